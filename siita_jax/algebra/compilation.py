@@ -1,0 +1,118 @@
+"""What is chosen per platform: chunk sizes, matmul precision and compiler options."""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Tuning(NamedTuple):
+    entry_chunk: int
+    row_chunk: int
+    precision: str
+
+
+# CPU chunks fit the cache. Accelerator chunks are sized to fill the device and have not been timed.
+# Accelerators round float32 products to 10 or 7 bits unless told not to, which ruins sums of squares.
+_CPU = Tuning(entry_chunk=1024, row_chunk=64, precision="default")
+_TUNINGS = {
+    "cpu": _CPU,
+    "cuda": Tuning(entry_chunk=262_144, row_chunk=16_384, precision="highest"),
+    "tpu": Tuning(entry_chunk=65_536, row_chunk=8_192, precision="highest"),
+}
+_platform: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
+_own_program = contextvars.ContextVar("own_program", default=False)
+
+
+def _current_platform() -> str:
+    return _platform.get() or jax.default_backend()
+
+
+def tuning() -> Tuning:
+    return _TUNINGS.get(_current_platform(), _TUNINGS["cuda"])
+
+
+@contextlib.contextmanager
+def targeting(platform: str) -> Iterator[None]:
+    """Tune for another platform than this machine's, as `jax.export` needs."""
+    token = _platform.set(platform)
+    try:
+        yield
+    finally:
+        _platform.reset(token)
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    """On a CPU, keep small reductions inside XLA's own loops: its library calls cost more than they do."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # The option is experimental, and only speed depends on it.
+        return {}
+    return options
+
+
+def reductions_fuse() -> bool:
+    """Whether the program being traced compiles a multiply-and-sum into one loop."""
+    return _current_platform() != "cpu" or (_own_program.get() and bool(_options()))
+
+
+def program(function: Callable[..., Any], **jit_arguments: Any) -> Any:
+    """`jax.jit` with this platform's precision and options, for a function called from the host."""
+    options = _options()
+
+    @functools.wraps(function)
+    def tuned(*arguments: Any) -> Any:
+        token = _own_program.set(True)
+        try:
+            with jax.default_matmul_precision(tuning().precision):
+                return function(*arguments)
+        finally:
+            _own_program.reset(token)
+
+    return jax.jit(tuned, compiler_options=options, **jit_arguments)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def compiled(function: Callable[..., Any], **jit_arguments: Any) -> Callable[..., Any]:
+    """`program(function)` when called from the host; inside another program, a plain `jit`."""
+    own = functools.cache(lambda: program(function, **jit_arguments))
+    nested = jax.jit(function, **jit_arguments)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        # Only an outermost `jit` takes options, and an enclosing one may have passed us constants alone.
+        if is_traced(arguments) or is_traced(jax.device_put(np.int32(0))):
+            with jax.default_matmul_precision(tuning().precision):
+                return nested(*arguments)
+        return own()(*arguments)
+
+    return call
+
+
+def bucket(size: int, smallest: int = 64) -> int:
+    """Round a length up to one of few values, so that programs are reused as sizes change."""
+    rounded = smallest
+    while rounded < size:
+        if rounded < 2**16:
+            rounded *= 4
+        elif rounded < 2**20:
+            rounded *= 2
+        else:  # Memory now matters more than compilations.
+            rounded += 2 ** (rounded.bit_length() - 3)
+    return rounded
+
+
+def float_type() -> np.dtype:
+    """float32, or float64 when JAX's 64-bit mode is on."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))

@@ -1,0 +1,42 @@
+"""The running mean and variance of the values."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from siita_jax.algebra.compilation import float_type
+from siita_jax.algebra.entries import Entries, Window
+
+
+class Moments(NamedTuple):
+    weight: Array
+    mean: Array
+    variance: Array
+
+
+def no_moments() -> Moments:
+    return Moments(*jnp.zeros((3,), float_type()))
+
+
+def moments_of(window: Window) -> Moments:
+    """Each pass is centred by the one before, so a large offset costs no precision."""
+
+    def about(centre: Array | float) -> Array:
+        def powers(chunk: Entries) -> Array:
+            weighted = chunk.weights * (chunk.values - centre)
+            return jnp.stack([chunk.weights, weighted, weighted * (chunk.values - centre)]).sum(1)
+
+        return window.sum(powers)
+
+    weight, total, _ = about(0.0)
+    rough = total / weight
+    mean = rough + about(rough)[1] / weight
+    return Moments(weight, mean, about(mean)[2] / weight)
+
+
+def merge(old: Moments, new: Moments) -> Moments:
+    weight = old.weight + new.weight
+    share, shift = new.weight / weight, new.mean - old.mean
+    variance = (1 - share) * (old.variance + share * shift * shift * (old.weight > 0)) + share * new.variance
+    return Moments(weight, old.mean + share * shift, variance)

@@ -1,0 +1,1 @@
+"""The `siita` command: flags in, files out."""

@@ -1,0 +1,73 @@
+"""Finding a public data set's files: a given folder, then SIITA_DATA_DIR, the cache, and a download."""
+
+import dataclasses
+import hashlib
+import os
+import tempfile
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path, PurePosixPath
+
+import pooch
+
+from siita_jax.errors import InputError
+
+_TIMEOUT_SECONDS = (4, 30)  # To connect, and between blocks.
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """Where a data set is published, and the SHA-256 of each file we need, or None where none is known."""
+
+    name: str
+    url: str
+    files: Mapping[str, str | None]
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("SIITA_CACHE_DIR") or pooch.os_cache("siita-jax"))
+
+
+def _missing(source: Source, folder: Path) -> list[str]:
+    return [name for name in source.files if not (folder / name).is_file()]
+
+
+def locate(source: Source, data_dir: str | Path | None = None) -> Path:
+    """The folder that holds the source's files."""
+    if data_dir is not None:
+        if missing := _missing(source, Path(data_dir)):
+            raise InputError(f"{data_dir} lacks {', '.join(missing)}. Get {source.name} from {source.url}")
+        return Path(data_dir)
+    shared = os.environ.get("SIITA_DATA_DIR")
+    cached = cache_folder() / source.name
+    for folder in [Path(shared) / source.name, cached] if shared else [cached]:
+        if not _missing(source, folder):
+            return folder
+    _download(source, cached)
+    return cached
+
+
+def _download(source: Source, folder: Path) -> None:
+    by_hand = f"Get {source.url} and put {', '.join(source.files)} in {folder}, or pass --data_dir."
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        fetched = Path(scratch) / "download"
+        try:
+            pooch.HTTPDownloader(progressbar=True, timeout=_TIMEOUT_SECONDS)(source.url, fetched, None)
+            contents = _contents(source, fetched)
+        except (OSError, KeyError, zipfile.BadZipFile) as error:
+            raise InputError(f"Could not download {source.name} ({type(error).__name__}). {by_hand}") from None
+        for name, content in contents.items():
+            if source.files[name] not in (None, hashlib.sha256(content).hexdigest()):
+                raise InputError(f"The downloaded {name} does not have the expected checksum. {by_hand}")
+        for name, content in contents.items():
+            (Path(scratch) / name).write_bytes(content)
+            (Path(scratch) / name).replace(folder / name)
+
+
+def _contents(source: Source, fetched: Path) -> dict[str, bytes]:
+    if not source.url.endswith(".zip"):
+        return dict.fromkeys(source.files, fetched.read_bytes())
+    with zipfile.ZipFile(fetched) as archive:
+        members = {PurePosixPath(member).name: member for member in archive.namelist()}
+        return {name: archive.read(members[name]) for name in source.files}

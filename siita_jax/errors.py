@@ -1,0 +1,20 @@
+"""The errors a user is meant to read. The command prints them without a traceback."""
+
+from typing import Any
+
+
+class SiitaError(Exception):
+    """Something the user can mend; the message says where, what and how."""
+
+
+class InputError(SiitaError, ValueError):
+    """Input that cannot be used as given."""
+
+
+class DivergenceError(SiitaError, FloatingPointError):
+    """Learning left the finite numbers at `step` (from 1); `state` is the last finite state."""
+
+    def __init__(self, step: int, state: Any, advice: str) -> None:
+        super().__init__(f"Learning diverged at step {step}; the last finite state was kept. {advice}")
+        self.step = step
+        self.state = state

@@ -1,0 +1,1 @@
+"""Splits, scores, sweeps and figures."""

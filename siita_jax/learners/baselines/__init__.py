@@ -1,0 +1,1 @@
+"""The four CP methods that the SIITA paper compares with, in sparse form."""

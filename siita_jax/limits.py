@@ -1,0 +1,54 @@
+"""Sizes beyond which work is refused before anything is allocated."""
+
+import math
+import os
+from collections.abc import Sequence
+from numbers import Integral
+
+from siita_jax.errors import InputError
+
+MAX_ORDER = 12
+MAX_RANK = 256
+MAX_CORE_CELLS = 2**24
+MAX_ROWS = 2**30
+MAX_ENTRIES_AT_ONCE = 2**30
+
+Rank = int | Sequence[int]
+
+
+def check_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    if not 2 <= len(shape) <= MAX_ORDER:
+        raise InputError(f"A tensor needs from 2 to {MAX_ORDER} modes; this one has {len(shape)}.")
+    for mode, rows in enumerate(shape):
+        if not (1 <= rows <= MAX_ROWS and rows == int(rows)):
+            raise InputError(f"Mode {mode} has {rows} rows; it needs a whole number from 1 to {MAX_ROWS:,}.")
+    return tuple(int(rows) for rows in shape)
+
+
+def ranks_per_mode(rank: Rank, order: int) -> tuple[int, ...]:
+    ranks = tuple(rank) if hasattr(rank, "__iter__") else (rank,) * order
+    if len(ranks) != order:
+        raise InputError(f"The rank {rank} has {len(ranks)} numbers, but the tensor has {order} modes.")
+    if not all(isinstance(r, Integral) and 1 <= int(r) <= MAX_RANK for r in ranks):
+        raise InputError(f"A rank must be a whole number from 1 to {MAX_RANK}; got {rank}.")
+    return tuple(int(r) for r in ranks)
+
+
+def check_core(ranks: Sequence[int]) -> None:
+    if math.prod(ranks) > MAX_CORE_CELLS:
+        raise InputError(
+            f"A core of rank {tuple(ranks)} has {math.prod(ranks):,} cells; the limit is {MAX_CORE_CELLS:,}. "
+            "Lower the rank."
+        )
+
+
+def check_memory(numbers: int) -> None:
+    """Refuse a state of this many float32 numbers if this machine could never hold it."""
+    if not hasattr(os, "sysconf"):
+        return
+    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if 4 * numbers > installed:
+        raise InputError(
+            f"The model would take {4 * numbers / 1e9:,.0f} GB, and this machine has "
+            f"{installed / 1e9:.0f} GB. Lower the rank or the number of rows."
+        )

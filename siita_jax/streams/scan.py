@@ -1,0 +1,91 @@
+"""One `lax.scan` over a stream's steps, with scoring along the way. Pure."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from siita_jax.algebra.compilation import float_type, tuning
+from siita_jax.algebra.entries import Entries, Window
+from siita_jax.algebra.loops import all_finite, select, when
+from siita_jax.algebra.side import Side
+from siita_jax.learners.base import Info, Learner, State, no_step
+from siita_jax.streams.stream import Stream
+
+_Z_90 = 1.6448536269514722  # A Gaussian has 90% of its mass within this many standard deviations.
+
+
+class Scores(NamedTuple):
+    """Sums over scored entries. `covered` counts those inside their 90% interval, or is NaN if not measured."""
+
+    entries: Array
+    squared_error: Array
+    absolute_error: Array
+    covered: Array
+
+
+def no_scores() -> Scores:
+    return Scores(*jnp.zeros(4, float_type()))
+
+
+def score(learner: Learner, state: State, window: Window, side: Side, intervals: Array | bool = True) -> Scores:
+    def errors(chunk: Entries) -> Array:
+        return jnp.where(chunk.weights > 0, jnp.abs(learner.predict(state, chunk.indices, side) - chunk.values), 0)
+
+    def error_sums(chunk: Entries) -> list[Array]:
+        error = errors(chunk)
+        return [jnp.sum(chunk.weights * term) for term in (1, error**2, error)]
+
+    def covered(chunk: Entries) -> Array:
+        assert learner.predict_std is not None
+        return jnp.sum(chunk.weights * (errors(chunk) <= _Z_90 * learner.predict_std(state, chunk.indices, side)))
+
+    unknown = jnp.full((), jnp.nan, float_type())
+    coverage = unknown if learner.predict_std is None else when(intervals, lambda _: window.sum(covered), unknown)
+    entries, squared_error, absolute_error = window.sum(error_sums)
+    return Scores(entries, squared_error, absolute_error, coverage)
+
+
+def learn(learner: Learner, state: State, window: Window, side: Side) -> tuple[State, Info]:
+    if learner.update is not None:
+        return learner.update(state, window, side)
+
+    def padded_step(before: tuple[State, Info]) -> tuple[State, Info]:
+        """A learner with only a `step` gets entries padded to the longest step, and the same guarantees."""
+        after, info = learner.step(before[0], window.read(0, window.longest), side)
+        finite = all_finite(after) & ~jnp.asarray(info.diverged)
+        return select(finite, after, before[0]), Info(info.loss, ~finite)
+
+    return when(window.length > 0, padded_step, (state, no_step()))
+
+
+def scan_stream(
+    learner: Learner, state: State, stream: Stream, side: Side, test: Stream | None, prequential: bool = False
+) -> tuple[State, Info, Scores]:
+    """Learn each step in turn; after a divergence, the remaining steps are skipped.
+
+    After step t the `test` entries of steps 0 to t are scored, and their intervals after the last step.
+    If `prequential`, those of step t alone are scored instead, before the step is learned.
+    """
+
+    def scored(state: State, step: Array) -> Scores:
+        if test is None:
+            return no_scores()
+        window = test.window(test.offsets[step] if prequential else test.offsets[0], test.offsets[step + 1])
+        if prequential:
+            return score(learner, state, window, side)
+        window = dataclasses.replace(window, longest=len(test.entries.values), chunk=tuning().entry_chunk)
+        return score(learner, state, window, side, intervals=(step == test.steps - 1) & (window.length > 0))
+
+    def advance(carry: tuple[State, Array], step: Array) -> tuple[tuple[State, Array], tuple[Info, Scores]]:
+        state, stopped = carry
+        start, stop = stream.offsets[step], stream.offsets[step + 1]
+        scores = scored(state, step) if prequential else None
+        state, info = learn(learner, state, stream.window(start, jnp.where(stopped, start, stop)), side)
+        return (state, stopped | info.diverged), (info, scores or scored(state, step))
+
+    stream, test = jax.tree.map(jnp.asarray, (stream, test))
+    (state, _), (infos, scores) = lax.scan(advance, (state, jnp.zeros((), bool)), jnp.arange(stream.steps))
+    return state, infos, scores

@@ -1,0 +1,84 @@
+"""A stream: every step's entries in flat arrays, with offsets between the steps."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from siita_jax.algebra.compilation import bucket
+from siita_jax.algebra.entries import Entries, Window, chunk_size
+from siita_jax.errors import InputError
+from siita_jax.learners.layout import pad_rows
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stream:
+    """Step t holds `entries[offsets[t]:offsets[t + 1]]`. Make one with `from_steps` or `from_labels`."""
+
+    entries: Entries
+    offsets: Any
+    longest: int = dataclasses.field(metadata={"static": True})
+    chunk: int = dataclasses.field(metadata={"static": True})
+    axis: str | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @classmethod
+    def from_labels(cls, entries: Entries, labels: Any, steps: int | None = None) -> "Stream":
+        """Entry i arrives at step `labels[i]`, from 0. Entries keep their order within a step."""
+        labels = np.asarray(labels)
+        for column in jax.tree.leaves(entries, is_leaf=lambda node: isinstance(node, list)):
+            if labels.shape != (len(column),):
+                raise InputError(f"There are {labels.size} step labels for {len(column)} entries.")
+        if labels.size and (not np.issubdtype(labels.dtype, np.integer) or labels.min() < 0):
+            raise InputError("Step labels must be whole numbers from 0.")
+        lengths = np.bincount(labels.astype(np.int64), minlength=steps or 1)
+        order = np.argsort(labels, kind="stable")
+        indices, values, weights = (None if c is None else np.asarray(c)[order] for c in entries)
+        return cls(
+            Entries(indices, values, weights),
+            np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32),
+            longest=bucket(lengths.max()),
+            chunk=chunk_size(len(labels) // max(np.count_nonzero(lengths), 1)),
+        )
+
+    @classmethod
+    def from_steps(cls, steps: Sequence[Entries]) -> "Stream":
+        """One `Entries` per step, of any lengths."""
+        for number, step in enumerate(steps, 1):
+            if len(step.indices) != len(step.values):
+                raise InputError(f"Step {number} has {len(step.indices)} indices and {len(step.values)} values.")
+        filled = [step for step in steps if len(step.values)]
+        if not filled:
+            raise InputError("A stream needs at least one entry.")
+        weights = [np.ones(len(s.values)) if s.weights is None else s.weights for s in filled]
+        entries = Entries(
+            np.concatenate([step.indices for step in filled]),
+            np.concatenate([step.values for step in filled]),
+            np.concatenate(weights) if any(step.weights is not None for step in filled) else None,
+        )
+        return cls.from_labels(entries, np.repeat(np.arange(len(steps)), [len(s.values) for s in steps]), len(steps))
+
+    @property
+    def steps(self) -> int:
+        return len(self.offsets) - 1
+
+    def window(self, start: Any, stop: Any) -> Window:
+        return Window(self.entries, start, stop, self.longest, self.chunk, self.axis)
+
+    def padded(self, entries: int | None = None, steps: int | None = None) -> "Stream":
+        """The same stream in longer arrays, by default of a bucket's length, so that programs are reused."""
+        entries = entries or bucket(len(self.entries.values))
+        return dataclasses.replace(
+            self,
+            entries=jax.tree.map(lambda column: pad_rows(column, entries), self.entries),
+            offsets=pad_rows(self.offsets, (steps or self.steps) + 1, "edge"),
+        )
+
+
+def alike(streams: Sequence[Stream]) -> list[Stream]:
+    """Pad streams to common sizes, so that one program serves them all."""
+    entries = bucket(max(len(stream.entries.values) for stream in streams))
+    longest = max(stream.longest for stream in streams)
+    return [dataclasses.replace(s.padded(entries), longest=longest, chunk=streams[0].chunk) for s in streams]
