@@ -15,6 +15,6 @@ class DivergenceError(SiitaError, FloatingPointError):
     """Learning left the finite numbers at `step` (from 1); `state` is the last finite state."""
 
     def __init__(self, step: int, state: Any, advice: str) -> None:
-        super().__init__(f"Learning diverged at step {step}; the last finite state was kept. {advice}")
+        super().__init__(f"Learning diverged at step {step}. {advice}")
         self.step = step
         self.state = state

@@ -13,16 +13,17 @@ import numpy as np
 class Tuning(NamedTuple):
     entry_chunk: int
     row_chunk: int
+    trials_at_once: int
     precision: str
 
 
 # CPU chunks fit the cache. Accelerator chunks are sized to fill the device and have not been timed.
 # Accelerators round float32 products to 10 or 7 bits unless told not to, which ruins sums of squares.
-_CPU = Tuning(entry_chunk=1024, row_chunk=64, precision="default")
+_CPU = Tuning(entry_chunk=1024, row_chunk=64, trials_at_once=1, precision="default")
 _TUNINGS = {
     "cpu": _CPU,
-    "cuda": Tuning(entry_chunk=262_144, row_chunk=16_384, precision="highest"),
-    "tpu": Tuning(entry_chunk=65_536, row_chunk=8_192, precision="highest"),
+    "cuda": Tuning(entry_chunk=262_144, row_chunk=16_384, trials_at_once=8, precision="highest"),
+    "tpu": Tuning(entry_chunk=65_536, row_chunk=8_192, trials_at_once=8, precision="highest"),
 }
 _platform: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
 _own_program = contextvars.ContextVar("own_program", default=False)

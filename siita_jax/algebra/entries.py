@@ -72,6 +72,15 @@ class Window:
     def across_devices(self, partial_sums: Carry) -> Carry:
         return partial_sums if self.axis is None else lax.psum(partial_sums, self.axis)
 
+    def max(self, term: Callable[[Entries], Array], floor: Array) -> Array:
+        """The largest `term(chunk)`, one row per entry, over the entries of positive weight on all devices."""
+
+        def larger(best: Array, chunk: Entries) -> Array:
+            return jnp.maximum(best, jnp.where(chunk.weights[:, None] > 0, term(chunk), floor).max(0))
+
+        local = self.fold(larger, floor)
+        return local if self.axis is None else lax.pmax(local, self.axis)
+
     def sum(self, term: Callable[[Entries], Carry]) -> Carry:
         """Add `term(chunk)`, a small pytree, over all chunks on all devices."""
         shapes = jax.eval_shape(lambda: term(self.read(0, self.chunk)))

@@ -8,8 +8,7 @@ import zipfile
 from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 
-import pooch
-
+from siita_jax.data.cache import cache_folder
 from siita_jax.errors import InputError
 
 _TIMEOUT_SECONDS = (4, 30)  # To connect, and between blocks.
@@ -22,10 +21,6 @@ class Source:
     name: str
     url: str
     files: Mapping[str, str | None]
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("SIITA_CACHE_DIR") or pooch.os_cache("siita-jax"))
 
 
 def _missing(source: Source, folder: Path) -> list[str]:
@@ -48,6 +43,8 @@ def locate(source: Source, data_dir: str | Path | None = None) -> Path:
 
 
 def _download(source: Source, folder: Path) -> None:
+    import pooch  # Slow to import, and rarely needed.
+
     by_hand = f"Get {source.url} and put {', '.join(source.files)} in {folder}, or pass --data_dir."
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:

@@ -73,6 +73,8 @@ class Learner(NamedTuple):
       rewind: prepare a state for another pass over the same entries.
       update: `step` on a window of a stream's flat arrays, without checks. The drivers prefer it.
       settings: the settings that the method can serve.
+      max_passes: the most passes that the batch setting makes.
+      patience: how many passes it waits for the validation error to fall.
       advice: what to change after a divergence.
     """
 
@@ -85,6 +87,8 @@ class Learner(NamedTuple):
     rewind: Callable[[State], State] | None = None
     update: Update | None = None
     settings: tuple[str, ...] = SETTINGS
+    max_passes: int = 1000
+    patience: int = 30
     advice: str = "Lower the step size, or rescale the values."
 
 
@@ -175,10 +179,10 @@ def assemble(
         room = max(count, 1) if is_traced(entries) else bucket(count)
         padded = jax.tree.map(lambda column: pad_rows(column, room), entries)
         window = Window(padded, np.int32(0), np.int32(count), room, chunk_size(room))
-        state, info = run_update(state, window, side)
+        after, info = run_update(state, window, side)
         if not is_traced(info) and info.diverged:
             raise DivergenceError(int(state.layout.steps) + 1, state, learner.advice)
-        return state, info
+        return after, info
 
     def checked_grow(state: State, shape: Sequence[int], side: Any = None) -> State:
         layout = grown_layout(state.layout, shape, side)

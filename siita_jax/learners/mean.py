@@ -37,5 +37,6 @@ def running_mean() -> Learner:
         update=update,
         predict=predict,
         predict_std=predict_std,
+        max_passes=1,
         advice="Rescale the values: their squares overflow.",
     )

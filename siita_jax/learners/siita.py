@@ -162,7 +162,6 @@ def siita(
                 added[:] = random.random(added.shape)
             else:  # A new row starts as a typical one.
                 added[:] = factor[:old].mean(0)
-                added[:, 1:] += scaling.JITTER * random.standard_normal(added[:, 1:].shape)
             factors.append(factor)
         grown = projected(Params(roomy.params.core, tuple(factors)))
         learned = [

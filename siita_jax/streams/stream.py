@@ -67,6 +67,16 @@ class Stream:
     def window(self, start: Any, stop: Any) -> Window:
         return Window(self.entries, start, stop, self.longest, self.chunk, self.axis)
 
+    def only(self, first: int, stop: int) -> "Stream":
+        """The same stream with every step emptied but `first` to `stop`."""
+        offsets = np.asarray(self.offsets)
+        return dataclasses.replace(self, offsets=offsets.clip(offsets[first], offsets[stop]))
+
+    def in_one_window(self) -> "Stream":
+        """The same stream, sized so that a window may span all of its steps."""
+        stored = len(self.entries.values)
+        return dataclasses.replace(self, longest=bucket(stored), chunk=chunk_size(stored))
+
     def padded(self, entries: int | None = None, steps: int | None = None) -> "Stream":
         """The same stream in longer arrays, by default of a bucket's length, so that programs are reused."""
         entries = entries or bucket(len(self.entries.values))
@@ -75,10 +85,3 @@ class Stream:
             entries=jax.tree.map(lambda column: pad_rows(column, entries), self.entries),
             offsets=pad_rows(self.offsets, (steps or self.steps) + 1, "edge"),
         )
-
-
-def alike(streams: Sequence[Stream]) -> list[Stream]:
-    """Pad streams to common sizes, so that one program serves them all."""
-    entries = bucket(max(len(stream.entries.values) for stream in streams))
-    longest = max(stream.longest for stream in streams)
-    return [dataclasses.replace(s.padded(entries), longest=longest, chunk=streams[0].chunk) for s in streams]

@@ -1,0 +1,86 @@
+"""The grid of cells that the experiments share, each tuned, run and kept."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from experiments.tuning import CANDIDATES
+from siita_jax.data.dataset import Dataset
+from siita_jax.data.public import load_dataset
+from siita_jax.data.reading import log
+from siita_jax.data.synthetic import planted
+from siita_jax.evaluation.evaluate import Runner, average
+from siita_jax.evaluation.ledger import Ledger
+from siita_jax.evaluation.trials import Task
+from siita_jax.learners.recipes import Recipe
+
+Result = dict[str, Any]
+
+
+class Cell(NamedTuple):
+    data: str
+    missing: float
+    rank: int | tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    out: Path
+    data: tuple[str, ...]
+    missing: tuple[float, ...]
+    ranks: tuple[int, ...]
+    splits: int
+    seed: int = 0
+    own_methods: tuple[str, ...] = ()
+    quick: bool = False
+
+    @property
+    def ledger(self) -> Ledger:
+        return Ledger(self.out / "cells")
+
+    def cells(self) -> Iterator[Cell]:
+        """Cells of one rank follow each other, since they share a compiled program."""
+        for data, rank, missing in itertools.product(self.data, self.ranks, self.missing):
+            yield Cell(data, missing, rank)
+
+    def dataset(self, name: str, features: Sequence[str] | None = None) -> Dataset:
+        """By default with the paper's side information, which is that of the second mode."""
+        data = _load(name, self.quick)
+        return data.with_features(data.modes[1:2] if features is None else features)
+
+    def run(self, cell: Cell, setting: str, method: str, side: bool = True) -> Result:
+        task = _task(self, cell.data, setting, cell.missing, side)
+        return self.measure(task, method, cell.rank)
+
+    def measure(self, task: Task, method: str, rank: int | tuple[int, ...]) -> Result:
+        """`bayesian` and `mean` run untuned, and `bayesian` finds its own rank."""
+        options = {} if method in ("bayesian", "mean") else {"rank": rank}
+        candidates = [Recipe.of(method, options | candidate) for candidate in CANDIDATES.get(method, [{}])]
+        key = task.identity, candidates, self.seed, self.splits
+        return self.ledger.remember(candidates[0], key, self._tune_and_test, task, candidates)
+
+    def _tune_and_test(self, task: Task, candidates: list[Recipe]) -> Result:
+        log.info("%s, %s, %.0f%% missing: %s", task.dataset.name, task.setting, 100 * task.missing, candidates[0])
+        errors = [0.0]
+        if len(candidates) > 1:
+            validation = task.split(self.seed, 0, validation=True)
+            errors = [Runner(task, recipe).trial(validation).get("mean_rmse") or float("inf") for recipe in candidates]
+        pick = candidates[errors.index(min(errors))]
+        runner = Runner(task, pick)
+        trials = [runner.trial(task.split(self.seed, number)) for number in range(self.splits)]
+        if diverged := sum(trial["diverged_at"] is not None for trial in trials):
+            return {"diverged": diverged, "options": dict(pick.options)}
+        return {"diverged": 0, "options": dict(pick.options), **average(trials), **runner.timings(task.split(self.seed, 0))}
+
+
+@functools.cache
+def _load(name: str, quick: bool) -> Dataset:
+    return planted((60, 40, 6), 3000) if quick and name == "synthetic" else load_dataset(name)
+
+
+@functools.lru_cache(maxsize=8)
+def _task(grid: Grid, data: str, setting: str, missing: float, side: bool) -> Task:
+    return Task(grid.dataset(data, None if side else ()), setting, missing)

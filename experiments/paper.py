@@ -1,0 +1,40 @@
+"""Running a choice of the paper's experiments into one report."""
+
+import importlib
+from collections.abc import Sequence
+from pathlib import Path
+
+from absl.flags import FlagValues
+
+from experiments import report
+from experiments.grid import Grid
+from siita_jax.cli.runtime import use_compilation_cache
+from siita_jax.data.files import atomic_write
+from siita_jax.errors import InputError
+from siita_jax.learners.recipes import Recipe
+
+
+def _grid(flags: FlagValues) -> Grid:
+    data, missing, ranks, splits = (["synthetic"], [0.2], [3], 2) if flags.quick else (["ml-100k", "yelp"], [0.2, 0.5, 0.8], [3, 5, 10], 10)
+    for method in flags.methods:
+        Recipe.of(method)
+    try:
+        numbers = tuple(map(float, flags.missing or missing)), tuple(map(int, flags.ranks or ranks))
+    except ValueError as error:
+        raise InputError(f"--missing takes shares like 0.2, and --ranks whole numbers: {error}.") from None
+    return Grid(Path(flags.out), tuple(flags.data or data), *numbers, flags.splits or splits, flags.seed, tuple(flags.methods), flags.quick)
+
+
+def run(names: Sequence[str], flags: FlagValues) -> None:
+    use_compilation_cache()
+    grid = _grid(flags)
+    sections = [importlib.import_module(f"experiments.{name}").run(grid) for name in names]
+    introduction = (
+        f"Test RMSE, as the mean over time steps and over {grid.splits} splits with seed {grid.seed}. In each cell, SIITA "
+        "and each baseline get six candidate settings, and the one with the lowest validation error runs on every "
+        "split. `bayesian` runs with its defaults, whatever the cell's rank. All methods get the paper's side "
+        "information. Times are warm, for learning alone, on the CPU or device of the run. Written by `launch.py`."
+    )
+    with atomic_write(grid.out / "report.md") as file:
+        file.write(report.document(introduction, sections).encode())
+    print(f"The report is {grid.out / 'report.md'}")

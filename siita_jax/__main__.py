@@ -1,0 +1,3 @@
+from siita_jax.cli.main import main
+
+raise SystemExit(main())

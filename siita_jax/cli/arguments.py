@@ -1,0 +1,73 @@
+"""From flags to the values that the library takes."""
+
+import importlib.metadata
+import platform
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from absl.flags import FlagValues
+
+from siita_jax.cli.flags import LEARNER_OPTIONS, READING
+from siita_jax.data.dataset import Dataset
+from siita_jax.data.public import NAMES, load_dataset
+from siita_jax.data.reading import Reading
+from siita_jax.data.schema import new_schema
+from siita_jax.data.sides import table_dataset
+from siita_jax.errors import InputError
+
+
+def pairs(flags: FlagValues, name: str) -> dict[str, str]:
+    """The KEY=VALUE pairs of a repeated flag."""
+    found: dict[str, str] = {}
+    for text in flags[name].value:
+        key, equals, value = text.partition("=")
+        if not (key and equals and value) or key in found:
+            raise InputError(f"--{name}={text} should look like --{name}=NAME=VALUE, with each name given once.")
+        found[key] = value
+    return found
+
+
+def lists(flags: FlagValues, name: str) -> dict[str, Sequence[str]]:
+    return {key: value.split(",") for key, value in pairs(flags, name).items()}
+
+
+def literal(text: str) -> Any:
+    """A whole number, a real one, a truth value, a rank like 10x10x2, or else the text."""
+    if (parts := text.replace("x", ",").split(","))[1:] and all(part.strip().isdecimal() for part in parts):
+        return tuple(map(int, parts))
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def options(flags: FlagValues) -> dict[str, Any]:
+    given = {flag.name: flags[flag.name].value for flag in LEARNER_OPTIONS} | pairs(flags, "option")
+    return {name: literal(v) if isinstance(v, str) else v for name, v in given.items() if v is not None}
+
+
+def reading(flags: FlagValues) -> dict[str, Any]:
+    return {flag.name: flags[flag.name].value for flag in READING}
+
+
+def dataset(flags: FlagValues) -> Dataset:
+    if flags.data in NAMES:
+        if flags.modes or flags.value or flags.side:
+            raise InputError(f"--modes, --value and --side describe a file; {flags.data} has its own.")
+        data = load_dataset(flags.data, flags.data_dir)
+    elif Path(flags.data).exists():
+        how = Reading(**reading(flags))
+        schema = new_schema(flags.data, flags.modes, flags.value, how)
+        data = table_dataset(flags.data, schema, pairs(flags, "side"), lists(flags, "side_columns"), how, flags.method)
+    else:
+        raise InputError(f"--data={flags.data} is neither a file nor one of {', '.join(NAMES)}.")
+    return data if flags.features is None else data.with_features([m for m in flags.features if m != "none"])
+
+
+def provenance(flags: FlagValues) -> dict[str, Any]:
+    packages = "siita-jax", "jax", "jaxlib", "optax", "numpy", "scipy"
+    versions = {"python": platform.python_version()} | {name: importlib.metadata.version(name) for name in packages}
+    return {"flags": flags.flag_values_dict(), "seed": flags.seed, "versions": versions}

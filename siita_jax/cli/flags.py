@@ -1,0 +1,223 @@
+"""Each verb's flags. Nothing heavy is imported, so that `--help` answers at once."""
+
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from absl import flags
+
+from siita_jax.errors import InputError
+
+
+class Flag(NamedTuple):
+    name: str
+    define: Callable[..., Any]
+    default: Any
+    help: str
+
+
+class Verb(NamedTuple):
+    summary: str
+    groups: dict[str, Sequence[Flag]]
+    required: tuple[str, ...] = ()
+
+
+TEXT, WHOLE, REAL, SWITCH = flags.DEFINE_string, flags.DEFINE_integer, flags.DEFINE_float, flags.DEFINE_bool
+LIST, REPEATED = flags.DEFINE_list, flags.DEFINE_multi_string
+
+MODEL = Flag("model", TEXT, None, "the model file")
+SIDE = Flag("side", REPEATED, [], "MODE=FILE: a table of attributes; may be repeated")
+CLIP = Flag("clip", SWITCH, False, "keep predictions within the range of the values learned")
+TABLE_OUT = Flag("out", TEXT, None, "a .csv, .tsv or .parquet file to write; by default, print CSV")
+SEED = Flag("seed", WHOLE, 0, "the seed of every random choice")
+CHECKPOINT = Flag("checkpoint_seconds", REAL, 60.0, "how often to save a checkpoint to resume from")
+COLUMNS = [
+    Flag("modes", LIST, None, "the id columns, by name or position from 1; COLUMN:week marks a time"),
+    Flag("value", TEXT, None, "the column of values"),
+    SIDE,
+    Flag("side_columns", REPEATED, [], "MODE=A,B:category: the attributes to use, and their kinds"),
+]
+READING = [
+    Flag("columns", LIST, None, "names for the columns of a file without a header"),
+    Flag("header", SWITCH, None, "the first row is a header; --noheader if it is data"),
+    Flag("delimiter", TEXT, None, "what separates cells"),
+    Flag("encoding", TEXT, None, "such as utf-8 or cp1251"),
+    Flag("decimal", TEXT, None, "the decimal mark: . or ,"),
+    Flag("date_order", TEXT, None, "dmy or mdy, for dates like 01/02/2024"),
+    Flag("time_numbers", TEXT, None, "what numeric times are: s, ms, us, ns, excel, yyyymmdd or periods"),
+    Flag("sheet", TEXT, None, "the sheet of a workbook"),
+]
+LEARNER_OPTIONS = [
+    Flag("rank", TEXT, None, "one rank, or one per mode like 10,10,2"),
+    Flag("step_size", REAL, None, "a fixed step size; siita's is scaled to the data by default"),
+    Flag("l2", REAL, None, "the ridge penalty λ"),
+    Flag("inner_steps", WHOLE, None, "siita's K"),
+    Flag("start", TEXT, None, "siita's start: scaled, unit or uniform (the authors')"),
+    Flag("forgetting", REAL, None, "the weight that a step's evidence keeps a step later"),
+]
+OPTION = Flag("option", REPEATED, [], "NAME=VALUE: any other option of the method; may be repeated")
+DEVICES = [
+    Flag("devices", WHOLE, None, "how many devices to use; by default all for sweeps and on several hosts, else 1"),
+    Flag("coordinator", TEXT, None, "HOST:PORT of process 0, to run on several hosts"),
+    Flag("processes", WHOLE, None, "how many processes run this command"),
+    Flag("process", WHOLE, None, "which of them this is, from 0"),
+    Flag("peer_timeout", WHOLE, 30, "seconds of silence after which a process counts as dead"),
+]
+_ANY_METHOD = "bayesian, siita, nn_siita, mast, tecpsgd, olstec, aircp, mean, or module:function"
+_TASK = [
+    Flag("data", TEXT, "synthetic", "synthetic, ml-100k, ml-1m, yelp, or a file"),
+    Flag("data_dir", TEXT, None, "the folder with that data set's files"),
+    Flag("setting", TEXT, "multi_aspect", "multi_aspect, streaming or batch"),
+    Flag("missing", REAL, 0.2, "the share of cells held out for testing"),
+    Flag("splits", WHOLE, 3, "how many random splits"),
+    Flag("features", LIST, None, "the modes whose side information to use, or none; by default all"),
+    SEED,
+]
+_SWEPT = [
+    Flag("step_sizes", LIST, None, "step sizes to try"),
+    Flag("l2s", LIST, None, "penalties to try"),
+    Flag("ranks", LIST, None, "ranks to try, like 3,5,10x10x2"),
+    Flag("seeds", LIST, None, "seeds to average over"),
+    Flag("grid", REPEATED, [], "NAME=A,B,C: values of any other option; may be repeated"),
+]
+
+VERBS = {
+    "evaluate": Verb(
+        "Score a method on held-out entries, beside the running mean.",
+        {
+            "Task": [
+                *_TASK,
+                Flag("scoring", TEXT, "held_out", "held_out, or prequential: score each step before learning it"),
+                Flag("out", TEXT, "results/evaluate", "the folder for results.json, steps.csv and steps.png"),
+            ],
+            "Method": [Flag("method", TEXT, "bayesian", _ANY_METHOD), *LEARNER_OPTIONS, OPTION],
+            "With a file": COLUMNS,
+            "Reading": READING,
+            "Devices": DEVICES,
+        },
+    ),
+    "sweep": Verb(
+        "Try a grid of options in one program, and pick by validation error.",
+        {
+            "Grid": _SWEPT,
+            "Task": [*_TASK, Flag("out", TEXT, "results/sweep", "the folder for the table, plot and finished runs")],
+            "Method": [Flag("method", TEXT, "siita", _ANY_METHOD), *LEARNER_OPTIONS, OPTION],
+            "With a file": COLUMNS,
+            "Reading": READING,
+            "Devices": DEVICES,
+        },
+    ),
+    "fit": Verb(
+        "Learn a table of events, and save the model.",
+        {
+            "Flags": [
+                Flag("data", TEXT, None, "the table of events"),
+                *COLUMNS,
+                MODEL,
+                Flag("overwrite", SWITCH, False, "replace the model file if there is one"),
+                Flag("setting", TEXT, "streaming", "streaming (one pass) or batch"),
+                Flag("step_rows", WHOLE, None, "the most rows to a step"),
+                SEED,
+                CHECKPOINT,
+            ],
+            "Method": [Flag("method", TEXT, "bayesian", "bayesian, siita or nn_siita"), *LEARNER_OPTIONS, OPTION],
+            "Reading": READING,
+            "Devices": DEVICES,
+        },
+        ("data", "model"),
+    ),
+    "update": Verb(
+        "Add new rows, ids or attributes to a model.",
+        {
+            "Flags": [
+                MODEL,
+                Flag("data", TEXT, None, "the table of new events"),
+                SIDE,
+                Flag("force", SWITCH, False, "learn the table even if the model has learned it before"),
+                CHECKPOINT,
+            ],
+            "Reading": READING,
+            "Devices": DEVICES,
+        },
+        ("model",),
+    ),
+    "predict": Verb(
+        "Add a prediction to each row of a table of cells.",
+        {"Flags": [MODEL, Flag("data", TEXT, None, "the table of cells"), SIDE, CLIP, TABLE_OUT], "Reading": READING},
+        ("model", "data"),
+    ),
+    "recommend": Verb(
+        "List the best ids of one mode for given ids of the others.",
+        {
+            "Flags": [
+                MODEL,
+                Flag("along", TEXT, None, "the mode to recommend"),
+                Flag("given", REPEATED, [], "MODE=ID: one query; repeat it for each other mode"),
+                Flag("data", TEXT, None, "or a table of queries; a time left out means the latest"),
+                Flag("k", WHOLE, 10, "how many per query"),
+                Flag("exclude", TEXT, None, "a table of pairs never to recommend"),
+                SIDE,
+                CLIP,
+                TABLE_OUT,
+            ],
+            "Reading": READING,
+        },
+        ("model", "along"),
+    ),
+    "clusters": Verb(
+        "List each component's top rows.",
+        {
+            "Flags": [
+                MODEL,
+                Flag("mode", TEXT, None, "the mode whose rows to list"),
+                Flag("top", WHOLE, 5, "rows per component"),
+                Flag("category", TEXT, None, "a column of the mode's side table to measure purity against"),
+                TABLE_OUT,
+            ]
+        },
+        ("model", "mode"),
+    ),
+    "inspect": Verb("Describe a model.", {"Flags": [MODEL]}, ("model",)),
+}
+
+
+def overview() -> str:
+    verbs = [f"  {name:<11}{verb.summary}" for name, verb in VERBS.items()]
+    return "\n".join(["Usage: siita VERB [--flag=value ...]", "", *verbs, "", "`siita VERB --help` lists a verb's flags."])
+
+
+def usage(command: str, verb: Verb) -> str:
+    """Rarely needed groups are listed by name only."""
+    lines = [f"{command}: {verb.summary}"]
+    for title, group in verb.groups.items():
+        if group in (READING, DEVICES):
+            lines += ["", textwrap.fill(f"{title}: " + " ".join(f"--{f.name}" for f in group), 100, subsequent_indent="  ")]
+            continue
+        lines += ["", f"{title}:"]
+        for flag in group:
+            note = " (required)" if flag.name in verb.required else f" [{flag.default}]" if flag.default else ""
+            lines.append(f"  --{flag.name:<20}{flag.help}{note}")
+    return "\n".join([*lines, "", "--flagfile=FILE reads flags from a file; --helpfull explains every flag."])
+
+
+def parse(command: str, verb: Verb, arguments: Sequence[str]) -> flags.FlagValues:
+    """Print the help and exit if it is asked for."""
+    values = flags.FlagValues()
+    for group in verb.groups.values():
+        for flag in group:
+            flag.define(flag.name, flag.default, flag.help, flag_values=values)
+    if {"--help", "-h", "--helpfull"} & set(arguments):
+        print(values.get_help(include_special_flags=False) if "--helpfull" in arguments else usage(command, verb))
+        raise SystemExit(0)
+    try:
+        stray = values([command, *arguments])[1:]
+    except flags.Error as error:
+        raise InputError(f"{error} (see `{command} --help`)") from None
+    if stray:
+        raise InputError(f'"{stray[0]}" is not a flag; write --name=value.')
+    if missing := [f"--{name}" for name in verb.required if values[name].value is None]:
+        raise InputError(f"{command} needs {' and '.join(missing)}.")
+    for name, lowest in {"splits": 1, "seed": 0, "devices": 1, "processes": 1, "process": 0}.items():
+        if name in values and values[name].value is not None and not lowest <= values[name].value < 2**32:
+            raise InputError(f"--{name} must be at least {lowest}, and below 2³²; got {values[name].value}.")
+    return values

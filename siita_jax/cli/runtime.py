@@ -1,0 +1,53 @@
+"""Setting JAX up for a command: the compilation cache, other hosts, and the devices to use."""
+
+import contextlib
+import logging
+import os
+from typing import Any
+
+import jax
+from absl.flags import FlagValues
+
+from siita_jax.data.cache import cache_folder
+from siita_jax.errors import InputError
+
+
+def use_compilation_cache() -> None:
+    """Unless the user has chosen a folder for JAX, compiled programs are kept in ours."""
+    if jax.config.jax_compilation_cache_dir is None:
+        with contextlib.suppress(OSError):
+            (folder := cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _join_hosts(flags: FlagValues) -> None:
+    given = [value is not None for value in (flags.coordinator, flags.processes, flags.process)]
+    if any(given) and not (all(given) and flags.process < flags.processes):
+        raise InputError("Several hosts need --coordinator, --processes and, below that number, --process.")
+    if all(given):
+        jax.distributed.initialize(
+            flags.coordinator,
+            flags.processes,
+            flags.process,
+            heartbeat_timeout_seconds=flags.peer_timeout,
+            coordinator_bind_address=flags.coordinator,
+        )
+        if flags.process:
+            logging.getLogger("siita_jax").setLevel(logging.WARNING)
+
+
+def devices_for(flags: FlagValues, everything: bool = False) -> list[Any]:
+    """Call this before any computation. With `everything`, each CPU core counts as a device."""
+    use_compilation_cache()
+    _join_hosts(flags)
+    chosen = jax.config.jax_num_cpu_devices > 0 or "host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if not chosen and not flags.coordinator and (flags.devices or everything):
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        with contextlib.suppress(RuntimeError):  # JAX is already running, in a notebook or a test.
+            jax.config.update("jax_num_cpu_devices", min(flags.devices or cores, 256))
+    devices = jax.devices()
+    count = flags.devices or (len(devices) if everything or flags.coordinator else 1)
+    if count > len(devices) or (flags.coordinator and count != len(devices)):
+        raise InputError(f"--devices={count}, but JAX sees {len(devices)}; on several hosts, all must be used.")
+    return devices[:count]

@@ -1,0 +1,86 @@
+"""One column of a side table: what it is, and its features."""
+
+import dataclasses
+
+import numpy as np
+import polars as pl
+
+from siita_jax.data.ids import as_text
+from siita_jax.data.numbers import NumberReader, is_numeric
+from siita_jax.data.reading import log
+from siita_jax.data.tables import Column
+
+KINDS = ("id", "name", "number", "category", "code", "list")
+_BLANKS = ["na", "n/a", "#n/a", "nan", "null", "none", "-", "?"]  # In a column of numbers only.
+_MAX_CODES = 32
+_CLIP = 5.0  # Standard deviations; one wild attribute should not throw a row's predictions.
+
+
+@dataclasses.dataclass(frozen=True)
+class Encoder:
+    """How one column is read. A "code" is a whole number with few values: both a number and a category."""
+
+    column: str
+    kind: str
+    mean: float = 0.0
+    std: float = 1.0
+    lowest: float = 0.0
+
+
+def _number_cells(column: Column) -> Column:
+    if column.data.dtype.is_numeric():
+        return dataclasses.replace(column, data=column.data.cast(pl.Float64).fill_nan(None))
+    text = column.text()
+    return dataclasses.replace(column, data=text.set(text.str.to_lowercase().is_in(_BLANKS).fill_null(False), None))
+
+
+def guess_kind(column: Column) -> str | None:
+    text, numbers = as_text(column).drop_nulls(), as_text(_number_cells(column)).drop_nulls()
+    if text.is_empty():
+        return None
+    if text.str.contains("|", literal=True).mean() > 0.01:  # type: ignore[operator]
+        return "list"
+    numeric = is_numeric(numbers)
+    if len(numbers) and not numbers.str.contains(r"^0\d+$").any():
+        if numeric.all():
+            few = 2 < numbers.n_unique() <= min(_MAX_CODES, len(numbers) / 10)
+            return "code" if few and numbers.str.contains(r"^-?\d+([.,]0+)?$").all() else "number"
+        if numeric.sum() >= 0.9 * len(numbers):
+            log.info('Column "%s" is mostly numbers, but holds "%s".', column.name, numbers.filter(~numeric)[0])
+    distinct = text.n_unique()
+    return "name" if distinct == len(text) > 1 or distinct > max(len(text) / 2, 20) else "category"
+
+
+def new_encoder(column: Column, kind: str, reader: NumberReader) -> Encoder:
+    if kind not in ("number", "code"):
+        return Encoder(column.name, kind)
+    numbers = reader.read(_number_cells(column))
+    numbers = np.zeros(1) if np.isnan(numbers).all() else numbers[~np.isnan(numbers)]
+    return Encoder(column.name, kind, float(numbers.mean()), float(numbers.std()) or 1.0, float(numbers.min()))
+
+
+def encode(number: int, encoder: Encoder, column: Column, reader: NumberReader, non_negative: bool) -> list[pl.DataFrame]:
+    """The column's non-zeros, as frames of row, feature and value."""
+    parts = []
+    rows = pl.DataFrame({"row": np.arange(len(column.data))})
+    labels = as_text(column)
+    if encoder.kind in ("number", "code"):
+        numbers = reader.read(_number_cells(column))
+        scores = np.nan_to_num((numbers - encoder.mean) / encoder.std).clip(-_CLIP, _CLIP)
+        if non_negative:
+            scores = np.maximum(scores - max((encoder.lowest - encoder.mean) / encoder.std, -_CLIP), 0)
+        parts.append(rows.with_columns(feature=pl.lit(str(number)), value=pl.Series(scores)))
+        labels = as_text(dataclasses.replace(column, data=pl.Series(numbers)))
+    if encoder.kind in ("category", "code", "list"):
+        labelled = rows.with_columns(label=labels)
+        if encoder.kind == "list":
+            labelled = labelled.with_columns(pl.col("label").str.split("|")).explode("label")
+        labelled = labelled.with_columns(pl.col("label").str.strip_chars()).filter(pl.col("label") != "")
+        parts.append(
+            labelled.unique(maintain_order=True).select(
+                "row", feature=f"{number}=" + pl.col("label"), value=1 / pl.len().over("row")
+            )
+        )
+    return parts
+
+

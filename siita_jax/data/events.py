@@ -1,0 +1,165 @@
+"""A table of events, checked and numbered in one pass and kept on disk, then served in time order.
+
+Nothing is learned until the last row has been read, so a bad row can never leave a model half updated.
+"""
+
+import dataclasses
+import hashlib
+import itertools
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from tqdm import tqdm
+
+from siita_jax import limits
+from siita_jax.data.ids import extended
+from siita_jax.data.numbers import NumberReader
+from siita_jax.data.reading import Reading, log
+from siita_jax.data.schema import ModeReader, Schema
+from siita_jax.errors import InputError
+
+BATCH_ROWS = 2**20
+
+
+def progress(iterable: Any, description: str, **options: Any) -> Any:
+    """A progress bar, shown with the other notes and only once the work has taken a while."""
+    return tqdm(iterable, description, delay=2, disable=not log.isEnabledFor(logging.INFO), **options)
+
+
+def _cell_hashes(indices: np.ndarray) -> np.ndarray:
+    hashes = np.zeros(len(indices), np.uint64)
+    for column in indices.T:
+        hashes = (hashes ^ (hashes >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15) + column.astype(np.uint64)
+    return hashes * np.uint64(0xBF58476D1CE4E5B9)
+
+
+class Events:
+    """The rows of one table, under `schema`, which is the one given with the table's new ids added.
+
+    New ids are numbered in the order in which the stream meets them, so a table gives the same rows whether it
+    comes whole or in instalments.
+    """
+
+    def __init__(self, source: Any, schema: Schema, reading: Reading, scratch: Path) -> None:
+        self._scratch, self._pieces = scratch, 0
+        self._record = np.dtype([("indices", np.int32, len(schema.modes)), ("value", np.float64)])
+        self.count = self.blanks = 0
+        self.lowest, self.highest = np.inf, -np.inf
+        self.schema, arrivals = self._read(source, schema, reading)
+        self.digest = self._renumber(schema.shape, arrivals)
+        self.repeats = self._count_repeats()
+        log.info(
+            "%s: %s entries; %s rows with a blank value skipped; %s repeats of a cell kept as observations.",
+            self.name,
+            *(f"{count:,}" for count in (self.count, self.blanks, self.repeats)),
+        )
+
+    def _path(self, piece: int, part: str = "rows") -> Path:
+        return self._scratch / f"{piece}.{part}.npy"
+
+    def _read(self, source: Any, schema: Schema, reading: Reading) -> tuple[Schema, list[np.ndarray]]:
+        """Also returns, per mode and row, the (period, row of the file) at which it first appears."""
+        table, (*places, value_place) = schema.open(source, reading, [*(m.name for m in schema.modes), schema.value])
+        self.name = table.name
+        readers = [ModeReader(mode, reading) for mode in schema.modes]
+        numbers = NumberReader(reading.decimal, table.semicolons)
+        ids = [mode.ids for mode in schema.modes]
+        arrivals = [np.zeros(0, complex) for _ in ids]  # Complex numbers order by the real part, then the other.
+        for piece in progress(table.pieces(), "reading", unit=" pieces"):
+            values = numbers.read(piece[value_place])
+            filled = ~np.isnan(values)
+            self.blanks += int((~filled).sum())
+            if not filled.any():
+                continue
+            records = np.zeros(filled.sum(), self._record)
+            records["value"] = values[filled]
+            read = [reader.read(piece[place].filter(filled)) for reader, place in zip(readers, places)]
+            period = 0 if schema.time is None else read[schema.time].cast(pl.Int64).to_numpy()
+            moment = period + 1j * (self.count + np.arange(len(records)))
+            for n, column in enumerate(read):
+                ids[n], records["indices"][:, n] = extended(ids[n], column)
+                arrivals[n] = np.concatenate([arrivals[n], np.full(len(ids[n]) - len(arrivals[n]), np.inf)])
+                np.minimum.at(arrivals[n], records["indices"][:, n], moment)
+            np.save(self._path(self._pieces), records)
+            self._pieces += 1
+            self.count += len(records)
+            self.lowest = min(self.lowest, float(records["value"].min()))
+            self.highest = max(self.highest, float(records["value"].max()))
+        if not self.count:
+            raise InputError(f'{table.name} has no row with a value in column "{schema.value}".')
+        limits.check_shape(list(map(len, ids)))
+        if not schema.columns:
+            schema = dataclasses.replace(schema, columns=tuple(table.columns), has_header=table.has_header)
+        return dataclasses.replace(schema, modes=tuple(map(ModeReader.mode, readers, ids))), arrivals
+
+    def _renumber(self, known: tuple[int, ...], arrivals: list[np.ndarray]) -> str:
+        """Put the new ids in order of arrival and each piece in time order; return a digest of the rows."""
+        renumbering = []
+        for n, (old, arrival) in enumerate(zip(known, arrivals)):
+            order = np.concatenate([np.arange(old), old + np.argsort(arrival[old:], kind="stable")])
+            self.schema = self.schema.with_mode(n, ids=self.schema.modes[n].ids.gather(order))
+            renumbering.append(np.argsort(order))
+        digest, runs = hashlib.sha256(), []
+        for piece in range(self._pieces):
+            records = np.load(self._path(piece))
+            for n, new in enumerate(renumbering):
+                records["indices"][:, n] = new[records["indices"][:, n]]
+            digest.update(records.tobytes())
+            periods = self._periods(records)
+            np.save(self._path(piece), records[np.argsort(periods, kind="stable")])
+            np.save(self._path(piece, "cells"), np.sort(_cell_hashes(records["indices"])))
+            distinct, lengths = np.unique(periods, return_counts=True)
+            runs.append(np.column_stack([distinct, np.full_like(lengths, piece), np.cumsum(lengths) - lengths, lengths]))
+        table = np.concatenate(runs)
+        self._runs = table[np.argsort(table[:, 0], kind="stable")]
+        return digest.hexdigest()
+
+    def _periods(self, records: np.ndarray) -> np.ndarray:
+        time = self.schema.time
+        if time is None:
+            return np.zeros(len(records), np.int64)
+        return self.schema.modes[time].ids.cast(pl.Int64).to_numpy()[records["indices"][:, time]]
+
+    def _count_repeats(self) -> int:
+        """One range of hashes at a time, so that memory does not follow the table."""
+        ranges = -(-self.count // (8 * BATCH_ROWS))
+        bounds = np.arange(1, ranges, dtype=np.uint64) * np.uint64((2**64 - 1) // ranges)
+        repeats = 0
+        for number in range(ranges):
+            pieces = (np.load(self._path(piece, "cells"), mmap_mode="r") for piece in range(self._pieces))
+            hashes = np.sort(np.concatenate([np.array(np.split(p, p.searchsorted(bounds))[number]) for p in pieces]))
+            repeats += int((hashes[1:] == hashes[:-1]).sum())
+        return repeats
+
+    def _steps(self, step_rows: int) -> Iterator[np.ndarray]:
+        def rows(piece: int, first: int, length: int) -> np.ndarray:
+            return np.array(np.load(self._path(piece), mmap_mode="r")[first : first + length])
+
+        for _, runs in itertools.groupby(self._runs.tolist(), lambda run: run[0]):
+            waiting = np.zeros(0, self._record)
+            for _, *run in runs:
+                waiting = np.concatenate([waiting, rows(*run)])
+                while len(waiting) >= step_rows:
+                    yield waiting[:step_rows]
+                    waiting = waiting[step_rows:]
+            if len(waiting):
+                yield waiting
+
+    def batches(self, step_rows: int | None = None) -> Iterator[list[np.ndarray]]:
+        """Lists of steps, with at most `BATCH_ROWS` rows to a list. A step is a period, cut at `step_rows`."""
+        batch, rows = [], 0
+        for step in self._steps(min(step_rows or BATCH_ROWS, BATCH_ROWS)):
+            if rows + len(step) > BATCH_ROWS:
+                yield batch
+                batch, rows = [], 0
+            batch.append(step)
+            rows += len(step)
+        yield batch
+
+    def everything(self) -> np.ndarray:
+        limits.check_memory(self.count * self._record.itemsize)
+        return np.concatenate([step for batch in self.batches() for step in batch])

@@ -1,0 +1,61 @@
+"""Numbers as people write them, with a decimal point or a decimal comma."""
+
+import numpy as np
+import polars as pl
+
+from siita_jax.data.tables import Column
+
+_GROUPING = r"[ \u00a0\u202f'’]"
+_LARGEST = float(np.finfo(np.float32).max)
+
+
+def _read(text: pl.Series, decimal: str) -> pl.Series:
+    """Null where a cell is no number under this convention."""
+    thousands = "," if decimal == "." else r"\."
+    grouped = rf"[1-9]\d{{0,2}}(({thousands}|{_GROUPING})\d{{3}})+"
+    valid = text.str.contains(rf"^[+-]?({grouped}|\d*)([{decimal}]\d*)?([eE][+-]?\d+)?$")
+    digits = text.str.replace_all(f"{thousands}|{_GROUPING}", "").str.replace(decimal, ".", literal=True)
+    return digits.cast(pl.Float64, strict=False).set(~valid.fill_null(False), None)
+
+
+def is_numeric(text: pl.Series) -> pl.Series:
+    text = text.str.replace("−", "-")
+    return _read(text, ".").is_not_null() | _read(text, ",").is_not_null()
+
+
+class NumberReader:
+    """Reads a column piece by piece. The first cells that show which decimal mark is meant settle it."""
+
+    def __init__(self, decimal: str | None, semicolons: bool) -> None:
+        self._decimal, self._semicolons = decimal, semicolons
+
+    def read(self, column: Column) -> np.ndarray:
+        """Finite float64 values, with NaN for blanks."""
+        if column.data.dtype.is_numeric() or column.data.dtype == pl.Boolean:
+            blank, values = column.data.is_null(), column.data.cast(pl.Float64)
+        else:
+            text = column.text().str.replace("−", "-")
+            blank, values = text.is_null(), _read(text, self._decimal or self._detect(column, text))
+        numbers = values.to_numpy()
+        if (wrong := ~blank.to_numpy() & ~np.isfinite(numbers)).any():
+            hint = f' with "{self._decimal}" as the decimal mark' if is_numeric(column.filter(wrong).text())[0] else ""
+            column.fail(wrong, f"is not a finite number{hint}. Mend it, or leave the cell blank.")
+        if (huge := np.abs(numbers) > _LARGEST).any():
+            column.fail(huge, "is too large: the limit is 3.4e38. Rescale the column.")
+        return numbers
+
+    def _detect(self, column: Column, text: pl.Series) -> str:
+        marked = text.filter(text.str.contains("[.,]")).unique()
+        if marked.is_empty():
+            return "."
+        point, comma = (_read(marked, mark).is_not_null() for mark in ".,")
+        only_point, only_comma = (point & ~comma).sum(), (comma & ~point).sum()
+        if only_point or only_comma:
+            self._decimal = "," if only_comma > only_point else "."
+        # All look like 1,234 or 1.234. Files with semicolons use decimal commas, and the others points.
+        elif (doubtful := marked.filter(point & marked.str.contains(r"\." if self._semicolons else ","))).len():
+            column.fail(
+                text.is_in(doubtful.implode()).fill_null(False),
+                "may hold a decimal mark or a thousands separator. Name the decimal mark: --decimal=. or --decimal=,",
+            )
+        return self._decimal or ("," if self._semicolons else ".")

@@ -1,0 +1,141 @@
+"""Which columns of a user's table are the modes and the value, and the ids that each mode has had."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from siita_jax import limits
+from siita_jax.data import periods
+from siita_jax.data.features import SideTable
+from siita_jax.data.ids import NO_IDS, positions, read_ids
+from siita_jax.data.reading import Reading, log
+from siita_jax.data.tables import Column, Table, is_position, looks_numeric, open_table, simplified
+from siita_jax.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class Mode:
+    """Row i belongs to `ids[i]`. A time mode has a `unit`, and its ids are period numbers."""
+
+    name: str
+    unit: str | None = None
+    ids: pl.Series = dataclasses.field(default_factory=NO_IDS.clone)
+    side: SideTable | None = None
+    calendar: bool | None = None
+    date_order: str | None = None
+    time_numbers: str | None = None
+
+    def labels(self, ids: pl.Series | None = None) -> pl.Series:
+        """Ids as a user would write them."""
+        ids = self.ids if ids is None else ids
+        if self.unit is None:
+            return ids.alias(self.name)
+        return pl.Series(self.name, periods.labels(ids.cast(pl.Int64).to_numpy(), self.unit, bool(self.calendar)), pl.String)
+
+    def named(self, ids: pl.Series) -> list[pl.Series]:
+        """A column of labels, and one of names if the side table has them."""
+        if self.side is None or not self.side.titles.count():
+            return [self.labels(ids)]
+        return [self.labels(ids), self.side.titles.extend_constant(None, 1).gather(positions(self.side.ids, ids)).alias("name")]
+
+
+class ModeReader:
+    """Turns one mode's column into ids, piece by piece."""
+
+    def __init__(self, mode: Mode, reading: Reading) -> None:
+        self._mode, self._periods = mode, None
+        if mode.unit is not None:
+            self._periods = periods.PeriodReader(mode.unit, reading, mode.calendar, mode.date_order, mode.time_numbers)
+
+    def read(self, column: Column) -> pl.Series:
+        return read_ids(column) if self._periods is None else pl.Series(self._periods.read(column)).cast(pl.String)
+
+    def mode(self, ids: pl.Series) -> Mode:
+        """The mode with these ids, remembering how its times were written."""
+        mode, seen = dataclasses.replace(self._mode, ids=ids), self._periods
+        if seen is None:
+            return mode
+        return dataclasses.replace(
+            mode,
+            calendar=seen.calendar,
+            date_order=seen.dates.order or mode.date_order,
+            time_numbers=seen.numbers or mode.time_numbers,
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Schema:
+    """`columns` names all columns of the first file, so that later files may come with or without a header."""
+
+    modes: tuple[Mode, ...]
+    value: str
+    columns: tuple[str, ...] = ()
+    has_header: bool = True
+
+    @property
+    def time(self) -> int | None:
+        return next((n for n, mode in enumerate(self.modes) if mode.unit), None)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(mode.ids) for mode in self.modes)
+
+    def find(self, name: str) -> int:
+        names = [simplified(mode.name) for mode in self.modes]
+        if simplified(str(name)) not in names:
+            raise InputError(f'There is no mode "{name}"; the modes are {", ".join(m.name for m in self.modes)}.')
+        return names.index(simplified(str(name)))
+
+    def with_mode(self, number: int, **changes: Any) -> "Schema":
+        modes = list(self.modes)
+        modes[number] = dataclasses.replace(modes[number], **changes)
+        return dataclasses.replace(self, modes=tuple(modes))
+
+    def open(self, source: Any, reading: Reading, names: Sequence[str]) -> tuple[Table, list[int]]:
+        """A table that must have the named columns, and where they are."""
+        by_position = any(map(is_position, names))
+
+        def is_header(first: list[str], below: list[list[str]]) -> bool:
+            if self.columns and self.has_header and simplified(first[0]) == simplified(self.columns[0]):
+                return True
+            if not by_position and self.has_header and not reading.columns:
+                return True
+            numeric = [n for n in range(len(first)) if below and all(r[n:] and looks_numeric(r[n]) for r in below)]
+            found = bool(numeric) and not any(map(looks_numeric, first))
+            if found:
+                log.info("%s: took %s as a header. If it is data, pass --noheader.", source, ", ".join(first))
+            return found
+
+        table = open_table(source, reading, names, is_header)
+        if self.columns and not reading.columns and (by_position or not table.has_header):
+            if len(table.columns) == len(names) < len(self.columns):
+                return table, list(range(len(names)))
+            if not table.has_header:
+                table = dataclasses.replace(table, columns=list(self.columns[: len(table.columns)]))
+        places = [table.find(name) for name in names]
+        if len(set(places)) < len(places):
+            raise InputError(f"{', '.join(names)} must be different columns of {table.name}.")
+        return table, places
+
+
+def new_schema(source: Any, modes: str | Sequence[str] | None, value: str | int | None, reading: Reading) -> Schema:
+    """Modes are `column`, or `column:unit` for a time. A FROSTT file needs neither them nor the value named."""
+    if modes is None and isinstance(source, str | Path) and ".tns" in Path(source).suffixes:
+        width = len(open_table(source, reading, (), lambda *_: False).columns)
+        modes, value = [str(n) for n in range(1, width)], width
+    if modes is None or value is None:
+        raise InputError("Name the columns: the modes (--modes=user,item,date:week) and the value (--value=rating).")
+    parsed = []
+    for mode in map(str, modes.split(",") if isinstance(modes, str) else modes):
+        name, _, unit = mode.strip().rpartition(":")
+        if name and unit.lower() not in periods.UNITS and unit.isalpha() and unit.islower():
+            raise InputError(f'"{unit}" in "{mode}" is not a unit of time; choose from {", ".join(periods.UNITS)}.')
+        parsed.append(Mode(name, unit.lower()) if name and unit.lower() in periods.UNITS else Mode(mode.strip()))
+    limits.check_shape(np.ones(len(parsed), int).tolist())
+    if sum(mode.unit is not None for mode in parsed) > 1:
+        raise InputError("Only one mode can be a time; give the others without a unit.")
+    return Schema(tuple(parsed), str(value))

@@ -1,0 +1,68 @@
+"""Plots, drawn without a display."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from siita_jax.data.files import atomic_write
+
+
+class Panel(NamedTuple):
+    """Named lines over `x`, by default 1, 2, …; None leaves a gap."""
+
+    title: str
+    x_label: str
+    y_label: str
+    lines: Mapping[str, Sequence[float | None]]
+    x: Sequence[float] | None = None
+    log: bool = False
+
+
+def plain(text: str) -> str:
+    """Keep a user's text from being typeset as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def save(figure: Figure, path: Path) -> None:
+    with atomic_write(path) as file:
+        figure.savefig(file, format="png", dpi=100, metadata={"Software": None})
+
+
+def draw_panels(path: Path, panels: Sequence[Panel], columns: int = 2) -> None:
+    """A line keeps its colour from panel to panel."""
+    rows = -(-len(panels) // columns)
+    figure = Figure((5.5 * columns, 3.6 * rows), layout="constrained")
+    names = list(dict.fromkeys(name for panel in panels for name in panel.lines))
+    for number, panel in enumerate(panels, 1):
+        axes = figure.add_subplot(rows, columns, number)
+        for name, line in panel.lines.items():
+            y = np.array(line, float)
+            if panel.log:
+                y[y <= 0] = np.nan
+            x = np.arange(1, len(y) + 1) if panel.x is None else panel.x
+            axes.plot(x, y, color=f"C{names.index(name)}", label=plain(name), marker="." if len(y) < 30 else None)
+        axes.set(title=plain(panel.title), xlabel=panel.x_label, ylabel=panel.y_label)
+        axes.set_yscale("log" if panel.log else "linear")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.grid(alpha=0.3)
+        if panel.lines:
+            axes.legend(fontsize="small")
+    save(figure, path)
+
+
+def draw_candidates(path: Path, labels: Sequence[str], errors: Mapping[str, Sequence[float]]) -> None:
+    """A dot plot with a row per candidate, the first on top."""
+    figure = Figure((9, 1.5 + 0.25 * len(labels)), layout="constrained")
+    axes = figure.add_subplot()
+    for (name, values), marker in zip(errors.items(), "ox"):
+        axes.plot(values, range(len(labels)), marker, label=name)
+    axes.set_yticks(range(len(labels)), list(map(plain, labels)))
+    axes.invert_yaxis()
+    axes.set_xlabel("RMSE, mean over steps, seeds and splits")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    save(figure, path)

@@ -1,0 +1,123 @@
+"""One trial: a method on one seeded split of a data set. `evaluate`, `sweep` and the experiments share it."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from siita_jax.algebra.compilation import bucket
+from siita_jax.algebra.entries import Entries
+from siita_jax.data.dataset import Dataset
+from siita_jax.data.splits import cell_numbers, hold_out
+from siita_jax.errors import InputError
+from siita_jax.evaluation.ledger import data_digest
+from siita_jax.learners.base import Info, State
+from siita_jax.learners.layout import checked_entries, checked_side, new_layout
+from siita_jax.learners.recipes import Recipe
+from siita_jax.streams.drivers import VALIDATION_SHARE
+from siita_jax.streams.passes import scan_passes
+from siita_jax.streams.scan import Scores, scan_stream
+from siita_jax.streams.stream import Stream
+
+
+class Split(NamedTuple):
+    seed: Any
+    train: Stream
+    test: Stream
+
+
+class Plan(NamedTuple):
+    """What shapes a trial's program. Real-valued options and the split are its arguments."""
+
+    recipe: Recipe
+    shape: tuple[int, ...]
+    batch: bool
+    prequential: bool
+
+    def start(self, knobs: dict[str, Any], seed: Any, side: Any) -> State:
+        key = jax.random.fold_in(jax.random.key(seed[0]), seed[1])
+        return self.recipe.build(knobs).init(key, self.shape, side)
+
+    def run(self, knobs: dict[str, Any], state: State, train: Stream, test: Stream, side: Any) -> tuple[State, Info, Scores]:
+        learner = self.recipe.build(knobs)
+        if self.batch:
+            return scan_passes(learner, state, train, side, test)
+        return scan_stream(learner, state, train, side, test, self.prequential)
+
+
+class Task:
+    """A data set cut into steps, whose splits all have the same array sizes and so share one program."""
+
+    def __init__(self, dataset: Dataset, setting: str, missing: float, prequential: bool = False) -> None:
+        if prequential and setting == "batch":
+            raise InputError("Prequential scoring needs a stream; the batch setting has none.")
+        self.dataset, self.setting, self.missing, self.prequential = dataset, setting, missing, prequential
+        layout = new_layout(dataset.shape, dataset.side)
+        self.side = checked_side(dataset.side, layout)
+        self._entries = checked_entries(Entries(dataset.indices, dataset.values), layout)
+        self._steps = dataset.steps(setting)
+        self._cells = cell_numbers(dataset.indices)
+        self._whole = Stream.from_labels(self._entries, self._steps)
+
+    @functools.cached_property
+    def identity(self) -> tuple[Any, ...]:
+        return data_digest(self.dataset), self.setting, self.missing, self.prequential
+
+    def plan(self, recipe: Recipe) -> tuple[Plan, dict[str, Any]]:
+        recipe.check_serves(self.setting)
+        fixed, knobs = recipe.separate()
+        return Plan(fixed, self.dataset.shape, self.setting == "batch", self.prequential), knobs
+
+    def _stream(self, chosen: np.ndarray, labels: np.ndarray, steps: int) -> Stream:
+        entries = Entries(self._entries.indices[chosen], self._entries.values[chosen])
+        stream = Stream.from_labels(entries, labels[chosen], steps).padded(bucket(len(chosen)))
+        return dataclasses.replace(stream, longest=self._whole.longest, chunk=self._whole.chunk)
+
+    def _tenth_of(self, chosen: np.ndarray, seed: tuple[int, ...]) -> np.ndarray:
+        tenth = np.zeros_like(chosen)
+        tenth[chosen] = hold_out(self._cells[chosen], VALIDATION_SHARE, seed)
+        return tenth
+
+    def split(self, seed: int, number: int, validation: bool = False) -> Split:
+        """With `validation`, the test entries are dropped, and a tenth of the rest takes their place.
+
+        Prequential scoring needs nothing held out, so it learns and scores every entry.
+        """
+        if self.prequential:
+            test = train = np.ones(len(self._cells), bool)
+        else:
+            test = hold_out(self._cells, self.missing, (seed, number))
+            train = ~test
+        if validation:
+            test = self._tenth_of(train, (seed, number, 1))
+            train = train & ~test
+        steps = self._whole.steps
+        if self.setting == "batch":
+            stream = self._stream(train, self._tenth_of(train, (seed, number, 2)).astype(int), 2)
+        else:
+            stream = self._stream(train, self._steps, steps)
+        return Split(np.array([seed, number], np.uint32), stream, self._stream(test, self._steps, steps))
+
+    def summarise(self, infos: Info, scores: Scores) -> dict[str, Any]:
+        """A trial's figures as plain values. A step without test entries has None, and is skipped."""
+        infos, scores = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), (infos, scores))
+        made = ~np.isnan(infos.loss) | (infos.diverged > 0)
+        entries, squared, absolute, covered = (column[made] for column in scores)
+        failed = (infos.diverged[made] > 0) | ~np.isfinite(squared)
+        if failed.any():
+            return {"diverged_at": int(failed.argmax()) + 1}
+        with np.errstate(invalid="ignore", divide="ignore"):
+            rmse, mae, coverage = np.sqrt(squared / entries), absolute / entries, covered / entries
+        last = slice(None) if self.prequential else slice(-1, None)
+        total = entries[last].sum()
+        final_rmse = np.sqrt(squared[last].sum() / total)
+        figures = {
+            "mean_rmse": final_rmse if self.setting == "batch" else np.nanmean(rmse),
+            "final_rmse": final_rmse,
+            "final_mae": absolute[last].sum() / total,
+            "coverage": covered[last][entries[last] > 0].sum() / total,
+            "steps": {"test_entries": entries, "rmse": rmse, "mae": mae, "coverage": coverage},
+        }
+        return {"diverged_at": None, **jax.tree.map(lambda x: np.where(np.isfinite(x), x, None).tolist(), figures)}

@@ -1,0 +1,78 @@
+"""AirCP (Ge, Caverlee, Zhang and Squicciarini, CIKM 2016)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from siita_jax import limits
+from siita_jax.algebra.entries import Window
+from siita_jax.algebra.side import Features, Side, times
+from siita_jax.errors import InputError
+from siita_jax.learners.base import Learner
+from siita_jax.learners.baselines import admm
+from siita_jax.learners.baselines.cp import CPState, cp_learner
+
+_MAX_FEATURES = 2000
+
+
+def _dense(features: Features | None) -> Array | None:
+    if features is not None and features.shape[1] > _MAX_FEATURES:
+        raise InputError(f"AirCP takes at most {_MAX_FEATURES} features per mode; got {features.shape[1]}.")
+    return None if features is None else times(features, jnp.eye(features.shape[1]))
+
+
+def _smooth(features: Array | None, target: Array, shift: Array, alpha: float | Array) -> Array:
+    """(shift·I + αL)⁻¹·target for the Laplacian L of A·Aᵀ, by Woodbury's identity, so L is never built."""
+    if features is None:
+        return target / shift
+    # Absolute values change nothing for non-negative features, and keep L semidefinite for the others.
+    degrees = jnp.abs(features) @ jnp.abs(features).sum(0)
+    diagonal = (shift + alpha * degrees * (1 + 100 * jnp.finfo(target.dtype).eps))[:, None]
+    scaled = features / diagonal
+    capacitance = jnp.eye(features.shape[1]) - alpha * features.T @ scaled
+    return target / diagonal + alpha * scaled @ jnp.linalg.solve(capacitance, scaled.T @ target)
+
+
+def aircp(
+    rank: limits.Rank = 3,
+    *,
+    alpha: float | None = None,
+    l2: float | None = None,
+    eta: float = 1e-4,
+    iterations: int = 500,
+    tolerance: float = 1e-5,
+    center: bool = False,
+) -> Learner:
+    """Batch CP completion whose factors are smooth over the similarity A·Aᵀ, with weight `alpha`.
+
+    One step is the whole fit. `alpha` defaults to 1/order, and `l2` to 1/√(the longest mode).
+    """
+
+    def learn(state: CPState, window: Window, side: Side, offset: Array) -> CPState:
+        shape, features = state.layout.shape, list(map(_dense, side))
+        weight = 1 / len(side) if alpha is None else alpha
+        ridge = admm.EPSILON + (shape.max() ** -0.5 if l2 is None else l2)
+        live = [(jnp.arange(len(a)) < rows).astype(a.dtype)[:, None] for a, rows in zip(state.factors, shape)]
+        nothing = tuple(map(jnp.zeros_like, state.factors)), tuple(map(jnp.zeros_like, live))
+        problem = admm.Problem(window, offset, *nothing, 1.0, ridge)
+        factors = admm.solve(
+            problem,
+            tuple(a * mask for a, mask in zip(state.factors, live)),
+            admm.constant_fill(problem, live, state.factors[0].shape[1]),
+            lambda n, m, eta: _smooth(features[n], eta * m, eta + admm.EPSILON, weight),
+            eta,
+            iterations,
+            tolerance,
+        )
+        return state._replace(factors=factors)
+
+    return cp_learner(
+        rank,
+        center,
+        jax.random.uniform,
+        lambda factors: (),
+        learn,
+        settings=("batch",),
+        max_passes=1,
+        advice="Raise eta or l2, or rescale the values.",
+    )

@@ -1,0 +1,68 @@
+"""MAST (Song, Huang, Ge, Caverlee and Hu, KDD 2017)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from siita_jax import limits
+from siita_jax.algebra.entries import Window
+from siita_jax.algebra.loops import select
+from siita_jax.algebra.side import Side
+from siita_jax.learners.base import Learner
+from siita_jax.learners.baselines import admm
+from siita_jax.learners.baselines.cp import CPState, Factors, cp_learner
+
+
+def _shrink_singular_values(matrix: Array, by: Array) -> Array:
+    squares, vectors = jnp.linalg.eigh(matrix.T @ matrix)
+    kept = jnp.maximum(1 - by / jnp.sqrt(jnp.maximum(squares, 1e-30)), 0)
+    return matrix @ ((vectors * kept) @ vectors.T)
+
+
+def _below(extent: Array, factors: Factors) -> Factors:
+    return tuple((jnp.arange(len(a)) < rows).astype(a.dtype)[:, None] for rows, a in zip(extent, factors))
+
+
+def _rows_in_box(state: CPState) -> Factors:
+    return tuple(a * mask for a, mask in zip(state.factors, _below(state.memory, state.factors)))
+
+
+def mast(
+    rank: limits.Rank = 3,
+    *,
+    alpha: float = 1 / 3,
+    forgetting: float = 1.0,
+    eta: float = 1e-4,
+    iterations: int = 500,
+    tolerance: float = 1e-5,
+    center: bool = False,
+) -> Learner:
+    """Multi-aspect streaming CP with a nuclear norm, of weight `alpha`, on each factor.
+
+    The box grows to the highest index seen in each mode. Entries inside the previous box are ignored: the
+    previous factors stand in for it, with weight `forgetting`. The first step is fitted by TNCP.
+    """
+
+    def learn(state: CPState, window: Window, side: Side, offset: Array) -> CPState:
+        extent = window.max(lambda chunk: chunk.indices + 1, state.memory)
+        old, live = _below(state.memory, state.factors), _below(extent, state.factors)
+        first = state.memory.max() == 0
+        problem = admm.Problem(window, offset, _rows_in_box(state), old, forgetting, first * admm.EPSILON)
+        start = _rows_in_box(state._replace(memory=extent))
+        fill = tuple(first * part for part in admm.constant_fill(problem, live, start[0].shape[1]))
+        fitted = admm.solve(
+            problem, start, fill, lambda _, m, eta: _shrink_singular_values(m, alpha / eta), eta, iterations, tolerance
+        )
+        factors = tuple(select(mask > 0, new, drawn) for mask, new, drawn in zip(live, fitted, state.factors))
+        return state._replace(factors=factors, memory=extent)
+
+    return cp_learner(
+        rank,
+        center,
+        jax.random.uniform,
+        lambda factors: jnp.zeros(len(factors), jnp.int32),
+        learn,
+        _rows_in_box,
+        settings=("multi_aspect", "streaming"),
+        advice="Raise eta, or rescale the values.",
+    )

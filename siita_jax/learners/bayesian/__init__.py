@@ -1,0 +1,1 @@
+"""The one-pass Bayesian learner; docs/bayesian.md has the model and its reasons."""

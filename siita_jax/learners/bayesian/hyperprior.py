@@ -1,0 +1,75 @@
+"""Where the priors start, relative to the values' scale, and how firmly.
+
+The figures were chosen together, by validation error over ratings, sales and planted tensors.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from siita_jax.algebra.compilation import float_type
+from siita_jax.learners.bayesian.state import Prior
+
+SLOPE_DOUBT = 12  # Features' worth of trust in the first guess at the slopes' variance.
+_SLOPE_SHARE = 0.22
+_MEAN_SHARE = 0.05  # A factor's mean is known to this share of its variance, which pins the modes' scales.
+_OFFSET_VARIANCE, _OFFSET_ROWS = 0.1, 1.5
+_LEAD_VARIANCE, _LEAD_ROWS, _LEAD_DECAY, _LEAD_MEAN = 0.7, 30.0, 0.9, 0.12
+_OTHER_VARIANCE, _OTHER_ROWS = 0.15, 8.0
+_PINNED_VARIANCE = 1e-10
+
+
+class Hyperprior(NamedTuple):
+    """Per coordinate of θ. `rows` is how many rows the guess at `variance` is worth."""
+
+    mean: Array
+    mean_precision: Array
+    variance: Array
+    rows: Array
+    free: np.ndarray
+
+    @property
+    def slope_variance(self) -> Array:
+        return _SLOPE_SHARE * self.variance
+
+
+def leading_modes(shape: Array, time_mode: int | None) -> Array:
+    """The two longest modes, time aside, start as a matrix factorisation, which sparse data can support.
+
+    The other modes' factors start around 1, and vary as far as the data asks.
+    """
+    lengths = jnp.where(np.arange(len(shape)) == time_mode, 0, shape)
+    earlier = np.tri(len(shape), k=-1, dtype=bool)
+    return ((lengths > lengths[:, None]) | ((lengths == lengths[:, None]) & earlier)).sum(1) < 2
+
+
+def hyperprior(leads: Array, own_rank: int, size: int) -> Hyperprior:
+    """Later components start smaller, so that they take up only what the earlier ones leave."""
+    component = np.arange(size)
+    is_factor, free = component > 0, component <= own_rank
+    lead_variance = _LEAD_VARIANCE / np.maximum(component, 1) ** _LEAD_DECAY
+    mean = jnp.where(leads & free, _LEAD_MEAN * np.sqrt(lead_variance), 1) * is_factor
+    variance = jnp.where(is_factor, jnp.where(leads, lead_variance, _OTHER_VARIANCE), _OFFSET_VARIANCE)
+    variance = jnp.where(free, variance, _PINNED_VARIANCE)
+    precision = jnp.where(is_factor, 1 / (_MEAN_SHARE * variance), 1e-3)
+    rows = jnp.where(is_factor, jnp.where(leads, _LEAD_ROWS, _OTHER_ROWS), _OFFSET_ROWS)
+    mean, precision, variance, rows = (x.astype(float_type()) for x in (mean, precision, variance, rows))
+    return Hyperprior(mean, precision, variance, rows, free)
+
+
+def initial_prior(leads: Array, own_rank: int, size: int, width: int | None) -> Prior:
+    hyper = hyperprior(leads, own_rank, size)
+    zeros = jnp.zeros_like(hyper.mean)
+    return Prior(
+        intercept=hyper.mean,
+        slopes=jnp.zeros((width or 0, size), zeros.dtype),
+        variance=hyper.variance,
+        slope_variance=hyper.slope_variance,
+        persistence=zeros,
+        leads=leads,
+        last=jnp.int32(-1),
+        credit=zeros[0],
+        cursor=jnp.int32(0),
+    )

@@ -1,0 +1,104 @@
+"""The Bayesian learner, as a `Learner`."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from siita_jax import limits
+from siita_jax.algebra.compilation import compiled
+from siita_jax.algebra.side import Side
+from siita_jax.errors import InputError
+from siita_jax.learners.base import Decomposition, Learner, assemble, key_data, require
+from siita_jax.learners.bayesian import cells, step
+from siita_jax.learners.bayesian.state import BayesianState, Belief, numbers_per_row, unobserved_rows
+from siita_jax.learners.bayesian.values import no_values
+from siita_jax.learners.layout import Layout
+
+DEFAULT_RANK = 12
+
+
+def _beliefs(state: BayesianState, indices: list[Array], side: Side) -> list[Belief]:
+    return [
+        cells.believed(rows, prior, features, state.values.units(mode, len(prior.variance)), index)
+        for mode, (rows, prior, features, index) in enumerate(zip(state.rows, state.priors, side, indices))
+    ]
+
+
+def _predict(state: BayesianState, indices: Array, side: Side) -> Array:
+    return state.values.origin + cells.mean([belief.mean for belief in _beliefs(state, list(indices.T), side)])
+
+
+def _predict_std(state: BayesianState, indices: Array, side: Side) -> Array:
+    return jnp.sqrt(cells.variance(_beliefs(state, list(indices.T), side)) + state.values.noise_variance)
+
+
+def _rewind(state: BayesianState) -> BayesianState:
+    """Keep the posteriors as a start, and drop the evidence that the next pass would count again."""
+    rows = tuple(r._replace(precision=0 * r.precision, pull=0 * r.pull) for r in state.rows)
+    return state._replace(rows=rows, values=state.values._replace(count=jnp.minimum(state.values.count, 1e-6)))
+
+
+@compiled
+def _means(state: BayesianState, side: Side) -> list[Array]:
+    return [belief.mean for belief in _beliefs(state, list(map(jnp.arange, state.layout.capacity)), side)]
+
+
+def _decompose(state: BayesianState, side: Side) -> Decomposition:
+    """Each factor's columns are a constant, the offset and the components."""
+    factors = [np.column_stack([np.ones(len(mean), mean.dtype), mean]) for mean in _means(state, side)]
+    order, width = len(factors), factors[0].shape[1]
+    limits.check_core([width] * order)
+    core = np.zeros([width] * order, factors[0].dtype)
+    core.flat[0] = state.values.origin
+    core[tuple(np.eye(order, dtype=int))] = 1
+    core[(np.arange(2, width),) * order] = 1
+    return core, factors
+
+
+def bayesian_siita(
+    rank: limits.Rank | None = None, *, forgetting: float | Array = 1.0, time_mode: int | None = -1
+) -> Learner:
+    """Learn each entry once, with error bars and without tuning.
+
+    A value is Σₙ bₙ + Σᵣ Πₙ eₙᵣ + noise. Each row's offset b and factor e have a Gaussian prior centred on its
+    features, and the noise and the priors are estimated as the entries arrive.
+
+    >>> import jax
+    >>> from siita_jax import Entries
+    >>> learner = bayesian_siita()
+    >>> state = learner.init(jax.random.key(0), (2, 2))
+    >>> state, info = learner.step(state, Entries([[0, 0], [0, 1], [1, 0]], [4.0, 5.0, 3.0]))
+    >>> learner.predict_std(state, [[1, 1]]).shape
+    (1,)
+
+    Args:
+      rank: the most components, 12 by default; those that the data does not support shrink away. With one rank
+        per mode, a mode's factor is fixed at 1 beyond its own.
+      forgetting: the weight that a row's evidence keeps from one step to the next.
+      time_mode: the mode whose next rows should resemble its latest, or None.
+    """
+    require(lambda weight: 0 < weight <= 1, forgetting, "forgetting", "above 0 and at most 1")
+
+    def settings(order: int) -> step.Settings:
+        if time_mode is not None and not -order <= time_mode < order:
+            raise InputError(f"`time_mode` is {time_mode}, but the tensor has {order} modes.")
+        ranks = limits.ranks_per_mode(DEFAULT_RANK if rank is None else rank, order)
+        return step.Settings(ranks, forgetting, None if time_mode is None else int(time_mode) % order)
+
+    def init(key: Array, layout: Layout, side: Side) -> BayesianState:
+        chosen = settings(len(side))
+        limits.check_memory(sum(layout.capacity) * numbers_per_row(chosen.size))
+        rows = tuple(unobserved_rows(count, chosen.size) for count in layout.capacity)
+        return BayesianState(rows, step.initial_priors(chosen, layout), no_values(), key_data(key), layout)
+
+    return assemble(
+        init=init,
+        update=lambda state, window, side: step.update(settings(len(side)), state, window, side),
+        predict=_predict,
+        predict_std=_predict_std,
+        decompose=_decompose,
+        rewind=_rewind,
+        max_passes=30,
+        patience=1,
+        advice="Rescale the values and features: their spread must lie between 1e-17 and 1e17.",
+    )

@@ -1,0 +1,238 @@
+"""`Model`: the Python interface to a user's own tables."""
+
+import dataclasses
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from siita_jax.data.events import Events
+from siita_jax.data.frames import cells_of, is_array, is_pandas, write_table
+from siita_jax.data.ids import extended
+from siita_jax.data.reading import Reading
+from siita_jax.data.schema import Schema, new_schema
+from siita_jax.data.sides import with_sides
+from siita_jax.errors import InputError
+from siita_jax.learners.base import Decomposition
+from siita_jax.model import clusters, learning, prediction, recommendation, storage
+from siita_jax.model.contents import Contents, full_recipe
+from siita_jax.model.learning import Running
+
+
+def _reading(given: Mapping[str, Any] | None) -> Reading:
+    try:
+        return Reading(**(given or {}))
+    except TypeError:
+        known = ", ".join(field.name for field in dataclasses.fields(Reading))
+        raise InputError(f"`reading` takes {known}; got {given}.") from None
+
+
+def _from_array(array: Any, schema: Schema) -> tuple[pl.DataFrame, Schema]:
+    """An array's cells, and a schema with an id for each of its rows, observed or not."""
+    cells = cells_of(array, [mode.name for mode in schema.modes], schema.value)
+    for number, (mode, rows) in enumerate(zip(schema.modes, array.shape)):
+        schema = schema.with_mode(number, ids=extended(mode.ids, pl.Series(np.arange(rows)).cast(pl.String))[0])
+    return cells, schema
+
+
+def _like(source: Any, frame: pl.DataFrame) -> Any:
+    return type(source)({series.name: series.to_numpy() for series in frame}) if is_pandas(source) else frame
+
+
+class Model:
+    """A learner with a user's ids and features. Make one with `Model.fit` or `Model.load`.
+
+    A table is a path, a pandas or polars frame, or a dict of columns. `reading` settles what a file leaves
+    ambiguous, as in `{"date_order": "dmy"}`; docs/tables.md lists its keys. Notes on how each table was read go
+    to the `siita_jax` logger at level INFO.
+    """
+
+    def __init__(self, contents: Contents, revision: str | None = None) -> None:
+        self._contents, self._revision = contents, revision
+
+    @classmethod
+    def fit(
+        cls,
+        data: Any,
+        modes: Sequence[str] | None = None,
+        value: str | None = None,
+        side: Mapping[str, Any] | None = None,
+        *,
+        side_columns: Mapping[str, Sequence[str]] | None = None,
+        method: str = "bayesian",
+        setting: str = "streaming",
+        step_rows: int | None = None,
+        seed: int = 0,
+        reading: Mapping[str, Any] | None = None,
+        devices: Sequence[Any] | None = None,
+        checkpoint: str | Path | None = None,
+        checkpoint_seconds: float = 60.0,
+        **options: Any,
+    ) -> "Model":
+        """Learn a table of events, or an array with NaN where a value is missing.
+
+        Args:
+          modes: the id columns; `"date:week"` marks a time, whose order the rows are then learned in.
+          side: a table of attributes per mode name.
+          side_columns: per mode name, the attributes to use, each as `column` or `column:kind`.
+          setting: "streaming" sees each row once; "batch" makes passes until a validation error stops falling.
+          step_rows: the most rows to a step.
+          checkpoint: a file from which the same call resumes if it is interrupted.
+          options: the method's own, such as `rank` or `forgetting`.
+        """
+        recipe, how = full_recipe(method, options), _reading(reading)
+        recipe.check_serves(setting)
+        if step_rows is not None and step_rows < 1:
+            raise InputError(f"step_rows must be at least 1; got {step_rows}.")
+        if is_array(data):
+            names = modes or [f"mode{n}" for n in range(data.ndim)]
+            data, schema = _from_array(data, new_schema(data, names, value or "value", how))
+        else:
+            schema = new_schema(data, modes, value, how)
+        running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds)
+        with tempfile.TemporaryDirectory() as scratch:
+            events = Events(data, schema, how, Path(scratch))
+            schema = with_sides(events.schema, side, how, method == "nn_siita", side_columns or {})
+            contents = learning.started(Contents(recipe, schema, step_rows=step_rows), events, seed)
+            if setting == "batch":
+                return cls(learning.learn_batch(contents, events, running, seed))
+            return cls(learning.learn_stream(contents, events, running))
+
+    def _with_features(self, schema: Schema, side: Mapping[str, Any] | None, how: Reading) -> Contents:
+        if not side and schema is self._contents.schema:
+            return self._contents
+        return self._contents.grown(with_sides(schema, side, how, self._contents.recipe.method == "nn_siita"))
+
+    def update(
+        self,
+        data: Any = None,
+        side: Mapping[str, Any] | None = None,
+        *,
+        force: bool = False,
+        reading: Mapping[str, Any] | None = None,
+        devices: Sequence[Any] | None = None,
+        checkpoint: str | Path | None = None,
+        checkpoint_seconds: float = 60.0,
+    ) -> "Model":
+        """Learn new rows, new attribute rows, or both, in place. After an error the model is as it was.
+
+        Rows that were learned before as one table are refused, unless `force`.
+        """
+        how, schema = _reading(reading), self._contents.schema
+        if data is None:
+            self._contents = self._with_features(schema, side, how)
+            return self
+        if is_array(data):
+            data, schema = _from_array(data, schema)
+        with tempfile.TemporaryDirectory() as scratch:
+            events = Events(data, schema, how, Path(scratch))
+            for earlier in self._contents.history:
+                if earlier["digest"] == events.digest and not force:
+                    raise InputError(
+                        f"The model has already learned the rows of {events.name}, from {earlier['name']}. "
+                        "To count them again, pass --force."
+                    )
+            running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds)
+            self._contents = learning.learn_stream(self._with_features(events.schema, side, how), events, running)
+        return self
+
+    def predict(
+        self,
+        cells: Any,
+        side: Mapping[str, Any] | None = None,
+        *,
+        clip: bool = False,
+        out: str | Path | None = None,
+        reading: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """The rows of `cells` with `prediction`, `std` if the method has one, and `unseen` added.
+
+        `side` gives features of ids that the model has not met, for this call only. `clip` keeps predictions
+        within the range of the values learned. With `out`, the rows go to that file piece by piece instead.
+        """
+        how = _reading(reading)
+        if is_array(cells):
+            cells = dict(zip((mode.name for mode in self._contents.schema.modes), np.asarray(cells).T))
+        contents = self._with_features(self._contents.schema, side, how)
+        pieces: Iterator[pl.DataFrame] = prediction.predict_pieces(contents, cells, how, clip)
+        if out is not None:
+            return write_table(pieces, None if out == "-" else out)
+        frame = pl.concat(pieces)
+        if not is_pandas(cells):
+            return frame
+        added = frame.columns[-3 if contents.learner.predict_std else -2 :]
+        return cells.assign(**{name: frame[name].to_numpy() for name in added})
+
+    def recommend(
+        self,
+        along: str,
+        given: Any,
+        k: int = 10,
+        *,
+        exclude: Any = None,
+        side: Mapping[str, Any] | None = None,
+        clip: bool = False,
+        reading: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """The `k` ids of mode `along` with the highest predictions, for each row of ids in `given`.
+
+        Without a time column, the latest period is meant. Pairs in the table `exclude` are never recommended.
+        """
+        how = _reading(reading)
+        contents = self._with_features(self._contents.schema, side, how)
+        return _like(given, recommendation.recommend(contents, contents.schema.find(along), given, k, exclude, how, clip))
+
+    def clusters(self, mode: str, top: int = 5, category: str | None = None) -> pl.DataFrame:
+        """Each component's `top` rows of `mode`, with their purity against a `category` column of its side table."""
+        return clusters.clusters(self._contents, self._contents.schema.find(mode), top, category)
+
+    def ids(self, mode: str) -> list[str]:
+        """A mode's ids, in the order of its factor's rows."""
+        schema = self._contents.schema
+        return schema.modes[schema.find(mode)].labels().to_list()
+
+    def tucker(self) -> Decomposition:
+        """The `(core, factors)` pair, as TensorLy takes it."""
+        contents = self._contents
+        assert contents.learner.decompose is not None
+        core, factors = contents.learner.decompose(contents.state, contents.side)
+        core = core.astype(np.float64)
+        core.flat[0] += contents.offset
+        return core, [factor.astype(np.float64) for factor in factors]
+
+    def describe(self) -> str:
+        contents, schema = self._contents, self._contents.schema
+        options = ", ".join(f"{name}={value}" for name, value in contents.recipe.options)
+        lines = [
+            f"method: {contents.recipe.method} ({options})",
+            'value: "{}", from {:g} to {:g}'.format(schema.value, *contents.value_range),
+            f"learned: {sum(table['count'] for table in contents.history):,} entries in {int(contents.state.layout.steps):,} steps",
+        ]
+        for mode in schema.modes:
+            lines.append(f'mode "{mode.name}": {len(mode.ids):,} ids')
+            if mode.unit:
+                ordered = mode.labels(mode.ids.cast(pl.Int64).sort())
+                lines[-1] += f", by {mode.unit} from {ordered[0]} to {ordered[-1]}"
+            lines += [f"  {line}" for line in mode.side.describe()] if mode.side else []
+        for table in contents.history:
+            lines.append("table {name}: {count:,} entries, {blanks:,} blank values, {repeats:,} repeats".format(**table))
+        return "\n".join(lines)
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write the model atomically. Unless `overwrite`, only the file it was loaded from is replaced."""
+        path = Path(path)
+        with storage.locked(path):
+            if path.exists() and not overwrite and (self._revision is None or storage.revision(path) != self._revision):
+                raise InputError(
+                    f"{path} holds another model, or was updated since this one was loaded. Load it and update "
+                    "again, or pass overwrite=True."
+                )
+            storage.write(self._contents, path)
+            self._revision = storage.revision(path)
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Model":
+        return cls(*storage.read(Path(path)))

@@ -1,0 +1,181 @@
+"""The model file: a zip of JSON and .npy arrays, with no pickle. docs/model-file.md describes it."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import filelock
+import jax
+import numpy as np
+import polars as pl
+import scipy.sparse
+
+from siita_jax.data.encoders import Encoder
+from siita_jax.data.features import SideTable
+from siita_jax.data.files import atomic_write
+from siita_jax.data.reading import log
+from siita_jax.data.schema import Mode, Schema
+from siita_jax.errors import InputError
+from siita_jax.model.contents import Contents, full_recipe
+
+FORMAT = "siita-jax model"
+VERSION = 1
+_MANIFEST = "manifest.json"
+_CSR_PARTS = ("data", "indices", "indptr")
+_SIDE_TEXTS = ("ids", "titles", "features")
+_MODE_FIELDS = ("name", "unit", "calendar", "date_order", "time_numbers")
+
+
+def _named_leaves(state: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(state)
+    return {f"state/{jax.tree_util.keystr(path, simple=True, separator='/')}.npy": leaf for path, leaf in leaves}
+
+
+def _members(contents: Contents) -> dict[str, Any]:
+    schema, modes, members = contents.schema, [], {}
+    for n, mode in enumerate(schema.modes):
+        members[f"modes/{n}/ids.json"] = mode.ids.to_list()
+        described = {field: getattr(mode, field) for field in _MODE_FIELDS}
+        if side := mode.side:
+            described["side"] = {"id_column": side.id_column, "encoders": list(map(dataclasses.asdict, side.encoders))}
+            members |= {f"modes/{n}/side/{part}.json": getattr(side, part).to_list() for part in _SIDE_TEXTS}
+            members |= {f"modes/{n}/side/{part}.npy": getattr(side.matrix, part) for part in _CSR_PARTS}
+        modes.append(described)
+    manifest = {
+        "format": FORMAT,
+        "version": VERSION,
+        "method": contents.recipe.method,
+        "options": dict(contents.recipe.options),
+        "modes": modes,
+        "value": schema.value,
+        "columns": schema.columns,
+        "has_header": schema.has_header,
+        "capacity": contents.state.layout.capacity,
+        "offset": contents.offset,
+        "step_rows": contents.step_rows,
+        "history": contents.history,
+    }
+    return {_MANIFEST: manifest, **members, **_named_leaves(contents.state)}
+
+
+def write(contents: Contents, path: Path) -> None:
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, content in _members(contents).items():
+            with archive.open(name, "w", force_zip64=True) as member:
+                if name.endswith(".npy"):
+                    np.lib.format.write_array(member, np.asarray(content), allow_pickle=False)
+                else:
+                    member.write(json.dumps(content, default=int).encode())
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
+    try:
+        with path.open("rb") as file:
+            if file.read(43)[30:] != _MANIFEST.encode():  # A zip's first member has its name at byte 30.
+                raise InputError(f"{path} is not a siita-jax model file.")
+            with zipfile.ZipFile(file) as archive:
+                yield archive
+    except InputError:
+        raise
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise InputError(f"Could not read the model {path}: {error.strerror}.") from None
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+        raise InputError(f"{path} is truncated or damaged ({error}). Restore it from a copy, or fit again.") from None
+
+
+def _revision(archive: zipfile.ZipFile) -> str:
+    return hashlib.sha256(repr([(m.filename, m.CRC) for m in archive.infolist()]).encode()).hexdigest()
+
+
+def revision(path: Path) -> str:
+    """Changes whenever the model in the file does."""
+    with _opened(path) as archive:
+        return _revision(archive)
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(name) as member:
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        member.read()  # Reaching the end is what checks the CRC.
+        return array
+
+
+def _mode(archive: zipfile.ZipFile, folder: str, described: dict[str, Any]) -> Mode:
+    def texts(name: str) -> pl.Series:
+        return pl.Series(json.loads(archive.read(f"{folder}/{name}.json")), dtype=pl.String)
+
+    side = None
+    if "side" in described:
+        ids, titles, features = (texts(f"side/{part}") for part in _SIDE_TEXTS)
+        parts = tuple(_array(archive, f"{folder}/side/{part}.npy") for part in _CSR_PARTS)
+        matrix = scipy.sparse.csr_array(parts, (len(ids), len(features)))
+        matrix.check_format()
+        encoders = tuple(Encoder(**encoder) for encoder in described["side"]["encoders"])
+        side = SideTable(encoders, described["side"]["id_column"], ids, titles, features, matrix)
+    return Mode(ids=texts("ids"), side=side, **{field: described[field] for field in _MODE_FIELDS})
+
+
+def read(path: Path) -> tuple[Contents, str]:
+    """The model and its revision."""
+    with _opened(path) as archive:
+        manifest = json.loads(archive.read(_MANIFEST))
+        if manifest.get("format") != FORMAT:
+            raise InputError(f"{path} is not a siita-jax model file.")
+        if manifest["version"] > VERSION:
+            raise InputError(
+                f"{path} has format {manifest['version']}, newer than the {VERSION} this version reads. "
+                "Upgrade siita-jax."
+            )
+        modes = tuple(_mode(archive, f"modes/{n}", mode) for n, mode in enumerate(manifest["modes"]))
+        contents = Contents(
+            full_recipe(manifest["method"], manifest["options"]),
+            Schema(modes, manifest["value"], tuple(manifest["columns"]), manifest["has_header"]),
+            offset=manifest["offset"],
+            step_rows=manifest["step_rows"],
+            history=tuple(manifest["history"]),
+        )
+        template = jax.eval_shape(lambda: contents.fresh_state(0, tuple(manifest["capacity"])))
+        leaves = []
+        for name, expected in _named_leaves(template).items():
+            leaves.append(_array(archive, name).astype(expected.dtype, copy=False))
+            if leaves[-1].shape != expected.shape:
+                raise ValueError(f"{name} has shape {leaves[-1].shape}, not {expected.shape}")
+        state = jax.device_put(jax.tree.structure(template).unflatten(leaves))
+        return dataclasses.replace(contents, state=state), _revision(archive)
+
+
+@functools.cache
+def _lock(path: Path) -> filelock.BaseFileLock:
+    return filelock.FileLock(path.with_name(f"{path.name}.lock"))
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Keep other writers of this model waiting. The system lifts the lock if its holder dies."""
+    path = path.resolve()
+    lock = _lock(path)
+    try:
+        try:
+            lock.acquire(timeout=0)
+        except filelock.Timeout:
+            log.info("Waiting for another process to finish with %s.", path.name)
+            lock.acquire()
+    except OSError as error:
+        raise InputError(f"Could not write in {path.parent}: {error.strerror}.") from None
+    try:
+        for leftover in path.parent.iterdir():  # From a writer that was killed.
+            if leftover.name.startswith(f".{path.name}.") and leftover.suffix == ".partial":
+                if leftover.stem.removeprefix(f".{path.name}.").removeprefix("checkpoint.").isdigit():
+                    with suppress(OSError):
+                        leftover.unlink()
+        yield
+    finally:
+        lock.release()

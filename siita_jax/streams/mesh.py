@@ -1,0 +1,100 @@
+"""Sharing each step's entries among devices, on one host or several. The state is replicated."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from siita_jax.algebra.compilation import bucket
+from siita_jax.algebra.entries import Entries
+from siita_jax.streams.stream import Stream
+
+AXIS = "devices"
+SHARDED, REPLICATED = PartitionSpec(AXIS), PartitionSpec()
+
+
+def is_writer() -> bool:
+    """Of several processes running the same command, only the first writes files."""
+    return jax.process_index() == 0
+
+
+def wait_for_all() -> None:
+    if jax.process_count() > 1:
+        multihost_utils.sync_global_devices("siita")
+
+
+def mesh_of(devices: Sequence[Any] | None) -> Mesh | None:
+    return None if devices is None or len(devices) == 1 else Mesh(np.array(devices), (AXIS,))
+
+
+def deal(stream: Stream, devices: int) -> Stream:
+    """Deal each step's entries round the devices, topped up with weight 0 so that all share the offsets."""
+    lengths = np.diff(stream.offsets)
+    offsets = np.concatenate([[0], np.cumsum(-(-lengths // devices))]).astype(np.int32)
+    room = bucket(len(stream.entries.values) // devices + stream.steps)
+    step = np.repeat(np.arange(stream.steps), lengths)
+    source = stream.offsets[0] + np.arange(len(step))
+    turn, device = np.divmod(source - stream.offsets[step], devices)
+    indices, values, weights = stream.entries
+
+    def spread(column: np.ndarray) -> np.ndarray:
+        dealt = np.zeros((devices * room, *column.shape[1:]), column.dtype)
+        dealt[device * room + offsets[step] + turn] = column[source]
+        return dealt
+
+    entries = Entries(spread(indices), spread(values), spread(np.ones_like(values) if weights is None else weights))
+    return dataclasses.replace(stream, entries=entries, offsets=offsets, axis=AXIS)
+
+
+def place(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
+    """Each process passes the same host arrays, and puts only its own devices' parts on them."""
+
+    def put(leaf: Any) -> jax.Array:
+        array = np.asarray(leaf)
+        return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
+
+    return jax.tree.map(put, tree)
+
+
+def local(tree: Any) -> Any:
+    """This process's copy of replicated results."""
+    return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf.addressable_data(0))), tree)
+
+
+def _is_stream(node: Any) -> bool:
+    return isinstance(node, Stream)
+
+
+def placed(arguments: Any, mesh: Mesh | None) -> Any:
+    """`arguments` on their devices: streams dealt and sharded, all else replicated."""
+    if mesh is None:
+        return jax.device_put(arguments)
+
+    def put(node: Any) -> Any:
+        if not _is_stream(node):
+            return place(node, mesh, REPLICATED)
+        dealt = deal(node, mesh.size)
+        return dataclasses.replace(
+            dealt, entries=place(dealt.entries, mesh, SHARDED), offsets=place(dealt.offsets, mesh, REPLICATED)
+        )
+
+    return jax.tree.map(put, arguments, is_leaf=_is_stream)
+
+
+def over(mesh: Mesh | None, function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` for `placed` arguments. Its windows add up their sums across the devices."""
+    if mesh is None:
+        return function
+
+    def spec(node: Any) -> Any:
+        return dataclasses.replace(node, entries=SHARDED, offsets=REPLICATED) if _is_stream(node) else REPLICATED
+
+    def sharded(*arguments: Any) -> Any:
+        specs = jax.tree.map(spec, arguments, is_leaf=_is_stream)
+        return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=REPLICATED, check_vma=False)(*arguments)
+
+    return sharded
