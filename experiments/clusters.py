@@ -32,7 +32,9 @@ def _top_rows_per_step(data: Dataset, recipe: Recipe, seed: int) -> list[Any]:
     assert learner.decompose is not None
     state = learner.init(jax.random.key(seed), data.shape, data.side)
     for step in range(steps.max() + 1):
-        state, _ = learner.step(state, sj.Entries(data.indices[steps == step], data.values[steps == step]), data.side)
+        state, _ = learner.step(
+            state, sj.Entries(data.indices[steps == step], data.values[steps == step]), data.side
+        )
         factor = learner.decompose(state, data.side)[1][1][: data.start[1] + step * data.increment[1]]
         tops.append(top_rows(factor[:, 2:] if recipe.method == "bayesian" else factor, max(SIZES)).tolist())
     return tops
@@ -41,7 +43,13 @@ def _top_rows_per_step(data: Dataset, recipe: Recipe, seed: int) -> list[Any]:
 def _examples(data: Dataset, variant: str, clusters: np.ndarray) -> list[list[str]]:
     shares, commonest = purities(clusters, data.side[1])
     return [
-        [data.name, variant, kind, f"{shares[c]:.0%} {data.categories[commonest[c]]}", "; ".join(data.titles[r] for r in clusters[c])]
+        [
+            data.name,
+            variant,
+            kind,
+            f"{shares[c]:.0%} {data.categories[commonest[c]]}",
+            "; ".join(data.titles[r] for r in clusters[c]),
+        ]
         for kind, c in (("purest", shares.argmax()), ("noisiest", shares.argmin()))
     ]
 
@@ -51,23 +59,45 @@ def run(grid: Grid) -> Section:
     for name in grid.data:
         data, rank = grid.dataset(name), RANKS.get(name, DEFAULT_RANK)
         nn, random = Recipe.of("nn_siita", {"rank": rank}), np.random.default_rng(grid.seed)
-        variants = {"nn_siita": (data, nn), "nn_siita without": (grid.dataset(name, ()), nn), "bayesian": (data, Recipe("bayesian"))}
+        variants = {
+            "nn_siita": (data, nn),
+            "nn_siita without": (grid.dataset(name, ()), nn),
+            "bayesian": (data, Recipe("bayesian")),
+        }
         tops = {
-            variant: grid.ledger.remember(recipe, ("clusters", data_digest(given), grid.seed, SIZES), _top_rows_per_step, given, recipe, grid.seed)
+            variant: grid.ledger.remember(
+                recipe,
+                ("clusters", data_digest(given), grid.seed, SIZES),
+                _top_rows_per_step,
+                given,
+                recipe,
+                grid.seed,
+            )
             for variant, (given, recipe) in variants.items()
         }
-        boxes = np.minimum(data.start[1] + data.increment[1] * np.arange(len(tops["nn_siita"])), data.shape[1])
+        boxes = np.minimum(
+            data.start[1] + data.increment[1] * np.arange(len(tops["nn_siita"])), data.shape[1]
+        )
         tops["random rows"] = [top_rows(random.random((box, 50)), max(SIZES)) for box in boxes]
         purity = {
-            variant: np.array([[purities(np.array(top)[:, :w], data.side[1])[0].mean() for top in steps] for w in SIZES])
+            variant: np.array(
+                [[purities(np.array(top)[:, :w], data.side[1])[0].mean() for top in steps] for w in SIZES]
+            )
             for variant, steps in tops.items()
         }
         panels += [
-            Panel(f"{name}, w = {SIZES[0]}", "time step", "average purity", {v: p[0] for v, p in purity.items()}),
+            Panel(
+                f"{name}, w = {SIZES[0]}", "time step", "average purity", {v: p[0] for v, p in purity.items()}
+            ),
             Panel(name, "w", "mean average purity", {v: p.mean(1) for v, p in purity.items()}, SIZES),
         ]
-        rows += [[name, rank, w, None, *(f"{p[n].mean():.3f}" for p in purity.values())] for n, w in enumerate(SIZES)]
-        examples += [row for v in list(tops)[:2] for row in _examples(data, v, np.array(tops[v][-1])[:, : SIZES[0]])]
+        rows += [
+            [name, rank, w, None, *(f"{p[n].mean():.3f}" for p in purity.values())]
+            for n, w in enumerate(SIZES)
+        ]
+        examples += [
+            row for v in list(tops)[:2] for row in _examples(data, v, np.array(tops[v][-1])[:, : SIZES[0]])
+        ]
         outcomes += list(purity["nn_siita"].mean(1) > purity["nn_siita without"].mean(1))
     blocks = [
         NOTE,
@@ -75,4 +105,8 @@ def run(grid: Grid) -> Section:
         report.figure(grid.out, "clusters", "Purity per step and against w", panels),
         report.table(["Data", "Method", "Cluster", "Purity", "Top rows after the last step"], examples),
     ]
-    return Section("Clusters", blocks, [Claim.of("NN-SIITA's clusters are purer with side information, for every w", outcomes)])
+    return Section(
+        "Clusters",
+        blocks,
+        [Claim.of("NN-SIITA's clusters are purer with side information, for every w", outcomes)],
+    )

@@ -14,8 +14,13 @@ def _losses(setting: str, results: dict[Cell, dict[str, Result]], baselines: Seq
         paper = published(setting, cell)
         failures = {
             "`siita` is above its published figure": rmse(row["siita"]) > paper.get("siita", float("inf")),
-            "`bayesian` is not below the best published figure": rmse(row["bayesian"]) >= min(paper.values(), default=float("inf")),
-            **{f"the tuned `{b}` beats `{ours}`": rmse(row[b]) < rmse(row[ours]) for ours in ("siita", "bayesian") for b in baselines},
+            "`bayesian` is not below the best published figure": rmse(row["bayesian"])
+            >= min(paper.values(), default=float("inf")),
+            **{
+                f"the tuned `{b}` beats `{ours}`": rmse(row[b]) < rmse(row[ours])
+                for ours in ("siita", "bayesian")
+                for b in baselines
+            },
         }
         for failure in filter(failures.get, failures):
             found.setdefault(failure, []).append(cell)
@@ -37,17 +42,35 @@ def compare(grid: Grid, title: str, setting: str, baselines: Sequence[str]) -> S
         for cell in grid.cells():
             results[cell][method] = grid.run(cell, setting, method)
 
-    header = ["Data", "Missing", "Rank", *(name for m in ranked for name in (f"{m}, published", m)), *own, "running mean", "bayesian"]
+    header = [
+        "Data",
+        "Missing",
+        "Rank",
+        *(name for m in ranked for name in (f"{m}, published", m)),
+        *own,
+        "running mean",
+        "bayesian",
+    ]
     rows = [
-        [*report.describe(cell), *(x for m in ranked for x in (published(setting, cell).get(m), shown(row[m]))), *(shown(row[m]) for m in methods[len(ranked) :])]
+        [
+            *report.describe(cell),
+            *(x for m in ranked for x in (published(setting, cell).get(m), shown(row[m]))),
+            *(shown(row[m]) for m in methods[len(ranked) :]),
+        ]
         for cell, row in results.items()
     ]
     panels, times = [], []
     for data in grid.data:
         cell = Cell(data, grid.missing[0], grid.ranks[0])
         named = {"running mean" if m == "mean" else m: result for m, result in results[cell].items()}
-        panels += report.curves(f"{data}, {cell.missing:.0%} missing, rank {cell.rank}", named, "pass" if setting == "batch" else "time step")
-        times.append([*report.describe(cell), *(f"{seconds(results[cell][m]):.2f}" for m in methods if m != "mean")])
+        panels += report.curves(
+            f"{data}, {cell.missing:.0%} missing, rank {cell.rank}",
+            named,
+            "pass" if setting == "batch" else "time step",
+        )
+        times.append(
+            [*report.describe(cell), *(f"{seconds(results[cell][m]):.2f}" for m in methods if m != "mean")]
+        )
     blocks = [
         report.table(header, rows),
         _losses(setting, results, baselines),
@@ -56,7 +79,10 @@ def compare(grid: Grid, title: str, setting: str, baselines: Sequence[str]) -> S
         report.table(["Data", "Missing", "Rank", *(m for m in methods if m != "mean")], times),
     ]
     claims = [
-        Claim.of(f"{title}: SIITA {quality} than {baseline}", (measure(row["siita"]) < measure(row[baseline]) for row in results.values()))
+        Claim.of(
+            f"{title}: SIITA {quality} than {baseline}",
+            (measure(row["siita"]) < measure(row[baseline]) for row in results.values()),
+        )
         for baseline in baselines
         for quality, measure in (("is more accurate", rmse), ("is faster", seconds))
     ]

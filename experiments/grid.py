@@ -63,17 +63,27 @@ class Grid:
         return self.ledger.remember(candidates[0], key, self._tune_and_test, task, candidates)
 
     def _tune_and_test(self, task: Task, candidates: list[Recipe]) -> Result:
-        log.info("%s, %s, %.0f%% missing: %s", task.dataset.name, task.setting, 100 * task.missing, candidates[0])
+        log.info(
+            "%s, %s, %.0f%% missing: %s", task.dataset.name, task.setting, 100 * task.missing, candidates[0]
+        )
         errors = [0.0]
         if len(candidates) > 1:
             validation = task.split(self.seed, 0, validation=True)
-            errors = [Runner(task, recipe).trial(validation).get("mean_rmse") or float("inf") for recipe in candidates]
+            errors = [
+                Runner(task, recipe).trial(validation).get("mean_rmse") or float("inf")
+                for recipe in candidates
+            ]
         pick = candidates[errors.index(min(errors))]
         runner = Runner(task, pick)
         trials = [runner.trial(task.split(self.seed, number)) for number in range(self.splits)]
         if diverged := sum(trial["diverged_at"] is not None for trial in trials):
             return {"diverged": diverged, "options": dict(pick.options)}
-        return {"diverged": 0, "options": dict(pick.options), **average(trials), **runner.timings(task.split(self.seed, 0))}
+        return {
+            "diverged": 0,
+            "options": dict(pick.options),
+            **average(trials),
+            **runner.timings(task.split(self.seed, 0)),
+        }
 
 
 @functools.cache

@@ -19,9 +19,15 @@ def run(grid: Grid) -> Section:
     rows, panels, cases = [], [], []
     for data in copies:
         for setting, step in (("multi_aspect", "time step"), ("batch", "pass")):
-            tasks = {n: Task(data.with_features([data.modes[m] for m in modes]), setting, missing) for n, modes in VARIANTS.items()}
+            tasks = {
+                n: Task(data.with_features([data.modes[m] for m in modes]), setting, missing)
+                for n, modes in VARIANTS.items()
+            }
             results = {name: grid.measure(task, "siita", rank) for name, task in tasks.items()}
-            references = {"running mean": grid.measure(tasks["both"], "mean", rank), "bayesian": grid.measure(tasks["both"], "bayesian", rank)}
+            references = {
+                "running mean": grid.measure(tasks["both"], "mean", rank),
+                "bayesian": grid.measure(tasks["both"], "bayesian", rank),
+            }
             cells = [f"{shown(r)} ({seconds(r):.1f} s)" for r in [*results.values(), *references.values()]]
             rows.append([data.name, setting, None, *cells])
             panels.append(report.curves(f"{data.name}, {setting}", results | references, step)[0])
@@ -34,8 +40,17 @@ def run(grid: Grid) -> Section:
     header = ["Data", "Setting", "published", *VARIANTS, "running mean", "bayesian"]
     blocks = [note, report.table(header, rows), report.figure(grid.out, "movielens_1m", "Test RMSE", panels)]
     claims = [
-        Claim.of("MovieLens 1M: user features alone are the most accurate", (min(c, key=lambda n: rmse(c[n])) == "user only" for c in cases)),
-        Claim.of("MovieLens 1M: movie features alone are the least accurate", (max(c, key=lambda n: rmse(c[n])) == "movie only" for c in cases)),
-        Claim.of("MovieLens 1M: both together are the fastest", (min(c, key=lambda n: seconds(c[n])) == "both" for c in cases)),
+        Claim.of(
+            "MovieLens 1M: user features alone are the most accurate",
+            (min(c, key=lambda n: rmse(c[n])) == "user only" for c in cases),
+        ),
+        Claim.of(
+            "MovieLens 1M: movie features alone are the least accurate",
+            (max(c, key=lambda n: rmse(c[n])) == "movie only" for c in cases),
+        ),
+        Claim.of(
+            "MovieLens 1M: both together are the fastest",
+            (min(c, key=lambda n: seconds(c[n])) == "both" for c in cases),
+        ),
     ]
     return Section("MovieLens 1M", blocks, claims)

@@ -15,14 +15,26 @@ from siita_jax.learners.recipes import Recipe
 
 
 def _grid(flags: FlagValues) -> Grid:
-    data, missing, ranks, splits = (["synthetic"], [0.2], [3], 2) if flags.quick else (["ml-100k", "yelp"], [0.2, 0.5, 0.8], [3, 5, 10], 10)
+    data, missing, ranks, splits = (
+        (["synthetic"], [0.2], [3], 2)
+        if flags.quick
+        else (["ml-100k", "yelp"], [0.2, 0.5, 0.8], [3, 5, 10], 10)
+    )
     for method in flags.methods:
         Recipe.of(method)
     try:
         numbers = tuple(map(float, flags.missing or missing)), tuple(map(int, flags.ranks or ranks))
     except ValueError as error:
         raise InputError(f"--missing takes shares like 0.2, and --ranks whole numbers: {error}.") from None
-    return Grid(Path(flags.out), tuple(flags.data or data), *numbers, flags.splits or splits, flags.seed, tuple(flags.methods), flags.quick)
+    return Grid(
+        Path(flags.out),
+        tuple(flags.data or data),
+        *numbers,
+        flags.splits or splits,
+        flags.seed,
+        tuple(flags.methods),
+        flags.quick,
+    )
 
 
 def run(names: Sequence[str], flags: FlagValues) -> None:

@@ -49,13 +49,17 @@ def targeting(platform: str) -> Iterator[None]:
 
 @functools.cache
 def _options() -> dict[str, Any]:
-    """On a CPU, keep small reductions inside XLA's own loops: its library calls cost more than they do."""
+    """On a CPU, a chunk's operations are too small to repay a library call or a second thread."""
     if jax.default_backend() != "cpu":
         return {}
-    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    options = {
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_cpu_enable_concurrency_optimized_scheduler": False,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # The option is experimental, and only speed depends on it.
+    except jax.errors.JaxRuntimeError:  # The options may be withdrawn, and only speed depends on them.
         return {}
     return options
 

@@ -23,7 +23,9 @@ from siita_jax.streams.mesh import is_writer
 
 def _line(name: str, figures: dict[str, Any]) -> str:
     coverage = "" if figures["coverage_90"] is None else f"{figures['coverage_90']:.1%}"
-    rmse = "{mean_test_rmse:.4f} ± {mean_test_rmse_std:.4f}   {final_test_rmse:.4f} ± {final_test_rmse_std:.4f}"
+    rmse = (
+        "{mean_test_rmse:.4f} ± {mean_test_rmse_std:.4f}   {final_test_rmse:.4f} ± {final_test_rmse_std:.4f}"
+    )
     return f"{name:<14}{rmse.format(**figures)}   {figures['final_test_mae']:.4f}   {coverage}".rstrip()
 
 
@@ -31,16 +33,27 @@ def _write(out: Path, flags: FlagValues, results: dict[str, Any], trials: list[d
     write_json(out / "results.json", results)
     tables = []
     for number, trial in enumerate(trials):
-        table = pl.DataFrame(trial["steps"], dict.fromkeys(("test_entries", "rmse", "mae", "coverage"), pl.Float64))
+        table = pl.DataFrame(
+            trial["steps"], dict.fromkeys(("test_entries", "rmse", "mae", "coverage"), pl.Float64)
+        )
         seconds = pl.Series(results["step_seconds"] if number == 0 else [], dtype=pl.Float64)
-        table = table.with_columns(pl.col("test_entries").cast(pl.Int64), seconds=seconds.extend_constant(None, table.height)[: table.height])
+        table = table.with_columns(
+            pl.col("test_entries").cast(pl.Int64),
+            seconds=seconds.extend_constant(None, table.height)[: table.height],
+        )
         tables.append(table.with_row_index("step", 1).select(pl.lit(number).alias("split"), pl.all()))
     write_table(tables, out / "steps.csv")
     step, mean = "pass" if flags.setting == "batch" else "time step", results["running_mean"]["rmse_per_step"]
-    errors = {flags.method: results["rmse_per_step"], "running mean": mean * (len(results["rmse_per_step"]) // len(mean))}
+    errors = {
+        flags.method: results["rmse_per_step"],
+        "running mean": mean * (len(results["rmse_per_step"]) // len(mean)),
+    }
     times = {flags.method: [1000 * seconds for seconds in results["step_seconds"]]}
     title = f"{results['data']}, {flags.setting}"
-    draw_panels(out / "steps.png", [Panel(title, step, "test RMSE", errors), Panel("Learning time, first split", step, "ms", times)])
+    draw_panels(
+        out / "steps.png",
+        [Panel(title, step, "test RMSE", errors), Panel("Learning time, first split", step, "ms", times)],
+    )
 
 
 def evaluate(flags: FlagValues) -> None:
@@ -50,13 +63,19 @@ def evaluate(flags: FlagValues) -> None:
     recipe = Recipe.of(flags.method, arguments.options(flags))
     recipe.check_serves(flags.setting)
     task = Task(arguments.dataset(flags), flags.setting, flags.missing, flags.scoring == "prequential")
-    runner, reference, ledger = Runner(task, recipe, devices), Runner(task, Recipe("mean")), Ledger(out / ".finished")
+    runner, reference, ledger = (
+        Runner(task, recipe, devices),
+        Runner(task, Recipe("mean")),
+        Ledger(out / ".finished"),
+    )
     out.mkdir(parents=True, exist_ok=True)
 
     first = task.split(flags.seed, 0)
     compile_seconds = runner.compile_seconds(first)
     trials, references = [], []
-    for number in trange(flags.splits, desc=f"{flags.method} on {task.dataset.name}", unit="split", disable=not is_writer()):
+    for number in trange(
+        flags.splits, desc=f"{flags.method} on {task.dataset.name}", unit="split", disable=not is_writer()
+    ):
         split = task.split(flags.seed, number)
         trials.append(ledger.remember(recipe, (task.identity, flags.seed, number), runner.trial, split))
         references.append(reference.trial(split))
@@ -76,7 +95,11 @@ def evaluate(flags: FlagValues) -> None:
         _write(out, flags, results, trials)
         shutil.rmtree(ledger.folder, ignore_errors=True)
         shape = " × ".join(map(str, task.dataset.shape))
-        print(f"{task.dataset.name} ({shape}), {flags.setting}, {flags.scoring} scoring, {flags.splits} split(s)")
+        print(
+            f"{task.dataset.name} ({shape}), {flags.setting}, {flags.scoring} scoring, {flags.splits} split(s)"
+        )
         print(f"{'':<14}{'mean RMSE':<18}{'final RMSE':<18}{'MAE':<9}90% intervals cover")
         print(_line(flags.method, results), _line("running mean", results["running_mean"]), sep="\n")
-        print(f"Learning took {results['fit_seconds']:.2f} s a split, and compiling {compile_seconds:.1f} s. Results are in {out}")
+        print(
+            f"Learning took {results['fit_seconds']:.2f} s a split, and compiling {compile_seconds:.1f} s. Results are in {out}"
+        )

@@ -57,7 +57,12 @@ LEARNER_OPTIONS = [
 ]
 OPTION = Flag("option", REPEATED, [], "NAME=VALUE: any other option of the method; may be repeated")
 DEVICES = [
-    Flag("devices", WHOLE, None, "how many devices to use; by default all for sweeps and on several hosts, else 1"),
+    Flag(
+        "devices",
+        WHOLE,
+        None,
+        "how many devices to use; by default all for sweeps and on several hosts, else 1",
+    ),
     Flag("coordinator", TEXT, None, "HOST:PORT of process 0, to run on several hosts"),
     Flag("processes", WHOLE, None, "how many processes run this command"),
     Flag("process", WHOLE, None, "which of them this is, from 0"),
@@ -87,7 +92,12 @@ VERBS = {
         {
             "Task": [
                 *_TASK,
-                Flag("scoring", TEXT, "held_out", "held_out, or prequential: score each step before learning it"),
+                Flag(
+                    "scoring",
+                    TEXT,
+                    "held_out",
+                    "held_out, or prequential: score each step before learning it",
+                ),
                 Flag("out", TEXT, "results/evaluate", "the folder for results.json, steps.csv and steps.png"),
             ],
             "Method": [Flag("method", TEXT, "bayesian", _ANY_METHOD), *LEARNER_OPTIONS, OPTION],
@@ -100,7 +110,10 @@ VERBS = {
         "Try a grid of options in one program, and pick by validation error.",
         {
             "Grid": _SWEPT,
-            "Task": [*_TASK, Flag("out", TEXT, "results/sweep", "the folder for the table, plot and finished runs")],
+            "Task": [
+                *_TASK,
+                Flag("out", TEXT, "results/sweep", "the folder for the table, plot and finished runs"),
+            ],
             "Method": [Flag("method", TEXT, "siita", _ANY_METHOD), *LEARNER_OPTIONS, OPTION],
             "With a file": COLUMNS,
             "Reading": READING,
@@ -120,7 +133,11 @@ VERBS = {
                 SEED,
                 CHECKPOINT,
             ],
-            "Method": [Flag("method", TEXT, "bayesian", "bayesian, siita or nn_siita"), *LEARNER_OPTIONS, OPTION],
+            "Method": [
+                Flag("method", TEXT, "bayesian", "bayesian, siita or nn_siita"),
+                *LEARNER_OPTIONS,
+                OPTION,
+            ],
             "Reading": READING,
             "Devices": DEVICES,
         },
@@ -143,7 +160,10 @@ VERBS = {
     ),
     "predict": Verb(
         "Add a prediction to each row of a table of cells.",
-        {"Flags": [MODEL, Flag("data", TEXT, None, "the table of cells"), SIDE, CLIP, TABLE_OUT], "Reading": READING},
+        {
+            "Flags": [MODEL, Flag("data", TEXT, None, "the table of cells"), SIDE, CLIP, TABLE_OUT],
+            "Reading": READING,
+        },
         ("model", "data"),
     ),
     "recommend": Verb(
@@ -183,7 +203,9 @@ VERBS = {
 
 def overview() -> str:
     verbs = [f"  {name:<11}{verb.summary}" for name, verb in VERBS.items()]
-    return "\n".join(["Usage: siita VERB [--flag=value ...]", "", *verbs, "", "`siita VERB --help` lists a verb's flags."])
+    return "\n".join(
+        ["Usage: siita VERB [--flag=value ...]", "", *verbs, "", "`siita VERB --help` lists a verb's flags."]
+    )
 
 
 def usage(command: str, verb: Verb) -> str:
@@ -191,11 +213,18 @@ def usage(command: str, verb: Verb) -> str:
     lines = [f"{command}: {verb.summary}"]
     for title, group in verb.groups.items():
         if group in (READING, DEVICES):
-            lines += ["", textwrap.fill(f"{title}: " + " ".join(f"--{f.name}" for f in group), 100, subsequent_indent="  ")]
+            lines += [
+                "",
+                textwrap.fill(
+                    f"{title}: " + " ".join(f"--{f.name}" for f in group), 100, subsequent_indent="  "
+                ),
+            ]
             continue
         lines += ["", f"{title}:"]
         for flag in group:
-            note = " (required)" if flag.name in verb.required else f" [{flag.default}]" if flag.default else ""
+            note = (
+                " (required)" if flag.name in verb.required else f" [{flag.default}]" if flag.default else ""
+            )
             lines.append(f"  --{flag.name:<20}{flag.help}{note}")
     return "\n".join([*lines, "", "--flagfile=FILE reads flags from a file; --helpfull explains every flag."])
 
@@ -207,7 +236,11 @@ def parse(command: str, verb: Verb, arguments: Sequence[str]) -> flags.FlagValue
         for flag in group:
             flag.define(flag.name, flag.default, flag.help, flag_values=values)
     if {"--help", "-h", "--helpfull"} & set(arguments):
-        print(values.get_help(include_special_flags=False) if "--helpfull" in arguments else usage(command, verb))
+        print(
+            values.get_help(include_special_flags=False)
+            if "--helpfull" in arguments
+            else usage(command, verb)
+        )
         raise SystemExit(0)
     try:
         stray = values([command, *arguments])[1:]

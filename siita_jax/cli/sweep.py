@@ -21,7 +21,9 @@ from siita_jax.streams.mesh import is_writer
 
 
 def _grid(flags: FlagValues) -> dict[str, list[Any]]:
-    axes = {"rank": flags.ranks, "step_size": flags.step_sizes, "l2": flags.l2s} | arguments.lists(flags, "grid")
+    axes = {"rank": flags.ranks, "step_size": flags.step_sizes, "l2": flags.l2s} | arguments.lists(
+        flags, "grid"
+    )
     return {name: list(map(arguments.literal, values)) for name, values in axes.items() if values}
 
 
@@ -42,14 +44,32 @@ def sweep(flags: FlagValues) -> None:
 
     ranked = sweeps.by_recipe(rows)
     table = [{name: str(value) for name, value in recipes[row["recipe"]].items()} | row for row in rows]
-    write_table([pl.DataFrame([{k: v for k, v in row.items() if k != "recipe"} for row in table], infer_schema_length=None)], out / "trials.csv")
+    write_table(
+        [
+            pl.DataFrame(
+                [{k: v for k, v in row.items() if k != "recipe"} for row in table], infer_schema_length=None
+            )
+        ],
+        out / "trials.csv",
+    )
     if not ranked:
         raise SiitaError(f"Every point of the grid diverged; see {out / 'trials.csv'}. Try lower step sizes.")
     pick, figures = next(iter(ranked.items()))
-    errors = {name: [means[key] for means in ranked.values()] for name, key in (("validation", "validation_rmse"), ("test", "mean_test_rmse"))}
+    errors = {
+        name: [means[key] for means in ranked.values()]
+        for name, key in (("validation", "validation_rmse"), ("test", "mean_test_rmse"))
+    }
     draw_candidates(out / "sweep.png", list(map(label, ranked)), errors)
-    write_json(out / "results.json", {"pick": dict(pick.options), **figures, "trials": len(rows), **arguments.provenance(flags)})
+    write_json(
+        out / "results.json",
+        {"pick": dict(pick.options), **figures, "trials": len(rows), **arguments.provenance(flags)},
+    )
     for recipe in [*ranked, *(recipe for recipe in recipes if recipe not in ranked)]:
-        print(f"{ranked[recipe]['validation_rmse']:<10.4f}" if recipe in ranked else "diverged  ", label(recipe))
+        print(
+            f"{ranked[recipe]['validation_rmse']:<10.4f}" if recipe in ranked else "diverged  ", label(recipe)
+        )
     print(f"Picked by the validation RMSE above: {label(pick)}")
-    print("Its test RMSE: mean {mean_test_rmse:.4f}, final {final_test_rmse:.4f}.".format(**figures), f"Results are in {out}")
+    print(
+        "Its test RMSE: mean {mean_test_rmse:.4f}, final {final_test_rmse:.4f}.".format(**figures),
+        f"Results are in {out}",
+    )

@@ -75,17 +75,28 @@ def predict(flags: FlagValues) -> None:
     use_compilation_cache()
     side = arguments.pairs(flags, "side")
     _refuse_to_replace(flags.out, flags.model, flags.data, *side.values())
-    Model.load(flags.model).predict(flags.data, side, clip=flags.clip, out=flags.out or "-", reading=arguments.reading(flags))
+    Model.load(flags.model).predict(
+        flags.data, side, clip=flags.clip, out=flags.out or "-", reading=arguments.reading(flags)
+    )
 
 
 def recommend(flags: FlagValues) -> None:
     use_compilation_cache()
-    side, given = arguments.pairs(flags, "side"), {mode: [id_] for mode, id_ in arguments.pairs(flags, "given").items()}
+    side, given = (
+        arguments.pairs(flags, "side"),
+        {mode: [id_] for mode, id_ in arguments.pairs(flags, "given").items()},
+    )
     if bool(given) == bool(flags.data):
         raise InputError("siita recommend needs either --given=MODE=ID or a table of queries in --data.")
     _refuse_to_replace(flags.out, flags.model, flags.data, flags.exclude, *side.values())
     best = Model.load(flags.model).recommend(
-        flags.along, flags.data or given, flags.k, exclude=flags.exclude, side=side, clip=flags.clip, reading=arguments.reading(flags)
+        flags.along,
+        flags.data or given,
+        flags.k,
+        exclude=flags.exclude,
+        side=side,
+        clip=flags.clip,
+        reading=arguments.reading(flags),
     )
     write_table([best], flags.out)
 

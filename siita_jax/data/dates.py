@@ -53,7 +53,11 @@ class DateReader:
         self.order, self._usual = order, usual
 
     def _settle(self, column: Column, dates: pl.Series, distinct: list[str]) -> None:
-        parts = [match for match in (_EITHER_ORDER.search(date) for date in distinct) if match and not _YEAR_FIRST.match(match.string)]
+        parts = [
+            match
+            for match in (_EITHER_ORDER.search(date) for date in distinct)
+            if match and not _YEAR_FIRST.match(match.string)
+        ]
         doubtful = [match.string for match in parts if int(match[1]) != int(match[2])]
         if any(int(match[1]) > 12 for match in parts):
             self.order = "dmy"

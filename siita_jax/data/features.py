@@ -10,8 +10,8 @@ import scipy.sparse
 
 from siita_jax.data.encoders import KINDS, Encoder, encode, guess_kind, new_encoder
 from siita_jax.data.frames import is_array, rows_of
-from siita_jax.data.ids import NO_IDS, as_text, extended, positions
-from siita_jax.data.numbers import NumberReader, is_numeric
+from siita_jax.data.ids import NO_IDS, extended, positions
+from siita_jax.data.numbers import NumberReader
 from siita_jax.data.reading import Reading, log
 from siita_jax.data.tables import Column, Table, looks_numeric, open_table, simplified
 from siita_jax.errors import InputError
@@ -38,19 +38,27 @@ class SideTable:
         matrix = pick @ self.matrix
         if constant:
             everyone = np.arange(len(ids))
-            matrix = matrix + scipy.sparse.csr_array((np.ones(len(ids)), (everyone, 0 * everyone)), matrix.shape)
+            matrix = matrix + scipy.sparse.csr_array(
+                (np.ones(len(ids)), (everyone, 0 * everyone)), matrix.shape
+            )
         matrix.resize((len(ids), width))
         return matrix
 
     def categories(self, column: str) -> tuple[list[str], Any]:
         """The categories of a column, and a matrix that is non-zero where an id has one."""
-        usable = {simplified(e.column): n for n, e in enumerate(self.encoders) if e.kind in ("category", "code", "list")}
+        usable = {
+            simplified(e.column): n
+            for n, e in enumerate(self.encoders)
+            if e.kind in ("category", "code", "list")
+        }
         if simplified(column) not in usable:
             names = ", ".join(self.encoders[n].column for n in usable.values()) or "none"
             raise InputError(f'"{column}" is not a category column of the side table; those are: {names}.')
         prefix = f"{usable[simplified(column)]}="
         own = self.features.str.starts_with(prefix)
-        return self.features.filter(own).str.strip_prefix(prefix).to_list(), self.matrix[:, own.arg_true().to_numpy()]
+        return self.features.filter(own).str.strip_prefix(prefix).to_list(), self.matrix[
+            :, own.arg_true().to_numpy()
+        ]
 
     def describe(self) -> list[str]:
         def line(number: int, encoder: Encoder) -> str:
@@ -65,23 +73,35 @@ class SideTable:
             }
             return f'column "{encoder.column}": {how[encoder.kind]}'
 
-        return [f'column "{self.id_column}": the id, {len(self.ids):,} rows', *map(line, range(len(self.encoders)), self.encoders)]
+        return [
+            f'column "{self.id_column}": the id, {len(self.ids):,} rows',
+            *map(line, range(len(self.encoders)), self.encoders),
+        ]
 
 
-def _open(source: Any, mode: str, id_column: str, known: pl.Series, reading: Reading) -> tuple[Table, list[Column]]:
+def _open(
+    source: Any, mode: str, id_column: str, known: pl.Series, reading: Reading
+) -> tuple[Table, list[Column]]:
     def is_header(first: list[str], below: list[list[str]]) -> bool:
         """A first row is data if it begins with a known id, or holds numbers just where the others do."""
-        numeric = [n for n in range(len(first)) if below and all(looks_numeric(r[n]) for r in below if r[n:] and r[n])]
+        numeric = [
+            n
+            for n in range(len(first))
+            if below and all(looks_numeric(r[n]) for r in below if r[n:] and r[n])
+        ]
         return first[0] not in known and not (looks_numeric(first[0]) and 0 in numeric)
 
     label = f'the side table of "{mode}"'
-    table = open_table(rows_of(source, mode) if is_array(source) else source, reading, [id_column], is_header, label)
+    table = open_table(
+        rows_of(source, mode) if is_array(source) else source, reading, [id_column], is_header, label
+    )
     pieces = list(table.pieces())
     if not pieces:
         raise InputError(f"{table.name} has no rows.")
     lines = np.concatenate([piece[0].lines for piece in pieces])
     columns = [
-        dataclasses.replace(parts[0], data=pl.concat([part.data for part in parts]), lines=lines) for parts in zip(*pieces)
+        dataclasses.replace(parts[0], data=pl.concat([part.data for part in parts]), lines=lines)
+        for parts in zip(*pieces)
     ]
     return table, columns
 
@@ -109,10 +129,15 @@ def read_side(
 
     `chosen` picks columns, each as `column` or `column:kind`.
     """
-    picks = dict(pick.rsplit(":", 1) if pick.rpartition(":")[2] in KINDS and ":" in pick else (pick, "") for pick in chosen)
+    picks = dict(
+        pick.rsplit(":", 1) if pick.rpartition(":")[2] in KINDS and ":" in pick else (pick, "")
+        for pick in chosen
+    )
     named_id = next((column for column, kind in picks.items() if kind == "id"), None)
     id_name = named_id or (before.id_column if before else mode)
-    table, columns = _open(source, mode, id_name, known if before is None else pl.concat([known, before.ids]), reading)
+    table, columns = _open(
+        source, mode, id_name, known if before is None else pl.concat([known, before.ids]), reading
+    )
     key = columns[table.find(named_id) if named_id else _id_column(table, id_name)]
     ids = read_ids(key)
     repeats = ~ids.is_first_distinct()
@@ -124,7 +149,10 @@ def read_side(
             f'No id in column "{key.name}" of {table.name} (such as "{ids[0]}") is an id of "{mode}" (such as '
             f'"{known[0]}"). Ids are compared as text; to use another column, pass --side_columns={mode}=COLUMN:id.'
         )
-    ids, columns = ids.filter(~repeats), [column.filter(~repeats.to_numpy()) for column in columns if column is not key]
+    ids, columns = (
+        ids.filter(~repeats),
+        [column.filter(~repeats.to_numpy()) for column in columns if column is not key],
+    )
     table = dataclasses.replace(table, columns=[column.name for column in columns])
 
     def reader() -> NumberReader:
@@ -132,7 +160,9 @@ def read_side(
 
     if before is None:
         encoders = _choose(table, columns, {c: kind for c, kind in picks.items() if kind != "id"}, reader)
-        before = SideTable(encoders, key.name, NO_IDS, NO_IDS, pl.Series([_CONSTANT]), scipy.sparse.csr_array((0, 1)))
+        before = SideTable(
+            encoders, key.name, NO_IDS, NO_IDS, pl.Series([_CONSTANT]), scipy.sparse.csr_array((0, 1))
+        )
     cells, titles = [], pl.Series([None] * len(ids), dtype=pl.String)
     for number, encoder in reversed(list(enumerate(before.encoders))):
         if encoder.kind != "name":
@@ -142,7 +172,9 @@ def read_side(
     return _merged(before, ids, titles, cells[::-1])
 
 
-def _choose(table: Table, columns: list[Column], picks: dict[str, str], reader: Callable[[], NumberReader]) -> tuple[Encoder, ...]:
+def _choose(
+    table: Table, columns: list[Column], picks: dict[str, str], reader: Callable[[], NumberReader]
+) -> tuple[Encoder, ...]:
     kinds = {table.find(column): kind for column, kind in picks.items()}
     encoders = []
     for number, column in enumerate(columns):
@@ -161,7 +193,9 @@ def _merged(before: SideTable, ids: pl.Series, titles: pl.Series, parts: list[pl
     schema = {"row": pl.Int64, "feature": pl.String, "value": pl.Float64}
     cells = pl.concat([pl.DataFrame(schema=schema), *(part.cast(schema) for part in parts)])  # type: ignore[arg-type]
     features, columns = extended(before.features, cells["feature"])
-    new = scipy.sparse.csr_array((cells["value"].to_numpy(), (cells["row"].to_numpy(), columns)), (len(ids), len(features)))
+    new = scipy.sparse.csr_array(
+        (cells["value"].to_numpy(), (cells["row"].to_numpy(), columns)), (len(ids), len(features))
+    )
     kept = positions(ids, before.ids) < 0
     old = before.matrix[np.flatnonzero(kept)]
     old.resize((old.shape[0], len(features)))

@@ -44,7 +44,14 @@ def _meaning(column: Column, numbers: np.ndarray) -> str:
 class PeriodReader:
     """Reads a time column piece by piece. `calendar` is None until the kind of period is known."""
 
-    def __init__(self, unit: str, reading: Reading, calendar: bool | None, usual_order: str | None, usual_numbers: str | None) -> None:
+    def __init__(
+        self,
+        unit: str,
+        reading: Reading,
+        calendar: bool | None,
+        usual_order: str | None,
+        usual_numbers: str | None,
+    ) -> None:
         self.unit, self.calendar = unit, calendar
         self.dates = DateReader(reading.date_order, usual_order)
         self.numbers = "periods" if unit == "step" else reading.time_numbers
@@ -53,7 +60,9 @@ class PeriodReader:
 
     def read(self, column: Column) -> np.ndarray:
         dtype = column.data.dtype
-        blank = column.data.is_null() if dtype.is_numeric() or dtype.is_temporal() else column.text().is_null()
+        blank = (
+            column.data.is_null() if dtype.is_numeric() or dtype.is_temporal() else column.text().is_null()
+        )
         if blank.any():
             column.fail(blank, "is blank; every row needs a time.")
         if dtype in (pl.Date, pl.Datetime):
@@ -78,7 +87,9 @@ class PeriodReader:
         if self.numbers is None:
             # The size of epoch numbers speaks for itself; smaller ones mean what they meant before.
             remembered = np.abs(numbers).max() < 1e7 and self._usual_numbers in ("excel", "periods", "s")
-            self.numbers = self._usual_numbers if remembered and self._usual_numbers else _meaning(column, numbers)
+            self.numbers = (
+                self._usual_numbers if remembered and self._usual_numbers else _meaning(column, numbers)
+            )
             if self.numbers == "periods":
                 log.info('Read the numbers in "%s" as counting %ss, not as dates.', column.name, self.unit)
         if self.numbers == "periods":
@@ -102,5 +113,7 @@ class PeriodReader:
         self._expect(column, True)
         if (wild := (seconds < _SECONDS_RANGE[0]) | (seconds > _SECONDS_RANGE[1])).any():
             column.fail(wild, "is not a plausible time. Use one unit throughout, and see --time_numbers.")
-        periods = seconds.astype(np.int64).astype("M8[s]").astype(f"M8[{_NUMPY_UNITS[self.unit]}]").astype(np.int64)
+        periods = (
+            seconds.astype(np.int64).astype("M8[s]").astype(f"M8[{_NUMPY_UNITS[self.unit]}]").astype(np.int64)
+        )
         return (periods + _MONDAY) // 7 if self.unit == "week" else periods

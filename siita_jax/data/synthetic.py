@@ -41,5 +41,15 @@ def planted(
     categories = tuple(f"category {n}" for n in range(_CATEGORIES))
     titles = tuple(f"item {n}" for n in range(shape[1]))
     return Dataset(
-        "synthetic", modes, tuple(shape), indices, values, tuple(side), increment, increment, None, categories, titles
+        "synthetic",
+        modes,
+        tuple(shape),
+        indices,
+        values,
+        tuple(side),
+        increment,
+        increment,
+        None,
+        categories,
+        titles,
     )

@@ -90,12 +90,21 @@ def looks_numeric(cell: str) -> bool:
 def _readable(path: Path) -> Iterator[None]:
     try:
         yield
-    except (OSError, EOFError, UnicodeError, zlib.error, pl.exceptions.PolarsError, fastexcel.FastExcelError) as error:
+    except (
+        OSError,
+        EOFError,
+        UnicodeError,
+        zlib.error,
+        pl.exceptions.PolarsError,
+        fastexcel.FastExcelError,
+    ) as error:
         cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
         raise InputError(f"Could not read {path}: {cause}.") from None
 
 
-def open_table(source: Any, reading: Reading, names: Sequence[str], is_header: HeaderTest, label: str = "the table") -> Table:
+def open_table(
+    source: Any, reading: Reading, names: Sequence[str], is_header: HeaderTest, label: str = "the table"
+) -> Table:
     """Open a path, a frame or an array.
 
     The header is the first row that holds all of `names`. Failing that, `is_header(row, rows below)` is asked
@@ -145,13 +154,22 @@ def _sheet(path: Path, chosen: str | None, recognises: Callable[[list[str]], boo
             continue
         # As text, numbers come rounded to nine decimals, so fractions are taken from a second reading.
         exact = [
-            pl.when(pl.col(c.name).str.contains(r"^-?\d+(\.\d+)?$") & (c != c.round())).then(c.cast(pl.String)).otherwise(c.name).fill_null("")
+            pl.when(pl.col(c.name).str.contains(r"^-?\d+(\.\d+)?$") & (c != c.round()))
+            .then(c.cast(pl.String))
+            .otherwise(c.name)
+            .fill_null("")
             for c in load(dtypes="float").to_polars()
         ]
         sheets[name] = Records(texts.select(pl.concat_list(exact)).to_series(), 1 + np.arange(texts.height))
-    fitting = [name for name, sheet in sheets.items() if any(map(recognises, sheet.cells.head(SAMPLE_ROWS).to_list()))]
+    fitting = [
+        name
+        for name, sheet in sheets.items()
+        if any(map(recognises, sheet.cells.head(SAMPLE_ROWS).to_list()))
+    ]
     if len(fitting) > 1:
-        raise InputError(f"{path} has the columns on several sheets: {', '.join(fitting)}. Choose one with --sheet.")
+        raise InputError(
+            f"{path} has the columns on several sheets: {', '.join(fitting)}. Choose one with --sheet."
+        )
     if not sheets:
         raise InputError(f"{path} is empty.")
     name = (fitting or list(sheets))[0]
@@ -188,7 +206,11 @@ def _untyped(
     if head is None:
         raise InputError(f"{path} is empty.")
     rows = [[cell.strip() for cell in row] for row in head.cells.head(SAMPLE_ROWS).to_list()]
-    named = next((n for n, row in enumerate(rows) if recognises(row)), None) if reading.header is not False else None
+    named = (
+        next((n for n, row in enumerate(rows) if recognises(row)), None)
+        if reading.header is not False
+        else None
+    )
     first = _first_row(rows) if named is None else named
     has_header = reading.header
     if has_header is None:

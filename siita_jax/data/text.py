@@ -20,7 +20,14 @@ from siita_jax.errors import InputError
 BLOCK_CHARACTERS = 2**23
 SAMPLE_ROWS = 200
 _WHITESPACE = " "
-_DELIMITERS = ("::", "\t", ";", ",", "|", _WHITESPACE)  # Of two that fit equally, the earlier is rarer in cells.
+_DELIMITERS = (
+    "::",
+    "\t",
+    ";",
+    ",",
+    "|",
+    _WHITESPACE,
+)  # Of two that fit equally, the earlier is rarer in cells.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -55,7 +62,12 @@ def _encoding(path: Path, declared: str | None) -> str:
             return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
         if 0 in start:
             raise InputError(f"{path} is not a table: it is neither text, Parquet nor xlsx.")
-        decoder, invalid, valid, is_latin = codecs.getincrementaldecoder("utf-8")("surrogateescape"), 0, 0, False
+        decoder, invalid, valid, is_latin = (
+            codecs.getincrementaldecoder("utf-8")("surrogateescape"),
+            0,
+            0,
+            False,
+        )
         for block in itertools.chain([start], iter(lambda: file.read(BLOCK_CHARACTERS), b""), [b""]):
             if not (text := decoder.decode(block, final=not block)).isascii():
                 invalid += len(re.findall("[\udc80-\udcff]", text))
@@ -97,7 +109,9 @@ class TextFile:
                 text = text.replace("\ufeff", "").rstrip("\x1a\0")
                 if not text.isascii() and (stray := re.search("[\udc80-\udcff]", text)):
                     line += text.count("\n", 0, stray.start())
-                    raise InputError(f"{self.path}, line {line}: not valid {self._encoding}. Pass --encoding.")
+                    raise InputError(
+                        f"{self.path}, line {line}: not valid {self._encoding}. Pass --encoding."
+                    )
                 if '"' in text and len(self.delimiter) == 1:
                     records, read = self._quoted(text, file, line)
                 else:
@@ -110,7 +124,11 @@ class TextFile:
         lines = pl.Series([text.removesuffix("\n")]).str.split("\n")[0]
         if self._has_comments:
             lines = lines.str.replace("#.*", "")
-        cells = lines.str.extract_all(r"\S+") if self.delimiter == _WHITESPACE else lines.str.split(self.delimiter)
+        cells = (
+            lines.str.extract_all(r"\S+")
+            if self.delimiter == _WHITESPACE
+            else lines.str.split(self.delimiter)
+        )
         return Records(cells, first + np.arange(len(lines)))
 
     def _quoted(self, text: str, rest: IO[str], first: int) -> tuple[Records, int]:

@@ -40,7 +40,9 @@ class Plan(NamedTuple):
         key = jax.random.fold_in(jax.random.key(seed[0]), seed[1])
         return self.recipe.build(knobs).init(key, self.shape, side)
 
-    def run(self, knobs: dict[str, Any], state: State, train: Stream, test: Stream, side: Any) -> tuple[State, Info, Scores]:
+    def run(
+        self, knobs: dict[str, Any], state: State, train: Stream, test: Stream, side: Any
+    ) -> tuple[State, Info, Scores]:
         learner = self.recipe.build(knobs)
         if self.batch:
             return scan_passes(learner, state, train, side, test)
@@ -120,4 +122,7 @@ class Task:
             "coverage": covered[last][entries[last] > 0].sum() / total,
             "steps": {"test_entries": entries, "rmse": rmse, "mae": mae, "coverage": coverage},
         }
-        return {"diverged_at": None, **jax.tree.map(lambda x: np.where(np.isfinite(x), x, None).tolist(), figures)}
+        return {
+            "diverged_at": None,
+            **jax.tree.map(lambda x: np.where(np.isfinite(x), x, None).tolist(), figures),
+        }

@@ -34,7 +34,9 @@ def _from_array(array: Any, schema: Schema) -> tuple[pl.DataFrame, Schema]:
     """An array's cells, and a schema with an id for each of its rows, observed or not."""
     cells = cells_of(array, [mode.name for mode in schema.modes], schema.value)
     for number, (mode, rows) in enumerate(zip(schema.modes, array.shape)):
-        schema = schema.with_mode(number, ids=extended(mode.ids, pl.Series(np.arange(rows)).cast(pl.String))[0])
+        schema = schema.with_mode(
+            number, ids=extended(mode.ids, pl.Series(np.arange(rows)).cast(pl.String))[0]
+        )
     return cells, schema
 
 
@@ -136,7 +138,9 @@ class Model:
                         "To count them again, pass --force."
                     )
             running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds)
-            self._contents = learning.learn_stream(self._with_features(events.schema, side, how), events, running)
+            self._contents = learning.learn_stream(
+                self._with_features(events.schema, side, how), events, running
+            )
         return self
 
     def predict(
@@ -183,7 +187,10 @@ class Model:
         """
         how = _reading(reading)
         contents = self._with_features(self._contents.schema, side, how)
-        return _like(given, recommendation.recommend(contents, contents.schema.find(along), given, k, exclude, how, clip))
+        return _like(
+            given,
+            recommendation.recommend(contents, contents.schema.find(along), given, k, exclude, how, clip),
+        )
 
     def clusters(self, mode: str, top: int = 5, category: str | None = None) -> pl.DataFrame:
         """Each component's `top` rows of `mode`, with their purity against a `category` column of its side table."""
@@ -218,14 +225,22 @@ class Model:
                 lines[-1] += f", by {mode.unit} from {ordered[0]} to {ordered[-1]}"
             lines += [f"  {line}" for line in mode.side.describe()] if mode.side else []
         for table in contents.history:
-            lines.append("table {name}: {count:,} entries, {blanks:,} blank values, {repeats:,} repeats".format(**table))
+            lines.append(
+                "table {name}: {count:,} entries, {blanks:,} blank values, {repeats:,} repeats".format(
+                    **table
+                )
+            )
         return "\n".join(lines)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the model atomically. Unless `overwrite`, only the file it was loaded from is replaced."""
         path = Path(path)
         with storage.locked(path):
-            if path.exists() and not overwrite and (self._revision is None or storage.revision(path) != self._revision):
+            if (
+                path.exists()
+                and not overwrite
+                and (self._revision is None or storage.revision(path) != self._revision)
+            ):
                 raise InputError(
                     f"{path} holds another model, or was updated since this one was loaded. Load it and update "
                     "again, or pass overwrite=True."

@@ -28,16 +28,22 @@ def _queries(schema: Schema, along: int, source: Any, reading: Reading) -> pl.Da
             columns[n] = table.find(schema.modes[n].name)
     readers = {n: ModeReader(schema.modes[n], reading) for n in columns}
     pieces = [
-        pl.DataFrame({str(n): readers[n].read(piece[place]) for n, place in columns.items()}).unique(maintain_order=True)
+        pl.DataFrame({str(n): readers[n].read(piece[place]) for n, place in columns.items()}).unique(
+            maintain_order=True
+        )
         for piece in table.pieces()
     ]
     if not pieces:
         raise InputError(f"{table.name} has no rows to recommend for.")
-    latest = {str(n): pl.lit(str(schema.modes[n].ids.cast(pl.Int64).max())) for n in set(given) - set(columns)}  # type: ignore[str-bytes-safe]
+    latest = {
+        str(n): pl.lit(str(schema.modes[n].ids.cast(pl.Int64).max())) for n in set(given) - set(columns)
+    }  # type: ignore[str-bytes-safe]
     return pl.concat(pieces).unique(maintain_order=True).with_columns(**latest)
 
 
-def _excluded(schema: Schema, along: int, queries: pl.DataFrame, candidates: pl.Series, source: Any, reading: Reading) -> Any:
+def _excluded(
+    schema: Schema, along: int, queries: pl.DataFrame, candidates: pl.Series, source: Any, reading: Reading
+) -> Any:
     """A query × candidate matrix that marks the pairs in `source`, at whatever time they occurred."""
     keys = [n for n in range(len(schema.modes)) if n not in (along, schema.time)]
     pairs = [np.zeros((0, 2), np.int64)]
@@ -55,13 +61,17 @@ def _excluded(schema: Schema, along: int, queries: pl.DataFrame, candidates: pl.
     return scipy.sparse.csr_array((np.ones(coordinates.shape[1], bool), tuple(coordinates)), shape)
 
 
-def _best(contents: Contents, rows: list[np.ndarray], along: int, excluded: Any, k: int) -> tuple[np.ndarray, np.ndarray]:
+def _best(
+    contents: Contents, rows: list[np.ndarray], along: int, excluded: Any, k: int
+) -> tuple[np.ndarray, np.ndarray]:
     """For a few queries, the positions and scores of the best `k` candidates; of equals, the earlier."""
     queries, candidates = excluded.shape
     best, scores = np.zeros((queries, 0), np.int64), np.zeros((queries, 0))
     for first in range(0, candidates, BLOCK_CELLS):
         block = np.arange(first, min(first + BLOCK_CELLS, candidates))
-        columns = [np.tile(r[block], queries) if n == along else r.repeat(len(block)) for n, r in enumerate(rows)]
+        columns = [
+            np.tile(r[block], queries) if n == along else r.repeat(len(block)) for n, r in enumerate(rows)
+        ]
         new = values(contents, np.stack(columns, axis=1), clip=False).reshape(queries, -1)
         new[excluded[:, block[0] : block[-1] + 1].toarray()] = -np.inf
         best, scores = np.hstack([best, np.broadcast_to(block, new.shape)]), np.hstack([scores, new])
@@ -70,7 +80,9 @@ def _best(contents: Contents, rows: list[np.ndarray], along: int, excluded: Any,
     return best, scores
 
 
-def recommend(contents: Contents, along: int, source: Any, k: int, exclude: Any, reading: Reading, clip: bool) -> pl.DataFrame:
+def recommend(
+    contents: Contents, along: int, source: Any, k: int, exclude: Any, reading: Reading, clip: bool
+) -> pl.DataFrame:
     """Candidates are the ids with entries, and those known only from the side table."""
     if k < 1:
         raise InputError(f"k must be at least 1; got {k}.")
@@ -78,17 +90,23 @@ def recommend(contents: Contents, along: int, source: Any, k: int, exclude: Any,
     queries = _queries(schema, along, source, reading)
     candidates = extended(mode.ids, mode.side.ids)[0] if mode.side else mode.ids
     excluded = _excluded(schema, along, queries, candidates, exclude, reading)
-    grown, rows = locate(contents, [candidates if n == along else queries[str(n)] for n in range(len(schema.modes))])
+    grown, rows = locate(
+        contents, [candidates if n == along else queries[str(n)] for n in range(len(schema.modes))]
+    )
     for n, other in enumerate(schema.modes):
         if n != along and (unseen := int((rows[n] >= len(other.ids)).sum())):
             log.info('%d of the queries have an id of "%s" that the model has not seen.', unseen, other.name)
     at_once, blocks = max(BLOCK_CELLS // len(candidates), 1), []
     for first in range(0, queries.height, at_once):
         own = slice(first, first + at_once)
-        blocks.append(_best(grown, [r if n == along else r[own] for n, r in enumerate(rows)], along, excluded[own], k))
+        blocks.append(
+            _best(grown, [r if n == along else r[own] for n, r in enumerate(rows)], along, excluded[own], k)
+        )
     best, scores = map(np.vstack, zip(*blocks))
     query, place = np.nonzero(np.isfinite(scores))
     chosen = candidates.gather(best[query, place])
     columns = [m.labels(queries[str(n)].gather(query)) for n, m in enumerate(schema.modes) if n != along]
     predictions = scores[query, place].clip(*contents.value_range) if clip else scores[query, place]
-    return labelled([*columns, pl.Series("rank", place + 1), *mode.named(chosen), pl.Series("prediction", predictions)])
+    return labelled(
+        [*columns, pl.Series("rank", place + 1), *mode.named(chosen), pl.Series("prediction", predictions)]
+    )

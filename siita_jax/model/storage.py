@@ -35,7 +35,9 @@ _MODE_FIELDS = ("name", "unit", "calendar", "date_order", "time_numbers")
 
 def _named_leaves(state: Any) -> dict[str, Any]:
     leaves = jax.tree.leaves_with_path(state)
-    return {f"state/{jax.tree_util.keystr(path, simple=True, separator='/')}.npy": leaf for path, leaf in leaves}
+    return {
+        f"state/{jax.tree_util.keystr(path, simple=True, separator='/')}.npy": leaf for path, leaf in leaves
+    }
 
 
 def _members(contents: Contents) -> dict[str, Any]:
@@ -44,7 +46,10 @@ def _members(contents: Contents) -> dict[str, Any]:
         members[f"modes/{n}/ids.json"] = mode.ids.to_list()
         described = {field: getattr(mode, field) for field in _MODE_FIELDS}
         if side := mode.side:
-            described["side"] = {"id_column": side.id_column, "encoders": list(map(dataclasses.asdict, side.encoders))}
+            described["side"] = {
+                "id_column": side.id_column,
+                "encoders": list(map(dataclasses.asdict, side.encoders)),
+            }
             members |= {f"modes/{n}/side/{part}.json": getattr(side, part).to_list() for part in _SIDE_TEXTS}
             members |= {f"modes/{n}/side/{part}.npy": getattr(side.matrix, part) for part in _CSR_PARTS}
         modes.append(described)
@@ -66,7 +71,10 @@ def _members(contents: Contents) -> dict[str, Any]:
 
 
 def write(contents: Contents, path: Path) -> None:
-    with atomic_write(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+    with (
+        atomic_write(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
         for name, content in _members(contents).items():
             with archive.open(name, "w", force_zip64=True) as member:
                 if name.endswith(".npy"):
@@ -87,8 +95,20 @@ def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"Could not read the model {path}: {error.strerror}.") from None
-    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, LookupError, ValueError, TypeError, RuntimeError, AttributeError) as error:
-        raise InputError(f"{path} is truncated or damaged ({error}). Restore it from a copy, or fit again.") from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        EOFError,
+        LookupError,
+        ValueError,
+        TypeError,
+        RuntimeError,
+        AttributeError,
+    ) as error:
+        raise InputError(
+            f"{path} is truncated or damaged ({error}). Restore it from a copy, or fit again."
+        ) from None
 
 
 def _revision(archive: zipfile.ZipFile) -> str:

@@ -57,7 +57,9 @@ def scan_passes(
         state, info = another_pass(search.state, stream.window(start, middle))
         error = score(learner, state, stream.window(middle, stop), side, False).squared_error
         better = error < search.best_error * (1 - _WORTHWHILE)
-        history = jax.tree.map(lambda log, x: log.at[search.passes].set(x), search.history, (info, tested(state, False)))
+        history = jax.tree.map(
+            lambda log, x: log.at[search.passes].set(x), search.history, (info, tested(state, False))
+        )
         passes = search.passes + 1
         best = select(better, (state, error, passes), search[1:4])
         return _Search(state, best[0], best[1], jnp.where(info.diverged, -1, best[2]), passes, history)
@@ -74,5 +76,7 @@ def scan_passes(
 
     extra = jnp.where(search.best_pass < 0, 0, 1 + search.best_pass // _FINAL_SHARE)
     state, info = lax.fori_loop(0, extra, final_pass, (search.best, no_step()))
-    infos, scores = jax.tree.map(lambda log, x: log.at[-1].set(x), search.history, (info, tested(state, True)))
+    infos, scores = jax.tree.map(
+        lambda log, x: log.at[-1].set(x), search.history, (info, tested(state, True))
+    )
     return state, infos, scores

@@ -52,7 +52,9 @@ def constant_fill(problem: Problem, live: Sequence[Array], rank: int) -> Factors
     return first * data_norm(problem), *rest
 
 
-def _update_factor(problem: Problem, factors: Sequence[Array], fill: Factors, mode: int, pull: Array, eta: Array) -> Array:
+def _update_factor(
+    problem: Problem, factors: Sequence[Array], fill: Factors, mode: int, pull: Array, eta: Array
+) -> Array:
     def add_chunk(total: Array, chunk: Entries) -> Array:
         residual = weighted_residual(fill, _outside_old_block(problem, chunk), problem.offset)
         others = product(without(gather(factors, chunk.indices), mode))

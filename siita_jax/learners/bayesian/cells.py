@@ -45,7 +45,9 @@ def believed(rows: Rows, prior: Prior, features: Features | None, unit: Array, i
     carried = (gap > 0) * jnp.exp(jnp.abs(gap) * jnp.log(jnp.maximum(prior.persistence, 1e-30)))
     guess = independent(prior_mean(prior, features, index) + carried * departure, prior.variance * unit**2)
     observed = take(rows.noise, index)[:, None] > 0
-    return Belief(*(jnp.where(observed, known, guessed) for known, guessed in zip(stored(rows, index), guess)))
+    return Belief(
+        *(jnp.where(observed, known, guessed) for known, guessed in zip(stored(rows, index), guess))
+    )
 
 
 def mean(means: Sequence[Array]) -> Array:
@@ -61,16 +63,24 @@ def offset_covariance(beliefs: Sequence[Belief]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def variance(beliefs: Sequence[Belief]) -> Array:
-    """The variance of the noiseless value."""
-    means = [belief.mean for belief in beliefs]
-    factor = is_factor(means[0])
+def _product_moments(beliefs: Sequence[Belief]) -> tuple[Array, Array]:
+    """For the product of the rows' factors: its mean's outer product, and its covariance to first order."""
+    outer, spread = beliefs[0].outer, beliefs[0].spread
+    for belief in beliefs[1:]:
+        outer, spread = outer * belief.outer, spread * belief.outer + outer * belief.spread
+    return outer, spread
+
+
+def variance(beliefs: Sequence[Belief], exact: bool = False) -> Array:
+    """The variance of the noiseless value, to first order in the rows' covariances unless `exact`."""
+    factor = is_factor(beliefs[0].mean)
     rows, columns = triangle(len(factor))
-    multiplicity = ((rows > 0) * (1 + (rows != columns))).astype(means[0].dtype)
-    square = (product([belief.outer + belief.spread for belief in beliefs]) * multiplicity).sum(1)
-    interaction = jnp.where(factor, product(means), 0).sum(1)
+    outer, spread = _product_moments(beliefs)
+    if exact:
+        spread = product([belief.outer + belief.spread for belief in beliefs]) - outer
+    multiplicity = ((rows > 0) * (1 + (rows != columns))).astype(outer.dtype)
     with_offsets = jnp.where(factor, 2 * offset_covariance(beliefs), sum(belief.cross for belief in beliefs))
-    return jnp.maximum(square - interaction**2 + with_offsets.sum(1), 0)
+    return jnp.maximum(spread @ multiplicity + with_offsets.sum(1), 0)
 
 
 def design(others: Sequence[Belief], value: Array) -> tuple[Array, Array, Array]:
@@ -79,9 +89,11 @@ def design(others: Sequence[Belief], value: Array) -> tuple[Array, Array, Array]
     Returns E[φ]E[φ]ᵀ, cov(φ) to first order, and E[φ·(value − the other offsets)]. The higher orders would
     pull a mode's factors to zero for as long as the other modes have learned nothing, and zero is a trap.
     """
-    outer, spread = others[0].outer, others[0].spread
-    for other in others[1:]:
-        outer, spread = outer * other.outer, spread * other.outer + outer * other.spread
+    outer, spread = _product_moments(others)
     means = [other.mean for other in others]
     target = value[:, None] - sum(mean[:, :1] for mean in means)
-    return outer, spread, jnp.where(is_factor(means[0]), product(means) * target - offset_covariance(others), target)
+    return (
+        outer,
+        spread,
+        jnp.where(is_factor(means[0]), product(means) * target - offset_covariance(others), target),
+    )

@@ -21,12 +21,12 @@ def _unpacking(size: int) -> np.ndarray:
     return positions
 
 
-def _sweep(matrix: Array, target: Array) -> tuple[Array, Array]:
-    """The inverse of matrices ⪰ I, (D, D, n), and their solution for `target`, (D, n), by Gauss-Jordan.
+def _sweep(block: Array) -> tuple[Array, Array]:
+    """From [B | y], (D, D + 1, n) with B ⪰ I, to B⁻¹ and B⁻¹y by Gauss-Jordan elimination.
 
     With the batch along the last axis every operation is a vector one, which LAPACK's cannot be.
     """
-    size = len(target)
+    size = len(block)
     is_row, is_column = jnp.arange(size)[:, None, None], jnp.arange(size + 1)[None, :, None]
 
     def eliminate(k: Array, block: Array) -> Array:
@@ -36,7 +36,7 @@ def _sweep(matrix: Array, target: Array) -> tuple[Array, Array]:
         row = jnp.where(is_column == k, 1, row) / pivot
         return jnp.where(is_row == k, row, jnp.where(is_column == k, 0, block) - column * row)
 
-    block = lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, target[:, None]], axis=1))
+    block = lax.fori_loop(0, size, eliminate, block)
     return block[:, :size], block[:, size]
 
 
@@ -48,13 +48,15 @@ def product_with(packed: Array, vectors: Array) -> Array:
 def posterior(precision: Array, pull: Array, prior_mean: Array, prior_std: Array) -> tuple[Array, Array]:
     """The means, (n, D), and covariances, (D, D, n), from packed Λ, h and a diagonal prior."""
     size = pull.shape[1]
-    residual = (pull - product_with(precision, prior_mean)) * prior_std
-    scales = (prior_std[:, None] * prior_std)[:, :, None]
-    identity = jnp.eye(size, dtype=pull.dtype)[:, :, None]
-    # Rounding in a long sum can leave Λ slightly indefinite.
-    lifted = take(precision.T, _unpacking(size)) * (1 + 256 * jnp.finfo(pull.dtype).eps * identity)
-    inverse, shift = _sweep(lifted * scales + identity, residual.T)
-    return prior_mean + shift.T * prior_std, inverse * scales
+    stacked = jnp.concatenate([precision.T, (pull - product_with(precision, prior_mean)).T])
+    positions = np.column_stack([_unpacking(size), precision.shape[1] + np.arange(size, dtype=np.int32)])
+    scales = (prior_std[:, None] * jnp.append(prior_std, 1))[:, :, None]
+    identity = jnp.eye(size, size + 1, dtype=pull.dtype)[:, :, None]
+    lift = (
+        1 + 256 * jnp.finfo(pull.dtype).eps * identity
+    )  # Rounding in a long sum can leave Λ slightly indefinite.
+    inverse, shift = _sweep(take(stacked, positions) * (lift * scales) + identity)
+    return prior_mean + shift.T * prior_std, inverse * scales[:, :size]
 
 
 def belief(mean: Array, covariance: Array) -> Belief:

@@ -71,5 +71,4 @@ def initial_prior(leads: Array, own_rank: int, size: int, width: int | None) -> 
         leads=leads,
         last=jnp.int32(-1),
         credit=zeros[0],
-        cursor=jnp.int32(0),
     )

@@ -1,7 +1,6 @@
-"""The list of rows that a step visits, so that its cost does not follow the rows in the model."""
+"""The list of rows that a step touches, so that its cost does not follow the rows in the model."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,7 +8,7 @@ from jax import Array, lax
 from siita_jax.algebra.compilation import tuning
 from siita_jax.algebra.entries import Entries, Window, set_rows, take
 from siita_jax.algebra.loops import over_chunks
-from siita_jax.learners.bayesian.state import Prior, Rows
+from siita_jax.learners.bayesian.state import Rows
 
 
 def _enlist(rows: Rows, length: Array, index: Array, wanted: Array, step: Array) -> tuple[Rows, Array]:
@@ -26,11 +25,6 @@ def _enlist(rows: Rows, length: Array, index: Array, wanted: Array, step: Array)
     return rows._replace(listed=listed, queue=queue), places[-1]
 
 
-def most_rows(window: Window) -> int:
-    """A bound on the queue's length: the touched rows, and as many again to refresh."""
-    return 2 * window.longest * (1 if window.axis is None else lax.axis_size(window.axis))
-
-
 def list_touched(modes: Sequence[Rows], window: Window, step: Array) -> list[tuple[Rows, Array]]:
     """Every device lists the rows of all devices' entries, in the same order."""
 
@@ -43,27 +37,14 @@ def list_touched(modes: Sequence[Rows], window: Window, step: Array) -> list[tup
     return window.fold(list_chunk, [(rows, jnp.int32(0)) for rows in modes])
 
 
-def list_stale(rows: Rows, prior: Prior, touched: Array, window: Window, step: Array) -> tuple[Rows, Prior, Array]:
-    """Add as many untouched rows, in turn, so that old posteriors catch up with the prior."""
-    size, span = tuning().row_chunk, prior.last + 1
-    count = jnp.minimum(touched, span)
-
-    def list_chunk(first: Array, queue: tuple[Rows, Array]) -> Any:
-        places = first + jnp.arange(size, dtype=jnp.int32)
-        index = (prior.cursor + places) % span
-        return _enlist(*queue, index, (places < count) & (take(queue[0].noise, index) > 0), step)
-
-    rows, length = over_chunks(count, most_rows(window), size, list_chunk, (rows, touched))
-    return rows, prior._replace(cursor=(prior.cursor + count) % span), length
-
-
-def visit(rows: Rows, length: Array, window: Window, body: Callable[[Rows, Array, Array], Rows]) -> Rows:
-    """Call `body(rows, index, places in the queue)` on chunks of the queue. Padding lies past the last row."""
+def visit(rows: Rows, length: Array, window: Window, body: Callable[[Rows, Array], Rows]) -> Rows:
+    """Call `body(rows, index)` on chunks of the queue. Padding lies past the last row."""
     nowhere = len(rows.queue)
     size = min(tuning().row_chunk, nowhere)
+    most_entries = window.longest * (1 if window.axis is None else lax.axis_size(window.axis))
 
     def chunk(first: Array, rows: Rows) -> Rows:
         places = first + jnp.arange(size, dtype=jnp.int32)
-        return body(rows, jnp.where(places < length, take(rows.queue, places), nowhere), places)
+        return body(rows, jnp.where(places < length, take(rows.queue, places), nowhere))
 
-    return over_chunks(length, min(most_rows(window), nowhere), size, chunk, rows)
+    return over_chunks(length, min(most_entries, nowhere), size, chunk, rows)

@@ -20,7 +20,7 @@ class Belief(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """One mode's rows; all zero until a row is first observed."""
+    """One mode's rows; a row whose `noise` is 0 has not been observed."""
 
     precision: Array  # (rows, packed)  Λ, from all past entries
     pull: Array  # (rows, D)  h, from all past entries
@@ -30,7 +30,7 @@ class Rows(NamedTuple):
     weight: Array  # (rows, D)  per coordinate, the precision that the row's entries add to the prior's
     vote: Array  # (rows, D)  that precision times the value they point to
     listed: Array  # (rows,)  the last step at which the row was put in `queue`
-    queue: Array  # (rows,)  scratch: the rows that the current step visits
+    queue: Array  # (rows,)  scratch: the rows that the current step touches
 
 
 class Prior(NamedTuple):
@@ -44,7 +44,6 @@ class Prior(NamedTuple):
     leads: Array  # whether this is one of the two modes whose factors start around 0 rather than 1
     last: Array  # the highest row observed, or -1
     credit: Array  # entries seen since the prior was last fitted
-    cursor: Array  # where the round of refreshing untouched rows has got to
 
 
 class BayesianState(NamedTuple):

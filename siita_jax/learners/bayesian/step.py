@@ -12,7 +12,7 @@ from siita_jax.algebra.side import Side
 from siita_jax.learners.base import Info
 from siita_jax.learners.bayesian import cells, priors, queue, sweep
 from siita_jax.learners.bayesian.hyperprior import hyperprior, initial_prior, leading_modes
-from siita_jax.learners.bayesian.state import BayesianState, Prior
+from siita_jax.learners.bayesian.state import BayesianState, Prior, Rows
 from siita_jax.learners.bayesian.values import Arrival, Values, arrive, with_noise
 from siita_jax.learners.layout import Layout
 
@@ -39,13 +39,17 @@ def initial_priors(settings: Settings, layout: Layout) -> tuple[Prior, ...]:
     return tuple(initial_prior(lead, rank, settings.size, width) for lead, rank, width in modes)
 
 
-def _priors_on_arrival(settings: Settings, state: BayesianState, values: Values, arrival: Arrival, window: Window) -> list[Prior]:
-    old = state.values
+def _priors_on_arrival(
+    settings: Settings, state: BayesianState, values: Values, arrival: Arrival, window: Window
+) -> list[Prior]:
+    old = select(arrival.first, values._replace(scale=1), state.values)
     # The shape may have grown since `init`, so the leading modes are chosen at the first step.
-    first, *rest = select(old.count == 0, initial_priors(settings, state.layout), state.priors)
+    first, *rest = select(arrival.first, initial_priors(settings, state.layout), state.priors)
     shift = jnp.where(arrival.gain == 1, values.level - old.level, 0)
-    intercept = jnp.where(cells.is_factor(first.intercept), first.intercept / old.scale * values.scale, first.intercept + shift)
-    lasts = window.max(lambda chunk: chunk.indices, jnp.stack([prior.last for prior in state.priors]))
+    intercept = jnp.where(
+        cells.is_factor(first.intercept), first.intercept / old.scale * values.scale, first.intercept + shift
+    )
+    lasts = window.max(lambda chunk: chunk.indices, jnp.stack([prior.last for prior in [first, *rest]]))
     return [
         prior._replace(last=last, credit=prior.credit + arrival.weight)
         for prior, last in zip([first._replace(intercept=intercept), *rest], lasts)
@@ -53,71 +57,94 @@ def _priors_on_arrival(settings: Settings, state: BayesianState, values: Values,
 
 
 def _misfit(state: BayesianState, chunk: Entries) -> tuple[Array, Array]:
-    """The chunk's expected squared error relative to the scale, and its plain loss."""
+    """The chunk's expected squared errors relative to the scale, for `with_noise`, and its plain loss."""
     beliefs, values = list(map(cells.stored, state.rows, chunk.indices.T)), state.values
     residual = chunk.values - values.origin - cells.mean([belief.mean for belief in beliefs])
-    expected = (residual / values.scale) ** 2 + cells.variance(beliefs) / values.scale**2
-    return jnp.sum(chunk.weights * values.outlier_weights(residual) * expected), 0.5 * jnp.sum(chunk.weights * residual**2)
+    expected = residual**2 + jnp.stack([cells.variance(beliefs, exact=True), cells.variance(beliefs)])
+    # The wider cap lets the noise, and with it the threshold, rise where large errors are common.
+    capped = jnp.minimum(expected, (jnp.array([[4], [1]]) * values.outlier) ** 2)
+    return (capped / values.scale**2) @ chunk.weights, 0.5 * jnp.sum(chunk.weights * residual**2)
 
 
-def _refitted_priors(settings: Settings, state: BayesianState, side: Side, allowed: Array) -> tuple[Prior, ...]:
+def _refitted_priors(
+    settings: Settings, state: BayesianState, side: Side, allowed: Array
+) -> tuple[Prior, ...]:
     def refit(mode: int, prior: Prior) -> Prior:
         rows, hyper = state.rows[mode], hyperprior(prior.leads, settings.ranks[mode], settings.size)
         unit, trust = state.values.units(mode, settings.size), state.values.trust(rows.noise)
         return priors.fit(prior, rows, side[mode], hyper, unit, trust, mode == settings.time_mode)
 
     return tuple(
-        when(allowed & (prior.credit * _ROWS_PER_ENTRY + _SHORT_MODE >= rows), functools.partial(refit, mode), prior)
+        when(
+            allowed & (prior.credit * _ROWS_PER_ENTRY + _SHORT_MODE >= rows),
+            functools.partial(refit, mode),
+            prior,
+        )
         for mode, (prior, rows) in enumerate(zip(state.priors, state.layout.capacity))
     )
 
 
-def _learn(settings: Settings, state: BayesianState, arrival: Arrival, window: Window, side: Side) -> tuple[BayesianState, Array]:
+def _learn(
+    settings: Settings, state: BayesianState, arrival: Arrival, window: Window, side: Side
+) -> tuple[BayesianState, Array]:
     """`state` already has the step's values and priors."""
-    step, noise_before = state.layout.steps + 1, state.values.noise
+    step, before = state.layout.steps + 1, state.values
 
-    def turn(state: BayesianState, mode: int, touched: Array, length: Array) -> sweep.Turn:
+    queued, touched = zip(*queue.list_touched(state.rows, window, step))
+
+    def turn(state: BayesianState, mode: int) -> sweep.Turn:
         prior = state.priors[mode]
         std = jnp.sqrt(prior.variance) * state.values.units(mode, settings.size)
-        return sweep.Turn(prior, side[mode], std, state.values, touched, length)
+        return sweep.Turn(prior, side[mode], std, state.values, touched[mode])
 
-    modes, moved_priors, lengths = [], [], []
-    for mode, (rows, touched) in enumerate(queue.list_touched(state.rows, window, step)):
-        rows = sweep.open_rows(rows, turn(state, mode, touched, touched), window, state.seed[0] + mode * state.seed[1])
-        rows, prior, length = queue.list_stale(rows, state.priors[mode], touched, window, step)
-        modes.append(rows)
-        moved_priors.append(prior)
-        lengths.append((touched, length))
+    opened = [
+        sweep.open_rows(rows, turn(state, mode), window, state.seed[0] + mode * state.seed[1])
+        for mode, rows in enumerate(queued)
+    ]
     sweeps = _SWEEPS + jnp.floor(_EXTRA_SWEEPS * arrival.share + 0.01).astype(jnp.int32)
 
     def one_sweep(number: Array, carry: tuple[BayesianState, Array]) -> tuple[BayesianState, Array]:
         state, loss = carry
         modes, final = list(state.rows), number == sweeps - 1
-        for mode, (touched, length) in enumerate(lengths):
-            own = turn(state, mode, touched, jnp.where(final, length, touched))
-            modes[mode] = sweep.solve(sweep.collect(modes, mode, own, window), own, window, step, settings.forgetting, final)
+        for mode in range(len(modes)):
+            own = turn(state, mode)
+            modes[mode] = sweep.solve(
+                sweep.collect(modes, mode, own, window), own, window, step, settings.forgetting, final
+            )
         state = state._replace(rows=tuple(modes))
 
         def measure_noise(_: tuple[Values, Array]) -> tuple[Values, Array]:
             expected, loss = window.sum(functools.partial(_misfit, state))
-            return with_noise(state.values, noise_before, expected / arrival.weight, arrival), loss
+            return with_noise(before, expected / arrival.weight, arrival), loss
 
         # The last sweeps run under a settled prior. Constant values say nothing about the noise or the priors.
         review = arrival.varies & (final | ((number > 0) & (number < sweeps - _SWEEPS)))
         values, loss = when(review, measure_noise, (state.values, loss))
-        due = tuple(p._replace(credit=jnp.maximum(p.credit, arrival.weight * ~final)) for p in _refitted_priors(settings, state, side, review))
+        due = tuple(
+            p._replace(credit=jnp.maximum(p.credit, arrival.weight * ~final))
+            for p in _refitted_priors(settings, state, side, review)
+        )
         return state._replace(values=values, priors=due), loss
 
-    opened = state._replace(rows=tuple(modes), priors=tuple(moved_priors))
-    return repeat(sweeps, _SWEEPS + _EXTRA_SWEEPS, one_sweep, (opened, jnp.zeros_like(noise_before)))
+    start = state._replace(rows=tuple(opened)), jnp.zeros_like(before.noise)
+    return repeat(sweeps, _SWEEPS + _EXTRA_SWEEPS, one_sweep, start)
 
 
-def update(settings: Settings, state: BayesianState, window: Window, side: Side) -> tuple[BayesianState, Info]:
+def _unobserved(modes: tuple[Rows, ...]) -> tuple[Rows, ...]:
+    return tuple(rows._replace(noise=jnp.zeros_like(rows.noise)) for rows in modes)
+
+
+def update(
+    settings: Settings, state: BayesianState, window: Window, side: Side
+) -> tuple[BayesianState, Info]:
     values, arrival = arrive(state.values, window, settings.forgetting)
 
     def learn(carry: tuple[BayesianState, Array]) -> tuple[BayesianState, Array]:
         arrived = tuple(_priors_on_arrival(settings, carry[0], values, arrival, window))
-        return _learn(settings, carry[0]._replace(values=values, priors=arrived), arrival, window, side)
+        rows = when(arrival.first & (state.values.count > 0), _unobserved, carry[0].rows)
+        return _learn(
+            settings, carry[0]._replace(rows=rows, values=values, priors=arrived), arrival, window, side
+        )
 
     # Undoing a step would cost a copy of every row, so values that would overflow are refused beforehand.
     state, loss = when(arrival.usable, learn, (state, jnp.zeros_like(values.scale)))

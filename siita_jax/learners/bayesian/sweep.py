@@ -22,18 +22,19 @@ KEPT_UNCERTAINTY = 0.35
 
 
 class Turn(NamedTuple):
-    """One mode's turn. The queue's first `touched` rows have new entries; the rest to `length` are refreshed."""
+    """One mode's turn. The queue's first `touched` rows have new entries."""
 
     prior: Prior
     features: Features | None
     std: Array
     values: Values
     touched: Array
-    length: Array
 
 
 def _written(rows: Rows, index: Array, belief: Belief) -> Rows:
-    return rows._replace(belief=jax.tree.map(lambda table, new: set_rows(table, index, new), rows.belief, belief))
+    return rows._replace(
+        belief=jax.tree.map(lambda table, new: set_rows(table, index, new), rows.belief, belief)
+    )
 
 
 def _random_uniform(seed: Array, index: Array, size: int) -> Array:
@@ -47,18 +48,24 @@ def _random_uniform(seed: Array, index: Array, size: int) -> Array:
 def open_rows(rows: Rows, turn: Turn, window: Window, seed: Array) -> Rows:
     """Start rows that were never observed at their prior, nudged at random so that they can part ways."""
 
-    def open_chunk(rows: Rows, index: Array, _: Array) -> Rows:
+    def open_chunk(rows: Rows, index: Array) -> Rows:
         mean = cells.prior_mean(turn.prior, turn.features, index)
         mean += _NUDGE * turn.std * cells.is_factor(mean) * _random_uniform(seed, index, len(turn.std))
         new = jnp.where(take(rows.noise, index) > 0, len(rows.queue), index)
-        rows = rows._replace(noise=set_rows(rows.noise, new, turn.values.noise_variance))
+        rows = rows._replace(
+            precision=set_rows(rows.precision, new, 0),
+            pull=set_rows(rows.pull, new, 0),
+            noise=set_rows(rows.noise, new, turn.values.noise_variance),
+        )
         return _written(rows, new, gaussian.independent(mean, turn.std**2))
 
     return visit(rows, turn.touched, window, open_chunk)
 
 
 def _add_per_row(tables: Sequence[Array], index: Array, terms: Sequence[Array], long: bool) -> list[Array]:
-    if long:  # Adding a million terms to a float32 one by one loses percents, so repeats are summed per chunk.
+    if (
+        long
+    ):  # Adding a million terms to a float32 one by one loses percents, so repeats are summed per chunk.
         places, slots = jnp.arange(len(index), dtype=jnp.int32), 4 * len(index)
         leader = take(jnp.zeros(slots, jnp.int32).at[index % slots].max(places), index % slots)
         leader = jnp.where(take(index, leader) == index, leader, places)
@@ -72,18 +79,19 @@ def collect(modes: Sequence[Rows], mode: int, turn: Turn, window: Window) -> Row
     Nothing reads those tables during their own mode's turn, so a step needs no scratch space.
     """
 
-    def clear(rows: Rows, index: Array, _: Array) -> Rows:
+    def clear(rows: Rows, index: Array) -> Rows:
         mean, *tables = rows.belief
         return rows._replace(belief=Belief(mean, *(set_rows(table, index, 0) for table in tables)))
 
-    own = visit(modes[mode], turn.length, window, clear)
+    own = visit(modes[mode], turn.touched, window, clear)
     mean, *tables = own.belief
 
     def add_chunk(sums: list[Array], chunk: Entries) -> list[Array]:
         index, value = chunk.indices[:, mode], chunk.values - turn.values.origin
         others = [cells.stored(rows, chunk.indices[:, n]) for n, rows in enumerate(modes) if n != mode]
         residual = value - cells.mean([take(mean, index), *(other.mean for other in others)])
-        weight = (chunk.weights * turn.values.outlier_weights(residual) / turn.values.noise_variance)[:, None]
+        huber = turn.values.outlier / jnp.maximum(jnp.abs(residual), turn.values.outlier)
+        weight = (chunk.weights * huber / turn.values.noise_variance)[:, None]
         terms = [weight * term for term in cells.design(others, value)]
         return _add_per_row(sums, index, terms, window.longest >= _LONG_STEP)
 
@@ -93,9 +101,8 @@ def collect(modes: Sequence[Rows], mode: int, turn: Turn, window: Window) -> Row
 def solve(rows: Rows, turn: Turn, window: Window, step: Array, forgetting: Any, commit: Array) -> Rows:
     """Turn the collected sums and the past evidence into posteriors; with `commit`, keep the sums for good."""
 
-    def solve_chunk(rows: Rows, index: Array, places: Array) -> Rows:
-        touched = places < turn.touched
-        age = jnp.where(touched, step - take(rows.written, index), 0)
+    def solve_chunk(rows: Rows, index: Array) -> Rows:
+        age = step - take(rows.written, index)
         kept = (turn.values.trust(take(rows.noise, index)) * forgetting**age)[:, None]
         outer, spread, pull = window.across_devices(cells.stored(rows, index)[1:])
         precision, pull = kept * take(rows.precision, index) + outer, kept * take(rows.pull, index) + pull
@@ -104,7 +111,7 @@ def solve(rows: Rows, turn: Turn, window: Window, step: Array, forgetting: Any, 
 
         marginal = jnp.maximum(jnp.diagonal(covariance), 1e-10 * turn.std**2)
         weight = jnp.maximum(1 / marginal - 1 / turn.std**2, 0)
-        saved = jnp.where(touched & commit, index, len(rows.queue))
+        saved = jnp.where(commit, index, len(rows.queue))
         pull -= (1 - KEPT_UNCERTAINTY) * gaussian.product_with(spread, mean)
         return _written(rows, index, gaussian.belief(mean, covariance))._replace(
             precision=set_rows(rows.precision, saved, precision + KEPT_UNCERTAINTY * spread),
@@ -115,4 +122,4 @@ def solve(rows: Rows, turn: Turn, window: Window, step: Array, forgetting: Any, 
             vote=set_rows(rows.vote, index, (mean - centre) / marginal + weight * centre),
         )
 
-    return visit(rows, turn.length, window, solve_chunk)
+    return visit(rows, turn.touched, window, solve_chunk)

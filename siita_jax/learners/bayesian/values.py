@@ -3,16 +3,18 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from siita_jax.algebra.compilation import float_type
-from siita_jax.algebra.entries import Window
-from siita_jax.algebra.moments import moments_of
+from siita_jax.algebra.entries import Entries, Window
+from siita_jax.algebra.loops import select
+from siita_jax.algebra.moments import Moments, moments_of
 
 _RECENCY = 4  # A step counts this many times its share of all entries, so a bad start fades as 1/t⁴.
 _DOUBT = 30  # Entries' worth of trust in the figures so far.
 _FIRST_NOISE, _LEAST_NOISE = 0.5, 1e-4
-_OUTLIER = 3.0
+_OUTLIER = 4.0  # Standard deviations.
+_WILD = 20  # Mean absolute deviations.
 _STD_PER_DEVIATION = 1.25  # For a Gaussian. The mean absolute deviation is less swayed by heavy tails.
 _SCALE_RANGE = (1e-17, 1e17)  # Beyond it, squares leave float32.
 
@@ -24,7 +26,8 @@ class Values(NamedTuple):
     count: Array
     level: Array  # the recent mean, from the origin
     scale: Array  # the recent spread
-    noise: Array  # σ² ÷ scale²
+    noise: Array  # σ² ÷ scale², as learning uses it
+    scatter: Array  # the same for predictions, without the variance of components that no row has learned
 
     @property
     def noise_variance(self) -> Array:
@@ -34,10 +37,10 @@ class Values(NamedTuple):
         """The size of each coordinate of θ. Offsets carry the values' scale, and so do mode 0's factors."""
         return jnp.where((jnp.arange(size) == 0) | (mode == 0), self.scale, 1)
 
-    def outlier_weights(self, residual: Array) -> Array:
-        """Huber's weights, with a threshold so wide that only wild values are touched."""
-        threshold = _OUTLIER * self.scale * jnp.sqrt(self.noise + 0.25)
-        return threshold / jnp.maximum(jnp.abs(residual), threshold)
+    @property
+    def outlier(self) -> Array:
+        """The residual beyond which an entry's pull stops growing. It is wide, so that few entries pass it."""
+        return _OUTLIER * self.scale * jnp.sqrt(self.noise + 0.25)
 
     def trust(self, noise_variance_then: Array) -> Array:
         """Evidence from when the noise seemed far lower, as in a constant first step, was overconfident."""
@@ -49,6 +52,7 @@ class Arrival(NamedTuple):
 
     weight: Array
     share: Array  # of all the weight so far
+    first: Array  # whether the model starts afresh
     varies: Array
     usable: Array
 
@@ -62,27 +66,53 @@ class Arrival(NamedTuple):
 
 
 def no_values() -> Values:
-    return Values(*jnp.array([0, 0, 0, 1, _FIRST_NOISE], float_type()))
+    return Values(*jnp.array([0, 0, 0, 1, _FIRST_NOISE, _FIRST_NOISE], float_type()))
+
+
+def _centre_and_spread(window: Window, new: Moments) -> tuple[Array, Array]:
+    """A correction to the mean, and the mean absolute deviation, with the very wildest values clipped."""
+
+    def refine(_: int, estimate: Array) -> Array:
+        centre, spread = estimate
+
+        def sums(chunk: Entries) -> Array:
+            deviations = jnp.clip(chunk.values - new.mean - centre, -_WILD * spread, _WILD * spread)
+            return jnp.stack([centre + deviations, jnp.abs(deviations)]) @ chunk.weights
+
+        return window.sum(sums) / new.weight
+
+    centre, spread = lax.fori_loop(0, 3, refine, jnp.stack([0, jnp.sqrt(new.variance)]))
+    return centre, spread * (new.variance > 0)
 
 
 def arrive(old: Values, window: Window, forgetting: float | Array) -> tuple[Values, Arrival]:
-    new, first = moments_of(window), old.count == 0
-    count = old.count * forgetting + new.weight
-    arrival = Arrival(new.weight, new.weight / count, first, first)
-    origin = jnp.where(first, new.mean, old.origin)
-    level = old.level + arrival.gain * (new.mean - origin - old.level)
-    deviations = window.sum(lambda chunk: jnp.sum(chunk.weights * jnp.abs(chunk.values - origin - level)))
-    spread = _STD_PER_DEVIATION * deviations / new.weight
-    # Constant values have no scale. Any will do, if it is so small that the first real one replaces it.
-    placeholder = jnp.where(origin == 0, 1e-12, jnp.maximum(1e-7 * jnp.abs(origin), 1e-16))
-    scale = jnp.where(
-        spread > 0,
-        jnp.where(first, spread, arrival.blend(old.scale, spread)),
-        jnp.where(first, placeholder, old.scale),
+    new = moments_of(window)
+    centre, own_spread = _centre_and_spread(window, new)
+    # A start that is outweighed by the next step, and nothing like it, would skew every later one.
+    mismatch = jnp.maximum(old.scale, jnp.abs(new.mean + centre - old.origin - old.level))
+    misled = (
+        (old.count < new.weight) & (new.weight >= _DOUBT) & (own_spread > 0) & (mismatch > _WILD * own_spread)
     )
+    first = (old.count == 0) | misled
+    old = select(first, no_values()._replace(origin=new.mean), old)
+
+    count = old.count * forgetting + new.weight
+    arrival = Arrival(new.weight, new.weight / count, first, varies=first, usable=first)
+    shift = new.mean - old.origin + centre - old.level
+    spread = _STD_PER_DEVIATION * jnp.hypot(own_spread, (1 - arrival.gain) * shift)
+    # Constant values have no scale. Any will do, if it is so small that the first real one replaces it.
+    placeholder = jnp.where(old.origin == 0, 1e-12, jnp.maximum(1e-7 * jnp.abs(old.origin), 1e-16))
+    spread = jnp.where(spread > 0, spread, _STD_PER_DEVIATION * jnp.abs(shift))
+    scale = jnp.where(first, spread, arrival.blend(old.scale, spread))
+    scale = jnp.where(spread > 0, scale, jnp.where(first, placeholder, old.scale))
     usable = jnp.isfinite(new.variance) & (scale > _SCALE_RANGE[0]) & (scale < _SCALE_RANGE[1])
-    return Values(origin, count, level, scale, old.noise), arrival._replace(varies=spread > 0, usable=usable)
+    values = old._replace(count=count, level=old.level + arrival.gain * shift, scale=scale)
+    return values, arrival._replace(varies=spread > 0, usable=usable)
 
 
-def with_noise(values: Values, before: Array, measured: Array, arrival: Arrival) -> Values:
-    return values._replace(noise=jnp.maximum(arrival.blend(before, measured), _LEAST_NOISE))
+def with_noise(before: Values, measured: Array, arrival: Arrival) -> Values:
+    """`measured` holds the step's own figures for `noise` and `scatter`."""
+    noise, scatter = jnp.maximum(
+        arrival.blend(jnp.stack([before.noise, before.scatter]), measured), _LEAST_NOISE
+    )
+    return before._replace(noise=noise, scatter=scatter)
