@@ -92,7 +92,7 @@ class Window:
 
 def take(table: Array, rows: Array) -> Array:
     """`table[rows]`, for rows that were checked on the host."""
-    return table.at[rows].get(mode="clip", wrap_negative_indices=False)
+    return jnp.asarray(table).at[rows].get(mode="clip", wrap_negative_indices=False)
 
 
 def add_rows(table: Array, rows: Array, terms: Array) -> Array:

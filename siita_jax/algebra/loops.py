@@ -29,7 +29,7 @@ def repeat(count: ArrayLike, bound: int, body: Callable[[Array, Carry], Carry], 
     jaxpr = traced.jaxpr
 
     def advance(index: Array, values: list[Array], constants: list[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(jaxpr, constants, index, *values)
+        return jax.core.eval_jaxpr(jaxpr, constants, jnp.asarray(index, jnp.int32), *values)
 
     @jax.custom_jvp
     def run(count: Array, values: list[Array], constants: list[Array]) -> list[Array]:

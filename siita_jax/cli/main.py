@@ -10,6 +10,10 @@ from siita_jax.cli.flags import VERBS, overview, parse
 from siita_jax.errors import InputError, SiitaError
 
 
+def _lost_a_peer(error: Exception) -> bool:
+    return any(word in str(error).lower() for word in ("gloo", "nccl", "coordination service"))
+
+
 def guarded(action: Callable[[], None]) -> int:
     """Run a command with notes on standard error, and return its exit status."""
     log, handler = logging.getLogger("siita_jax"), logging.StreamHandler()
@@ -24,6 +28,14 @@ def guarded(action: Callable[[], None]) -> int:
     except (SiitaError, OSError, MemoryError) as error:
         print(f"siita: {str(error) or 'out of memory'}", file=sys.stderr)
         return 1
+    except (RuntimeError, ValueError) as error:
+        if not _lost_a_peer(error):
+            raise
+        print(
+            "siita: another process has stopped. Run the command again on all hosts to resume.",
+            file=sys.stderr,
+        )
+        os._exit(1)  # A normal exit would wait for the dead process.
     except KeyboardInterrupt:
         print("siita: interrupted", file=sys.stderr)
         return 130

@@ -194,6 +194,18 @@ def _first_row(rows: list[list[str]]) -> int:
     return 0
 
 
+def _named_row(rows: list[list[str]], recognises: Callable[[list[str]], bool]) -> int | None:
+    """The row with the wanted names, unless they are mere values: it repeats, or a row like it lies above."""
+    found = [number for number, row in enumerate(rows) if recognises(row)]
+    if not found:
+        return None
+    first, filled = found[0], [sum(map(bool, row)) for row in rows]
+    among_data = any(map(looks_numeric, rows[first])) and len(found) > 1
+    # One row as wide as a two-column header may be a title with a comma in it.
+    rows_like_it = sum(count >= filled[first] for count in filled[:first])
+    return None if among_data or rows_like_it > (filled[first] == 2 and len(found) == 1) else first
+
+
 def _untyped(
     path: Path,
     unit: str,
@@ -206,11 +218,7 @@ def _untyped(
     if head is None:
         raise InputError(f"{path} is empty.")
     rows = [[cell.strip() for cell in row] for row in head.cells.head(SAMPLE_ROWS).to_list()]
-    named = (
-        next((n for n, row in enumerate(rows) if recognises(row)), None)
-        if reading.header is not False
-        else None
-    )
+    named = None if reading.header is False else _named_row(rows, recognises)
     first = _first_row(rows) if named is None else named
     has_header = reading.header
     if has_header is None:

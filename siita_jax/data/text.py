@@ -169,7 +169,7 @@ def _best_delimiter(head: list[str], recognises: Callable[[list[str]], bool]) ->
         share = round(max(widths.values(), default=0) / max(len(rows), 1), 2)
         if delimiter == _WHITESPACE:  # Spaces are common inside cells, so they must fit nearly every line.
             share = 0.5 * (share > 0.9)
-        return any(map(recognises, rows)), share
+        return share > 0 and any(map(recognises, rows)), share
 
     best = max(_DELIMITERS, key=fit)
     return best if fit(best)[1] else ","

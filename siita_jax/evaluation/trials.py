@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import zlib
 from typing import Any, NamedTuple
 
 import jax
@@ -52,7 +53,10 @@ class Plan(NamedTuple):
 class Task:
     """A data set cut into steps, whose splits all have the same array sizes and so share one program."""
 
-    def __init__(self, dataset: Dataset, setting: str, missing: float, prequential: bool = False) -> None:
+    def __init__(
+        self, dataset: Dataset, setting: str, missing: float, prequential: bool = False, groups: Any = None
+    ) -> None:
+        """Entries with the same number in `groups`, by default those of one cell, are held out together."""
         if prequential and setting == "batch":
             raise InputError("Prequential scoring needs a stream; the batch setting has none.")
         self.dataset, self.setting, self.missing, self.prequential = dataset, setting, missing, prequential
@@ -60,12 +64,18 @@ class Task:
         self.side = checked_side(dataset.side, layout)
         self._entries = checked_entries(Entries(dataset.indices, dataset.values), layout)
         self._steps = dataset.steps(setting)
-        self._cells = cell_numbers(dataset.indices)
+        self._cells = cell_numbers(dataset.indices) if groups is None else groups
         self._whole = Stream.from_labels(self._entries, self._steps)
 
     @functools.cached_property
     def identity(self) -> tuple[Any, ...]:
-        return data_digest(self.dataset), self.setting, self.missing, self.prequential
+        return (
+            data_digest(self.dataset),
+            zlib.crc32(self._cells.tobytes()),
+            self.setting,
+            self.missing,
+            self.prequential,
+        )
 
     def plan(self, recipe: Recipe) -> tuple[Plan, dict[str, Any]]:
         recipe.check_serves(self.setting)

@@ -74,7 +74,7 @@ class Learner(NamedTuple):
       update: `step` on a window of a stream's flat arrays, without checks. The drivers prefer it.
       settings: the settings that the method can serve.
       max_passes: the most passes that the batch setting makes.
-      patience: how many passes it waits for the validation error to fall.
+      patience: how many passes it waits for the validation error to fall, on noisy data.
       advice: what to change after a divergence.
     """
 
@@ -87,8 +87,8 @@ class Learner(NamedTuple):
     rewind: Callable[[State], State] | None = None
     update: Update | None = None
     settings: tuple[str, ...] = SETTINGS
-    max_passes: int = 1000
-    patience: int = 30
+    max_passes: int = 10_000
+    patience: int = 20
     advice: str = "Lower the step size, or rescale the values."
 
 

@@ -74,7 +74,7 @@ def siita(
 
     Args:
       rank: one for all modes, or one per mode.
-      optimizer: any optax optimizer; `optax.sgd` is the paper's. By default, AMSGrad with each parameter's
+      optimizer: any optax optimizer; `optax.sgd` is the paper's. By default, Adam with each parameter's
         step scaled to the values and features.
       inner_steps: K, the optimizer steps per time step.
       l2_factors: λₙ, one for all modes or one per mode.
@@ -93,7 +93,7 @@ def siita(
     require(lambda step: step > 0, relative_step, "relative_step", "positive")
     for name, penalty in (("l2_factors", l2_factors), ("l2_core", l2_core)):
         require(lambda weight: weight >= 0, penalty, name, "zero or more")
-    rule = optax.with_extra_args_support(optax.amsgrad(relative_step) if optimizer is None else optimizer)
+    rule = optax.with_extra_args_support(optax.adam(relative_step) if optimizer is None else optimizer)
     feasible = project or (lambda params: params)
 
     def penalty_for(order: int) -> Penalty:

@@ -8,12 +8,15 @@ from jax import Array, lax
 
 from siita_jax.algebra.entries import Window
 from siita_jax.algebra.loops import select
+from siita_jax.algebra.moments import moments_of
 from siita_jax.algebra.side import Side
 from siita_jax.learners.base import Info, Learner, State, no_step
 from siita_jax.streams.scan import Scores, learn, no_scores, score
 from siita_jax.streams.stream import Stream
 
-_WORTHWHILE = 1e-4  # A smaller relative fall in the squared error is no improvement.
+_MOST_PATIENCE = 15
+_EXACT = 1e-9
+_WORTHWHILE = 5e-4  # A smaller relative fall in the squared error is no improvement.
 _FINAL_SHARE = 5  # The validation entries join for a fifth as many passes again.
 
 
@@ -47,11 +50,14 @@ def scan_passes(
             return no_scores()
         return score(learner, state, test.window(test.offsets[0], test.offsets[-1]), side, intervals)
 
-    def unfinished(search: _Search) -> Array:
-        return search.passes < jnp.where(search.best_pass < 0, 0, passes_wanted(search))
+    values = moments_of(stream.window(middle, stop))
 
-    def passes_wanted(search: _Search) -> Array:
-        return jnp.minimum(search.best_pass + learner.patience, learner.max_passes - 1)
+    def unfinished(search: _Search) -> Array:
+        # Plateaus are long where little is left to explain, and there waiting cannot overfit much.
+        unexplained = search.best_error / (values.weight * values.variance)
+        patience = learner.patience / jnp.clip(unexplained, 1 / _MOST_PATIENCE, 1)
+        wanted = jnp.minimum(search.best_pass + patience, learner.max_passes - 1)
+        return (search.best_pass >= 0) & (search.passes < wanted) & (unexplained > _EXACT)
 
     def search_on(search: _Search) -> _Search:
         state, info = another_pass(search.state, stream.window(start, middle))

@@ -15,7 +15,7 @@ from siita_jax.learners.bayesian.state import Prior
 SLOPE_DOUBT = 12  # Features' worth of trust in the first guess at the slopes' variance.
 _SLOPE_SHARE = 0.22
 _MEAN_SHARE = 0.05  # A factor's mean is known to this share of its variance, which pins the modes' scales.
-_OFFSET_VARIANCE, _OFFSET_ROWS = 0.1, 1.5
+_OFFSET_VARIANCE, _OFFSET_ROWS = 0.1, 5.0
 _LEAD_VARIANCE, _LEAD_ROWS, _LEAD_DECAY, _LEAD_MEAN = 0.7, 30.0, 0.9, 0.12
 _OTHER_VARIANCE, _OTHER_ROWS = 0.15, 8.0
 _PINNED_VARIANCE = 1e-10
@@ -70,5 +70,6 @@ def initial_prior(leads: Array, own_rank: int, size: int, width: int | None) -> 
         persistence=zeros,
         leads=leads,
         last=jnp.int32(-1),
+        observed=jnp.int32(0),
         credit=zeros[0],
     )

@@ -118,5 +118,6 @@ def fit(
         intercept=jnp.where(hyper.free, intercept * unit - centring, hyper.mean * unit),
         variance=jnp.where(hyper.free, variance, hyper.variance),
         persistence=_persistence(departures) if is_time else prior.persistence,
+        observed=jnp.sum(rows.noise > 0, dtype=jnp.int32),
         credit=jnp.zeros_like(prior.credit),
     )

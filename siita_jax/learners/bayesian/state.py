@@ -43,6 +43,7 @@ class Prior(NamedTuple):
     persistence: Array  # (D,)  in the time mode, how much of a row's departure carries over to the next
     leads: Array  # whether this is one of the two modes whose factors start around 0 rather than 1
     last: Array  # the highest row observed, or -1
+    observed: Array  # how many rows have been
     credit: Array  # entries seen since the prior was last fitted
 
 

@@ -21,6 +21,7 @@ _EXTRA_SWEEPS = 14  # For a step that holds all entries so far; fewer as its sha
 # Fitting a prior reads all of its mode's rows, so a long mode's is fitted once per this many rows per entry.
 _ROWS_PER_ENTRY = 16
 _SHORT_MODE = 4096
+_ENTRIES_PER_ROW, _LEAST_SUPPORT = 10, 0.1
 
 
 class Settings(NamedTuple):
@@ -92,9 +93,16 @@ def _learn(
 
     queued, touched = zip(*queue.list_touched(state.rows, window, step))
 
+    # With few entries to a row, factors could only fit noise, so their prior is narrowed.
+    most_rows = jnp.stack(
+        [p.leads * jnp.maximum(p.observed, rows) for p, rows in zip(state.priors, touched)]
+    ).max()
+    support = jnp.clip(before.count / most_rows / _ENTRIES_PER_ROW, _LEAST_SUPPORT, 1)
+
     def turn(state: BayesianState, mode: int) -> sweep.Turn:
         prior = state.priors[mode]
-        std = jnp.sqrt(prior.variance) * state.values.units(mode, settings.size)
+        variance = prior.variance * jnp.where(prior.leads & cells.is_factor(prior.variance), support, 1)
+        std = jnp.sqrt(variance) * state.values.units(mode, settings.size)
         return sweep.Turn(prior, side[mode], std, state.values, touched[mode])
 
     opened = [

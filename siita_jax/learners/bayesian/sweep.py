@@ -16,6 +16,7 @@ from siita_jax.learners.bayesian.values import Values
 
 _LONG_STEP = 2**16
 _NUDGE = 0.35
+_FAR_OUT = 10
 # The other rows' uncertainty shrinks a row towards zero. Kept whole in Λ, it would hold the row there long after
 # they have become certain; so only this share is kept as precision, and the rest as a fixed pull.
 KEPT_UNCERTAINTY = 0.35
@@ -73,6 +74,18 @@ def _add_per_row(tables: Sequence[Array], index: Array, terms: Sequence[Array], 
     return [add_rows(table, index, term) for table, term in zip(tables, terms)]
 
 
+def _robust_weights(residual: Array, weights: Array, values: Values) -> tuple[Array, Array]:
+    """An entry's precision as evidence on all of θ, and what more it has on the offset alone.
+
+    Huber's weights bound an outlier's pull. But factors multiply, and could still run off to fit one wild
+    value, so their share fades far out. A row whose values are all far out still moves, by its offset.
+    """
+    excess = jnp.abs(residual) / values.outlier
+    huber = weights / values.noise_variance / jnp.maximum(excess, 1)
+    full = huber / jnp.maximum(excess / _FAR_OUT, 1) ** 2
+    return full, huber - full
+
+
 def collect(modes: Sequence[Rows], mode: int, turn: Turn, window: Window) -> Rows:
     """The mode's rows, with the sums of `cells.design` in place of their beliefs' last three tables.
 
@@ -89,10 +102,13 @@ def collect(modes: Sequence[Rows], mode: int, turn: Turn, window: Window) -> Row
     def add_chunk(sums: list[Array], chunk: Entries) -> list[Array]:
         index, value = chunk.indices[:, mode], chunk.values - turn.values.origin
         others = [cells.stored(rows, chunk.indices[:, n]) for n, rows in enumerate(modes) if n != mode]
-        residual = value - cells.mean([take(mean, index), *(other.mean for other in others)])
-        huber = turn.values.outlier / jnp.maximum(jnp.abs(residual), turn.values.outlier)
-        weight = (chunk.weights * huber / turn.values.noise_variance)[:, None]
-        terms = [weight * term for term in cells.design(others, value)]
+        own_mean = take(mean, index)
+        residual = (value - cells.mean([own_mean, *(other.mean for other in others)]))[:, None]
+        full, offset_only = _robust_weights(residual, chunk.weights[:, None], turn.values)
+        outer, spread, pull = (full * term for term in cells.design(others, value))
+        outer += offset_only * ~cells.is_factor(outer)
+        pull += offset_only * (residual + own_mean[:, :1]) * ~cells.is_factor(pull)
+        terms = [outer, spread, pull]
         return _add_per_row(sums, index, terms, window.longest >= _LONG_STEP)
 
     return own._replace(belief=Belief(mean, *window.fold(add_chunk, tables)))

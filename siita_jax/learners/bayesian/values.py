@@ -94,7 +94,7 @@ def arrive(old: Values, window: Window, forgetting: float | Array) -> tuple[Valu
         (old.count < new.weight) & (new.weight >= _DOUBT) & (own_spread > 0) & (mismatch > _WILD * own_spread)
     )
     first = (old.count == 0) | misled
-    old = select(first, no_values()._replace(origin=new.mean), old)
+    old = select(first, no_values()._replace(origin=new.mean + centre), old)
 
     count = old.count * forgetting + new.weight
     arrival = Arrival(new.weight, new.weight / count, first, varies=first, usable=first)

@@ -1,0 +1,159 @@
+"""Accuracy, time and memory beside other libraries, on one split, each in a process of its own."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import scipy.sparse
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
+
+from experiments import report
+from experiments.benchmarks.harness import in_process
+from experiments.extra_data import orange_juice, untimed_movielens_1m
+from siita_jax.data.dataset import Dataset
+from siita_jax.data.public import load_dataset
+from siita_jax.data.reading import log
+from siita_jax.data.splits import cell_numbers, hold_out
+from siita_jax.evaluation.figures import save
+
+# Per contender, the settings that it is tuned over on a validation split.
+RATINGS: dict[str, list[dict[str, Any]]] = {
+    "bayesian": [{}],
+    "river": [{"rate": 0.01, "l2": 0.0}, {"rate": 0.025, "l2": 0.02}],
+    "surprise": [
+        {"factors": 100, "rate": 0.005, "l2": 0.02},
+        {"factors": 50, "rate": 0.01, "l2": 0.05},
+        {"factors": 50, "rate": 0.015, "l2": 0.1},
+    ],
+    "cmfrec": [
+        {"factors": k, "l2": l2, "side": side} for k, l2 in ((10, 12.0), (40, 15.0)) for side in (True, False)
+    ],
+    "myfm": [{}],
+}
+SALES: dict[str, list[dict[str, Any]]] = {
+    "bayesian": [{}],
+    "tensorly": [{"rank": rank} for rank in ([4, 11, 20], [8, 8, 8], [10, 11, 20], [20, 11, 30])],
+    "myfm": [{"side": True}, {"side": False}],
+}
+NOTE = (
+    "20% of the cells are held out. `bayesian` and river see each entry once, in time order; the others refit on all "
+    "of them. Without timestamps `bayesian` takes the ratings as one step, as `siita fit` does. Peers get the best of a "
+    "few settings on a validation split, and `bayesian` its defaults. A process loads the data, fits once and predicts; "
+    "`bayesian`'s is given with the compilation cache filled, and with it empty."
+)
+
+
+def _store(path: Path, data: Dataset, train: np.ndarray, test: np.ndarray) -> str:
+    steps = data.steps("streaming" if len(data.shape) > 2 else "batch")[train]
+    order = np.argsort(steps, kind="stable")
+    side: dict[str, Any] = {
+        f"side{n}": scipy.sparse.csr_array(a).toarray() for n, a in enumerate(data.side) if a is not None
+    }
+    learned: dict[str, Any] = {
+        "indices": data.indices[train][order],
+        "values": data.values[train][order],
+        "steps": steps[order],
+    }
+    np.savez(path, shape=data.shape, cells=data.indices[test], answers=data.values[test], **learned, **side)
+    return str(path)
+
+
+def _measure(name: str, path: str, settings: dict[str, Any], fits: int = 1) -> dict[str, Any]:
+    log.info("%s %s", name, settings)
+    return in_process("experiments.benchmarks.peer_methods:measure", name, path, json.dumps(settings), fits)
+
+
+def _contest(
+    data: Dataset, contenders: dict[str, list[dict[str, Any]]], scratch: Path
+) -> dict[str, dict[str, Any]]:
+    cells = cell_numbers(data.indices)
+    test = hold_out(cells, 0.2, (0, 0))
+    validation = np.zeros_like(test)
+    validation[~test] = hold_out(cells[~test], 0.1, (0, 0, 1))
+    tuning, testing = (
+        _store(scratch / "tune.npz", data, ~test & ~validation, validation),
+        _store(scratch / "test.npz", data, ~test, test),
+    )
+    results = {}
+    for name, candidates in contenders.items():
+        errors = (
+            [_measure(name, tuning, settings)["rmse"] for settings in candidates] if candidates[1:] else [0]
+        )
+        settings = candidates[int(np.nanargmin(errors))]
+        result = _measure(name, testing, settings) | {"settings": settings}
+        if name == "bayesian":
+            result |= _measure(name, testing, settings) | {"cold_seconds": result["process_seconds"]}
+        if name == "bayesian" or result["fit_seconds"] < 3:
+            result["fit_seconds"] = _measure(name, testing, settings, fits=4)["fit_seconds"]
+        results[name] = result
+    return results
+
+
+def _plot(path: Path, contests: dict[str, dict[str, dict[str, Any]]]) -> None:
+    figure = Figure((4 * len(contests), 3.6), layout="constrained")
+    for axes, (title, results) in zip(figure.subplots(1, len(contests), squeeze=False)[0], contests.items()):
+        for name, result in results.items():
+            point = result["fit_seconds"], result["rmse"]
+            axes.plot(*point, "o", color="C3" if name == "bayesian" else "C0")
+            axes.annotate(name, point, (0, 6), textcoords="offset points", ha="center")
+        axes.set(title=title, xscale="log", xlabel="warm fit (seconds)", ylabel="test RMSE")
+        axes.margins(0.2)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.xaxis.set_minor_formatter("")
+        axes.grid(alpha=0.3)
+    save(figure, path)
+
+
+def run(out: Path, scratch: Path, quick: bool) -> list[str]:
+    fields = (
+        [(load_dataset(), RATINGS)]
+        if quick
+        else [(load_dataset("ml-100k"), RATINGS), (untimed_movielens_1m(), RATINGS), (orange_juice(), SALES)]
+    )
+    with mock.patch.dict(os.environ, JAX_COMPILATION_CACHE_DIR=str(scratch / "compiled")):
+        contests = {data.name: _contest(data, contenders, scratch) for data, contenders in fields}
+    _plot(out / "peers.png", contests)
+    rows = [
+        [
+            title,
+            name,
+            f"{r['rmse']:.4f}",
+            f"{r['fit_seconds']:.2f}",
+            f"{r['fit_seconds'] / results['bayesian']['fit_seconds']:.1f}×",
+            f"{r['process_seconds']:.1f}"
+            + (f" (empty cache: {r['cold_seconds']:.1f})" if "cold_seconds" in r else ""),
+            f"{r['peak_mb']:.0f}",
+            ", ".join(f"{key}={value}" for key, value in r["settings"].items()) or None,
+        ]
+        for title, results in contests.items()
+        for name, r in results.items()
+    ]
+    winners = [
+        f"{name} on {title}"
+        for title, results in contests.items()
+        for name, r in results.items()
+        if all(r[key] < results["bayesian"][key] for key in ("rmse", "fit_seconds"))
+    ]
+    header = [
+        "Data",
+        "Method",
+        "Test RMSE",
+        "Warm fit, s",
+        "÷ bayesian's",
+        "Process, s",
+        "Peak MB",
+        "Settings picked",
+    ]
+    verdict = f"Both faster and more accurate than `bayesian`: {'; '.join(winners) or 'none'}."
+    return [
+        "# Beside other libraries",
+        NOTE,
+        "![Accuracy against time](peers.png)",
+        report.table(header, rows),
+        verdict,
+    ]

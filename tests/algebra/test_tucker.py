@@ -1,0 +1,60 @@
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+
+from siita_jax.algebra import tucker
+from siita_jax.algebra.compilation import compiled
+from siita_jax.algebra.entries import Entries, Window
+from siita_jax.algebra.loops import repeat
+from siita_jax.learners.layout import checked_side, new_layout
+from tests.problems import dense_tucker
+
+
+def unfold(tensor, mode):
+    return np.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
+
+
+@pytest.mark.parametrize("order", [2, 3, 4])
+@pytest.mark.parametrize("compile_", [jax.jit, compiled])
+def test_gradient_matches_the_papers_formulas(float64, order, compile_):
+    random = np.random.default_rng(order)
+    shape, ranks = (7, 6, 5, 4)[:order], (3, 2, 4, 2)[:order]
+    side = [random.random((7, 4)), scipy.sparse.random_array((6, 9), density=0.4, rng=random), None, None][
+        :order
+    ]
+    matrices = [side[0], side[1].toarray(), np.eye(5), np.eye(4)][:order]
+    core, factors = (
+        random.normal(size=ranks),
+        tuple(random.normal(size=(a.shape[1], r)) for a, r in zip(matrices, ranks)),
+    )
+    l2 = tucker.Penalty(0.3, 0.1 * np.arange(1, order + 1))
+    tensor, seen = random.normal(size=shape), random.random(shape) < 0.7
+
+    embeddings = [a @ u for a, u in zip(matrices, factors)]
+    residual = seen * (tensor - dense_tucker(core, embeddings))
+    for_core = -dense_tucker(residual, [e.T for e in embeddings]) + 2 * l2.core * core
+
+    # The window starts inside the arrays and ends inside a chunk.
+    junk = np.ones((3, order), int)
+    entries = Entries(np.vstack([junk, np.argwhere(seen), junk]), np.r_[[9e9] * 3, tensor[seen], [9e9] * 3])
+    window = Window(entries, 3, 3 + seen.sum(), longest=1024, chunk=16)
+    value, gradient = compile_(lambda *a: tucker.loss_and_gradient(*a, tucker.half_squared_error))(
+        tucker.Params(core, factors), window, checked_side(side, new_layout(shape, side)), l2
+    )
+    penalty = l2.core * (core**2).sum() + sum(w * (u**2).sum() for w, u in zip(l2.factors, factors))
+    np.testing.assert_allclose(value, 0.5 * (residual**2).sum() + penalty)
+    np.testing.assert_allclose(gradient.core, for_core, atol=1e-9)
+    for n in range(order):
+        others = dense_tucker(core, [np.eye(ranks[n]) if k == n else e for k, e in enumerate(embeddings)])
+        expected = -matrices[n].T @ unfold(residual, n) @ unfold(others, n).T + 2 * l2.factors[n] * factors[n]
+        np.testing.assert_allclose(gradient.factors[n], expected, atol=1e-9)
+
+
+def test_a_loop_of_traced_length_has_derivatives():
+    def power(x, n):
+        return repeat(n, 8, lambda _, y: y * x, 1.0)
+
+    assert jax.jit(jax.grad(power))(2.0, 3) == 12
+    assert jax.jit(jax.grad(jax.grad(power)))(2.0, 3) == 12
+    np.testing.assert_array_equal(jax.vmap(power, (None, 0))(2.0, np.arange(3)), [1, 2, 4])

@@ -1,0 +1,73 @@
+"""Every test gets four simulated devices, a private cache and no network."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parent.parent
+os.environ["SIITA_CACHE_DIR"] = tempfile.mkdtemp(prefix="siita-tests-")
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    folder = os.environ.get("SIITA_DATA_DIR")
+    if not folder or not (Path(folder) / "ml-100k").is_dir():
+        pytest.skip("set SIITA_DATA_DIR to test on real data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture
+def siita(capfd, tmp_path, monkeypatch):
+    """Run the command in this process, in a scratch folder; returns (standard output, standard error)."""
+    from siita_jax.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, status=0):
+        capfd.readouterr()
+        returned = main(command.split())
+        out, err = capfd.readouterr()
+        assert returned == status, err
+        return out, err
+
+    return run
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    """Start the command as a process of its own; any still running at the end are killed."""
+    started = []
+
+    def start(command, prelude="", **environment):
+        code = f"{prelude}\nfrom siita_jax.cli.main import main\nraise SystemExit(main())"
+        started.append(
+            subprocess.Popen(
+                [sys.executable, "-c", code, *command.split()],
+                cwd=tmp_path,
+                env=os.environ | environment,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                text=True,
+            )
+        )
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()

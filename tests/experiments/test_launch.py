@@ -1,0 +1,49 @@
+import dataclasses
+import re
+from pathlib import Path
+
+import nbclient
+import nbformat
+import numpy as np
+
+import launch
+from experiments.grid import Cell, Grid
+from siita_jax.evaluation.purity import purities, top_rows
+
+OWN = "tests.experiments.own_method"
+
+
+def test_quick_runs_every_experiment_and_resumes(tmp_path, monkeypatch):
+    arguments = [
+        "--experiment=all",
+        "--quick",
+        f"--out={tmp_path}",
+        f"--methods={OWN}:last_mean,{OWN}:exploding",
+    ]
+    launch.launch(arguments)
+    report = (tmp_path / "report.md").read_text()
+    assert report.count("\n## ") == len(launch.EXPERIMENTS)
+    assert len(re.findall(r"\| \d\.\d{3} \| diverged \(2 splits\)", report)) == report.count("diverged") == 3
+    assert all((tmp_path / name).stat().st_size > 10_000 for name in re.findall(r"\((\w+\.png)\)", report))
+
+    cells = []
+    monkeypatch.setattr(Grid, "_tune_and_test", lambda *cell: cells.append(cell) or {})
+    launch.launch(arguments)
+    assert (cells, (tmp_path / "report.md").read_text()) == ([], report)
+    grid = Grid(tmp_path, ("synthetic",), (0.2,), (3,), splits=2, quick=True)
+    for changed in (grid, dataclasses.replace(grid, splits=3), dataclasses.replace(grid, seed=1)):
+        changed.run(Cell("synthetic", 0.2, 3), "batch", "siita")
+    assert len(cells) == 2
+
+
+def test_purity_by_hand():
+    clusters = top_rows(np.array([[5, 0], [5, 1], [5, 2], [1, 3]]), 2)
+    assert clusters.tolist() == [[0, 1], [3, 2]]
+    shares, commonest = purities(clusters, np.array([[0.5, 0.5, 0], [0, 1, 0], [1, 0, 0], [0, 0, 1]]))
+    assert (shares.tolist(), commonest.tolist()) == ([1, 0.5], [1, 0])
+
+
+def test_the_notebook_runs_and_its_checks_hold():
+    notebook = nbformat.read(Path(launch.__file__).parent / "docs" / "compose.ipynb", as_version=4)
+    nbclient.NotebookClient(notebook, timeout=300).execute()
+    assert "finite difference" in notebook.cells[-1].outputs[-1].text

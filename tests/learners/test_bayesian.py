@@ -1,0 +1,234 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+
+import siita_jax as sj
+from siita_jax.algebra.entries import Window
+from siita_jax.learners.bayesian import cells, gaussian, sweep
+from siita_jax.learners.bayesian.state import unobserved_rows
+from siita_jax.learners.bayesian.values import no_values
+from tests.problems import KEY, bayesian, by_slice, dense_cp, dense_tucker, rmse, sample, subset
+
+SHAPE = (60, 50, 20)
+RANDOM = np.random.default_rng(0)
+FEATURES = RANDOM.normal(size=(60, 4))
+SIDE = [FEATURES, None, None]
+USERS = FEATURES[:, :2] + 0.3 * RANDOM.normal(size=(60, 2))
+SIGNAL = (
+    3
+    + USERS[:, :1, None]
+    + dense_cp([USERS, RANDOM.normal(size=(50, 2)), 1 + 0.2 * RANDOM.normal(size=(20, 2))])
+)
+TRAIN, TEST = sample(SIGNAL + 0.5 * RANDOM.normal(size=SHAPE), 0.25)
+NOTHING = subset(TRAIN, slice(0))
+
+
+def fitted(train=TRAIN, first=NOTHING, side=SIDE, forgetting=1.0):
+    """All these streams have the same sizes, and so share a program."""
+    learner = bayesian(4, forgetting=forgetting)
+    stream = sj.Stream.from_steps([first, *by_slice(train)]).padded(2**14, 21)
+    stream = dataclasses.replace(stream, longest=1024, chunk=256)
+    state, _ = sj.run_stream(learner, learner.init(KEY, SHAPE, side), stream, side)
+    return lambda cells, what=learner.predict: np.asarray(what(state, cells.indices, side), float)
+
+
+def random_rows(count, size, random):
+    mean, root = random.normal(size=(count, size)), 0.3 * random.normal(size=(count, size, size))
+    covariance = root @ root.transpose(0, 2, 1)
+    belief = gaussian.belief(jax.numpy.asarray(mean), jax.numpy.asarray(covariance.transpose(1, 2, 0)))
+    return unobserved_rows(count, size)._replace(belief=belief), mean, covariance
+
+
+def test_a_rows_posterior_matches_a_dense_computation(float64):
+    """Linearise an entry's (φ, target) in each other row's θ by its Jacobian, and solve the normal equations."""
+    random, size = np.random.default_rng(1), 4
+    (own, *_), *others = (random_rows(count, size, random) for count in (1, 5, 6))
+    indices, values = random.integers(0, (1, 5, 6), (20, 3)), random.normal(size=20)
+    past, past_pull, features = (
+        np.diag([1.0, 2, 3, 4]) + 0.5,
+        random.normal(size=size),
+        random.normal(size=(1, 2)),
+    )
+    scale = no_values()._replace(scale=np.float64(100), noise=np.float64(0.7e-4))
+    prior = (
+        bayesian(3)
+        .init(KEY, (1, 5, 6), [features, None, None])
+        .priors[0]
+        ._replace(slopes=random.normal(size=(2, size)))
+    )
+    std = random.random(size) + 0.5
+    own = own._replace(precision=past[gaussian.triangle(size)][None], pull=past_pull[None], noise=np.ones(1))
+    own, turn, window = jax.device_put(
+        (own, sweep.Turn(prior, features, std, scale, 1), Window(sj.Entries(indices, values), 0, 20, 20, 8))
+    )
+    own = sweep.solve(
+        sweep.collect([own, others[0][0], others[1][0]], 0, turn, window), turn, window, 1, 0.9, True
+    )
+
+    def design(first, second, value):
+        return jax.numpy.concatenate(
+            [np.ones(1), first[1:] * second[1:], (value - first[0] - second[0])[None]]
+        )
+
+    moments = np.zeros((size + 1, size + 1))
+    for (_, j, k), value in zip(indices, values):
+        at = others[0][1][j], others[1][1][k], jax.numpy.asarray(value)
+        moments += np.outer(design(*at), design(*at))
+        for jacobian, covariance in zip(
+            jax.jacobian(design, (0, 1))(*at), (others[0][2][j], others[1][2][k])
+        ):
+            moments += jacobian @ covariance @ jacobian.T
+    covariance = np.linalg.inv(0.9 * past + moments[:size, :size] / 0.7 + np.diag(std**-2))
+    mean = covariance @ (
+        0.9 * past_pull + moments[:size, size] / 0.7 + (prior.intercept + features[0] @ prior.slopes) / std**2
+    )
+    np.testing.assert_allclose(own.belief.mean[0], mean, atol=1e-9)
+    np.testing.assert_allclose(own.belief.cross[0], covariance[0], atol=1e-9)
+    np.testing.assert_allclose(
+        own.belief.spread[0, size:], covariance[gaussian.triangle(size)][size:], atol=1e-9
+    )
+
+
+def test_a_cells_variance_matches_sampling():
+    random = np.random.default_rng(2)
+    rows = [random_rows(1, 3, random) for _ in range(3)]
+    draws = np.stack(
+        [random.multivariate_normal(mean[0], covariance[0], 400_000) for _, mean, covariance in rows]
+    )
+    values = draws[:, :, 0].sum(0) + draws[:, :, 1:].prod(0).sum(1)
+    np.testing.assert_allclose(
+        cells.variance([r.belief for r, *_ in rows], exact=True), values.var(), rtol=0.02
+    )
+
+
+def test_one_pass_nears_the_noise_with_honest_intervals():
+    predict = fitted()
+    assert rmse(predict(TEST), TEST.values) < 0.55
+    inside = np.abs(predict(TEST) - TEST.values) < 1.645 * predict(
+        TEST, bayesian(4, forgetting=1.0).predict_std
+    )
+    assert 0.87 < inside.mean() < 0.93
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1000, 1e6), (1e-9, 0), (1e12, 0)])
+def test_rescaling_the_values_rescales_the_predictions(scale, shift):
+    rescaled = fitted(TRAIN._replace(values=scale * TRAIN.values + shift))
+    np.testing.assert_allclose((rescaled(TEST) - shift) / scale, fitted()(TEST), atol=0.005)
+
+
+@pytest.mark.parametrize(
+    "values", [[4.0], [1.0, 9.0], [5.0] * 40, [0.0] * 40, [1e6], np.arange(20) * 1e3, 100 + np.arange(20) % 3]
+)
+def test_a_bad_first_step_does_no_lasting_damage(values):
+    predict = fitted(first=sj.Entries(TRAIN.indices[::300][: len(values)], np.array(values, float)))
+    assert rmse(predict(TEST), TEST.values) < rmse(fitted()(TEST), TEST.values) + 0.02
+
+
+def test_a_few_wild_values_do_little_damage():
+    wild = TRAIN._replace(values=np.where(np.arange(len(TRAIN.values)) % 1000 == 999, 5000, TRAIN.values))
+    assert rmse(fitted(wild)(TEST), TEST.values) < 0.6
+
+
+def test_unseen_rows_are_predicted_from_features_with_wider_intervals():
+    train, cold = subset(TRAIN, TRAIN.indices[:, 0] < 48), subset(TEST, TEST.indices[:, 0] >= 48)
+    useful, useless = fitted(train), fitted(train, side=[RANDOM.normal(size=(60, 4)), None, None])
+    assert rmse(useful(cold), cold.values) < 0.6 * rmse(useless(cold), cold.values)
+    std = bayesian(4, forgetting=1.0).predict_std
+    assert useful(cold, std).mean() > 1.2 * useful(train, std).mean()
+    none = fitted(train, side=[np.zeros((60, 4)), None, None])
+    warm = subset(TEST, TEST.indices[:, 0] < 48)
+    assert rmse(useless(warm), warm.values) < rmse(none(warm), warm.values) + 0.01
+
+
+def test_forgetting_follows_drift():
+    random = np.random.default_rng(3)
+    users = USERS + np.cumsum(0.25 * random.normal(size=(20, 60, 2)), axis=0)
+    train, test = sample(
+        np.einsum("tur,ir->uit", users, random.normal(size=(50, 2))) + 0.2 * random.normal(size=SHAPE), 0.25
+    )
+    latest = subset(test, test.indices[:, 2] == 19)
+    errors = [rmse(fitted(train, forgetting=f)(latest), latest.values) for f in (0.6, 1.0)]
+    assert errors[0] < 0.7 * errors[1]
+
+
+def test_the_next_slice_follows_the_latest():
+    trend = 0.3 * np.arange(20)
+    train, test = (e._replace(values=e.values + trend[e.indices[:, 2]]) for e in (TRAIN, TEST))
+    future = subset(test, test.indices[:, 2] == 19)
+    bias = np.mean(future.values - fitted(subset(train, train.indices[:, 2] < 19))(future))
+    assert abs(bias) < 0.5 * (trend[19] - trend[:19].mean())
+
+
+def test_the_decomposition_reproduces_the_predictions():
+    learner = bayesian(4, forgetting=1.0)
+    state, _ = learner.step(learner.init(KEY, SHAPE, SIDE), TRAIN, SIDE)
+    tensor = dense_tucker(*learner.decompose(state, SIDE))
+    np.testing.assert_allclose(
+        tensor[tuple(TEST.indices.T)], learner.predict(state, TEST.indices, SIDE), atol=1e-4
+    )
+
+
+def test_wide_sparse_features_predict_unseen_rows_of_a_matrix():
+    random = np.random.default_rng(4)
+    tags = np.column_stack([random.integers(0, 50, 3000), random.integers(50, 10_000, (3000, 3))])
+    side = [
+        scipy.sparse.csr_array((np.ones(12_000), (np.arange(3000).repeat(4), tags.ravel())), (3000, 10_000)),
+        None,
+    ]
+    indices = random.integers(0, (3000, 40), (30_000, 2))
+    entries = sj.Entries(
+        indices, random.normal(size=50)[tags[indices[:, 0], 0]] + 0.3 * random.normal(size=30_000)
+    )
+    learner, cold = bayesian(2), subset(entries, indices[:, 0] >= 2700)
+    steps = [subset(entries, indices[:, 0] // 300 == k) for k in range(9)]
+    state, _ = sj.run_stream(learner, learner.init(KEY, (3000, 40), side), steps, side)
+    assert rmse(learner.predict(state, cold.indices, side), cold.values) < 0.45
+
+
+def assert_positive_definite(state):
+    assert all(np.isfinite(leaf).all() and leaf.dtype.itemsize <= 4 for leaf in jax.tree.leaves(state))
+    for rows in state.rows:
+        size = rows.pull.shape[1]
+        covariance = np.zeros((len(rows.pull), size, size))
+        covariance[:, *gaussian.triangle(size)] = rows.belief.spread
+        covariance[:, 0] = rows.belief.cross
+        assert (np.linalg.eigvalsh(covariance[np.asarray(rows.noise) > 0], "U") > 0).all()
+
+
+def test_ten_thousand_steps_of_an_order_four_tensor():
+    random, shape = np.random.default_rng(5), (20, 15, 3, 4)
+    tensor = dense_cp([1 + 0.5 * random.normal(size=(n, 2)) for n in shape])
+    indices = random.integers(0, shape, (100_000, 4))
+    entries = sj.Entries(indices, tensor[tuple(indices.T)] + 0.1 * random.normal(size=100_000))
+    learner = bayesian(4)
+    state, _ = sj.run_stream(
+        learner, learner.init(KEY, shape), sj.Stream.from_labels(entries, np.arange(100_000) // 10)
+    )
+    assert_positive_definite(state)
+    assert rmse(learner.predict(state, indices), entries.values) < 0.25 * tensor.std()
+
+
+def test_one_row_with_a_million_entries():
+    random, effects = np.random.default_rng(6), np.random.default_rng(7).normal(size=200)
+    indices = np.column_stack([np.zeros(10**6, int), random.integers(0, 200, 10**6)])
+    learner = bayesian(4)
+    state, _ = learner.step(
+        learner.init(KEY, (3000, 200)),
+        sj.Entries(indices, 5 + effects[indices[:, 1]] + random.normal(size=10**6)),
+    )
+    assert_positive_definite(state)
+    assert rmse(learner.predict(state, indices[:1000]), 5 + effects[indices[:1000, 1]]) < 0.02
+
+
+def test_a_step_can_be_differentiated():
+    learner, entries = sj.bayesian_siita(1), subset(TRAIN, slice(0, 2000, 40))
+    start = learner.init(KEY, SHAPE[:2])
+
+    def prediction(shift):
+        state, _ = learner.step(start, sj.Entries(entries.indices[:, :2], entries.values + shift))
+        return learner.predict(state, [[0, 0]])[0]
+
+    assert jax.jit(jax.grad(prediction))(0.0) == pytest.approx(1, abs=0.01)

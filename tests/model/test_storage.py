@@ -1,0 +1,129 @@
+import errno
+import json
+import os
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+
+import siita_jax as sj
+from siita_jax.data import events
+from siita_jax.model import learning
+from tests.problems import SHOP, SHOP_FLAGS, shop
+
+SALES, STORES = shop()
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    sj.Model.fit(SALES, **SHOP, method="siita", step_size=1e-5).save(tmp_path / "m.siita")
+    for seed in (1, 2):
+        shop(100, seed)[0].write_csv(tmp_path / f"{seed}.csv")
+    return tmp_path / "m.siita"
+
+
+@pytest.mark.parametrize("method", ["bayesian", "siita", "nn_siita"])
+def test_format_1_opens_whole(method):
+    model, expected = (
+        sj.Model.load(FIXTURES / f"format-1-{method}.siita"),
+        pl.read_csv(FIXTURES / "format-1.csv"),
+    )
+    np.testing.assert_allclose(model.predict(expected)["prediction"], expected[method], rtol=1e-5)
+    model.update(shop(50, 9)[0], side={"store": STORES})
+    assert "learned: 350 entries" in model.describe()
+
+
+def rewritten(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    members["manifest.json"] = json.dumps(json.loads(members["manifest.json"]) | change)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-50]), "truncated or damaged"),
+        (
+            lambda path: path.write_bytes(path.read_bytes()[:3000] + bytes(9) + path.read_bytes()[3009:]),
+            "damaged",
+        ),
+        (lambda path: path.write_text("store,product\n"), "not a siita-jax model"),
+        (lambda path: rewritten(path, {"version": 2}), "format 2, newer"),
+        (lambda path: rewritten(path, {"method": "os:getcwd"}), "A model can use"),
+        (lambda path: rewritten(path, {"capacity": [1, 1, 1]}), "damaged"),
+        (Path.unlink, "No such file"),
+    ],
+)
+def test_a_bad_file_gets_a_clear_error(saved, damage, message):
+    damage(saved)
+    with pytest.raises(sj.InputError, match=message):
+        sj.Model.load(saved)
+
+
+def test_a_failed_update_leaves_the_old_model(saved, siita, monkeypatch):
+    before = saved.read_bytes()
+    Path("bad.csv").write_text(Path("1.csv").read_text() + "s1,1,2024-01-01,oops\n")
+    assert "line 102" in siita("update --model=m.siita --data=bad.csv", 1)[1]
+    SALES.with_columns(pl.col("sold") * 1e9).write_csv("huge.csv")
+    assert "diverged at step 1" in siita("update --model=m.siita --data=huge.csv", 1)[1]
+    assert "--overwrite" in siita(f"fit --model=m.siita --data=1.csv {SHOP_FLAGS}", 1)[1]
+
+    def full_disk(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    assert "No space left" in siita("update --model=m.siita --data=1.csv", 1)[1]
+    assert saved.read_bytes() == before
+    assert not list(Path().glob("*.partial"))
+
+
+def test_a_kill_while_writing_leaves_the_old_model_and_no_lock(saved, spawn, siita):
+    before = saved.read_bytes()
+    die = (
+        "import os; from siita_jax.model import storage; storage._members = lambda _: os.kill(os.getpid(), 9)"
+    )
+    assert spawn("update --model=m.siita --data=1.csv", die).wait(120) == -9
+    assert saved.read_bytes() == before
+    assert list(Path().glob("*.partial"))
+    siita("update --model=m.siita --data=1.csv")
+    assert not list(Path().glob("*.partial"))
+
+
+def test_two_updates_at_once_both_land(saved, spawn):
+    processes = [spawn(f"update --model=m.siita --data={seed}.csv") for seed in (1, 2)]
+    assert [process.wait(180) for process in processes] == [0, 0]
+    assert "learned: 1,700 entries" in sj.Model.load(saved).describe()
+
+
+def test_saving_over_someone_elses_update_is_refused(saved):
+    first, second = (sj.Model.load(saved).update(shop(100, seed)[0]) for seed in (1, 2))
+    first.save(saved)
+    with pytest.raises(sj.InputError, match="updated since"):
+        second.save(saved)
+
+
+def test_an_interrupted_fit_resumes_from_its_checkpoint(tmp_path, monkeypatch):
+    monkeypatch.setattr(events, "BATCH_ROWS", 300)
+    options = {**SHOP, "method": "siita", "checkpoint": tmp_path / "checkpoint", "checkpoint_seconds": 0}
+    batches, run_stream = [], learning.run_stream
+
+    def interrupted_once(*arguments, **keywords):
+        batches.append(None)
+        if len(batches) == 4:
+            raise KeyboardInterrupt
+        return run_stream(*arguments, **keywords)
+
+    monkeypatch.setattr(learning, "run_stream", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        sj.Model.fit(SALES, **options)
+    resumed, after_resuming = sj.Model.fit(SALES, **options), len(batches)
+    assert resumed.predict(SALES).equals(sj.Model.fit(SALES, **SHOP, method="siita").predict(SALES))
+    assert after_resuming - 4 == len(batches) - after_resuming - 3
+    other = sj.Model.fit(SALES, **options, seed=1)
+    assert not other.predict(SALES).equals(resumed.predict(SALES))

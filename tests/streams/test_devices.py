@@ -1,0 +1,62 @@
+import re
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import siita_jax as sj
+from siita_jax.algebra.compilation import targeting
+from siita_jax.data.synthetic import planted
+from siita_jax.streams.scan import scan_stream
+
+DATA = planted((40, 30, 6), 3001)
+ENTRIES = sj.Entries(DATA.indices, DATA.values.astype(np.float32))
+STREAM = sj.Stream.from_labels(ENTRIES, DATA.steps("multi_aspect"))
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [sj.siita(3), sj.siita(3, optax.lbfgs(), 2), sj.bayesian_siita(3)],
+    ids=["siita", "lbfgs", "bayesian"],
+)
+def test_four_devices_give_one_devices_result(float64, learner):
+    start = learner.init(KEY, DATA.shape, DATA.side)
+    assert len(jax.devices()) == 4
+    states = [sj.run_stream(learner, start, STREAM, DATA.side, devices=d)[0] for d in (None, jax.devices())]
+    np.testing.assert_allclose(
+        *(learner.predict(state, DATA.indices, DATA.side) for state in states), atol=1e-6
+    )
+
+
+def test_the_batch_setting_on_four_devices(float64):
+    learner = sj.siita(2)._replace(max_passes=20)
+    start = learner.init(KEY, DATA.shape, DATA.side)
+    losses = [
+        sj.run_batch(learner, start, ENTRIES, DATA.side, devices=d)[1].loss for d in (None, jax.devices())
+    ]
+    np.testing.assert_allclose(*losses, rtol=1e-8)
+
+
+@pytest.mark.parametrize("make", [sj.siita, sj.bayesian_siita])
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_streams_lower_for_accelerators_without_host_callbacks(make, platform):
+    learner = make()
+    state = jax.eval_shape(lambda: learner.init(KEY, DATA.shape, DATA.side))
+    with targeting(platform):
+        program = jax.jit(lambda state, stream: sj.run_stream(learner, state, stream, DATA.side))
+        text = jax.export.export(program, platforms=[platform])(state, STREAM).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search("custom_call|infeed|outfeed|stablehlo.send|stablehlo.recv", text)
+    assert set(re.findall(r"precision = \[(\w+)", text)) == {"HIGHEST"}
+
+
+def test_prequential_scores_come_before_learning():
+    learner, steps = sj.running_mean(), [sj.Entries([[0, 0]], [v]) for v in np.float32([2, 4, 9])]
+    stream = sj.Stream.from_steps(steps)
+    start = learner.init(KEY, (1, 1))
+    np.testing.assert_allclose(
+        scan_stream(learner, start, stream, None, stream, True)[2].absolute_error, [2, 2, 6]
+    )
+    np.testing.assert_allclose(scan_stream(learner, start, stream, None, stream)[2].absolute_error, [0, 2, 8])
