@@ -32,9 +32,7 @@ def _top_rows_per_step(data: Dataset, recipe: Recipe, seed: int) -> list[Any]:
     assert learner.decompose is not None
     state = learner.init(jax.random.key(seed), data.shape, data.side)
     for step in range(steps.max() + 1):
-        state, _ = learner.step(
-            state, sj.Entries(data.indices[steps == step], data.values[steps == step]), data.side
-        )
+        state, _ = learner.step(state, sj.Entries(data.indices[steps == step], data.values[steps == step]), data.side)
         factor = learner.decompose(state, data.side)[1][1][: data.start[1] + step * data.increment[1]]
         tops.append(top_rows(factor[:, 2:] if recipe.method == "bayesian" else factor, max(SIZES)).tolist())
     return tops
@@ -75,9 +73,7 @@ def run(grid: Grid) -> Section:
             )
             for variant, (given, recipe) in variants.items()
         }
-        boxes = np.minimum(
-            data.start[1] + data.increment[1] * np.arange(len(tops["nn_siita"])), data.shape[1]
-        )
+        boxes = np.minimum(data.start[1] + data.increment[1] * np.arange(len(tops["nn_siita"])), data.shape[1])
         tops["random rows"] = [top_rows(random.random((box, 50)), max(SIZES)) for box in boxes]
         purity = {
             variant: np.array(
@@ -86,18 +82,11 @@ def run(grid: Grid) -> Section:
             for variant, steps in tops.items()
         }
         panels += [
-            Panel(
-                f"{name}, w = {SIZES[0]}", "time step", "average purity", {v: p[0] for v, p in purity.items()}
-            ),
+            Panel(f"{name}, w = {SIZES[0]}", "time step", "average purity", {v: p[0] for v, p in purity.items()}),
             Panel(name, "w", "mean average purity", {v: p.mean(1) for v, p in purity.items()}, SIZES),
         ]
-        rows += [
-            [name, rank, w, None, *(f"{p[n].mean():.3f}" for p in purity.values())]
-            for n, w in enumerate(SIZES)
-        ]
-        examples += [
-            row for v in list(tops)[:2] for row in _examples(data, v, np.array(tops[v][-1])[:, : SIZES[0]])
-        ]
+        rows += [[name, rank, w, None, *(f"{p[n].mean():.3f}" for p in purity.values())] for n, w in enumerate(SIZES)]
+        examples += [row for v in list(tops)[:2] for row in _examples(data, v, np.array(tops[v][-1])[:, : SIZES[0]])]
         outcomes += list(purity["nn_siita"].mean(1) > purity["nn_siita without"].mean(1))
     blocks = [
         NOTE,

@@ -40,11 +40,7 @@ def orange_juice() -> Dataset:
     """Log unit sales by store, brand and week (Montgomery 1997, from the R package bayesm)."""
     folder = _folder("orange-juice")
     if not folder.is_dir():
-        raise InputError(
-            f"Put sales.csv (store, brand, week, logmove) and stores.csv in {folder}; see docs/data.md."
-        )
+        raise InputError(f"Put sales.csv (store, brand, week, logmove) and stores.csv in {folder}; see docs/data.md.")
     schema = new_schema(None, ["store", "brand", "week:step"], "logmove", Reading())
-    data = table_dataset(
-        folder / "sales.csv", schema, {"store": folder / "stores.csv"}, {}, Reading(), "bayesian"
-    )
+    data = table_dataset(folder / "sales.csv", schema, {"store": folder / "stores.csv"}, {}, Reading(), "bayesian")
     return dataclasses.replace(data, name="orange-juice")

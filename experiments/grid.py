@@ -55,24 +55,21 @@ class Grid:
         task = _task(self, cell.data, setting, cell.missing, side)
         return self.measure(task, method, cell.rank)
 
-    def measure(self, task: Task, method: str, rank: int | tuple[int, ...]) -> Result:
+    def measure(self, task: Task, method: str, rank: int | tuple[int, ...], tuned: bool = True) -> Result:
         """`bayesian` and `mean` run untuned, and `bayesian` finds its own rank."""
         options = {} if method in ("bayesian", "mean") else {"rank": rank}
-        candidates = [Recipe.of(method, options | candidate) for candidate in CANDIDATES.get(method, [{}])]
+        candidates = [
+            Recipe.of(method, options | candidate) for candidate in CANDIDATES.get(method if tuned else "", [{}])
+        ]
         key = task.identity, candidates, self.seed, self.splits
         return self.ledger.remember(candidates[0], key, self._tune_and_test, task, candidates)
 
     def _tune_and_test(self, task: Task, candidates: list[Recipe]) -> Result:
-        log.info(
-            "%s, %s, %.0f%% missing: %s", task.dataset.name, task.setting, 100 * task.missing, candidates[0]
-        )
+        log.info("%s, %s, %.0f%% missing: %s", task.dataset.name, task.setting, 100 * task.missing, candidates[0])
         errors = [0.0]
         if len(candidates) > 1:
             validation = task.split(self.seed, 0, validation=True)
-            errors = [
-                Runner(task, recipe).trial(validation).get("mean_rmse") or float("inf")
-                for recipe in candidates
-            ]
+            errors = [Runner(task, recipe).trial(validation).get("mean_rmse") or float("inf") for recipe in candidates]
         pick = candidates[errors.index(min(errors))]
         runner = Runner(task, pick)
         trials = [runner.trial(task.split(self.seed, number)) for number in range(self.splits)]

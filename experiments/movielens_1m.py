@@ -9,12 +9,11 @@ from experiments.report import Claim, Section, rmse, seconds, shown
 from siita_jax.evaluation.trials import Task
 
 VARIANTS = {"both": (0, 1), "user only": (0,), "movie only": (1,), "none": ()}
-MOST_SPLITS = 3  # The paper shows single runs.
 
 
 def run(grid: Grid) -> Section:
     copies = [grid.dataset("synthetic", ("user", "item"))] if grid.quick else movielens_1m_copies()
-    grid = dataclasses.replace(grid, splits=min(grid.splits, MOST_SPLITS))
+    grid = dataclasses.replace(grid, splits=1)  # The paper shows single runs.
     rank, missing = grid.ranks[0], grid.missing[0]
     rows, panels, cases = [], [], []
     for data in copies:
@@ -23,7 +22,7 @@ def run(grid: Grid) -> Section:
                 n: Task(data.with_features([data.modes[m] for m in modes]), setting, missing)
                 for n, modes in VARIANTS.items()
             }
-            results = {name: grid.measure(task, "siita", rank) for name, task in tasks.items()}
+            results = {name: grid.measure(task, "siita", rank, tuned=False) for name, task in tasks.items()}
             references = {
                 "running mean": grid.measure(tasks["both"], "mean", rank),
                 "bayesian": grid.measure(tasks["both"], "bayesian", rank),
@@ -33,7 +32,7 @@ def run(grid: Grid) -> Section:
             panels.append(report.curves(f"{data.name}, {setting}", results | references, step)[0])
             cases.append(results)
     note = (
-        f"SIITA at rank {rank} with {missing:.0%} missing, over {grid.splits} split(s), with the time to learn one; "
+        f"SIITA with its defaults, at rank {rank} with {missing:.0%} missing, on one split, with the time to learn it; "
         "`bayesian` has both side tables. The paper shows only curves. A partial copy is named as such, and its "
         "figures are not those of the complete data set."
     )

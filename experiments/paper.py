@@ -16,9 +16,7 @@ from siita_jax.learners.recipes import Recipe
 
 def _grid(flags: FlagValues) -> Grid:
     data, missing, ranks, splits = (
-        (["synthetic"], [0.2], [3], 2)
-        if flags.quick
-        else (["ml-100k", "yelp"], [0.2, 0.5, 0.8], [3, 5, 10], 10)
+        (["synthetic"], [0.2], [3], 2) if flags.quick else (["ml-100k", "yelp"], [0.2, 0.5, 0.8], [3, 5, 10], 10)
     )
     for method in flags.methods:
         Recipe.of(method)

@@ -16,9 +16,7 @@ def run(grid: Grid) -> Section:
         cells = [Cell(data, grid.missing[0], rank) for rank in RANKS]
         results = [grid.run(cell, setting, "siita") for cell in cells]
         references = [grid.run(cells[0], setting, method) for method in ("mean", "bayesian")]
-        rows.append(
-            [data, setting, published(setting, cells[1]).get("siita"), *map(shown, results + references)]
-        )
+        rows.append([data, setting, published(setting, cells[1]).get("siita"), *map(shown, results + references)])
         errors.append(list(map(rmse, results)))
     header = [
         "Data",

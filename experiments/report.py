@@ -27,13 +27,7 @@ class Claim(NamedTuple):
     def verdict(self) -> str:
         if not self.cases:
             return "not measured"
-        word = (
-            "held"
-            if self.held == self.cases
-            else "did not hold"
-            if 2 * self.held < self.cases
-            else "partly held"
-        )
+        word = "held" if self.held == self.cases else "did not hold" if 2 * self.held < self.cases else "partly held"
         return f"{word}: {self.held} of {self.cases}"
 
 
@@ -78,9 +72,7 @@ def text(content: Any) -> str:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(
-        "| " + " | ".join("–" if cell is None else text(cell) for cell in line) + " |" for line in lines
-    )
+    return "\n".join("| " + " | ".join("–" if cell is None else text(cell) for cell in line) + " |" for line in lines)
 
 
 def figure(folder: Path, name: str, caption: str, panels: Sequence[Panel]) -> str:
@@ -92,9 +84,7 @@ def curves(title: str, results: Mapping[str, Result], step: str = "time step") -
     """Test RMSE and learning time per step. A method that makes a single pass is drawn as a level line."""
     finite = {name: result for name, result in results.items() if not result["diverged"]}
     longest = max((len(result["rmse_per_step"]) for result in finite.values()), default=1)
-    errors = {
-        n: r["rmse_per_step"] * (longest if len(r["rmse_per_step"]) == 1 else 1) for n, r in finite.items()
-    }
+    errors = {n: r["rmse_per_step"] * (longest if len(r["rmse_per_step"]) == 1 else 1) for n, r in finite.items()}
     panels = [Panel(title, step, "test RMSE", errors)]
     if step == "time step":
         times = {n: [1000 * s for s in r["step_seconds"]] for n, r in finite.items() if n != "running mean"}

@@ -17,8 +17,7 @@ def run(grid: Grid) -> Section:
     blocks, pairs = [], []
     for setting in ("multi_aspect", "streaming"):
         results = {
-            name: {c: grid.run(c, setting, *variant) for c in grid.cells()}
-            for name, variant in VARIANTS.items()
+            name: {c: grid.run(c, setting, *variant) for c in grid.cells()} for name, variant in VARIANTS.items()
         }
         rows, panels = [], []
         for cell in sorted(grid.cells()):

@@ -5,9 +5,7 @@ To add a method, give it candidates here, under its name or as "module:function"
 
 from typing import Any
 
-_SIITA: list[dict[str, Any]] = [
-    {"relative_step": step, "l2": l2} for step in (0.001, 0.003, 0.01) for l2 in (0, 0.1)
-]
+_SIITA: list[dict[str, Any]] = [{"relative_step": step, "l2": l2} for step in (0.001, 0.003, 0.01) for l2 in (0, 0.1)]
 
 # The first candidate of a baseline is its published default. The CP methods treat unobserved cells as zeros at
 # first, or shrink rows towards zero, so the others subtract the mean: without that none beats a constant.
@@ -23,26 +21,19 @@ CANDIDATES: dict[str, list[dict[str, Any]]] = {
     "tecpsgd": [
         {"step_size": 0.1, "l2": 0.001},
         {"step_size": 0.01, "l2": 1},
-        *(
-            {"step_size": step, "l2": l2, "center": True}
-            for step, l2 in ((0.01, 10), (0.1, 1), (0.003, 100), (0.1, 10))
-        ),
+        *({"step_size": step, "l2": l2, "center": True} for step, l2 in ((0.01, 10), (0.1, 1), (0.01, 1), (0.1, 10))),
     ],
     "olstec": [
         {"forgetting": 0.7, "l2": 0.1, "coefficient_l2": 0.7},
         {"forgetting": 0.99, "l2": 100, "coefficient_l2": 1},
         *(
             {"forgetting": f, "l2": l2, "coefficient_l2": c, "center": True}
-            for f, l2, c in ((0.99, 100, 10), (0.99, 1000, 100), (0.9, 10, 10), (0.9, 100, 100))
+            for f, l2, c in ((0.99, 100, 10), (0.99, 10, 1), (0.9, 10, 10), (0.9, 100, 100))
         ),
     ],
     "aircp": [
         {"iterations": 200},
         {"iterations": 200, "alpha": 0.01},
-        *(
-            {"iterations": 200, "center": True, "alpha": alpha, "l2": l2}
-            for alpha in (0.001, 0.3)
-            for l2 in (0.03, 1)
-        ),
+        *({"iterations": 200, "center": True, "alpha": alpha, "l2": l2} for alpha in (0.001, 0.3) for l2 in (0.03, 1)),
     ],
 }

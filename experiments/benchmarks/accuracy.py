@@ -28,8 +28,7 @@ def _defaults(data: Dataset, settings: tuple[str, ...], splits: int) -> Iterator
         task = Task(data, setting, 0.2)
         results = [_figures(task, method, splits) for method in ("mean", "siita", "bayesian")]
         errors = [
-            "{mean_test_rmse:.3f} ± {mean_test_rmse_std:.3f} ({final_test_rmse:.3f})".format(**r)
-            for r in results
+            "{mean_test_rmse:.3f} ± {mean_test_rmse_std:.3f} ({final_test_rmse:.3f})".format(**r) for r in results
         ]
         yield [
             data.name,

@@ -69,9 +69,9 @@ def _whole_batch_loss(params: tucker.Params, entries: Entries) -> jax.Array:
 
 
 def _chunked(params: tucker.Params, window: Window) -> tucker.Params:
-    return tucker.loss_and_gradient(
-        params, window, [None] * 3, tucker.Penalty(0, [0] * 3), tucker.half_squared_error
-    )[1]
+    return tucker.loss_and_gradient(params, window, [None] * 3, tucker.Penalty(0, [0] * 3), tucker.half_squared_error)[
+        1
+    ]
 
 
 def measure(count: int) -> dict[str, Any]:
@@ -85,9 +85,7 @@ def measure(count: int) -> dict[str, Any]:
     window = Window(entries, 0, count, count, tuning().entry_chunk)
     results = {}
     for rank in RANKS:
-        core, *factors = (
-            random.random(size, np.float32) / rank for size in [(rank,) * 3, *((n, rank) for n in SHAPE)]
-        )
+        core, *factors = (random.random(size, np.float32) / rank for size in [(rank,) * 3, *((n, rank) for n in SHAPE)])
         params = jax.device_put(tucker.Params(core, tuple(factors)))
         kernels = {
             "chunked": functools.partial(program(_chunked), params, window),

@@ -35,9 +35,7 @@ def run_python(*arguments: str) -> tuple[str, float]:
     began = time.perf_counter()
     done = subprocess.run([sys.executable, *arguments], cwd=ROOT, capture_output=True, text=True)
     if done.returncode:
-        raise SiitaError(
-            f"A benchmark's process failed. Is the `benchmarks` extra installed?\n{done.stderr[-2000:]}"
-        )
+        raise SiitaError(f"A benchmark's process failed. Is the `benchmarks` extra installed?\n{done.stderr[-2000:]}")
     return done.stdout, time.perf_counter() - began
 
 
@@ -63,15 +61,10 @@ print("\\n" + json.dumps((result or {{}}) | {{"peak_mb": int(peak) / 1000}}))
 def run(name: str, out: str, quick: bool) -> None:
     """Write `<name>.md`, and any figure, into `out`."""
     with tempfile.TemporaryDirectory() as scratch:
-        blocks = importlib.import_module(f"experiments.benchmarks.{name}").run(
-            Path(out), Path(scratch), quick
-        )
+        blocks = importlib.import_module(f"experiments.benchmarks.{name}").run(Path(out), Path(scratch), quick)
     machine = f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
     command = f"python launch.py --benchmark={name}{' --quick' * quick}"
-    content = (
-        "\n\n".join([*blocks, f"Measured by `{command}` on {machine}, on the {jax.default_backend()}."])
-        + "\n"
-    )
+    content = "\n\n".join([*blocks, f"Measured by `{command}` on {machine}, on the {jax.default_backend()}."]) + "\n"
     with atomic_write(Path(out) / f"{name}.md") as file:
         file.write(content.encode())
     print(content)

@@ -39,11 +39,7 @@ def bayesian(problem: Problem, batch: bool = False) -> Contender:
 
     def fit() -> Any:
         state = learner.init(jax.random.key(0), problem.shape, side)
-        run = (
-            sj.run_batch(learner, state, entries, side)
-            if batch
-            else sj.run_stream(learner, state, stream, side)
-        )
+        run = sj.run_batch(learner, state, entries, side) if batch else sj.run_stream(learner, state, stream, side)
         return jax.block_until_ready(run[0])
 
     return fit, lambda state, cells: learner.predict(state, cells, side)
@@ -67,9 +63,7 @@ def surprise(problem: Problem, factors: int, rate: float, l2: float) -> Contende
     import pandas as pd
     import surprise as library
 
-    frame = pd.DataFrame(
-        {"user": problem.indices[:, 0], "item": problem.indices[:, 1], "value": problem.values}
-    )
+    frame = pd.DataFrame({"user": problem.indices[:, 0], "item": problem.indices[:, 1], "value": problem.values})
     train = library.Dataset.load_from_df(frame, library.Reader(rating_scale=(1, 5))).build_full_trainset()
     return (
         lambda: library.SVD(factors, lr_all=rate, reg_all=l2, random_state=0).fit(train),
@@ -114,9 +108,7 @@ def tensorly(problem: Problem, rank: list[int]) -> Contender:
     tensor, mask, mean = np.zeros(problem.shape), np.zeros(problem.shape), problem.values.mean()
     tensor[tuple(problem.indices.T)], mask[tuple(problem.indices.T)] = problem.values - mean, 1
     return (
-        lambda: library.decomposition.tucker(
-            tensor, rank, mask=mask, n_iter_max=100, tol=1e-6, random_state=0
-        ),
+        lambda: library.decomposition.tucker(tensor, rank, mask=mask, n_iter_max=100, tol=1e-6, random_state=0),
         lambda model, cells: library.tucker_to_tensor(model)[tuple(cells.T)] + mean,
     )
 

@@ -29,9 +29,7 @@ RATINGS: dict[str, list[dict[str, Any]]] = {
         {"factors": 50, "rate": 0.01, "l2": 0.05},
         {"factors": 50, "rate": 0.015, "l2": 0.1},
     ],
-    "cmfrec": [
-        {"factors": k, "l2": l2, "side": side} for k, l2 in ((10, 12.0), (40, 15.0)) for side in (True, False)
-    ],
+    "cmfrec": [{"factors": k, "l2": l2, "side": side} for k, l2 in ((10, 12.0), (40, 15.0)) for side in (True, False)],
     "myfm": [{}],
 }
 SALES: dict[str, list[dict[str, Any]]] = {
@@ -67,9 +65,7 @@ def _measure(name: str, path: str, settings: dict[str, Any], fits: int = 1) -> d
     return in_process("experiments.benchmarks.peer_methods:measure", name, path, json.dumps(settings), fits)
 
 
-def _contest(
-    data: Dataset, contenders: dict[str, list[dict[str, Any]]], scratch: Path
-) -> dict[str, dict[str, Any]]:
+def _contest(data: Dataset, contenders: dict[str, list[dict[str, Any]]], scratch: Path) -> dict[str, dict[str, Any]]:
     cells = cell_numbers(data.indices)
     test = hold_out(cells, 0.2, (0, 0))
     validation = np.zeros_like(test)
@@ -80,9 +76,7 @@ def _contest(
     )
     results = {}
     for name, candidates in contenders.items():
-        errors = (
-            [_measure(name, tuning, settings)["rmse"] for settings in candidates] if candidates[1:] else [0]
-        )
+        errors = [_measure(name, tuning, settings)["rmse"] for settings in candidates] if candidates[1:] else [0]
         settings = candidates[int(np.nanargmin(errors))]
         result = _measure(name, testing, settings) | {"settings": settings}
         if name == "bayesian":
@@ -125,8 +119,7 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
             f"{r['rmse']:.4f}",
             f"{r['fit_seconds']:.2f}",
             f"{r['fit_seconds'] / results['bayesian']['fit_seconds']:.1f}×",
-            f"{r['process_seconds']:.1f}"
-            + (f" (empty cache: {r['cold_seconds']:.1f})" if "cold_seconds" in r else ""),
+            f"{r['process_seconds']:.1f}" + (f" (empty cache: {r['cold_seconds']:.1f})" if "cold_seconds" in r else ""),
             f"{r['peak_mb']:.0f}",
             ", ".join(f"{key}={value}" for key, value in r["settings"].items()) or None,
         ]

@@ -44,8 +44,7 @@ def _commands(scratch: Path, counts: tuple[int, int]) -> list[list[Any]]:
         runs += [(fit, counts[1], "csv")] if method == "siita" else []
         in_process(f"{__name__}:command", *fit, f"--data={scratch}/{counts[0]}.parquet")  # Fills the cache.
         results = [
-            in_process(f"{__name__}:command", *verb, f"--data={scratch}/{count}.{kind}")
-            for verb, count, kind in runs
+            in_process(f"{__name__}:command", *verb, f"--data={scratch}/{count}.{kind}") for verb, count, kind in runs
         ]
         for (verb, count, kind), result in zip(runs, results):
             growth = (
@@ -73,9 +72,7 @@ def _step_seconds(rows: int, steps: int) -> float:
     stream = sj.Stream.from_labels(entries, np.arange(2 * steps * STEP) // STEP)
     state = learner.init(jax.random.key(0), data.shape)
     scan = program(lambda state, stream: scan_stream(learner, state, stream, [None] * 3, None)[0])
-    whole, half = (
-        best_seconds(lambda part=part: scan(state, part), 2) for part in (stream, stream.only(0, steps))
-    )  # type: ignore[misc]
+    whole, half = (best_seconds(lambda part=part: scan(state, part), 2) for part in (stream, stream.only(0, steps)))  # type: ignore[misc]
     return (whole - half) / steps
 
 

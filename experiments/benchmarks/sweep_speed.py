@@ -14,9 +14,9 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     step_sizes = STEP_SIZES[:1] if quick else STEP_SIZES
 
     def seconds(verb: str, folder: str, *flags: str) -> float:
-        return run_python(
-            "-m", "siita_jax", verb, "--method=siita", "--splits=1", f"--out={scratch / folder}", *flags
-        )[1]
+        return run_python("-m", "siita_jax", verb, "--method=siita", "--splits=1", f"--out={scratch / folder}", *flags)[
+            1
+        ]
 
     grid = f"--step_sizes={','.join(step_sizes)}", f"--l2s={','.join(PENALTIES)}"
     trials = [(f"--step_size={step}", f"--l2={l2}") for step, l2 in itertools.product(step_sizes, PENALTIES)]

@@ -85,9 +85,7 @@ class Window:
         """Add `term(chunk)`, a small pytree, over all chunks on all devices."""
         shapes = jax.eval_shape(lambda: term(self.read(0, self.chunk)))
         zeros = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-        return self.across_devices(
-            self.fold(lambda total, chunk: jax.tree.map(jnp.add, total, term(chunk)), zeros)
-        )
+        return self.across_devices(self.fold(lambda total, chunk: jax.tree.map(jnp.add, total, term(chunk)), zeros))
 
 
 def take(table: Array, rows: Array) -> Array:

@@ -51,9 +51,7 @@ def when(condition: ArrayLike, action: Callable[[Carry], Carry], carry: Carry) -
     return repeat(condition, 1, lambda _, now: action(now), carry)
 
 
-def over_chunks(
-    count: ArrayLike, bound: int, size: int, body: Callable[[Array, Carry], Carry], carry: Carry
-) -> Carry:
+def over_chunks(count: ArrayLike, bound: int, size: int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
     """Call `body(first position, carry)` for each run of `size` positions among the first `count`."""
     chunks = (jnp.asarray(count) + size - 1) // size
     return repeat(chunks, -(-bound // size), lambda chunk, now: body(chunk * size, now), carry)

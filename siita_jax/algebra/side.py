@@ -35,9 +35,7 @@ Side = Sequence[Features | None]
 
 def _check_width(features: Features, weights: Array) -> None:
     if features.shape[1] != len(weights):
-        raise InputError(
-            f"A side matrix has {features.shape[1]} columns, but its factor has {len(weights)} rows."
-        )
+        raise InputError(f"A side matrix has {features.shape[1]} columns, but its factor has {len(weights)} rows.")
 
 
 def times(features: Features | None, weights: Array) -> Array:

@@ -52,9 +52,7 @@ def embeddings(params: Params, side: Side) -> list[Array]:
 
 
 def ridge(params: Params, l2: Penalty) -> Array:
-    return l2.core * jnp.sum(params.core**2) + sum(
-        w * jnp.sum(u**2) for w, u in zip(l2.factors, params.factors)
-    )
+    return l2.core * jnp.sum(params.core**2) + sum(w * jnp.sum(u**2) for w, u in zip(l2.factors, params.factors))
 
 
 def data_loss(core: Array, rows: Sequence[Array], entries: Entries, entry_loss: EntryLoss) -> Array:

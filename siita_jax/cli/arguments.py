@@ -23,9 +23,7 @@ def pairs(flags: FlagValues, name: str) -> dict[str, str]:
     for text in flags[name].value:
         key, equals, value = text.partition("=")
         if not (key and equals and value) or key in found:
-            raise InputError(
-                f"--{name}={text} should look like --{name}=NAME=VALUE, with each name given once."
-            )
+            raise InputError(f"--{name}={text} should look like --{name}=NAME=VALUE, with each name given once.")
         found[key] = value
     return found
 
@@ -63,9 +61,7 @@ def dataset(flags: FlagValues) -> Dataset:
     elif Path(flags.data).exists():
         how = Reading(**reading(flags))
         schema = new_schema(flags.data, flags.modes, flags.value, how)
-        data = table_dataset(
-            flags.data, schema, pairs(flags, "side"), lists(flags, "side_columns"), how, flags.method
-        )
+        data = table_dataset(flags.data, schema, pairs(flags, "side"), lists(flags, "side_columns"), how, flags.method)
     else:
         raise InputError(f"--data={flags.data} is neither a file nor one of {', '.join(NAMES)}.")
     return data if flags.features is None else data.with_features([m for m in flags.features if m != "none"])
@@ -73,7 +69,5 @@ def dataset(flags: FlagValues) -> Dataset:
 
 def provenance(flags: FlagValues) -> dict[str, Any]:
     packages = "siita-jax", "jax", "jaxlib", "optax", "numpy", "scipy"
-    versions = {"python": platform.python_version()} | {
-        name: importlib.metadata.version(name) for name in packages
-    }
+    versions = {"python": platform.python_version()} | {name: importlib.metadata.version(name) for name in packages}
     return {"flags": flags.flag_values_dict(), "seed": flags.seed, "versions": versions}

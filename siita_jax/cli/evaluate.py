@@ -23,9 +23,7 @@ from siita_jax.streams.mesh import is_writer
 
 def _line(name: str, figures: dict[str, Any]) -> str:
     coverage = "" if figures["coverage_90"] is None else f"{figures['coverage_90']:.1%}"
-    rmse = (
-        "{mean_test_rmse:.4f} ± {mean_test_rmse_std:.4f}   {final_test_rmse:.4f} ± {final_test_rmse_std:.4f}"
-    )
+    rmse = "{mean_test_rmse:.4f} ± {mean_test_rmse_std:.4f}   {final_test_rmse:.4f} ± {final_test_rmse_std:.4f}"
     return f"{name:<14}{rmse.format(**figures)}   {figures['final_test_mae']:.4f}   {coverage}".rstrip()
 
 
@@ -33,9 +31,7 @@ def _write(out: Path, flags: FlagValues, results: dict[str, Any], trials: list[d
     write_json(out / "results.json", results)
     tables = []
     for number, trial in enumerate(trials):
-        table = pl.DataFrame(
-            trial["steps"], dict.fromkeys(("test_entries", "rmse", "mae", "coverage"), pl.Float64)
-        )
+        table = pl.DataFrame(trial["steps"], dict.fromkeys(("test_entries", "rmse", "mae", "coverage"), pl.Float64))
         seconds = pl.Series(results["step_seconds"] if number == 0 else [], dtype=pl.Float64)
         table = table.with_columns(
             pl.col("test_entries").cast(pl.Int64),
@@ -95,9 +91,7 @@ def evaluate(flags: FlagValues) -> None:
         _write(out, flags, results, trials)
         shutil.rmtree(ledger.folder, ignore_errors=True)
         shape = " × ".join(map(str, task.dataset.shape))
-        print(
-            f"{task.dataset.name} ({shape}), {flags.setting}, {flags.scoring} scoring, {flags.splits} split(s)"
-        )
+        print(f"{task.dataset.name} ({shape}), {flags.setting}, {flags.scoring} scoring, {flags.splits} split(s)")
         print(f"{'':<14}{'mean RMSE':<18}{'final RMSE':<18}{'MAE':<9}90% intervals cover")
         print(_line(flags.method, results), _line("running mean", results["running_mean"]), sep="\n")
         print(

@@ -215,16 +215,12 @@ def usage(command: str, verb: Verb) -> str:
         if group in (READING, DEVICES):
             lines += [
                 "",
-                textwrap.fill(
-                    f"{title}: " + " ".join(f"--{f.name}" for f in group), 100, subsequent_indent="  "
-                ),
+                textwrap.fill(f"{title}: " + " ".join(f"--{f.name}" for f in group), 100, subsequent_indent="  "),
             ]
             continue
         lines += ["", f"{title}:"]
         for flag in group:
-            note = (
-                " (required)" if flag.name in verb.required else f" [{flag.default}]" if flag.default else ""
-            )
+            note = " (required)" if flag.name in verb.required else f" [{flag.default}]" if flag.default else ""
             lines.append(f"  --{flag.name:<20}{flag.help}{note}")
     return "\n".join([*lines, "", "--flagfile=FILE reads flags from a file; --helpfull explains every flag."])
 
@@ -236,11 +232,7 @@ def parse(command: str, verb: Verb, arguments: Sequence[str]) -> flags.FlagValue
         for flag in group:
             flag.define(flag.name, flag.default, flag.help, flag_values=values)
     if {"--help", "-h", "--helpfull"} & set(arguments):
-        print(
-            values.get_help(include_special_flags=False)
-            if "--helpfull" in arguments
-            else usage(command, verb)
-        )
+        print(values.get_help(include_special_flags=False) if "--helpfull" in arguments else usage(command, verb))
         raise SystemExit(0)
     try:
         stray = values([command, *arguments])[1:]

@@ -41,9 +41,7 @@ def devices_for(flags: FlagValues, everything: bool = False) -> list[Any]:
     """Call this before any computation. With `everything`, each CPU core counts as a device."""
     use_compilation_cache()
     _join_hosts(flags)
-    chosen = jax.config.jax_num_cpu_devices > 0 or "host_platform_device_count" in os.environ.get(
-        "XLA_FLAGS", ""
-    )
+    chosen = jax.config.jax_num_cpu_devices > 0 or "host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen and not flags.coordinator and (flags.devices or everything):
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         with contextlib.suppress(RuntimeError):  # JAX is already running, in a notebook or a test.
@@ -51,7 +49,5 @@ def devices_for(flags: FlagValues, everything: bool = False) -> list[Any]:
     devices = jax.devices()
     count = flags.devices or (len(devices) if everything or flags.coordinator else 1)
     if count > len(devices) or (flags.coordinator and count != len(devices)):
-        raise InputError(
-            f"--devices={count}, but JAX sees {len(devices)}; on several hosts, all must be used."
-        )
+        raise InputError(f"--devices={count}, but JAX sees {len(devices)}; on several hosts, all must be used.")
     return devices[:count]

@@ -21,9 +21,7 @@ from siita_jax.streams.mesh import is_writer
 
 
 def _grid(flags: FlagValues) -> dict[str, list[Any]]:
-    axes = {"rank": flags.ranks, "step_size": flags.step_sizes, "l2": flags.l2s} | arguments.lists(
-        flags, "grid"
-    )
+    axes = {"rank": flags.ranks, "step_size": flags.step_sizes, "l2": flags.l2s} | arguments.lists(flags, "grid")
     return {name: list(map(arguments.literal, values)) for name, values in axes.items() if values}
 
 
@@ -45,11 +43,7 @@ def sweep(flags: FlagValues) -> None:
     ranked = sweeps.by_recipe(rows)
     table = [{name: str(value) for name, value in recipes[row["recipe"]].items()} | row for row in rows]
     write_table(
-        [
-            pl.DataFrame(
-                [{k: v for k, v in row.items() if k != "recipe"} for row in table], infer_schema_length=None
-            )
-        ],
+        [pl.DataFrame([{k: v for k, v in row.items() if k != "recipe"} for row in table], infer_schema_length=None)],
         out / "trials.csv",
     )
     if not ranked:
@@ -65,9 +59,7 @@ def sweep(flags: FlagValues) -> None:
         {"pick": dict(pick.options), **figures, "trials": len(rows), **arguments.provenance(flags)},
     )
     for recipe in [*ranked, *(recipe for recipe in recipes if recipe not in ranked)]:
-        print(
-            f"{ranked[recipe]['validation_rmse']:<10.4f}" if recipe in ranked else "diverged  ", label(recipe)
-        )
+        print(f"{ranked[recipe]['validation_rmse']:<10.4f}" if recipe in ranked else "diverged  ", label(recipe))
     print(f"Picked by the validation RMSE above: {label(pick)}")
     print(
         "Its test RMSE: mean {mean_test_rmse:.4f}, final {final_test_rmse:.4f}.".format(**figures),

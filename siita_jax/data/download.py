@@ -53,9 +53,7 @@ def _download(source: Source, folder: Path) -> None:
             pooch.HTTPDownloader(progressbar=True, timeout=_TIMEOUT_SECONDS)(source.url, fetched, None)
             contents = _contents(source, fetched)
         except (OSError, KeyError, zipfile.BadZipFile) as error:
-            raise InputError(
-                f"Could not download {source.name} ({type(error).__name__}). {by_hand}"
-            ) from None
+            raise InputError(f"Could not download {source.name} ({type(error).__name__}). {by_hand}") from None
         for name, content in contents.items():
             if source.files[name] not in (None, hashlib.sha256(content).hexdigest()):
                 raise InputError(f"The downloaded {name} does not have the expected checksum. {by_hand}")

@@ -31,9 +31,7 @@ def _number_cells(column: Column) -> Column:
     if column.data.dtype.is_numeric():
         return dataclasses.replace(column, data=column.data.cast(pl.Float64).fill_nan(None))
     text = column.text()
-    return dataclasses.replace(
-        column, data=text.set(text.str.to_lowercase().is_in(_BLANKS).fill_null(False), None)
-    )
+    return dataclasses.replace(column, data=text.set(text.str.to_lowercase().is_in(_BLANKS).fill_null(False), None))
 
 
 def guess_kind(column: Column) -> str | None:
@@ -48,9 +46,7 @@ def guess_kind(column: Column) -> str | None:
             few = 2 < numbers.n_unique() <= min(_MAX_CODES, len(numbers) / 10)
             return "code" if few and numbers.str.contains(r"^-?\d+([.,]0+)?$").all() else "number"
         if numeric.sum() >= 0.9 * len(numbers):
-            log.info(
-                'Column "%s" is mostly numbers, but holds "%s".', column.name, numbers.filter(~numeric)[0]
-            )
+            log.info('Column "%s" is mostly numbers, but holds "%s".', column.name, numbers.filter(~numeric)[0])
     distinct = text.n_unique()
     return "name" if distinct == len(text) > 1 or distinct > max(len(text) / 2, 20) else "category"
 
@@ -60,9 +56,7 @@ def new_encoder(column: Column, kind: str, reader: NumberReader) -> Encoder:
         return Encoder(column.name, kind)
     numbers = reader.read(_number_cells(column))
     numbers = np.zeros(1) if np.isnan(numbers).all() else numbers[~np.isnan(numbers)]
-    return Encoder(
-        column.name, kind, float(numbers.mean()), float(numbers.std()) or 1.0, float(numbers.min())
-    )
+    return Encoder(column.name, kind, float(numbers.mean()), float(numbers.std()) or 1.0, float(numbers.min()))
 
 
 def encode(

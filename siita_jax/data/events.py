@@ -33,9 +33,7 @@ def progress(iterable: Any, description: str, **options: Any) -> Any:
 def _cell_hashes(indices: np.ndarray) -> np.ndarray:
     hashes = np.zeros(len(indices), np.uint64)
     for column in indices.T:
-        hashes = (hashes ^ (hashes >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15) + column.astype(
-            np.uint64
-        )
+        hashes = (hashes ^ (hashes >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15) + column.astype(np.uint64)
     return hashes * np.uint64(0xBF58476D1CE4E5B9)
 
 
@@ -65,16 +63,12 @@ class Events:
 
     def _read(self, source: Any, schema: Schema, reading: Reading) -> tuple[Schema, list[np.ndarray]]:
         """Also returns, per mode and row, the (period, row of the file) at which it first appears."""
-        table, (*places, value_place) = schema.open(
-            source, reading, [*(m.name for m in schema.modes), schema.value]
-        )
+        table, (*places, value_place) = schema.open(source, reading, [*(m.name for m in schema.modes), schema.value])
         self.name = table.name
         readers = [ModeReader(mode, reading) for mode in schema.modes]
         numbers = NumberReader(reading.decimal, table.semicolons)
         ids = [mode.ids for mode in schema.modes]
-        arrivals = [
-            np.zeros(0, complex) for _ in ids
-        ]  # Complex numbers order by the real part, then the other.
+        arrivals = [np.zeros(0, complex) for _ in ids]  # Complex numbers order by the real part, then the other.
         for piece in progress(table.pieces(), "reading", unit=" pieces"):
             values = numbers.read(piece[value_place])
             filled = ~np.isnan(values)
@@ -120,9 +114,7 @@ class Events:
             np.save(self._path(piece, "cells"), np.sort(_cell_hashes(records["indices"])))
             distinct, lengths = np.unique(periods, return_counts=True)
             runs.append(
-                np.column_stack(
-                    [distinct, np.full_like(lengths, piece), np.cumsum(lengths) - lengths, lengths]
-                )
+                np.column_stack([distinct, np.full_like(lengths, piece), np.cumsum(lengths) - lengths, lengths])
             )
         table = np.concatenate(runs)
         self._runs = table[np.argsort(table[:, 0], kind="stable")]
@@ -141,9 +133,7 @@ class Events:
         repeats = 0
         for number in range(ranges):
             pieces = (np.load(self._path(piece, "cells"), mmap_mode="r") for piece in range(self._pieces))
-            hashes = np.sort(
-                np.concatenate([np.array(np.split(p, p.searchsorted(bounds))[number]) for p in pieces])
-            )
+            hashes = np.sort(np.concatenate([np.array(np.split(p, p.searchsorted(bounds))[number]) for p in pieces]))
             repeats += int((hashes[1:] == hashes[:-1]).sum())
         return repeats
 

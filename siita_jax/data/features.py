@@ -38,27 +38,21 @@ class SideTable:
         matrix = pick @ self.matrix
         if constant:
             everyone = np.arange(len(ids))
-            matrix = matrix + scipy.sparse.csr_array(
-                (np.ones(len(ids)), (everyone, 0 * everyone)), matrix.shape
-            )
+            matrix = matrix + scipy.sparse.csr_array((np.ones(len(ids)), (everyone, 0 * everyone)), matrix.shape)
         matrix.resize((len(ids), width))
         return matrix
 
     def categories(self, column: str) -> tuple[list[str], Any]:
         """The categories of a column, and a matrix that is non-zero where an id has one."""
         usable = {
-            simplified(e.column): n
-            for n, e in enumerate(self.encoders)
-            if e.kind in ("category", "code", "list")
+            simplified(e.column): n for n, e in enumerate(self.encoders) if e.kind in ("category", "code", "list")
         }
         if simplified(column) not in usable:
             names = ", ".join(self.encoders[n].column for n in usable.values()) or "none"
             raise InputError(f'"{column}" is not a category column of the side table; those are: {names}.')
         prefix = f"{usable[simplified(column)]}="
         own = self.features.str.starts_with(prefix)
-        return self.features.filter(own).str.strip_prefix(prefix).to_list(), self.matrix[
-            :, own.arg_true().to_numpy()
-        ]
+        return self.features.filter(own).str.strip_prefix(prefix).to_list(), self.matrix[:, own.arg_true().to_numpy()]
 
     def describe(self) -> list[str]:
         def line(number: int, encoder: Encoder) -> str:
@@ -79,22 +73,14 @@ class SideTable:
         ]
 
 
-def _open(
-    source: Any, mode: str, id_column: str, known: pl.Series, reading: Reading
-) -> tuple[Table, list[Column]]:
+def _open(source: Any, mode: str, id_column: str, known: pl.Series, reading: Reading) -> tuple[Table, list[Column]]:
     def is_header(first: list[str], below: list[list[str]]) -> bool:
         """A first row is data if it begins with a known id, or holds numbers just where the others do."""
-        numeric = [
-            n
-            for n in range(len(first))
-            if below and all(looks_numeric(r[n]) for r in below if r[n:] and r[n])
-        ]
+        numeric = [n for n in range(len(first)) if below and all(looks_numeric(r[n]) for r in below if r[n:] and r[n])]
         return first[0] not in known and not (looks_numeric(first[0]) and 0 in numeric)
 
     label = f'the side table of "{mode}"'
-    table = open_table(
-        rows_of(source, mode) if is_array(source) else source, reading, [id_column], is_header, label
-    )
+    table = open_table(rows_of(source, mode) if is_array(source) else source, reading, [id_column], is_header, label)
     pieces = list(table.pieces())
     if not pieces:
         raise InputError(f"{table.name} has no rows.")
@@ -130,14 +116,11 @@ def read_side(
     `chosen` picks columns, each as `column` or `column:kind`.
     """
     picks = dict(
-        pick.rsplit(":", 1) if pick.rpartition(":")[2] in KINDS and ":" in pick else (pick, "")
-        for pick in chosen
+        pick.rsplit(":", 1) if pick.rpartition(":")[2] in KINDS and ":" in pick else (pick, "") for pick in chosen
     )
     named_id = next((column for column, kind in picks.items() if kind == "id"), None)
     id_name = named_id or (before.id_column if before else mode)
-    table, columns = _open(
-        source, mode, id_name, known if before is None else pl.concat([known, before.ids]), reading
-    )
+    table, columns = _open(source, mode, id_name, known if before is None else pl.concat([known, before.ids]), reading)
     key = columns[table.find(named_id) if named_id else _id_column(table, id_name)]
     ids = read_ids(key)
     repeats = ~ids.is_first_distinct()
@@ -160,9 +143,7 @@ def read_side(
 
     if before is None:
         encoders = _choose(table, columns, {c: kind for c, kind in picks.items() if kind != "id"}, reader)
-        before = SideTable(
-            encoders, key.name, NO_IDS, NO_IDS, pl.Series([_CONSTANT]), scipy.sparse.csr_array((0, 1))
-        )
+        before = SideTable(encoders, key.name, NO_IDS, NO_IDS, pl.Series([_CONSTANT]), scipy.sparse.csr_array((0, 1)))
     cells, titles = [], pl.Series([None] * len(ids), dtype=pl.String)
     for number, encoder in reversed(list(enumerate(before.encoders))):
         if encoder.kind != "name":

@@ -37,9 +37,7 @@ def _from_pandas(series: Any, name: str) -> pl.Series:
         series = series.dt.tz_convert(None)
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biufM":
         values = series.to_numpy()
-        return pl.Series(
-            name, values.astype("M8[us]") if values.dtype.kind == "M" else values, nan_to_null=True
-        )
+        return pl.Series(name, values.astype("M8[us]") if values.dtype.kind == "M" else values, nan_to_null=True)
     cells = [None if blank else _cell_text(cell) for cell, blank in zip(series, series.isna())]
     return pl.Series(name, cells, pl.String)
 
@@ -51,15 +49,11 @@ def as_frame(source: Any) -> pl.DataFrame | pl.LazyFrame:
         if all(name is not None and name not in source.columns for name in source.index.names):
             source = source.reset_index()
         if source.columns.has_duplicates:
-            raise InputError(
-                f'The frame has two columns called "{source.columns[source.columns.duplicated()][0]}".'
-            )
+            raise InputError(f'The frame has two columns called "{source.columns[source.columns.duplicated()][0]}".')
         return pl.DataFrame([_from_pandas(series, str(name)) for name, series in source.items()])
     if isinstance(source, Mapping):
         return pl.DataFrame(dict(source), strict=False)
-    raise InputError(
-        f"Expected a path, a pandas or polars frame, or a dict of columns; got {type(source).__name__}."
-    )
+    raise InputError(f"Expected a path, a pandas or polars frame, or a dict of columns; got {type(source).__name__}.")
 
 
 def cells_of(array: Any, modes: list[str], value: str) -> pl.DataFrame:
@@ -120,9 +114,7 @@ def as_text(series: pl.Series) -> pl.Series:
     if isinstance(series.dtype, pl.List):
         return series.cast(pl.List(pl.String)).list.join("|")
     if series.dtype.is_nested() or series.dtype in (pl.Object, pl.Duration):
-        return pl.Series(
-            series.name, [None if cell is None else _cell_text(cell) for cell in series], pl.String
-        )
+        return pl.Series(series.name, [None if cell is None else _cell_text(cell) for cell in series], pl.String)
     return series.cast(pl.String)
 
 
@@ -142,7 +134,5 @@ def write_table(pieces: Iterable[pl.DataFrame], path: str | Path | None) -> None
                 piece.write_parquet(parts[-1])
             pl.scan_parquet(parts).sink_parquet(file)
         else:
-            target: Any = (
-                stack.enter_context(gzip.GzipFile(None, "wb", 6, file)) if suffixes[-1:] == [".gz"] else file
-            )
+            target: Any = stack.enter_context(gzip.GzipFile(None, "wb", 6, file)) if suffixes[-1:] == [".gz"] else file
             _write_text(pieces, target, "\t" if ".tsv" in suffixes else ",")

@@ -13,9 +13,7 @@ def as_text(column: Column) -> pl.Series:
     text = column.text()
     if column.data.dtype.is_float():
         whole = column.data.cast(pl.Int64, strict=False)
-        text = whole.cast(pl.String).zip_with(
-            (whole == column.data).fill_null(False), text.replace("NaN", None)
-        )
+        text = whole.cast(pl.String).zip_with((whole == column.data).fill_null(False), text.replace("NaN", None))
     return text.str.normalize("NFC")
 
 
@@ -28,9 +26,7 @@ def read_ids(column: Column) -> pl.Series:
     else:
         rounded = ids.str.contains(r"^\d[.,]\d+[eE]\+\d\d$")
     if rounded.any():
-        column.fail(
-            rounded, "is a long id that has lost digits as a floating-point number. Store it as text."
-        )
+        column.fail(rounded, "is a long id that has lost digits as a floating-point number. Store it as text.")
     return ids
 
 

@@ -38,11 +38,7 @@ class NumberReader:
             blank, values = text.is_null(), _read(text, self._decimal or self._detect(column, text))
         numbers = values.to_numpy()
         if (wrong := ~blank.to_numpy() & ~np.isfinite(numbers)).any():
-            hint = (
-                f' with "{self._decimal}" as the decimal mark'
-                if is_numeric(column.filter(wrong).text())[0]
-                else ""
-            )
+            hint = f' with "{self._decimal}" as the decimal mark' if is_numeric(column.filter(wrong).text())[0] else ""
             column.fail(wrong, f"is not a finite number{hint}. Mend it, or leave the cell blank.")
         if (huge := np.abs(numbers) > _LARGEST).any():
             column.fail(huge, "is too large: the limit is 3.4e38. Rescale the column.")
@@ -57,9 +53,7 @@ class NumberReader:
         if only_point or only_comma:
             self._decimal = "," if only_comma > only_point else "."
         # All look like 1,234 or 1.234. Files with semicolons use decimal commas, and the others points.
-        elif (
-            doubtful := marked.filter(point & marked.str.contains(r"\." if self._semicolons else ","))
-        ).len():
+        elif (doubtful := marked.filter(point & marked.str.contains(r"\." if self._semicolons else ","))).len():
             column.fail(
                 text.is_in(doubtful.implode()).fill_null(False),
                 "may hold a decimal mark or a thousands separator. Name the decimal mark: --decimal=. or --decimal=,",

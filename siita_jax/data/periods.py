@@ -60,9 +60,7 @@ class PeriodReader:
 
     def read(self, column: Column) -> np.ndarray:
         dtype = column.data.dtype
-        blank = (
-            column.data.is_null() if dtype.is_numeric() or dtype.is_temporal() else column.text().is_null()
-        )
+        blank = column.data.is_null() if dtype.is_numeric() or dtype.is_temporal() else column.text().is_null()
         if blank.any():
             column.fail(blank, "is blank; every row needs a time.")
         if dtype in (pl.Date, pl.Datetime):
@@ -87,9 +85,7 @@ class PeriodReader:
         if self.numbers is None:
             # The size of epoch numbers speaks for itself; smaller ones mean what they meant before.
             remembered = np.abs(numbers).max() < 1e7 and self._usual_numbers in ("excel", "periods", "s")
-            self.numbers = (
-                self._usual_numbers if remembered and self._usual_numbers else _meaning(column, numbers)
-            )
+            self.numbers = self._usual_numbers if remembered and self._usual_numbers else _meaning(column, numbers)
             if self.numbers == "periods":
                 log.info('Read the numbers in "%s" as counting %ss, not as dates.', column.name, self.unit)
         if self.numbers == "periods":
@@ -113,7 +109,5 @@ class PeriodReader:
         self._expect(column, True)
         if (wild := (seconds < _SECONDS_RANGE[0]) | (seconds > _SECONDS_RANGE[1])).any():
             column.fail(wild, "is not a plausible time. Use one unit throughout, and see --time_numbers.")
-        periods = (
-            seconds.astype(np.int64).astype("M8[s]").astype(f"M8[{_NUMPY_UNITS[self.unit]}]").astype(np.int64)
-        )
+        periods = seconds.astype(np.int64).astype("M8[s]").astype(f"M8[{_NUMPY_UNITS[self.unit]}]").astype(np.int64)
         return (periods + _MONDAY) // 7 if self.unit == "week" else periods

@@ -56,16 +56,10 @@ class ModeReader:
     def __init__(self, mode: Mode, reading: Reading) -> None:
         self._mode, self._periods = mode, None
         if mode.unit is not None:
-            self._periods = periods.PeriodReader(
-                mode.unit, reading, mode.calendar, mode.date_order, mode.time_numbers
-            )
+            self._periods = periods.PeriodReader(mode.unit, reading, mode.calendar, mode.date_order, mode.time_numbers)
 
     def read(self, column: Column) -> pl.Series:
-        return (
-            read_ids(column)
-            if self._periods is None
-            else pl.Series(self._periods.read(column)).cast(pl.String)
-        )
+        return read_ids(column) if self._periods is None else pl.Series(self._periods.read(column)).cast(pl.String)
 
     def mode(self, ids: pl.Series) -> Mode:
         """The mode with these ids, remembering how its times were written."""
@@ -100,9 +94,7 @@ class Schema:
     def find(self, name: str) -> int:
         names = [simplified(mode.name) for mode in self.modes]
         if simplified(str(name)) not in names:
-            raise InputError(
-                f'There is no mode "{name}"; the modes are {", ".join(m.name for m in self.modes)}.'
-            )
+            raise InputError(f'There is no mode "{name}"; the modes are {", ".join(m.name for m in self.modes)}.')
         return names.index(simplified(str(name)))
 
     def with_mode(self, number: int, **changes: Any) -> "Schema":
@@ -119,9 +111,7 @@ class Schema:
                 return True
             if not by_position and self.has_header and not reading.columns:
                 return True
-            numeric = [
-                n for n in range(len(first)) if below and all(r[n:] and looks_numeric(r[n]) for r in below)
-            ]
+            numeric = [n for n in range(len(first)) if below and all(r[n:] and looks_numeric(r[n]) for r in below)]
             found = bool(numeric) and not any(map(looks_numeric, first))
             if found:
                 log.info("%s: took %s as a header. If it is data, pass --noheader.", source, ", ".join(first))
@@ -139,27 +129,19 @@ class Schema:
         return table, places
 
 
-def new_schema(
-    source: Any, modes: str | Sequence[str] | None, value: str | int | None, reading: Reading
-) -> Schema:
+def new_schema(source: Any, modes: str | Sequence[str] | None, value: str | int | None, reading: Reading) -> Schema:
     """Modes are `column`, or `column:unit` for a time. A FROSTT file needs neither them nor the value named."""
     if modes is None and isinstance(source, str | Path) and ".tns" in Path(source).suffixes:
         width = len(open_table(source, reading, (), lambda *_: False).columns)
         modes, value = [str(n) for n in range(1, width)], width
     if modes is None or value is None:
-        raise InputError(
-            "Name the columns: the modes (--modes=user,item,date:week) and the value (--value=rating)."
-        )
+        raise InputError("Name the columns: the modes (--modes=user,item,date:week) and the value (--value=rating).")
     parsed = []
     for mode in map(str, modes.split(",") if isinstance(modes, str) else modes):
         name, _, unit = mode.strip().rpartition(":")
         if name and unit.lower() not in periods.UNITS and unit.isalpha() and unit.islower():
-            raise InputError(
-                f'"{unit}" in "{mode}" is not a unit of time; choose from {", ".join(periods.UNITS)}.'
-            )
-        parsed.append(
-            Mode(name, unit.lower()) if name and unit.lower() in periods.UNITS else Mode(mode.strip())
-        )
+            raise InputError(f'"{unit}" in "{mode}" is not a unit of time; choose from {", ".join(periods.UNITS)}.')
+        parsed.append(Mode(name, unit.lower()) if name and unit.lower() in periods.UNITS else Mode(mode.strip()))
     limits.check_shape(np.ones(len(parsed), int).tolist())
     if sum(mode.unit is not None for mode in parsed) > 1:
         raise InputError("Only one mode can be a time; give the others without a unit.")

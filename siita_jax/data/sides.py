@@ -26,19 +26,13 @@ def with_sides(
 ) -> Schema:
     """`chosen` picks each table's columns, and is None once a model's encoding is fixed."""
     sources = {schema.find(name): source for name, source in (sources or {}).items()}
-    picks = {
-        schema.find(name): c.split(",") if isinstance(c, str) else c for name, c in (chosen or {}).items()
-    }
+    picks = {schema.find(name): c.split(",") if isinstance(c, str) else c for name, c in (chosen or {}).items()}
     for number in picks.keys() - sources.keys():
-        raise InputError(
-            f'Side columns were chosen for "{schema.modes[number].name}", which has no side table.'
-        )
+        raise InputError(f'Side columns were chosen for "{schema.modes[number].name}", which has no side table.')
     for number, source in sources.items():
         mode = schema.modes[number]
         if chosen is None and mode.side is None:
-            raise InputError(
-                f'The model was fitted without features for "{mode.name}"; fit it again to add them.'
-            )
+            raise InputError(f'The model was fitted without features for "{mode.name}"; fit it again to add them.')
         side = read_side(
             source,
             mode.name,
@@ -52,9 +46,7 @@ def with_sides(
         if mode.side is None:
             log.info('Features of "%s":\n  %s', mode.name, "\n  ".join(side.describe()))
         if lacking := int((positions(side.ids, mode.ids) < 0).sum()):
-            log.info(
-                '%s of %s ids of "%s" have no features.', f"{lacking:,}", f"{len(mode.ids):,}", mode.name
-            )
+            log.info('%s of %s ids of "%s" have no features.', f"{lacking:,}", f"{len(mode.ids):,}", mode.name)
         schema = schema.with_mode(number, side=side)
     return schema
 
@@ -80,9 +72,7 @@ def table_dataset(
         ranking = np.argsort(numbers.fill_null(0).to_numpy() * (not numbers.has_nulls()), kind="stable")
         indices.append(np.argsort(ranking)[records["indices"][:, number]])
         side = mode.side
-        matrices.append(
-            side and side.for_rows(mode.ids.gather(ranking), len(side.features), method != "bayesian")
-        )
+        matrices.append(side and side.for_rows(mode.ids.gather(ranking), len(side.features), method != "bayesian"))
     shape = tuple(schema.shape[number] for number in order)
     return Dataset(
         Path(events.name).name,

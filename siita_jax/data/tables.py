@@ -161,15 +161,9 @@ def _sheet(path: Path, chosen: str | None, recognises: Callable[[list[str]], boo
             for c in load(dtypes="float").to_polars()
         ]
         sheets[name] = Records(texts.select(pl.concat_list(exact)).to_series(), 1 + np.arange(texts.height))
-    fitting = [
-        name
-        for name, sheet in sheets.items()
-        if any(map(recognises, sheet.cells.head(SAMPLE_ROWS).to_list()))
-    ]
+    fitting = [name for name, sheet in sheets.items() if any(map(recognises, sheet.cells.head(SAMPLE_ROWS).to_list()))]
     if len(fitting) > 1:
-        raise InputError(
-            f"{path} has the columns on several sheets: {', '.join(fitting)}. Choose one with --sheet."
-        )
+        raise InputError(f"{path} has the columns on several sheets: {', '.join(fitting)}. Choose one with --sheet.")
     if not sheets:
         raise InputError(f"{path} is empty.")
     name = (fitting or list(sheets))[0]

@@ -109,9 +109,7 @@ class TextFile:
                 text = text.replace("\ufeff", "").rstrip("\x1a\0")
                 if not text.isascii() and (stray := re.search("[\udc80-\udcff]", text)):
                     line += text.count("\n", 0, stray.start())
-                    raise InputError(
-                        f"{self.path}, line {line}: not valid {self._encoding}. Pass --encoding."
-                    )
+                    raise InputError(f"{self.path}, line {line}: not valid {self._encoding}. Pass --encoding.")
                 if '"' in text and len(self.delimiter) == 1:
                     records, read = self._quoted(text, file, line)
                 else:
@@ -124,11 +122,7 @@ class TextFile:
         lines = pl.Series([text.removesuffix("\n")]).str.split("\n")[0]
         if self._has_comments:
             lines = lines.str.replace("#.*", "")
-        cells = (
-            lines.str.extract_all(r"\S+")
-            if self.delimiter == _WHITESPACE
-            else lines.str.split(self.delimiter)
-        )
+        cells = lines.str.extract_all(r"\S+") if self.delimiter == _WHITESPACE else lines.str.split(self.delimiter)
         return Records(cells, first + np.arange(len(lines)))
 
     def _quoted(self, text: str, rest: IO[str], first: int) -> tuple[Records, int]:

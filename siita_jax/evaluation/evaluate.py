@@ -33,9 +33,7 @@ class Runner:
         self._start, self._run = _programs(plan, self._mesh)
 
     def _arguments(self, state: Any, train: Stream, test: Stream) -> Any:
-        return jax.block_until_ready(
-            meshes.placed((self._knobs, state, train, test, self.task.side), self._mesh)
-        )
+        return jax.block_until_ready(meshes.placed((self._knobs, state, train, test, self.task.side), self._mesh))
 
     def _timed(self, state: Any, train: Stream, test: Stream) -> tuple[Any, float]:
         arguments = self._arguments(state, train, test)
@@ -70,9 +68,7 @@ class Runner:
             return {"fit_seconds": whole, "step_seconds": [whole / max(passes, 1)] * passes}
         idle = min(self._timed(state, split.train.only(0, 0), untested)[1] for _ in range(3))
         steps, seconds = split.train.steps, []
-        for first, stop in itertools.pairwise(
-            np.linspace(0, steps, min(steps, _TIMED_GROUPS) + 1, dtype=int)
-        ):
+        for first, stop in itertools.pairwise(np.linspace(0, steps, min(steps, _TIMED_GROUPS) + 1, dtype=int)):
             (state, _, _), elapsed = self._timed(state, split.train.only(first, stop), untested)
             seconds += [max(elapsed - idle, 0) / int(stop - first)] * int(stop - first)
         return {"fit_seconds": whole, "step_seconds": seconds}
@@ -92,7 +88,5 @@ def average(trials: Sequence[dict[str, Any]]) -> dict[str, Any]:
         figures[f"{name}_test_rmse_std"] = float(np.std(values, ddof=1)) if len(values) > 1 else 0.0
     figures["final_test_mae"] = _mean([trial["final_mae"] for trial in trials])
     figures["coverage_90"] = _mean([trial["coverage"] for trial in trials])
-    figures["rmse_per_step"] = [
-        _mean(step) for step in itertools.zip_longest(*(t["steps"]["rmse"] for t in trials))
-    ]
+    figures["rmse_per_step"] = [_mean(step) for step in itertools.zip_longest(*(t["steps"]["rmse"] for t in trials))]
     return figures

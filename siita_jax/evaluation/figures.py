@@ -44,9 +44,7 @@ def draw_panels(path: Path, panels: Sequence[Panel], columns: int = 2) -> None:
             if panel.log:
                 y[y <= 0] = np.nan
             x = np.arange(1, len(y) + 1) if panel.x is None else panel.x
-            axes.plot(
-                x, y, color=f"C{names.index(name)}", label=plain(name), marker="." if len(y) < 30 else None
-            )
+            axes.plot(x, y, color=f"C{names.index(name)}", label=plain(name), marker="." if len(y) < 30 else None)
         axes.set(title=plain(panel.title), xlabel=panel.x_label, ylabel=panel.y_label)
         axes.set_yscale("log" if panel.log else "linear")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))

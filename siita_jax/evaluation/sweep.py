@@ -39,9 +39,7 @@ def _program(plan: Plan, mesh: Mesh) -> Any:
         return lax.all_gather(results, meshes.AXIS, tiled=True)
 
     specs = meshes.SHARDED, meshes.REPLICATED
-    return program(
-        jax.shard_map(share, mesh=mesh, in_specs=specs, out_specs=meshes.REPLICATED, check_vma=False)
-    )
+    return program(jax.shard_map(share, mesh=mesh, in_specs=specs, out_specs=meshes.REPLICATED, check_vma=False))
 
 
 def _execute(task: Task, runs: Sequence[Run], mesh: Mesh) -> Iterator[tuple[Run, dict[str, Any]]]:

@@ -134,9 +134,7 @@ def _checked_predictor(kernel: Callable[[State, Array, Side], Array]) -> Predict
             return run(state, indices, side)
         size = min(bucket(len(indices)), _PREDICTED_AT_ONCE)
         side = jax.device_put(side)
-        pieces = [
-            run(state, pad_rows(indices[i : i + size], size), side) for i in range(0, len(indices), size)
-        ]
+        pieces = [run(state, pad_rows(indices[i : i + size], size), side) for i in range(0, len(indices), size)]
         if is_traced(pieces):
             return jnp.concatenate(pieces)[: len(indices)]
         return jax.device_put(np.concatenate(pieces)[: len(indices)])

@@ -35,9 +35,7 @@ def _per_mode(side: Any, order: int) -> list[Any]:
     if side is None:
         return [None] * order
     if not isinstance(side, list | tuple) or len(side) != order:
-        raise InputError(
-            f"`side` must be None, or a list with a matrix or None for each of the {order} modes."
-        )
+        raise InputError(f"`side` must be None, or a list with a matrix or None for each of the {order} modes.")
     matrices = [np.asarray(a) if a is not None and not hasattr(a, "shape") else a for a in side]
     for mode, matrix in enumerate(matrices):
         if matrix is not None and (len(matrix.shape) != 2 or matrix.shape[1] == 0):
@@ -161,9 +159,7 @@ def checked_entries(entries: Entries, layout: Layout) -> Entries:
     weights = None if entries.weights is None else _finite_floats(entries.weights, "The weights")
     for name, column in (("values", values), ("weights", weights)):
         if column is not None and column.shape != (len(indices),):
-            raise InputError(
-                f"There are {len(indices)} rows of indices, but `{name}` has shape {column.shape}."
-            )
+            raise InputError(f"There are {len(indices)} rows of indices, but `{name}` has shape {column.shape}.")
     if weights is not None and not is_traced(weights) and (weights < 0).any():
         raise InputError(f"Entry {np.argmax(weights < 0)} has a negative weight.")
     return Entries(indices, values, weights)

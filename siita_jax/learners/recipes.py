@@ -60,9 +60,7 @@ def _constructor(method: str) -> Callable[..., Learner]:
         return METHODS[method]
     module, _, function = method.partition(":")
     if not function:
-        raise InputError(
-            f'There is no method "{method}"; choose from {", ".join(METHODS)}, or module:function.'
-        )
+        raise InputError(f'There is no method "{method}"; choose from {", ".join(METHODS)}, or module:function.')
     try:
         return getattr(importlib.import_module(module), function)
     except (ImportError, AttributeError) as error:
@@ -79,9 +77,7 @@ class Recipe:
     @classmethod
     def of(cls, method: str, options: Mapping[str, Any] | None = None) -> "Recipe":
         """Options that are None keep their defaults."""
-        given = {
-            k: tuple(v) if isinstance(v, list) else v for k, v in (options or {}).items() if v is not None
-        }
+        given = {k: tuple(v) if isinstance(v, list) else v for k, v in (options or {}).items() if v is not None}
         known = inspect.signature(_constructor(method)).parameters
         for name, value in given.items():
             if name not in known and not any(p.kind is p.VAR_KEYWORD for p in known.values()):

@@ -37,9 +37,7 @@ class SiitaState(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
-def _line_search_loss(
-    params: Params, window: Window, side: Side, l2: Penalty, entry_loss: EntryLoss
-) -> Array:
+def _line_search_loss(params: Params, window: Window, side: Side, l2: Penalty, entry_loss: EntryLoss) -> Array:
     """The loss, differentiable in `params` through the chunked kernel, for optimizers that probe it."""
     return tucker.loss(params, window, side, l2, entry_loss)
 
@@ -86,9 +84,7 @@ def siita(
       entry_loss: the loss of (predictions, values), elementwise.
     """
     start = start or ("scaled" if optimizer is None else "unit")
-    require(
-        lambda name: str(name) in ("scaled", "unit", "uniform"), start, "start", "scaled, unit or uniform"
-    )
+    require(lambda name: str(name) in ("scaled", "unit", "uniform"), start, "start", "scaled, unit or uniform")
     require(lambda k: k >= 1, inner_steps, "inner_steps", "at least 1")
     require(lambda step: step > 0, relative_step, "relative_step", "positive")
     for name, penalty in (("l2_factors", l2_factors), ("l2_core", l2_core)):

@@ -83,8 +83,5 @@ def step_units(params: Params, units: Sequence[Array], values: Moments) -> tuple
     """How far each parameter must move to shift predictions by the values' spread, and the loss's scale."""
     size, spread = _magnitudes(values)
     # The first columns multiply the mean, which may be far larger than the spread.
-    factors = [
-        unit * jnp.ones(u.shape[1], u.dtype).at[0].set(spread / size)
-        for unit, u in zip(units, params.factors)
-    ]
+    factors = [unit * jnp.ones(u.shape[1], u.dtype).at[0].set(spread / size) for unit, u in zip(units, params.factors)]
     return Params(spread, tuple(factors)), spread**2

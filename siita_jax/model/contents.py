@@ -20,9 +20,7 @@ TABLE_METHODS = ("bayesian", "siita", "nn_siita")
 def full_recipe(method: str, options: dict[str, Any]) -> Recipe:
     """With every default written out, so that a saved model does not change when a default does."""
     if method not in TABLE_METHODS:
-        raise InputError(
-            f'A model can use {", ".join(TABLE_METHODS)}; "{method}" runs in evaluate and sweep only.'
-        )
+        raise InputError(f'A model can use {", ".join(TABLE_METHODS)}; "{method}" runs in evaluate and sweep only.')
     defaults = {name: p.default for name, p in inspect.signature(METHODS[method]).parameters.items()}
     defaults["rank"] = defaults["rank"] or DEFAULT_RANK
     defaults.pop("time_mode", None)

@@ -55,34 +55,24 @@ def _entries(records: np.ndarray, offset: float) -> Entries:
 def _stream(steps: list[np.ndarray], offset: float) -> Stream:
     stream = Stream.from_steps([_entries(step, offset) for step in steps])
     padded = stream.padded(bucket(len(stream.entries.values), _SMALLEST_PROGRAM), bucket(stream.steps))
-    return dataclasses.replace(
-        padded, longest=max(stream.longest, _SMALLEST_PROGRAM), chunk=max(stream.chunk, 256)
-    )
+    return dataclasses.replace(padded, longest=max(stream.longest, _SMALLEST_PROGRAM), chunk=max(stream.chunk, 256))
 
 
 def _step_rows(contents: Contents, events: Events) -> int | None:
     """Without a time, `bayesian` is most accurate on the longest steps; gradient steps and forgetting need many."""
-    if (
-        contents.step_rows
-        or contents.schema.time is not None
-        or dict(contents.recipe.options).get("forgetting") == 1
-    ):
+    if contents.step_rows or contents.schema.time is not None or dict(contents.recipe.options).get("forgetting") == 1:
         return contents.step_rows
     return max(-(-events.count // _UNTIMED_STEPS), _SMALLEST_UNTIMED_STEP)
 
 
 def _record(events: Events) -> dict[str, Any]:
-    counts = {
-        name: getattr(events, name) for name in ("digest", "count", "blanks", "repeats", "lowest", "highest")
-    }
+    counts = {name: getattr(events, name) for name in ("digest", "count", "blanks", "repeats", "lowest", "highest")}
     return {"name": Path(events.name).name, **counts}
 
 
 def _job(contents: Contents, events: Events) -> str:
     """A checkpoint serves only a run that starts from the same model and learns the same rows."""
-    digest = hashlib.sha256(
-        repr((contents.recipe, contents.step_rows, contents.history, events.digest)).encode()
-    )
+    digest = hashlib.sha256(repr((contents.recipe, contents.step_rows, contents.history, events.digest)).encode())
     for array in (
         contents.state.seed,
         *(p for a in contents.side if a is not None for p in (a.data, a.indices, a.indptr)),
@@ -112,20 +102,12 @@ def learn_stream(contents: Contents, events: Events, running: Running) -> Conten
             if number > done:
                 stream = _stream(batch, contents.offset)
                 try:
-                    state, _ = run_stream(
-                        contents.learner, state, stream, contents.side, devices=running.devices
-                    )
+                    state, _ = run_stream(contents.learner, state, stream, contents.side, devices=running.devices)
                 except DivergenceError as error:
                     raise DivergenceError(steps + error.step, error.state, contents.learner.advice) from None
-                if (
-                    running.checkpoint
-                    and is_writer()
-                    and time.monotonic() - saved_at >= running.checkpoint_seconds
-                ):
+                if running.checkpoint and is_writer() and time.monotonic() - saved_at >= running.checkpoint_seconds:
                     partial = (*contents.history, _record(events) | {"job": job, "batches": number})
-                    storage.write(
-                        dataclasses.replace(contents, state=state, history=partial), running.checkpoint
-                    )
+                    storage.write(dataclasses.replace(contents, state=state, history=partial), running.checkpoint)
                     saved_at = time.monotonic()
             steps += len(batch)
             bar.update(sum(map(len, batch)))
@@ -134,7 +116,5 @@ def learn_stream(contents: Contents, events: Events, running: Running) -> Conten
 
 def learn_batch(contents: Contents, events: Events, running: Running, seed: int) -> Contents:
     entries = _entries(events.everything(), contents.offset)
-    state, _ = run_batch(
-        contents.learner, contents.state, entries, contents.side, seed=seed, devices=running.devices
-    )
+    state, _ = run_batch(contents.learner, contents.state, entries, contents.side, seed=seed, devices=running.devices)
     return dataclasses.replace(contents, state=state, history=(*contents.history, _record(events)))

@@ -34,9 +34,7 @@ def _from_array(array: Any, schema: Schema) -> tuple[pl.DataFrame, Schema]:
     """An array's cells, and a schema with an id for each of its rows, observed or not."""
     cells = cells_of(array, [mode.name for mode in schema.modes], schema.value)
     for number, (mode, rows) in enumerate(zip(schema.modes, array.shape)):
-        schema = schema.with_mode(
-            number, ids=extended(mode.ids, pl.Series(np.arange(rows)).cast(pl.String))[0]
-        )
+        schema = schema.with_mode(number, ids=extended(mode.ids, pl.Series(np.arange(rows)).cast(pl.String))[0])
     return cells, schema
 
 
@@ -138,9 +136,7 @@ class Model:
                         "To count them again, pass --force."
                     )
             running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds)
-            self._contents = learning.learn_stream(
-                self._with_features(events.schema, side, how), events, running
-            )
+            self._contents = learning.learn_stream(self._with_features(events.schema, side, how), events, running)
         return self
 
     def predict(
@@ -226,9 +222,7 @@ class Model:
             lines += [f"  {line}" for line in mode.side.describe()] if mode.side else []
         for table in contents.history:
             lines.append(
-                "table {name}: {count:,} entries, {blanks:,} blank values, {repeats:,} repeats".format(
-                    **table
-                )
+                "table {name}: {count:,} entries, {blanks:,} blank values, {repeats:,} repeats".format(**table)
             )
         return "\n".join(lines)
 
@@ -236,11 +230,7 @@ class Model:
         """Write the model atomically. Unless `overwrite`, only the file it was loaded from is replaced."""
         path = Path(path)
         with storage.locked(path):
-            if (
-                path.exists()
-                and not overwrite
-                and (self._revision is None or storage.revision(path) != self._revision)
-            ):
+            if path.exists() and not overwrite and (self._revision is None or storage.revision(path) != self._revision):
                 raise InputError(
                     f"{path} holds another model, or was updated since this one was loaded. Load it and update "
                     "again, or pass overwrite=True."

@@ -44,9 +44,7 @@ def locate(contents: Contents, ids: Sequence[pl.Series]) -> tuple[Contents, list
 def values(contents: Contents, indices: np.ndarray, clip: bool) -> np.ndarray:
     predictions = np.asarray(contents.learner.predict(contents.state, indices, contents.side), np.float64)
     if not np.isfinite(predictions).all():
-        raise InputError(
-            "The model's predictions overflow. Fit it again with a lower step size or rescaled values."
-        )
+        raise InputError("The model's predictions overflow. Fit it again with a lower step size or rescaled values.")
     predictions = predictions + contents.offset
     return predictions.clip(*contents.value_range) if clip else predictions
 
@@ -64,15 +62,11 @@ def predict_pieces(contents: Contents, source: Any, reading: Reading, clip: bool
         indices = np.stack(rows, axis=1)
         results = [values(grown, indices, clip)]
         if contents.learner.predict_std:
-            results.append(
-                np.asarray(contents.learner.predict_std(grown.state, indices, grown.side), np.float64)
-            )
+            results.append(np.asarray(contents.learner.predict_std(grown.state, indices, grown.side), np.float64))
         new = [pl.when(pl.Series(r >= len(mode.ids))).then(pl.lit(mode.name)) for mode, r in zip(modes, rows)]
         unseen = pl.select(pl.concat_str(new, separator="|", ignore_nulls=True).replace("", None)).to_series()
         rows_read, rows_unseen = rows_read + len(unseen), rows_unseen + unseen.count()
         yield pl.DataFrame(dict(zip(names, [*(column.data for column in piece), *results, unseen])))
     if not rows_read:
         yield pl.DataFrame(dict.fromkeys(names, NO_IDS))
-    log.info(
-        "Predicted %s rows; %s have an id that the model has not seen.", f"{rows_read:,}", f"{rows_unseen:,}"
-    )
+    log.info("Predicted %s rows; %s have an id that the model has not seen.", f"{rows_read:,}", f"{rows_unseen:,}")

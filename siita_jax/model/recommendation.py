@@ -35,9 +35,7 @@ def _queries(schema: Schema, along: int, source: Any, reading: Reading) -> pl.Da
     ]
     if not pieces:
         raise InputError(f"{table.name} has no rows to recommend for.")
-    latest = {
-        str(n): pl.lit(str(schema.modes[n].ids.cast(pl.Int64).max())) for n in set(given) - set(columns)
-    }  # type: ignore[str-bytes-safe]
+    latest = {str(n): pl.lit(str(schema.modes[n].ids.cast(pl.Int64).max())) for n in set(given) - set(columns)}  # type: ignore[str-bytes-safe]
     return pl.concat(pieces).unique(maintain_order=True).with_columns(**latest)
 
 
@@ -69,9 +67,7 @@ def _best(
     best, scores = np.zeros((queries, 0), np.int64), np.zeros((queries, 0))
     for first in range(0, candidates, BLOCK_CELLS):
         block = np.arange(first, min(first + BLOCK_CELLS, candidates))
-        columns = [
-            np.tile(r[block], queries) if n == along else r.repeat(len(block)) for n, r in enumerate(rows)
-        ]
+        columns = [np.tile(r[block], queries) if n == along else r.repeat(len(block)) for n, r in enumerate(rows)]
         new = values(contents, np.stack(columns, axis=1), clip=False).reshape(queries, -1)
         new[excluded[:, block[0] : block[-1] + 1].toarray()] = -np.inf
         best, scores = np.hstack([best, np.broadcast_to(block, new.shape)]), np.hstack([scores, new])
@@ -90,23 +86,17 @@ def recommend(
     queries = _queries(schema, along, source, reading)
     candidates = extended(mode.ids, mode.side.ids)[0] if mode.side else mode.ids
     excluded = _excluded(schema, along, queries, candidates, exclude, reading)
-    grown, rows = locate(
-        contents, [candidates if n == along else queries[str(n)] for n in range(len(schema.modes))]
-    )
+    grown, rows = locate(contents, [candidates if n == along else queries[str(n)] for n in range(len(schema.modes))])
     for n, other in enumerate(schema.modes):
         if n != along and (unseen := int((rows[n] >= len(other.ids)).sum())):
             log.info('%d of the queries have an id of "%s" that the model has not seen.', unseen, other.name)
     at_once, blocks = max(BLOCK_CELLS // len(candidates), 1), []
     for first in range(0, queries.height, at_once):
         own = slice(first, first + at_once)
-        blocks.append(
-            _best(grown, [r if n == along else r[own] for n, r in enumerate(rows)], along, excluded[own], k)
-        )
+        blocks.append(_best(grown, [r if n == along else r[own] for n, r in enumerate(rows)], along, excluded[own], k))
     best, scores = map(np.vstack, zip(*blocks))
     query, place = np.nonzero(np.isfinite(scores))
     chosen = candidates.gather(best[query, place])
     columns = [m.labels(queries[str(n)].gather(query)) for n, m in enumerate(schema.modes) if n != along]
     predictions = scores[query, place].clip(*contents.value_range) if clip else scores[query, place]
-    return labelled(
-        [*columns, pl.Series("rank", place + 1), *mode.named(chosen), pl.Series("prediction", predictions)]
-    )
+    return labelled([*columns, pl.Series("rank", place + 1), *mode.named(chosen), pl.Series("prediction", predictions)])

@@ -35,9 +35,7 @@ _MODE_FIELDS = ("name", "unit", "calendar", "date_order", "time_numbers")
 
 def _named_leaves(state: Any) -> dict[str, Any]:
     leaves = jax.tree.leaves_with_path(state)
-    return {
-        f"state/{jax.tree_util.keystr(path, simple=True, separator='/')}.npy": leaf for path, leaf in leaves
-    }
+    return {f"state/{jax.tree_util.keystr(path, simple=True, separator='/')}.npy": leaf for path, leaf in leaves}
 
 
 def _members(contents: Contents) -> dict[str, Any]:
@@ -106,9 +104,7 @@ def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
         RuntimeError,
         AttributeError,
     ) as error:
-        raise InputError(
-            f"{path} is truncated or damaged ({error}). Restore it from a copy, or fit again."
-        ) from None
+        raise InputError(f"{path} is truncated or damaged ({error}). Restore it from a copy, or fit again.") from None
 
 
 def _revision(archive: zipfile.ZipFile) -> str:

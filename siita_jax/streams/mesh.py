@@ -46,9 +46,7 @@ def deal(stream: Stream, devices: int) -> Stream:
         dealt[device * room + offsets[step] + turn] = column[source]
         return dealt
 
-    entries = Entries(
-        spread(indices), spread(values), spread(np.ones_like(values) if weights is None else weights)
-    )
+    entries = Entries(spread(indices), spread(values), spread(np.ones_like(values) if weights is None else weights))
     return dataclasses.replace(stream, entries=entries, offsets=offsets, axis=AXIS)
 
 
@@ -93,14 +91,10 @@ def over(mesh: Mesh | None, function: Callable[..., Any]) -> Callable[..., Any]:
         return function
 
     def spec(node: Any) -> Any:
-        return (
-            dataclasses.replace(node, entries=SHARDED, offsets=REPLICATED) if _is_stream(node) else REPLICATED
-        )
+        return dataclasses.replace(node, entries=SHARDED, offsets=REPLICATED) if _is_stream(node) else REPLICATED
 
     def sharded(*arguments: Any) -> Any:
         specs = jax.tree.map(spec, arguments, is_leaf=_is_stream)
-        return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=REPLICATED, check_vma=False)(
-            *arguments
-        )
+        return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=REPLICATED, check_vma=False)(*arguments)
 
     return sharded

@@ -82,7 +82,5 @@ def scan_passes(
 
     extra = jnp.where(search.best_pass < 0, 0, 1 + search.best_pass // _FINAL_SHARE)
     state, info = lax.fori_loop(0, extra, final_pass, (search.best, no_step()))
-    infos, scores = jax.tree.map(
-        lambda log, x: log.at[-1].set(x), search.history, (info, tested(state, True))
-    )
+    infos, scores = jax.tree.map(lambda log, x: log.at[-1].set(x), search.history, (info, tested(state, True)))
     return state, infos, scores

@@ -30,13 +30,9 @@ def no_scores() -> Scores:
     return Scores(*jnp.zeros(4, float_type()))
 
 
-def score(
-    learner: Learner, state: State, window: Window, side: Side, intervals: Array | bool = True
-) -> Scores:
+def score(learner: Learner, state: State, window: Window, side: Side, intervals: Array | bool = True) -> Scores:
     def errors(chunk: Entries) -> Array:
-        return jnp.where(
-            chunk.weights > 0, jnp.abs(learner.predict(state, chunk.indices, side) - chunk.values), 0
-        )
+        return jnp.where(chunk.weights > 0, jnp.abs(learner.predict(state, chunk.indices, side) - chunk.values), 0)
 
     def error_sums(chunk: Entries) -> list[Array]:
         error = errors(chunk)
@@ -44,14 +40,10 @@ def score(
 
     def covered(chunk: Entries) -> Array:
         assert learner.predict_std is not None
-        return jnp.sum(
-            chunk.weights * (errors(chunk) <= _Z_90 * learner.predict_std(state, chunk.indices, side))
-        )
+        return jnp.sum(chunk.weights * (errors(chunk) <= _Z_90 * learner.predict_std(state, chunk.indices, side)))
 
     unknown = jnp.full((), jnp.nan, float_type())
-    coverage = (
-        unknown if learner.predict_std is None else when(intervals, lambda _: window.sum(covered), unknown)
-    )
+    coverage = unknown if learner.predict_std is None else when(intervals, lambda _: window.sum(covered), unknown)
     entries, squared_error, absolute_error = window.sum(error_sums)
     return Scores(entries, squared_error, absolute_error, coverage)
 

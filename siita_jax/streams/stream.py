@@ -48,9 +48,7 @@ class Stream:
         """One `Entries` per step, of any lengths."""
         for number, step in enumerate(steps, 1):
             if len(step.indices) != len(step.values):
-                raise InputError(
-                    f"Step {number} has {len(step.indices)} indices and {len(step.values)} values."
-                )
+                raise InputError(f"Step {number} has {len(step.indices)} indices and {len(step.values)} values.")
         filled = [step for step in steps if len(step.values)]
         if not filled:
             raise InputError("A stream needs at least one entry.")
@@ -60,9 +58,7 @@ class Stream:
             np.concatenate([step.values for step in filled]),
             np.concatenate(weights) if any(step.weights is not None for step in filled) else None,
         )
-        return cls.from_labels(
-            entries, np.repeat(np.arange(len(steps)), [len(s.values) for s in steps]), len(steps)
-        )
+        return cls.from_labels(entries, np.repeat(np.arange(len(steps)), [len(s.values) for s in steps]), len(steps))
 
     @property
     def steps(self) -> int:

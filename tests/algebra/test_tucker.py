@@ -20,9 +20,7 @@ def unfold(tensor, mode):
 def test_gradient_matches_the_papers_formulas(float64, order, compile_):
     random = np.random.default_rng(order)
     shape, ranks = (7, 6, 5, 4)[:order], (3, 2, 4, 2)[:order]
-    side = [random.random((7, 4)), scipy.sparse.random_array((6, 9), density=0.4, rng=random), None, None][
-        :order
-    ]
+    side = [random.random((7, 4)), scipy.sparse.random_array((6, 9), density=0.4, rng=random), None, None][:order]
     matrices = [side[0], side[1].toarray(), np.eye(5), np.eye(4)][:order]
     core, factors = (
         random.normal(size=ranks),

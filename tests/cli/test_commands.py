@@ -22,9 +22,7 @@ def test_evaluate_writes_the_same_numbers_for_the_same_seed(siita):
     assert f"{a['mean_test_rmse']:.4f} ±" in out
     assert min(a["fit_seconds"], a["compile_seconds"]) > 0
     assert (a["flags"]["method"], a["seed"], "jax" in a["versions"]) == ("siita", 0, True)
-    assert pl.read_csv("a/steps.csv").filter(split=0)["rmse"].mean() == pytest.approx(
-        a["splits"][0]["mean_rmse"]
-    )
+    assert pl.read_csv("a/steps.csv").filter(split=0)["rmse"].mean() == pytest.approx(a["splits"][0]["mean_rmse"])
     assert Path("a/steps.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -27,9 +27,7 @@ def test_evaluate(data_dir, monkeypatch, siita, flags, most):
 
 def test_updating_is_as_accurate_as_fitting_at_once(data_dir):
     names = ["user", "movie", "rating", "time"]
-    ratings = pl.read_csv(
-        data_dir / "ml-100k" / "u.data", separator="\t", has_header=False, new_columns=names
-    )
+    ratings = pl.read_csv(data_dir / "ml-100k" / "u.data", separator="\t", has_header=False, new_columns=names)
     held = np.random.default_rng(0).random(100_000) < 0.2
     train, test = ratings.filter(~held), ratings.filter(held)
     early = pl.col("time") < ratings["time"].min() + 20 * 7 * 86400

@@ -33,9 +33,7 @@ def test_a_sweep_picks_by_validation_isolates_divergence_and_resumes(siita, monk
 
     siita("evaluate --method=siita --step_size=0.0001 --l2=1 --seed=3 --splits=2 --out=e")
     alone = [split["mean_rmse"] for split in json.loads(Path("e/results.json").read_text())["splits"]]
-    assert trials.filter(step_size=0.0001, l2=1, seed=3)["mean_test_rmse"].to_list() == pytest.approx(
-        alone, rel=1e-5
-    )
+    assert trials.filter(step_size=0.0001, l2=1, seed=3)["mean_test_rmse"].to_list() == pytest.approx(alone, rel=1e-5)
 
     siita(GRID + " --inner_steps=2")
     assert executed[-1] == 48

@@ -35,9 +35,7 @@ def test_real_data_has_the_papers_sizes(data_dir, name, folder, shape, entries, 
 def test_each_entry_arrives_with_the_first_box_that_holds_it():
     data = dataclasses.replace(sj.load_dataset(), start=(7, 30, 2), increment=(19, 11, 1))
     boxes = np.array(data.start) + np.arange(40)[:, None] * data.increment
-    np.testing.assert_array_equal(
-        data.steps("multi_aspect"), (data.indices[:, None] < boxes).all(2).argmax(1)
-    )
+    np.testing.assert_array_equal(data.steps("multi_aspect"), (data.indices[:, None] < boxes).all(2).argmax(1))
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -79,6 +77,4 @@ def test_offline_it_says_which_file_to_put_where(source):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(sj.InputError, match=r"put ratings in .*cache.toy"):
-            download.locate(
-                dataclasses.replace(source, url=f"http://127.0.0.1:{closed.getsockname()[1]}/toy.zip")
-            )
+            download.locate(dataclasses.replace(source, url=f"http://127.0.0.1:{closed.getsockname()[1]}/toy.zip"))

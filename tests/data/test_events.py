@@ -39,9 +39,7 @@ def read(source, modes="user,item,date:day", value="score", **reading):
 
 
 def dated(*dates):
-    return (
-        CLEAN.replace("2024-01-05", dates[0]).replace("2024-01-14", dates[1]).replace("2024-02-20", dates[2])
-    )
+    return CLEAN.replace("2024-01-05", dates[0]).replace("2024-01-14", dates[1]).replace("2024-02-20", dates[2])
 
 
 VARIANTS = {
@@ -164,9 +162,7 @@ def test_blanks_are_skipped_and_repeats_kept_and_both_counted():
 def test_pieces_of_any_size_give_the_same_stream(monkeypatch, seed):
     random = np.random.default_rng(seed)
     ids = np.array(["a", "b,c", 'd"e', "f\ng", "h"])
-    frame = pl.DataFrame(
-        {"a": random.choice(ids, 300), "t": random.integers(0, 9, 300), "v": np.arange(300.0)}
-    )
+    frame = pl.DataFrame({"a": random.choice(ids, 300), "t": random.integers(0, 9, 300), "v": np.arange(300.0)})
     expected = [(a, str(t), v) for a, t, v in frame.sort("t", maintain_order=True).rows()]
     whole, digest = read(frame, "a,t:step", "v"), read.last.digest
     monkeypatch.setattr(text, "BLOCK_CHARACTERS", 100)

@@ -15,9 +15,7 @@ TABLE = "title,movie,year,studio,genres\nA,1,1990,x,a|b\nB,2,NA,y,b\nC,3,2010,x,
 def side(tmp_path):
     def read(content=TABLE, before=None, chosen=(), non_negative=False):
         (tmp_path / "movies.csv").write_text(content)
-        return read_side(
-            tmp_path / "movies.csv", "movie", KNOWN, before, chosen, Reading(), non_negative, read_ids
-        )
+        return read_side(tmp_path / "movies.csv", "movie", KNOWN, before, chosen, Reading(), non_negative, read_ids)
 
     return read
 

@@ -74,9 +74,7 @@ def test_aircp_follows_its_equations(float64):
             for w, m, dual in zip(similarities, a, y)
         ]
         for n in range(3):
-            a[n] = (mttkrp(x, a, n) + eta * z[n] + y[n]) @ np.linalg.inv(
-                gram(a, a, n) + (8**-0.5 + eta + 1e-5) * EYE
-            )
+            a[n] = (mttkrp(x, a, n) + eta * z[n] + y[n]) @ np.linalg.inv(gram(a, a, n) + (8**-0.5 + eta + 1e-5) * EYE)
         x = np.where(SEEN, TENSOR, dense_cp(a))
         y = [dual + eta * (zn - an) for dual, zn, an in zip(y, z, a)]
     assert_factors(learner.step(state, ENTRIES, side)[0], a)
@@ -120,7 +118,7 @@ def test_tecpsgd_follows_its_equations_even_given_all_slices_at_once(float64):
     [
         (sj.aircp(2), lambda e: [e]),
         (sj.mast(2), lambda e: [subset(e, (e.indices.max(1) // 10 == k)) for k in range(3)]),
-        (sj.olstec(2, forgetting=0.5, l2=1e-4, coefficient_l2=1e-4), lambda e: by_slice(e) * 20),
+        (sj.olstec(2, coefficient_l2=0.01), lambda e: by_slice(e) * 100),
         (sj.tecpsgd(2, step_size=0.02), lambda e: by_slice(e) * 20),
     ],
     ids=["aircp", "mast", "olstec", "tecpsgd"],

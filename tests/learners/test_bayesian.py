@@ -17,11 +17,7 @@ RANDOM = np.random.default_rng(0)
 FEATURES = RANDOM.normal(size=(60, 4))
 SIDE = [FEATURES, None, None]
 USERS = FEATURES[:, :2] + 0.3 * RANDOM.normal(size=(60, 2))
-SIGNAL = (
-    3
-    + USERS[:, :1, None]
-    + dense_cp([USERS, RANDOM.normal(size=(50, 2)), 1 + 0.2 * RANDOM.normal(size=(20, 2))])
-)
+SIGNAL = 3 + USERS[:, :1, None] + dense_cp([USERS, RANDOM.normal(size=(50, 2)), 1 + 0.2 * RANDOM.normal(size=(20, 2))])
 TRAIN, TEST = sample(SIGNAL + 0.5 * RANDOM.normal(size=SHAPE), 0.25)
 NOTHING = subset(TRAIN, slice(0))
 
@@ -64,52 +60,38 @@ def test_a_rows_posterior_matches_a_dense_computation(float64):
     own, turn, window = jax.device_put(
         (own, sweep.Turn(prior, features, std, scale, 1), Window(sj.Entries(indices, values), 0, 20, 20, 8))
     )
-    own = sweep.solve(
-        sweep.collect([own, others[0][0], others[1][0]], 0, turn, window), turn, window, 1, 0.9, True
-    )
+    own = sweep.solve(sweep.collect([own, others[0][0], others[1][0]], 0, turn, window), turn, window, True)
 
     def design(first, second, value):
-        return jax.numpy.concatenate(
-            [np.ones(1), first[1:] * second[1:], (value - first[0] - second[0])[None]]
-        )
+        return jax.numpy.concatenate([np.ones(1), first[1:] * second[1:], (value - first[0] - second[0])[None]])
 
     moments = np.zeros((size + 1, size + 1))
     for (_, j, k), value in zip(indices, values):
         at = others[0][1][j], others[1][1][k], jax.numpy.asarray(value)
         moments += np.outer(design(*at), design(*at))
-        for jacobian, covariance in zip(
-            jax.jacobian(design, (0, 1))(*at), (others[0][2][j], others[1][2][k])
-        ):
+        for jacobian, covariance in zip(jax.jacobian(design, (0, 1))(*at), (others[0][2][j], others[1][2][k])):
             moments += jacobian @ covariance @ jacobian.T
-    covariance = np.linalg.inv(0.9 * past + moments[:size, :size] / 0.7 + np.diag(std**-2))
+    covariance = np.linalg.inv(past + moments[:size, :size] / 0.7 + np.diag(std**-2))
     mean = covariance @ (
-        0.9 * past_pull + moments[:size, size] / 0.7 + (prior.intercept + features[0] @ prior.slopes) / std**2
+        past_pull + moments[:size, size] / 0.7 + (prior.intercept + features[0] @ prior.slopes) / std**2
     )
     np.testing.assert_allclose(own.belief.mean[0], mean, atol=1e-9)
     np.testing.assert_allclose(own.belief.cross[0], covariance[0], atol=1e-9)
-    np.testing.assert_allclose(
-        own.belief.spread[0, size:], covariance[gaussian.triangle(size)][size:], atol=1e-9
-    )
+    np.testing.assert_allclose(own.belief.spread[0, size:], covariance[gaussian.triangle(size)][size:], atol=1e-9)
 
 
 def test_a_cells_variance_matches_sampling():
     random = np.random.default_rng(2)
     rows = [random_rows(1, 3, random) for _ in range(3)]
-    draws = np.stack(
-        [random.multivariate_normal(mean[0], covariance[0], 400_000) for _, mean, covariance in rows]
-    )
+    draws = np.stack([random.multivariate_normal(mean[0], covariance[0], 400_000) for _, mean, covariance in rows])
     values = draws[:, :, 0].sum(0) + draws[:, :, 1:].prod(0).sum(1)
-    np.testing.assert_allclose(
-        cells.variance([r.belief for r, *_ in rows], exact=True), values.var(), rtol=0.02
-    )
+    np.testing.assert_allclose(cells.variance([r.belief for r, *_ in rows], exact=True), values.var(), rtol=0.02)
 
 
 def test_one_pass_nears_the_noise_with_honest_intervals():
     predict = fitted()
     assert rmse(predict(TEST), TEST.values) < 0.55
-    inside = np.abs(predict(TEST) - TEST.values) < 1.645 * predict(
-        TEST, bayesian(4, forgetting=1.0).predict_std
-    )
+    inside = np.abs(predict(TEST) - TEST.values) < 1.645 * predict(TEST, bayesian(4, forgetting=1.0).predict_std)
     assert 0.87 < inside.mean() < 0.93
 
 
@@ -166,9 +148,7 @@ def test_the_decomposition_reproduces_the_predictions():
     learner = bayesian(4, forgetting=1.0)
     state, _ = learner.step(learner.init(KEY, SHAPE, SIDE), TRAIN, SIDE)
     tensor = dense_tucker(*learner.decompose(state, SIDE))
-    np.testing.assert_allclose(
-        tensor[tuple(TEST.indices.T)], learner.predict(state, TEST.indices, SIDE), atol=1e-4
-    )
+    np.testing.assert_allclose(tensor[tuple(TEST.indices.T)], learner.predict(state, TEST.indices, SIDE), atol=1e-4)
 
 
 def test_wide_sparse_features_predict_unseen_rows_of_a_matrix():
@@ -179,9 +159,7 @@ def test_wide_sparse_features_predict_unseen_rows_of_a_matrix():
         None,
     ]
     indices = random.integers(0, (3000, 40), (30_000, 2))
-    entries = sj.Entries(
-        indices, random.normal(size=50)[tags[indices[:, 0], 0]] + 0.3 * random.normal(size=30_000)
-    )
+    entries = sj.Entries(indices, random.normal(size=50)[tags[indices[:, 0], 0]] + 0.3 * random.normal(size=30_000))
     learner, cold = bayesian(2), subset(entries, indices[:, 0] >= 2700)
     steps = [subset(entries, indices[:, 0] // 300 == k) for k in range(9)]
     state, _ = sj.run_stream(learner, learner.init(KEY, (3000, 40), side), steps, side)

@@ -44,9 +44,7 @@ def trained(learner, start):
 
 
 def test_learning_lowers_the_error(learner, start, trained):
-    before, after = (
-        rmse(learner.predict(s, STEPS[-1].indices, SIDE), STEPS[-1].values) for s in (start, trained)
-    )
+    before, after = (rmse(learner.predict(s, STEPS[-1].indices, SIDE), STEPS[-1].values) for s in (start, trained))
     assert after < 0.8 * before
     chex.assert_trees_all_equal_shapes_and_dtypes(start, trained)
 
@@ -71,9 +69,7 @@ def test_an_empty_step_and_padding_change_nothing(learner, trained):
 def test_zero_is_an_observation(learner, start):
     indices, values, _ = STEPS[0]
     with_zeros = sj.Entries(indices, np.where(np.arange(len(values)) % 2, values, 0))
-    predictions = [
-        learner.predict(learner.step(start, e, SIDE)[0], indices, SIDE) for e in (with_zeros, STEPS[0])
-    ]
+    predictions = [learner.predict(learner.step(start, e, SIDE)[0], indices, SIDE) for e in (with_zeros, STEPS[0])]
     assert predictions[0].mean() < 0.75 * predictions[1].mean()
 
 

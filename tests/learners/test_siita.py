@@ -18,9 +18,7 @@ from tests.problems import KEY, by_slice, dense_cp, dense_tucker, relative_error
 def test_matches_the_authors_code(float64, name, scan):
     run = json.loads((Path(__file__).parents[1] / "reference" / f"{name}.json").read_text())
     side = [None if a is None else np.array(a) for a in run["side"]]
-    learner = sj.siita(
-        run["rank"], optax.sgd(run["step_size"]), run["inner_steps"], run["l2_factors"], run["l2_core"]
-    )
+    learner = sj.siita(run["rank"], optax.sgd(run["step_size"]), run["inner_steps"], run["l2_factors"], run["l2_core"])
     start = sj.Params(np.array(run["initial"]["core"]), [np.array(u) for u in run["initial"]["factors"]])
     state = learner.init(KEY, run["shape"], side)._replace(params=start)
     steps = [sj.Entries(step["indices"], step["values"]) for step in run["steps"]]
@@ -112,9 +110,7 @@ def test_a_hundred_steps_of_growth_compile_a_handful_of_times():
         for old, new in ((before.params, state.params), (before.opt_state[0].mu, state.opt_state[0].mu)):
             np.testing.assert_array_equal(new.factors[0][: 30 * t - 30], old.factors[0][: 30 * t - 30])
         traces.clear()
-        state, _ = learner.step(
-            state, sj.Entries(random.integers(0, shape, (50, 3)), random.random(50)), side
-        )
+        state, _ = learner.step(state, sj.Entries(random.integers(0, shape, (50, 3)), random.random(50)), side)
         compilations += bool(traces)
     assert 1 <= compilations <= 5
 
@@ -136,9 +132,7 @@ def test_divergence_names_the_step_and_keeps_the_last_finite_state(make):
     learner = make(2, optax.sgd(1e-3))
     start = learner.init(KEY, (12, 10, 4))
     with pytest.raises(sj.DivergenceError, match=r"step 3\. Lower the step size") as caught:
-        sj.run_stream(
-            learner, start, [*steps[:2], steps[2]._replace(values=1e19 * steps[2].values), steps[3]]
-        )
+        sj.run_stream(learner, start, [*steps[:2], steps[2]._replace(values=1e19 * steps[2].values), steps[3]])
     chex.assert_trees_all_close(caught.value.state, sj.run_stream(learner, start, steps[:2])[0], rtol=1e-5)
 
 

@@ -47,9 +47,7 @@ def test_saving_mid_stream_is_bit_identical_and_as_good_as_one_fit(method, tmp_p
 
 def test_update_takes_new_ids_features_and_categories():
     model = fit(EARLY)
-    new = LATE.with_columns(
-        store=pl.lit("east 1"), product=pl.col("product") + 8, sold=pl.col("sold") * 0 + 17
-    )
+    new = LATE.with_columns(store=pl.lit("east 1"), product=pl.col("product") + 8, sold=pl.col("sold") * 0 + 17)
     model.update(new, side={"store": {"store": ["east 1"], "region": ["east"], "area": [70]}})
     assert model.predict(new)["prediction"].mean() == pytest.approx(17, abs=0.2)
     assert '"region": 4 categories' in model.describe()
@@ -70,11 +68,7 @@ def test_unseen_ids_are_marked_and_use_given_features(model):
         model.predict(cells.reverse(), side)["prediction"].reverse(), result["prediction"], atol=1e-5
     )
     far = {"store": {"store": ["a"], "region": ["north|west"], "area": [1e9]}}
-    assert (
-        model.predict(cells, far, clip=True)["prediction"]
-        .is_between(SALES["sold"].min(), SALES["sold"].max())
-        .all()
-    )
+    assert model.predict(cells, far, clip=True)["prediction"].is_between(SALES["sold"].min(), SALES["sold"].max()).all()
 
 
 def test_pandas_in_pandas_out(model):

@@ -85,9 +85,7 @@ def test_a_failed_update_leaves_the_old_model(saved, siita, monkeypatch):
 
 def test_a_kill_while_writing_leaves_the_old_model_and_no_lock(saved, spawn, siita):
     before = saved.read_bytes()
-    die = (
-        "import os; from siita_jax.model import storage; storage._members = lambda _: os.kill(os.getpid(), 9)"
-    )
+    die = "import os; from siita_jax.model import storage; storage._members = lambda _: os.kill(os.getpid(), 9)"
     assert spawn("update --model=m.siita --data=1.csv", die).wait(120) == -9
     assert saved.read_bytes() == before
     assert list(Path().glob("*.partial"))

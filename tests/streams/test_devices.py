@@ -25,17 +25,13 @@ def test_four_devices_give_one_devices_result(float64, learner):
     start = learner.init(KEY, DATA.shape, DATA.side)
     assert len(jax.devices()) == 4
     states = [sj.run_stream(learner, start, STREAM, DATA.side, devices=d)[0] for d in (None, jax.devices())]
-    np.testing.assert_allclose(
-        *(learner.predict(state, DATA.indices, DATA.side) for state in states), atol=1e-6
-    )
+    np.testing.assert_allclose(*(learner.predict(state, DATA.indices, DATA.side) for state in states), atol=1e-6)
 
 
 def test_the_batch_setting_on_four_devices(float64):
     learner = sj.siita(2)._replace(max_passes=20)
     start = learner.init(KEY, DATA.shape, DATA.side)
-    losses = [
-        sj.run_batch(learner, start, ENTRIES, DATA.side, devices=d)[1].loss for d in (None, jax.devices())
-    ]
+    losses = [sj.run_batch(learner, start, ENTRIES, DATA.side, devices=d)[1].loss for d in (None, jax.devices())]
     np.testing.assert_allclose(*losses, rtol=1e-8)
 
 
@@ -56,7 +52,5 @@ def test_prequential_scores_come_before_learning():
     learner, steps = sj.running_mean(), [sj.Entries([[0, 0]], [v]) for v in np.float32([2, 4, 9])]
     stream = sj.Stream.from_steps(steps)
     start = learner.init(KEY, (1, 1))
-    np.testing.assert_allclose(
-        scan_stream(learner, start, stream, None, stream, True)[2].absolute_error, [2, 2, 6]
-    )
+    np.testing.assert_allclose(scan_stream(learner, start, stream, None, stream, True)[2].absolute_error, [2, 2, 6])
     np.testing.assert_allclose(scan_stream(learner, start, stream, None, stream)[2].absolute_error, [0, 2, 8])

@@ -73,15 +73,13 @@ def _update_factor(
     # A Gram matrix is singular to rounding once its components align, and η may be far below that.
     gram += jnp.diag(eta + problem.ridge + 4 * jnp.finfo(gram.dtype).eps * jnp.diag(gram))
     for_old = gram - (1 - problem.forgetting) * _gram(old_rows, old_rows, mode)
-    return jnp.where(old > 0, jnp.linalg.solve(for_old, target.T).T, jnp.linalg.solve(gram, target.T).T)
+    return jnp.where(old > 0, target @ jnp.linalg.inv(for_old), target @ jnp.linalg.inv(gram))
 
 
 def _distance(after: Sequence[Array], before: Sequence[Array]) -> Array:
     """‖⟦after⟧ − ⟦before⟧‖, as a telescoping sum, which stays precise when the two are close."""
     order = len(after)
-    difference = [
-        jnp.hstack([b] * n + [a - b] + [a] * (order - n - 1)) for n, (a, b) in enumerate(zip(after, before))
-    ]
+    difference = [jnp.hstack([b] * n + [a - b] + [a] * (order - n - 1)) for n, (a, b) in enumerate(zip(after, before))]
     return jnp.sqrt(jnp.maximum(_gram(difference, difference).sum(), 0))
 
 

@@ -70,9 +70,7 @@ def cp_learner(
     def update(state: CPState, window: Window, side: Side) -> tuple[CPState, Info]:
         values = merge(state.values, moments_of(window))
         new = learn(state._replace(values=values), window, side, center * values.mean)
-        loss = window.sum(
-            lambda c: 0.5 * jnp.sum(c.weights * (predict(new, c.indices, side) - c.values) ** 2)
-        )
+        loss = window.sum(lambda c: 0.5 * jnp.sum(c.weights * (predict(new, c.indices, side) - c.values) ** 2))
         return keep_if_finite(new, state, loss)
 
     return assemble(init=init, update=update, predict=predict, **traits)

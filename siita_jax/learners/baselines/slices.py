@@ -39,18 +39,14 @@ class Slice(NamedTuple):
         gram, target = self.window.sum(normal_equations)
         return jnp.linalg.solve(gram + ridge * jnp.eye(len(target)), target)
 
-    def row_sums(
-        self, pair: Pair, c: Array, mode: int, term: Callable[[Array, Array], Array], like: Array
-    ) -> Array:
+    def row_sums(self, pair: Pair, c: Array, mode: int, term: Callable[[Array, Array], Array], like: Array) -> Array:
         """Per row of `mode`, the sum of `term(v, residual)`, where v is c times the other mode's row."""
 
         def add_chunk(total: Array, chunk: Entries) -> Array:
             indices, values, weights = self.own(chunk)
             v = c * take(pair[1 - mode], indices[:, 1 - mode])
             residual = values - (v * take(pair[mode], indices[:, mode])).sum(1)
-            return add_rows(
-                total, indices[:, mode], jax.vmap(jnp.multiply)(weights, jax.vmap(term)(v, residual))
-            )
+            return add_rows(total, indices[:, mode], jax.vmap(jnp.multiply)(weights, jax.vmap(term)(v, residual)))
 
         return self.window.across_devices(self.window.fold(add_chunk, jnp.zeros_like(like)))
 
@@ -69,16 +65,12 @@ def _slice_learner(
 ) -> Learner:
     def checked_memory(factors: Factors) -> Any:
         if len(factors) != 3:
-            raise InputError(
-                f"{name} needs a tensor with 3 modes, the last one time; this one has {len(factors)}."
-            )
+            raise InputError(f"{name} needs a tensor with 3 modes, the last one time; this one has {len(factors)}.")
         return new_memory(factors)
 
     def learn(state: CPState, window: Window, side: Side, offset: Array) -> CPState:
         slices = len(state.factors[2])
-        before_first, last = window.max(
-            lambda c: c.indices[:, 2:] * jnp.array([-1, 1]), jnp.array([-slices, 0])
-        )
+        before_first, last = window.max(lambda c: c.indices[:, 2:] * jnp.array([-1, 1]), jnp.array([-slices, 0]))
 
         def learn_slice(k: Array, state: CPState) -> CPState:
             now = Slice(window, k - before_first, offset)
@@ -94,9 +86,7 @@ def _slice_learner(
 
         return repeat(last + before_first + 1, slices, learn_slice, state)
 
-    return cp_learner(
-        rank, center, jax.random.normal, checked_memory, learn, settings=("streaming",), advice=advice
-    )
+    return cp_learner(rank, center, jax.random.normal, checked_memory, learn, settings=("streaming",), advice=advice)
 
 
 def olstec(
@@ -130,9 +120,7 @@ def olstec(
     return _slice_learner("OLSTEC", rank, center, ridge, new_memory, move, "Raise l2, or rescale the values.")
 
 
-def tecpsgd(
-    rank: limits.Rank = 3, *, step_size: float = 0.1, l2: float = 0.001, center: bool = False
-) -> Learner:
+def tecpsgd(rank: limits.Rank = 3, *, step_size: float = 0.1, l2: float = 0.001, center: bool = False) -> Learner:
     """One gradient step per slice on A and B, of size η₀ / (1 + λη₀t)."""
 
     def move(now: Slice, pair: Pair, c: Array, slices: Array) -> tuple[Pair, Array]:

@@ -45,9 +45,7 @@ def believed(rows: Rows, prior: Prior, features: Features | None, unit: Array, i
     carried = (gap > 0) * jnp.exp(jnp.abs(gap) * jnp.log(jnp.maximum(prior.persistence, 1e-30)))
     guess = independent(prior_mean(prior, features, index) + carried * departure, prior.variance * unit**2)
     observed = take(rows.noise, index)[:, None] > 0
-    return Belief(
-        *(jnp.where(observed, known, guessed) for known, guessed in zip(stored(rows, index), guess))
-    )
+    return Belief(*(jnp.where(observed, known, guessed) for known, guessed in zip(stored(rows, index), guess)))
 
 
 def mean(means: Sequence[Array]) -> Array:

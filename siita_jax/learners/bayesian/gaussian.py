@@ -52,9 +52,7 @@ def posterior(precision: Array, pull: Array, prior_mean: Array, prior_std: Array
     positions = np.column_stack([_unpacking(size), precision.shape[1] + np.arange(size, dtype=np.int32)])
     scales = (prior_std[:, None] * jnp.append(prior_std, 1))[:, :, None]
     identity = jnp.eye(size, size + 1, dtype=pull.dtype)[:, :, None]
-    lift = (
-        1 + 256 * jnp.finfo(pull.dtype).eps * identity
-    )  # Rounding in a long sum can leave Λ slightly indefinite.
+    lift = 1 + 256 * jnp.finfo(pull.dtype).eps * identity  # Rounding in a long sum can leave Λ slightly indefinite.
     inverse, shift = _sweep(take(stacked, positions) * (lift * scales) + identity)
     return prior_mean + shift.T * prior_std, inverse * scales[:, :size]
 

@@ -36,9 +36,7 @@ def _standardised(features: Features, observed: Array) -> tuple[Features, Array,
     return scale_columns(features, multipliers), centres, multipliers
 
 
-def _conjugate_gradients(
-    apply: Callable[[Array], Array], target: Array, start: Array, preconditioner: Array
-) -> Array:
+def _conjugate_gradients(apply: Callable[[Array], Array], target: Array, start: Array, preconditioner: Array) -> Array:
     """A few steps on independent systems, one per column. The warm start does the rest over time."""
 
     def ratio(a: Array, b: Array) -> Array:
@@ -105,9 +103,7 @@ def fit(
         slopes = _conjugate_gradients(normal_equations, target, start, uncertainty)
         effect, centring = times(standard, slopes), centres @ (slopes * to_raw)
         determined = (certainty / (1 + certainty)).sum(0)
-        slope_variance = ((slopes**2).sum(0) + SLOPE_DOUBT * hyper.slope_variance) / (
-            determined + SLOPE_DOUBT
-        )
+        slope_variance = ((slopes**2).sum(0) + SLOPE_DOUBT * hyper.slope_variance) / (determined + SLOPE_DOUBT)
         prior = prior._replace(slopes=slopes * to_raw, slope_variance=slope_variance)
 
     intercept = intercept_for(effect)

@@ -67,9 +67,7 @@ def _misfit(state: BayesianState, chunk: Entries) -> tuple[Array, Array]:
     return (capped / values.scale**2) @ chunk.weights, 0.5 * jnp.sum(chunk.weights * residual**2)
 
 
-def _refitted_priors(
-    settings: Settings, state: BayesianState, side: Side, allowed: Array
-) -> tuple[Prior, ...]:
+def _refitted_priors(settings: Settings, state: BayesianState, side: Side, allowed: Array) -> tuple[Prior, ...]:
     def refit(mode: int, prior: Prior) -> Prior:
         rows, hyper = state.rows[mode], hyperprior(prior.leads, settings.ranks[mode], settings.size)
         unit, trust = state.values.units(mode, settings.size), state.values.trust(rows.noise)
@@ -94,9 +92,7 @@ def _learn(
     queued, touched = zip(*queue.list_touched(state.rows, window, step))
 
     # With few entries to a row, factors could only fit noise, so their prior is narrowed.
-    most_rows = jnp.stack(
-        [p.leads * jnp.maximum(p.observed, rows) for p, rows in zip(state.priors, touched)]
-    ).max()
+    most_rows = jnp.stack([p.leads * jnp.maximum(p.observed, rows) for p, rows in zip(state.priors, touched)]).max()
     support = jnp.clip(before.count / most_rows / _ENTRIES_PER_ROW, _LEAST_SUPPORT, 1)
 
     def turn(state: BayesianState, mode: int) -> sweep.Turn:
@@ -106,7 +102,9 @@ def _learn(
         return sweep.Turn(prior, side[mode], std, state.values, touched[mode])
 
     opened = [
-        sweep.open_rows(rows, turn(state, mode), window, state.seed[0] + mode * state.seed[1])
+        sweep.open_rows(
+            rows, turn(state, mode), window, state.seed[0] + mode * state.seed[1], step, settings.forgetting
+        )
         for mode, rows in enumerate(queued)
     ]
     sweeps = _SWEEPS + jnp.floor(_EXTRA_SWEEPS * arrival.share + 0.01).astype(jnp.int32)
@@ -116,9 +114,7 @@ def _learn(
         modes, final = list(state.rows), number == sweeps - 1
         for mode in range(len(modes)):
             own = turn(state, mode)
-            modes[mode] = sweep.solve(
-                sweep.collect(modes, mode, own, window), own, window, step, settings.forgetting, final
-            )
+            modes[mode] = sweep.solve(sweep.collect(modes, mode, own, window), own, window, final)
         state = state._replace(rows=tuple(modes))
 
         def measure_noise(_: tuple[Values, Array]) -> tuple[Values, Array]:
@@ -142,17 +138,13 @@ def _unobserved(modes: tuple[Rows, ...]) -> tuple[Rows, ...]:
     return tuple(rows._replace(noise=jnp.zeros_like(rows.noise)) for rows in modes)
 
 
-def update(
-    settings: Settings, state: BayesianState, window: Window, side: Side
-) -> tuple[BayesianState, Info]:
+def update(settings: Settings, state: BayesianState, window: Window, side: Side) -> tuple[BayesianState, Info]:
     values, arrival = arrive(state.values, window, settings.forgetting)
 
     def learn(carry: tuple[BayesianState, Array]) -> tuple[BayesianState, Array]:
         arrived = tuple(_priors_on_arrival(settings, carry[0], values, arrival, window))
         rows = when(arrival.first & (state.values.count > 0), _unobserved, carry[0].rows)
-        return _learn(
-            settings, carry[0]._replace(rows=rows, values=values, priors=arrived), arrival, window, side
-        )
+        return _learn(settings, carry[0]._replace(rows=rows, values=values, priors=arrived), arrival, window, side)
 
     # Undoing a step would cost a copy of every row, so values that would overflow are refused beforehand.
     state, loss = when(arrival.usable, learn, (state, jnp.zeros_like(values.scale)))

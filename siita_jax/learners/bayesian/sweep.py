@@ -33,9 +33,7 @@ class Turn(NamedTuple):
 
 
 def _written(rows: Rows, index: Array, belief: Belief) -> Rows:
-    return rows._replace(
-        belief=jax.tree.map(lambda table, new: set_rows(table, index, new), rows.belief, belief)
-    )
+    return rows._replace(belief=jax.tree.map(lambda table, new: set_rows(table, index, new), rows.belief, belief))
 
 
 def _random_uniform(seed: Array, index: Array, size: int) -> Array:
@@ -46,27 +44,31 @@ def _random_uniform(seed: Array, index: Array, size: int) -> Array:
     return (bits >> 8).astype(jnp.float32) / 2**23 - 1
 
 
-def open_rows(rows: Rows, turn: Turn, window: Window, seed: Array) -> Rows:
-    """Start rows that were never observed at their prior, nudged at random so that they can part ways."""
+def open_rows(rows: Rows, turn: Turn, window: Window, seed: Array, step: Array, forgetting: Any) -> Rows:
+    """Age the touched rows' evidence. New rows start at their prior, nudged at random so that they part ways."""
 
-    def open_chunk(rows: Rows, index: Array) -> Rows:
+    def age_and_start(rows: Rows, index: Array) -> Rows:
+        noise = take(rows.noise, index)
+        kept = (turn.values.trust(noise) * forgetting ** (step - take(rows.written, index)))[:, None]
         mean = cells.prior_mean(turn.prior, turn.features, index)
         mean += _NUDGE * turn.std * cells.is_factor(mean) * _random_uniform(seed, index, len(turn.std))
-        new = jnp.where(take(rows.noise, index) > 0, len(rows.queue), index)
-        rows = rows._replace(
-            precision=set_rows(rows.precision, new, 0),
-            pull=set_rows(rows.pull, new, 0),
-            noise=set_rows(rows.noise, new, turn.values.noise_variance),
+        new = jnp.where(noise > 0, len(rows.queue), index)
+        return _written(rows, new, gaussian.independent(mean, turn.std**2))._replace(
+            precision=set_rows(rows.precision, index, kept * take(rows.precision, index)),
+            pull=set_rows(rows.pull, index, kept * take(rows.pull, index)),
         )
-        return _written(rows, new, gaussian.independent(mean, turn.std**2))
 
-    return visit(rows, turn.touched, window, open_chunk)
+    def stamp(rows: Rows, index: Array) -> Rows:
+        # Unless the new stamps depend on the aged evidence, XLA copies whole tables to keep the old ones readable.
+        index = jnp.where(jnp.isnan(take(rows.pull, index)[:, 0]), len(rows.queue), index)
+        noise = set_rows(rows.noise, index, turn.values.noise_variance)
+        return rows._replace(noise=noise, written=set_rows(rows.written, index, step))
+
+    return visit(visit(rows, turn.touched, window, age_and_start), turn.touched, window, stamp)
 
 
 def _add_per_row(tables: Sequence[Array], index: Array, terms: Sequence[Array], long: bool) -> list[Array]:
-    if (
-        long
-    ):  # Adding a million terms to a float32 one by one loses percents, so repeats are summed per chunk.
+    if long:  # Adding a million terms to a float32 one by one loses percents, so repeats are summed per chunk.
         places, slots = jnp.arange(len(index), dtype=jnp.int32), 4 * len(index)
         leader = take(jnp.zeros(slots, jnp.int32).at[index % slots].max(places), index % slots)
         leader = jnp.where(take(index, leader) == index, leader, places)
@@ -114,14 +116,12 @@ def collect(modes: Sequence[Rows], mode: int, turn: Turn, window: Window) -> Row
     return own._replace(belief=Belief(mean, *window.fold(add_chunk, tables)))
 
 
-def solve(rows: Rows, turn: Turn, window: Window, step: Array, forgetting: Any, commit: Array) -> Rows:
+def solve(rows: Rows, turn: Turn, window: Window, commit: Array) -> Rows:
     """Turn the collected sums and the past evidence into posteriors; with `commit`, keep the sums for good."""
 
     def solve_chunk(rows: Rows, index: Array) -> Rows:
-        age = step - take(rows.written, index)
-        kept = (turn.values.trust(take(rows.noise, index)) * forgetting**age)[:, None]
         outer, spread, pull = window.across_devices(cells.stored(rows, index)[1:])
-        precision, pull = kept * take(rows.precision, index) + outer, kept * take(rows.pull, index) + pull
+        precision, pull = take(rows.precision, index) + outer, take(rows.pull, index) + pull
         centre = cells.prior_mean(turn.prior, turn.features, index)
         mean, covariance = gaussian.posterior(precision + spread, pull, centre, turn.std)
 
@@ -132,8 +132,6 @@ def solve(rows: Rows, turn: Turn, window: Window, step: Array, forgetting: Any, 
         return _written(rows, index, gaussian.belief(mean, covariance))._replace(
             precision=set_rows(rows.precision, saved, precision + KEPT_UNCERTAINTY * spread),
             pull=set_rows(rows.pull, saved, pull),
-            noise=set_rows(rows.noise, saved, turn.values.noise_variance),
-            written=set_rows(rows.written, saved, step),
             weight=set_rows(rows.weight, index, weight),
             vote=set_rows(rows.vote, index, (mean - centre) / marginal + weight * centre),
         )

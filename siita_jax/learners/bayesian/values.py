@@ -90,9 +90,7 @@ def arrive(old: Values, window: Window, forgetting: float | Array) -> tuple[Valu
     centre, own_spread = _centre_and_spread(window, new)
     # A start that is outweighed by the next step, and nothing like it, would skew every later one.
     mismatch = jnp.maximum(old.scale, jnp.abs(new.mean + centre - old.origin - old.level))
-    misled = (
-        (old.count < new.weight) & (new.weight >= _DOUBT) & (own_spread > 0) & (mismatch > _WILD * own_spread)
-    )
+    misled = (old.count < new.weight) & (new.weight >= _DOUBT) & (own_spread > 0) & (mismatch > _WILD * own_spread)
     first = (old.count == 0) | misled
     old = select(first, no_values()._replace(origin=new.mean + centre), old)
 
@@ -112,7 +110,5 @@ def arrive(old: Values, window: Window, forgetting: float | Array) -> tuple[Valu
 
 def with_noise(before: Values, measured: Array, arrival: Arrival) -> Values:
     """`measured` holds the step's own figures for `noise` and `scatter`."""
-    noise, scatter = jnp.maximum(
-        arrival.blend(jnp.stack([before.noise, before.scatter]), measured), _LEAST_NOISE
-    )
+    noise, scatter = jnp.maximum(arrival.blend(jnp.stack([before.noise, before.scatter]), measured), _LEAST_NOISE)
     return before._replace(noise=noise, scatter=scatter)
