@@ -39,12 +39,11 @@ def run(names: Sequence[str], flags: FlagValues) -> None:
     use_compilation_cache()
     grid = _grid(flags)
     sections = [importlib.import_module(f"experiments.{name}").run(grid) for name in names]
-    introduction = (
-        f"Test RMSE, as the mean over time steps and over {grid.splits} splits with seed {grid.seed}. In each cell, SIITA "
-        "and each baseline get six candidate settings, and the one with the lowest validation error runs on every "
-        "split. `bayesian` runs with its defaults, whatever the cell's rank. All methods get the paper's side "
-        "information. Times are warm, for learning alone, on the CPU or device of the run. Written by `launch.py`."
-    )
+    introduction = f"""\
+Test RMSE, as the mean over time steps and over {grid.splits} splits with seed {grid.seed}. In each cell, SIITA and each
+baseline get six candidate settings, and the one with the lowest validation error runs on every split. `bayesian` runs
+with its defaults, whatever the cell's rank. All methods get the paper's side information. Times are warm, for learning
+alone, and from a single run, so ratios near 1 are ties. Written by `launch.py`."""
     with atomic_write(grid.out / "report.md") as file:
         file.write(report.document(introduction, sections).encode())
     print(f"The report is {grid.out / 'report.md'}")

@@ -57,8 +57,8 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     rows = [row for data, settings in fields for row in _defaults(data, settings, splits)]
     return [
         "# Accuracy with the defaults",
-        f"Test RMSE with 20% held out, over {splits} splits with seed 0 and all side information: the mean over time steps "
-        "± its spread between splits, and the final step in brackets. These are the figures of `siita evaluate`.",
+        f"Test RMSE with 20% held out, over {splits} splits with seed 0 and all side information: the mean over "
+        "time steps ± its spread between splits, and the final step in brackets.",
         report.table(
             [
                 "Data",

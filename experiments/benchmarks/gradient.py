@@ -125,5 +125,5 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         "numba loop, ms",
         "Our speed-up",
     ]
-    note = f"One gradient over {count:,} entries of a {SHAPE} tensor in float32, best of five. The numba loop always uses one thread."
+    note = f"{count:,} entries of a {SHAPE} tensor in float32, best of five. The numba loop has one thread."
     return ["# The SIITA gradient", note, report.table(header, rows)]

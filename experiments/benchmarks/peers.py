@@ -37,12 +37,11 @@ SALES: dict[str, list[dict[str, Any]]] = {
     "tensorly": [{"rank": rank} for rank in ([4, 11, 20], [8, 8, 8], [10, 11, 20], [20, 11, 30])],
     "myfm": [{"side": True}, {"side": False}],
 }
-NOTE = (
-    "20% of the cells are held out. `bayesian` and river see each entry once, in time order; the others refit on all "
-    "of them. Without timestamps `bayesian` takes the ratings as one step, as `siita fit` does. Peers get the best of a "
-    "few settings on a validation split, and `bayesian` its defaults. A process loads the data, fits once and predicts; "
-    "`bayesian`'s is given with the compilation cache filled, and with it empty."
-)
+NOTE = """\
+20% of the cells are held out, on one split. `bayesian` and river see each entry once, in time order; the others refit
+on all of them. Without timestamps `bayesian` takes the ratings as one step, as `siita fit` does. Peers get the best of
+a few settings on a validation split, and `bayesian` its defaults. A process loads the data, fits once and predicts;
+`bayesian`'s is given with the compilation cache filled, and with it empty, which adds the compile time."""
 
 
 def _store(path: Path, data: Dataset, train: np.ndarray, test: np.ndarray) -> str:
@@ -78,7 +77,7 @@ def _contest(data: Dataset, contenders: dict[str, list[dict[str, Any]]], scratch
     for name, candidates in contenders.items():
         errors = [_measure(name, tuning, settings)["rmse"] for settings in candidates] if candidates[1:] else [0]
         settings = candidates[int(np.nanargmin(errors))]
-        result = _measure(name, testing, settings) | {"settings": settings}
+        result: dict[str, Any] = _measure(name, testing, settings) | {"settings": settings}
         if name == "bayesian":
             result |= _measure(name, testing, settings) | {"cold_seconds": result["process_seconds"]}
         if name == "bayesian" or result["fit_seconds"] < 3:

@@ -1,5 +1,6 @@
 """How time and memory grow with the entries, and a step's cost with the rows of the model."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -72,7 +73,7 @@ def _step_seconds(rows: int, steps: int) -> float:
     stream = sj.Stream.from_labels(entries, np.arange(2 * steps * STEP) // STEP)
     state = learner.init(jax.random.key(0), data.shape)
     scan = program(lambda state, stream: scan_stream(learner, state, stream, [None] * 3, None)[0])
-    whole, half = (best_seconds(lambda part=part: scan(state, part), 2) for part in (stream, stream.only(0, steps)))  # type: ignore[misc]
+    whole, half = (best_seconds(functools.partial(scan, state, part), 2) for part in (stream, stream.only(0, steps)))
     return (whole - half) / steps
 
 
@@ -86,7 +87,7 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     ]
     return [
         "# Scale",
-        f"Whole commands on synthetic entries in the shape of the paper's full YELP, {FULL_YELP}, with rows in random order.",
+        f"Whole commands on synthetic entries, in random order, in the shape of the paper's full YELP: {FULL_YELP}.",
         report.table(["Method", "Command", "Entries", "Process, s", "Growth", "Peak MB"], commands),
         f"A `bayesian` step of {STEP:,} entries within a stream, with the periodic refits of the priors averaged in:",
         report.table(["Rows in the model", "ms per step", "Ratio"], steps),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from siita_jax.algebra.compilation import bucket, tuning
 from siita_jax.algebra.loops import over_chunks
@@ -88,7 +89,7 @@ class Window:
         return self.across_devices(self.fold(lambda total, chunk: jax.tree.map(jnp.add, total, term(chunk)), zeros))
 
 
-def take(table: Array, rows: Array) -> Array:
+def take(table: ArrayLike, rows: ArrayLike) -> Array:
     """`table[rows]`, for rows that were checked on the host."""
     return jnp.asarray(table).at[rows].get(mode="clip", wrap_negative_indices=False)
 

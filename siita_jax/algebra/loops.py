@@ -21,7 +21,7 @@ def repeat(count: ArrayLike, bound: int, body: Callable[[Array, Carry], Carry], 
     leaves = [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
 
     def flat_body(index: Array, *before: Array) -> list[Array]:
-        after = structure.flatten_up_to(body(index, structure.unflatten(before)))
+        after = jax.tree.leaves(body(index, jax.tree.unflatten(structure, before)))
         return [jnp.asarray(new, old.dtype) for new, old in zip(after, before)]
 
     # A custom derivative cannot close over traced values, so the body's become arguments.
@@ -43,7 +43,7 @@ def repeat(count: ArrayLike, bound: int, body: Callable[[Array, Carry], Carry], 
 
     run.defjvp(lambda primals, tangents: jax.jvp(run_bounded, primals, tangents))
     constants = [jnp.asarray(constant) for constant in traced.consts]
-    return structure.unflatten(run(jnp.asarray(count, jnp.int32), leaves, constants))
+    return jax.tree.unflatten(structure, run(jnp.asarray(count, jnp.int32), leaves, constants))
 
 
 def when(condition: ArrayLike, action: Callable[[Carry], Carry], carry: Carry) -> Carry:

@@ -17,13 +17,13 @@ EntryLoss = Callable[[Array, Array], Array]
 class Params(NamedTuple):
     """The core G, of shape `rank`, and per mode a factor U with one row per feature (or per row)."""
 
-    core: Array
-    factors: tuple[Array, ...]
+    core: Any
+    factors: tuple[Any, ...]
 
 
 class Penalty(NamedTuple):
     core: Any
-    factors: Sequence[Any]
+    factors: Any
 
 
 def half_squared_error(prediction: Array, value: Array) -> Array:

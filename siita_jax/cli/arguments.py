@@ -20,7 +20,7 @@ from siita_jax.errors import InputError
 def pairs(flags: FlagValues, name: str) -> dict[str, str]:
     """The KEY=VALUE pairs of a repeated flag."""
     found: dict[str, str] = {}
-    for text in flags[name].value:
+    for text in flags[name].value or ():
         key, equals, value = text.partition("=")
         if not (key and equals and value) or key in found:
             raise InputError(f"--{name}={text} should look like --{name}=NAME=VALUE, with each name given once.")

@@ -94,6 +94,5 @@ def evaluate(flags: FlagValues) -> None:
         print(f"{task.dataset.name} ({shape}), {flags.setting}, {flags.scoring} scoring, {flags.splits} split(s)")
         print(f"{'':<14}{'mean RMSE':<18}{'final RMSE':<18}{'MAE':<9}90% intervals cover")
         print(_line(flags.method, results), _line("running mean", results["running_mean"]), sep="\n")
-        print(
-            f"Learning took {results['fit_seconds']:.2f} s a split, and compiling {compile_seconds:.1f} s. Results are in {out}"
-        )
+        print(f"Learning took {results['fit_seconds']:.2f} s a split, and compiling {compile_seconds:.1f} s.")
+        print(f"Results are in {out}")

@@ -243,6 +243,7 @@ def parse(command: str, verb: Verb, arguments: Sequence[str]) -> flags.FlagValue
     if missing := [f"--{name}" for name in verb.required if values[name].value is None]:
         raise InputError(f"{command} needs {' and '.join(missing)}.")
     for name, lowest in {"splits": 1, "seed": 0, "devices": 1, "processes": 1, "process": 0}.items():
-        if name in values and values[name].value is not None and not lowest <= values[name].value < 2**32:
-            raise InputError(f"--{name} must be at least {lowest}, and below 2³²; got {values[name].value}.")
+        number = values[name].value if name in values else None
+        if number is not None and not lowest <= number < 2**32:
+            raise InputError(f"--{name} must be at least {lowest}, and below 2³²; got {number}.")
     return values

@@ -1,6 +1,7 @@
 """The entry point: pick the verb, and turn any error a user can mend into one line."""
 
 import importlib
+import io
 import logging
 import os
 import sys
@@ -16,6 +17,8 @@ def _lost_a_peer(error: Exception) -> bool:
 
 def guarded(action: Callable[[], None]) -> int:
     """Run a command with notes on standard error, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # For terminals that lack some characters.
     log, handler = logging.getLogger("siita_jax"), logging.StreamHandler()
     log.addHandler(handler)
     before = log.level, log.propagate

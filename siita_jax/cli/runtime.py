@@ -14,7 +14,7 @@ from siita_jax.errors import InputError
 
 def use_compilation_cache() -> None:
     """Unless the user has chosen a folder for JAX, compiled programs are kept in ours."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError):
             (folder := cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -41,7 +41,7 @@ def devices_for(flags: FlagValues, everything: bool = False) -> list[Any]:
     """Call this before any computation. With `everything`, each CPU core counts as a device."""
     use_compilation_cache()
     _join_hosts(flags)
-    chosen = jax.config.jax_num_cpu_devices > 0 or "host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen and not flags.coordinator and (flags.devices or everything):
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         with contextlib.suppress(RuntimeError):  # JAX is already running, in a notebook or a test.

@@ -153,7 +153,8 @@ class Events:
 
     def batches(self, step_rows: int | None = None) -> Iterator[list[np.ndarray]]:
         """Lists of steps, with at most `BATCH_ROWS` rows to a list. A step is a period, cut at `step_rows`."""
-        batch, rows = [], 0
+        batch: list[np.ndarray] = []
+        rows = 0
         for step in self._steps(min(step_rows or BATCH_ROWS, BATCH_ROWS)):
             if rows + len(step) > BATCH_ROWS:
                 yield batch

@@ -115,9 +115,8 @@ def read_side(
 
     `chosen` picks columns, each as `column` or `column:kind`.
     """
-    picks = dict(
-        pick.rsplit(":", 1) if pick.rpartition(":")[2] in KINDS and ":" in pick else (pick, "") for pick in chosen
-    )
+    parted = [(pick, *pick.rpartition(":")) for pick in chosen]
+    picks = dict((column, kind) if colon and kind in KINDS else (pick, "") for pick, column, colon, kind in parted)
     named_id = next((column for column, kind in picks.items() if kind == "id"), None)
     id_name = named_id or (before.id_column if before else mode)
     table, columns = _open(source, mode, id_name, known if before is None else pl.concat([known, before.ids]), reading)

@@ -63,7 +63,7 @@ def cells_of(array: Any, modes: list[str], value: str) -> pl.DataFrame:
     if scipy.sparse.issparse(array):
         coordinates, values = array.tocoo().coords, array.tocoo().data
     else:
-        dense = np.ma.filled(np.ma.asarray(array, float), np.nan)
+        dense: np.ndarray = np.ma.filled(np.ma.asarray(array, float), np.nan)
         coordinates = np.nonzero(~np.isnan(dense))
         values = dense[coordinates]
     return pl.DataFrame({**dict(zip(modes, coordinates)), value: values})

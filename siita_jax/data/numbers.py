@@ -9,6 +9,14 @@ _GROUPING = r"[ \u00a0\u202f'’]"
 _LARGEST = float(np.finfo(np.float32).max)
 
 
+def _plain(text: pl.Series) -> pl.Series:
+    """Full-width digits and accountants' negatives, in their usual form."""
+    if not text.str.contains(r"[^0-9.,eE+-]|-$").any():
+        return text
+    text = text.str.replace_many({chr(ord(c) + 0xFEE0): c for c in "0123456789.,+-"} | {"−": "-"})
+    return text.str.replace(r"^\((.+)\)$|^(.+)-$", "-${1}${2}")
+
+
 def _read(text: pl.Series, decimal: str) -> pl.Series:
     """Null where a cell is no number under this convention."""
     thousands = "," if decimal == "." else r"\."
@@ -19,7 +27,7 @@ def _read(text: pl.Series, decimal: str) -> pl.Series:
 
 
 def is_numeric(text: pl.Series) -> pl.Series:
-    text = text.str.replace("−", "-")
+    text = _plain(text)
     return _read(text, ".").is_not_null() | _read(text, ",").is_not_null()
 
 
@@ -34,7 +42,7 @@ class NumberReader:
         if column.data.dtype.is_numeric() or column.data.dtype == pl.Boolean:
             blank, values = column.data.is_null(), column.data.cast(pl.Float64)
         else:
-            text = column.text().str.replace("−", "-")
+            text = _plain(column.text())
             blank, values = text.is_null(), _read(text, self._decimal or self._detect(column, text))
         numbers = values.to_numpy()
         if (wrong := ~blank.to_numpy() & ~np.isfinite(numbers)).any():

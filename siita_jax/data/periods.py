@@ -75,7 +75,7 @@ class PeriodReader:
         return periods
 
     def _expect(self, column: Column, calendar: bool) -> None:
-        if self.calendar is not None and self.calendar != calendar or (calendar and self.unit == "step"):
+        if (self.calendar is not None and self.calendar != calendar) or (calendar and self.unit == "step"):
             kinds = ("a date", "period numbers") if calendar else ("a period number", "dates")
             column.fail([True], "is {}, but this mode holds {}. See --time_numbers.".format(*kinds))
         self.calendar = calendar

@@ -25,11 +25,11 @@ def with_sides(
     chosen: Mapping[str, Sequence[str]] | None = None,
 ) -> Schema:
     """`chosen` picks each table's columns, and is None once a model's encoding is fixed."""
-    sources = {schema.find(name): source for name, source in (sources or {}).items()}
+    tables = {schema.find(name): source for name, source in (sources or {}).items()}
     picks = {schema.find(name): c.split(",") if isinstance(c, str) else c for name, c in (chosen or {}).items()}
-    for number in picks.keys() - sources.keys():
+    for number in picks.keys() - tables.keys():
         raise InputError(f'Side columns were chosen for "{schema.modes[number].name}", which has no side table.')
-    for number, source in sources.items():
+    for number, source in tables.items():
         mode = schema.modes[number]
         if chosen is None and mode.side is None:
             raise InputError(f'The model was fitted without features for "{mode.name}"; fit it again to add them.')

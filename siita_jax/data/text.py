@@ -28,6 +28,7 @@ _DELIMITERS = (
     "|",
     _WHITESPACE,
 )  # Of two that fit equally, the earlier is rarer in cells.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3,}|[\x81\x83\x8d\x8f\x90\x9d]")  # Western accents come one or two at a time.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -61,23 +62,21 @@ def _encoding(path: Path, declared: str | None) -> str:
         if start.count(0) > len(start) / 4:
             return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
         if 0 in start:
-            raise InputError(f"{path} is not a table: it is neither text, Parquet nor xlsx.")
-        decoder, invalid, valid, is_latin = (
-            codecs.getincrementaldecoder("utf-8")("surrogateescape"),
-            0,
-            0,
-            False,
-        )
+            line = start.count(b"\n", 0, start.index(0)) + 1
+            raise InputError(f"{path}, line {line}: a NUL byte. This is not plain text, Parquet or xlsx.")
+        decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
+        invalid = valid = foreign = 0
         for block in itertools.chain([start], iter(lambda: file.read(BLOCK_CHARACTERS), b""), [b""]):
             if not (text := decoder.decode(block, final=not block)).isascii():
                 invalid += len(re.findall("[\udc80-\udcff]", text))
                 valid += len(re.findall("[^\0-\x7f\udc80-\udcff]", text))
-                is_latin |= bool(re.search("[\udc81\udc8d\udc8f\udc90\udc9d]", text))  # Undefined in cp1252.
-    if invalid <= valid:  # Stray bytes in UTF-8 are reported with their line when they are reached.
-        return "utf-8"
-    guess = "latin-1" if is_latin else "cp1252"
-    log.info("%s is not UTF-8; read as Western European (%s). If it is not, pass --encoding.", path, guess)
-    return guess
+                foreign += sum(map(len, _NOT_WESTERN.findall(block)))
+    if invalid <= valid:
+        return "utf-8"  # Stray bytes are reported with their line when they are reached.
+    if foreign > invalid / 4:
+        raise InputError(f"{path} is neither UTF-8 nor Western European. Name its encoding, as in --encoding=cp1251.")
+    log.info("%s is not UTF-8; read as Western European (cp1252). If it is not, pass --encoding.", path)
+    return "cp1252"
 
 
 class TextFile:

@@ -134,5 +134,5 @@ class Task:
         }
         return {
             "diverged_at": None,
-            **jax.tree.map(lambda x: np.where(np.isfinite(x), x, None).tolist(), figures),
+            **jax.tree.map(lambda x: np.where(np.isfinite(x), x, np.array(None)).tolist(), figures),
         }

@@ -120,7 +120,7 @@ def embed(old: State, fresh: State) -> State:
         return jax.device_put(merged)
 
     leaves, structure = jax.tree.flatten(fresh)
-    return structure.unflatten(map(corner, jax.tree.leaves(old), leaves))
+    return jax.tree.unflatten(structure, map(corner, jax.tree.leaves(old), leaves))
 
 
 def _checked_predictor(kernel: Callable[[State, Array, Side], Array]) -> Predict:

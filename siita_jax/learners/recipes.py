@@ -77,7 +77,8 @@ class Recipe:
     @classmethod
     def of(cls, method: str, options: Mapping[str, Any] | None = None) -> "Recipe":
         """Options that are None keep their defaults."""
-        given = {k: tuple(v) if isinstance(v, list) else v for k, v in (options or {}).items() if v is not None}
+        given: dict[str, Any] = {name: value for name, value in (options or {}).items() if value is not None}
+        given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
         known = inspect.signature(_constructor(method)).parameters
         for name, value in given.items():
             if name not in known and not any(p.kind is p.VAR_KEYWORD for p in known.values()):

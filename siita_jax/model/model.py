@@ -209,10 +209,11 @@ class Model:
     def describe(self) -> str:
         contents, schema = self._contents, self._contents.schema
         options = ", ".join(f"{name}={value}" for name, value in contents.recipe.options)
+        entries = sum(table["count"] for table in contents.history)
         lines = [
             f"method: {contents.recipe.method} ({options})",
             'value: "{}", from {:g} to {:g}'.format(schema.value, *contents.value_range),
-            f"learned: {sum(table['count'] for table in contents.history):,} entries in {int(contents.state.layout.steps):,} steps",
+            f"learned: {entries:,} entries in {int(contents.state.layout.steps):,} steps",
         ]
         for mode in schema.modes:
             lines.append(f'mode "{mode.name}": {len(mode.ids):,} ids')
@@ -221,9 +222,7 @@ class Model:
                 lines[-1] += f", by {mode.unit} from {ordered[0]} to {ordered[-1]}"
             lines += [f"  {line}" for line in mode.side.describe()] if mode.side else []
         for table in contents.history:
-            lines.append(
-                "table {name}: {count:,} entries, {blanks:,} blank values, {repeats:,} repeats".format(**table)
-            )
+            lines.append("from {name}: {count:,} entries, {blanks:,} blank values, {repeats:,} repeats".format(**table))
         return "\n".join(lines)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:

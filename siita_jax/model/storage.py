@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import json
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -164,7 +165,7 @@ def read(path: Path) -> tuple[Contents, str]:
             leaves.append(_array(archive, name).astype(expected.dtype, copy=False))
             if leaves[-1].shape != expected.shape:
                 raise ValueError(f"{name} has shape {leaves[-1].shape}, not {expected.shape}")
-        state = jax.device_put(jax.tree.structure(template).unflatten(leaves))
+        state = jax.device_put(jax.tree.unflatten(jax.tree.structure(template), leaves))
         return dataclasses.replace(contents, state=state), _revision(archive)
 
 
@@ -188,10 +189,9 @@ def locked(path: Path) -> Iterator[None]:
         raise InputError(f"Could not write in {path.parent}: {error.strerror}.") from None
     try:
         for leftover in path.parent.iterdir():  # From a writer that was killed.
-            if leftover.name.startswith(f".{path.name}.") and leftover.suffix == ".partial":
-                if leftover.stem.removeprefix(f".{path.name}.").removeprefix("checkpoint.").isdigit():
-                    with suppress(OSError):
-                        leftover.unlink()
+            if re.fullmatch(rf"\.{re.escape(path.name)}(\.checkpoint)?\.\d+\.partial", leftover.name):
+                with suppress(OSError):
+                    leftover.unlink()
         yield
     finally:
         lock.release()

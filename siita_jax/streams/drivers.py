@@ -38,7 +38,7 @@ def _layout(state: State, stream: Stream, side: Any) -> Layout:
     return new_layout([2**30 if a is None else a.shape[0] for a in matrices], side)
 
 
-def _run(scan: Any, learner: Learner, state: State, stream: Stream, side: Any, devices: Any) -> tuple[State, Info]:
+def _run(scan: Any, learner: Any, state: State, stream: Stream, side: Any, devices: Any) -> tuple[State, Info]:
     layout = _layout(state, stream, side)
     stream = dataclasses.replace(stream, entries=checked_entries(stream.entries, layout)).padded()
     mesh, side = meshes.mesh_of(devices), checked_side(side, layout)

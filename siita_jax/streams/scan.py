@@ -1,7 +1,7 @@
 """One `lax.scan` over a stream's steps, with scoring along the way. Pure."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -79,7 +79,7 @@ def scan_stream(
         window = dataclasses.replace(window, longest=len(test.entries.values), chunk=tuning().entry_chunk)
         return score(learner, state, window, side, intervals=(step == test.steps - 1) & (window.length > 0))
 
-    def advance(carry: tuple[State, Array], step: Array) -> tuple[tuple[State, Array], tuple[Info, Scores]]:
+    def advance(carry: tuple[State, Array], step: Array) -> tuple[tuple[State, Array], Any]:
         state, stopped = carry
         start, stop = stream.offsets[step], stream.offsets[step + 1]
         scores = scored(state, step) if prequential else None
@@ -87,5 +87,5 @@ def scan_stream(
         return (state, stopped | info.diverged), (info, scores or scored(state, step))
 
     stream, test = jax.tree.map(jnp.asarray, (stream, test))
-    (state, _), (infos, scores) = lax.scan(advance, (state, jnp.zeros((), bool)), jnp.arange(stream.steps))
-    return state, infos, scores
+    (state, _), history = lax.scan(advance, (state, jnp.zeros((), bool)), jnp.arange(stream.steps))
+    return state, *history

@@ -40,7 +40,7 @@ class Stream:
             Entries(indices, values, weights),
             np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32),
             longest=bucket(lengths.max()),
-            chunk=chunk_size(len(labels) // max(np.count_nonzero(lengths), 1)),
+            chunk=chunk_size(len(labels) // max(int(np.count_nonzero(lengths)), 1)),
         )
 
     @classmethod

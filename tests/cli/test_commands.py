@@ -90,9 +90,7 @@ def test_from_tables_to_predictions(siita):
     assert ",'=Café" in siita("clusters --model=m --mode=store --category=region")[0]
     assert "1,500 entries" in siita("inspect --model=m")[0]
     assert "also an input" in siita("predict --model=m --data=old.csv --out=m", 1)[1]
-    siita(
-        f"evaluate --data=old.csv {SHOP_FLAGS} --side=store=stores.csv --method=siita --setting=batch --splits=1 --out=e"
-    )
+    siita(f"evaluate --data=old.csv {SHOP_FLAGS} --side=store=stores.csv --method=siita --setting=batch --out=e")
     assert results("e")["final_test_rmse"] < 0.45
 
 

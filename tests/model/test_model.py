@@ -53,7 +53,7 @@ def test_update_takes_new_ids_features_and_categories():
     assert '"region": 4 categories' in model.describe()
     with pytest.raises(sj.InputError, match="already learned"):
         model.update(new)
-    assert model.update(new, force=True).describe().count("table the table") == 3
+    assert model.update(new, force=True).describe().count("from the table") == 3
 
 
 def test_unseen_ids_are_marked_and_use_given_features(model):

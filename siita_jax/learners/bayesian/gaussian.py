@@ -62,7 +62,7 @@ def belief(mean: Array, covariance: Array) -> Belief:
     size = mean.shape[1]
     rows, columns = triangle(size)
     loading = jnp.where(np.arange(size)[:, None] > 0, mean.T, 1)
-    spread = (rows > 0)[:, None] * take(covariance.reshape(size * size, -1), rows * size + columns)
+    spread = take(covariance.reshape(size * size, -1), rows * size + columns) * (rows > 0)[:, None]
     return Belief(mean, (take(loading, rows) * take(loading, columns)).T, spread.T, covariance[0].T)
 
 

@@ -37,7 +37,7 @@ def _predict_std(state: BayesianState, indices: Array, side: Side) -> Array:
 def _rewind(state: BayesianState) -> BayesianState:
     """Keep the posteriors as a start, and drop the evidence that the next pass would count again."""
     rows = tuple(r._replace(precision=0 * r.precision, pull=0 * r.pull) for r in state.rows)
-    return state._replace(rows=rows, values=state.values._replace(count=jnp.minimum(state.values.count, 1e-6)))
+    return state._replace(rows=rows, values=state.values._replace(entries=jnp.minimum(state.values.entries, 1e-6)))
 
 
 @compiled

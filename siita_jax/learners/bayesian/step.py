@@ -43,7 +43,7 @@ def initial_priors(settings: Settings, layout: Layout) -> tuple[Prior, ...]:
 def _priors_on_arrival(
     settings: Settings, state: BayesianState, values: Values, arrival: Arrival, window: Window
 ) -> list[Prior]:
-    old = select(arrival.first, values._replace(scale=1), state.values)
+    old = select(arrival.first, values._replace(scale=jnp.ones_like(values.scale)), state.values)
     # The shape may have grown since `init`, so the leading modes are chosen at the first step.
     first, *rest = select(arrival.first, initial_priors(settings, state.layout), state.priors)
     shift = jnp.where(arrival.gain == 1, values.level - old.level, 0)
@@ -93,7 +93,7 @@ def _learn(
 
     # With few entries to a row, factors could only fit noise, so their prior is narrowed.
     most_rows = jnp.stack([p.leads * jnp.maximum(p.observed, rows) for p, rows in zip(state.priors, touched)]).max()
-    support = jnp.clip(before.count / most_rows / _ENTRIES_PER_ROW, _LEAST_SUPPORT, 1)
+    support = jnp.clip(before.entries / most_rows / _ENTRIES_PER_ROW, _LEAST_SUPPORT, 1)
 
     def turn(state: BayesianState, mode: int) -> sweep.Turn:
         prior = state.priors[mode]
@@ -143,7 +143,7 @@ def update(settings: Settings, state: BayesianState, window: Window, side: Side)
 
     def learn(carry: tuple[BayesianState, Array]) -> tuple[BayesianState, Array]:
         arrived = tuple(_priors_on_arrival(settings, carry[0], values, arrival, window))
-        rows = when(arrival.first & (state.values.count > 0), _unobserved, carry[0].rows)
+        rows = when(arrival.first & (state.values.entries > 0), _unobserved, carry[0].rows)
         return _learn(settings, carry[0]._replace(rows=rows, values=values, priors=arrived), arrival, window, side)
 
     # Undoing a step would cost a copy of every row, so values that would overflow are refused beforehand.

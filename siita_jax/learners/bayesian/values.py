@@ -23,7 +23,7 @@ class Values(NamedTuple):
     """The model works on value − origin, which keeps float32 precise."""
 
     origin: Array
-    count: Array
+    entries: Array
     level: Array  # the recent mean, from the origin
     scale: Array  # the recent spread
     noise: Array  # σ² ÷ scale², as learning uses it
@@ -90,11 +90,11 @@ def arrive(old: Values, window: Window, forgetting: float | Array) -> tuple[Valu
     centre, own_spread = _centre_and_spread(window, new)
     # A start that is outweighed by the next step, and nothing like it, would skew every later one.
     mismatch = jnp.maximum(old.scale, jnp.abs(new.mean + centre - old.origin - old.level))
-    misled = (old.count < new.weight) & (new.weight >= _DOUBT) & (own_spread > 0) & (mismatch > _WILD * own_spread)
-    first = (old.count == 0) | misled
+    misled = (old.entries < new.weight) & (new.weight >= _DOUBT) & (own_spread > 0) & (mismatch > _WILD * own_spread)
+    first = (old.entries == 0) | misled
     old = select(first, no_values()._replace(origin=new.mean + centre), old)
 
-    count = old.count * forgetting + new.weight
+    count = old.entries * forgetting + new.weight
     arrival = Arrival(new.weight, new.weight / count, first, varies=first, usable=first)
     shift = new.mean - old.origin + centre - old.level
     spread = _STD_PER_DEVIATION * jnp.hypot(own_spread, (1 - arrival.gain) * shift)
@@ -104,7 +104,7 @@ def arrive(old: Values, window: Window, forgetting: float | Array) -> tuple[Valu
     scale = jnp.where(first, spread, arrival.blend(old.scale, spread))
     scale = jnp.where(spread > 0, scale, jnp.where(first, placeholder, old.scale))
     usable = jnp.isfinite(new.variance) & (scale > _SCALE_RANGE[0]) & (scale < _SCALE_RANGE[1])
-    values = old._replace(count=count, level=old.level + arrival.gain * shift, scale=scale)
+    values = old._replace(entries=count, level=old.level + arrival.gain * shift, scale=scale)
     return values, arrival._replace(varies=spread > 0, usable=usable)
 
 
