@@ -47,8 +47,10 @@ class Grid:
             yield Cell(data, missing, rank)
 
     def dataset(self, name: str, features: Sequence[str] | None = None) -> Dataset:
-        """By default with the paper's side information, which is that of the second mode."""
+        """By default with the paper's side information: on real data, that of the second mode."""
         data = _load(name, self.quick)
+        if features is None and name == "synthetic":
+            return data
         return data.with_features(data.modes[1:2] if features is None else features)
 
     def run(self, cell: Cell, setting: str, method: str, side: bool = True) -> Result:
@@ -85,7 +87,7 @@ class Grid:
 
 @functools.cache
 def _load(name: str, quick: bool) -> Dataset:
-    return planted((60, 40, 6), 3000) if quick and name == "synthetic" else load_dataset(name)
+    return planted((60, 40, 10), 3000) if quick and name == "synthetic" else load_dataset(name)
 
 
 @functools.lru_cache(maxsize=8)

@@ -12,7 +12,7 @@ VARIANTS = {"both": (0, 1), "user only": (0,), "movie only": (1,), "none": ()}
 
 
 def run(grid: Grid) -> Section:
-    copies = [grid.dataset("synthetic", ("user", "item"))] if grid.quick else movielens_1m_copies()
+    copies = [grid.dataset("synthetic")] if grid.quick else movielens_1m_copies()
     grid = dataclasses.replace(grid, splits=1)  # The paper shows single runs.
     rank, missing = grid.ranks[0], grid.missing[0]
     rows, panels, cases = [], [], []

@@ -110,23 +110,25 @@ def read_side(
     reading: Reading,
     non_negative: bool,
     read_ids: Callable[[Column], pl.Series],
+    must_match: bool = True,
 ) -> SideTable:
     """Read a side table for `mode`, whose ids so far are `known`; its rows join or replace those of `before`.
 
-    `chosen` picks columns, each as `column` or `column:kind`.
+    `chosen` picks columns, each as `column` or `column:kind`. Unless `must_match`, all of its ids may be new.
     """
     parted = [(pick, *pick.rpartition(":")) for pick in chosen]
     picks = dict((column, kind) if colon and kind in KINDS else (pick, "") for pick, column, colon, kind in parted)
     named_id = next((column for column, kind in picks.items() if kind == "id"), None)
     id_name = named_id or (before.id_column if before else mode)
-    table, columns = _open(source, mode, id_name, known if before is None else pl.concat([known, before.ids]), reading)
+    expected = known if before is None else pl.concat([known, before.ids])
+    table, columns = _open(source, mode, id_name, expected, reading)
     key = columns[table.find(named_id) if named_id else _id_column(table, id_name)]
     ids = read_ids(key)
     repeats = ~ids.is_first_distinct()
     contents = pl.DataFrame({str(n): column.text() for n, column in enumerate(columns)})
     if (conflicts := repeats & contents.select(pl.struct(pl.all()).is_first_distinct()).to_series()).any():
         key.fail(conflicts, "is listed before with other features. Keep one row per id.")
-    if len(known) and not (positions(known, ids) >= 0).any() and before is None:
+    if must_match and not (positions(expected, ids) >= 0).any():
         raise InputError(
             f'No id in column "{key.name}" of {table.name} (such as "{ids[0]}") is an id of "{mode}" (such as '
             f'"{known[0]}"). Ids are compared as text; to use another column, pass --side_columns={mode}=COLUMN:id.'

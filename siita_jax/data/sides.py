@@ -23,6 +23,7 @@ def with_sides(
     reading: Reading,
     non_negative: bool,
     chosen: Mapping[str, Sequence[str]] | None = None,
+    must_match: bool = True,
 ) -> Schema:
     """`chosen` picks each table's columns, and is None once a model's encoding is fixed."""
     tables = {schema.find(name): source for name, source in (sources or {}).items()}
@@ -42,6 +43,7 @@ def with_sides(
             reading.for_other_files(),
             non_negative,
             ModeReader(mode, reading).read,
+            must_match,
         )
         if mode.side is None:
             log.info('Features of "%s":\n  %s', mode.name, "\n  ".join(side.describe()))

@@ -28,6 +28,7 @@ SETTINGS = ("multi_aspect", "streaming", "batch")
 State = Any
 Decomposition = tuple[Any, list[Any]]
 _PREDICTED_AT_ONCE = 2**14
+_SMALLEST_STEP = 2**12  # Padding is skipped, so it costs nothing, and each new size costs a compilation.
 
 
 class Info(NamedTuple):
@@ -176,7 +177,7 @@ def assemble(
     def step(state: State, entries: Entries, side: Any = None) -> tuple[State, Info]:
         entries, side = checked_entries(entries, state.layout), checked_side(side, state.layout)
         count = len(entries.values)
-        room = max(count, 1) if is_traced(entries) else bucket(count)
+        room = max(count, 1) if is_traced(entries) else bucket(count, _SMALLEST_STEP)
         padded = jax.tree.map(lambda column: pad_rows(column, room), entries)
         window = Window(padded, np.int32(0), np.int32(count), room, chunk_size(room))
         after, info = run_update(state, window, side)

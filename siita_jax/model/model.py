@@ -102,9 +102,12 @@ class Model:
             return cls(learning.learn_stream(contents, events, running))
 
     def _with_features(self, schema: Schema, side: Mapping[str, Any] | None, how: Reading) -> Contents:
-        if not side and schema is self._contents.schema:
+        """Without new events, a side table may describe only ids that are still to come."""
+        has_events = schema is not self._contents.schema
+        if not side and not has_events:
             return self._contents
-        return self._contents.grown(with_sides(schema, side, how, self._contents.recipe.method == "nn_siita"))
+        non_negative = self._contents.recipe.method == "nn_siita"
+        return self._contents.grown(with_sides(schema, side, how, non_negative, must_match=has_events))
 
     def update(
         self,

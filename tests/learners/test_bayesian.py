@@ -209,4 +209,4 @@ def test_a_step_can_be_differentiated():
         state, _ = learner.step(start, sj.Entries(entries.indices[:, :2], entries.values + shift))
         return learner.predict(state, [[0, 0]])[0]
 
-    assert jax.jit(jax.grad(prediction))(0.0) == pytest.approx(1, abs=0.01)
+    assert jax.jit(jax.jacfwd(prediction))(0.0) == pytest.approx(1, abs=0.01)

@@ -51,6 +51,8 @@ def test_update_takes_new_ids_features_and_categories():
     model.update(new, side={"store": {"store": ["east 1"], "region": ["east"], "area": [70]}})
     assert model.predict(new)["prediction"].mean() == pytest.approx(17, abs=0.2)
     assert '"region": 4 categories' in model.describe()
+    with pytest.raises(sj.InputError, match="No id in column"):
+        model.update(LATE, side={"store": {"store": ["nobody"], "region": ["east"], "area": [70]}})
     with pytest.raises(sj.InputError, match="already learned"):
         model.update(new)
     assert model.update(new, force=True).describe().count("from the table") == 3
