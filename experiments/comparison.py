@@ -68,7 +68,7 @@ def compare(grid: Grid, title: str, setting: str, baselines: Sequence[str]) -> S
             named,
             "pass" if setting == "batch" else "time step",
         )
-        times.append([*report.describe(cell), *(f"{seconds(results[cell][m]):.2f}" for m in methods if m != "mean")])
+        times.append([*report.describe(cell), *(f"{seconds(results[cell][m]):.3f}" for m in methods if m != "mean")])
     blocks = [
         report.table(header, rows),
         _losses(setting, results, baselines),

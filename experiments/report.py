@@ -58,7 +58,7 @@ def seconds(result: Result) -> float:
 
 
 def shown(result: Result) -> str:
-    return f"diverged ({result['diverged']} splits)" if result["diverged"] else f"{rmse(result):.3f}"
+    return f"diverged in {result['diverged']} split(s)" if result["diverged"] else f"{rmse(result):.3f}"
 
 
 def describe(cell: Cell) -> list[str]:

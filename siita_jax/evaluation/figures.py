@@ -37,6 +37,7 @@ def draw_panels(path: Path, panels: Sequence[Panel], columns: int = 2) -> None:
     rows = -(-len(panels) // columns)
     figure = Figure((5.5 * columns, 3.6 * rows), layout="constrained")
     names = list(dict.fromkeys(name for panel in panels for name in panel.lines))
+    drawn = {}
     for number, panel in enumerate(panels, 1):
         axes = figure.add_subplot(rows, columns, number)
         for name, line in panel.lines.items():
@@ -44,13 +45,14 @@ def draw_panels(path: Path, panels: Sequence[Panel], columns: int = 2) -> None:
             if panel.log:
                 y[y <= 0] = np.nan
             x = np.arange(1, len(y) + 1) if panel.x is None else panel.x
-            axes.plot(x, y, color=f"C{names.index(name)}", label=plain(name), marker="." if len(y) < 30 else None)
+            # Dashed, since a method that has learned nothing lies exactly on it.
+            style = "k--" if name == "running mean" else f"C{names.index(name) % 10}" + (".-" if len(y) < 30 else "-")
+            (drawn[plain(name)],) = axes.plot(x, y, style)
         axes.set(title=plain(panel.title), xlabel=panel.x_label, ylabel=panel.y_label)
         axes.set_yscale("log" if panel.log else "linear")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.grid(alpha=0.3)
-        if panel.lines:
-            axes.legend(fontsize="small")
+    figure.legend(drawn.values(), drawn.keys(), loc="outside upper center", ncols=6)
     save(figure, path)
 
 

@@ -80,6 +80,26 @@ def test_aircp_follows_its_equations(float64):
     assert_factors(learner.step(state, ENTRIES, side)[0], a)
 
 
+@pytest.mark.parametrize(
+    "learner", [sj.mast(10, iterations=100, center=True), sj.aircp(10, iterations=200, center=True)]
+)
+def test_admm_stays_stable_in_float32_on_very_sparse_data(learner):
+    random, shape = np.random.default_rng(0), (300, 300, 30)
+    side = [None, np.eye(5)[random.integers(0, 5, 300)], None]
+    entries = sj.Entries(random.integers(0, shape, (400, 3)), random.integers(1, 6, 400))
+    steps = [subset(entries, (entries.indices // (30, 30, 3)).max(1) == t) for t in range(10)]
+    state, _ = sj.run_stream(learner, learner.init(KEY, shape, side), steps, side)
+    assert np.abs(learner.predict(state, random.integers(0, shape, (2000, 3)), side) - 3).max() < 5
+
+
+@pytest.mark.parametrize("make", [sj.mast, sj.aircp])
+def test_admm_takes_the_mean_of_a_repeated_cell(float64, make):
+    learner = make(RANK, eta=0.1, iterations=12, tolerance=0)
+    repeated = sj.Entries(np.tile(ENTRIES.indices, (4, 1)), np.tile(ENTRIES.values, 4))
+    once, four_times = (learner.step(learner.init(KEY, SHAPE), entries)[0] for entries in (ENTRIES, repeated))
+    assert_factors(four_times, once.factors)
+
+
 def coefficients(a, b, t, ridge):
     h = (a[:, None] * b)[SEEN[..., t]]
     return np.linalg.solve(ridge * EYE + h.T @ h, h.T @ TENSOR[..., t][SEEN[..., t]])

@@ -7,6 +7,7 @@ its products with the factors need only the entries and R × R Gram matrices.
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,6 +19,7 @@ from siita_jax.learners.baselines.cp import Factors, product, weighted_residual,
 PENALTY_GROWTH = 1.05
 PENALTY_CAP = 1e6
 EPSILON = 1e-5
+ROUNDING = 300  # Machine epsilons.
 
 
 class Problem(NamedTuple):
@@ -29,6 +31,22 @@ class Problem(NamedTuple):
     old: Factors
     forgetting: Any
     ridge: Any
+
+
+def averaging_repeats(window: Window) -> Window:
+    """The same entries, weighted so that no cell counts more than once.
+
+    The filled tensor has one value per cell. Adding each repeat's residual would overshoot it, and diverge.
+    """
+    entries = window.read(0, window.longest)
+    if window.axis is not None:  # Repeats may lie on different devices.
+        entries = jax.lax.all_gather(entries, window.axis, tiled=True)
+    order = jnp.lexsort([*entries.indices.T, entries.weights == 0])
+    indices, values, weights = (column[order] for column in entries)
+    cell = jnp.cumsum((indices != jnp.roll(indices, 1, axis=0)).any(axis=1))
+    cell -= cell[0]
+    shares = weights / jnp.maximum(jax.ops.segment_sum(weights, cell, len(cell))[cell], 1)
+    return Window(Entries(indices, values, shares), 0, jnp.sum(weights > 0), len(cell), window.chunk)
 
 
 def _gram(left: Sequence[Array], right: Sequence[Array], mode: int = -1) -> Array:
@@ -70,8 +88,11 @@ def _update_factor(
         + pull
     )
     gram = _gram(factors, factors, mode)
-    # A Gram matrix is singular to rounding once its components align, and η may be far below that.
-    gram += jnp.diag(eta + problem.ridge + 4 * jnp.finfo(gram.dtype).eps * jnp.diag(gram))
+    # A Gram matrix is singular to rounding once its components align, and η may be far below that. A slight
+    # pull towards the current factor keeps the solve stable, and leaves the fixed points where they are.
+    damping = ROUNDING * jnp.finfo(gram.dtype).eps * jnp.trace(gram)
+    gram += (eta + problem.ridge + damping) * jnp.eye(len(gram))
+    target += damping * factors[mode]
     for_old = gram - (1 - problem.forgetting) * _gram(old_rows, old_rows, mode)
     return jnp.where(old > 0, target @ jnp.linalg.inv(for_old), target @ jnp.linalg.inv(gram))
 

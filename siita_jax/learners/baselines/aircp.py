@@ -21,13 +21,15 @@ def _dense(features: Features | None) -> Array | None:
     return None if features is None else times(features, jnp.eye(features.shape[1]))
 
 
-def _smooth(features: Array | None, target: Array, shift: Array, alpha: float | Array) -> Array:
-    """(shift·I + αL)⁻¹·target for the Laplacian L of A·Aᵀ, by Woodbury's identity, so L is never built."""
+def _smooth(features: Array | None, point: Array, eta: Array, alpha: float | Array) -> Array:
+    """((η + ε)I + αL)⁻¹·η·point for the Laplacian L of A·Aᵀ, by Woodbury's identity, so L is never built."""
     if features is None:
-        return target / shift
+        return eta * point / (eta + admm.EPSILON)
     # Absolute values change nothing for non-negative features, and keep L semidefinite for the others.
-    degrees = jnp.abs(features) @ jnp.abs(features).sum(0)
-    diagonal = (shift + alpha * degrees * (1 + 100 * jnp.finfo(target.dtype).eps))[:, None]
+    degrees = alpha * (jnp.abs(features) @ jnp.abs(features).sum(0))[:, None]
+    # L is singular, so an η lost in the rounding of the degrees would make the system so too.
+    eta += admm.ROUNDING * jnp.finfo(point.dtype).eps * degrees
+    diagonal, target = eta + admm.EPSILON + degrees, eta * point
     scaled = features / diagonal
     capacitance = jnp.eye(features.shape[1]) - alpha * features.T @ scaled
     return target / diagonal + alpha * scaled @ jnp.linalg.solve(capacitance, scaled.T @ target)
@@ -54,12 +56,12 @@ def aircp(
         ridge = admm.EPSILON + (shape.max() ** -0.5 if l2 is None else l2)
         live = [(jnp.arange(len(a)) < rows).astype(a.dtype)[:, None] for a, rows in zip(state.factors, shape)]
         nothing = tuple(map(jnp.zeros_like, state.factors)), tuple(map(jnp.zeros_like, live))
-        problem = admm.Problem(window, offset, *nothing, 1.0, ridge)
+        problem = admm.Problem(admm.averaging_repeats(window), offset, *nothing, 1.0, ridge)
         factors = admm.solve(
             problem,
             tuple(a * mask for a, mask in zip(state.factors, live)),
             admm.constant_fill(problem, live, state.factors[0].shape[1]),
-            lambda n, m, eta: _smooth(features[n], eta * m, eta + admm.EPSILON, weight),
+            lambda n, m, eta: _smooth(features[n], m, eta, weight),
             eta,
             iterations,
             tolerance,

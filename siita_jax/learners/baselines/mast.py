@@ -47,7 +47,9 @@ def mast(
         extent = window.max(lambda chunk: chunk.indices + 1, state.memory)
         old, live = _below(state.memory, state.factors), _below(extent, state.factors)
         first = state.memory.max() == 0
-        problem = admm.Problem(window, offset, _rows_in_box(state), old, forgetting, first * admm.EPSILON)
+        problem = admm.Problem(
+            admm.averaging_repeats(window), offset, _rows_in_box(state), old, forgetting, first * admm.EPSILON
+        )
         start = _rows_in_box(state._replace(memory=extent))
         fill = tuple(first * part for part in admm.constant_fill(problem, live, start[0].shape[1]))
         fitted = admm.solve(
