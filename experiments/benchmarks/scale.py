@@ -80,7 +80,7 @@ def _step_seconds(rows: int, steps: int) -> float:
 def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     commands = _commands(scratch, (10**4, 10**5) if quick else (10**6, 10**7))
     sizes = (1000, 10_000) if quick else (10_000, 1_000_000)
-    small, large = (_step_seconds(rows, 20 if quick else 200) for rows in sizes)
+    small, large = (_step_seconds(rows, 20 if quick else 125) for rows in sizes)
     steps = [
         [f"{rows:,}", f"{1000 * seconds:.1f}", f"{seconds / small:.2f}×"]
         for rows, seconds in zip(sizes, (small, large))

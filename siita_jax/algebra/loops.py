@@ -57,6 +57,14 @@ def over_chunks(count: ArrayLike, bound: int, size: int, body: Callable[[Array, 
     return repeat(chunks, -(-bound // size), lambda chunk, now: body(chunk * size, now), carry)
 
 
+def after(result: Array, count: Array) -> Array:
+    """`count`, made to depend on an earlier loop's `result`.
+
+    If one loop reads a table that the next overwrites, and nothing orders the two, XLA copies the whole table.
+    """
+    return jnp.where(jnp.isnan(result.ravel()[0]), 0, count)
+
+
 def all_finite(tree: Any) -> Array:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 

@@ -4,7 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from siita_jax.algebra.entries import Entries, Window
 from siita_jax.algebra.loops import repeat, select, when
@@ -73,14 +73,12 @@ def _refitted_priors(settings: Settings, state: BayesianState, side: Side, allow
         unit, trust = state.values.units(mode, settings.size), state.values.trust(rows.noise)
         return priors.fit(prior, rows, side[mode], hyper, unit, trust, mode == settings.time_mode)
 
-    return tuple(
-        when(
-            allowed & (prior.credit * _ROWS_PER_ENTRY + _SHORT_MODE >= rows),
-            functools.partial(refit, mode),
-            prior,
-        )
-        for mode, (prior, rows) in enumerate(zip(state.priors, state.layout.capacity))
-    )
+    def refit_if_due(mode: int, prior: Prior) -> Prior:
+        due = allowed & (prior.credit * _ROWS_PER_ENTRY + _SHORT_MODE >= state.layout.capacity[mode])
+        # Not `when`: XLA would hoist the pass over all rows out of that loop, and run it at every sweep.
+        return lax.cond(due, functools.partial(refit, mode), lambda prior: prior, prior)
+
+    return tuple(refit_if_due(mode, prior) for mode, prior in enumerate(state.priors))
 
 
 def _learn(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from siita_jax.algebra.entries import Entries, Window, add_rows, set_rows, take
+from siita_jax.algebra.loops import after
 from siita_jax.algebra.side import Features
 from siita_jax.learners.bayesian import cells, gaussian
 from siita_jax.learners.bayesian.queue import visit
@@ -59,12 +60,11 @@ def open_rows(rows: Rows, turn: Turn, window: Window, seed: Array, step: Array, 
         )
 
     def stamp(rows: Rows, index: Array) -> Rows:
-        # Unless the new stamps depend on the aged evidence, XLA copies whole tables to keep the old ones readable.
-        index = jnp.where(jnp.isnan(take(rows.pull, index)[:, 0]), len(rows.queue), index)
         noise = set_rows(rows.noise, index, turn.values.noise_variance)
         return rows._replace(noise=noise, written=set_rows(rows.written, index, step))
 
-    return visit(visit(rows, turn.touched, window, age_and_start), turn.touched, window, stamp)
+    rows = visit(rows, turn.touched, window, age_and_start)
+    return visit(rows, after(rows.pull, turn.touched), window, stamp)
 
 
 def _add_per_row(tables: Sequence[Array], index: Array, terms: Sequence[Array], long: bool) -> list[Array]:
@@ -98,7 +98,7 @@ def collect(modes: Sequence[Rows], mode: int, turn: Turn, window: Window) -> Row
         mean, *tables = rows.belief
         return rows._replace(belief=Belief(mean, *(set_rows(table, index, 0) for table in tables)))
 
-    own = visit(modes[mode], turn.touched, window, clear)
+    own = visit(modes[mode], after(modes[mode - 1].belief.mean, turn.touched), window, clear)
     mean, *tables = own.belief
 
     def add_chunk(sums: list[Array], chunk: Entries) -> list[Array]:
