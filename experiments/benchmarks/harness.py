@@ -62,7 +62,8 @@ def run(name: str, out: str, quick: bool) -> None:
     """Write `<name>.md`, and any figure, into `out`."""
     with tempfile.TemporaryDirectory() as scratch:
         blocks = importlib.import_module(f"experiments.benchmarks.{name}").run(Path(out), Path(scratch), quick)
-    machine = f"{len(os.sched_getaffinity(0))} {platform.machine()} core(s), Python {platform.python_version()}, JAX {jax.__version__}"
+    cores = f"{len(os.sched_getaffinity(0))} {platform.machine()} core(s)"
+    machine = f"{cores}, Python {platform.python_version()}, JAX {jax.__version__}"
     command = f"python launch.py --benchmark={name}{' --quick' * quick}"
     content = "\n\n".join([*blocks, f"Measured by `{command}` on {machine}, on the {jax.default_backend()}."]) + "\n"
     with atomic_write(Path(out) / f"{name}.md") as file:
