@@ -88,17 +88,20 @@ def _contest(data: Dataset, contenders: dict[str, list[dict[str, Any]]], scratch
 
 def _plot(path: Path, contests: dict[str, dict[str, dict[str, Any]]]) -> None:
     figure = Figure((4 * len(contests), 3.6), layout="constrained")
+    names, drawn = list(RATINGS | SALES), {}
     for axes, (title, results) in zip(figure.subplots(1, len(contests), squeeze=False)[0], contests.items()):
         for name, result in results.items():
-            point = result["fit_seconds"], result["rmse"]
-            axes.plot(*point, "o", color="C3" if name == "bayesian" else "C0")
-            axes.annotate(name, point, (0, 6), textcoords="offset points", ha="center")
+            style = "*k" if name == "bayesian" else f"{'osD^v'[names.index(name) - 1]}C{names.index(name) - 1}"
+            (drawn[name],) = axes.plot(
+                result["fit_seconds"], result["rmse"], style, markersize=14 if "*" in style else 7
+            )
         axes.set(title=title, xscale="log", xlabel="warm fit (seconds)", ylabel="test RMSE")
         axes.margins(0.2)
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
         axes.xaxis.set_minor_formatter("")
         axes.grid(alpha=0.3)
+    figure.legend(drawn.values(), drawn.keys(), loc="outside upper center", ncols=len(drawn))
     save(figure, path)
 
 
