@@ -36,11 +36,11 @@ def movielens_1m_copies() -> list[Dataset]:
     return [dataclasses.replace(tail, name="ml-1m (partial: last 20%)"), untimed_movielens_1m()]
 
 
-def orange_juice() -> Dataset:
-    """Log unit sales by store, brand and week (Montgomery 1997, from the R package bayesm)."""
+def orange_juice(method: str = "bayesian") -> Dataset:
+    """Log unit sales by store, brand and week (Montgomery 1997, from the R package bayesm), encoded for `method`."""
     folder = _folder("orange-juice")
     if not folder.is_dir():
         raise InputError(f"Put sales.csv (store, brand, week, logmove) and stores.csv in {folder}; see docs/data.md.")
     schema = new_schema(None, ["store", "brand", "week:step"], "logmove", Reading())
-    data = table_dataset(folder / "sales.csv", schema, {"store": folder / "stores.csv"}, {}, Reading(), "bayesian")
+    data = table_dataset(folder / "sales.csv", schema, {"store": folder / "stores.csv"}, {}, Reading(), method)
     return dataclasses.replace(data, name="orange-juice")
