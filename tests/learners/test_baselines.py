@@ -1,9 +1,11 @@
 """Each baseline against its equations on dense arrays, and on a planted CP tensor."""
 
+import jax
 import numpy as np
 import pytest
 
 import siita_jax as sj
+from siita_jax.learners.baselines.mast import shrink_singular_values
 from tests.problems import KEY, by_slice, dense_cp, relative_error, sample, subset
 
 SHAPE, RANK, EYE = (8, 7, 5), 2, np.eye(2)
@@ -90,6 +92,16 @@ def test_admm_stays_stable_in_float32_on_very_sparse_data(learner):
     steps = [subset(entries, (entries.indices // (30, 30, 3)).max(1) == t) for t in range(10)]
     state, _ = sj.run_stream(learner, learner.init(KEY, shape, side), steps, side)
     assert np.abs(learner.predict(state, random.integers(0, shape, (2000, 3)), side) - 3).max() < 5
+
+
+def test_singular_values_shrink_even_when_components_have_died_away():
+    random = np.random.default_rng(0)
+    sizes = 10 ** random.uniform(-24, 1, (20_000, 1, 10))
+    matrices = (random.normal(size=(20_000, 4, 1)) * sizes).astype(np.float32)
+    matrices[0] = 0
+    u, s, vt = np.linalg.svd(matrices.astype(float), full_matrices=False)
+    shrunk = jax.jit(jax.vmap(shrink_singular_values, (0, None)))(matrices, 0.5)
+    np.testing.assert_allclose(shrunk, u * np.maximum(s - 0.5, 0)[:, None] @ vt, atol=1e-4)
 
 
 @pytest.mark.parametrize("make", [sj.mast, sj.aircp])

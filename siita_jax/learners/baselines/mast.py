@@ -13,9 +13,12 @@ from siita_jax.learners.baselines import admm
 from siita_jax.learners.baselines.cp import CPState, Factors, cp_learner
 
 
-def _shrink_singular_values(matrix: Array, by: Array) -> Array:
-    squares, vectors = jnp.linalg.eigh(matrix.T @ matrix)
-    kept = jnp.maximum(1 - by / jnp.sqrt(jnp.maximum(squares, 1e-30)), 0)
+def shrink_singular_values(matrix: Array, by: Array) -> Array:
+    gram = matrix.T @ matrix
+    size, floor = jnp.maximum(jnp.trace(gram), 1e-30), jnp.finfo(gram.dtype).eps
+    # Components that have died away underflow inside `eigh`, which then returns NaN; so it gets a floor.
+    shares, vectors = jnp.linalg.eigh(gram / size + floor * jnp.eye(len(gram)))
+    kept = jnp.maximum(1 - by / jnp.sqrt(jnp.maximum(size * (shares - floor), 1e-30)), 0)
     return matrix @ ((vectors * kept) @ vectors.T)
 
 
@@ -56,7 +59,7 @@ def mast(
             problem,
             start,
             fill,
-            lambda _, m, eta: _shrink_singular_values(m, alpha / eta),
+            lambda _, m, eta: shrink_singular_values(m, alpha / eta),
             eta,
             iterations,
             tolerance,
