@@ -81,9 +81,11 @@ def run(grid: Grid) -> Section:
             )
             for variant, steps in tops.items()
         }
+        first = {variant: table[0].tolist() for variant, table in purity.items()}
+        means = {variant: table.mean(1).tolist() for variant, table in purity.items()}
         panels += [
-            Panel(f"{name}, w = {SIZES[0]}", "time step", "average purity", {v: p[0] for v, p in purity.items()}),
-            Panel(name, "w", "mean average purity", {v: p.mean(1) for v, p in purity.items()}, SIZES),
+            Panel(f"{name}, w = {SIZES[0]}", "time step", "average purity", first),
+            Panel(name, "w", "mean average purity", means, SIZES),
         ]
         rows += [[name, rank, w, None, *(f"{p[n].mean():.3f}" for p in purity.values())] for n, w in enumerate(SIZES)]
         examples += [row for v in list(tops)[:2] for row in _examples(data, v, np.array(tops[v][-1])[:, : SIZES[0]])]

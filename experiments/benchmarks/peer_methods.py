@@ -26,7 +26,7 @@ class Problem(NamedTuple):
 Contender = tuple[Callable[[], Any], Callable[[Any, np.ndarray], Any]]
 
 
-def bayesian(problem: Problem, batch: bool = False) -> Contender:
+def bayesian(problem: Problem) -> Contender:
     import jax
 
     import siita_jax as sj
@@ -39,8 +39,7 @@ def bayesian(problem: Problem, batch: bool = False) -> Contender:
 
     def fit() -> Any:
         state = learner.init(jax.random.key(0), problem.shape, side)
-        run = sj.run_batch(learner, state, entries, side) if batch else sj.run_stream(learner, state, stream, side)
-        return jax.block_until_ready(run[0])
+        return jax.block_until_ready(sj.run_stream(learner, state, stream, side)[0])
 
     return fit, lambda state, cells: learner.predict(state, cells, side)
 

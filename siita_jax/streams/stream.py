@@ -39,7 +39,7 @@ class Stream:
         return cls(
             Entries(indices, values, weights),
             np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32),
-            longest=bucket(lengths.max()),
+            longest=bucket(int(lengths.max())),
             chunk=chunk_size(len(labels) // max(int(np.count_nonzero(lengths)), 1)),
         )
 

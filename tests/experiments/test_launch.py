@@ -23,7 +23,7 @@ def test_quick_runs_every_experiment_and_resumes(tmp_path, monkeypatch):
     launch.launch(arguments)
     report = (tmp_path / "report.md").read_text()
     assert report.count("\n## ") == len(launch.EXPERIMENTS)
-    assert len(re.findall(r"\| \d\.\d{3} \| diverged in 2 ", report)) == 3
+    assert len(re.findall(r"\| \d\.\d{3} \| diverged in 2 ", report)) == report.count("diverged") == 3
     assert all((tmp_path / name).stat().st_size > 10_000 for name in re.findall(r"\((\w+\.png)\)", report))
 
     cells = []
