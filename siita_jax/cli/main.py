@@ -5,14 +5,24 @@ import io
 import logging
 import os
 import sys
+import traceback
 from collections.abc import Callable, Sequence
 
 from siita_jax.cli.flags import VERBS, overview, parse
 from siita_jax.errors import InputError, SiitaError
 
+_PEER_LOST = "another process has stopped. Run the command again on all hosts to resume."
 
-def _lost_a_peer(error: Exception) -> bool:
-    return any(word in str(error).lower() for word in ("gloo", "nccl", "coordination service"))
+
+def _on_several_hosts() -> bool:
+    return "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()
+
+
+def _failed(message: str, status: int = 1) -> int:
+    print(f"siita: {message}", file=sys.stderr, flush=True)
+    if _on_several_hosts():
+        os._exit(status)  # A normal exit would wait minutes for the other hosts, while they wait for this one.
+    return status
 
 
 def guarded(action: Callable[[], None]) -> int:
@@ -29,19 +39,14 @@ def guarded(action: Callable[[], None]) -> int:
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (SiitaError, OSError, MemoryError) as error:
-        print(f"siita: {str(error) or 'out of memory'}", file=sys.stderr)
-        return 1
-    except (RuntimeError, ValueError) as error:
-        if not _lost_a_peer(error):
-            raise
-        print(
-            "siita: another process has stopped. Run the command again on all hosts to resume.",
-            file=sys.stderr,
-        )
-        os._exit(1)  # A normal exit would wait for the dead process.
+        return _failed(str(error) or "out of memory")
     except KeyboardInterrupt:
-        print("siita: interrupted", file=sys.stderr)
-        return 130
+        return _failed("interrupted", 130)
+    except Exception as error:
+        if not _on_several_hosts():
+            raise
+        lost_a_peer = any(word in str(error).lower() for word in ("gloo", "nccl", "coordination service"))
+        return _failed(_PEER_LOST if lost_a_peer else traceback.format_exc())
     finally:
         log.removeHandler(handler)
         log.setLevel(before[0])

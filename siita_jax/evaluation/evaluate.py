@@ -33,6 +33,7 @@ class Runner:
         self._start, self._run = _programs(plan, self._mesh)
 
     def _arguments(self, state: Any, train: Stream, test: Stream) -> Any:
+        meshes.require_same_on_all_hosts((self._knobs, train, test, self.task.side), self._mesh)
         return jax.block_until_ready(meshes.placed((self._knobs, state, train, test, self.task.side), self._mesh))
 
     def _timed(self, state: Any, train: Stream, test: Stream) -> tuple[Any, float]:

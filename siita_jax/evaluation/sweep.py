@@ -57,6 +57,7 @@ def _execute(task: Task, runs: Sequence[Run], mesh: Mesh) -> Iterator[tuple[Run,
             turn = members[first : first + size]
             inputs = [(knobs, split(*run[1:])) for run, knobs in turn + turn[:1] * (size - len(turn))]
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *inputs)
+            meshes.require_same_on_all_hosts((stacked, task.side), mesh)
             results = jax.device_get(meshes.local(execute(meshes.place(stacked, mesh, meshes.SHARDED), side)))
             for position, (run, _) in enumerate(turn):
                 yield run, task.summarise(*jax.tree.map(lambda leaf, at=position: leaf[at], results))

@@ -46,6 +46,7 @@ def _run(scan: Any, learner: Any, state: State, stream: Stream, side: Any, devic
     def execute(stream: Stream) -> tuple[State, Info]:
         if mesh is None:
             return _program(scan, learner, None)(state, stream, side)
+        meshes.require_same_on_all_hosts((stream, side), mesh)
         return meshes.local(_program(scan, learner, mesh)(*meshes.placed((state, stream, side), mesh)))
 
     after, infos = execute(stream)

@@ -1,16 +1,19 @@
 """Sharing each step's entries among devices, on one host or several. The state is replicated."""
 
 import dataclasses
+import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from siita_jax.algebra.compilation import bucket
 from siita_jax.algebra.entries import Entries
+from siita_jax.errors import InputError
 from siita_jax.streams.stream import Stream
 
 AXIS = "devices"
@@ -63,6 +66,18 @@ def place(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
 def local(tree: Any) -> Any:
     """This process's copy of replicated results."""
     return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf.addressable_data(0))), tree)
+
+
+def require_same_on_all_hosts(tree: Any, mesh: Mesh | None) -> None:
+    """Each host takes its share from its own copy, so copies that differ would be mixed without a sign."""
+    if mesh is None or not mesh.is_multi_process:
+        return
+    checksum = 0
+    for leaf in jax.tree.leaves(tree):
+        checksum = zlib.crc32(np.ascontiguousarray(leaf).data, checksum)
+    checksums = place(np.full(mesh.size, checksum, np.uint32), mesh, SHARDED)
+    if local(jax.jit(jnp.ptp, out_shardings=NamedSharding(mesh, REPLICATED))(checksums)):
+        raise InputError("The hosts differ in their input. Give all the same flags, data, model and output folder.")
 
 
 def _is_stream(node: Any) -> bool:

@@ -21,15 +21,14 @@ learning.run_stream = lambda *a, **k: os.kill(os.getpid(), 9) if len(calls) == 2
 
 @pytest.fixture
 def pair(spawn):
-    def run(command, preludes=("", "")):
+    def run(command, preludes=("", ""), own_flags=("", "")):
         with socket.socket() as free:
             free.bind(("127.0.0.1", 0))
             hosts = f"--coordinator=127.0.0.1:{free.getsockname()[1]} --processes=2 --peer_timeout=10"
         processes = [
-            spawn(f"{command} {hosts} --process={n}", prelude, no_proxy="127.0.0.1")
-            for n, prelude in enumerate(preludes)
+            spawn(f"{command} {hosts} --process={n} {own_flags[n]}", preludes[n], no_proxy="127.0.0.1") for n in (0, 1)
         ]
-        return [(process.communicate(timeout=240)[0], process.returncode) for process in processes]
+        return [(process.communicate(timeout=150)[0], process.returncode) for process in processes]
 
     return run
 
@@ -58,3 +57,16 @@ def test_when_a_process_dies_the_other_fails_and_the_run_resumes(pair, tmp_path)
     assert "after 2 batches" in first
     models = sj.Model.load(tmp_path / "m"), sj.Model.fit(sales, **SHOP, rank=2)
     np.testing.assert_allclose(*(model.predict(sales)["prediction"] for model in models), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("second_table", "message"), [("other.csv", "hosts differ in their input"), ("absent.csv", "Could not read")]
+)
+def test_a_host_with_other_input_stops_both(pair, tmp_path, second_table, message):
+    for seed, name in enumerate(["sales.csv", "other.csv"]):
+        shop(seed=seed)[0].write_csv(tmp_path / name)
+    command = f"fit {SHOP_FLAGS} --method=siita --model=m"
+    (first, status), (second, other_status) = pair(command, own_flags=("--data=sales.csv", f"--data={second_table}"))
+    assert 0 not in (status, other_status)
+    assert message in first + second
+    assert not (tmp_path / "m").exists()
