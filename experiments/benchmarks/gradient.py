@@ -1,6 +1,7 @@
 """One SIITA gradient on a million entries: chunked, whole-batch, and as a fused compiled loop."""
 
 import functools
+import os
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,10 @@ import numpy as np
 from experiments import report
 from experiments.benchmarks.harness import best_seconds, in_process
 from siita_jax.algebra import tucker
-from siita_jax.algebra.compilation import program, tuning
-from siita_jax.algebra.entries import Entries, Window
+from siita_jax.algebra.compilation import program
+from siita_jax.algebra.entries import Entries
+from siita_jax.streams import mesh as meshes
+from siita_jax.streams.stream import Stream
 
 SHAPE = (6040, 3952, 149)
 RANKS = (3, 5, 10)
@@ -68,28 +71,26 @@ def _whole_batch_loss(params: tucker.Params, entries: Entries) -> jax.Array:
     return 0.5 * jnp.sum((tucker.contract(params.core, rows) - entries.values) ** 2)
 
 
-def _chunked(params: tucker.Params, window: Window) -> tucker.Params:
-    return tucker.loss_and_gradient(params, window, [None] * 3, tucker.Penalty(0, [0] * 3), tucker.half_squared_error)[
-        1
-    ]
+def _chunked(params: tucker.Params, stream: Stream) -> tucker.Params:
+    window, no_penalty = stream.window(*stream.offsets), tucker.Penalty(0, [0] * 3)
+    _, gradient = tucker.loss_and_gradient(params, window, [None] * 3, no_penalty, tucker.half_squared_error)
+    return gradient
 
 
 def measure(count: int) -> dict[str, Any]:
-    """Milliseconds per rank and kernel. The kernels must agree on the gradient."""
-    random = np.random.default_rng(0)
-    indices, values = (
-        random.integers(0, SHAPE, (count, 3), np.uint32),
-        random.standard_normal(count, np.float32),
-    )
-    entries = jax.device_put(Entries(indices.astype(np.int32), values))
-    window = Window(entries, 0, count, count, tuning().entry_chunk)
+    """Milliseconds per rank and kernel, with a device per core. The kernels must agree on the gradient."""
+    jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
+    mesh, random = meshes.mesh_of(jax.devices("cpu")), np.random.default_rng(0)
+    indices, values = random.integers(0, SHAPE, (count, 3), np.uint32), random.standard_normal(count, np.float32)
+    entries = Entries(indices.astype(np.int32), values)
     results = {}
     for rank in RANKS:
         core, *factors = (random.random(size, np.float32) / rank for size in [(rank,) * 3, *((n, rank) for n in SHAPE)])
-        params = jax.device_put(tucker.Params(core, tuple(factors)))
+        params = tucker.Params(core, tuple(factors))
+        shared_out = meshes.placed((params, Stream.from_steps([entries])), mesh)
         kernels = {
-            "chunked": functools.partial(program(_chunked), params, window),
-            "whole": functools.partial(jax.jit(jax.grad(_whole_batch_loss)), params, entries),
+            "chunked": functools.partial(program(meshes.over(mesh, _chunked)), *shared_out),
+            "whole": functools.partial(jax.jit(jax.grad(_whole_batch_loss)), *jax.device_put((params, entries))),
             "fused": functools.partial(_fused_loop(rank), core, *factors, indices, values),
         }
         for kernel in kernels.values():
@@ -125,5 +126,8 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         "numba loop, ms",
         "Our speed-up",
     ]
-    note = f"{count:,} entries of a {SHAPE} tensor in float32, best of five. The numba loop has one thread."
+    note = f"""\
+{count:,} entries of a {SHAPE} tensor in float32, best of five. On all cores the chunked kernel shares the entries
+among a CPU device per core, as `--devices` does, and XLA threads the whole-batch gradient.
+The numba loop has one thread."""
     return ["# The SIITA gradient", note, report.table(header, rows)]
