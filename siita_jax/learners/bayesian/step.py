@@ -1,11 +1,13 @@
 """One step: list the touched rows, sweep over the modes, and refit the noise and the priors."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from siita_jax.algebra.compilation import tuning
 from siita_jax.algebra.entries import Entries, Window
 from siita_jax.algebra.loops import repeat, select, when
 from siita_jax.algebra.side import Side
@@ -137,6 +139,8 @@ def _unobserved(modes: tuple[Rows, ...]) -> tuple[Rows, ...]:
 
 
 def update(settings: Settings, state: BayesianState, window: Window, side: Side) -> tuple[BayesianState, Info]:
+    # Each entry brings several packed matrices, so fewer entries fill the cache.
+    window = dataclasses.replace(window, chunk=min(window.chunk, tuning().entry_chunk // 4))
     values, arrival = arrive(state.values, window, settings.forgetting)
 
     def learn(carry: tuple[BayesianState, Array]) -> tuple[BayesianState, Array]:
