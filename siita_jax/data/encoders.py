@@ -9,9 +9,11 @@ from siita_jax.data.ids import as_text
 from siita_jax.data.numbers import NumberReader, is_numeric
 from siita_jax.data.reading import log
 from siita_jax.data.tables import Column
+from siita_jax.errors import InputError
 
 KINDS = ("id", "name", "number", "category", "code", "list")
 _BLANKS = ["na", "n/a", "#n/a", "nan", "null", "none", "-", "?"]  # In a column of numbers only.
+_FAILED_NUMBER = r"^(#[A-Z/0]+[!?]|(?i)[+-]?inf(inity)?)$"  # Such as a spreadsheet's #DIV/0!
 _MAX_CODES = 32
 _CLIP = 5.0  # Standard deviations; one wild attribute should not throw a row's predictions.
 
@@ -40,21 +42,28 @@ def guess_kind(column: Column) -> str | None:
         return None
     if text.str.contains("|", literal=True).mean() > 0.01:  # type: ignore[operator]
         return "list"
-    numeric = is_numeric(numbers)
-    if len(numbers) and not numbers.str.contains(r"^0\d+$").any():
+    numeric, distinct = is_numeric(numbers), text.n_unique()
+    name_like = distinct == len(text) > 1 or distinct > max(len(text) / 2, 20)
+    if numeric.any() and not numbers.str.contains(r"^0\d+$").any():
         if numeric.all():
             few = 2 < numbers.n_unique() <= min(_MAX_CODES, len(numbers) / 10)
             return "code" if few and numbers.str.contains(r"^-?\d+([.,]0+)?$").all() else "number"
-        if numeric.sum() >= 0.9 * len(numbers):
+        mostly = numeric.sum() >= 0.9 * len(numbers)
+        # Reading these as numbers reports the bad cell, where a guess would drop the column or mangle it.
+        if (mostly and name_like) or (numeric | numbers.str.contains(_FAILED_NUMBER)).all():
+            return "number"
+        if mostly:
             log.info('Column "%s" is mostly numbers, but holds "%s".', column.name, numbers.filter(~numeric)[0])
-    distinct = text.n_unique()
-    return "name" if distinct == len(text) > 1 or distinct > max(len(text) / 2, 20) else "category"
+    return "name" if name_like else "category"
 
 
 def new_encoder(column: Column, kind: str, reader: NumberReader) -> Encoder:
     if kind not in ("number", "code"):
         return Encoder(column.name, kind)
-    numbers = reader.read(_number_cells(column))
+    try:
+        numbers = reader.read(_number_cells(column))
+    except InputError as error:
+        raise InputError(f"{error} To skip the column or give it another kind, use --side_columns.") from None
     numbers = np.zeros(1) if np.isnan(numbers).all() else numbers[~np.isnan(numbers)]
     return Encoder(column.name, kind, float(numbers.mean()), float(numbers.std()) or 1.0, float(numbers.min()))
 

@@ -10,6 +10,8 @@ from siita_jax.data.reading import Reading
 KNOWN = pl.Series(["1", "2", "3", "4"])
 TABLE = "title,movie,year,studio,genres\nA,1,1990,x,a|b\nB,2,NA,y,b\nC,3,2010,x,\nD,4,,,c\n"
 
+ONE_DIRTY_CELL = "movie,x,kind\n1,about 3,a\n" + "".join(f"{n},{n}.5,b\n" for n in range(2, 13))
+
 
 @pytest.fixture
 def side(tmp_path):
@@ -48,6 +50,7 @@ def test_later_rows_keep_the_encoding_and_may_bring_categories(side):
 
 def test_columns_can_be_picked(side):
     assert side(chosen=["year:category"]).features[1:].to_list() == ["1=1990", "1=NA", "1=2010"]
+    assert side(ONE_DIRTY_CELL, chosen=["kind"]).features[1:].to_list() == ["0=a", "0=b"]
 
 
 def test_the_modes_name_among_the_values_is_no_header(side):
@@ -65,6 +68,9 @@ def test_a_table_without_a_header_keeps_its_first_row(side):
         ("movie,x\n01,a\n02,a\n", "No id in column"),
         ("movie,x\n1,a\n1,b\n", "line 3.*listed before"),
         ("movie,x\n", "no rows"),
+        ("movie,x\n1,0.5\n2,#DIV/0!\n3,1.5\n", "line 3.*not a finite number"),
+        ("movie,x\n1,0.5\n2,0.5\n3,-Inf\n", "line 4.*not a finite number"),
+        (ONE_DIRTY_CELL, 'line 2: "about 3".*--side_columns'),
     ],
 )
 def test_bad_side_tables_are_refused(side, content, message):
