@@ -52,8 +52,10 @@ def launch(arguments: list[str]) -> None:
         arguments = absl_flags.FlagValues().read_flags_from_files(arguments)
     except absl_flags.Error as error:
         raise InputError(str(error)) from None
-    if "--experiment=sweep" in arguments:
-        return cli.dispatch(["sweep", *(a for a in arguments if a != "--experiment=sweep")])
+    for at in range(len(arguments)):
+        for words in (["--experiment=sweep"], ["--experiment", "sweep"]):
+            if arguments[at : at + len(words)] == words:
+                return cli.dispatch(["sweep", *arguments[:at], *arguments[at + len(words) :]])
     flags = parse("python launch.py", LAUNCH, arguments or ["--help"])
     experiments, benchmarks = _chosen(flags.experiment, EXPERIMENTS), _chosen(flags.benchmark, BENCHMARKS)
     if experiments or not benchmarks:

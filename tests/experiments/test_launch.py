@@ -5,6 +5,7 @@ from pathlib import Path
 import nbclient
 import nbformat
 import numpy as np
+import pytest
 
 import launch
 from experiments.grid import Cell, Grid
@@ -34,6 +35,14 @@ def test_quick_runs_every_experiment_and_resumes(tmp_path, monkeypatch):
     for changed in (grid, dataclasses.replace(grid, splits=3), dataclasses.replace(grid, seed=1)):
         changed.run(Cell("synthetic", 0.2, 3), "batch", "siita")
     assert len(cells) == 2
+
+
+@pytest.mark.parametrize("choice", [["--experiment=sweep"], ["--experiment", "sweep"]])
+def test_a_sweep_gets_the_other_flags(monkeypatch, choice):
+    commands = []
+    monkeypatch.setattr(launch.cli, "dispatch", commands.append)
+    launch.launch(["--l2s=0,1", *choice, "--splits=2"])
+    assert commands == [["sweep", "--l2s=0,1", "--splits=2"]]
 
 
 def test_purity_by_hand():
