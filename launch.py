@@ -10,15 +10,7 @@ from siita_jax.cli import main as cli
 from siita_jax.cli.flags import LIST, SEED, SWITCH, TEXT, WHOLE, Flag, Verb, parse
 from siita_jax.errors import InputError
 
-EXPERIMENTS = (
-    "multi_aspect",
-    "streaming",
-    "batch",
-    "rank_remark",
-    "side_information",
-    "movielens_1m",
-    "clusters",
-)
+EXPERIMENTS = ("multi_aspect", "streaming", "batch", "rank_remark", "side_information", "movielens_1m", "clusters")
 BENCHMARKS = ("accuracy", "gradient", "peers", "scale", "sweep_speed")
 LAUNCH = Verb(
     "Run experiments into one report. With --experiment=sweep, the flags are those of `siita sweep`.",

@@ -64,12 +64,7 @@ def run(grid: Grid) -> Section:
         }
         tops = {
             variant: grid.ledger.remember(
-                recipe,
-                ("clusters", data_digest(given), grid.seed, SIZES),
-                _top_rows_per_step,
-                given,
-                recipe,
-                grid.seed,
+                recipe, ("clusters", data_digest(given), grid.seed, SIZES), _top_rows_per_step, given, recipe, grid.seed
             )
             for variant, (given, recipe) in variants.items()
         }
@@ -97,7 +92,5 @@ def run(grid: Grid) -> Section:
         report.table(["Data", "Method", "Cluster", "Purity", "Top rows after the last step"], examples),
     ]
     return Section(
-        "Clusters",
-        blocks,
-        [Claim.of("NN-SIITA's clusters are purer with side information, for every w", outcomes)],
+        "Clusters", blocks, [Claim.of("NN-SIITA's clusters are purer with side information, for every w", outcomes)]
     )

@@ -18,14 +18,7 @@ def run(grid: Grid) -> Section:
         references = [grid.run(cells[0], setting, method) for method in ("mean", "bayesian")]
         rows.append([data, setting, published(setting, cells[1]).get("siita"), *map(shown, results + references)])
         errors.append(list(map(rmse, results)))
-    header = [
-        "Data",
-        "Setting",
-        "rank 10, published",
-        *(f"rank {rank}" for rank in RANKS),
-        "running mean",
-        "bayesian",
-    ]
+    header = ["Data", "Setting", "rank 10, published", *(f"rank {rank}" for rank in RANKS), "running mean", "bayesian"]
     note = f"SIITA with {grid.missing[0]:.0%} missing. The paper gives no figure for rank (10, 10, 2)."
     claims = [
         Claim.of("Rank 10 is worse than rank 3", (ten > three for three, ten, _ in errors)),

@@ -24,19 +24,13 @@ def run(grid: Grid) -> Section:
             paper, (with_side, without, *rest) = published(setting, cell), (r[cell] for r in results.values())
             figures = paper.get("siita"), shown(with_side), paper.get("siita_without_side"), shown(without)
             rows.append(
-                [
-                    *report.describe(cell),
-                    *figures,
-                    *map(shown, rest),
-                    f"{seconds(with_side) / seconds(without):.2f}",
-                ]
+                [*report.describe(cell), *figures, *map(shown, rest), f"{seconds(with_side) / seconds(without):.2f}"]
             )
             pairs.append((cell.data, with_side, without))
         for data in grid.data:
             cell = Cell(data, grid.missing[-1], grid.ranks[0])
             panels += report.curves(
-                f"{data}, {cell.missing:.0%} missing, rank {cell.rank}",
-                {n: r[cell] for n, r in results.items()},
+                f"{data}, {cell.missing:.0%} missing, rank {cell.rank}", {n: r[cell] for n, r in results.items()}
             )
         header = [
             "Data",

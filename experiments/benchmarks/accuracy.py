@@ -30,13 +30,7 @@ def _defaults(load: Callable[[str], Dataset], settings: tuple[str, ...], splits:
         errors = [
             "{mean_test_rmse:.3f} ± {mean_test_rmse_std:.3f} ({final_test_rmse:.3f})".format(**r) for r in results
         ]
-        yield [
-            data.name,
-            setting,
-            *errors,
-            f"{results[-1]['final_test_mae']:.3f}",
-            f"{results[-1]['coverage_90']:.1%}",
-        ]
+        yield [data.name, setting, *errors, f"{results[-1]['final_test_mae']:.3f}", f"{results[-1]['coverage_90']:.1%}"]
 
 
 def _features(data: Dataset, splits: int) -> Iterator[list[str]]:
@@ -60,16 +54,7 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         f"Test RMSE with 20% held out, over {splits} splits with seed 0 and all side information: the mean over "
         "time steps ± its spread between splits, and the final step in brackets.",
         report.table(
-            [
-                "Data",
-                "Setting",
-                "running mean",
-                "siita, rank 3",
-                "bayesian",
-                "its MAE",
-                "its 90% intervals cover",
-            ],
-            rows,
+            ["Data", "Setting", "running mean", "siita, rank 3", "bayesian", "its MAE", "its 90% intervals cover"], rows
         ),
         f"`bayesian`'s final RMSE on {ratings.name}, streaming, by the features of the {ratings.modes[1]}s:",
         report.table(

@@ -28,12 +28,7 @@ def _fused_loop(r: int) -> Any:
     @numba.njit(fastmath=True)
     def gradient(core: Any, a: Any, b: Any, c: Any, indices: Any, values: Any) -> Any:
         flat = core.reshape(r, r * r).copy()
-        for_core, for_a, for_b, for_c = (
-            np.zeros_like(flat),
-            np.zeros_like(a),
-            np.zeros_like(b),
-            np.zeros_like(c),
-        )
+        for_core, for_a, for_b, for_c = np.zeros_like(flat), np.zeros_like(a), np.zeros_like(b), np.zeros_like(c)
         pair, partial = np.empty(r * r, np.float32), np.empty(r * r, np.float32)
         u, v, w = np.empty(r, np.float32), np.empty(r, np.float32), np.empty(r, np.float32)
         for n in range(len(values)):

@@ -134,16 +134,7 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         for name, r in results.items()
         if all(r[key] < results["bayesian"][key] for key in ("rmse", "fit_seconds"))
     ]
-    header = [
-        "Data",
-        "Method",
-        "Test RMSE",
-        "Warm fit, s",
-        "÷ bayesian's",
-        "Process, s",
-        "Peak MB",
-        "Settings picked",
-    ]
+    header = ["Data", "Method", "Test RMSE", "Warm fit, s", "÷ bayesian's", "Process, s", "Peak MB", "Settings picked"]
     verdict = f"Both faster and more accurate than `bayesian`: {'; '.join(winners) or 'none'}."
     return [
         "# Beside other libraries",

@@ -22,10 +22,7 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     trials = [(f"--step_size={step}", f"--l2={l2}") for step, l2 in itertools.product(step_sizes, PENALTIES)]
     seconds("sweep", "warm-up", *grid)
     seconds("evaluate", "warm-up", *trials[0])
-    together, apart = (
-        seconds("sweep", "sweep", *grid),
-        sum(seconds("evaluate", "alone", *trial) for trial in trials),
-    )
+    together, apart = seconds("sweep", "sweep", *grid), sum(seconds("evaluate", "alone", *trial) for trial in trials)
     rows = [[len(trials), f"{together:.1f}", f"{apart:.1f}", f"{apart / together:.1f}×"]]
     note = "SIITA on the synthetic data, as whole commands, both with the compilation cache filled."
     return [

@@ -34,8 +34,7 @@ def _write(out: Path, flags: FlagValues, results: dict[str, Any], trials: list[d
         table = pl.DataFrame(trial["steps"], dict.fromkeys(("test_entries", "rmse", "mae", "coverage"), pl.Float64))
         seconds = pl.Series(results["step_seconds"] if number == 0 else [], dtype=pl.Float64)
         table = table.with_columns(
-            pl.col("test_entries").cast(pl.Int64),
-            seconds=seconds.extend_constant(None, table.height)[: table.height],
+            pl.col("test_entries").cast(pl.Int64), seconds=seconds.extend_constant(None, table.height)[: table.height]
         )
         tables.append(table.with_row_index("step", 1).select(pl.lit(number).alias("split"), pl.all()))
     write_table(tables, out / "steps.csv")
@@ -59,11 +58,7 @@ def evaluate(flags: FlagValues) -> None:
     recipe = Recipe.of(flags.method, arguments.options(flags))
     recipe.check_serves(flags.setting)
     task = Task(arguments.dataset(flags), flags.setting, flags.missing, flags.scoring == "prequential")
-    runner, reference, ledger = (
-        Runner(task, recipe, devices),
-        Runner(task, Recipe("mean")),
-        Ledger(out / ".finished"),
-    )
+    runner, reference, ledger = Runner(task, recipe, devices), Runner(task, Recipe("mean")), Ledger(out / ".finished")
     out.mkdir(parents=True, exist_ok=True)
 
     first = task.split(flags.seed, 0)

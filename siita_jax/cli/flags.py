@@ -57,12 +57,7 @@ LEARNER_OPTIONS = [
 ]
 OPTION = Flag("option", REPEATED, [], "NAME=VALUE: any other option of the method; may be repeated")
 DEVICES = [
-    Flag(
-        "devices",
-        WHOLE,
-        None,
-        "how many devices to use; by default all for sweeps and on several hosts, else 1",
-    ),
+    Flag("devices", WHOLE, None, "how many devices to use; by default all for sweeps and on several hosts, else 1"),
     Flag("coordinator", TEXT, None, "HOST:PORT of process 0, to run on several hosts"),
     Flag("processes", WHOLE, None, "how many processes run this command"),
     Flag("process", WHOLE, None, "which of them this is, from 0"),
@@ -92,12 +87,7 @@ VERBS = {
         {
             "Task": [
                 *_TASK,
-                Flag(
-                    "scoring",
-                    TEXT,
-                    "held_out",
-                    "held_out, or prequential: score each step before learning it",
-                ),
+                Flag("scoring", TEXT, "held_out", "held_out, or prequential: score each step before learning it"),
                 Flag("out", TEXT, "results/evaluate", "the folder for results.json, steps.csv and steps.png"),
             ],
             "Method": [Flag("method", TEXT, "bayesian", _ANY_METHOD), *LEARNER_OPTIONS, OPTION],
@@ -110,10 +100,7 @@ VERBS = {
         "Try a grid of options in one program, and pick by validation error.",
         {
             "Grid": _SWEPT,
-            "Task": [
-                *_TASK,
-                Flag("out", TEXT, "results/sweep", "the folder for the table, plot and finished runs"),
-            ],
+            "Task": [*_TASK, Flag("out", TEXT, "results/sweep", "the folder for the table, plot and finished runs")],
             "Method": [Flag("method", TEXT, "siita", _ANY_METHOD), *LEARNER_OPTIONS, OPTION],
             "With a file": COLUMNS,
             "Reading": READING,
@@ -133,11 +120,7 @@ VERBS = {
                 SEED,
                 CHECKPOINT,
             ],
-            "Method": [
-                Flag("method", TEXT, "bayesian", "bayesian, siita or nn_siita"),
-                *LEARNER_OPTIONS,
-                OPTION,
-            ],
+            "Method": [Flag("method", TEXT, "bayesian", "bayesian, siita or nn_siita"), *LEARNER_OPTIONS, OPTION],
             "Reading": READING,
             "Devices": DEVICES,
         },
@@ -160,10 +143,7 @@ VERBS = {
     ),
     "predict": Verb(
         "Add a prediction to each row of a table of cells.",
-        {
-            "Flags": [MODEL, Flag("data", TEXT, None, "the table of cells"), SIDE, CLIP, TABLE_OUT],
-            "Reading": READING,
-        },
+        {"Flags": [MODEL, Flag("data", TEXT, None, "the table of cells"), SIDE, CLIP, TABLE_OUT], "Reading": READING},
         ("model", "data"),
     ),
     "recommend": Verb(

@@ -45,12 +45,7 @@ class PeriodReader:
     """Reads a time column piece by piece. `calendar` is None until the kind of period is known."""
 
     def __init__(
-        self,
-        unit: str,
-        reading: Reading,
-        calendar: bool | None,
-        usual_order: str | None,
-        usual_numbers: str | None,
+        self, unit: str, reading: Reading, calendar: bool | None, usual_order: str | None, usual_numbers: str | None
     ) -> None:
         self.unit, self.calendar = unit, calendar
         self.dates = DateReader(reading.date_order, usual_order)

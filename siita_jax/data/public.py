@@ -134,8 +134,7 @@ def _yelp(folder: Path) -> Dataset:
     reviews, cities = data["tensor"].astype(np.int32), data["B_city"].astype(np.int32)
     shape = tuple(reviews[:, :3].max(axis=0).tolist())
     side = scipy.sparse.csr_array(
-        (cities[:, 2].astype(np.float32), (cities[:, 0] - 1, cities[:, 1] - 1)),
-        (shape[1], cities[:, 1].max()),
+        (cities[:, 2].astype(np.float32), (cities[:, 0] - 1, cities[:, 1] - 1)), (shape[1], cities[:, 1].max())
     )
     return Dataset(
         "yelp",
@@ -169,12 +168,6 @@ def load_dataset(name: str = "synthetic", data_dir: str | Path | None = None) ->
     folder = locate(source, data_dir)
     try:
         return read(folder)
-    except (
-        ValueError,
-        LookupError,
-        OSError,
-        pl.exceptions.PolarsError,
-        scipy.io.matlab.MatReadError,
-    ) as error:
+    except (ValueError, LookupError, OSError, pl.exceptions.PolarsError, scipy.io.matlab.MatReadError) as error:
         cause = str(error).splitlines()[0]
         raise InputError(f"The files in {folder} are not {name} as distributed: {cause}.") from None

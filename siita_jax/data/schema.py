@@ -35,9 +35,7 @@ class Mode:
         if self.unit is None:
             return ids.alias(self.name)
         return pl.Series(
-            self.name,
-            periods.labels(ids.cast(pl.Int64).to_numpy(), self.unit, bool(self.calendar)),
-            pl.String,
+            self.name, periods.labels(ids.cast(pl.Int64).to_numpy(), self.unit, bool(self.calendar)), pl.String
         )
 
     def named(self, ids: pl.Series) -> list[pl.Series]:

@@ -10,11 +10,7 @@ _CATEGORIES = 6
 
 
 def planted(
-    shape: Sequence[int] = (200, 150, 20),
-    entries: int = 20_000,
-    rank: int = 3,
-    noise: float = 0.3,
-    seed: int = 0,
+    shape: Sequence[int] = (200, 150, 20), entries: int = 20_000, rank: int = 3, noise: float = 0.3, seed: int = 0
 ) -> Dataset:
     """Rating-like values from a non-negative CP model, at cells drawn with replacement.
 
@@ -41,15 +37,5 @@ def planted(
     categories = tuple(f"category {n}" for n in range(_CATEGORIES))
     titles = tuple(f"item {n}" for n in range(shape[1]))
     return Dataset(
-        "synthetic",
-        modes,
-        tuple(shape),
-        indices,
-        values,
-        tuple(side),
-        increment,
-        increment,
-        None,
-        categories,
-        titles,
+        "synthetic", modes, tuple(shape), indices, values, tuple(side), increment, increment, None, categories, titles
     )

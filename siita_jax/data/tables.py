@@ -90,14 +90,7 @@ def looks_numeric(cell: str) -> bool:
 def _readable(path: Path) -> Iterator[None]:
     try:
         yield
-    except (
-        OSError,
-        EOFError,
-        UnicodeError,
-        zlib.error,
-        pl.exceptions.PolarsError,
-        fastexcel.FastExcelError,
-    ) as error:
+    except (OSError, EOFError, UnicodeError, zlib.error, pl.exceptions.PolarsError, fastexcel.FastExcelError) as error:
         cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
         raise InputError(f"Could not read {path}: {cause}.") from None
 

@@ -20,14 +20,7 @@ from siita_jax.errors import InputError
 BLOCK_CHARACTERS = 2**23
 SAMPLE_ROWS = 200
 _WHITESPACE = " "
-_DELIMITERS = (
-    "::",
-    "\t",
-    ";",
-    ",",
-    "|",
-    _WHITESPACE,
-)  # Of two that fit equally, the earlier is rarer in cells.
+_DELIMITERS = ("::", "\t", ";", ",", "|", _WHITESPACE)  # Of two that fit equally, the earlier is rarer in cells.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3,}|[\x81\x83\x8d\x8f\x90\x9d]")  # Western accents come one or two at a time.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

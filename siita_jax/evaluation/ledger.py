@@ -18,13 +18,7 @@ from siita_jax.data.files import write_json
 from siita_jax.learners.recipes import Recipe
 from siita_jax.streams.mesh import is_writer
 
-_NUMERICAL_CODE = (
-    "algebra/*.py",
-    "learners/**/*.py",
-    "streams/*.py",
-    "data/splits.py",
-    "evaluation/trials.py",
-)
+_NUMERICAL_CODE = ("algebra/*.py", "learners/**/*.py", "streams/*.py", "data/splits.py", "evaluation/trials.py")
 
 
 @functools.cache

@@ -64,12 +64,7 @@ def _execute(task: Task, runs: Sequence[Run], mesh: Mesh) -> Iterator[tuple[Run,
 
 
 def sweep(
-    task: Task,
-    recipes: Sequence[Recipe],
-    seeds: Sequence[int],
-    splits: int,
-    ledger: Ledger,
-    devices: Sequence[Any],
+    task: Task, recipes: Sequence[Recipe], seeds: Sequence[int], splits: int, ledger: Ledger, devices: Sequence[Any]
 ) -> list[dict[str, Any]]:
     """A row per recipe, seed and split.
 

@@ -32,8 +32,5 @@ def clusters(contents: Contents, number: int, top: int, category: str | None) ->
         names, membership = mode.side.categories(category)
         found = positions(mode.side.ids, mode.ids)
         shares, commonest = purities(rows, membership[found].multiply((found >= 0)[:, None]))
-        columns += [
-            pl.Series("category", names).gather(commonest[component]),
-            pl.Series("purity", shares[component]),
-        ]
+        columns += [pl.Series("category", names).gather(commonest[component]), pl.Series("purity", shares[component])]
     return labelled(columns)

@@ -187,8 +187,7 @@ class Model:
         how = _reading(reading)
         contents = self._with_features(self._contents.schema, side, how)
         return _like(
-            given,
-            recommendation.recommend(contents, contents.schema.find(along), given, k, exclude, how, clip),
+            given, recommendation.recommend(contents, contents.schema.find(along), given, k, exclude, how, clip)
         )
 
     def clusters(self, mode: str, top: int = 5, category: str | None = None) -> pl.DataFrame:

@@ -45,10 +45,7 @@ def _members(contents: Contents) -> dict[str, Any]:
         members[f"modes/{n}/ids.json"] = mode.ids.to_list()
         described = {field: getattr(mode, field) for field in _MODE_FIELDS}
         if side := mode.side:
-            described["side"] = {
-                "id_column": side.id_column,
-                "encoders": list(map(dataclasses.asdict, side.encoders)),
-            }
+            described["side"] = {"id_column": side.id_column, "encoders": list(map(dataclasses.asdict, side.encoders))}
             members |= {f"modes/{n}/side/{part}.json": getattr(side, part).to_list() for part in _SIDE_TEXTS}
             members |= {f"modes/{n}/side/{part}.npy": getattr(side.matrix, part) for part in _CSR_PARTS}
         modes.append(described)
@@ -70,10 +67,7 @@ def _members(contents: Contents) -> dict[str, Any]:
 
 
 def write(contents: Contents, path: Path) -> None:
-    with (
-        atomic_write(path) as file,
-        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-    ):
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, content in _members(contents).items():
             with archive.open(name, "w", force_zip64=True) as member:
                 if name.endswith(".npy"):

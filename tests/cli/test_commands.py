@@ -98,11 +98,7 @@ def test_a_daily_update_compiles_nothing(spawn, tmp_path):
     for day, rows in enumerate((1500, 300, 700)):
         shop(rows, day)[0].with_columns(pl.col("store") + str(day)).write_csv(tmp_path / f"{day}.csv")
     prelude, programs = "import os; del os.environ['JAX_COMPILATION_CACHE_DIR']", []
-    for command in (
-        f"fit --data=0.csv {SHOP_FLAGS} --method=siita",
-        "update --data=1.csv",
-        "update --data=2.csv",
-    ):
+    for command in (f"fit --data=0.csv {SHOP_FLAGS} --method=siita", "update --data=1.csv", "update --data=2.csv"):
         assert spawn(f"{command} --model=m", prelude, SIITA_CACHE_DIR=str(tmp_path)).wait(120) == 0
         programs.append(set((tmp_path / "compiled").iterdir()))
     assert programs[2] == programs[1] != set()

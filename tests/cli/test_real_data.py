@@ -32,10 +32,7 @@ def test_updating_is_as_accurate_as_fitting_at_once(data_dir):
     train, test = ratings.filter(~held), ratings.filter(held)
     early = pl.col("time") < ratings["time"].min() + 20 * 7 * 86400
     options = {"modes": ["user", "movie", "time:week"], "value": "rating"}
-    models = (
-        sj.Model.fit(train, **options),
-        sj.Model.fit(train.filter(early), **options).update(train.filter(~early)),
-    )
+    models = sj.Model.fit(train, **options), sj.Model.fit(train.filter(early), **options).update(train.filter(~early))
     whole, updated = (rmse(model.predict(test)["prediction"], test["rating"]) for model in models)
     assert abs(whole - updated) < 0.003
     assert whole < 0.93

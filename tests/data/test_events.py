@@ -177,8 +177,7 @@ def test_pieces_of_any_size_give_the_same_stream(monkeypatch, seed):
 
 def test_written_text_cannot_become_a_formula(tmp_path):
     write_table(
-        [pl.DataFrame({"=head": ["=1+1", "+A1", "-2+3", "@SUM(1)", "\t=1", " =1", "-5", "plain"]})],
-        tmp_path / "x.csv",
+        [pl.DataFrame({"=head": ["=1+1", "+A1", "-2+3", "@SUM(1)", "\t=1", " =1", "-5", "plain"]})], tmp_path / "x.csv"
     )
     assert (tmp_path / "x.csv").read_text().splitlines() == [
         "'=head",

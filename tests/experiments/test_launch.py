@@ -15,12 +15,7 @@ OWN = "tests.experiments.own_method"
 
 
 def test_quick_runs_every_experiment_and_resumes(tmp_path, monkeypatch):
-    arguments = [
-        "--experiment=all",
-        "--quick",
-        f"--out={tmp_path}",
-        f"--methods={OWN}:last_mean,{OWN}:exploding",
-    ]
+    arguments = ["--experiment=all", "--quick", f"--out={tmp_path}", f"--methods={OWN}:last_mean,{OWN}:exploding"]
     launch.launch(arguments)
     report = (tmp_path / "report.md").read_text()
     assert report.count("\n## ") == len(launch.EXPERIMENTS)

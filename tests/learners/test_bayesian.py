@@ -43,11 +43,7 @@ def test_a_rows_posterior_matches_a_dense_computation(float64):
     random, size = np.random.default_rng(1), 4
     (own, *_), *others = (random_rows(count, size, random) for count in (1, 5, 6))
     indices, values = random.integers(0, (1, 5, 6), (20, 3)), random.normal(size=20)
-    past, past_pull, features = (
-        np.diag([1.0, 2, 3, 4]) + 0.5,
-        random.normal(size=size),
-        random.normal(size=(1, 2)),
-    )
+    past, past_pull, features = np.diag([1.0, 2, 3, 4]) + 0.5, random.normal(size=size), random.normal(size=(1, 2))
     scale = no_values()._replace(scale=np.float64(100), noise=np.float64(0.7e-4))
     prior = (
         bayesian(3)
@@ -154,10 +150,7 @@ def test_the_decomposition_reproduces_the_predictions():
 def test_wide_sparse_features_predict_unseen_rows_of_a_matrix():
     random = np.random.default_rng(4)
     tags = np.column_stack([random.integers(0, 50, 3000), random.integers(50, 10_000, (3000, 3))])
-    side = [
-        scipy.sparse.csr_array((np.ones(12_000), (np.arange(3000).repeat(4), tags.ravel())), (3000, 10_000)),
-        None,
-    ]
+    side = [scipy.sparse.csr_array((np.ones(12_000), (np.arange(3000).repeat(4), tags.ravel())), (3000, 10_000)), None]
     indices = random.integers(0, (3000, 40), (30_000, 2))
     entries = sj.Entries(indices, random.normal(size=50)[tags[indices[:, 0], 0]] + 0.3 * random.normal(size=30_000))
     learner, cold = bayesian(2), subset(entries, indices[:, 0] >= 2700)
@@ -194,8 +187,7 @@ def test_one_row_with_a_million_entries():
     indices = np.column_stack([np.zeros(10**6, int), random.integers(0, 200, 10**6)])
     learner = bayesian(4)
     state, _ = learner.step(
-        learner.init(KEY, (3000, 200)),
-        sj.Entries(indices, 5 + effects[indices[:, 1]] + random.normal(size=10**6)),
+        learner.init(KEY, (3000, 200)), sj.Entries(indices, 5 + effects[indices[:, 1]] + random.normal(size=10**6))
     )
     assert_positive_definite(state)
     assert rmse(learner.predict(state, indices[:1000]), 5 + effects[indices[:1000, 1]]) < 0.02

@@ -30,8 +30,7 @@ def test_matches_the_authors_code(float64, name, scan):
     core, embeddings = learner.decompose(state, side)
     predictions, expected = learner.predict(state, run["test"]["indices"], side), run["expected"]
     for ours, theirs in zip(
-        [core, *embeddings, predictions],
-        [expected["core"], *expected["embeddings"], expected["test_predictions"]],
+        [core, *embeddings, predictions], [expected["core"], *expected["embeddings"], expected["test_predictions"]]
     ):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-9)
     assert rmse(predictions, run["test"]["values"]) == pytest.approx(expected["test_rmse"], abs=1e-9)
@@ -117,7 +116,7 @@ def test_a_hundred_steps_of_growth_compile_a_handful_of_times():
 
 def test_a_stream_is_traced_once_and_nothing_is_dense():
     chex.clear_trace_counter()
-    shape = (1_000_000, 500_000, 100_000)
+    shape = 1_000_000, 500_000, 100_000
     learner = sj.siita(2, entry_loss=chex.assert_max_traces(half_squared_error, n=4))
     random = np.random.default_rng(0)
     steps = [sj.Entries(random.integers(0, shape, (n, 3)), np.full(n, 2.0)) for n in (1, 3000, 0, 70, 5, 900)]
@@ -143,10 +142,7 @@ def test_the_default_step_follows_the_scale_of_values_and_features():
     def predictions(scale, units):
         side = [features * units, None, None]
         state, _ = sj.run_stream(
-            learner,
-            learner.init(KEY, (12, 10, 4), side),
-            by_slice(train._replace(values=scale * train.values)),
-            side,
+            learner, learner.init(KEY, (12, 10, 4), side), by_slice(train._replace(values=scale * train.values)), side
         )
         return learner.predict(state, test.indices, side) / scale
 

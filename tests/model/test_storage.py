@@ -27,10 +27,7 @@ def saved(tmp_path):
 
 @pytest.mark.parametrize("method", ["bayesian", "siita", "nn_siita"])
 def test_format_1_opens_whole(method):
-    model, expected = (
-        sj.Model.load(FIXTURES / f"format-1-{method}.siita"),
-        pl.read_csv(FIXTURES / "format-1.csv"),
-    )
+    model, expected = sj.Model.load(FIXTURES / f"format-1-{method}.siita"), pl.read_csv(FIXTURES / "format-1.csv")
     np.testing.assert_allclose(model.predict(expected)["prediction"], expected[method], rtol=1e-5)
     model.update(shop(50, 9)[0], side={"store": STORES})
     assert "learned: 350 entries" in model.describe()
@@ -49,10 +46,7 @@ def rewritten(path, change):
     ("damage", "message"),
     [
         (lambda path: path.write_bytes(path.read_bytes()[:-50]), "truncated or damaged"),
-        (
-            lambda path: path.write_bytes(path.read_bytes()[:3000] + bytes(9) + path.read_bytes()[3009:]),
-            "damaged",
-        ),
+        (lambda path: path.write_bytes(path.read_bytes()[:3000] + bytes(9) + path.read_bytes()[3009:]), "damaged"),
         (lambda path: path.write_text("store,product\n"), "not a siita-jax model"),
         (lambda path: rewritten(path, {"version": 2}), "format 2, newer"),
         (lambda path: rewritten(path, {"method": "os:getcwd"}), "A model can use"),

@@ -17,9 +17,7 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize(
-    "learner",
-    [sj.siita(3), sj.siita(3, optax.lbfgs(), 2), sj.bayesian_siita(3)],
-    ids=["siita", "lbfgs", "bayesian"],
+    "learner", [sj.siita(3), sj.siita(3, optax.lbfgs(), 2), sj.bayesian_siita(3)], ids=["siita", "lbfgs", "bayesian"]
 )
 def test_four_devices_give_one_devices_result(float64, learner):
     start = learner.init(KEY, DATA.shape, DATA.side)

@@ -56,13 +56,7 @@ def mast(
         start = _rows_in_box(state._replace(memory=extent))
         fill = tuple(first * part for part in admm.constant_fill(problem, live, start[0].shape[1]))
         fitted = admm.solve(
-            problem,
-            start,
-            fill,
-            lambda _, m, eta: shrink_singular_values(m, alpha / eta),
-            eta,
-            iterations,
-            tolerance,
+            problem, start, fill, lambda _, m, eta: shrink_singular_values(m, alpha / eta), eta, iterations, tolerance
         )
         factors = tuple(select(mask > 0, new, drawn) for mask, new, drawn in zip(live, fitted, state.factors))
         return state._replace(factors=factors, memory=extent)

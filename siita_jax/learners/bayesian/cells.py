@@ -90,8 +90,4 @@ def design(others: Sequence[Belief], value: Array) -> tuple[Array, Array, Array]
     outer, spread = _product_moments(others)
     means = [other.mean for other in others]
     target = value[:, None] - sum(mean[:, :1] for mean in means)
-    return (
-        outer,
-        spread,
-        jnp.where(is_factor(means[0]), product(means) * target - offset_covariance(others), target),
-    )
+    return outer, spread, jnp.where(is_factor(means[0]), product(means) * target - offset_covariance(others), target)

@@ -62,13 +62,7 @@ def _persistence(departures: Array) -> Array:
 
 
 def fit(
-    prior: Prior,
-    rows: Rows,
-    features: Features | None,
-    hyper: Hyperprior,
-    unit: Array,
-    trust: Array,
-    is_time: bool,
+    prior: Prior, rows: Rows, features: Features | None, hyper: Hyperprior, unit: Array, trust: Array, is_time: bool
 ) -> Prior:
     """One round of updates to the prior's means and variances, from all observed rows.
 
