@@ -67,7 +67,10 @@ class Grid:
         return self.ledger.remember(candidates[0], key, self._tune_and_test, task, candidates)
 
     def _tune_and_test(self, task: Task, candidates: list[Recipe]) -> Result:
-        log.info("%s, %s, %.0f%% missing: %s", task.dataset.name, task.setting, 100 * task.missing, candidates[0])
+        data, method, rank = task.dataset, candidates[0].method, dict(candidates[0].options).get("rank")
+        features = " and ".join(mode for mode, side in zip(data.modes, data.side) if side is not None) or "no"
+        problem = f"{data.name} with {features} features, {task.setting}, {task.missing:.0%} missing"
+        log.info("%s: %s", problem, method if rank is None else f"{method} at rank {rank}")
         errors = [0.0]
         if len(candidates) > 1:
             validation = task.split(self.seed, 0, validation=True)

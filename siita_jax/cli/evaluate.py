@@ -12,6 +12,7 @@ from siita_jax.cli import arguments
 from siita_jax.cli.runtime import devices_for
 from siita_jax.data.files import write_json
 from siita_jax.data.frames import write_table
+from siita_jax.data.reading import log
 from siita_jax.errors import DivergenceError, InputError
 from siita_jax.evaluation.evaluate import Runner, average
 from siita_jax.evaluation.figures import Panel, draw_panels
@@ -21,10 +22,17 @@ from siita_jax.learners.recipes import Recipe
 from siita_jax.streams.mesh import is_writer
 
 
-def _line(name: str, figures: dict[str, Any]) -> str:
-    coverage = "" if figures["coverage_90"] is None else f"{figures['coverage_90']:.1%}"
-    rmse = "{mean_test_rmse:.4f} ± {mean_test_rmse_std:.4f}   {final_test_rmse:.4f} ± {final_test_rmse_std:.4f}"
-    return f"{name:<14}{rmse.format(**figures)}   {figures['final_test_mae']:.4f}   {coverage}".rstrip()
+def _table(methods: dict[str, dict[str, Any]], splits: int) -> str:
+    rows = [["", "mean RMSE", "final RMSE", "MAE", "90% intervals cover"]]
+    for name, figures in methods.items():
+        errors = [
+            f"{figures[key]:.4f}" + f" ± {figures[f'{key}_std']:.4f}" * (splits > 1)
+            for key in ("mean_test_rmse", "final_test_rmse")
+        ]
+        coverage = "" if figures["coverage_90"] is None else f"{figures['coverage_90']:.1%}"
+        rows.append([name, *errors, f"{figures['final_test_mae']:.4f}", coverage])
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def _write(out: Path, flags: FlagValues, results: dict[str, Any], trials: list[dict[str, Any]]) -> None:
@@ -62,6 +70,7 @@ def evaluate(flags: FlagValues) -> None:
     out.mkdir(parents=True, exist_ok=True)
 
     first = task.split(flags.seed, 0)
+    log.info("Compiling %s, unless it is cached…", flags.method)
     compile_seconds = runner.compile_seconds(first)
     trials, references = [], []
     for number in trange(
@@ -87,7 +96,6 @@ def evaluate(flags: FlagValues) -> None:
         shutil.rmtree(ledger.folder, ignore_errors=True)
         shape = " × ".join(map(str, task.dataset.shape))
         print(f"{task.dataset.name} ({shape}), {flags.setting}, {flags.scoring} scoring, {flags.splits} split(s)")
-        print(f"{'':<14}{'mean RMSE':<18}{'final RMSE':<18}{'MAE':<9}90% intervals cover")
-        print(_line(flags.method, results), _line("running mean", results["running_mean"]), sep="\n")
+        print(_table({flags.method: results, "running mean": results["running_mean"]}, flags.splits))
         print(f"Learning took {results['fit_seconds']:.2f} s a split, and compiling {compile_seconds:.1f} s.")
         print(f"Results are in {out}")

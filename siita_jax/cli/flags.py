@@ -200,7 +200,8 @@ def usage(command: str, verb: Verb) -> str:
             continue
         lines += ["", f"{title}:"]
         for flag in group:
-            note = " (required)" if flag.name in verb.required else f" [{flag.default}]" if flag.default else ""
+            shown = flag.default or str(flag.default) == "0"
+            note = " (required)" if flag.name in verb.required else f" [{flag.default}]" if shown else ""
             lines.append(f"  --{flag.name:<20}{flag.help}{note}")
     return "\n".join([*lines, "", "--flagfile=FILE reads flags from a file; --helpfull explains every flag."])
 
