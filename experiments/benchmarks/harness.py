@@ -15,6 +15,7 @@ from typing import Any
 import jax
 
 from siita_jax.data.files import atomic_write
+from siita_jax.data.reading import log
 from siita_jax.errors import SiitaError
 
 ROOT = Path(__file__).parents[2]
@@ -60,6 +61,7 @@ print("\\n" + json.dumps((result or {{}}) | {{"peak_mb": int(peak) / 1000}}))
 
 def run(name: str, out: str, quick: bool) -> None:
     """Write `<name>.md`, and any figure, into `out`."""
+    log.info("Running the %s benchmark.", name)
     with tempfile.TemporaryDirectory() as scratch:
         blocks = importlib.import_module(f"experiments.benchmarks.{name}").run(Path(out), Path(scratch), quick)
     cores = f"{len(os.sched_getaffinity(0))} {platform.machine()} core(s)"

@@ -60,7 +60,6 @@ def _store(path: Path, data: Dataset, train: np.ndarray, test: np.ndarray) -> st
 
 
 def _measure(name: str, path: str, settings: dict[str, Any], fits: int = 1) -> dict[str, Any]:
-    log.info("%s %s", name, settings)
     return in_process("experiments.benchmarks.peer_methods:measure", name, path, json.dumps(settings), fits)
 
 
@@ -75,6 +74,7 @@ def _contest(data: Dataset, contenders: dict[str, list[dict[str, Any]]], scratch
     )
     results = {}
     for name, candidates in contenders.items():
+        log.info("%s: %s", data.name, name)
         errors = [_measure(name, tuning, settings)["rmse"] for settings in candidates] if candidates[1:] else [0]
         settings = candidates[int(np.nanargmin(errors))]
         result: dict[str, Any] = _measure(name, testing, settings) | {"settings": settings}
