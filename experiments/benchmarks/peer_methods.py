@@ -81,8 +81,8 @@ def cmfrec(problem: Problem, factors: int, l2: float, side: bool) -> Contender:
     )
 
 
-def myfm(problem: Problem, side: bool = True) -> Contender:
-    """Rank 10 and 100 iterations. Gibbs sampling leaves nothing else to tune."""
+def myfm(problem: Problem, iterations: int, side: bool = True) -> Contender:
+    """Rank 10. Gibbs sampling leaves no step size or penalty to tune."""
     import myfm as library
 
     blocks = [[scipy.sparse.eye_array(rows, format="csr")] for rows in problem.shape]
@@ -96,18 +96,18 @@ def myfm(problem: Problem, side: bool = True) -> Contender:
 
     train, groups = design(problem.indices), [a.shape[1] for block in blocks for a in block]
     return (
-        lambda: library.MyFMRegressor(10).fit(train, problem.values, n_iter=100, group_shapes=groups),
+        lambda: library.MyFMRegressor(10).fit(train, problem.values, n_iter=iterations, group_shapes=groups),
         lambda model, cells: model.predict(design(cells)),
     )
 
 
-def tensorly(problem: Problem, rank: list[int]) -> Contender:
+def tensorly(problem: Problem, rank: list[int], iterations: int) -> Contender:
     import tensorly as library
 
     tensor, mask, mean = np.zeros(problem.shape), np.zeros(problem.shape), problem.values.mean()
     tensor[tuple(problem.indices.T)], mask[tuple(problem.indices.T)] = problem.values - mean, 1
     return (
-        lambda: library.decomposition.tucker(tensor, rank, mask=mask, n_iter_max=100, tol=1e-6, random_state=0),
+        lambda: library.decomposition.tucker(tensor, rank, mask=mask, n_iter_max=iterations, tol=1e-6, random_state=0),
         lambda model, cells: library.tucker_to_tensor(model)[tuple(cells.T)] + mean,
     )
 

@@ -20,9 +20,8 @@ from siita_jax.data.reading import log
 from siita_jax.data.splits import cell_numbers, hold_out
 from siita_jax.evaluation.figures import save
 
-# Per contender, the settings that it is tuned over on a validation split.
+# Per peer, the settings that it is tuned over on a validation split.
 RATINGS: dict[str, list[dict[str, Any]]] = {
-    "bayesian": [{}],
     "river": [{"rate": 0.01, "l2": 0.0}, {"rate": 0.025, "l2": 0.02}],
     "surprise": [
         {"factors": 100, "rate": 0.005, "l2": 0.02},
@@ -30,18 +29,23 @@ RATINGS: dict[str, list[dict[str, Any]]] = {
         {"factors": 50, "rate": 0.015, "l2": 0.1},
     ],
     "cmfrec": [{"factors": k, "l2": l2, "side": side} for k, l2 in ((10, 12.0), (40, 15.0)) for side in (True, False)],
-    "myfm": [{}],
+    "myfm": [{"iterations": iterations} for iterations in (7, 15, 30, 100)],
 }
 SALES: dict[str, list[dict[str, Any]]] = {
-    "bayesian": [{}],
-    "tensorly": [{"rank": rank} for rank in ([4, 11, 20], [8, 8, 8], [10, 11, 20], [20, 11, 30])],
-    "myfm": [{"side": True}, {"side": False}],
+    "tensorly": [
+        {"rank": rank, "iterations": iterations}
+        for rank in ([4, 11, 20], [8, 8, 8], [10, 11, 20], [20, 11, 30])
+        for iterations in (5, 100)
+    ],
+    "myfm": [{"iterations": iterations, "side": side} for iterations in (7, 15, 30, 100) for side in (True, False)],
 }
 NOTE = """\
 20% of the cells are held out, on one split. `bayesian` and river see each entry once, in time order; the others refit
-on all of them. Without timestamps `bayesian` takes the ratings as one step, as `siita fit` does. Peers get the best of
-a few settings on a validation split, and `bayesian` its defaults. A process loads the data, fits once and predicts;
+on all of them. Without timestamps `bayesian` takes the ratings as one step, as `siita fit` does. Peers get the most
+accurate of a few settings on a validation split, and `bayesian` its defaults. A "quick" row, hollow in the plot, has
+the peer's fastest setting that still beats `bayesian` on that split. A process loads the data, fits once and predicts;
 `bayesian`'s is given with the compilation cache filled, and with it empty, which adds the compile time."""
+QUICK = " (quick)"
 
 
 def _store(path: Path, data: Dataset, train: np.ndarray, test: np.ndarray) -> str:
@@ -60,10 +64,20 @@ def _store(path: Path, data: Dataset, train: np.ndarray, test: np.ndarray) -> st
 
 
 def _measure(name: str, path: str, settings: dict[str, Any], fits: int = 1) -> dict[str, Any]:
-    return in_process("experiments.benchmarks.peer_methods:measure", name, path, json.dumps(settings), fits)
+    result = in_process("experiments.benchmarks.peer_methods:measure", name, path, json.dumps(settings), fits)
+    return result | {"settings": settings}
 
 
-def _contest(data: Dataset, contenders: dict[str, list[dict[str, Any]]], scratch: Path) -> dict[str, dict[str, Any]]:
+def _tested(name: str, path: str, settings: dict[str, Any]) -> dict[str, Any]:
+    result = _measure(name, path, settings)
+    if name == "bayesian":
+        result |= _measure(name, path, settings) | {"cold_seconds": result["process_seconds"]}
+    if name == "bayesian" or result["fit_seconds"] < 3:
+        result["fit_seconds"] = _measure(name, path, settings, fits=4)["fit_seconds"]
+    return result
+
+
+def _contest(data: Dataset, peers: dict[str, list[dict[str, Any]]], scratch: Path) -> dict[str, dict[str, Any]]:
     cells = cell_numbers(data.indices)
     test = hold_out(cells, 0.2, (0, 0))
     validation = np.zeros_like(test)
@@ -72,29 +86,29 @@ def _contest(data: Dataset, contenders: dict[str, list[dict[str, Any]]], scratch
         _store(scratch / "tune.npz", data, ~test & ~validation, validation),
         _store(scratch / "test.npz", data, ~test, test),
     )
-    results = {}
-    for name, candidates in contenders.items():
+    with mock.patch.dict(os.environ, JAX_ENABLE_COMPILATION_CACHE="false"):  # Its first test must start cold.
+        ours = _measure("bayesian", tuning, {})["rmse"]
+    results = {"bayesian": _tested("bayesian", testing, {})}
+    for name, candidates in peers.items():
         log.info("%s: %s", data.name, name)
-        errors = [_measure(name, tuning, settings)["rmse"] for settings in candidates] if candidates[1:] else [0]
-        settings = candidates[int(np.nanargmin(errors))]
-        result: dict[str, Any] = _measure(name, testing, settings) | {"settings": settings}
-        if name == "bayesian":
-            result |= _measure(name, testing, settings) | {"cold_seconds": result["process_seconds"]}
-        if name == "bayesian" or result["fit_seconds"] < 3:
-            result["fit_seconds"] = _measure(name, testing, settings, fits=4)["fit_seconds"]
-        results[name] = result
+        tried = [_measure(name, tuning, settings) for settings in candidates]
+        best = tried[np.nanargmin([trial["rmse"] for trial in tried])]
+        quick = min((t for t in tried if t["rmse"] < ours), key=lambda t: t["fit_seconds"], default=best)
+        results[name] = _tested(name, testing, best["settings"])
+        if quick is not best:
+            results[name + QUICK] = _tested(name, testing, quick["settings"])
     return results
 
 
 def _plot(path: Path, contests: dict[str, dict[str, dict[str, Any]]]) -> None:
     figure = Figure((4 * len(contests), 3.6), layout="constrained")
-    names, drawn = list(RATINGS | SALES), {}
+    styles = {"bayesian": "*k"} | {name: f"{'osD^v'[n]}C{n}" for n, name in enumerate(RATINGS | SALES)}
+    drawn: dict[str, Any] = {}
     for axes, (title, results) in zip(figure.subplots(1, len(contests), squeeze=False)[0], contests.items()):
-        for name, result in results.items():
-            style = "*k" if name == "bayesian" else f"{'osD^v'[names.index(name) - 1]}C{names.index(name) - 1}"
-            (drawn[name],) = axes.plot(
-                result["fit_seconds"], result["rmse"], style, markersize=14 if "*" in style else 7
-            )
+        for label, result in results.items():
+            name = label.removesuffix(QUICK)
+            look = {"markersize": 14 if name == "bayesian" else 7, "fillstyle": "full" if name == label else "none"}
+            drawn.setdefault(name, *axes.plot(result["fit_seconds"], result["rmse"], styles[name], **look))
         axes.set(title=title, xscale="log", xlabel="warm fit (seconds)", ylabel="test RMSE")
         axes.margins(0.2)
         axes.xaxis.set_major_formatter("{x:g}")
@@ -112,7 +126,7 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         else [(load_dataset("ml-100k"), RATINGS), (untimed_movielens_1m(), RATINGS), (orange_juice(), SALES)]
     )
     with mock.patch.dict(os.environ, JAX_COMPILATION_CACHE_DIR=str(scratch / "compiled")):
-        contests = {data.name: _contest(data, contenders, scratch) for data, contenders in fields}
+        contests = {data.name: _contest(data, peers, scratch) for data, peers in fields}
     _plot(out / "peers.png", contests)
     rows = [
         [
