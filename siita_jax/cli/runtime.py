@@ -26,7 +26,7 @@ def _join_hosts(flags: FlagValues) -> None:
     if any(given) and not (all(given) and flags.process < flags.processes):
         raise InputError("Several hosts need --coordinator, --processes and, below that number, --process.")
     if all(given):
-        # From JAX 0.12, hosts wait for each other for ever if their programs differ even in source locations.
+        # On JAX 0.12, hosts wait for each other for ever if their programs differ even in source locations.
         jax.config.update("jax_traceback_in_locations_limit", 0)
         jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
         jax.distributed.initialize(
