@@ -1,7 +1,7 @@
 """The default settings on every data set, and what features are worth to `bayesian`."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +23,14 @@ def _figures(task: Task, method: str, splits: int) -> dict[str, Any]:
     return average([runner.trial(task.split(0, number)) for number in range(splits)])
 
 
-def _defaults(load: Callable[[str], Dataset], settings: tuple[str, ...], splits: int) -> Iterator[list[str]]:
+def _defaults(
+    data: Dataset, settings: tuple[str, ...], splits: int, for_siita: Dataset | None = None
+) -> Iterator[list[str]]:
+    """`for_siita` is the same data with the features encoded for SIITA, where that differs."""
     for setting in settings:
-        tasks = {method: Task(load(method), setting, 0.2) for method in ("mean", "siita", "bayesian")}
-        data, results = tasks["mean"].dataset, [_figures(task, method, splits) for method, task in tasks.items()]
+        task = Task(data, setting, 0.2)
+        tasks = {"mean": task, "siita": Task(for_siita, setting, 0.2) if for_siita else task, "bayesian": task}
+        results = [_figures(tasks[method], method, splits) for method in tasks]
         errors = [
             "{mean_test_rmse:.3f} ± {mean_test_rmse_std:.3f} ({final_test_rmse:.3f})".format(**r) for r in results
         ]
@@ -45,10 +49,10 @@ def _features(data: Dataset, splits: int) -> Iterator[list[str]]:
 def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     use_compilation_cache()
     splits, ratings = (2, load_dataset()) if quick else (10, load_dataset("ml-100k"))
-    rows = list(_defaults(lambda _: ratings, SETTINGS, splits))
+    rows = list(_defaults(ratings, SETTINGS, splits))
     if not quick:
-        rows += _defaults(lambda _: load_dataset("yelp"), SETTINGS, splits)
-        rows += _defaults(orange_juice, ("streaming",), splits)
+        rows += _defaults(load_dataset("yelp"), SETTINGS, splits)
+        rows += _defaults(orange_juice(), ("streaming",), splits, orange_juice("siita"))
     return [
         "# Accuracy with the defaults",
         f"Test RMSE with 20% held out, over {splits} splits with seed 0 and all side information: the mean over "
