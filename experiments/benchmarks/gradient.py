@@ -1,7 +1,6 @@
 """One SIITA gradient on a million entries: chunked, whole-batch, and as a fused compiled loop."""
 
 import functools
-import os
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from experiments.benchmarks.harness import best_seconds, in_process
 from siita_jax.algebra import tucker
 from siita_jax.algebra.compilation import program
 from siita_jax.algebra.entries import Entries
+from siita_jax.cli.runtime import usable_cores
 from siita_jax.streams import mesh as meshes
 from siita_jax.streams.stream import Stream
 
@@ -74,7 +74,7 @@ def _chunked(params: tucker.Params, stream: Stream) -> tucker.Params:
 
 def measure(count: int) -> dict[str, Any]:
     """Milliseconds per rank and kernel, with a device per core. The kernels must agree on the gradient."""
-    jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
+    jax.config.update("jax_num_cpu_devices", usable_cores())
     mesh, random = meshes.mesh_of(jax.devices("cpu")), np.random.default_rng(0)
     indices, values = random.integers(0, SHAPE, (count, 3), np.uint32), random.standard_normal(count, np.float32)
     entries = Entries(indices.astype(np.int32), values)

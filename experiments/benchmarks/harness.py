@@ -2,7 +2,6 @@
 
 import importlib
 import json
-import os
 import platform
 import subprocess
 import sys
@@ -14,6 +13,7 @@ from typing import Any
 
 import jax
 
+from siita_jax.cli.runtime import usable_cores
 from siita_jax.data.files import atomic_write
 from siita_jax.data.reading import log
 from siita_jax.errors import SiitaError
@@ -64,7 +64,7 @@ def run(name: str, out: str, quick: bool) -> None:
     log.info("Running the %s benchmark.", name)
     with tempfile.TemporaryDirectory() as scratch:
         blocks = importlib.import_module(f"experiments.benchmarks.{name}").run(Path(out), Path(scratch), quick)
-    cores = f"{len(os.sched_getaffinity(0))} {platform.machine()} core(s)"
+    cores = f"{usable_cores()} {platform.machine()} core(s)"
     machine = f"{cores}, Python {platform.python_version()}, JAX {jax.__version__}"
     command = f"python launch.py --benchmark={name}{' --quick' * quick}"
     content = "\n\n".join([*blocks, f"Measured by `{command}` on {machine}, on the {jax.default_backend()}."]) + "\n"

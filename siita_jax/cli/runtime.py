@@ -21,6 +21,10 @@ def use_compilation_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _join_hosts(flags: FlagValues) -> None:
     given = [value is not None for value in (flags.coordinator, flags.processes, flags.process)]
     if any(given) and not (all(given) and flags.process < flags.processes):
@@ -46,9 +50,8 @@ def devices_for(flags: FlagValues, everything: bool = False) -> list[Any]:
     _join_hosts(flags)
     chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen and not flags.coordinator and (flags.devices or everything):
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         with contextlib.suppress(RuntimeError):  # JAX is already running, in a notebook or a test.
-            jax.config.update("jax_num_cpu_devices", min(flags.devices or cores, 256))
+            jax.config.update("jax_num_cpu_devices", min(flags.devices or usable_cores(), 256))
     devices = jax.devices()
     count = flags.devices or (len(devices) if everything or flags.coordinator else 1)
     if count > len(devices) or (flags.coordinator and count != len(devices)):
