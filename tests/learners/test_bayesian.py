@@ -6,8 +6,9 @@ import pytest
 import scipy.sparse
 
 import siita_jax as sj
+from siita_jax.algebra import gaussian
 from siita_jax.algebra.entries import Window
-from siita_jax.learners.bayesian import cells, gaussian, sweep
+from siita_jax.learners.bayesian import beliefs, cells, sweep
 from siita_jax.learners.bayesian.state import unobserved_rows
 from siita_jax.learners.bayesian.values import no_values
 from tests.problems import KEY, bayesian, by_slice, dense_cp, dense_tucker, rmse, sample, subset
@@ -34,7 +35,7 @@ def fitted(train=TRAIN, first=NOTHING, side=SIDE, forgetting=1.0):
 def random_rows(count, size, random):
     mean, root = random.normal(size=(count, size)), 0.3 * random.normal(size=(count, size, size))
     covariance = root @ root.transpose(0, 2, 1)
-    belief = gaussian.belief(jax.numpy.asarray(mean), jax.numpy.asarray(covariance.transpose(1, 2, 0)))
+    belief = beliefs.belief(jax.numpy.asarray(mean), jax.numpy.asarray(covariance.transpose(1, 2, 0)))
     return unobserved_rows(count, size)._replace(belief=belief), mean, covariance
 
 

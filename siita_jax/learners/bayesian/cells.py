@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from siita_jax.algebra.entries import take
+from siita_jax.algebra.gaussian import triangle
 from siita_jax.algebra.side import Features, rows_times
-from siita_jax.learners.bayesian.gaussian import independent, triangle
+from siita_jax.learners.bayesian.beliefs import independent
 from siita_jax.learners.bayesian.state import Belief, Prior, Rows
 
 

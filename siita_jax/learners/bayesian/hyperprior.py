@@ -3,36 +3,19 @@
 The figures were chosen together, by validation error over ratings, sales and planted tensors.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from siita_jax.algebra.compilation import float_type
+from siita_jax.algebra.regression import Hyperprior
 from siita_jax.learners.bayesian.state import Prior
 
-SLOPE_DOUBT = 12  # Features' worth of trust in the first guess at the slopes' variance.
-_SLOPE_SHARE = 0.22
 _MEAN_SHARE = 0.05  # A factor's mean is known to this share of its variance, which pins the modes' scales.
 _OFFSET_VARIANCE, _OFFSET_ROWS = 0.1, 5.0
 _LEAD_VARIANCE, _LEAD_ROWS, _LEAD_DECAY, _LEAD_MEAN = 0.7, 30.0, 0.9, 0.12
 _OTHER_VARIANCE, _OTHER_ROWS = 0.15, 8.0
 _PINNED_VARIANCE = 1e-10
-
-
-class Hyperprior(NamedTuple):
-    """Per coordinate of θ. `rows` is how many rows the guess at `variance` is worth."""
-
-    mean: Array
-    mean_precision: Array
-    variance: Array
-    rows: Array
-    free: np.ndarray
-
-    @property
-    def slope_variance(self) -> Array:
-        return _SLOPE_SHARE * self.variance
 
 
 def leading_modes(shape: Array, time_mode: int | None) -> Array:

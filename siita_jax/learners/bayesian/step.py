@@ -10,9 +10,10 @@ from jax import Array, lax
 from siita_jax.algebra.compilation import tuning
 from siita_jax.algebra.entries import Entries, Window
 from siita_jax.algebra.loops import repeat, select, when
+from siita_jax.algebra.regression import Line, regress
 from siita_jax.algebra.side import Side
 from siita_jax.learners.base import Info
-from siita_jax.learners.bayesian import cells, priors, queue, sweep
+from siita_jax.learners.bayesian import cells, queue, sweep
 from siita_jax.learners.bayesian.hyperprior import hyperprior, initial_prior, leading_modes
 from siita_jax.learners.bayesian.state import BayesianState, Prior, Rows
 from siita_jax.learners.bayesian.values import Arrival, Values, arrive, with_noise
@@ -23,6 +24,7 @@ _EXTRA_SWEEPS = 14  # For a step that holds all entries so far; fewer as its sha
 # Fitting a prior reads all of its mode's rows, so a long mode's is fitted once per this many rows per entry.
 _ROWS_PER_ENTRY = 16
 _SHORT_MODE = 4096
+_MOST_PERSISTENCE = 0.97
 _ENTRIES_PER_ROW, _LEAST_SUPPORT = 10, 0.1
 
 
@@ -69,11 +71,26 @@ def _misfit(state: BayesianState, chunk: Entries) -> tuple[Array, Array]:
     return (capped / values.scale**2) @ chunk.weights, 0.5 * jnp.sum(chunk.weights * residual**2)
 
 
+def _persistence(departures: Array) -> Array:
+    """The lag-one correlation of the rows' departures from the prior, less what chance would give."""
+    pairs = departures[1:] * departures[:-1]
+    excess = pairs.sum(0) - jnp.sqrt((pairs**2).sum(0) + 1e-30)
+    return jnp.clip(excess / ((departures**2).sum(0) + 1e-12), 0, _MOST_PERSISTENCE)
+
+
 def _refitted_priors(settings: Settings, state: BayesianState, side: Side, allowed: Array) -> tuple[Prior, ...]:
     def refit(mode: int, prior: Prior) -> Prior:
         rows, hyper = state.rows[mode], hyperprior(prior.leads, settings.ranks[mode], settings.size)
         unit, trust = state.values.units(mode, settings.size), state.values.trust(rows.noise)
-        return priors.fit(prior, rows, side[mode], hyper, unit, trust, mode == settings.time_mode)
+        weight, vote, observed = trust[:, None] * rows.weight, trust[:, None] * rows.vote, rows.noise > 0
+        line = Line(prior.intercept, prior.slopes, prior.variance, prior.slope_variance)
+        line, departures = regress(line, weight, vote, observed, side[mode], hyper, unit)
+        return prior._replace(
+            **line._asdict(),
+            persistence=_persistence(departures) if mode == settings.time_mode else prior.persistence,
+            observed=jnp.sum(observed, dtype=jnp.int32),
+            credit=jnp.zeros_like(prior.credit),
+        )
 
     def refit_if_due(mode: int, prior: Prior) -> Prior:
         due = allowed & (prior.credit * _ROWS_PER_ENTRY + _SHORT_MODE >= state.layout.capacity[mode])

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from siita_jax.algebra import gaussian
 from siita_jax.algebra.entries import Entries, Window, add_rows, set_rows, take
+from siita_jax.algebra.hashing import random_uniform
 from siita_jax.algebra.loops import after
 from siita_jax.algebra.side import Features
-from siita_jax.learners.bayesian import cells, gaussian
+from siita_jax.learners.bayesian import beliefs, cells
 from siita_jax.learners.bayesian.queue import visit
 from siita_jax.learners.bayesian.state import Belief, Prior, Rows
 from siita_jax.learners.bayesian.values import Values
@@ -37,14 +39,6 @@ def _written(rows: Rows, index: Array, belief: Belief) -> Rows:
     return rows._replace(belief=jax.tree.map(lambda table, new: set_rows(table, index, new), rows.belief, belief))
 
 
-def _random_uniform(seed: Array, index: Array, size: int) -> Array:
-    """On [-1, 1), and a function of the row alone. A hash compiles far faster than `jax.random`."""
-    bits = (index.astype(jnp.uint32)[:, None] * size + jnp.arange(size, dtype=jnp.uint32)) ^ seed
-    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-    return (bits >> 8).astype(jnp.float32) / 2**23 - 1
-
-
 def open_rows(rows: Rows, turn: Turn, window: Window, seed: Array, step: Array, forgetting: Any) -> Rows:
     """Age the touched rows' evidence. New rows start at their prior, nudged at random so that they part ways."""
 
@@ -52,9 +46,9 @@ def open_rows(rows: Rows, turn: Turn, window: Window, seed: Array, step: Array, 
         noise = take(rows.noise, index)
         kept = (turn.values.trust(noise) * forgetting ** (step - take(rows.written, index)))[:, None]
         mean = cells.prior_mean(turn.prior, turn.features, index)
-        mean += _NUDGE * turn.std * cells.is_factor(mean) * _random_uniform(seed, index, len(turn.std))
+        mean += _NUDGE * turn.std * cells.is_factor(mean) * random_uniform(seed, index, len(turn.std))
         new = jnp.where(noise > 0, len(rows.queue), index)
-        return _written(rows, new, gaussian.independent(mean, turn.std**2))._replace(
+        return _written(rows, new, beliefs.independent(mean, turn.std**2))._replace(
             precision=set_rows(rows.precision, index, kept * take(rows.precision, index)),
             pull=set_rows(rows.pull, index, kept * take(rows.pull, index)),
         )
@@ -129,7 +123,7 @@ def solve(rows: Rows, turn: Turn, window: Window, commit: Array) -> Rows:
         weight = jnp.maximum(1 / marginal - 1 / turn.std**2, 0)
         saved = jnp.where(commit, index, len(rows.queue))
         pull -= (1 - KEPT_UNCERTAINTY) * gaussian.product_with(spread, mean)
-        return _written(rows, index, gaussian.belief(mean, covariance))._replace(
+        return _written(rows, index, beliefs.belief(mean, covariance))._replace(
             precision=set_rows(rows.precision, saved, precision + KEPT_UNCERTAINTY * spread),
             pull=set_rows(rows.pull, saved, pull),
             weight=set_rows(rows.weight, index, weight),

@@ -1,11 +1,10 @@
-"""Small Gaussian posteriors, many at once."""
+"""Small Gaussian posteriors, many at once. Symmetric matrices are packed as their upper triangles."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from siita_jax.algebra.entries import take
-from siita_jax.learners.bayesian.state import Belief
 
 
 def triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -14,58 +13,69 @@ def triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
     return rows.astype(np.int32), columns.astype(np.int32)
 
 
-def _unpacking(size: int) -> np.ndarray:
+def packed_size(size: int) -> int:
+    return size * (size + 1) // 2
+
+
+def unpacking(size: int) -> np.ndarray:
+    """The packed position of each cell of the full matrix."""
     rows, columns = triangle(size)
     positions = np.zeros((size, size), np.int32)
     positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
     return positions
 
 
-def _sweep(block: Array) -> tuple[Array, Array]:
-    """From [B | y], (D, D + 1, n) with B ⪰ I, to B⁻¹ and B⁻¹y by Gauss-Jordan elimination.
+def columns_of(table: Array, columns: np.ndarray) -> Array:
+    return table.at[:, columns].get(mode="promise_in_bounds")
+
+
+def outer(vectors: Array) -> Array:
+    """v·vᵀ, packed, for each row v."""
+    rows, columns = triangle(vectors.shape[1])
+    return columns_of(vectors, rows) * columns_of(vectors, columns)
+
+
+def diagonal(packed: Array, size: int) -> Array:
+    return columns_of(packed, np.diagonal(unpacking(size)))
+
+
+def trace_of_product(a: Array, b: Array, size: int) -> Array:
+    """tr(A·B) for each row; with B = outer(v), that is vᵀ·A·v."""
+    rows, columns = triangle(size)
+    return (a * b) @ (1 + (rows != columns)).astype(a.dtype)
+
+
+def eliminate(block: Array, least_pivot: float) -> tuple[Array, Array]:
+    """From [B | y], (D, D + 1, …) with B positive definite, to B⁻¹ and B⁻¹y by Gauss-Jordan elimination.
 
     With the batch along the last axis every operation is a vector one, which LAPACK's cannot be.
     """
     size = len(block)
-    is_row, is_column = jnp.arange(size)[:, None, None], jnp.arange(size + 1)[None, :, None]
+    is_row, is_column = (lax.broadcasted_iota(jnp.int32, block.shape, axis) for axis in (0, 1))
 
-    def eliminate(k: Array, block: Array) -> Array:
+    def sweep(k: Array, block: Array) -> Array:
         row = lax.dynamic_slice_in_dim(block, k, 1, 0, allow_negative_indices=False)
         column = lax.dynamic_slice_in_dim(block, k, 1, 1, allow_negative_indices=False)
-        pivot = jnp.maximum(lax.dynamic_slice_in_dim(row, k, 1, 1, allow_negative_indices=False), 1)
-        row = jnp.where(is_column == k, 1, row) / pivot
+        pivot = jnp.maximum(lax.dynamic_slice_in_dim(row, k, 1, 1, allow_negative_indices=False), least_pivot)
+        row = jnp.where(is_column[:1] == k, 1, row) / pivot
         return jnp.where(is_row == k, row, jnp.where(is_column == k, 0, block) - column * row)
 
-    block = lax.fori_loop(0, size, eliminate, block)
+    block = lax.fori_loop(0, size, sweep, block)
     return block[:, :size], block[:, size]
 
 
 def product_with(packed: Array, vectors: Array) -> Array:
     """Symmetric matrices, (n, packed), times vectors, (n, D)."""
-    return (take(packed.T, _unpacking(vectors.shape[1])) * vectors.T).sum(1).T
+    return (take(packed.T, unpacking(vectors.shape[1])) * vectors.T).sum(1).T
 
 
 def posterior(precision: Array, pull: Array, prior_mean: Array, prior_std: Array) -> tuple[Array, Array]:
     """The means, (n, D), and covariances, (D, D, n), from packed Λ, h and a diagonal prior."""
     size = pull.shape[1]
     stacked = jnp.concatenate([precision.T, (pull - product_with(precision, prior_mean)).T])
-    positions = np.column_stack([_unpacking(size), precision.shape[1] + np.arange(size, dtype=np.int32)])
+    positions = np.column_stack([unpacking(size), precision.shape[1] + np.arange(size, dtype=np.int32)])
     scales = (prior_std[:, None] * jnp.append(prior_std, 1))[:, :, None]
     identity = jnp.eye(size, size + 1, dtype=pull.dtype)[:, :, None]
     lift = 1 + 256 * jnp.finfo(pull.dtype).eps * identity  # Rounding in a long sum can leave Λ slightly indefinite.
-    inverse, shift = _sweep(take(stacked, positions) * (lift * scales) + identity)
+    inverse, shift = eliminate(take(stacked, positions) * (lift * scales) + identity, 1)
     return prior_mean + shift.T * prior_std, inverse * scales[:, :size]
-
-
-def belief(mean: Array, covariance: Array) -> Belief:
-    """From θ's means, (n, D), and covariances, (D, D, n)."""
-    size = mean.shape[1]
-    rows, columns = triangle(size)
-    loading = jnp.where(np.arange(size)[:, None] > 0, mean.T, 1)
-    spread = take(covariance.reshape(size * size, -1), rows * size + columns) * (rows > 0)[:, None]
-    return Belief(mean, (take(loading, rows) * take(loading, columns)).T, spread.T, covariance[0].T)
-
-
-def independent(mean: Array, variance: Array) -> Belief:
-    size = len(variance)
-    return belief(mean, jnp.broadcast_to(jnp.diag(variance)[:, :, None], (size, size, len(mean))))

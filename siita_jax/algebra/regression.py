@@ -1,20 +1,44 @@
-"""Empirical Bayes for one mode's prior: a random-effects regression of each coordinate of θ on the features.
+"""Empirical Bayes for one mode's prior: a random-effects regression of each coordinate of its rows on their features.
 
 Each row enters through its `weight` and `vote`, with the row itself integrated out. Only products with the
 side matrix are needed, so wide sparse features cost their non-zeros.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from siita_jax.algebra.side import Features, SparseMatrix, map_values, scale_columns, times, transposed_times
-from siita_jax.learners.bayesian.hyperprior import SLOPE_DOUBT, Hyperprior
-from siita_jax.learners.bayesian.state import Prior, Rows
 
 _SOLVER_STEPS = 5
-_MOST_PERSISTENCE = 0.97
+_SLOPE_DOUBT = 12  # Features' worth of trust in the first guess at the slopes' variance.
+_SLOPE_SHARE = 0.22  # That guess, as a share of the rows' variance.
+
+
+class Line(NamedTuple):
+    """Row i ~ N(intercept + A[i]·slopes, variance), with the variances relative to a unit."""
+
+    intercept: Array  # (D,)
+    slopes: Array  # (features, D)
+    variance: Array  # (D,)
+    slope_variance: Array  # (D,)
+
+
+class Hyperprior(NamedTuple):
+    """Per coordinate. `rows` is how many rows the guess at `variance` is worth."""
+
+    mean: Array
+    mean_precision: Array
+    variance: Array
+    rows: Array
+    free: np.ndarray
+
+    @property
+    def slope_variance(self) -> Array:
+        return _SLOPE_SHARE * self.variance
 
 
 def _standardised(features: Features, observed: Array) -> tuple[Features, Array, Array]:
@@ -54,23 +78,17 @@ def _conjugate_gradients(apply: Callable[[Array], Array], target: Array, start: 
     return lax.fori_loop(0, _SOLVER_STEPS, improve, (start, target - apply(start), zeros, zeros[0]))[0]
 
 
-def _persistence(departures: Array) -> Array:
-    """The lag-one correlation of the rows' departures from the prior, less what chance would give."""
-    pairs = departures[1:] * departures[:-1]
-    excess = pairs.sum(0) - jnp.sqrt((pairs**2).sum(0) + 1e-30)
-    return jnp.clip(excess / ((departures**2).sum(0) + 1e-12), 0, _MOST_PERSISTENCE)
+def regress(
+    line: Line, weight: Array, vote: Array, observed: Array, features: Features | None, hyper: Hyperprior, unit: Array
+) -> tuple[Line, Array]:
+    """One round of updates to the means and variances; also returns the rows' departures, relative to `unit`.
 
-
-def fit(
-    prior: Prior, rows: Rows, features: Features | None, hyper: Hyperprior, unit: Array, trust: Array, is_time: bool
-) -> Prior:
-    """One round of updates to the prior's means and variances, from all observed rows.
-
+    `weight`, (rows, D), is the precision of a row's own evidence, and `vote` that times the value it points to.
     The variances follow MacKay's rule, which needs far fewer rounds than EM's.
     """
-    own_weight = trust[:, None] * (rows.weight * unit) * unit
-    shrink = 1 / (1 + prior.variance * own_weight)
-    weight, vote = own_weight * shrink, trust[:, None] * rows.vote * unit * shrink
+    own_weight = (weight * unit) * unit
+    shrink = 1 / (1 + line.variance * own_weight)
+    weight, vote = own_weight * shrink, vote * unit * shrink
     total = weight.sum(0) + hyper.mean_precision
 
     def intercept_for(effect: Array) -> Array:
@@ -79,35 +97,30 @@ def fit(
     effect = centring = jnp.zeros_like(total)
     effective = weight
     if features is not None:
-        standard, centres, multipliers = _standardised(features, (rows.noise > 0).astype(unit.dtype)[:, None])
+        standard, centres, multipliers = _standardised(features, observed.astype(unit.dtype)[:, None])
         squared = map_values(standard, jnp.square)
         # The slopes' posterior variances, with the other slopes of a row counted as added noise.
-        uncertainty = 1 / (transposed_times(squared, weight) + 1 / prior.slope_variance)
+        uncertainty = 1 / (transposed_times(squared, weight) + 1 / line.slope_variance)
         effective = weight / (1 + weight * times(squared, uncertainty))
-        certainty = transposed_times(squared, effective) * prior.slope_variance
+        certainty = transposed_times(squared, effective) * line.slope_variance
 
         def normal_equations(slopes: Array) -> Array:
             weighted = weight * times(standard, slopes)
             weighted -= weight * weighted.sum(0) / total
-            return transposed_times(standard, weighted) + slopes / prior.slope_variance
+            return transposed_times(standard, weighted) + slopes / line.slope_variance
 
         target = transposed_times(standard, vote - weight * intercept_for(effect))
         to_raw = multipliers[:, None] * unit * hyper.free
-        start = jnp.where(to_raw > 0, prior.slopes, 0) / jnp.where(to_raw > 0, to_raw, 1)
+        start = jnp.where(to_raw > 0, line.slopes, 0) / jnp.where(to_raw > 0, to_raw, 1)
         slopes = _conjugate_gradients(normal_equations, target, start, uncertainty)
         effect, centring = times(standard, slopes), centres @ (slopes * to_raw)
         determined = (certainty / (1 + certainty)).sum(0)
-        slope_variance = ((slopes**2).sum(0) + SLOPE_DOUBT * hyper.slope_variance) / (determined + SLOPE_DOUBT)
-        prior = prior._replace(slopes=slopes * to_raw, slope_variance=slope_variance)
+        slope_variance = ((slopes**2).sum(0) + _SLOPE_DOUBT * hyper.slope_variance) / (determined + _SLOPE_DOUBT)
+        line = line._replace(slopes=slopes * to_raw, slope_variance=slope_variance)
 
     intercept = intercept_for(effect)
-    departures = prior.variance * (vote - weight * (intercept + effect))
-    determined = prior.variance * effective.sum(0)
+    departures = line.variance * (vote - weight * (intercept + effect))
+    determined = line.variance * effective.sum(0)
     variance = ((departures**2).sum(0) + hyper.rows * hyper.variance) / (determined + hyper.rows)
-    return prior._replace(
-        intercept=jnp.where(hyper.free, intercept * unit - centring, hyper.mean * unit),
-        variance=jnp.where(hyper.free, variance, hyper.variance),
-        persistence=_persistence(departures) if is_time else prior.persistence,
-        observed=jnp.sum(rows.noise > 0, dtype=jnp.int32),
-        credit=jnp.zeros_like(prior.credit),
-    )
+    intercept = jnp.where(hyper.free, intercept * unit - centring, hyper.mean * unit)
+    return line._replace(intercept=intercept, variance=jnp.where(hyper.free, variance, hyper.variance)), departures
