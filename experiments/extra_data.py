@@ -7,9 +7,9 @@ from pathlib import Path
 import polars as pl
 
 from siita_jax.data.dataset import Dataset
+from siita_jax.data.naming import new_schema
 from siita_jax.data.public import load_dataset, ml_1m_from
 from siita_jax.data.reading import Reading
-from siita_jax.data.schema import new_schema
 from siita_jax.data.sides import table_dataset
 from siita_jax.errors import InputError
 

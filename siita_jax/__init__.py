@@ -19,6 +19,8 @@ _HOMES = {
     "learners.bayesian.learner": ["bayesian_siita"],
     "learners.mean": ["running_mean"],
     "learners.siita": ["nn_siita", "siita"],
+    "learners.temporal.learner": ["temporal_siita"],
+    "model.filling": ["fill"],
     "model.model": ["Model"],
     "streams.drivers": ["run_batch", "run_stream"],
     "streams.stream": ["Stream"],

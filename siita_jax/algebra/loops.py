@@ -71,3 +71,16 @@ def all_finite(tree: Any) -> Array:
 
 def select(condition: Array, chosen: Carry, otherwise: Carry) -> Carry:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def by_chunks(function: Callable[..., Any], count: ArrayLike, size: int, *tables: Array) -> Any:
+    """`function(*tables)`, which must work row by row, on the first `count` rows and few of the others."""
+    room = len(tables[0])
+    size = min(size, room)
+
+    def fill(first: Array, results: Any) -> Any:
+        parts = function(*(lax.dynamic_slice_in_dim(table, first, size) for table in tables))
+        return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0), results, parts)
+
+    zeros = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(function, *tables))
+    return over_chunks(count, room, size, fill, zeros)

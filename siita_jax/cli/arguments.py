@@ -10,9 +10,9 @@ from absl.flags import FlagValues
 
 from siita_jax.cli.flags import LEARNER_OPTIONS, READING
 from siita_jax.data.dataset import Dataset
+from siita_jax.data.naming import new_schema
 from siita_jax.data.public import NAMES, load_dataset
 from siita_jax.data.reading import Reading
-from siita_jax.data.schema import new_schema
 from siita_jax.data.sides import table_dataset
 from siita_jax.errors import InputError
 
@@ -45,12 +45,20 @@ def literal(text: str) -> Any:
 
 
 def options(flags: FlagValues) -> dict[str, Any]:
-    given = {flag.name: flags[flag.name].value for flag in LEARNER_OPTIONS} | pairs(flags, "option")
+    given = {flag.name: flags[flag.name].value for flag in LEARNER_OPTIONS if flag.name in flags} | pairs(
+        flags, "option"
+    )
     return {name: literal(v) if isinstance(v, str) else v for name, v in given.items() if v is not None}
 
 
 def reading(flags: FlagValues) -> dict[str, Any]:
     return {flag.name: flags[flag.name].value for flag in READING}
+
+
+def refuse_to_replace(output: str | None, *inputs: str | None) -> None:
+    for path in filter(None, inputs):
+        if output and Path(output).resolve() == Path(path).resolve():
+            raise InputError(f"{output} is also an input; choose another name to write to.")
 
 
 def dataset(flags: FlagValues) -> Dataset:

@@ -8,7 +8,8 @@ import polars as pl
 from absl.flags import FlagValues
 from tqdm import trange
 
-from siita_jax.cli import arguments
+from siita_jax.cli import arguments, series
+from siita_jax.cli.printing import aligned
 from siita_jax.cli.runtime import devices_for
 from siita_jax.data.files import write_json
 from siita_jax.data.frames import write_table
@@ -31,8 +32,7 @@ def _table(methods: dict[str, dict[str, Any]], splits: int) -> str:
         ]
         coverage = "" if figures["coverage_90"] is None else f"{figures['coverage_90']:.1%}"
         rows.append([name, *errors, f"{figures['final_test_mae']:.4f}", coverage])
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return aligned(rows)
 
 
 def _write(out: Path, flags: FlagValues, results: dict[str, Any], trials: list[dict[str, Any]]) -> None:
@@ -60,8 +60,13 @@ def _write(out: Path, flags: FlagValues, results: dict[str, Any], trials: list[d
 
 
 def evaluate(flags: FlagValues) -> None:
-    if flags.scoring not in ("held_out", "prequential"):
-        raise InputError(f"--scoring must be held_out or prequential; got {flags.scoring}.")
+    if flags.scoring not in ("held_out", "prequential", "series"):
+        raise InputError(f"--scoring must be held_out, prequential or series; got {flags.scoring}.")
+    is_wide = flags.value is None and Path(flags.data).is_file() and ".tns" not in Path(flags.data).suffixes
+    if flags.scoring == "series" or is_wide or flags.covariates or flags.horizon or flags.method == "auto":
+        return series.evaluate(flags)
+    if any(":" in mode for mode in flags.modes or ()):
+        log.info("This scores single entries. For gaps and forecasts in series, pass --scoring=series.")
     devices, out = devices_for(flags), Path(flags.out)
     recipe = Recipe.of(flags.method, arguments.options(flags))
     recipe.check_serves(flags.setting)

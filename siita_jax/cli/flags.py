@@ -20,6 +20,7 @@ class Verb(NamedTuple):
     summary: str
     groups: dict[str, Sequence[Flag]]
     required: tuple[str, ...] = ()
+    module: str = "tables"
 
 
 TEXT, WHOLE, REAL, SWITCH = flags.DEFINE_string, flags.DEFINE_integer, flags.DEFINE_float, flags.DEFINE_bool
@@ -31,8 +32,11 @@ CLIP = Flag("clip", SWITCH, False, "keep predictions within the range of the val
 TABLE_OUT = Flag("out", TEXT, None, "a .csv, .tsv or .parquet file to write; by default, print CSV")
 SEED = Flag("seed", WHOLE, 0, "the seed of every random choice")
 CHECKPOINT = Flag("checkpoint_seconds", REAL, 60.0, "how often to save a checkpoint to resume from")
+INTERVAL = Flag("interval", REAL, None, "a share such as 0.9: add columns `low` and `high` that should hold it")
+PLOT = Flag("plot", TEXT, None, "a .png file: draw some series with their readings, answers and bands")
+COVARIATES = Flag("covariates", LIST, [], "columns of numbers that vary by row, such as a price")
 COLUMNS = [
-    Flag("modes", LIST, None, "the id columns, by name or position from 1; COLUMN:week marks a time"),
+    Flag("modes", LIST, None, "the id columns, by name or position from 1; COLUMN:week or COLUMN:time marks a time"),
     Flag("value", TEXT, None, "the column of values"),
     SIDE,
     Flag("side_columns", REPEATED, [], "MODE=A,B:category: the attributes to use, and their kinds"),
@@ -54,6 +58,7 @@ LEARNER_OPTIONS = [
     Flag("inner_steps", WHOLE, None, "siita's K"),
     Flag("start", TEXT, None, "siita's start: scaled, unit or uniform (the authors')"),
     Flag("forgetting", REAL, None, "the weight that a step's evidence keeps a step later"),
+    Flag("memory", WHOLE, None, "how many entries a temporal model keeps, in its file too; by default 4,194,304"),
 ]
 OPTION = Flag("option", REPEATED, [], "NAME=VALUE: any other option of the method; may be repeated")
 DEVICES = [
@@ -63,7 +68,7 @@ DEVICES = [
     Flag("process", WHOLE, None, "which of them this is, from 0"),
     Flag("peer_timeout", WHOLE, 30, "seconds of silence after which a process counts as dead"),
 ]
-_ANY_METHOD = "bayesian, siita, nn_siita, mast, tecpsgd, olstec, aircp, mean, or module:function"
+_ANY_METHOD = "bayesian, temporal, siita, nn_siita, mast, tecpsgd, olstec, aircp, mean, or module:function"
 _TASK = [
     Flag("data", TEXT, "synthetic", "synthetic, ml-100k, ml-1m, yelp, or a file"),
     Flag("data_dir", TEXT, None, "the folder with that data set's files"),
@@ -87,14 +92,16 @@ VERBS = {
         {
             "Task": [
                 *_TASK,
-                Flag("scoring", TEXT, "held_out", "held_out, or prequential: score each step before learning it"),
+                Flag("scoring", TEXT, "held_out", "held_out, prequential (before learning a step) or series"),
+                Flag("horizon", WHOLE, None, "for series: the length of hidden runs and of forecasts"),
                 Flag("out", TEXT, "results/evaluate", "the folder for results.json, steps.csv and steps.png"),
             ],
             "Method": [Flag("method", TEXT, "bayesian", _ANY_METHOD), *LEARNER_OPTIONS, OPTION],
-            "With a file": COLUMNS,
+            "With a file": [*COLUMNS, COVARIATES],
             "Reading": READING,
             "Devices": DEVICES,
         },
+        module="evaluate",
     ),
     "sweep": Verb(
         "Try a grid of options in one program, and pick by validation error.",
@@ -106,13 +113,15 @@ VERBS = {
             "Reading": READING,
             "Devices": DEVICES,
         },
+        module="sweep",
     ),
     "fit": Verb(
         "Learn a table of events, and save the model.",
         {
             "Flags": [
-                Flag("data", TEXT, None, "the table of events"),
+                Flag("data", TEXT, None, "the table of events; without --modes and --value, a column per series"),
                 *COLUMNS,
+                COVARIATES,
                 MODEL,
                 Flag("overwrite", SWITCH, False, "replace the model file if there is one"),
                 Flag("setting", TEXT, "streaming", "streaming (one pass) or batch"),
@@ -120,7 +129,11 @@ VERBS = {
                 SEED,
                 CHECKPOINT,
             ],
-            "Method": [Flag("method", TEXT, "bayesian", "bayesian, siita or nn_siita"), *LEARNER_OPTIONS, OPTION],
+            "Method": [
+                Flag("method", TEXT, "auto", "auto, bayesian, temporal, siita or nn_siita"),
+                *LEARNER_OPTIONS,
+                OPTION,
+            ],
             "Reading": READING,
             "Devices": DEVICES,
         },
@@ -143,8 +156,61 @@ VERBS = {
     ),
     "predict": Verb(
         "Add a prediction to each row of a table of cells.",
-        {"Flags": [MODEL, Flag("data", TEXT, None, "the table of cells"), SIDE, CLIP, TABLE_OUT], "Reading": READING},
+        {
+            "Flags": [MODEL, Flag("data", TEXT, None, "the table of cells"), SIDE, CLIP, INTERVAL, TABLE_OUT],
+            "Reading": READING,
+        },
         ("model", "data"),
+    ),
+    "fill": Verb(
+        "Fill the holes of a table, and say how good the filling is likely to be.",
+        {
+            "Flags": [
+                Flag("data", TEXT, None, "a table with a column of times and a column per series"),
+                TABLE_OUT,
+                Flag("add_times", SWITCH, False, "add a row for each time that is absent"),
+                INTERVAL,
+                PLOT,
+                Flag("check", SWITCH, True, "fit again with readings hidden, to measure the error; or --nocheck"),
+                SEED,
+            ],
+            "For a long table": [*COLUMNS, COVARIATES],
+            "Method": [*(f for f in LEARNER_OPTIONS if f.name in ("rank", "forgetting", "memory")), OPTION],
+            "Reading": READING,
+        },
+        ("data",),
+        "series",
+    ),
+    "forecast": Verb(
+        "Predict the next periods of every series.",
+        {
+            "Flags": [
+                MODEL,
+                Flag("horizon", WHOLE, None, "how many periods"),
+                Flag("data", TEXT, None, "the planned covariates, by time and ids"),
+                SIDE,
+                INTERVAL,
+                PLOT,
+                TABLE_OUT,
+            ],
+            "Reading": READING,
+        },
+        ("model",),
+        "series",
+    ),
+    "outliers": Verb(
+        "List the most surprising readings, each judged without itself.",
+        {
+            "Flags": [
+                MODEL,
+                Flag("data", TEXT, None, "the readings to judge; by default, those that the model remembers"),
+                Flag("k", WHOLE, 20, "how many to list"),
+                TABLE_OUT,
+            ],
+            "Reading": READING,
+        },
+        ("model",),
+        "series",
     ),
     "recommend": Verb(
         "List the best ids of one mode for given ids of the others.",

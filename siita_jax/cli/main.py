@@ -61,8 +61,7 @@ def dispatch(arguments: Sequence[str]) -> None:
     if name not in VERBS:
         raise InputError(f'There is no verb "{name}"; choose from {", ".join(VERBS)}.')
     values = parse(f"siita {name}", VERBS[name], arguments[1:])
-    module = name if name in ("evaluate", "sweep") else "tables"
-    getattr(importlib.import_module(f"siita_jax.cli.{module}"), name)(values)
+    getattr(importlib.import_module(f"siita_jax.cli.{VERBS[name].module}"), name)(values)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -35,14 +35,8 @@ def _learning(flags: FlagValues) -> Iterator[dict[str, Any]]:
             log.info("Saved %s", flags.model)
 
 
-def _refuse_to_replace(output: str | None, *inputs: str | None) -> None:
-    for path in filter(None, inputs):
-        if output and Path(output).resolve() == Path(path).resolve():
-            raise InputError(f"{output} is also an input; choose another name to write to.")
-
-
 def fit(flags: FlagValues) -> None:
-    _refuse_to_replace(flags.model, flags.data, *arguments.pairs(flags, "side").values())
+    arguments.refuse_to_replace(flags.model, flags.data, *arguments.pairs(flags, "side").values())
     with _learning(flags) as shared:
         if Path(flags.model).exists() and not flags.overwrite:
             raise InputError(f"{flags.model} exists. Pass --overwrite to replace it, or use `siita update`.")
@@ -51,6 +45,7 @@ def fit(flags: FlagValues) -> None:
             flags.modes,
             flags.value,
             side_columns=arguments.lists(flags, "side_columns"),
+            covariates=flags.covariates,
             method=flags.method,
             setting=flags.setting,
             step_rows=flags.step_rows,
@@ -74,9 +69,14 @@ def update(flags: FlagValues) -> None:
 def predict(flags: FlagValues) -> None:
     use_compilation_cache()
     side = arguments.pairs(flags, "side")
-    _refuse_to_replace(flags.out, flags.model, flags.data, *side.values())
+    arguments.refuse_to_replace(flags.out, flags.model, flags.data, *side.values())
     Model.load(flags.model).predict(
-        flags.data, side, clip=flags.clip, out=flags.out or "-", reading=arguments.reading(flags)
+        flags.data,
+        side,
+        clip=flags.clip,
+        interval=flags.interval,
+        out=flags.out or "-",
+        reading=arguments.reading(flags),
     )
 
 
@@ -88,7 +88,7 @@ def recommend(flags: FlagValues) -> None:
     )
     if bool(given) == bool(flags.data):
         raise InputError("siita recommend needs either --given=MODE=ID or a table of queries in --data.")
-    _refuse_to_replace(flags.out, flags.model, flags.data, flags.exclude, *side.values())
+    arguments.refuse_to_replace(flags.out, flags.model, flags.data, flags.exclude, *side.values())
     best = Model.load(flags.model).recommend(
         flags.along,
         flags.data or given,
@@ -103,7 +103,7 @@ def recommend(flags: FlagValues) -> None:
 
 def clusters(flags: FlagValues) -> None:
     use_compilation_cache()
-    _refuse_to_replace(flags.out, flags.model)
+    arguments.refuse_to_replace(flags.out, flags.model)
     table = Model.load(flags.model).clusters(flags.mode, flags.top, flags.category)
     write_table([table], flags.out)
     if flags.category:

@@ -1,5 +1,6 @@
 """Dates and times of day as people write them, as seconds since 1970 in UTC."""
 
+import contextlib
 import datetime
 import re
 
@@ -41,6 +42,14 @@ def _date(text: str, order: str | None) -> datetime.date:
     first, second = numbers
     year, day = (first, second) if len(first) == 4 else (second, first)
     return datetime.date(_year(year), number, int(day))
+
+
+def looks_like_date(text: str) -> bool:
+    match = re.match(_CLOCK.replace("(?<", "(?P<"), text.strip())
+    for order in ("dmy", "mdy") if match and not re.fullmatch(r"\d+\.\d+", match[0]) else ():
+        with contextlib.suppress(ValueError, OverflowError):
+            return bool(match and _date(match["date"], order))
+    return False
 
 
 class DateReader:

@@ -46,7 +46,13 @@ class Events:
 
     def __init__(self, source: Any, schema: Schema, reading: Reading, scratch: Path) -> None:
         self._scratch, self._pieces = scratch, 0
-        self._record = np.dtype([("indices", np.int32, len(schema.modes)), ("value", np.float64)])
+        self._record = np.dtype(
+            [
+                ("indices", np.int32, (len(schema.modes),)),
+                ("value", np.float64),
+                ("covariates", np.float64, (len(schema.covariates),)),
+            ]
+        )
         self.count = self.blanks = 0
         self.lowest, self.highest = np.inf, -np.inf
         self.schema, arrivals = self._read(source, schema, reading)
@@ -63,10 +69,11 @@ class Events:
 
     def _read(self, source: Any, schema: Schema, reading: Reading) -> tuple[Schema, list[np.ndarray]]:
         """Also returns, per mode and row, the (period, row of the file) at which it first appears."""
-        table, (*places, value_place) = schema.open(source, reading, [*(m.name for m in schema.modes), schema.value])
+        table, (*places, value_place) = schema.open_events(source, reading)
         self.name = table.name
         readers = [ModeReader(mode, reading) for mode in schema.modes]
         numbers = NumberReader(reading.decimal, table.semicolons)
+        covariates = {place: NumberReader(reading.decimal, table.semicolons) for place in places[len(readers) :]}
         ids = [mode.ids for mode in schema.modes]
         arrivals = [np.zeros(0, complex) for _ in ids]  # Complex numbers order by the real part, then the other.
         for piece in progress(table.pieces(), "reading", unit=" pieces"):
@@ -77,11 +84,13 @@ class Events:
                 continue
             records = np.zeros(filled.sum(), self._record)
             records["value"] = values[filled]
-            read = [reader.read(piece[place].filter(filled)) for reader, place in zip(readers, places)]
-            period = 0 if schema.time is None else read[schema.time].cast(pl.Int64).to_numpy()
+            for n, (place, reader) in enumerate(covariates.items()):
+                records["covariates"][:, n] = reader.read_filled(piece[place].filter(filled))
+            read = [reader.read_typed(piece[place].filter(filled)) for reader, place in zip(readers, places)]
+            period = 0 if schema.time is None else read[schema.time].to_numpy()
             moment = period + 1j * (self.count + np.arange(len(records)))
             for n, column in enumerate(read):
-                ids[n], records["indices"][:, n] = extended(ids[n], column)
+                ids[n], records["indices"][:, n] = extended(ids[n], column.cast(pl.String))
                 arrivals[n] = np.concatenate([arrivals[n], np.full(len(ids[n]) - len(arrivals[n]), np.inf)])
                 np.minimum.at(arrivals[n], records["indices"][:, n], moment)
             np.save(self._path(self._pieces), records)
@@ -91,8 +100,8 @@ class Events:
             self.highest = max(self.highest, float(records["value"].max()))
         if not self.count:
             raise InputError(f'{table.name} has no row with a value in column "{schema.value}".')
-        limits.check_shape(list(map(len, ids)))
-        if not schema.columns:
+        limits.check_shape([len(mode) for mode in ids] + [1] * (len(ids) == 1))
+        if not schema.columns and not schema.wide:
             schema = dataclasses.replace(schema, columns=tuple(table.columns), has_header=table.has_header)
         return dataclasses.replace(schema, modes=tuple(map(ModeReader.mode, readers, ids))), arrivals
 
@@ -162,6 +171,31 @@ class Events:
             batch.append(step)
             rows += len(step)
         yield batch
+
+    def blocks(self, rows: int) -> Iterator[np.ndarray]:
+        """All rows in time order, in the fewest blocks of about equal size that have at most `rows` each."""
+        _, pieces, firsts, lengths = self._runs.T
+        size = -(-self.count // -(-self.count // rows))
+        begins = np.cumsum(lengths) - lengths
+        for begin in range(0, self.count, size):
+            skipped, reached = (np.clip(edge - begins, 0, lengths) for edge in (begin, begin + size))
+            parts = []
+            for piece in np.unique(pieces[reached > skipped]):
+                own = (pieces == piece) & (reached > skipped)  # A piece is in time order, so these runs adjoin.
+                span = slice((firsts + skipped)[own][0], (firsts + reached)[own][-1])
+                parts.append(np.array(np.load(self._path(piece), mmap_mode="r")[span]))
+            yield np.concatenate(parts)
+
+    def some_series(self) -> np.ndarray:
+        """All rows of as many combinations of the ids other than time as have about `BATCH_ROWS` rows together."""
+        share, parts = 2**32 * BATCH_ROWS // self.count, []
+        for piece in range(self._pieces):
+            records = np.load(self._path(piece))
+            if self.count > BATCH_ROWS:
+                chances = _cell_hashes(np.delete(records["indices"], self.schema.time or 0, 1)) >> np.uint64(32)
+                records = records[chances < share]  # The first series hashes to 0, so there is always one.
+            parts.append(records)
+        return np.concatenate(parts)
 
     def everything(self) -> np.ndarray:
         limits.check_memory(self.count * self._record.itemsize)

@@ -39,8 +39,7 @@ def positions(known: pl.Series, ids: pl.Series) -> np.ndarray:
 
 def extended(known: pl.Series, ids: pl.Series) -> tuple[pl.Series, np.ndarray]:
     """`known` with the new ids appended as they first appear, and each id's position in it."""
-    rows = positions(known, ids)
-    new = ids.filter(rows < 0)
-    added = new.unique(maintain_order=True)
-    rows[rows < 0] = len(known) + positions(added, new)
-    return pl.concat([known.alias(""), added.alias("")], rechunk=True), rows
+    distinct = ids.unique(maintain_order=True)
+    added = distinct.filter(positions(known, distinct) < 0)
+    known = pl.concat([known.alias(""), added.alias("")], rechunk=True)
+    return known, positions(known, ids)

@@ -6,7 +6,13 @@ import polars as pl
 from siita_jax.data.tables import Column
 
 _GROUPING = r"[ \u00a0\u202f'’]"
+_MISSING = r"(?i)^(na|-?nan|null|none|nil|missing|#?n/a|#na|<na>|\\n|\?|\.|[-–—]+)$"
 _LARGEST = float(np.finfo(np.float32).max)
+
+
+def without_missing(text: pl.Series) -> pl.Series:
+    """Null where a cell says that its number is missing."""
+    return text.set(text.str.contains(_MISSING).fill_null(False), None)
 
 
 def _plain(text: pl.Series) -> pl.Series:
@@ -38,11 +44,12 @@ class NumberReader:
         self._decimal, self._semicolons = decimal, semicolons
 
     def read(self, column: Column) -> np.ndarray:
-        """Finite float64 values, with NaN for blanks."""
+        """Finite float64 values, with NaN for blanks and for the usual words for a missing value."""
         if column.data.dtype.is_numeric() or column.data.dtype == pl.Boolean:
-            blank, values = column.data.is_null(), column.data.cast(pl.Float64)
+            values = column.data.cast(pl.Float64).fill_nan(None)
+            blank = values.is_null()
         else:
-            text = _plain(column.text())
+            text = _plain(without_missing(column.text()))
             blank, values = text.is_null(), _read(text, self._decimal or self._detect(column, text))
         numbers = values.to_numpy()
         if (wrong := ~blank.to_numpy() & ~np.isfinite(numbers)).any():
@@ -51,6 +58,17 @@ class NumberReader:
         if (huge := np.abs(numbers) > _LARGEST).any():
             column.fail(huge, "is too large: the limit is 3.4e38. Rescale the column.")
         return numbers
+
+    def read_filled(self, column: Column) -> np.ndarray:
+        """For covariates, which have no value to stand in for a blank."""
+        numbers = self.read(column)
+        if np.isnan(numbers).any():
+            column.fail(np.isnan(numbers), "is blank; every row needs its covariates.")
+        return numbers
+
+    @property
+    def decimal(self) -> str:
+        return self._decimal or ("," if self._semicolons else ".")
 
     def _detect(self, column: Column, text: pl.Series) -> str:
         marked = text.filter(text.str.contains("[.,]")).unique()
@@ -66,4 +84,4 @@ class NumberReader:
                 text.is_in(doubtful.implode()).fill_null(False),
                 "may hold a decimal mark or a thousands separator. Name the decimal mark: --decimal=. or --decimal=,",
             )
-        return self._decimal or ("," if self._semicolons else ".")
+        return self.decimal

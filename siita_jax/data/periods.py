@@ -1,27 +1,18 @@
-"""A time column as period numbers: calendar hours, days, weeks, months or years in UTC, or plain counts."""
+"""A time column as period numbers: periods of the calendar in UTC, or plain counts."""
 
 import numpy as np
 import polars as pl
 
+from siita_jax.data import units
 from siita_jax.data.dates import DateReader
+from siita_jax.data.ids import positions
 from siita_jax.data.numbers import NumberReader, is_numeric
 from siita_jax.data.reading import Reading, log
 from siita_jax.data.tables import Column
 
-UNITS = ("hour", "day", "week", "month", "year", "step")
-_NUMPY_UNITS = {"hour": "h", "day": "D", "week": "D", "month": "M", "year": "Y"}
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _EXCEL_1970 = 25569
 _SECONDS_RANGE = (-8e9, 1e11)  # From the 18th century to the 52nd.
-_MONDAY = 3  # 1 January 1970 was a Thursday.
-
-
-def labels(periods: np.ndarray, unit: str, calendar: bool) -> list[str]:
-    """Each period's first moment, in a spelling that reads back as the same period."""
-    if not calendar:
-        return list(map(str, periods))
-    moments = (7 * periods - _MONDAY if unit == "week" else periods).astype(f"M8[{_NUMPY_UNITS[unit]}]")
-    return np.datetime_as_string(moments.astype("M8[m]" if unit == "hour" else "M8[D]")).tolist()
 
 
 def _meaning(column: Column, numbers: np.ndarray) -> str:
@@ -42,18 +33,27 @@ def _meaning(column: Column, numbers: np.ndarray) -> str:
 
 
 class PeriodReader:
-    """Reads a time column piece by piece. `calendar` is None until the kind of period is known."""
+    """Reads a time column piece by piece. `calendar` is None until the kind of period is known.
+
+    While the unit is still to be found, it gives seconds, or the numbers as they are.
+    """
 
     def __init__(
         self, unit: str, reading: Reading, calendar: bool | None, usual_order: str | None, usual_numbers: str | None
     ) -> None:
         self.unit, self.calendar = unit, calendar
         self.dates = DateReader(reading.date_order, usual_order)
-        self.numbers = "periods" if unit == "step" else reading.time_numbers
+        self.numbers = "periods" if unit.endswith("step") else reading.time_numbers
         self._usual_numbers = usual_numbers
         self._number_reader = NumberReader(reading.decimal, False)
 
     def read(self, column: Column) -> np.ndarray:
+        if column.data.dtype != pl.String:
+            return self._read(column)
+        distinct = column.filter(column.data.is_first_distinct().to_numpy())  # Series repeat each time many times.
+        return self._read(distinct)[positions(distinct.data, column.data)]
+
+    def _read(self, column: Column) -> np.ndarray:
         dtype = column.data.dtype
         blank = column.data.is_null() if dtype.is_numeric() or dtype.is_temporal() else column.text().is_null()
         if blank.any():
@@ -70,7 +70,7 @@ class PeriodReader:
         return periods
 
     def _expect(self, column: Column, calendar: bool) -> None:
-        if (self.calendar is not None and self.calendar != calendar) or (calendar and self.unit == "step"):
+        if (self.calendar is not None and self.calendar != calendar) or (calendar and self.unit.endswith("step")):
             kinds = ("a date", "period numbers") if calendar else ("a period number", "dates")
             column.fail([True], "is {}, but this mode holds {}. See --time_numbers.".format(*kinds))
         self.calendar = calendar
@@ -81,13 +81,13 @@ class PeriodReader:
             # The size of epoch numbers speaks for itself; smaller ones mean what they meant before.
             remembered = np.abs(numbers).max() < 1e7 and self._usual_numbers in ("excel", "periods", "s")
             self.numbers = self._usual_numbers if remembered and self._usual_numbers else _meaning(column, numbers)
-            if self.numbers == "periods":
+            if self.numbers == "periods" and self.unit != units.FOUND:
                 log.info('Read the numbers in "%s" as counting %ss, not as dates.', column.name, self.unit)
         if self.numbers == "periods":
             self._expect(column, False)
             if (wrong := (numbers != np.round(numbers)) | (np.abs(numbers) > 2**52)).any():
                 column.fail(wrong, "is not a whole number of periods.")
-            return numbers.astype(np.int64)
+            return numbers.astype(np.int64) // (units.parts(self.unit)[0] if self.unit.endswith("step") else 1)
         if self.numbers == "yyyymmdd":
             dates = pl.Series(numbers.astype(np.int64)).cast(pl.String).str.to_date("%Y%m%d", strict=False)
             if dates.has_nulls():
@@ -104,5 +104,4 @@ class PeriodReader:
         self._expect(column, True)
         if (wild := (seconds < _SECONDS_RANGE[0]) | (seconds > _SECONDS_RANGE[1])).any():
             column.fail(wild, "is not a plausible time. Use one unit throughout, and see --time_numbers.")
-        periods = seconds.astype(np.int64).astype("M8[s]").astype(f"M8[{_NUMPY_UNITS[self.unit]}]").astype(np.int64)
-        return (periods + _MONDAY) // 7 if self.unit == "week" else periods
+        return units.periods_of(seconds.astype(np.int64), "second" if self.unit == units.FOUND else self.unit)

@@ -1,8 +1,11 @@
 """What a user can say about a file where the file itself is ambiguous."""
 
 import codecs
+import contextlib
 import dataclasses
 import logging
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from siita_jax.errors import InputError
 
@@ -13,6 +16,17 @@ _CHOICES = {
     "date_order": ("dmy", "mdy"),
     "time_numbers": ("s", "ms", "us", "ns", "excel", "yyyymmdd", "periods"),
 }
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Without notes, for work that repeats what has been reported."""
+    level = log.level
+    log.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +50,14 @@ class Reading:
             codecs.lookup(self.encoding or "utf-8")
         except LookupError:
             raise InputError(f'There is no encoding "{self.encoding}".') from None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any] | None) -> "Reading":
+        try:
+            return cls(**(given or {}))
+        except TypeError:
+            known = ", ".join(field.name for field in dataclasses.fields(cls))
+            raise InputError(f"`reading` takes {known}; got {given}.") from None
 
     def for_other_files(self) -> "Reading":
         """Side tables share the events' spelling of text and numbers, but not their layout."""

@@ -2,14 +2,11 @@
 
 import dataclasses
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
-from siita_jax import limits
-from siita_jax.data import periods
+from siita_jax.data import periods, units, wide
 from siita_jax.data.features import SideTable
 from siita_jax.data.ids import NO_IDS, positions, read_ids
 from siita_jax.data.reading import Reading, log
@@ -35,7 +32,7 @@ class Mode:
         if self.unit is None:
             return ids.alias(self.name)
         return pl.Series(
-            self.name, periods.labels(ids.cast(pl.Int64).to_numpy(), self.unit, bool(self.calendar)), pl.String
+            self.name, units.labels(ids.cast(pl.Int64).to_numpy(), self.unit, bool(self.calendar)), pl.String
         )
 
     def named(self, ids: pl.Series) -> list[pl.Series]:
@@ -57,7 +54,11 @@ class ModeReader:
             self._periods = periods.PeriodReader(mode.unit, reading, mode.calendar, mode.date_order, mode.time_numbers)
 
     def read(self, column: Column) -> pl.Series:
-        return read_ids(column) if self._periods is None else pl.Series(self._periods.read(column)).cast(pl.String)
+        return self.read_typed(column).cast(pl.String)
+
+    def read_typed(self, column: Column) -> pl.Series:
+        """Periods stay numbers."""
+        return read_ids(column) if self._periods is None else pl.Series(self._periods.read(column))
 
     def mode(self, ids: pl.Series) -> Mode:
         """The mode with these ids, remembering how its times were written."""
@@ -74,12 +75,17 @@ class ModeReader:
 
 @dataclasses.dataclass(frozen=True)
 class Schema:
-    """`columns` names all columns of the first file, so that later files may come with or without a header."""
+    """`columns` names all columns of the first file, so that later files may come with or without a header.
+
+    If `wide`, the modes are the series and the time, and a table of events may have a column per series.
+    """
 
     modes: tuple[Mode, ...]
     value: str
     columns: tuple[str, ...] = ()
     has_header: bool = True
+    covariates: tuple[str, ...] = ()
+    wide: bool = False
 
     @property
     def time(self) -> int | None:
@@ -99,6 +105,13 @@ class Schema:
         modes = list(self.modes)
         modes[number] = dataclasses.replace(modes[number], **changes)
         return dataclasses.replace(self, modes=tuple(modes))
+
+    def open_events(self, source: Any, reading: Reading) -> tuple[Table, list[int]]:
+        """A table, and where its modes, covariates and value are."""
+        names = [*(mode.name for mode in self.modes), *self.covariates, self.value]
+        if self.wide and not all(map((table := wide.open_wide(source, reading)).has, names)):
+            return wide.melted(table, list(map(table.find, names[1:-1])), reading), list(range(len(names)))
+        return self.open(source, reading, names)
 
     def open(self, source: Any, reading: Reading, names: Sequence[str]) -> tuple[Table, list[int]]:
         """A table that must have the named columns, and where they are."""
@@ -121,26 +134,13 @@ class Schema:
                 return table, list(range(len(names)))
             if not table.has_header:
                 table = dataclasses.replace(table, columns=list(self.columns[: len(table.columns)]))
+        for name in self.covariates:
+            if name in names and not is_position(name) and not table.has(name):
+                raise InputError(
+                    f'{table.name} has no column "{name}". The model has the covariates '
+                    f"{', '.join(self.covariates)}, and needs them in every row."
+                )
         places = [table.find(name) for name in names]
         if len(set(places)) < len(places):
             raise InputError(f"{', '.join(names)} must be different columns of {table.name}.")
         return table, places
-
-
-def new_schema(source: Any, modes: str | Sequence[str] | None, value: str | int | None, reading: Reading) -> Schema:
-    """Modes are `column`, or `column:unit` for a time. A FROSTT file needs neither them nor the value named."""
-    if modes is None and isinstance(source, str | Path) and ".tns" in Path(source).suffixes:
-        width = len(open_table(source, reading, (), lambda *_: False).columns)
-        modes, value = [str(n) for n in range(1, width)], width
-    if modes is None or value is None:
-        raise InputError("Name the columns: the modes (--modes=user,item,date:week) and the value (--value=rating).")
-    parsed = []
-    for mode in map(str, modes.split(",") if isinstance(modes, str) else modes):
-        name, _, unit = mode.strip().rpartition(":")
-        if name and unit.lower() not in periods.UNITS and unit.isalpha() and unit.islower():
-            raise InputError(f'"{unit}" in "{mode}" is not a unit of time; choose from {", ".join(periods.UNITS)}.')
-        parsed.append(Mode(name, unit.lower()) if name and unit.lower() in periods.UNITS else Mode(mode.strip()))
-    limits.check_shape(np.ones(len(parsed), int).tolist())
-    if sum(mode.unit is not None for mode in parsed) > 1:
-        raise InputError("Only one mode can be a time; give the others without a unit.")
-    return Schema(tuple(parsed), str(value))

@@ -74,7 +74,9 @@ def table_dataset(
         ranking = np.argsort(numbers.fill_null(0).to_numpy() * (not numbers.has_nulls()), kind="stable")
         indices.append(np.argsort(ranking)[records["indices"][:, number]])
         side = mode.side
-        matrices.append(side and side.for_rows(mode.ids.gather(ranking), len(side.features), method != "bayesian"))
+        matrices.append(
+            side and side.for_rows(mode.ids.gather(ranking), len(side.features), method not in ("bayesian", "temporal"))
+        )
     shape = tuple(schema.shape[number] for number in order)
     return Dataset(
         Path(events.name).name,

@@ -18,9 +18,10 @@ from siita_jax.learners.bayesian.learner import bayesian_siita
 from siita_jax.learners.mean import running_mean
 from siita_jax.learners.siita import Start, nn_siita, siita
 from siita_jax.learners.siita_scaling import RELATIVE_STEP
+from siita_jax.learners.temporal.learner import checked_periods, temporal_siita
 
 _OPTIMIZERS = {"sgd": optax.sgd, "adam": optax.adam, "adagrad": optax.adagrad}
-_WHOLE_NUMBERS = ("rank", "inner_steps", "iterations", "time_mode")
+_WHOLE_NUMBERS = ("rank", "inner_steps", "iterations", "time_mode", "memory")
 
 
 def _with_plain_options(constructor: Callable[..., Learner]) -> Callable[..., Learner]:
@@ -45,6 +46,7 @@ def _with_plain_options(constructor: Callable[..., Learner]) -> Callable[..., Le
 
 METHODS: dict[str, Callable[..., Learner]] = {
     "bayesian": bayesian_siita,
+    "temporal": temporal_siita,
     "siita": _with_plain_options(siita),
     "nn_siita": _with_plain_options(nn_siita),
     "mast": mast,
@@ -84,9 +86,11 @@ class Recipe:
             if name not in known and not any(p.kind is p.VAR_KEYWORD for p in known.values()):
                 raise InputError(f'{method} has no option "{name}"; it has {", ".join(known)}.')
             if method in METHODS and name not in ("start", "optimizer"):
-                if isinstance(value, str) or (name in _WHOLE_NUMBERS and isinstance(value, float)):
+                if name == "periods":
+                    given[name] = checked_periods(value)
+                elif isinstance(value, str) or (name in _WHOLE_NUMBERS and isinstance(value, float)):
                     raise InputError(f'The option "{name}" cannot be {value!r}.')
-                if name not in _WHOLE_NUMBERS:
+                if name not in (*_WHOLE_NUMBERS, "periods"):
                     require(lambda n: n.ndim == 0 and 0 <= n < float("inf"), value, name, "a number from 0")
                     given[name] = float(value)
         return cls(method, tuple(sorted(given.items())))

@@ -8,16 +8,14 @@ from siita_jax.data.ids import positions
 from siita_jax.errors import InputError
 from siita_jax.evaluation.purity import purities, top_rows
 from siita_jax.model.contents import Contents
+from siita_jax.model.decomposition import components
 
 
 def clusters(contents: Contents, number: int, top: int, category: str | None) -> pl.DataFrame:
     if top < 1:
         raise InputError(f"A cluster needs at least 1 row; got {top}.")
     mode = contents.schema.modes[number]
-    assert contents.learner.decompose is not None
-    factor = contents.learner.decompose(contents.state, contents.side)[1][number]
-    if contents.recipe.method == "bayesian":
-        factor = factor[:, 2:]  # The first two columns are the constant and the offset.
+    factor = components(contents, number)
     rows = top_rows(factor, top)
     component, place = np.indices(rows.shape).reshape(2, -1)
     columns = [

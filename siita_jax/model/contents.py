@@ -6,24 +6,34 @@ import inspect
 from typing import Any
 
 import jax
+import numpy as np
 
 from siita_jax.algebra.compilation import bucket
+from siita_jax.algebra.side import Side
 from siita_jax.data.schema import Schema
 from siita_jax.errors import InputError
-from siita_jax.learners.base import Learner, State
+from siita_jax.learners.base import Learner, State, key_data
 from siita_jax.learners.bayesian.learner import DEFAULT_RANK
+from siita_jax.learners.layout import checked_side, grown_layout, new_layout
 from siita_jax.learners.recipes import METHODS, Recipe
+from siita_jax.learners.temporal.cycles import cycles_of
+from siita_jax.learners.temporal.state import Room, Settings, room_of
+from siita_jax.model.coding import Coding
+from siita_jax.streams import readings
 
-TABLE_METHODS = ("bayesian", "siita", "nn_siita")
+TABLE_METHODS = ("bayesian", "temporal", "siita", "nn_siita")
 
 
 def full_recipe(method: str, options: dict[str, Any]) -> Recipe:
     """With every default written out, so that a saved model does not change when a default does."""
     if method not in TABLE_METHODS:
-        raise InputError(f'A model can use {", ".join(TABLE_METHODS)}; "{method}" runs in evaluate and sweep only.')
+        raise InputError(
+            f'A model can use auto, {", ".join(TABLE_METHODS)}; "{method}" runs in evaluate and sweep only.'
+        )
     defaults = {name: p.default for name, p in inspect.signature(METHODS[method]).parameters.items()}
     defaults["rank"] = defaults["rank"] or DEFAULT_RANK
     defaults.pop("time_mode", None)
+    defaults.pop("periods", None)  # Unless given, they are found from the table.
     return Recipe.of(method, defaults | dict(Recipe.of(method, options).options))
 
 
@@ -34,7 +44,10 @@ def _learner(recipe: Recipe, time_mode: int | None) -> Learner:
 
 @dataclasses.dataclass(frozen=True)
 class Contents:
-    """The learner sees each value less `offset`. `history` has a record per table learned."""
+    """The learner sees each value less `offset`. `history` has a record per table learned.
+
+    A temporal model has a `coding`. Its state has the id modes and then the time, which needs no rows.
+    """
 
     recipe: Recipe
     schema: Schema
@@ -42,6 +55,27 @@ class Contents:
     offset: float = 0.0
     step_rows: int | None = None
     history: tuple[dict[str, Any], ...] = ()
+    coding: Coding | None = None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.recipe.options)
+
+    @property
+    def settings(self) -> Settings:
+        """Those of a temporal model."""
+        assert self.coding is not None
+        rank, cycles = int(np.max(self.options["rank"])), cycles_of(self.coding.periods)
+        return Settings(rank, cycles, self.coding.own_cycles, len(self.coding.centres), len(self.shape) - 1)
+
+    def _as_in_state(self, per_mode: Any, filler: Any) -> list[Any]:
+        if self.coding is None:
+            return list(per_mode)
+        return [*([item for n, item in enumerate(per_mode) if n != self.schema.time] or [filler]), filler]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self._as_in_state(self.schema.shape, 1))
 
     @property
     def learner(self) -> Learner:
@@ -55,26 +89,38 @@ class Contents:
     def side(self) -> list[Any]:
         """Spare columns let new categories arrive without a new compilation.
 
-        SIITA sees a row through its features alone, so it needs a constant one; `bayesian` has its own.
+        SIITA sees a row through its features alone, so it needs a constant one; the others have their own.
         """
-        constant = self.recipe.method != "bayesian"
+        constant = self.recipe.method in ("siita", "nn_siita")
         return [
-            mode.side and mode.side.for_rows(mode.ids, bucket(len(mode.side.features), 32), constant)
-            for mode in self.schema.modes
+            mode and mode.side and mode.side.for_rows(mode.ids, bucket(len(mode.side.features), 32), constant)
+            for mode in self._as_in_state(self.schema.modes, None)
         ]
 
-    def fresh_state(self, seed: int, capacity: tuple[int, ...]) -> State:
+    @functools.cached_property
+    def device_side(self) -> Side:
+        return jax.device_put(checked_side(self.side, self.state.layout))
+
+    def fresh_state(self, seed: int, capacity: tuple[int, ...], room: Room | None = None) -> State:
         """A state with spare rows from the start, so that the first update compiles nothing new."""
         side = [None if matrix is None else matrix.copy() for matrix in self.side]
         for matrix, rows in zip(side, capacity):
             if matrix is not None:
                 matrix.resize((rows, matrix.shape[1]))
-        state = self.learner.init(jax.random.key(seed), capacity, side)
-        shape = jax.numpy.asarray(self.schema.shape, "int32")
+        if self.coding is None:
+            state = self.learner.init(jax.random.key(seed), capacity, side)
+        else:
+            layout = new_layout(capacity, side)
+            state = readings.empty(self.settings, room or Room(1, 1, 1), key_data(jax.random.key(seed)), layout)
+        shape = jax.numpy.asarray(self.shape, "int32")
         return state._replace(layout=dataclasses.replace(state.layout, shape=shape))
 
     def grown(self, schema: Schema) -> "Contents":
         """The same model, with rows for the ids and features of a larger schema."""
         larger = dataclasses.replace(self, schema=schema)
+        if self.coding is not None:
+            layout = grown_layout(self.state.layout, larger.shape, larger.side)
+            state = readings.with_room(self.settings, self.state, room_of(self.state), layout)
+            return dataclasses.replace(larger, state=state)
         assert self.learner.grow is not None
         return dataclasses.replace(larger, state=self.learner.grow(self.state, schema.shape, larger.side))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import itertools
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,8 +14,9 @@ from siita_jax.algebra.entries import Entries
 from siita_jax.data.events import Events, progress
 from siita_jax.data.reading import log
 from siita_jax.errors import DivergenceError, InputError
-from siita_jax.model import storage
+from siita_jax.model import series, storage
 from siita_jax.model.contents import Contents
+from siita_jax.streams import readings
 from siita_jax.streams.drivers import run_batch, run_stream
 from siita_jax.streams.mesh import is_writer
 from siita_jax.streams.stream import Stream
@@ -39,13 +39,16 @@ def started(contents: Contents, events: Events, seed: int) -> Contents:
     """A model that has learned nothing yet.
 
     float32 keeps seven digits, so values far from zero for their range are shifted first. That changes nothing
-    else for `bayesian`; for SIITA it would change the model.
+    else for the Gaussian learners; for SIITA it would change the model.
     """
     middle = (events.lowest + events.highest) / 2
     far = abs(middle) > _FAR_FROM_ZERO * (events.highest - events.lowest)
-    capacity = tuple(bucket(rows, 1024) for rows in contents.schema.shape)
-    offset = middle if far and contents.recipe.method == "bayesian" else 0.0
-    return dataclasses.replace(contents, state=contents.fresh_state(seed, capacity), offset=offset)
+    if far and contents.recipe.method in ("bayesian", "temporal"):
+        contents = dataclasses.replace(contents, offset=middle)
+    if contents.recipe.method == "temporal":
+        contents = dataclasses.replace(contents, coding=series.first_coding(contents, events))
+    capacity = tuple(bucket(rows, 1024) for rows in contents.shape)
+    return dataclasses.replace(contents, state=contents.fresh_state(seed, capacity))
 
 
 def _entries(records: np.ndarray, offset: float) -> Entries:
@@ -60,7 +63,7 @@ def _stream(steps: list[np.ndarray], offset: float) -> Stream:
 
 def _step_rows(contents: Contents, events: Events) -> int | None:
     """Without a time, `bayesian` is most accurate on the longest steps; gradient steps and forgetting need many."""
-    if contents.step_rows or contents.schema.time is not None or dict(contents.recipe.options).get("forgetting") == 1:
+    if contents.step_rows or contents.schema.time is not None or contents.options.get("forgetting") == 1:
         return contents.step_rows
     return max(-(-events.count // _UNTIMED_STEPS), _SMALLEST_UNTIMED_STEP)
 
@@ -81,7 +84,7 @@ def _job(contents: Contents, events: Events) -> str:
     return digest.hexdigest()
 
 
-def _resumed(contents: Contents, checkpoint: Path | None, job: str) -> tuple[Any, int]:
+def _resumed(contents: Contents, checkpoint: Path | None, job: str) -> tuple[Contents, int]:
     if checkpoint is not None and checkpoint.exists():
         try:
             saved, _ = storage.read(checkpoint)
@@ -90,27 +93,41 @@ def _resumed(contents: Contents, checkpoint: Path | None, job: str) -> tuple[Any
         else:
             if saved.history[-1].get("job") == job:
                 log.info("Resuming from %s, after %d batches.", checkpoint, saved.history[-1]["batches"])
-                return saved.state, saved.history[-1]["batches"]
-    return contents.state, 0
+                return dataclasses.replace(saved, history=contents.history), saved.history[-1]["batches"]
+    return contents, 0
+
+
+def _learn_steps(contents: Contents, steps: list[np.ndarray], running: Running, before: int) -> Contents:
+    if contents.coding is not None:
+        return series.learn_block(contents, steps[0], running.devices)
+    stream = _stream(steps, contents.offset)
+    try:
+        state, _ = run_stream(contents.learner, contents.state, stream, contents.side, devices=running.devices)
+    except DivergenceError as error:
+        raise DivergenceError(before + error.step, error.state, contents.learner.advice) from None
+    return dataclasses.replace(contents, state=state)
 
 
 def learn_stream(contents: Contents, events: Events, running: Running) -> Contents:
     job, saved_at, steps = _job(contents, events), time.monotonic(), 0
-    state, done = _resumed(contents, running.checkpoint, job)
+    contents, done = _resumed(contents, running.checkpoint, job)
+    if contents.coding is None:
+        batches = events.batches(_step_rows(contents, events))
+    else:
+        batches = ([block] for block in events.blocks(series.block_rows(contents)))
     with progress(None, "learning", total=events.count, unit=" rows", unit_scale=True) as bar:
-        for number, batch in zip(itertools.count(1), events.batches(_step_rows(contents, events))):
+        for number, batch in enumerate(batches, 1):
             if number > done:
-                stream = _stream(batch, contents.offset)
-                try:
-                    state, _ = run_stream(contents.learner, state, stream, contents.side, devices=running.devices)
-                except DivergenceError as error:
-                    raise DivergenceError(steps + error.step, error.state, contents.learner.advice) from None
+                contents = _learn_steps(contents, batch, running, steps)
                 if running.checkpoint and is_writer() and time.monotonic() - saved_at >= running.checkpoint_seconds:
                     partial = (*contents.history, _record(events) | {"job": job, "batches": number})
-                    storage.write(dataclasses.replace(contents, state=state, history=partial), running.checkpoint)
+                    storage.write(dataclasses.replace(contents, history=partial), running.checkpoint)
                     saved_at = time.monotonic()
             steps += len(batch)
             bar.update(sum(map(len, batch)))
+    state = contents.state
+    if contents.coding is not None:
+        state = readings.within(contents.settings, state, contents.options["memory"])
     return dataclasses.replace(contents, state=state, history=(*contents.history, _record(events)))
 
 

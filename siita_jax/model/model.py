@@ -1,6 +1,5 @@
 """`Model`: the Python interface to a user's own tables."""
 
-import dataclasses
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -12,22 +11,40 @@ import polars as pl
 from siita_jax.data.events import Events
 from siita_jax.data.frames import cells_of, is_array, is_pandas, write_table
 from siita_jax.data.ids import extended
-from siita_jax.data.reading import Reading
-from siita_jax.data.schema import Schema, new_schema
+from siita_jax.data.naming import new_schema
+from siita_jax.data.reading import Reading, log
+from siita_jax.data.schema import Schema
 from siita_jax.data.sides import with_sides
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition
-from siita_jax.model import clusters, learning, prediction, recommendation, storage
+from siita_jax.learners.recipes import Recipe
+from siita_jax.model import (
+    clusters,
+    decomposition,
+    description,
+    forecasting,
+    learning,
+    outliers,
+    prediction,
+    recommendation,
+    series,
+    storage,
+)
 from siita_jax.model.contents import Contents, full_recipe
 from siita_jax.model.learning import Running
 
 
-def _reading(given: Mapping[str, Any] | None) -> Reading:
-    try:
-        return Reading(**(given or {}))
-    except TypeError:
-        known = ", ".join(field.name for field in dataclasses.fields(Reading))
-        raise InputError(f"`reading` takes {known}; got {given}.") from None
+def _recipe(method: str, setting: str, options: dict[str, Any]) -> Recipe:
+    recipe = full_recipe(method, options)
+    recipe.check_serves(setting)
+    return recipe
+
+
+def _chosen_recipe(events: Events, setting: str, options: dict[str, Any]) -> Recipe:
+    method = series.chosen_method(events, options)
+    if method != "temporal" and options.get("memory"):
+        log.info("%s keeps no entries, so the memory is not used.", method)
+    return _recipe(method, setting, options if method == "temporal" else options | {"memory": None})
 
 
 def _from_array(array: Any, schema: Schema) -> tuple[pl.DataFrame, Schema]:
@@ -62,7 +79,8 @@ class Model:
         side: Mapping[str, Any] | None = None,
         *,
         side_columns: Mapping[str, Sequence[str]] | None = None,
-        method: str = "bayesian",
+        covariates: Sequence[str] = (),
+        method: str = "auto",
         setting: str = "streaming",
         step_rows: int | None = None,
         seed: int = 0,
@@ -75,29 +93,33 @@ class Model:
         """Learn a table of events, or an array with NaN where a value is missing.
 
         Args:
-          modes: the id columns; `"date:week"` marks a time, whose order the rows are then learned in.
+          modes: the id columns; `"date:week"` or `"date:time"` marks a time. With neither them nor `value`, the
+            table is wide: it has a column of times and a column for each series.
           side: a table of attributes per mode name.
           side_columns: per mode name, the attributes to use, each as `column` or `column:kind`.
+          covariates: columns of numbers that vary by row, such as a price. Predictions then need them too.
+          method: "auto" takes "temporal" for a table of series, and else "bayesian".
           setting: "streaming" sees each row once; "batch" makes passes until a validation error stops falling.
           step_rows: the most rows to a step.
           checkpoint: a file from which the same call resumes if it is interrupted.
-          options: the method's own, such as `rank` or `forgetting`.
+          options: the method's own, such as `rank`, `forgetting` or `memory`.
         """
-        recipe, how = full_recipe(method, options), _reading(reading)
-        recipe.check_serves(setting)
+        recipe, how = _recipe("temporal" if method == "auto" else method, setting, options), Reading.of(reading)
         if step_rows is not None and step_rows < 1:
             raise InputError(f"step_rows must be at least 1; got {step_rows}.")
         if is_array(data):
             names = modes or [f"mode{n}" for n in range(data.ndim)]
             data, schema = _from_array(data, new_schema(data, names, value or "value", how))
         else:
-            schema = new_schema(data, modes, value, how)
+            schema = new_schema(data, modes, value, how, covariates)
         running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds)
         with tempfile.TemporaryDirectory() as scratch:
             events = Events(data, schema, how, Path(scratch))
+            recipe = _chosen_recipe(events, setting, options) if method == "auto" else recipe
+            series.check_fits(schema, recipe.method)
             schema = with_sides(events.schema, side, how, method == "nn_siita", side_columns or {})
             contents = learning.started(Contents(recipe, schema, step_rows=step_rows), events, seed)
-            if setting == "batch":
+            if setting == "batch" and contents.coding is None:
                 return cls(learning.learn_batch(contents, events, running, seed))
             return cls(learning.learn_stream(contents, events, running))
 
@@ -124,7 +146,7 @@ class Model:
 
         Rows that were learned before as one table are refused, unless `force`.
         """
-        how, schema = _reading(reading), self._contents.schema
+        how, schema = Reading.of(reading), self._contents.schema
         if data is None:
             self._contents = self._with_features(schema, side, how)
             return self
@@ -148,26 +170,55 @@ class Model:
         side: Mapping[str, Any] | None = None,
         *,
         clip: bool = False,
+        interval: float | None = None,
         out: str | Path | None = None,
         reading: Mapping[str, Any] | None = None,
     ) -> Any:
         """The rows of `cells` with `prediction`, `std` if the method has one, and `unseen` added.
 
+        With an `interval` such as 0.9, `low` and `high` follow: that share of values should lie between them.
+
         `side` gives features of ids that the model has not met, for this call only. `clip` keeps predictions
         within the range of the values learned. With `out`, the rows go to that file piece by piece instead.
         """
-        how = _reading(reading)
+        how = Reading.of(reading)
         if is_array(cells):
             cells = dict(zip((mode.name for mode in self._contents.schema.modes), np.asarray(cells).T))
         contents = self._with_features(self._contents.schema, side, how)
-        pieces: Iterator[pl.DataFrame] = prediction.predict_pieces(contents, cells, how, clip)
+        pieces: Iterator[pl.DataFrame] = prediction.predict_pieces(contents, cells, how, clip, interval)
         if out is not None:
             return write_table(pieces, None if out == "-" else out)
         frame = pl.concat(pieces)
         if not is_pandas(cells):
             return frame
-        added = frame.columns[-3 if contents.learner.predict_std else -2 :]
+        added = frame.columns[-len(prediction.added_columns(contents, interval)) :]
         return cells.assign(**{name: frame[name].to_numpy() for name in added})
+
+    def forecast(
+        self,
+        horizon: int | None = None,
+        data: Any = None,
+        side: Mapping[str, Any] | None = None,
+        *,
+        interval: float | None = None,
+        plot: str | Path | None = None,
+        reading: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """A row for each series and each of the next `horizon` periods, with `prediction` and `std`.
+
+        `data` holds the planned covariates, by time and by as many of the ids as they depend on; without a
+        `horizon`, its times are forecast. `plot` names a picture to draw.
+        """
+        how = Reading.of(reading)
+        contents = self._with_features(self._contents.schema, side, how)
+        return _like(data, forecasting.forecast(contents, horizon, data, how, interval, plot))
+
+    def outliers(self, data: Any = None, k: int = 20, *, reading: Mapping[str, Any] | None = None) -> Any:
+        """The `k` most surprising rows of `data`, or of those that the model remembers, each judged without itself.
+
+        `surprise` is the distance from the `prediction` in standard deviations, negative for a low reading.
+        """
+        return _like(data, outliers.outliers(self._contents, data, k, Reading.of(reading)))
 
     def recommend(
         self,
@@ -184,7 +235,7 @@ class Model:
 
         Without a time column, the latest period is meant. Pairs in the table `exclude` are never recommended.
         """
-        how = _reading(reading)
+        how = Reading.of(reading)
         contents = self._with_features(self._contents.schema, side, how)
         return _like(
             given, recommendation.recommend(contents, contents.schema.find(along), given, k, exclude, how, clip)
@@ -200,32 +251,11 @@ class Model:
         return schema.modes[schema.find(mode)].labels().to_list()
 
     def tucker(self) -> Decomposition:
-        """The `(core, factors)` pair, as TensorLy takes it."""
-        contents = self._contents
-        assert contents.learner.decompose is not None
-        core, factors = contents.learner.decompose(contents.state, contents.side)
-        core = core.astype(np.float64)
-        core.flat[0] += contents.offset
-        return core, [factor.astype(np.float64) for factor in factors]
+        """The `(core, factors)` pair, as TensorLy takes it. Of a temporal model, the part that its series share."""
+        return decomposition.tucker(self._contents)
 
     def describe(self) -> str:
-        contents, schema = self._contents, self._contents.schema
-        options = ", ".join(f"{name}={value}" for name, value in contents.recipe.options)
-        entries = sum(table["count"] for table in contents.history)
-        lines = [
-            f"method: {contents.recipe.method} ({options})",
-            'value: "{}", from {:g} to {:g}'.format(schema.value, *contents.value_range),
-            f"learned: {entries:,} entries in {int(contents.state.layout.steps):,} steps",
-        ]
-        for mode in schema.modes:
-            lines.append(f'mode "{mode.name}": {len(mode.ids):,} ids')
-            if mode.unit:
-                ordered = mode.labels(mode.ids.cast(pl.Int64).sort())
-                lines[-1] += f", by {mode.unit} from {ordered[0]} to {ordered[-1]}"
-            lines += [f"  {line}" for line in mode.side.describe()] if mode.side else []
-        for table in contents.history:
-            lines.append("from {name}: {count:,} entries, {blanks:,} blank values, {repeats:,} repeats".format(**table))
-        return "\n".join(lines)
+        return description.describe(self._contents)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the model atomically. Unless `overwrite`, only the file it was loaded from is replaced."""

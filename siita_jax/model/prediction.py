@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any
+from statistics import NormalDist
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -10,12 +11,22 @@ import polars as pl
 from siita_jax.data.events import progress
 from siita_jax.data.frames import distinct_names
 from siita_jax.data.ids import NO_IDS, extended, positions
+from siita_jax.data.numbers import NumberReader
 from siita_jax.data.reading import Reading, log
 from siita_jax.data.schema import Mode, ModeReader
 from siita_jax.errors import InputError
+from siita_jax.model import series
 from siita_jax.model.contents import Contents
+from siita_jax.streams import readings
 
 _HORIZON = 256  # Periods ahead beyond which the latest one says nothing more.
+
+
+class Belief(NamedTuple):
+    """A Gaussian for each cell, in the learner's numbers."""
+
+    mean: np.ndarray
+    std: np.ndarray
 
 
 def _with_periods(mode: Mode, wanted: pl.Series) -> pl.Series:
@@ -34,39 +45,86 @@ def locate(contents: Contents, ids: Sequence[pl.Series]) -> tuple[Contents, list
     """A copy of the model with a row for each of these ids, one series per mode, and those rows."""
     modes, rows = [], []
     for mode, wanted in zip(contents.schema.modes, ids):
-        known, found = extended(_with_periods(mode, wanted) if mode.unit else mode.ids, wanted)
+        known, found = extended(_with_periods(mode, wanted) if mode.unit and not contents.coding else mode.ids, wanted)
         modes.append(dataclasses.replace(mode, ids=known))
         rows.append(found)
     schema = dataclasses.replace(contents.schema, modes=tuple(modes))
     return contents if schema.shape == contents.schema.shape else contents.grown(schema), rows
 
 
-def values(contents: Contents, indices: np.ndarray, clip: bool) -> np.ndarray:
-    predictions = np.asarray(contents.learner.predict(contents.state, indices, contents.side), np.float64)
-    if not np.isfinite(predictions).all():
+def has_std(contents: Contents) -> bool:
+    return contents.learner.predict_std is not None
+
+
+def believed(contents: Contents, indices: np.ndarray, covariates: np.ndarray | None, with_std: bool = True) -> Belief:
+    if covariates is None and contents.schema.covariates:
+        names = ", ".join(contents.schema.covariates)
+        raise InputError(f"The model needs the covariates {names} for every cell. Give them in a table to `predict`.")
+    if contents.coding is not None:
+        cells = series.coded(contents, indices, np.zeros((len(indices), 0)) if covariates is None else covariates)
+        belief = Belief(*readings.predicted(contents.settings, contents.state, *cells, contents.device_side))
+    else:
+        learner, arguments = contents.learner, (contents.state, indices, contents.side)
+        std = learner.predict_std(*arguments) if with_std and learner.predict_std else np.zeros(len(indices))
+        belief = Belief(np.asarray(learner.predict(*arguments), np.float64), np.asarray(std, np.float64))
+    if not np.isfinite(belief.mean).all():
         raise InputError("The model's predictions overflow. Fit it again with a lower step size or rescaled values.")
-    predictions = predictions + contents.offset
-    return predictions.clip(*contents.value_range) if clip else predictions
+    return belief
 
 
-def predict_pieces(contents: Contents, source: Any, reading: Reading, clip: bool) -> Iterator[pl.DataFrame]:
-    """The table's rows with `prediction`, `std` where there is one, and `unseen`: the modes whose id is new."""
-    modes = contents.schema.modes
-    table, places = contents.schema.open(source, reading, [mode.name for mode in modes])
+def check_interval(contents: Contents | None, interval: float | None) -> None:
+    if interval is not None and not 0 < interval < 1:
+        raise InputError(f"An interval is a share between 0 and 1, such as 0.9; got {interval}.")
+    if interval is not None and contents is not None and not has_std(contents):
+        raise InputError(
+            f"{contents.recipe.method} has no error bars, so it gives no interval. Use the default method."
+        )
+
+
+def answers(contents: Contents, belief: Belief, interval: float | None = None, clip: bool = False) -> dict[str, Any]:
+    """The `prediction` and `std` in the table's units, and for an interval `low` and `high`."""
+    coding, (lowest, highest) = contents.coding, contents.value_range
+    floor, ceiling = (lowest, highest) if clip else (0 if lowest >= 0 else -np.inf, np.inf)
+    mean, std = coding.moments(*belief, lowest >= 0) if coding else belief
+    mean = mean + contents.offset
+    found = {"prediction": mean.clip(floor, ceiling) if clip or coding else mean, "std": std}
+    if interval is not None:
+        reach = NormalDist().inv_cdf((1 + interval) / 2) * belief.std
+        for name, edge, outer in (("low", belief.mean - reach, np.minimum), ("high", belief.mean + reach, np.maximum)):
+            edge = ((coding.decoded(edge) if coding else edge) + contents.offset).clip(floor, ceiling)
+            found[name] = outer(edge, found["prediction"])
+    return found
+
+
+def values(contents: Contents, indices: np.ndarray) -> np.ndarray:
+    return answers(contents, believed(contents, indices, None, with_std=False))["prediction"]
+
+
+def added_columns(contents: Contents, interval: float | None) -> list[str]:
+    return ["prediction", *["std"] * has_std(contents), "unseen", *(["low", "high"] if interval else [])]
+
+
+def predict_pieces(
+    contents: Contents, source: Any, reading: Reading, clip: bool, interval: float | None
+) -> Iterator[pl.DataFrame]:
+    """The table's rows with `added_columns`. `unseen` names the modes whose id is new."""
+    check_interval(contents, interval)
+    schema, modes = contents.schema, contents.schema.modes
+    table, places = schema.open(source, reading, [*(mode.name for mode in modes), *schema.covariates])
     readers = [ModeReader(mode, reading) for mode in modes]
-    added = ["prediction", *(["std"] if contents.learner.predict_std else []), "unseen"]
+    numbers = {place: NumberReader(reading.decimal, table.semicolons) for place in places[len(modes) :]}
+    added = added_columns(contents, interval)
     names = distinct_names([*table.columns, *added])
     rows_read = rows_unseen = 0
     for piece in progress(table.pieces(), "predicting", unit=" pieces"):
         grown, rows = locate(contents, [reader.read(piece[place]) for reader, place in zip(readers, places)])
-        indices = np.stack(rows, axis=1)
-        results = [values(grown, indices, clip)]
-        if contents.learner.predict_std:
-            results.append(np.asarray(contents.learner.predict_std(grown.state, indices, grown.side), np.float64))
+        covariates = np.column_stack([r.read_filled(piece[place]) for place, r in numbers.items()]) if numbers else None
+        results = answers(grown, believed(grown, np.stack(rows, axis=1), covariates), interval, clip)
         new = [pl.when(pl.Series(r >= len(mode.ids))).then(pl.lit(mode.name)) for mode, r in zip(modes, rows)]
         unseen = pl.select(pl.concat_str(new, separator="|", ignore_nulls=True).replace("", None)).to_series()
         rows_read, rows_unseen = rows_read + len(unseen), rows_unseen + unseen.count()
-        yield pl.DataFrame(dict(zip(names, [*(column.data for column in piece), *results, unseen])))
+        results["unseen"] = unseen
+        yield pl.DataFrame(dict(zip(names, [*(column.data for column in piece), *map(results.get, added)])))
     if not rows_read:
         yield pl.DataFrame(dict.fromkeys(names, NO_IDS))
     log.info("Predicted %s rows; %s have an id that the model has not seen.", f"{rows_read:,}", f"{rows_unseen:,}")

@@ -68,7 +68,7 @@ def _best(
     for first in range(0, candidates, BLOCK_CELLS):
         block = np.arange(first, min(first + BLOCK_CELLS, candidates))
         columns = [np.tile(r[block], queries) if n == along else r.repeat(len(block)) for n, r in enumerate(rows)]
-        new = values(contents, np.stack(columns, axis=1), clip=False).reshape(queries, -1)
+        new = values(contents, np.stack(columns, axis=1)).reshape(queries, -1)
         new[excluded[:, block[0] : block[-1] + 1].toarray()] = -np.inf
         best, scores = np.hstack([best, np.broadcast_to(block, new.shape)]), np.hstack([scores, new])
         top = np.argsort(-scores, axis=1, kind="stable")[:, :k]

@@ -24,11 +24,14 @@ from siita_jax.data.files import atomic_write
 from siita_jax.data.reading import log
 from siita_jax.data.schema import Mode, Schema
 from siita_jax.errors import InputError
+from siita_jax.learners.temporal.state import Room, room_of
+from siita_jax.model.coding import Coding
 from siita_jax.model.contents import Contents, full_recipe
 
 FORMAT = "siita-jax model"
-VERSION = 1
+VERSION = 2
 _MANIFEST = "manifest.json"
+_SINCE_FORMAT_2: dict[str, Any] = {"covariates": [], "wide": False, "coding": {}, "room": None}
 _CSR_PARTS = ("data", "indices", "indptr")
 _SIDE_TEXTS = ("ids", "titles", "features")
 _MODE_FIELDS = ("name", "unit", "calendar", "date_order", "time_numbers")
@@ -62,7 +65,11 @@ def _members(contents: Contents) -> dict[str, Any]:
         "offset": contents.offset,
         "step_rows": contents.step_rows,
         "history": contents.history,
+        "covariates": schema.covariates,
+        "wide": schema.wide,
     }
+    if contents.coding:
+        manifest |= {"coding": dataclasses.asdict(contents.coding), "room": room_of(contents.state)}
     return {_MANIFEST: manifest, **members, **_named_leaves(contents.state)}
 
 
@@ -146,14 +153,21 @@ def read(path: Path) -> tuple[Contents, str]:
                 "Upgrade siita-jax."
             )
         modes = tuple(_mode(archive, f"modes/{n}", mode) for n, mode in enumerate(manifest["modes"]))
+        manifest = _SINCE_FORMAT_2 | manifest
+        columns, covariates = tuple(manifest["columns"]), tuple(manifest["covariates"])
+        coding: dict[str, Any] = {
+            name: tuple(v) if isinstance(v, list) else v for name, v in manifest["coding"].items()
+        }
         contents = Contents(
             full_recipe(manifest["method"], manifest["options"]),
-            Schema(modes, manifest["value"], tuple(manifest["columns"]), manifest["has_header"]),
+            Schema(modes, manifest["value"], columns, manifest["has_header"], covariates, manifest["wide"]),
             offset=manifest["offset"],
             step_rows=manifest["step_rows"],
             history=tuple(manifest["history"]),
+            coding=Coding(**coding) if manifest["method"] == "temporal" else None,
         )
-        template = jax.eval_shape(lambda: contents.fresh_state(0, tuple(manifest["capacity"])))
+        room = manifest["room"] and Room(*manifest["room"])
+        template = jax.eval_shape(lambda: contents.fresh_state(0, tuple(manifest["capacity"]), room))
         leaves = []
         for name, expected in _named_leaves(template).items():
             leaves.append(_array(archive, name).astype(expected.dtype, copy=False))

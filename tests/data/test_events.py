@@ -13,8 +13,8 @@ import pytest
 from siita_jax import InputError
 from siita_jax.data import events, tables, text
 from siita_jax.data.frames import write_table
+from siita_jax.data.naming import new_schema
 from siita_jax.data.reading import Reading
-from siita_jax.data.schema import new_schema
 
 CLEAN = "user,item,date,score\n007,café,2024-01-05,3.5\n7,NA,2024-01-14,0\n12345678901234567890,café,2024-02-20,-1.25\n"
 ROWS = [

@@ -1,0 +1,93 @@
+"""Units of time, such as `10min` or `quarter`: which period a moment falls in, and which unit a column has."""
+
+import re
+
+import numpy as np
+
+DAY = 86_400
+_SECONDS = {"second": 1, "min": 60, "hour": 3600, "day": DAY, "week": 7 * DAY}
+_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_MEAN_MONTH = 365.25 * DAY / 12
+_MONDAY = 3 * DAY  # 1 January 1970 was a Thursday.
+NAMES = (*_SECONDS, *_MONTHS, "step")
+FOUND = "time"  # Stands for the unit until the times have been read.
+_ROUND = [n * unit for unit in (1, 60) for n in (1, 2, 5, 10, 15, 20, 30)] + [3600 * n for n in (1, 2, 3, 4, 6, 12, 24)]
+_THINNEST_GRID = 8  # Readings this many grid points apart, or more, are taken to be irregular.
+
+
+def _spelled(count: int, name: str) -> str:
+    return name if count == 1 else f"{count}{name}"
+
+
+def parsed(text: str) -> str | None:
+    """The unit in its one spelling, or None if `text` is no unit."""
+    text = text.lower().replace("minute", "min")
+    match = re.fullmatch(rf"([1-9]\d{{0,5}})?({'|'.join(NAMES)})s?", text)
+    return _spelled(int(match[1] or 1), match[2]) if match else text if text == FOUND else None
+
+
+def parts(unit: str) -> tuple[int, str]:
+    name = unit.lstrip("0123456789")
+    return int(unit.removesuffix(name) or 1), name
+
+
+def length(unit: str) -> float | None:
+    """In seconds, on average; a step has none."""
+    count, name = parts(unit)
+    return None if name == "step" else count * (_SECONDS.get(name) or _MONTHS[name] * _MEAN_MONTH)
+
+
+def _months(seconds: np.ndarray) -> np.ndarray:
+    return seconds.astype("M8[s]").astype("M8[M]").astype(np.int64)
+
+
+def periods_of(seconds: np.ndarray, unit: str) -> np.ndarray:
+    count, name = parts(unit)
+    if name in _MONTHS:
+        return _months(seconds) // (count * _MONTHS[name])
+    return (seconds + _MONDAY * (name == "week")) // (count * _SECONDS[name])
+
+
+def starts(periods: np.ndarray, unit: str, calendar: bool) -> np.ndarray:
+    """Each period's first moment, in seconds since 1970; or without a calendar, its number as a table has it."""
+    count, name = parts(unit)
+    if not calendar:
+        return periods * (count if name == "step" else 1)
+    if name in _MONTHS:
+        return (periods * count * _MONTHS[name]).astype("M8[M]").astype("M8[s]").astype(np.int64)
+    return periods * count * _SECONDS[name] - _MONDAY * (name == "week")
+
+
+def labels(periods: np.ndarray, unit: str, calendar: bool) -> list[str]:
+    """Each period's first moment, in a spelling that reads back as the same period."""
+    moments = starts(periods, unit, calendar)
+    if not calendar:
+        return list(map(str, moments))
+    finest = {"second": "s", "min": "m", "hour": "m"}.get(parts(unit)[1], "D")
+    return np.datetime_as_string(moments.astype("M8[s]").astype(f"M8[{finest}]")).tolist()
+
+
+def _largest_dividing(amount: int, sizes: dict[str, int]) -> str:
+    name = max((name for name, size in sizes.items() if amount % size == 0), key=sizes.__getitem__)
+    return _spelled(amount // sizes[name], name)
+
+
+def spacing(times: np.ndarray, gaps: np.ndarray, calendar: bool) -> str:
+    """The unit of `times`, given the positive `gaps` between one series' readings.
+
+    That is the grid that all times lie on or, if they are irregular, the round unit nearest to a short gap.
+    """
+    times = np.unique(times)
+    if not calendar:
+        return _spelled(int(np.gcd.reduce(times)) if len(times) > 2 else 1, "step")
+    if len(times) == 1:
+        return "day"
+    grid = int(np.gcd.reduce(np.diff(times)))
+    short = float(np.quantile(gaps if len(gaps) else np.diff(times), 0.25, method="lower"))
+    if np.diff(times).min() >= 27 * DAY and grid % (7 * DAY) and np.diff(_months(times)).all():
+        return _largest_dividing(int(np.gcd.reduce(np.diff(_months(times)))), _MONTHS)
+    if grid % 3600 == 0 and np.diff(times).min() >= 23 * 3600:  # Local midnights move with daylight saving.
+        return _largest_dividing(int(np.gcd.reduce(np.round(np.diff(times) / DAY).astype(int))) * DAY, _SECONDS)
+    if grid >= 3600 or grid * _THINNEST_GRID > short:
+        return _largest_dividing(grid, _SECONDS)
+    return _largest_dividing(min(_ROUND, key=lambda size: abs(np.log(size / short))), _SECONDS)

@@ -1,0 +1,1 @@
+"""The learner for tables of series. docs/temporal.md describes its model."""

@@ -1,0 +1,55 @@
+"""Error bars that hold: some readings sit out the first sweeps, and their errors show what the variances lack."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from siita_jax.algebra.entries import add_rows, set_rows
+from siita_jax.algebra.hashing import scrambled
+from siita_jax.learners.temporal.knobs import K
+from siita_jax.learners.temporal.panel import Panel, typical
+from siita_jax.learners.temporal.state import Calibration, Settings
+
+_SINGLE_SHARE, _RUN_SHARE = K("single", 0.02), K("runs", 0.05)
+_RUN_GAPS = 16  # The length of a run where there is no period, in typical gaps.
+_COVERAGE, _Z = 0.9, 1.6448536269514722
+_OCTAVES, _BINS = 5, 160  # Factors from 2⁻⁵ to 2⁵.
+_MOST = 2**14
+_FEWEST = 50  # With this many hidden readings, the factor goes half the way.
+
+
+def _run_steps(settings: Settings, panel: Panel) -> Array:
+    longest = _RUN_GAPS * typical(panel.gap)
+    return jnp.clip(settings.cycles[0].period, longest / 4, longest * 16) if settings.cycles else longest
+
+
+def hidden(settings: Settings, panel: Panel, seed: Array) -> Array:
+    """1 for a reading that is hidden alone, 2 for one in a hidden run of steps, and 0 for the others."""
+
+    def chance(number: Array) -> Array:
+        return scrambled(scrambled(panel.series.astype(jnp.uint32) ^ seed) + number.astype(jnp.uint32)) / 2.0**32
+
+    run = panel.step // jnp.round(_run_steps(settings, panel)).astype(jnp.int32)
+    return jnp.where(chance(~run) < _RUN_SHARE, 2, chance(panel.step) < _SINGLE_SHARE)
+
+
+def some_hidden(kind: Array) -> Array:
+    """The positions of hidden readings, evenly spread if there are many, and padded with the end."""
+    room = min(len(kind) // 8, _MOST)
+    number = jnp.cumsum(kind > 0, dtype=jnp.int32)
+    stride = number[-1] // room + 1
+    places = jnp.where((kind > 0) & (number % stride == 0), number // stride - 1, room)
+    return set_rows(jnp.full(room, len(kind), jnp.int32), places, jnp.arange(len(kind), dtype=jnp.int32))
+
+
+def calibrated(settings: Settings, panel: Panel, kind: Array, error: Array, doubt: Array, own: Array) -> Calibration:
+    """For each kind of hidden reading, the factor on `own` with which 90% intervals would have held 90% of them."""
+    needed = jnp.log2(jnp.maximum((error / _Z) ** 2 - doubt, 1e-30) / own)
+    bins = jnp.clip((needed + _OCTAVES) * (_BINS / 2 / _OCTAVES), 0, _BINS - 1).astype(jnp.int32)
+    counts = add_rows(jnp.zeros(3 * _BINS), kind * _BINS + bins, jnp.ones_like(error)).reshape(3, _BINS)[1:]
+    below = counts @ np.triu(np.ones((_BINS, _BINS), counts.dtype))
+    total = below[:, -1]
+    octaves = ((below < _COVERAGE * total[:, None]).sum(1) + 0.5) * (2 * _OCTAVES / _BINS) - _OCTAVES
+    gap = typical(panel.gap)
+    distances = jnp.stack([gap, gap + jnp.maximum(_run_steps(settings, panel) / 4, gap)])
+    return Calibration(distances, 2 ** (octaves * total / (total + _FEWEST)))

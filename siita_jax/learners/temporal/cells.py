@@ -1,0 +1,107 @@
+"""What the model believes about any cell: of a series seen or unseen, at a step past or to come."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from siita_jax.algebra.chains import bridge
+from siita_jax.algebra.entries import take
+from siita_jax.algebra.gaussian import outer, packed_size, trace_of_product
+from siita_jax.algebra.keyed import find, up_to
+from siita_jax.algebra.side import Side
+from siita_jax.learners.temporal import own, population, shared
+from siita_jax.learners.temporal.cycles import effect
+from siita_jax.learners.temporal.panel import with_constant
+from siita_jax.learners.temporal.state import NEVER, Moment, Series, Settings, TemporalState
+
+_FAR = 2.0**31
+
+
+class Cells(NamedTuple):
+    """`mean` and `doubt` are of all but the lasting residual and the noise, in units of the series' scale."""
+
+    series: Series
+    mean: Array
+    doubt: Array
+    residual: tuple[Array, Array]
+    distance: Array
+
+
+def doubt_of(settings: Settings, series: Series, phi: Array, moment: Moment) -> Array:
+    """The variance of w·φ, for independent w and x."""
+    seconds = (outer(series.mean) + series.covariance)[:, -packed_size(settings.rank) :]
+    of_loadings = trace_of_product(series.covariance, outer(phi), settings.size)
+    return of_loadings + trace_of_product(seconds, moment.covariance, settings.rank)
+
+
+def profiles_at(
+    settings: Settings, state: TemporalState, rows: Array, steps: Array, found: Any = True
+) -> tuple[Array, Array]:
+    """The means and the variances, (cycles, cells), of the series' own effects at these steps' phases."""
+    known = state.series.rows.known
+    phases = jnp.array([cycle.first + cycle.phase(steps) for cycle in settings.profiles], jnp.int32).reshape(
+        -1, len(rows)
+    )
+    precision, pull = (found * own.at_phase(t, rows, phases) for t in (known.phase_precision, known.phase_pull))
+    return effect(precision, pull, state.population.profile_variance[:, None])
+
+
+def residual_at(state: TemporalState, keys: Array, series: Series) -> tuple[tuple[Array, Array], Array]:
+    """r/√lasting from the series' nearest reading on each side, and the steps to the nearer."""
+    memory, steps = state.memory, keys[:, -1]
+    after = up_to(memory, keys)
+
+    def neighbour(position: Array) -> tuple[Array, Array]:
+        found = take(memory.keys, position)
+        exists = (position >= 0) & (position < memory.count) & (found[:, :-1] == keys[:, :-1]).all(1)
+        return jnp.where(exists, jnp.abs(found[:, -1] - steps), _FAR), take(memory.rows.residual, position).T
+
+    (to_left, left), (to_right, right) = neighbour(after - 1), neighbour(after)
+    beyond = (steps >= series.latest) & (series.latest > NEVER)
+    to_left, left = jnp.where(beyond, steps - series.latest, to_left), jnp.where(beyond, series.tip.T, left)
+    from_left, from_right, fresh = bridge(jnp.exp(-series.rate * to_left), jnp.exp(-series.rate * to_right))
+    mean = from_left * left[0] + from_right * right[0]
+    return (mean, from_left**2 * left[1] + from_right**2 * right[1] + fresh), jnp.minimum(to_left, to_right)
+
+
+def series_at(settings: Settings, state: TemporalState, ids: Array, side: Side) -> tuple[Series, Array, Array]:
+    """The series without their sums, their rows in the table, and whether they have one."""
+    rows, found = find(state.series, ids)
+    unseen = population.unseen_series(settings, state.population, ids, side)
+    stored = state.series.at(rows)
+    series = jax.tree.map(lambda a, b: jnp.where(found, a.T, b.T).T, stored[:-2], unseen[:-2])
+    return Series(*series, None, None), rows, found  # type: ignore[arg-type, call-arg]
+
+
+def cells_at(settings: Settings, state: TemporalState, keys: Array, covariates: Array, side: Side) -> Cells:
+    series, rows, found = series_at(settings, state, keys[:, :-1], side)
+    moment = shared.moments_at(settings, state.dynamics, state.moments, keys[:, -1])
+    phi = with_constant(covariates, moment.mean)
+    profiles = profiles_at(settings, state, rows, keys[:, -1], found)
+    mean = (series.mean * phi).sum(1) + profiles[0].sum(0)
+    doubt = doubt_of(settings, series, phi, moment) + profiles[1].sum(0)
+    return Cells(series, mean, doubt, *residual_at(state, keys, series))
+
+
+def predicted(settings: Settings, state: TemporalState, keys: Array, covariates: Array, side: Side) -> Array:
+    """The mean and the standard deviation of a new reading."""
+    series, mean, doubt, residual, distance = cells_at(settings, state, keys, covariates, side)
+    (near, far), factors = jnp.log(state.calibration.distances), state.calibration.factors
+    along = jnp.clip((jnp.log(jnp.maximum(distance, 1)) - near) / (far - near), 0, 1)
+    own_variance = (series.noise + series.lasting * residual[1]) * (factors[0] + along * (factors[1] - factors[0]))
+    mean += jnp.sqrt(series.lasting) * residual[0]
+    return jnp.stack([series.centre + series.scale * mean, series.scale * jnp.sqrt(doubt + own_variance)])
+
+
+def without_itself(settings: Settings, state: TemporalState, positions: Array, side: Side) -> Array:
+    """As `predicted`, for remembered readings, each with its own share in the fit taken out."""
+    readings, keys = state.memory.at(positions), take(state.memory.keys, positions)
+    series, mean, doubt, _, _ = cells_at(settings, state, keys, readings.covariates, side)
+    error = (readings.values - series.centre) / series.scale - mean - jnp.sqrt(series.lasting) * readings.residual[:, 0]
+    lasting = series.lasting * readings.residual[:, 1]
+    others = jnp.maximum(1 - readings.precision * lasting, 1e-3)  # 1 less the reading's leverage on r,
+    further = jnp.maximum(1 - readings.precision * others * doubt, 0.05)  # and on everything else.
+    variance = (series.noise + lasting / others) * state.calibration.factors[0] + doubt / further
+    return jnp.stack([readings.values - series.scale * error / (others * further), series.scale * jnp.sqrt(variance)])

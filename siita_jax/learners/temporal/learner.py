@@ -1,0 +1,172 @@
+"""The temporal learner, as a `Learner`."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from siita_jax import limits
+from siita_jax.algebra.entries import Entries, Window
+from siita_jax.algebra.keyed import Keyed, distinct, resized
+from siita_jax.algebra.loops import when
+from siita_jax.algebra.side import Side, rows_times
+from siita_jax.errors import InputError
+from siita_jax.learners.base import Decomposition, Info, Learner, assemble, embed, keep_if_finite, key_data, require
+from siita_jax.learners.layout import Layout
+from siita_jax.learners.temporal import cells, decomposition, step
+from siita_jax.learners.temporal.cycles import cycles_of
+from siita_jax.learners.temporal.state import (
+    Readings,
+    Room,
+    Settings,
+    TemporalState,
+    empty_state,
+    numbers_in,
+    profiles_that_fit,
+)
+
+DEFAULT_RANK = 12
+DEFAULT_MEMORY = 2**22
+MOST_COVARIATES = 32
+_MOST_SERIES = 2**17
+_SMALLEST_MEMORY = 2**10
+
+
+def _keys(settings: Settings, indices: Array) -> Array:
+    return jnp.stack([*settings.ids(indices.T), indices[:, settings.time_mode]], 1)
+
+
+def _covariates(settings: Settings, keys: Array, side: Side) -> Array:
+    features = side[settings.time_mode]
+    if features is None:
+        return jnp.zeros((len(keys), 0))
+    return rows_times(features, keys[:, -1], jnp.eye(features.shape[1], settings.covariates))
+
+
+def _batch(settings: Settings, state: TemporalState, window: Window, side: Side) -> step.Batch:
+    entries = window.read(0, window.longest)
+    if window.axis is not None:
+        entries = Entries(*lax.all_gather(tuple(entries), window.axis, tiled=True))
+    keys, count = _keys(settings, entries.indices), (entries.weights > 0).sum(dtype=jnp.int32)
+    order = jnp.lexsort((*keys.T[::-1], entries.weights == 0))
+    keys, zeros = keys[order], jnp.zeros_like(entries.values)
+    rows = Readings(
+        entries.values[order],
+        entries.weights[order],
+        _covariates(settings, keys, side),
+        zeros,
+        jnp.stack([zeros] * 2, 1),
+    )
+    readings = Keyed(keys, rows, count)
+    steps = jnp.sort(jnp.where(readings.used, keys[:, -1], 2**31 - 1))[:, None]
+    return step.Batch(
+        readings, distinct(keys[:, :-1], count, state.series.room), distinct(steps, count, state.moments.room)
+    )
+
+
+def _update(
+    settings: Settings, state: TemporalState, window: Window, side: Side, memory: int, forgetting: float | Array
+) -> tuple[TemporalState, Info]:
+    batch, room, axis = _batch(settings, state, window, side), state.memory.room, window.axis
+    due = step.refit_is_due(state, batch.readings.count)
+    after = step.admitted(settings, state, batch, side)
+    after, readings = when(
+        ~due, lambda now: step.updated(settings, now[0], batch, side, forgetting, axis), (after, batch.readings)
+    )
+    after = step.remembered(after._replace(memory=resized(after.memory, room + readings.room)), readings)
+    after = when(due, lambda now: step.refitted(settings, now, side, forgetting, axis), after)
+    errors = cells.predicted(settings, after, readings.keys, readings.rows.covariates, side)[0] - readings.rows.values
+    loss = jnp.where(readings.used, readings.rows.weights * errors**2, 0).sum()
+    after = when(after.memory.count > min(memory, room), lambda now: step.retired(now, min(memory, room)), after)
+    has_room = jnp.maximum(after.series.count, batch.series.count) <= after.series.room
+    return keep_if_finite(after._replace(memory=resized(after.memory, room)), state, jnp.where(has_room, loss, jnp.nan))
+
+
+def checked_periods(periods: float | Sequence[float]) -> tuple[float, ...]:
+    listed = np.atleast_1d(periods)
+    if listed.ndim > 1 or listed.dtype.kind not in "iuf" or not np.all((listed >= 2) & (listed < 2**26)):
+        raise InputError(f"`periods` must be numbers of steps, each from 2 to 2²⁶; got {periods}.")
+    return tuple(sorted(set(listed.tolist())))
+
+
+def temporal_siita(
+    periods: float | Sequence[float] = (),
+    *,
+    rank: limits.Rank = DEFAULT_RANK,
+    memory: int = DEFAULT_MEMORY,
+    forgetting: float | Array = 1.0,
+    time_mode: int = -1,
+) -> Learner:
+    """Learn a tensor of series: one mode counts steps of time, and each combination of the others is a series.
+
+    Centred and scaled, a value is w·x[t] + a profile over each period + a lasting residual + noise. All series
+    share x, which has seasons and moves as a Gaussian chain. A series' prior comes from its ids and their features.
+    The first 32 features of the time mode are covariates, with an effect for each series.
+
+    >>> import jax
+    >>> from siita_jax import Entries
+    >>> learner = temporal_siita(periods=(2,))
+    >>> state = learner.init(jax.random.key(0), (1, 42))
+    >>> state, info = learner.step(state, Entries([[0, t] for t in range(40)], [1.0, 5.0] * 20))
+    >>> learner.predict(state, [[0, 40], [0, 41]]).round().tolist()
+    [1.0, 5.0]
+
+    Args:
+      periods: in steps, such as (24, 168) for hours.
+      rank: the most shared components; of one rank per mode, the largest.
+      memory: how many of the latest entries the state keeps, to learn them again as the data grows.
+      forgetting: the weight that a series' evidence keeps from one step of time to the next.
+      time_mode: the mode that counts steps.
+    """
+    require(lambda weight: 0 < weight <= 1, forgetting, "forgetting", "above 0 and at most 1")
+    require(lambda n: 0 <= n <= limits.MAX_ENTRIES_AT_ONCE // 2, memory, "memory", "from 0 to 2²⁹ entries")
+    cycles = cycles_of(checked_periods(periods))
+
+    def settings(layout: Layout) -> Settings:
+        order = len(layout.capacity)
+        if not -order <= time_mode < order:
+            raise InputError(f"`time_mode` is {time_mode}, but the tensor has {order} modes.")
+        covariates = min(layout.widths[time_mode] or 0, MOST_COVARIATES)
+        return Settings(max(limits.ranks_per_mode(rank, order)), cycles, 0, covariates, time_mode % order)
+
+    def of_state(state: TemporalState) -> Settings:
+        return settings(state.layout)._replace(own_cycles=len(state.population.profile_variance))
+
+    def empty(seed: Array, layout: Layout, own_cycles: int | None = None) -> TemporalState:
+        chosen, steps = settings(layout), layout.capacity[time_mode]
+        series = min(math.prod(chosen.ids(layout.capacity)), max(_MOST_SERIES, *chosen.ids(layout.capacity)))
+        room = Room(series, steps, max(min(memory, series * steps), _SMALLEST_MEMORY))
+        chosen = chosen._replace(own_cycles=profiles_that_fit(cycles, series) if own_cycles is None else own_cycles)
+        limits.check_memory(numbers_in(chosen, room))
+        return empty_state(chosen, room, seed, layout)
+
+    def grow(state: TemporalState, layout: Layout, side: Side) -> TemporalState:
+        if settings(layout).covariates != settings(state.layout).covariates:
+            raise InputError("The features of the time mode are covariates, and their number cannot change.")
+        if (layout.capacity, layout.widths) == (state.layout.capacity, state.layout.widths):
+            return state
+        return embed(state, jax.jit(empty, static_argnums=2)(state.seed, layout, of_state(state).own_cycles))
+
+    def believed(state: TemporalState, indices: Array, side: Side) -> Array:
+        keys = _keys(of_state(state), indices)
+        return cells.predicted(of_state(state), state, keys, _covariates(of_state(state), keys, side), side)
+
+    def decompose(state: TemporalState, side: Side) -> Decomposition:
+        chosen, shape = of_state(state), np.asarray(state.layout.shape).tolist()
+        parts = decomposition.shared_part(chosen, state, np.arange(shape[time_mode]), side)
+        return decomposition.tucker(*parts, chosen.ids(shape), chosen.time_mode)
+
+    return assemble(
+        init=lambda key, layout, side: empty(key_data(key), layout),
+        update=lambda state, window, side: _update(of_state(state), state, window, side, memory, forgetting),
+        predict=lambda state, indices, side: believed(state, indices, side)[0],
+        predict_std=lambda state, indices, side: believed(state, indices, side)[1],
+        grow=grow,
+        decompose=decompose,
+        rewind=lambda state: empty(state.seed, state.layout, of_state(state).own_cycles),
+        max_passes=1,
+        advice=f"Rescale the values to below 1e17. With more than {_MOST_SERIES:,} series, use `Model`.",
+    )

@@ -1,0 +1,145 @@
+"""The components x that all series share: seasons, plus a Gaussian chain over the steps that have readings."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from siita_jax.algebra.chains import Links, bridge, smooth_vectors
+from siita_jax.algebra.entries import add_rows, take
+from siita_jax.algebra.gaussian import columns_of, diagonal, outer, packed_size, product_with, triangle, unpacking
+from siita_jax.algebra.hashing import random_uniform
+from siita_jax.algebra.keyed import Keyed, up_to
+from siita_jax.learners.temporal.cycles import effect, effect_variance
+from siita_jax.learners.temporal.knobs import K
+from siita_jax.learners.temporal.panel import Chunk, Panel, typical
+from siita_jax.learners.temporal.state import Dynamics, Moment, Series, Settings
+
+_POWER_STEPS = K("power", 4)
+_RATES = (1e-3, 10.0)  # The slowest and the fastest, per typical gap.
+_HALVINGS = 10
+_LEAST_POWER = 1e-5
+
+
+def season_at(settings: Settings, dynamics: Dynamics, steps: Array) -> Array:
+    terms = (take(dynamics.seasons, cycle.first + cycle.phase(steps)) for cycle in settings.cycles)
+    return sum(terms, jnp.zeros((len(steps), settings.rank)))
+
+
+def moments_at(settings: Settings, dynamics: Dynamics, moments: Keyed, steps: Array) -> Moment:
+    """x at any steps, from the nearest stored step on each side."""
+    after = up_to(moments, steps[:, None])
+
+    def neighbour(position: Array, exists: Array) -> tuple[Array, Array, Array]:
+        step, (mean, covariance) = take(moments.keys[:, 0], position), moments.at(position)
+        kept = jnp.where(exists[:, None], jnp.exp(-dynamics.rate * jnp.abs(steps - step)[:, None]), 0)
+        return kept, mean - season_at(settings, dynamics, step), covariance
+
+    left, right = neighbour(after - 1, after > 0), neighbour(after, after < moments.count)
+    from_left, from_right, fresh = bridge(left[0], right[0])
+    on_diagonal = np.equal(*triangle(settings.rank))
+    fresh = columns_of(fresh * dynamics.power, triangle(settings.rank)[0]) * on_diagonal
+    mean = season_at(settings, dynamics, steps) + from_left * left[1] + from_right * right[1]
+    return Moment(mean, outer(from_left) * left[2] + outer(from_right) * right[2] + fresh)
+
+
+def leading_components(settings: Settings, panel: Panel, target: Array, weight: Array, seed: Array) -> Array:
+    """A start for x: the leading singular vectors of the table with zeros in its holes, by subspace iteration.
+
+    The components beyond half the number of series or steps start at 0, and so stay there.
+    """
+    used = jnp.arange(panel.moment_room) <= jnp.where(weight > 0, panel.moment, 0).max()
+    series = (panel.by_series(weight)[0] > 0).sum()
+    active = jnp.arange(settings.rank) < jnp.minimum((series + 1) // 2, used.sum() // 2)
+
+    def orthonormal(k: int, x: Array) -> Array:
+        column = lax.dynamic_index_in_dim(x, k, 1, keepdims=False)
+        column *= lax.rsqrt(column @ column + 1e-12)
+        later = jnp.arange(settings.rank) - k
+        return jnp.where(later == 0, column[:, None], x - column[:, None] * (column @ x) * (later > 0))
+
+    def iterate(_: int, x: Array) -> Array:
+        loadings = panel.sum("series", lambda c: c.weight * c.target * take(x, c.moment), target, weight)
+        x = panel.sum("moment", lambda c: c.weight * c.target * take(loadings, c.series), target, weight)
+        return lax.fori_loop(0, settings.rank, orthonormal, x)
+
+    x = (random_uniform(seed, jnp.arange(panel.moment_room), settings.rank) * active).astype(target.dtype)
+    return lax.fori_loop(0, _POWER_STEPS, iterate, x) * jnp.sqrt(used.sum())
+
+
+def evidence(settings: Settings, panel: Panel, series: Series, target: Array, weight: Array) -> tuple[Array, Array]:
+    """Λ and h of x at each step: the sums of E[w·wᵀ] and of E[w·(target − the part on known numbers)]."""
+    given, packed = settings.given, packed_size(settings.rank)
+    seconds = outer(series.mean) + series.covariance
+    crossed = columns_of(seconds, unpacking(settings.size)[:given, given:].ravel()).reshape(len(seconds), given, -1)
+    squares, mean, constant = seconds[:, -packed:], series.mean[:, given:], crossed[:, 0]
+
+    def term(chunk: Chunk) -> tuple[Array, Array]:
+        pull = chunk.target * take(mean, chunk.series) - take(constant, chunk.series)
+        if settings.covariates:
+            pull -= (take(crossed[:, 1:], chunk.series) * chunk.covariates[:, :, None]).sum(1)
+        return chunk.weight * take(squares, chunk.series), chunk.weight * pull
+
+    return panel.sum("moment", term, target, weight)
+
+
+def with_seasons(settings: Settings, dynamics: Dynamics, moments: Keyed) -> Dynamics:
+    """Each cycle's effects on x, with the chain counted as noise."""
+    steps, seasons, variances = moments.keys[:, 0], dynamics.seasons, dynamics.season_variance
+    rest = moments.rows.mean - season_at(settings, dynamics, steps)
+    weight = moments.used[:, None] / dynamics.power
+    for n, cycle in enumerate(settings.cycles):
+        phase, zeros = cycle.phase(steps), jnp.zeros((cycle.phases, 2 * settings.rank))
+        rest += take(seasons[cycle.span], phase)
+        precision, pull = jnp.split(add_rows(zeros, phase, jnp.concatenate([weight, weight * rest], 1)), 2, 1)
+        variance = variances[n]
+        for _ in range(K("mackay", 2)):
+            variance = effect_variance(precision, pull, variance, 0)
+        season = effect(precision, pull, variance)[0]
+        rest -= take(season, phase)
+        seasons, variances = seasons.at[cycle.span].set(season), variances.at[n].set(variance)
+    return dynamics._replace(seasons=seasons, season_variance=variances)
+
+
+def smoothed(
+    settings: Settings, dynamics: Dynamics, moments: Keyed, prior: Moment, anchored: Array, sums: tuple[Array, Array]
+) -> tuple[Moment, Array]:
+    """x given the evidence, and each step's E[z·z before]. An `anchored` step starts from `prior`, not the chain."""
+    steps, (precision, pull) = moments.keys[:, 0], sums
+    season = season_at(settings, dynamics, steps)
+    exponent = -dynamics.rate * jnp.maximum(steps - jnp.roll(steps, 1), 1).at[0].set(2**31 - 1)[:, None]
+    links = Links(
+        jnp.where(anchored[:, None], 0, jnp.exp(exponent)),
+        jnp.where(anchored[:, None], prior.mean - season, 0),
+        jnp.where(
+            anchored[:, None],
+            diagonal(prior.covariance, settings.rank) + 1e-3 * _LEAST_POWER,
+            -dynamics.power * jnp.expm1(2 * exponent),
+        ),
+    )
+    changes = moments.used & (~anchored | (precision != 0).any(1))
+    first = jnp.maximum(jnp.argmax(changes).astype(jnp.int32) - 1, 0)
+    mean, covariance, lag = smooth_vectors(
+        links, precision, pull - product_with(precision, season), first, moments.count
+    )
+    after = Moment(mean + season, covariance)
+    return Moment(*(jnp.where(changes[:, None], new, old) for new, old in zip(after, prior))), lag
+
+
+def with_chain(settings: Settings, dynamics: Dynamics, moments: Keyed, lag: Array, anchored: Array) -> Dynamics:
+    """The chain's variance, and the rate at which its expected likelihood is level, by bisection."""
+    steps, linked = moments.keys[:, 0], (moments.used & ~anchored).at[0].set(False)
+    z = moments.rows.mean - season_at(settings, dynamics, steps)
+    squares = jnp.where(moments.used[:, None], z**2 + diagonal(moments.rows.covariance, settings.rank), 0)
+    power = jnp.maximum(squares.sum(0) / jnp.maximum(moments.count, 1), _LEAST_POWER)
+    gaps = jnp.where(linked, steps - jnp.roll(steps, 1), 0).astype(z.dtype)[:, None]
+    lag = jnp.where(linked[:, None], lag, 0)
+    jumps = squares + jnp.roll(squares, 1, 0) - 2 * lag
+
+    def halve(n: int, log_rate: Array) -> Array:
+        lost = -jnp.expm1(-jnp.exp(log_rate) * jnp.maximum(gaps, 1))
+        kept, fresh = 1 - lost, lost * (2 - lost)
+        slope = (gaps * kept * (kept * fresh * power + lost**2 * lag - kept * jumps) / fresh**2).sum(0)
+        return log_rate + jnp.where(slope > 0, -1, 1) * np.ptp(np.log(_RATES)) / 2.0 ** (n + 2)
+
+    middle = jnp.full_like(power, np.mean(np.log(_RATES))) - jnp.log(typical(gaps))
+    return dynamics._replace(rate=jnp.exp(lax.fori_loop(0, _HALVINGS, halve, middle)), power=power)

@@ -1,0 +1,195 @@
+"""What the temporal learner keeps. All but a series' centre and scale is in units of that series' scale."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from siita_jax.algebra.compilation import float_type
+from siita_jax.algebra.gaussian import packed_size
+from siita_jax.algebra.keyed import Keyed
+from siita_jax.algebra.regression import Line
+from siita_jax.learners.layout import Layout
+from siita_jax.learners.temporal.cycles import Cycle, all_phases
+
+NEVER = np.int32(-(2**30))  # Before every step.
+_MOST_PROFILE_CELLS = 2**23
+
+
+class Settings(NamedTuple):
+    """The first `own_cycles` cycles also have a profile for each series."""
+
+    rank: int
+    cycles: tuple[Cycle, ...]
+    own_cycles: int
+    covariates: int
+    time_mode: int
+
+    @property
+    def given(self) -> int:
+        """How many of a series' loadings are on known numbers: a constant, and the covariates."""
+        return 1 + self.covariates
+
+    @property
+    def size(self) -> int:
+        return self.given + self.rank
+
+    @property
+    def profiles(self) -> tuple[Cycle, ...]:
+        return self.cycles[: self.own_cycles]
+
+    def ids(self, per_mode: Any) -> list[Any]:
+        return [item for mode, item in enumerate(per_mode) if mode != self.time_mode]
+
+
+class Evidence(NamedTuple):
+    """Sums over some of a series' readings."""
+
+    count: Any
+    non_zero: Array
+    log_sizes: Array  # Of the values as given.
+    spread: Array  # Squares about the centre.
+    squares: Array  # Squares of the residuals.
+    doubt: Array  # The variance of the fitted values.
+    precision: Array  # Λ of the loadings, packed.
+    pull: Array  # Their h.
+    phase_precision: Array
+    phase_pull: Array
+
+
+class Series(NamedTuple):
+    centre: Array
+    scale: Array
+    mean: Array  # The loadings: on a constant, the covariates and the shared components.
+    covariance: Array
+    noise: Array
+    lasting: Array  # The variance of the lasting residual r.
+    share: Array  # Its share of the residuals' variance.
+    rate: Array  # r keeps exp(−rate) of itself per step.
+    latest: Array  # The step of the latest reading,
+    tip: Array  # and the mean and variance there of r/√lasting.
+    known: Evidence  # From all readings.
+    retired: Evidence  # From those that have left the memory.
+
+
+class Moment(NamedTuple):
+    """The shared components at one step."""
+
+    mean: Array
+    covariance: Array
+
+
+class Readings(NamedTuple):
+    values: Any
+    weights: Any
+    covariates: Any
+    precision: Any  # As last learned; lower for a surprising reading, and 0 for a wild one.
+    residual: Any  # The mean and variance of r/√lasting.
+
+
+class Dynamics(NamedTuple):
+    """Component k is its seasons plus a chain with variance `power[k]` that keeps exp(−rate[k]) per step."""
+
+    rate: Array
+    power: Array
+    seasons: Array  # (phases, rank)
+    season_variance: Array  # (cycles, rank)
+
+
+class Population(NamedTuple):
+    """What is expected of a series from its ids. Columns are the loadings, the centre and the log of the scale."""
+
+    lines: tuple[Line, ...]
+    departures: tuple[Array, ...]
+    variance: Array
+    unit: Array
+    profile_variance: Array
+    unexplained: Array  # Over all series, the mean square error and the mean variance of the fitted values.
+    share: Array
+    rate: Array
+
+
+class Calibration(NamedTuple):
+    """What a series' own variance is multiplied by, at two distances from its nearest reading."""
+
+    distances: Array
+    factors: Array
+
+
+class TemporalState(NamedTuple):
+    series: Keyed  # By ids.
+    moments: Keyed  # By step.
+    memory: Keyed  # Readings by ids, then step.
+    dynamics: Dynamics
+    population: Population
+    calibration: Calibration
+    sealed: Array  # The latest step with a retired reading.
+    pending: Array  # Readings learned since the last refit.
+    seed: Array
+    layout: Layout
+
+
+class Room(NamedTuple):
+    series: int
+    moments: int
+    memory: int
+
+
+def room_of(state: TemporalState) -> Room:
+    return Room(state.series.room, state.moments.room, state.memory.room)
+
+
+def profiles_that_fit(cycles: tuple[Cycle, ...], series: int, most: int = _MOST_PROFILE_CELLS) -> int:
+    """How many of the cycles can have a profile for each series, in at most `most` cells."""
+    return sum(series * cycle.span.stop <= min(most, _MOST_PROFILE_CELLS) for cycle in cycles)
+
+
+def numbers_in(settings: Settings, room: Room) -> int:
+    """About how many numbers a refit holds at once."""
+    per_series = 10 * packed_size(settings.size) + 10 * all_phases(settings.profiles)
+    return room.series * per_series + room.moments * 6 * settings.rank**2 + room.memory * (40 + 3 * settings.covariates)
+
+
+def no_evidence(settings: Settings, rows: int) -> Evidence:
+    phases = all_phases(settings.profiles)
+    widths = [()] * 6 + [(packed_size(settings.size),), (settings.size,), (phases,), (phases,)]
+    return Evidence(*(jnp.zeros((rows, *width)) for width in widths))
+
+
+def scaled(evidence: Evidence, factors: Array) -> Evidence:
+    return jax.tree.map(lambda sums: (sums.T * factors).T, evidence)
+
+
+def empty_state(settings: Settings, room: Room, seed: Array, layout: Layout) -> TemporalState:
+    size, rank, columns = settings.size, settings.rank, settings.size + 2
+
+    def table(rows: int, keys: int, kind: Any, *widths: tuple[int, ...]) -> Keyed:
+        return Keyed(jnp.zeros((rows, keys), jnp.int32), kind(*(jnp.zeros((rows, *w)) for w in widths)), jnp.int32(0))
+
+    def series(*arrays: Any) -> Series:
+        none = no_evidence(settings, room.series)
+        return Series(*arrays[:8], jnp.full(room.series, NEVER), arrays[8], none, none)  # type: ignore[call-arg]
+
+    ids, ones = len(layout.capacity) - 1, jnp.ones(columns)
+    lines = tuple(Line(0 * ones, jnp.zeros((w or 0, columns)), ones, ones) for w in settings.ids(layout.widths))
+    departures = tuple(jnp.zeros((rows, columns)) for rows in settings.ids(layout.capacity))
+    one = jnp.ones((), float_type())
+    return TemporalState(
+        table(room.series, ids, series, (), (), (size,), (packed_size(size),), (), (), (), (), (2,)),
+        table(room.moments, 1, Moment, (rank,), (packed_size(rank),)),
+        table(room.memory, ids + 1, Readings, (), (), (settings.covariates,), (), (2,)),
+        Dynamics(
+            jnp.ones(rank),
+            jnp.ones(rank),
+            jnp.zeros((all_phases(settings.cycles), rank)),
+            jnp.full((len(settings.cycles), rank), 0.3),
+        ),
+        Population(lines, departures, ones, ones, jnp.full(settings.own_cycles, 0.01), jnp.ones(2) / 2, 0 * one, one),
+        Calibration(jnp.array([1.0, 2.0], one.dtype), jnp.ones(2)),
+        jnp.asarray(NEVER),
+        jnp.int32(0),
+        seed,
+        layout,
+    )

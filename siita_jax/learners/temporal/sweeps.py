@@ -1,0 +1,233 @@
+"""Sweeps over a panel of readings, each of which fits every part of the model to what the others leave."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from siita_jax.algebra.chains import Links, conditioned
+from siita_jax.algebra.entries import take
+from siita_jax.algebra.gaussian import outer, trace_of_product
+from siita_jax.algebra.loops import repeat, when
+from siita_jax.algebra.side import Side
+from siita_jax.learners.temporal import calibration, own, population, shared
+from siita_jax.learners.temporal.cells import doubt_of, profiles_at
+from siita_jax.learners.temporal.cycles import effect, effect_variance
+from siita_jax.learners.temporal.knobs import K
+from siita_jax.learners.temporal.panel import Panel, with_constant
+from siita_jax.learners.temporal.state import Evidence, Moment, Settings, TemporalState
+
+_SWEEPS = K("sweeps", 11)  # Of a refit, after a first one without the shared components.
+_LASTING_FROM = K("warm", 5)  # Until then r is noise, or it would take what the series have in common.
+_PERSISTENCE_AGAIN = K("again", 8)
+_HIDDEN_UNTIL = K("hidden", 8)
+_UPDATE_SWEEPS = K("usweeps", 4)
+_POOL_WORTH = 5  # How many readings the noise of all series is worth to each.
+_HUBER = K("huber", 5.0)  # Beyond this many deviations a reading pulls no harder.
+_LEAST_VARIANCE = 1e-6
+
+
+class Problem(NamedTuple):
+    """What stays the same through the sweeps. Anchored steps and readings start from a given belief."""
+
+    panel: Panel
+    values: Array  # Centred and scaled.
+    weights: Array
+    ages: Array  # What forgetting leaves of each reading.
+    before: Evidence  # From other readings.
+    moments: Moment
+    anchored_moments: Array
+    residual: tuple[Array, Array]
+    anchored_readings: Array
+
+
+class Fit(NamedTuple):
+    state: TemporalState
+    prior_mean: Array  # Of each series' loadings.
+    profiles: tuple[Array, ...]  # The rest is per reading.
+    error: Array  # What is left for r and the noise.
+    others: tuple[Array, Array]  # r/√lasting, given the series' other readings.
+    excess: Array  # The variance that Huber's rule adds to a surprising reading.
+
+    def with_series(self, **changes: object) -> "Fit":
+        series = self.state.series
+        return self.with_state(series=series._replace(rows=series.rows._replace(**changes)))
+
+    def with_state(self, **changes: object) -> "Fit":
+        return self._replace(state=self.state._replace(**changes))  # type: ignore[arg-type]
+
+    def with_moments(self, rows: Moment) -> "Fit":
+        return self.with_state(moments=self.state.moments._replace(rows=rows))
+
+
+def precision_of(problem: Problem, fit: Fit, weights: Array) -> Array:
+    return weights / (problem.panel.of_series(fit.state.series.rows.noise) + weights * fit.excess)
+
+
+def _working(problem: Problem, fit: Fit, weights: Array) -> tuple[Array, Array]:
+    """Each value less r, and its weight. r is as the other readings see it, so it cannot explain a value away."""
+    lasting, precision = problem.panel.of_series(fit.state.series.rows.lasting), precision_of(problem, fit, weights)
+    others = conditioned(fit.others, K("blend", 0.0) * precision * lasting, fit.error / jnp.sqrt(lasting + 1e-20))
+    return problem.values - jnp.sqrt(lasting) * others[0], precision / (
+        1 + precision * lasting * fit.others[1] * K("cav", 1.0)
+    )
+
+
+def _fit_shared(settings: Settings, problem: Problem, fit: Fit, weights: Array, refit: bool) -> Fit:
+    state, (target, weight) = fit.state, _working(problem, fit, weights)
+    sums = shared.evidence(settings, problem.panel, state.series.rows, target - sum(fit.profiles), weight)
+    dynamics = shared.with_seasons(settings, state.dynamics, state.moments) if refit else state.dynamics
+    rows, lag = shared.smoothed(settings, dynamics, state.moments, problem.moments, problem.anchored_moments, sums)
+    fit = fit.with_moments(rows)
+    if refit:
+        dynamics = shared.with_chain(settings, dynamics, fit.state.moments, lag, problem.anchored_moments)
+    return fit.with_state(dynamics=dynamics)
+
+
+def _fit_series(settings: Settings, problem: Problem, fit: Fit, weights: Array, sweep: Array, refit: bool) -> Fit:
+    """The loadings, the profiles, and the variance of what they leave."""
+    panel, before, state = problem.panel, problem.before, fit.state
+    series, pool, moments = state.series.rows, state.population, state.moments.rows
+    target, weight = _working(problem, fit, weights)
+    weight, weights = weight * problem.ages, weights * problem.ages
+    precision, pull = own.evidence(settings, panel, moments, target - sum(fit.profiles), weight)
+    known = before._replace(precision=before.precision + precision, pull=before.pull + pull)
+    variance = population.loading_variance(settings, pool)
+    mean, covariance = own.loadings(known.precision, known.pull, fit.prior_mean, variance, state.series.count)
+    fitted = own.fitted(panel, mean, moments)
+
+    profiles, variances, doubt = list(fit.profiles), pool.profile_variance, jnp.zeros(panel.series_room)
+    for n, cycle in enumerate(settings.profiles):
+        new = own.phase_sums(panel, cycle, weight * (sweep > 0), target - fitted - sum(profiles) + profiles[n])
+        sums = before.phase_precision[:, cycle.span] + new[0], before.phase_pull[:, cycle.span] + new[1]
+        for _ in range(K("mackay", 2) * refit):
+            variances = variances.at[n].set(
+                jnp.where(sweep > 0, effect_variance(*sums, variances[n], None), variances[n])
+            )
+        profile, profile_doubt = effect(*sums, variances[n])
+        profiles[n] = own.at_phase(profile, panel.series, cycle.phase(panel.step))
+        doubt += (new[0] * profile_doubt).sum(1)
+        known = known._replace(
+            phase_precision=known.phase_precision.at[:, cycle.span].set(sums[0]),
+            phase_pull=known.phase_pull.at[:, cycle.span].set(sums[1]),
+        )
+
+    error = problem.values - fitted - sum(profiles)
+    squares = jnp.minimum(error**2, _HUBER**2 * K("wins", 4.0) * panel.of_series(series.noise + series.lasting))
+    count, squares, total_weight, explained = panel.by_series(weights, weights * squares, weight, weight * fitted**2)
+    doubt += jnp.maximum(trace_of_product(outer(mean) + covariance, precision, settings.size) - explained, 0)
+    known = known._replace(
+        count=before.count + count,
+        squares=before.squares + squares,
+        doubt=before.doubt + doubt * count / jnp.maximum(total_weight, 1e-20),
+    )
+    if refit:
+        pooled = jnp.stack([known.squares.sum(), known.doubt.sum()]) / jnp.maximum(known.count.sum(), 1e-9)
+        pool = pool._replace(profile_variance=variances, unexplained=pooled)
+    fit = fit._replace(profiles=tuple(profiles), error=error).with_state(population=pool)
+    return fit.with_series(mean=mean, covariance=covariance, known=known)
+
+
+def _unexplained(fit: Fit) -> tuple[Array, Array]:
+    """Each series' mean square error, and the mean variance of its fitted values."""
+    known, pooled = fit.state.series.rows.known, _POOL_WORTH * fit.state.population.unexplained
+    count = known.count + _POOL_WORTH
+    return (known.squares + pooled[0]) / count + _LEAST_VARIANCE, (known.doubt + pooled[1]) / count
+
+
+def _choose_persistence(problem: Problem, fit: Fit, weights: Array) -> Fit:
+    squares, doubt = _unexplained(fit)
+    residual = fit.error * lax.rsqrt(problem.panel.of_series(squares + K("gdoubt", 0.0) * doubt))
+    rate, share = own.persistence(problem.panel, residual, jnp.minimum(weights, 1) * (fit.excess == 0))
+    fit = fit.with_state(population=fit.state.population._replace(rate=rate[-1], share=share[-1]))
+    return fit.with_series(rate=rate[:-1], share=share[:-1])
+
+
+def _fit_residuals(problem: Problem, fit: Fit, weights: Array, lasts: Array | bool) -> Fit:
+    panel, series, (squares, doubt) = problem.panel, fit.state.series.rows, _unexplained(fit)
+    kept = K("ldoubt", 0.0)
+    fit = fit.with_series(
+        lasting=series.share * (squares + kept * doubt),
+        noise=(1 - series.share) * (squares + kept * doubt) + (1 - kept) * doubt,
+    )
+    series = fit.state.series.rows
+    lasting = panel.of_series(series.lasting)
+
+    def filtered(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        exponent, anchored = -panel.of_series(series.rate) * panel.gap, problem.anchored_readings
+        links = Links(
+            jnp.where(anchored, 0, jnp.exp(exponent)),
+            jnp.where(anchored, problem.residual[0], 0),
+            jnp.where(anchored, problem.residual[1], -jnp.expm1(2 * exponent)),
+        )
+        return own.others_say(panel, links, precision_of(problem, fit, weights) * lasting, in_own_units(problem, fit))
+
+    others = when(lasts, filtered, fit.others)
+    variance = panel.of_series(series.noise) + lasting * others[1]
+    surprise = jnp.abs(fit.error - jnp.sqrt(lasting) * others[0]) * lax.rsqrt(variance)
+    return fit._replace(others=others, excess=variance * jnp.maximum(surprise / _HUBER - 1, 0))
+
+
+def in_own_units(problem: Problem, fit: Fit) -> Array:
+    return fit.error * lax.rsqrt(problem.panel.of_series(fit.state.series.rows.lasting) + 1e-20)
+
+
+def _calibrate(settings: Settings, problem: Problem, fit: Fit, kind: Array) -> Fit:
+    panel, state = problem.panel, fit.state
+    chosen = calibration.some_hidden(kind)
+    rows, steps, error, others = (
+        take(a, chosen) for a in (panel.series, panel.step, fit.error, jnp.stack(fit.others, 1))
+    )
+    series, moment = state.series.at(rows), state.moments.at(take(panel.moment, chosen))
+    doubt = doubt_of(settings, series, with_constant(take(panel.covariates, chosen), moment.mean), moment)
+    doubt += profiles_at(settings, state, rows, steps)[1].sum(0)
+    error, variance = error - jnp.sqrt(series.lasting) * others[:, 0], series.noise + series.lasting * others[:, 1]
+    kind = jnp.where(chosen < len(kind), take(kind, chosen), 0)
+    return fit.with_state(calibration=calibration.calibrated(settings, panel, kind, error, doubt, variance))
+
+
+def updated(settings: Settings, problem: Problem, fit: Fit) -> Fit:
+    """With the variances and the dynamics held."""
+
+    def sweep(_: int, fit: Fit) -> Fit:
+        fit = _fit_shared(settings, problem, fit, problem.weights, refit=False)
+        fit = _fit_series(settings, problem, fit, problem.weights, jnp.int32(1), refit=False)
+        return _fit_residuals(problem, fit, problem.weights, lasts=True)
+
+    return lax.fori_loop(0, _UPDATE_SWEEPS, sweep, fit)
+
+
+def refitted(
+    settings: Settings, problem: Problem, fit: Fit, levels: tuple[Array, Array], side: Side, afresh: Array
+) -> Fit:
+    """With everything free. `levels` is the precision and the vote of each series' centre and log scale."""
+    panel, ids = problem.panel, fit.state.series.keys
+    kind = calibration.hidden(settings, panel, fit.state.seed[1]) * (problem.weights > 0)
+
+    def start_shared(fit: Fit) -> Fit:
+        values = jnp.clip(fit.error, -_HUBER, _HUBER)
+        x = shared.leading_components(settings, panel, values, problem.weights * (kind == 0), fit.state.seed[0])
+        return fit.with_moments(fit.state.moments.rows._replace(mean=x))
+
+    def fit_population(fit: Fit) -> Fit:
+        pool, used = fit.state.population, fit.state.series.used[:, None]
+        variance = population.loading_variance(settings, pool)
+        loadings = population.own_evidence(settings, fit.state.series.rows, fit.prior_mean, variance)
+        weight, vote = (used * jnp.concatenate(parts, 1) for parts in zip(loadings, levels))
+        pool = population.learned(settings, pool, ids, weight, vote, side)
+        prior_mean = population.expected(settings, pool, ids, side)[:, : settings.size]
+        return fit._replace(prior_mean=prior_mean).with_state(population=pool)
+
+    def sweep(n: Array, fit: Fit) -> Fit:
+        weights = problem.weights * ((kind == 0) | (n > _HIDDEN_UNTIL))
+        fit = when(n == 1, start_shared, fit)
+        fit = when(n > 1, lambda fit: _fit_shared(settings, problem, fit, weights, refit=True), fit)
+        fit = _fit_series(settings, problem, fit, weights, n, refit=True)
+        fit = when(n > 0, fit_population, fit)
+        chooses = (n == _LASTING_FROM) | (n == _PERSISTENCE_AGAIN)
+        fit = when(chooses, lambda fit: _choose_persistence(problem, fit, weights), fit)
+        fit = _fit_residuals(problem, fit, weights, n >= _LASTING_FROM)
+        return when(n == _HIDDEN_UNTIL, lambda fit: _calibrate(settings, problem, fit, kind), fit)
+
+    first = jnp.where(afresh, 0, 2)
+    return repeat(_SWEEPS + 1 - first, _SWEEPS + 1, lambda n, fit: sweep(first + n, fit), fit)

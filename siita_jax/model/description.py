@@ -1,0 +1,39 @@
+"""A model in words."""
+
+import polars as pl
+
+from siita_jax.model import periodicity
+from siita_jax.model.contents import Contents
+
+
+def _of_series(contents: Contents) -> list[str]:
+    coding, state, schema = contents.coding, contents.state, contents.schema
+    if coding is None or schema.time is None:
+        return []
+    return [
+        f"series: {int(state.series.count):,}" + ", learned as square roots" * coding.root,
+        f"periods: {periodicity.described(coding.periods, str(schema.modes[schema.time].unit))}",
+        f"covariates: {', '.join(schema.covariates) or 'none'}",
+        f"remembers: {int(state.memory.count):,} entries",
+    ]
+
+
+def describe(contents: Contents) -> str:
+    schema = contents.schema
+    options = ", ".join(f"{name}={value}" for name, value in contents.recipe.options)
+    entries = sum(table["count"] for table in contents.history)
+    lines = [
+        f"method: {contents.recipe.method} ({options})",
+        'value: "{}", from {:g} to {:g}'.format(schema.value, *contents.value_range),
+        f"learned: {entries:,} entries in {int(contents.state.layout.steps):,} steps",
+        *_of_series(contents),
+    ]
+    for mode in schema.modes:
+        lines.append(f'mode "{mode.name}": {len(mode.ids):,} ids')
+        if mode.unit:
+            ordered = mode.labels(mode.ids.cast(pl.Int64).sort())
+            lines[-1] += f", by {mode.unit} from {ordered[0]} to {ordered[-1]}"
+        lines += [f"  {line}" for line in mode.side.describe()] if mode.side else []
+    for table in contents.history:
+        lines.append("from {name}: {count:,} entries, {blanks:,} blank values, {repeats:,} repeats".format(**table))
+    return "\n".join(lines)

@@ -1,0 +1,80 @@
+"""The periods of a table of series: the calendar's, or else the peaks of the autocorrelation."""
+
+import numpy as np
+import scipy.fft
+
+from siita_jax.data import units
+from siita_jax.model.choosing import series_numbers
+
+CALENDAR = {"a day": units.DAY, "a week": 7 * units.DAY, "a year": 365.25 * units.DAY}
+_FEWEST_TURNS = 1.5  # With fewer, a period cannot be told from a trend.
+_MOST_SERIES, _MOST_STEPS = 128, 2**15
+_FEWEST_PAIRS = 20
+_LEAST_RISE = 0.03
+_MOST_MULTIPLE = 12
+
+
+def _of_calendar(unit: str, span: int) -> tuple[float, ...]:
+    steps = [round(seconds / length, 9) for seconds in CALENDAR.values()] if (length := units.length(unit)) else []
+    return tuple(period for period in steps if 2 <= period <= min(span / _FEWEST_TURNS, 2**26 - 1))
+
+
+def _autocorrelation(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Of the fullest series' latest steps, up to half their span. It is interpolated at lags with few pairs."""
+    series, ages = series_numbers(keys), keys[:, -1].max() - keys[:, -1]
+    counts = np.bincount(series, ages < _MOST_STEPS)
+    rank = np.argsort(np.argsort(-counts, kind="stable"))[series]
+    kept = (rank < _MOST_SERIES) & (ages < _MOST_STEPS)
+    table = np.full((rank[kept].max() + 1, ages[kept].max() + 1), np.nan, np.float32)
+    table[rank[kept], ages[kept]] = values[kept]
+    seen = ~np.isnan(table)
+    for row, known in zip(table, seen):
+        numbers = row[known].clip(*np.quantile(row[known], [0.01, 0.99], method="nearest")).astype(float)
+        row[known] = (numbers - numbers.mean()) / (numbers.std() + 1e-30)
+    size = scipy.fft.next_fast_len(2 * table.shape[1], real=True)
+    products, pairs = (
+        scipy.fft.irfft((np.abs(scipy.fft.rfft(part, size)) ** 2).sum(0, float), size)[: table.shape[1] // 2 + 2]
+        for part in (np.nan_to_num(table), seen.astype(np.float32))
+    )
+    lags = np.flatnonzero(pairs >= min(_FEWEST_PAIRS, pairs.max() / 4))
+    return np.interp(np.arange(len(pairs)), lags, products[lags] / pairs[lags])
+
+
+def _rises(correlation: np.ndarray, lags: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """How far each lag stands above those at `reach` before and after it. A trend gives no rise."""
+    after = np.where(lags + reach < len(correlation), lags + reach, lags - reach)
+    return correlation[lags] - (correlation[lags - reach] + correlation[after]) / 2
+
+
+def _of_autocorrelation(keys: np.ndarray, values: np.ndarray) -> tuple[float, ...]:
+    """The shortest lag that stands out at its first three multiples, and a multiple that stands out among those."""
+    correlation = _autocorrelation(keys, values)
+    lags = np.arange(2, len(correlation) - 1)
+    if len(lags) < 2:
+        return ()
+    is_peak = (correlation[lags] >= correlation[lags - 1]) & (correlation[lags] >= correlation[lags + 1])
+    turns = [np.where(turn * lags < len(correlation), turn * lags, lags) for turn in (1, 2, 3)]
+    scores = np.min([_rises(correlation, multiples, lags // 2) for multiples in turns], 0) * is_peak
+    by_chance = np.where(3 * lags < len(correlation), 2, 5) / np.sqrt(2 * len(correlation))
+    scores *= scores >= np.maximum(by_chance, _LEAST_RISE)
+    if not scores.any():
+        return ()
+    near_best = lags[scores >= 0.7 * scores.max()]
+    close = near_best[near_best < 1.3 * near_best[0]]
+    period = int(close[scores[close - 2].argmax()])
+    multiples = period * np.arange(2, min(_MOST_MULTIPLE, (len(correlation) - 1) // period) + 1)
+    rises = _rises(correlation, multiples, np.full_like(multiples, period))
+    if not len(rises) or rises.max() < _LEAST_RISE / 10:
+        return (period,)
+    return period, int(multiples[np.argmax(rises >= 0.7 * rises.max())])
+
+
+def periods_of(keys: np.ndarray, values: np.ndarray, unit: str, calendar: bool) -> tuple[float, ...]:
+    """Numbered periods may leave out nights, so there the data comes first."""
+    known = _of_calendar(unit, int(np.ptp(keys[:, -1])) + 1)
+    return known if calendar and known else _of_autocorrelation(keys, values) or known
+
+
+def described(periods: tuple[float, ...], unit: str) -> str:
+    names = {round(seconds / (units.length(unit) or np.inf), 9): name for name, seconds in CALENDAR.items()}
+    return ", ".join(f"{period:g}" + (f" ({names[period]})" if period in names else "") for period in periods) or "none"

@@ -1,0 +1,151 @@
+"""A table of series on its way to the temporal learner: the plan for it, and its rows block by block."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from siita_jax.data import events as event_tables
+from siita_jax.data.events import Events
+from siita_jax.data.reading import log
+from siita_jax.data.schema import Schema
+from siita_jax.errors import DivergenceError, InputError
+from siita_jax.learners.temporal.cycles import cycles_of
+from siita_jax.learners.temporal.learner import MOST_COVARIATES
+from siita_jax.learners.temporal.state import NEVER, profiles_that_fit
+from siita_jax.model import choosing, periodicity
+from siita_jax.model.coding import Coding
+from siita_jax.model.contents import Contents
+from siita_jax.streams import readings
+from siita_jax.streams.mesh import mesh_of
+
+_PROFILE_CELLS_PER_READING = 8
+_ADVICE = "Rescale the values: those of different series must lie within a factor of 1e15."
+
+
+def keys_of(schema: Schema, indices: np.ndarray) -> np.ndarray:
+    """The rows of the id modes, and then the period. A lone series has row 0."""
+    assert schema.time is not None
+    periods = schema.modes[schema.time].ids.cast(pl.Int64).to_numpy()[indices[:, schema.time]]
+    ids = np.delete(indices, schema.time, 1) if len(schema.modes) > 1 else np.zeros_like(indices)
+    return np.column_stack([ids, periods])
+
+
+def _with_time_features(schema: Schema, indices: np.ndarray, covariates: np.ndarray, most: int) -> np.ndarray:
+    """The attributes of the time mode serve as further covariates, up to `most` in all."""
+    assert schema.time is not None
+    mode = schema.modes[schema.time]
+    if mode.side is None:
+        return covariates
+    width = min(len(mode.side.features), max(most - covariates.shape[1], 0))
+    return np.column_stack([covariates, mode.side.for_rows(mode.ids, width, False).toarray()[indices[:, schema.time]]])
+
+
+def coded(contents: Contents, indices: np.ndarray, covariates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The learner's keys and covariates."""
+    coding = contents.coding
+    assert coding is not None
+    keys = keys_of(contents.schema, indices)
+    keys[:, -1] = coding.steps(keys[:, -1])
+    return keys, coding.covariates(_with_time_features(contents.schema, indices, covariates, len(coding.centres)))
+
+
+def chosen_method(events: Events, options: Mapping[str, Any]) -> str:
+    schema, method, reason = events.schema, "temporal", ""
+    if schema.time is None:
+        method, reason = "bayesian", "no mode is marked as a time"
+    elif schema.wide or len(schema.modes) == 1:
+        reason = "each column is a series" if schema.wide else "the table is one series"
+    elif schema.covariates or options.get("periods") is not None:
+        reason = f"{'covariates' if schema.covariates else 'periods'} were given"
+    else:
+        keys = keys_of(schema, events.some_series()["indices"])
+        found, reason = choosing.is_made_of_series(keys[readings.in_order(keys)])
+        method = method if found else "bayesian"
+    log.info("Chose the method %s: %s.", method, reason)
+    return method
+
+
+def first_coding(contents: Contents, events: Events) -> Coding:
+    records, schema = events.some_series(), contents.schema
+    keys, values = keys_of(schema, records["indices"]), records["value"] - contents.offset
+    order, sizes = readings.in_order(keys), np.abs(values[values != 0])
+    covariates = _with_time_features(schema, records["indices"], records["covariates"], MOST_COVARIATES)
+    return Coding(
+        origin=int(np.median(keys[:, -1])),
+        unit=2.0 ** round(np.log2(np.median(sizes))) if len(sizes) else 1.0,
+        root=not contents.offset
+        and events.lowest >= 0
+        and choosing.spread_grows_with_level(keys[order], values[order]),
+        centres=tuple(covariates.mean(0).tolist()),
+        spreads=tuple(np.where(np.ptp(covariates, axis=0) > 0, covariates.std(0), 1).tolist()),
+    )
+
+
+def _planned(contents: Contents, keys: np.ndarray, values: np.ndarray) -> Contents:
+    """With the periods that these readings have, unless the user gave some."""
+    assert contents.coding is not None
+    assert contents.schema.time is not None
+    time, periods = contents.schema.modes[contents.schema.time], contents.options.get("periods")
+    if periods is None:
+        periods = periodicity.periods_of(keys, values, str(time.unit), bool(time.calendar))
+    if periods != contents.coding.periods or not contents.state.memory.count:
+        log.info("Periods, in steps: %s.", periodicity.described(periods, str(time.unit)))
+    series = int(readings.starts_series(keys).sum())
+    own_cycles = profiles_that_fit(cycles_of(periods), series, _PROFILE_CELLS_PER_READING * len(keys))
+    return dataclasses.replace(
+        contents, coding=dataclasses.replace(contents.coding, periods=periods, own_cycles=own_cycles)
+    )
+
+
+def block_rows(contents: Contents) -> int:
+    return contents.step_rows or max(contents.options["memory"], event_tables.BATCH_ROWS)
+
+
+def learn_block(contents: Contents, records: np.ndarray, devices: Any) -> Contents:
+    """While the memory holds every reading, a refit starts over, and so may find periods that were too long before."""
+    assert contents.coding is not None
+    keys, covariates = coded(contents, records["indices"], records["covariates"])
+    columns = [keys, contents.coding.encoded(records["value"] - contents.offset), covariates]
+    most = max(contents.options["memory"], event_tables.BATCH_ROWS)
+    state = readings.within(contents.settings, contents.state, max(most + most // 4 - len(keys), 0))
+    afresh = int(state.sealed) == NEVER and readings.refit_is_due(state, len(keys))
+    if afresh:
+        columns = list(map(np.concatenate, zip(readings.remembered(state), columns)))
+    order = readings.in_order(columns[0])
+    columns = [column[order] for column in columns]
+    if afresh:
+        contents = _planned(contents, *columns[:2])
+    learn, steps = readings.fitted if afresh else readings.learned, np.int32(state.layout.steps) + 1
+    after, is_finite = learn(
+        contents.settings, state, columns, contents.device_side, contents.options["forgetting"], mesh_of(devices)
+    )
+    if not is_finite:
+        raise DivergenceError(int(steps), state, _ADVICE)
+    return dataclasses.replace(contents, state=after._replace(layout=dataclasses.replace(after.layout, steps=steps)))
+
+
+def check_fits(schema: Schema, method: str) -> None:
+    if method == "temporal" and schema.time is None:
+        raise InputError('The temporal method needs a time. Mark one of the modes, like "date:day" or "date:time".')
+    if method != "temporal" and schema.covariates:
+        raise InputError('Covariates need the temporal method, and a mode marked as a time, like "date:week".')
+    if method != "temporal" and len(schema.modes) == 1:
+        raise InputError(f"{method} needs at least two modes; a lone series needs the temporal method.")
+    if len(schema.covariates) > MOST_COVARIATES:
+        raise InputError(f"There are {len(schema.covariates)} covariates; the limit is {MOST_COVARIATES}.")
+
+
+def ids_of(contents: Contents, keys: np.ndarray) -> list[pl.Series]:
+    """A column of ids per mode, from the learner's keys."""
+    assert contents.coding is not None
+    periods, rows = pl.Series(keys[:, -1].astype(np.int64) + contents.coding.origin).cast(pl.String), iter(keys.T)
+    return [periods if mode.unit else mode.ids.gather(next(rows)) for mode in contents.schema.modes]
+
+
+def values_of(contents: Contents, numbers: np.ndarray) -> np.ndarray:
+    """Remembered readings, to the six digits that their numbers keep."""
+    assert contents.coding is not None
+    return pl.Series(contents.coding.decoded(numbers.astype(float))).round_sig_figs(6).to_numpy() + contents.offset

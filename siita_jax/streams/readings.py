@@ -1,0 +1,174 @@
+"""The host's side of the temporal learner: tables that get room as they need it, and a small program per job.
+
+A `Learner`'s state has fixed room for every series and step of its shape. Here the room follows the readings,
+and steps may be any whole numbers.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from siita_jax import limits
+from siita_jax.algebra.compilation import bucket, compiled, float_type
+from siita_jax.algebra.keyed import Keyed
+from siita_jax.algebra.loops import all_finite
+from siita_jax.algebra.side import Side
+from siita_jax.learners.base import embed
+from siita_jax.learners.layout import Layout, pad_rows
+from siita_jax.learners.temporal import cells, step
+from siita_jax.learners.temporal.state import Readings, Room, Settings, TemporalState, empty_state, numbers_in, room_of
+from siita_jax.streams import mesh as meshes
+
+_SMALLEST = Room(series=64, moments=1024, memory=4096)
+_SMALLEST_BATCH = Room(series=64, moments=64, memory=1024)
+_CELLS_AT_ONCE = 2**12
+
+_empty = compiled(empty_state, static_argnums=(0, 1))
+_refit_is_due = compiled(step.refit_is_due)
+_retired = compiled(step.retired)
+_predicted = compiled(cells.predicted, static_argnums=0)
+_without_itself = compiled(cells.without_itself, static_argnums=0)
+
+
+def _room_for(counts: Sequence[int], smallest: Room) -> Room:
+    return Room(*map(bucket, map(int, counts), smallest))
+
+
+def empty(settings: Settings, room: Room, seed: Any, layout: Layout) -> TemporalState:
+    limits.check_memory(numbers_in(settings, room))
+    return _empty(settings, room, seed, layout)
+
+
+def with_room(settings: Settings, state: TemporalState, room: Room, layout: Layout) -> TemporalState:
+    if (room, layout.capacity, layout.widths) != (room_of(state), state.layout.capacity, state.layout.widths):
+        state = embed(state, empty(settings, room, state.seed, layout))
+    return state._replace(layout=jax.device_put(layout))
+
+
+def in_order(keys: np.ndarray) -> np.ndarray:
+    """The stable permutation that puts the rows of `keys` in dictionary order."""
+    lowest = keys.min(0)
+    try:
+        return np.argsort(np.ravel_multi_index(tuple((keys - lowest).T), keys.max(0) - lowest + 1), kind="stable")
+    except ValueError:  # There are too many combinations to number.
+        return np.lexsort(keys.T[::-1])
+
+
+def starts_series(keys: np.ndarray) -> np.ndarray:
+    return np.concatenate([[True], (keys[1:, :-1] != keys[:-1, :-1]).any(1)])
+
+
+def _batch(readings: Sequence[np.ndarray], smallest: Room) -> step.Batch:
+    keys, values, covariates = readings
+    series, steps = keys[starts_series(keys), :-1], np.unique(keys[:, -1])[:, None]
+    room = _room_for([len(series), len(steps), len(keys)], smallest)
+
+    def table(keys: np.ndarray, rows: Any, room: int) -> Keyed:
+        rows = jax.tree.map(lambda column: pad_rows(column.astype(float_type()), room), rows)
+        return Keyed(pad_rows(keys.astype(np.int32), room), rows, np.int32(len(keys)))
+
+    rows = Readings(values, np.ones_like(values), covariates, np.zeros(0), np.zeros((0, 2)))
+    return step.Batch(table(keys, rows, room.memory), table(series, (), room.series), table(steps, (), room.moments))
+
+
+def _update(
+    settings: Settings, axis: str | None, state: TemporalState, batch: step.Batch, side: Side, forgetting: Any
+) -> tuple[TemporalState, Any]:
+    state, readings = step.updated(settings, step.admitted(settings, state, batch, side), batch, side, forgetting, axis)
+    return step.remembered(state, readings), all_finite((readings, state.series.rows.mean))
+
+
+def _admit(settings: Settings, _: str | None, state: TemporalState, batch: step.Batch, side: Side) -> TemporalState:
+    return step.remembered(step.admitted(settings, state, batch, side), batch.readings)
+
+
+def _refit(
+    settings: Settings, axis: str | None, state: TemporalState, side: Side, forgetting: Any
+) -> tuple[TemporalState, Any]:
+    state = step.refitted(settings, state, side, forgetting, axis)
+    return state, all_finite((state.memory.rows.residual, state.series.rows.mean, state.calibration))
+
+
+@functools.lru_cache(maxsize=64)
+def _program(job: Callable[..., Any], settings: Settings, mesh: Mesh | None) -> Callable[..., Any]:
+    run = compiled(meshes.over(mesh, functools.partial(job, settings, mesh and meshes.AXIS)))
+
+    def on_mesh(*arguments: Any) -> Any:
+        meshes.require_same_on_all_hosts(arguments, mesh)
+        return meshes.local(run(*meshes.placed(arguments, mesh)))
+
+    return run if mesh is None else on_mesh
+
+
+def fitted(
+    settings: Settings, like: TemporalState, readings: Sequence[np.ndarray], side: Side, forgetting: float, mesh: Any
+) -> tuple[TemporalState, bool]:
+    """A state that has learned these sorted keys, values and covariates alone, and whether it is finite."""
+    batch = _batch(readings, _SMALLEST)
+    state = empty(settings, Room(batch.series.room, batch.moments.room, batch.readings.room), like.seed, like.layout)
+    state = state._replace(
+        series=batch.series._replace(rows=state.series.rows),
+        moments=batch.moments._replace(rows=state.moments.rows),
+        memory=batch.readings,
+    )
+    return _program(_refit, settings, mesh)(state, side, forgetting)
+
+
+def _distinct_with(table: Keyed, new: Keyed) -> int:
+    if table.count + new.count <= table.room:
+        return table.room
+    keys = np.concatenate([np.asarray(part.keys)[: part.count] for part in (table, new)])
+    return max(table.room, 1 + int(np.diff(keys[in_order(keys)], axis=0).any(1).sum()))
+
+
+def learned(
+    settings: Settings, state: TemporalState, readings: Sequence[np.ndarray], side: Side, forgetting: float, mesh: Any
+) -> tuple[TemporalState, bool]:
+    """As `fitted`, on top of what `state` has learned."""
+    batch, is_due = _batch(readings, _SMALLEST_BATCH), refit_is_due(state, len(readings[0]))
+    counts = [_distinct_with(state.series, batch.series), _distinct_with(state.moments, batch.moments)]
+    room = _room_for([*counts, max(state.memory.room, int(state.memory.count) + len(readings[0]))], _SMALLEST)
+    state = with_room(settings, state, room, state.layout)
+    if not is_due:
+        return _program(_update, settings, mesh)(state, batch, side, forgetting)
+    return _program(_refit, settings, mesh)(_program(_admit, settings, None)(state, batch, side), side, forgetting)
+
+
+def refit_is_due(state: TemporalState, new: int) -> bool:
+    return bool(_refit_is_due(state, np.int32(new)))
+
+
+def within(settings: Settings, state: TemporalState, memory: int) -> TemporalState:
+    """With at most `memory` readings remembered."""
+    if int(state.memory.count) <= memory:
+        return state
+    room = room_of(state)._replace(memory=min(state.memory.room, bucket(memory + memory // 8, _SMALLEST.memory)))
+    return with_room(settings, _retired(state, np.int32(memory)), room, state.layout)
+
+
+def remembered(state: TemporalState) -> list[np.ndarray]:
+    """The keys, values and covariates in the memory."""
+    memory = state.memory
+    return [np.asarray(column)[: memory.count] for column in (memory.keys, memory.rows.values, memory.rows.covariates)]
+
+
+def _in_pieces(run: Callable[..., Any], *columns: np.ndarray) -> np.ndarray:
+    pieces = [
+        run(*(pad_rows(column[first : first + _CELLS_AT_ONCE], _CELLS_AT_ONCE) for column in columns))
+        for first in range(0, max(len(columns[0]), 1), _CELLS_AT_ONCE)
+    ]
+    return np.concatenate(pieces, 1, dtype=np.float64)[:, : len(columns[0])]
+
+
+def predicted(settings: Settings, state: TemporalState, keys: np.ndarray, covariates: np.ndarray, side: Side) -> Any:
+    """The means and the standard deviations."""
+    columns = keys.astype(np.int32), covariates.astype(float_type())
+    return _in_pieces(lambda *piece: _predicted(settings, state, *piece, side), *columns)
+
+
+def without_itself(settings: Settings, state: TemporalState, positions: np.ndarray, side: Side) -> Any:
+    return _in_pieces(lambda piece: _without_itself(settings, state, piece, side), positions.astype(np.int32))
