@@ -47,26 +47,33 @@ def targeting(platform: str) -> Iterator[None]:
         _platform.reset(token)
 
 
-@functools.cache
-def _options() -> dict[str, Any]:
-    """On a CPU, a chunk's operations are too small to repay a library call or a second thread."""
-    if jax.default_backend() != "cpu":
-        return {}
-    options = {
-        "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_cpu_enable_concurrency_optimized_scheduler": False,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    }
+_FUSING = "xla_cpu_experimental_ynn_fusion_type"
+# On a CPU, a chunk's operations are too small to repay a library call or a second thread.
+_CPU_OPTIONS = {
+    _FUSING: "",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=65536",
+}
+
+
+def _accepted(options: dict[str, Any]) -> dict[str, Any]:
+    """Any option may be withdrawn, and only speed depends on them."""
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # The options may be withdrawn, and only speed depends on them.
-        return {}
+    except jax.errors.JaxRuntimeError:
+        return {name: value for name, value in options.items() if len(options) > 1 and _accepted({name: value})}
     return options
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    return _accepted(_CPU_OPTIONS) if jax.default_backend() == "cpu" else {}
 
 
 def reductions_fuse() -> bool:
     """Whether the program being traced compiles a multiply-and-sum into one loop."""
-    return _current_platform() != "cpu" or (_own_program.get() and bool(_options()))
+    return _current_platform() != "cpu" or (_own_program.get() and _FUSING in _options())
 
 
 def program(function: Callable[..., Any], **jit_arguments: Any) -> Any:

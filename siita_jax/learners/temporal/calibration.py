@@ -6,11 +6,10 @@ from jax import Array
 
 from siita_jax.algebra.entries import add_rows, set_rows
 from siita_jax.algebra.hashing import scrambled
-from siita_jax.learners.temporal.knobs import K
 from siita_jax.learners.temporal.panel import Panel, typical
 from siita_jax.learners.temporal.state import Calibration, Settings
 
-_SINGLE_SHARE, _RUN_SHARE = K("single", 0.02), K("runs", 0.05)
+_SINGLE_SHARE, _RUN_SHARE = 0.02, 0.05
 _RUN_GAPS = 16  # The length of a run where there is no period, in typical gaps.
 _COVERAGE, _Z = 0.9, 1.6448536269514722
 _OCTAVES, _BINS = 5, 160  # Factors from 2⁻⁵ to 2⁵.

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+MACKAY_ROUNDS = 2  # Per sweep.
 _MOST_PHASES = 2016  # A week of five-minute steps.
 _WEEKS = 53
 _LONGEST_FRACTION = 28  # A year is 1461/28 weeks.

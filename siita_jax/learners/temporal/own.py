@@ -10,13 +10,12 @@ from siita_jax.algebra.entries import add_rows, take
 from siita_jax.algebra.gaussian import outer, posterior, triangle
 from siita_jax.algebra.loops import by_chunks
 from siita_jax.learners.temporal.cycles import Cycle
-from siita_jax.learners.temporal.knobs import K
 from siita_jax.learners.temporal.panel import Chunk, Panel, typical, with_constant
 from siita_jax.learners.temporal.state import Moment, Settings
 
 _RATES = np.array([2.4, 0.9, 0.36, 0.16, 0.07, 0.03, 0.01, 0.003])  # Per typical gap.
 _SHARES = np.array([0.02, 0.2, 0.4, 0.6, 0.8, 0.92, 0.98])
-_PEER_READINGS = K("peer", 60)  # How many readings the other series' choice of the two is worth.
+_PEER_READINGS = 60  # How many readings the other series' choice of the two is worth.
 
 
 def evidence(settings: Settings, panel: Panel, moment: Moment, target: Array, weight: Array) -> tuple[Array, Array]:

@@ -9,11 +9,10 @@ from siita_jax.algebra.entries import add_rows, take
 from siita_jax.algebra.gaussian import diagonal, triangle
 from siita_jax.algebra.regression import Hyperprior, regress
 from siita_jax.algebra.side import Side, rows_times
-from siita_jax.learners.temporal.knobs import K
 from siita_jax.learners.temporal.state import NEVER, Population, Series, Settings, no_evidence
 
-_GUESS_WORTH = K("worth", 1.0)  # In series or ids.
-_VARIANCE_GUESS = K("guess", 0.01)
+_GUESS_WORTH = 1.0  # In series or ids.
+_VARIANCE_GUESS = 0.01
 
 
 def _effects(settings: Settings, population: Population, ids: Array, side: Side) -> list[Array]:

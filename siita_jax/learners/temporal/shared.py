@@ -9,14 +9,13 @@ from siita_jax.algebra.entries import add_rows, take
 from siita_jax.algebra.gaussian import columns_of, diagonal, outer, packed_size, product_with, triangle, unpacking
 from siita_jax.algebra.hashing import random_uniform
 from siita_jax.algebra.keyed import Keyed, up_to
-from siita_jax.learners.temporal.cycles import effect, effect_variance
-from siita_jax.learners.temporal.knobs import K
+from siita_jax.learners.temporal.cycles import MACKAY_ROUNDS, effect, effect_variance
 from siita_jax.learners.temporal.panel import Chunk, Panel, typical
 from siita_jax.learners.temporal.state import Dynamics, Moment, Series, Settings
 
-_POWER_STEPS = K("power", 4)
+_POWER_STEPS = 3
 _RATES = (1e-3, 10.0)  # The slowest and the fastest, per typical gap.
-_HALVINGS = 10
+_HALVINGS = 6
 _LEAST_POWER = 1e-5
 
 
@@ -92,7 +91,7 @@ def with_seasons(settings: Settings, dynamics: Dynamics, moments: Keyed) -> Dyna
         rest += take(seasons[cycle.span], phase)
         precision, pull = jnp.split(add_rows(zeros, phase, jnp.concatenate([weight, weight * rest], 1)), 2, 1)
         variance = variances[n]
-        for _ in range(K("mackay", 2)):
+        for _ in range(MACKAY_ROUNDS):
             variance = effect_variance(precision, pull, variance, 0)
         season = effect(precision, pull, variance)[0]
         rest -= take(season, phase)

@@ -1,29 +1,28 @@
 """Sweeps over a panel of readings, each of which fits every part of the model to what the others leave."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from siita_jax.algebra.chains import Links, conditioned
+from siita_jax.algebra.chains import Links
 from siita_jax.algebra.entries import take
 from siita_jax.algebra.gaussian import outer, trace_of_product
 from siita_jax.algebra.loops import repeat, when
 from siita_jax.algebra.side import Side
 from siita_jax.learners.temporal import calibration, own, population, shared
 from siita_jax.learners.temporal.cells import doubt_of, profiles_at
-from siita_jax.learners.temporal.cycles import effect, effect_variance
-from siita_jax.learners.temporal.knobs import K
+from siita_jax.learners.temporal.cycles import MACKAY_ROUNDS, effect, effect_variance
 from siita_jax.learners.temporal.panel import Panel, with_constant
-from siita_jax.learners.temporal.state import Evidence, Moment, Settings, TemporalState
+from siita_jax.learners.temporal.state import Calibration, Evidence, Moment, Settings, TemporalState
 
-_SWEEPS = K("sweeps", 11)  # Of a refit, after a first one without the shared components.
-_LASTING_FROM = K("warm", 5)  # Until then r is noise, or it would take what the series have in common.
-_PERSISTENCE_AGAIN = K("again", 8)
-_HIDDEN_UNTIL = K("hidden", 8)
-_UPDATE_SWEEPS = K("usweeps", 4)
+_FEWEST_SWEEPS, _MOST_SWEEPS = 7, 20  # Of a refit, after a first one without the shared components.
+_SWEEP_BUDGET = 2500  # Over the root of the readings' number: small tables settle slowly, and cost little.
+_UPDATE_SWEEPS = 4
 _POOL_WORTH = 5  # How many readings the noise of all series is worth to each.
-_HUBER = K("huber", 5.0)  # Beyond this many deviations a reading pulls no harder.
+_HUBER = 5  # Beyond this many deviations a reading pulls no harder.
+_LARGEST_ERROR = 10  # And beyond this many it adds no more to the noise.
 _LEAST_VARIANCE = 1e-6
 
 
@@ -67,10 +66,8 @@ def precision_of(problem: Problem, fit: Fit, weights: Array) -> Array:
 def _working(problem: Problem, fit: Fit, weights: Array) -> tuple[Array, Array]:
     """Each value less r, and its weight. r is as the other readings see it, so it cannot explain a value away."""
     lasting, precision = problem.panel.of_series(fit.state.series.rows.lasting), precision_of(problem, fit, weights)
-    others = conditioned(fit.others, K("blend", 0.0) * precision * lasting, fit.error / jnp.sqrt(lasting + 1e-20))
-    return problem.values - jnp.sqrt(lasting) * others[0], precision / (
-        1 + precision * lasting * fit.others[1] * K("cav", 1.0)
-    )
+    mean, variance = fit.others
+    return problem.values - jnp.sqrt(lasting) * mean, precision / (1 + precision * lasting * variance)
 
 
 def _fit_shared(settings: Settings, problem: Problem, fit: Fit, weights: Array, refit: bool) -> Fit:
@@ -84,7 +81,7 @@ def _fit_shared(settings: Settings, problem: Problem, fit: Fit, weights: Array, 
     return fit.with_state(dynamics=dynamics)
 
 
-def _fit_series(settings: Settings, problem: Problem, fit: Fit, weights: Array, sweep: Array, refit: bool) -> Fit:
+def _fit_series(settings: Settings, problem: Problem, fit: Fit, weights: Array, refit: bool) -> Fit:
     """The loadings, the profiles, and the variance of what they leave."""
     panel, before, state = problem.panel, problem.before, fit.state
     series, pool, moments = state.series.rows, state.population, state.moments.rows
@@ -98,12 +95,10 @@ def _fit_series(settings: Settings, problem: Problem, fit: Fit, weights: Array, 
 
     profiles, variances, doubt = list(fit.profiles), pool.profile_variance, jnp.zeros(panel.series_room)
     for n, cycle in enumerate(settings.profiles):
-        new = own.phase_sums(panel, cycle, weight * (sweep > 0), target - fitted - sum(profiles) + profiles[n])
+        new = own.phase_sums(panel, cycle, weight, target - fitted - sum(profiles) + profiles[n])
         sums = before.phase_precision[:, cycle.span] + new[0], before.phase_pull[:, cycle.span] + new[1]
-        for _ in range(K("mackay", 2) * refit):
-            variances = variances.at[n].set(
-                jnp.where(sweep > 0, effect_variance(*sums, variances[n], None), variances[n])
-            )
+        for _ in range(MACKAY_ROUNDS * refit):
+            variances = variances.at[n].set(effect_variance(*sums, variances[n], None))
         profile, profile_doubt = effect(*sums, variances[n])
         profiles[n] = own.at_phase(profile, panel.series, cycle.phase(panel.step))
         doubt += (new[0] * profile_doubt).sum(1)
@@ -113,7 +108,7 @@ def _fit_series(settings: Settings, problem: Problem, fit: Fit, weights: Array, 
         )
 
     error = problem.values - fitted - sum(profiles)
-    squares = jnp.minimum(error**2, _HUBER**2 * K("wins", 4.0) * panel.of_series(series.noise + series.lasting))
+    squares = jnp.minimum(error**2, _LARGEST_ERROR**2 * panel.of_series(series.noise + series.lasting))
     count, squares, total_weight, explained = panel.by_series(weights, weights * squares, weight, weight * fitted**2)
     doubt += jnp.maximum(trace_of_product(outer(mean) + covariance, precision, settings.size) - explained, 0)
     known = known._replace(
@@ -135,25 +130,26 @@ def _unexplained(fit: Fit) -> tuple[Array, Array]:
     return (known.squares + pooled[0]) / count + _LEAST_VARIANCE, (known.doubt + pooled[1]) / count
 
 
-def _choose_persistence(problem: Problem, fit: Fit, weights: Array) -> Fit:
-    squares, doubt = _unexplained(fit)
-    residual = fit.error * lax.rsqrt(problem.panel.of_series(squares + K("gdoubt", 0.0) * doubt))
-    rate, share = own.persistence(problem.panel, residual, jnp.minimum(weights, 1) * (fit.excess == 0))
+def _choose_persistence(problem: Problem, fit: Fit, weights: Array, is_due: Array) -> Fit:
+    series, pool = fit.state.series.rows, fit.state.population
+
+    def likeliest() -> tuple[Array, Array]:
+        residual = fit.error * lax.rsqrt(problem.panel.of_series(_unexplained(fit)[0]))
+        return own.persistence(problem.panel, residual, jnp.minimum(weights, 1) * (fit.excess == 0))
+
+    held = jnp.append(series.rate, pool.rate), jnp.append(series.share, pool.share)
+    rate, share = lax.cond(is_due, likeliest, lambda: held)
     fit = fit.with_state(population=fit.state.population._replace(rate=rate[-1], share=share[-1]))
     return fit.with_series(rate=rate[:-1], share=share[:-1])
 
 
 def _fit_residuals(problem: Problem, fit: Fit, weights: Array, lasts: Array | bool) -> Fit:
     panel, series, (squares, doubt) = problem.panel, fit.state.series.rows, _unexplained(fit)
-    kept = K("ldoubt", 0.0)
-    fit = fit.with_series(
-        lasting=series.share * (squares + kept * doubt),
-        noise=(1 - series.share) * (squares + kept * doubt) + (1 - kept) * doubt,
-    )
+    fit = fit.with_series(lasting=series.share * squares, noise=(1 - series.share) * squares + doubt)
     series = fit.state.series.rows
     lasting = panel.of_series(series.lasting)
 
-    def filtered(_: tuple[Array, Array]) -> tuple[Array, Array]:
+    def filtered() -> tuple[Array, Array]:
         exponent, anchored = -panel.of_series(series.rate) * panel.gap, problem.anchored_readings
         links = Links(
             jnp.where(anchored, 0, jnp.exp(exponent)),
@@ -162,7 +158,7 @@ def _fit_residuals(problem: Problem, fit: Fit, weights: Array, lasts: Array | bo
         )
         return own.others_say(panel, links, precision_of(problem, fit, weights) * lasting, in_own_units(problem, fit))
 
-    others = when(lasts, filtered, fit.others)
+    others = lax.cond(lasts, filtered, lambda: fit.others)
     variance = panel.of_series(series.noise) + lasting * others[1]
     surprise = jnp.abs(fit.error - jnp.sqrt(lasting) * others[0]) * lax.rsqrt(variance)
     return fit._replace(others=others, excess=variance * jnp.maximum(surprise / _HUBER - 1, 0))
@@ -172,7 +168,7 @@ def in_own_units(problem: Problem, fit: Fit) -> Array:
     return fit.error * lax.rsqrt(problem.panel.of_series(fit.state.series.rows.lasting) + 1e-20)
 
 
-def _calibrate(settings: Settings, problem: Problem, fit: Fit, kind: Array) -> Fit:
+def _calibration(settings: Settings, problem: Problem, fit: Fit, kind: Array) -> Calibration:
     panel, state = problem.panel, fit.state
     chosen = calibration.some_hidden(kind)
     rows, steps, error, others = (
@@ -183,7 +179,7 @@ def _calibrate(settings: Settings, problem: Problem, fit: Fit, kind: Array) -> F
     doubt += profiles_at(settings, state, rows, steps)[1].sum(0)
     error, variance = error - jnp.sqrt(series.lasting) * others[:, 0], series.noise + series.lasting * others[:, 1]
     kind = jnp.where(chosen < len(kind), take(kind, chosen), 0)
-    return fit.with_state(calibration=calibration.calibrated(settings, panel, kind, error, doubt, variance))
+    return calibration.calibrated(settings, panel, kind, error, doubt, variance)
 
 
 def updated(settings: Settings, problem: Problem, fit: Fit) -> Fit:
@@ -191,7 +187,7 @@ def updated(settings: Settings, problem: Problem, fit: Fit) -> Fit:
 
     def sweep(_: int, fit: Fit) -> Fit:
         fit = _fit_shared(settings, problem, fit, problem.weights, refit=False)
-        fit = _fit_series(settings, problem, fit, problem.weights, jnp.int32(1), refit=False)
+        fit = _fit_series(settings, problem, fit, problem.weights, refit=False)
         return _fit_residuals(problem, fit, problem.weights, lasts=True)
 
     return lax.fori_loop(0, _UPDATE_SWEEPS, sweep, fit)
@@ -203,11 +199,17 @@ def refitted(
     """With everything free. `levels` is the precision and the vote of each series' centre and log scale."""
     panel, ids = problem.panel, fit.state.series.keys
     kind = calibration.hidden(settings, panel, fit.state.seed[1]) * (problem.weights > 0)
+    last = jnp.clip(_SWEEP_BUDGET * lax.rsqrt(panel.count + 1.0), _FEWEST_SWEEPS, _MOST_SWEEPS).astype(jnp.int32)
+    lasting_from = last // 3 + 1  # Until then r is noise, or it would take what the series have in common.
+    hidden_until = last * 3 // 4
 
-    def start_shared(fit: Fit) -> Fit:
-        values = jnp.clip(fit.error, -_HUBER, _HUBER)
-        x = shared.leading_components(settings, panel, values, problem.weights * (kind == 0), fit.state.seed[0])
-        return fit.with_moments(fit.state.moments.rows._replace(mean=x))
+    def start_shared(fit: Fit, is_due: Array) -> Fit:
+        def leading() -> Array:
+            values = jnp.clip(fit.error, -_HUBER, _HUBER)
+            return shared.leading_components(settings, panel, values, problem.weights * (kind == 0), fit.state.seed[0])
+
+        rows = fit.state.moments.rows
+        return fit.with_moments(rows._replace(mean=lax.cond(is_due, leading, lambda: rows.mean)))
 
     def fit_population(fit: Fit) -> Fit:
         pool, used = fit.state.population, fit.state.series.used[:, None]
@@ -219,15 +221,15 @@ def refitted(
         return fit._replace(prior_mean=prior_mean).with_state(population=pool)
 
     def sweep(n: Array, fit: Fit) -> Fit:
-        weights = problem.weights * ((kind == 0) | (n > _HIDDEN_UNTIL))
-        fit = when(n == 1, start_shared, fit)
+        weights = problem.weights * ((kind == 0) | (n > hidden_until))
+        fit = start_shared(fit, n == 1)
         fit = when(n > 1, lambda fit: _fit_shared(settings, problem, fit, weights, refit=True), fit)
-        fit = _fit_series(settings, problem, fit, weights, n, refit=True)
+        fit = _fit_series(settings, problem, fit, weights, refit=True)
         fit = when(n > 0, fit_population, fit)
-        chooses = (n == _LASTING_FROM) | (n == _PERSISTENCE_AGAIN)
-        fit = when(chooses, lambda fit: _choose_persistence(problem, fit, weights), fit)
-        fit = _fit_residuals(problem, fit, weights, n >= _LASTING_FROM)
-        return when(n == _HIDDEN_UNTIL, lambda fit: _calibrate(settings, problem, fit, kind), fit)
+        fit = _choose_persistence(problem, fit, weights, (n == lasting_from) | (n == hidden_until))
+        fit = _fit_residuals(problem, fit, weights, n >= lasting_from)
+        measure = functools.partial(_calibration, settings, problem, fit, kind)
+        return fit.with_state(calibration=lax.cond(n == hidden_until, measure, lambda: fit.state.calibration))
 
     first = jnp.where(afresh, 0, 2)
-    return repeat(_SWEEPS + 1 - first, _SWEEPS + 1, lambda n, fit: sweep(first + n, fit), fit)
+    return repeat(last + 1 - first, _MOST_SWEEPS + 1, lambda n, fit: sweep(first + n, fit), fit)
