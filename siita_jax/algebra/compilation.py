@@ -53,7 +53,6 @@ _CPU_OPTIONS = {
     _FUSING: "",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=65536",
 }
 
 

@@ -14,6 +14,7 @@ _RUN_GAPS = 16  # The length of a run where there is no period, in typical gaps.
 _COVERAGE, _Z = 0.9, 1.6448536269514722
 _OCTAVES, _BINS = 5, 160  # Factors from 2⁻⁵ to 2⁵.
 _MOST = 2**14
+_ECHO_WORTH, _LOUDEST_ECHO = 100, 3
 _FEWEST = 50  # With this many hidden readings, the factor goes half the way.
 
 
@@ -41,9 +42,18 @@ def some_hidden(kind: Array) -> Array:
     return set_rows(jnp.full(room, len(kind), jnp.int32), places, jnp.arange(len(kind), dtype=jnp.int32))
 
 
-def calibrated(settings: Settings, panel: Panel, kind: Array, error: Array, doubt: Array, own: Array) -> Calibration:
+def _echo_gain(error: Array, echo: Array, weight: Array) -> Array:
+    """Least squares, shrunk toward 1: the readings of a run are far from independent."""
+    gain = ((weight * echo * error).sum() + _ECHO_WORTH) / ((weight * echo**2).sum() + _ECHO_WORTH)
+    return jnp.clip(gain, 0, _LOUDEST_ECHO)
+
+
+def calibrated(
+    settings: Settings, panel: Panel, kind: Array, error: Array, echo: Array, doubt: Array, own: Array
+) -> Calibration:
     """For each kind of hidden reading, the factor on `own` with which 90% intervals would have held 90% of them."""
-    needed = jnp.log2(jnp.maximum((error / _Z) ** 2 - doubt, 1e-30) / own)
+    gain = _echo_gain(error, echo, (kind > 0) / own)
+    needed = jnp.log2(jnp.maximum(((error - gain * echo) / _Z) ** 2 - doubt, 1e-30) / own)
     bins = jnp.clip((needed + _OCTAVES) * (_BINS / 2 / _OCTAVES), 0, _BINS - 1).astype(jnp.int32)
     counts = add_rows(jnp.zeros(3 * _BINS), kind * _BINS + bins, jnp.ones_like(error)).reshape(3, _BINS)[1:]
     below = counts @ np.triu(np.ones((_BINS, _BINS), counts.dtype))
@@ -51,4 +61,4 @@ def calibrated(settings: Settings, panel: Panel, kind: Array, error: Array, doub
     octaves = ((below < _COVERAGE * total[:, None]).sum(1) + 0.5) * (2 * _OCTAVES / _BINS) - _OCTAVES
     gap = typical(panel.gap)
     distances = jnp.stack([gap, gap + jnp.maximum(_run_steps(settings, panel) / 4, gap)])
-    return Calibration(distances, 2 ** (octaves * total / (total + _FEWEST)))
+    return Calibration(distances, 2 ** (octaves * total / (total + _FEWEST)), gain)

@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from siita_jax.algebra.chains import bridge
 from siita_jax.algebra.entries import take
 from siita_jax.algebra.gaussian import outer, packed_size, trace_of_product
-from siita_jax.algebra.keyed import find, up_to
+from siita_jax.algebra.keyed import Keyed, find, up_to
 from siita_jax.algebra.side import Side
 from siita_jax.learners.temporal import own, population, shared
 from siita_jax.learners.temporal.cycles import effect
@@ -17,6 +18,7 @@ from siita_jax.learners.temporal.panel import with_constant
 from siita_jax.learners.temporal.state import NEVER, Moment, Series, Settings, TemporalState
 
 _FAR = 2.0**31
+_ECHOES = (1.0, 0.4, 0.4)  # The weights of one, two and three of the shortest periods away. A longer period has 1.
 
 
 class Cells(NamedTuple):
@@ -66,6 +68,19 @@ def residual_at(state: TemporalState, keys: Array, series: Series) -> tuple[tupl
     return (mean, from_left**2 * left[1] + from_right**2 * right[1] + fresh), jnp.minimum(to_left, to_right)
 
 
+def echo_at(settings: Settings, residuals: Keyed, keys: Array) -> Array:
+    """The shrunken mean of a series' residuals whole periods away. They outlast r, and so reach into a long gap."""
+    if not settings.cycles:
+        return jnp.zeros(len(keys))
+    shortest, *longer = (cycle.period for cycle in settings.cycles)
+    lags = np.round([shortest * (n + 1) for n in range(len(_ECHOES))] + longer).astype(np.int32)
+    weights = np.tile([*_ECHOES] + [1] * len(longer), 2)[:, None]
+    shifts = np.outer(np.append(lags, -lags), np.arange(keys.shape[1]) == keys.shape[1] - 1)
+    positions, found = find(residuals, (keys + shifts[:, None]).reshape(-1, keys.shape[1]))
+    weights = weights * found.reshape(len(shifts), -1)
+    return (weights * residuals.at(positions).reshape(len(shifts), -1)).sum(0) / (1 + weights.sum(0))
+
+
 def series_at(settings: Settings, state: TemporalState, ids: Array, side: Side) -> tuple[Series, Array, Array]:
     """The series without their sums, their rows in the table, and whether they have one."""
     rows, found = find(state.series, ids)
@@ -91,7 +106,8 @@ def predicted(settings: Settings, state: TemporalState, keys: Array, covariates:
     (near, far), factors = jnp.log(state.calibration.distances), state.calibration.factors
     along = jnp.clip((jnp.log(jnp.maximum(distance, 1)) - near) / (far - near), 0, 1)
     own_variance = (series.noise + series.lasting * residual[1]) * (factors[0] + along * (factors[1] - factors[0]))
-    mean += jnp.sqrt(series.lasting) * residual[0]
+    echo = echo_at(settings, state.memory._replace(rows=state.memory.rows.residual[:, 0]), keys)
+    mean += jnp.sqrt(series.lasting) * (residual[0] + state.calibration.echo * residual[1] * echo)
     return jnp.stack([series.centre + series.scale * mean, series.scale * jnp.sqrt(doubt + own_variance)])
 
 

@@ -15,6 +15,7 @@ from siita_jax.learners.temporal.state import Moment, Settings
 
 _RATES = np.array([2.4, 0.9, 0.36, 0.16, 0.07, 0.03, 0.01, 0.003])  # Per typical gap.
 _SHARES = np.array([0.02, 0.2, 0.4, 0.6, 0.8, 0.92, 0.98])
+_MOST_CORRELATION = 0.95
 _PEER_READINGS = 60  # How many readings the other series' choice of the two is worth.
 
 
@@ -30,6 +31,13 @@ def evidence(settings: Settings, panel: Panel, moment: Moment, target: Array, we
     *parts, squares = panel.sum("series", term, target, weight)
     products = jnp.concatenate(parts, 2)
     return jnp.concatenate([products[:, row, row:] for row in range(settings.given)] + [squares], 1), products[:, -1]
+
+
+def independence(panel: Panel, error: Array) -> Array:
+    """What a reading of each series is worth to its loadings. A run of like errors would make them too sure."""
+    lagged, squares = panel.by_series(error * jnp.roll(error, 1) * ~panel.first, error**2)
+    correlation = jnp.clip(lagged / (squares + 1e-9), 0, _MOST_CORRELATION)
+    return jnp.sqrt((1 - correlation) / (1 + correlation))
 
 
 def loadings(precision: Array, pull: Array, mean: Array, variance: Array, count: Array) -> tuple[Array, Array]:

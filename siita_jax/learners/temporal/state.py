@@ -112,10 +112,11 @@ class Population(NamedTuple):
 
 
 class Calibration(NamedTuple):
-    """What a series' own variance is multiplied by, at two distances from its nearest reading."""
+    """What a series' own variance is multiplied by, at two distances from its nearest reading; and the echo's gain."""
 
     distances: Array
     factors: Array
+    echo: Array
 
 
 class TemporalState(NamedTuple):
@@ -187,7 +188,7 @@ def empty_state(settings: Settings, room: Room, seed: Array, layout: Layout) -> 
             jnp.full((len(settings.cycles), rank), 0.3),
         ),
         Population(lines, departures, ones, ones, jnp.full(settings.own_cycles, 0.01), jnp.ones(2) / 2, 0 * one, one),
-        Calibration(jnp.array([1.0, 2.0], one.dtype), jnp.ones(2)),
+        Calibration(jnp.array([1.0, 2.0], one.dtype), jnp.ones(2), 0 * one),
         jnp.asarray(NEVER),
         jnp.int32(0),
         seed,

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from siita_jax.algebra.chains import conditioned
 from siita_jax.algebra.entries import add_rows, set_rows
 from siita_jax.algebra.keyed import Keyed, find, merged, only
 from siita_jax.algebra.loops import select
@@ -103,8 +102,7 @@ def _finished(problem: sweeps.Problem, fit: sweeps.Fit) -> TemporalState:
     """With r as all readings see it, at each of them and at the tip of each series."""
     panel, series, memory = problem.panel, fit.state.series.rows, fit.state.memory
     precision = sweeps.precision_of(problem, fit, problem.weights)
-    own_precision = precision * panel.of_series(series.lasting)
-    residual = jnp.stack(conditioned(fit.others, own_precision, sweeps.in_own_units(problem, fit)), 1)
+    residual = jnp.stack(sweeps.residual_of(problem, fit, problem.weights), 1)
     is_tip = jnp.roll(panel.first, -1) & (panel.step == panel.of_series(series.latest))
     fit = fit.with_series(tip=set_rows(series.tip, jnp.where(is_tip, panel.series, panel.series_room), residual))
     rows = memory.rows._replace(precision=precision, residual=residual * memory.used[:, None])

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from siita_jax.algebra.chains import Links
+from siita_jax.algebra.chains import Links, conditioned
 from siita_jax.algebra.entries import take
 from siita_jax.algebra.gaussian import outer, trace_of_product
 from siita_jax.algebra.loops import repeat, when
 from siita_jax.algebra.side import Side
 from siita_jax.learners.temporal import calibration, own, population, shared
-from siita_jax.learners.temporal.cells import doubt_of, profiles_at
+from siita_jax.learners.temporal.cells import doubt_of, echo_at, profiles_at
 from siita_jax.learners.temporal.cycles import MACKAY_ROUNDS, effect, effect_variance
 from siita_jax.learners.temporal.panel import Panel, with_constant
 from siita_jax.learners.temporal.state import Calibration, Evidence, Moment, Settings, TemporalState
@@ -88,7 +88,8 @@ def _fit_series(settings: Settings, problem: Problem, fit: Fit, weights: Array, 
     target, weight = _working(problem, fit, weights)
     weight, weights = weight * problem.ages, weights * problem.ages
     precision, pull = own.evidence(settings, panel, moments, target - sum(fit.profiles), weight)
-    known = before._replace(precision=before.precision + precision, pull=before.pull + pull)
+    worth = own.independence(panel, fit.error * weights)[:, None]
+    known = before._replace(precision=before.precision + worth * precision, pull=before.pull + worth * pull)
     variance = population.loading_variance(settings, pool)
     mean, covariance = own.loadings(known.precision, known.pull, fit.prior_mean, variance, state.series.count)
     fitted = own.fitted(panel, mean, moments)
@@ -156,7 +157,7 @@ def _fit_residuals(problem: Problem, fit: Fit, weights: Array, lasts: Array | bo
             jnp.where(anchored, problem.residual[0], 0),
             jnp.where(anchored, problem.residual[1], -jnp.expm1(2 * exponent)),
         )
-        return own.others_say(panel, links, precision_of(problem, fit, weights) * lasting, in_own_units(problem, fit))
+        return own.others_say(panel, links, precision_of(problem, fit, weights) * lasting, _in_own_units(problem, fit))
 
     others = lax.cond(lasts, filtered, lambda: fit.others)
     variance = panel.of_series(series.noise) + lasting * others[1]
@@ -164,11 +165,17 @@ def _fit_residuals(problem: Problem, fit: Fit, weights: Array, lasts: Array | bo
     return fit._replace(others=others, excess=variance * jnp.maximum(surprise / _HUBER - 1, 0))
 
 
-def in_own_units(problem: Problem, fit: Fit) -> Array:
+def residual_of(problem: Problem, fit: Fit, weights: Array) -> tuple[Array, Array]:
+    """r/√lasting at each reading, as all readings see it."""
+    precision = precision_of(problem, fit, weights) * problem.panel.of_series(fit.state.series.rows.lasting)
+    return conditioned(fit.others, precision, _in_own_units(problem, fit))
+
+
+def _in_own_units(problem: Problem, fit: Fit) -> Array:
     return fit.error * lax.rsqrt(problem.panel.of_series(fit.state.series.rows.lasting) + 1e-20)
 
 
-def _calibration(settings: Settings, problem: Problem, fit: Fit, kind: Array) -> Calibration:
+def _calibration(settings: Settings, problem: Problem, fit: Fit, weights: Array, kind: Array) -> Calibration:
     panel, state = problem.panel, fit.state
     chosen = calibration.some_hidden(kind)
     rows, steps, error, others = (
@@ -179,7 +186,9 @@ def _calibration(settings: Settings, problem: Problem, fit: Fit, kind: Array) ->
     doubt += profiles_at(settings, state, rows, steps)[1].sum(0)
     error, variance = error - jnp.sqrt(series.lasting) * others[:, 0], series.noise + series.lasting * others[:, 1]
     kind = jnp.where(chosen < len(kind), take(kind, chosen), 0)
-    return calibration.calibrated(settings, panel, kind, error, doubt, variance)
+    residuals = state.memory._replace(rows=residual_of(problem, fit, weights)[0])
+    echo = jnp.sqrt(series.lasting) * others[:, 1] * echo_at(settings, residuals, take(residuals.keys, chosen))
+    return calibration.calibrated(settings, panel, kind, error, echo, doubt, variance)
 
 
 def updated(settings: Settings, problem: Problem, fit: Fit) -> Fit:
@@ -204,12 +213,18 @@ def refitted(
     hidden_until = last * 3 // 4
 
     def start_shared(fit: Fit, is_due: Array) -> Fit:
+        """The components start with the seasons in them, and take over half of the profiles.
+
+        A series' usual day then says what it does on an unusual one, as it could not if the profiles kept it all.
+        """
+
         def leading() -> Array:
-            values = jnp.clip(fit.error, -_HUBER, _HUBER)
+            values = jnp.clip(fit.error + sum(fit.profiles), -_HUBER, _HUBER)
             return shared.leading_components(settings, panel, values, problem.weights * (kind == 0), fit.state.seed[0])
 
         rows = fit.state.moments.rows
-        return fit.with_moments(rows._replace(mean=lax.cond(is_due, leading, lambda: rows.mean)))
+        started = fit.with_moments(rows._replace(mean=lax.cond(is_due, leading, lambda: rows.mean)))
+        return started._replace(profiles=tuple(profile / (1 + is_due) for profile in fit.profiles))
 
     def fit_population(fit: Fit) -> Fit:
         pool, used = fit.state.population, fit.state.series.used[:, None]
@@ -228,7 +243,7 @@ def refitted(
         fit = when(n > 0, fit_population, fit)
         fit = _choose_persistence(problem, fit, weights, (n == lasting_from) | (n == hidden_until))
         fit = _fit_residuals(problem, fit, weights, n >= lasting_from)
-        measure = functools.partial(_calibration, settings, problem, fit, kind)
+        measure = functools.partial(_calibration, settings, problem, fit, weights, kind)
         return fit.with_state(calibration=lax.cond(n == hidden_until, measure, lambda: fit.state.calibration))
 
     first = jnp.where(afresh, 0, 2)
