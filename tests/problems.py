@@ -5,6 +5,7 @@ import functools
 import jax
 import numpy as np
 import polars as pl
+import scipy.signal
 
 import siita_jax as sj
 
@@ -70,3 +71,25 @@ def shop(rows=1500, seed=0):
 
 SHOP = {"modes": ["store", "product", "date:week"], "value": "sold"}
 SHOP_FLAGS = "--modes=store,product,date:week --value=sold"
+
+
+def sensors(days=14, seed=0):
+    """Hourly readings of 10 sensors of very different sizes, as (times, a column per sensor); 3% is noise."""
+    random, hours = np.random.default_rng(seed), np.arange(24 * days)
+    weather = scipy.signal.lfilter([0.3], [1, -0.95], np.random.default_rng(seed + 1).normal(size=len(hours)))
+    daily = np.sin(2 * np.pi * (hours[:, None] + random.uniform(0, 5, 10)) / 24)
+    shapes = 4 + daily + random.uniform(0.3, 0.8, 10) * weather[:, None]
+    noise = 0.03 * np.random.default_rng(seed + 2).normal(size=shapes.shape)
+    return np.datetime64("2025-03-03T00", "us") + hours * np.timedelta64(1, "h"), (shapes + noise) * SENSOR_SIZES
+
+
+def wide(times, values):
+    return pl.DataFrame({"time": times, **{f"s{n}": column for n, column in enumerate(values.T)}}).fill_nan(None)
+
+
+def long(times, values):
+    return wide(times, values).unpivot(index="time", variable_name="sensor", value_name="reading").drop_nulls()
+
+
+SENSOR_SIZES = 2.0 ** np.arange(10)
+SENSORS = {"modes": ["sensor", "time:hour"], "value": "reading"}

@@ -12,7 +12,7 @@ from siita_jax.errors import InputError
 
 INTERVAL = 0.9
 _MOST_SERIES = 4
-_MOST_POINTS = 400
+_MOST_POINTS = 240
 _ANSWERS = ("prediction", "low", "high")
 
 

@@ -18,6 +18,7 @@ LEARNERS = {
     "siita": sj.siita(2),
     "nn_siita": sj.nn_siita(2),
     "bayesian": sj.bayesian_siita(3),
+    "temporal": sj.temporal_siita(rank=2),
     "mast": sj.mast(2, iterations=30),
     "aircp": sj.aircp(2, iterations=30),
     "olstec": sj.olstec(2),

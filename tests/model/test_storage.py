@@ -48,7 +48,7 @@ def rewritten(path, change):
         (lambda path: path.write_bytes(path.read_bytes()[:-50]), "truncated or damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:3000] + bytes(9) + path.read_bytes()[3009:]), "damaged"),
         (lambda path: path.write_text("store,product\n"), "not a siita-jax model"),
-        (lambda path: rewritten(path, {"version": 2}), "format 2, newer"),
+        (lambda path: rewritten(path, {"version": 3}), "format 3, newer"),
         (lambda path: rewritten(path, {"method": "os:getcwd"}), "A model can use"),
         (lambda path: rewritten(path, {"capacity": [1, 1, 1]}), "damaged"),
         (Path.unlink, "No such file"),

@@ -17,7 +17,9 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize(
-    "learner", [sj.siita(3), sj.siita(3, optax.lbfgs(), 2), sj.bayesian_siita(3)], ids=["siita", "lbfgs", "bayesian"]
+    "learner",
+    [sj.siita(3), sj.siita(3, optax.lbfgs(), 2), sj.bayesian_siita(3), sj.temporal_siita(rank=2)],
+    ids=["siita", "lbfgs", "bayesian", "temporal"],
 )
 def test_four_devices_give_one_devices_result(float64, learner):
     start = learner.init(KEY, DATA.shape, DATA.side)
@@ -33,7 +35,7 @@ def test_the_batch_setting_on_four_devices(float64):
     np.testing.assert_allclose(*losses, rtol=1e-8)
 
 
-@pytest.mark.parametrize("make", [sj.siita, sj.bayesian_siita])
+@pytest.mark.parametrize("make", [sj.siita, sj.bayesian_siita, sj.temporal_siita])
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_streams_lower_for_accelerators_without_host_callbacks(make, platform):
     learner = make()

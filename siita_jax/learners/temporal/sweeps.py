@@ -18,7 +18,8 @@ from siita_jax.learners.temporal.panel import Panel, with_constant
 from siita_jax.learners.temporal.state import Calibration, Evidence, Moment, Settings, TemporalState
 
 _FEWEST_SWEEPS, _MOST_SWEEPS = 7, 20  # Of a refit, after a first one without the shared components.
-_SWEEP_BUDGET = 2500  # Over the root of the readings' number: small tables settle slowly, and cost little.
+_SWEEP_BUDGET = 2500  # Over the root of the number of readings.
+_OUTAGE = 16  # A series is out if it misses this many of the others' steps in a row.
 _UPDATE_SWEEPS = 4
 _POOL_WORTH = 5  # How many readings the noise of all series is worth to each.
 _HUBER = 5  # Beyond this many deviations a reading pulls no harder.
@@ -202,13 +203,21 @@ def updated(settings: Settings, problem: Problem, fit: Fit) -> Fit:
     return lax.fori_loop(0, _UPDATE_SWEEPS, sweep, fit)
 
 
+def _sweeps_for(panel: Panel) -> Array:
+    """Small tables settle slowly, and so do those with long outages."""
+    missed = jnp.where(panel.first, 0, panel.moment - jnp.roll(panel.moment, 1) - 1).astype(panel.gap.dtype)
+    out = (missed * (missed >= _OUTAGE)).sum() / (missed.sum() + panel.count + 1)
+    wanted = jnp.maximum(_SWEEP_BUDGET * lax.rsqrt(panel.count + 1.0), _FEWEST_SWEEPS + _MOST_SWEEPS * out)
+    return jnp.clip(wanted, _FEWEST_SWEEPS, _MOST_SWEEPS).astype(jnp.int32)
+
+
 def refitted(
     settings: Settings, problem: Problem, fit: Fit, levels: tuple[Array, Array], side: Side, afresh: Array
 ) -> Fit:
     """With everything free. `levels` is the precision and the vote of each series' centre and log scale."""
     panel, ids = problem.panel, fit.state.series.keys
     kind = calibration.hidden(settings, panel, fit.state.seed[1]) * (problem.weights > 0)
-    last = jnp.clip(_SWEEP_BUDGET * lax.rsqrt(panel.count + 1.0), _FEWEST_SWEEPS, _MOST_SWEEPS).astype(jnp.int32)
+    last = _sweeps_for(panel)
     lasting_from = last // 3 + 1  # Until then r is noise, or it would take what the series have in common.
     hidden_until = last * 3 // 4
 
