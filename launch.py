@@ -11,7 +11,7 @@ from siita_jax.cli.flags import LIST, SEED, SWITCH, TEXT, WHOLE, Flag, Verb, par
 from siita_jax.errors import InputError
 
 EXPERIMENTS = ("multi_aspect", "streaming", "batch", "rank_remark", "side_information", "movielens_1m", "clusters")
-BENCHMARKS = ("accuracy", "gradient", "peers", "scale", "sweep_speed")
+BENCHMARKS = ("accuracy", "gradient", "peers", "scale", "series", "sweep_speed")
 LAUNCH = Verb(
     "Run experiments into one report. With --experiment=sweep, the flags are those of `siita sweep`.",
     {

@@ -18,6 +18,12 @@ def _folder(name: str) -> Path:
     return Path(os.environ.get("SIITA_DATA_DIR", ".")) / name
 
 
+def folder(name: str) -> Path:
+    if not _folder(name).is_dir():
+        raise InputError(f"There is no folder {_folder(name)}; docs/data.md says what it must hold.")
+    return _folder(name)
+
+
 def untimed_movielens_1m() -> Dataset:
     """All ratings as a user × movie matrix, from a copy without timestamps if there is one."""
     if not _folder("ml-1m-untimed").is_dir():
@@ -38,9 +44,7 @@ def movielens_1m_copies() -> list[Dataset]:
 
 def orange_juice(method: str = "bayesian") -> Dataset:
     """Log unit sales by store, brand and week (Montgomery 1997, from the R package bayesm), encoded for `method`."""
-    folder = _folder("orange-juice")
-    if not folder.is_dir():
-        raise InputError(f"Put sales.csv (store, brand, week, logmove) and stores.csv in {folder}; see docs/data.md.")
+    files = folder("orange-juice")
     schema = new_schema(None, ["store", "brand", "week:step"], "logmove", Reading())
-    data = table_dataset(folder / "sales.csv", schema, {"store": folder / "stores.csv"}, {}, Reading(), method)
+    data = table_dataset(files / "sales.csv", schema, {"store": files / "stores.csv"}, {}, Reading(), method)
     return dataclasses.replace(data, name="orange-juice")

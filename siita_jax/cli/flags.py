@@ -58,7 +58,7 @@ LEARNER_OPTIONS = [
     Flag("inner_steps", WHOLE, None, "siita's K"),
     Flag("start", TEXT, None, "siita's start: scaled, unit or uniform (the authors')"),
     Flag("forgetting", REAL, None, "the weight that a step's evidence keeps a step later"),
-    Flag("memory", WHOLE, None, "how many entries a temporal model keeps, in its file too; by default 4,194,304"),
+    Flag("memory", WHOLE, None, "how many entries a temporal model keeps, in its file too; by default 2,097,152"),
 ]
 OPTION = Flag("option", REPEATED, [], "NAME=VALUE: any other option of the method; may be repeated")
 DEVICES = [

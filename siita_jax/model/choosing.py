@@ -41,4 +41,4 @@ def spread_grows_with_level(keys: np.ndarray, values: np.ndarray) -> bool:
     if min(high.sum(), low.sum()) < _FEWEST_PAIRS:
         return False
     rise = levels[high].mean() / levels[low].mean()
-    return rise > 1.2 and jumps[high].mean() > jumps[low].mean() * rise**_GROWING_SPREAD
+    return bool(rise > 1.2 and jumps[high].mean() > jumps[low].mean() * rise**_GROWING_SPREAD)

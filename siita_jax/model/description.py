@@ -21,11 +21,11 @@ def _of_series(contents: Contents) -> list[str]:
 def describe(contents: Contents) -> str:
     schema = contents.schema
     options = ", ".join(f"{name}={value}" for name, value in contents.recipe.options)
-    entries = sum(table["count"] for table in contents.history)
+    entries, steps = sum(table["count"] for table in contents.history), int(contents.state.layout.steps)
     lines = [
         f"method: {contents.recipe.method} ({options})",
         'value: "{}", from {:g} to {:g}'.format(schema.value, *contents.value_range),
-        f"learned: {entries:,} entries in {int(contents.state.layout.steps):,} steps",
+        f"learned: {entries:,} entries in {steps:,} step{'s' * (steps != 1)}",
         *_of_series(contents),
     ]
     for mode in schema.modes:

@@ -110,12 +110,13 @@ def learn_block(contents: Contents, records: np.ndarray, devices: Any) -> Conten
     keys, covariates = coded(contents, records["indices"], records["covariates"])
     columns = [keys, contents.coding.encoded(records["value"] - contents.offset), covariates]
     most = max(contents.options["memory"], event_tables.BATCH_ROWS)
-    state = readings.within(contents.settings, contents.state, max(most + most // 4 - len(keys), 0))
+    state = readings.within(contents.settings, contents.state, max(most - len(keys), 0))
     afresh = int(state.sealed) == NEVER and readings.refit_is_due(state, len(keys))
     if afresh:
         columns = list(map(np.concatenate, zip(readings.remembered(state), columns)))
     order = readings.in_order(columns[0])
     columns = [column[order] for column in columns]
+    del keys, covariates, order  # Learning needs the room.
     if afresh:
         contents = _planned(contents, *columns[:2])
     learn, steps = readings.fitted if afresh else readings.learned, np.int32(state.layout.steps) + 1

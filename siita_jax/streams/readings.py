@@ -51,9 +51,10 @@ def with_room(settings: Settings, state: TemporalState, room: Room, layout: Layo
 
 def in_order(keys: np.ndarray) -> np.ndarray:
     """The stable permutation that puts the rows of `keys` in dictionary order."""
-    lowest = keys.min(0)
+    lowest = [column.min() for column in keys.T]
     try:
-        return np.argsort(np.ravel_multi_index(tuple((keys - lowest).T), keys.max(0) - lowest + 1), kind="stable")
+        numbers = np.ravel_multi_index([c - low for c, low in zip(keys.T, lowest)], [np.ptp(c) + 1 for c in keys.T])
+        return np.argsort(numbers, kind="stable")
     except ValueError:  # There are too many combinations to number.
         return np.lexsort(keys.T[::-1])
 
@@ -135,7 +136,9 @@ def learned(
     state = with_room(settings, state, room, state.layout)
     if not is_due:
         return _program(_update, settings, mesh)(state, batch, side, forgetting)
-    return _program(_refit, settings, mesh)(_program(_admit, settings, None)(state, batch, side), side, forgetting)
+    state = jax.block_until_ready(_program(_admit, settings, None)(state, batch, side))
+    del batch  # The refit needs the room.
+    return _program(_refit, settings, mesh)(state, side, forgetting)
 
 
 def refit_is_due(state: TemporalState, new: int) -> bool:
@@ -146,7 +149,7 @@ def within(settings: Settings, state: TemporalState, memory: int) -> TemporalSta
     """With at most `memory` readings remembered."""
     if int(state.memory.count) <= memory:
         return state
-    room = room_of(state)._replace(memory=min(state.memory.room, bucket(memory + memory // 8, _SMALLEST.memory)))
+    room = room_of(state)._replace(memory=min(state.memory.room, bucket(memory, _SMALLEST.memory)))
     return with_room(settings, _retired(state, np.int32(memory)), room, state.layout)
 
 

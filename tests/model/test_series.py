@@ -13,6 +13,8 @@ import polars as pl
 import pytest
 
 import siita_jax as sj
+from experiments.benchmarks.series import generated
+from siita_jax.data import events
 from tests.problems import SENSOR_SIZES, SENSORS, dense_tucker, long, rmse, sensors, wide
 
 ALL_TIMES, ALL_VALUES = sensors(16)
@@ -241,3 +243,11 @@ def test_covariates_and_attributes_predict_the_future_and_new_stores():
         model.predict(planned.drop("price"))
     with pytest.raises(sj.InputError, match="planned price"):
         model.forecast(5)
+
+
+def test_thin_series_beyond_the_memory_keep_their_past(monkeypatch):
+    """Each block gives a series only a dozen readings, and the shared walk drifts far from where it began."""
+    monkeypatch.setattr(events, "BATCH_ROWS", 3000)
+    table = generated(250, 600, 10_000)
+    model = sj.Model.fit(table[1000:], ["series", "time:step"], "value", memory=3000, periods=24)
+    assert rmse(model.predict(table[:1000])["prediction"], table[:1000]["value"]) < 0.4

@@ -12,6 +12,7 @@ from siita_jax.learners.temporal.state import Calibration, Settings
 _SINGLE_SHARE, _RUN_SHARE = 0.02, 0.05
 _RUN_GAPS = 16  # The length of a run where there is no period, in typical gaps.
 _COVERAGE, _Z = 0.9, 1.6448536269514722
+_HIGHEST_LEVEL = 0.93
 _OCTAVES, _BINS = 5, 160  # Factors from 2⁻⁵ to 2⁵.
 _MOST = 2**14
 _ECHO_WORTH, _LOUDEST_ECHO = 100, 3
@@ -58,7 +59,9 @@ def calibrated(
     counts = add_rows(jnp.zeros(3 * _BINS), kind * _BINS + bins, jnp.ones_like(error)).reshape(3, _BINS)[1:]
     below = counts @ np.triu(np.ones((_BINS, _BINS), counts.dtype))
     total = below[:, -1]
-    octaves = ((below < _COVERAGE * total[:, None]).sum(1) + 0.5) * (2 * _OCTAVES / _BINS) - _OCTAVES
     gap = typical(panel.gap)
+    # As in conformal prediction, n cases need the level (n + 1)/n. A whole run counts as one case.
+    level = jnp.minimum(_COVERAGE * (total + jnp.stack([1, _run_steps(settings, panel) / gap])), _HIGHEST_LEVEL * total)
+    octaves = ((below < level[:, None]).sum(1) + 0.5) * (2 * _OCTAVES / _BINS) - _OCTAVES
     distances = jnp.stack([gap, gap + jnp.maximum(_run_steps(settings, panel) / 4, gap)])
     return Calibration(distances, 2 ** (octaves * total / (total + _FEWEST)), gain)

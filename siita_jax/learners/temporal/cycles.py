@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-MACKAY_ROUNDS = 2  # Per sweep.
 _MOST_PHASES = 2016  # A week of five-minute steps.
 _WEEKS = 53
 _LONGEST_FRACTION = 28  # A year is 1461/28 weeks.
@@ -57,7 +56,7 @@ def effect(precision: Array, pull: Array, variance: Array) -> tuple[Array, Array
     return doubt * pull, doubt
 
 
-def effect_variance(precision: Array, pull: Array, variance: Array, axis: int | None) -> Array:
+def effect_variance(precision: Array, pull: Array, variance: Array) -> Array:
     """MacKay's rule: the effects' squares, over the number of them that the data determines."""
     mean, doubt = effect(precision, pull, variance)
-    return ((mean**2).sum(axis) + 1e-6) / ((doubt * precision).sum(axis) + 1e-3)
+    return ((mean**2).sum() + 1e-6) / ((doubt * precision).sum() + 1e-3)

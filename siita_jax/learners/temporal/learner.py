@@ -29,7 +29,7 @@ from siita_jax.learners.temporal.state import (
 )
 
 DEFAULT_RANK = 12
-DEFAULT_MEMORY = 2**22
+DEFAULT_MEMORY = 2**21
 MOST_COVARIATES = 32
 _MOST_SERIES = 2**17
 _SMALLEST_MEMORY = 2**10
@@ -51,7 +51,7 @@ def _batch(settings: Settings, state: TemporalState, window: Window, side: Side)
     if window.axis is not None:
         entries = Entries(*lax.all_gather(tuple(entries), window.axis, tiled=True))
     keys, count = _keys(settings, entries.indices), (entries.weights > 0).sum(dtype=jnp.int32)
-    order = jnp.lexsort((*keys.T[::-1], entries.weights == 0))
+    order = jnp.lexsort((entries.values, *keys.T[::-1], entries.weights == 0))
     keys, zeros = keys[order], jnp.zeros_like(entries.values)
     rows = Readings(
         entries.values[order],

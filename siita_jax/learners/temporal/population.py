@@ -6,13 +6,15 @@ import numpy as np
 from jax import Array
 
 from siita_jax.algebra.entries import add_rows, take
-from siita_jax.algebra.gaussian import diagonal, triangle
+from siita_jax.algebra.gaussian import diagonal, triangle, unpacking
 from siita_jax.algebra.regression import Hyperprior, regress
 from siita_jax.algebra.side import Side, rows_times
 from siita_jax.learners.temporal.state import NEVER, Population, Series, Settings, no_evidence
 
 _GUESS_WORTH = 1.0  # In series or ids.
 _VARIANCE_GUESS = 0.01
+_OVERSHOOT = 1.5  # Steps diverge from 2 on.
+_ROUNDING = 1e-3
 
 
 def _effects(settings: Settings, population: Population, ids: Array, side: Side) -> list[Array]:
@@ -65,6 +67,29 @@ def own_evidence(settings: Settings, series: Series, mean: Array, variance: Arra
     precision = 1 / jnp.maximum(diagonal(series.covariance, settings.size), 1e-12)
     weight = jnp.maximum(precision - 1 / variance, 0)
     return weight, (series.mean - mean) * precision + weight * mean
+
+
+def damped(settings: Settings, old: Population, new: Population, series: Series, used: Array) -> Population:
+    """Each loading's prior mean moves as if the others stood still, and so overshoots where components are alike.
+
+    The step is shortened by the sum of that loading's correlations in the series' evidence.
+    """
+    std = jnp.sqrt(loading_variance(settings, old))
+    relative = (used @ series.covariance)[unpacking(settings.size)] / jnp.outer(std, std)
+    curvature = jnp.abs(used.sum() * jnp.eye(settings.size) - relative) + _ROUNDING * used.sum() * jnp.eye(
+        settings.size
+    )
+    roots = jnp.sqrt(jnp.diagonal(curvature))
+    share = jnp.append(jnp.minimum(_OVERSHOOT * roots / (curvature @ (1 / roots)), 1), jnp.ones(2))
+
+    def toward(before: Array, after: Array) -> Array:
+        return before + share * (after - before)
+
+    lines = (
+        b._replace(intercept=toward(a.intercept, b.intercept), slopes=toward(a.slopes, b.slopes))
+        for a, b in zip(old.lines, new.lines)
+    )
+    return new._replace(lines=tuple(lines), departures=tuple(map(toward, old.departures, new.departures)))
 
 
 def learned(

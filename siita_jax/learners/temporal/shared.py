@@ -9,12 +9,13 @@ from siita_jax.algebra.entries import add_rows, take
 from siita_jax.algebra.gaussian import columns_of, diagonal, outer, packed_size, product_with, triangle, unpacking
 from siita_jax.algebra.hashing import random_uniform
 from siita_jax.algebra.keyed import Keyed, up_to
-from siita_jax.learners.temporal.cycles import MACKAY_ROUNDS, effect, effect_variance
+from siita_jax.learners.temporal.cycles import effect
 from siita_jax.learners.temporal.panel import Chunk, Panel, typical
 from siita_jax.learners.temporal.state import Dynamics, Moment, Series, Settings
 
-_POWER_STEPS = 3
+_POWER_STEPS = 8
 _RATES = (1e-3, 10.0)  # The slowest and the fastest, per typical gap.
+_SURE = 2  # Standard errors by which a season must stand out.
 _HALVINGS = 6
 _LEAST_POWER = 1e-5
 
@@ -82,21 +83,23 @@ def evidence(settings: Settings, panel: Panel, series: Series, target: Array, we
 
 
 def with_seasons(settings: Settings, dynamics: Dynamics, moments: Keyed) -> Dynamics:
-    """Each cycle's effects on x, with the chain counted as noise."""
-    steps, seasons, variances = moments.keys[:, 0], dynamics.seasons, dynamics.season_variance
-    rest = moments.rows.mean - season_at(settings, dynamics, steps)
-    weight = moments.used[:, None] / dynamics.power
-    for n, cycle in enumerate(settings.cycles):
-        phase, zeros = cycle.phase(steps), jnp.zeros((cycle.phases, 2 * settings.rank))
-        rest += take(seasons[cycle.span], phase)
-        precision, pull = jnp.split(add_rows(zeros, phase, jnp.concatenate([weight, weight * rest], 1)), 2, 1)
-        variance = variances[n]
-        for _ in range(MACKAY_ROUNDS):
-            variance = effect_variance(precision, pull, variance, 0)
-        season = effect(precision, pull, variance)[0]
-        rest -= take(season, phase)
-        seasons, variances = seasons.at[cycle.span].set(season), variances.at[n].set(variance)
-    return dynamics._replace(seasons=seasons, season_variance=variances)
+    """Each cycle's effects on x, with the chain counted as noise. Their variance is what chance cannot explain."""
+    steps, seasons = moments.keys[:, 0], dynamics.seasons
+    rest = (moments.rows.mean - season_at(settings, dynamics, steps)) * moments.used[:, None]
+    used = moments.used[:, None].astype(rest.dtype)
+    for cycle in settings.cycles:
+        phase, zeros = cycle.phase(steps), jnp.zeros((cycle.phases, 1 + settings.rank))
+        rest += take(seasons[cycle.span], phase) * used
+        counts, totals = jnp.split(add_rows(zeros, phase, jnp.concatenate([used, rest], 1)), [1], 1)
+        phases, between = (counts > 0).sum() + 1e-9, (totals**2 / jnp.maximum(counts, 1)).sum(0)
+        within = ((rest**2).sum(0) - between + dynamics.power) / (moments.count - phases + 1)
+        noise = jnp.maximum(within, dynamics.power)
+        by_chance = noise * (phases + _SURE * jnp.sqrt(2 * phases))
+        variance = jnp.maximum(between - by_chance, 0) / jnp.maximum(moments.count, 1)
+        season = effect(counts / noise, totals / noise, variance)[0]
+        rest -= take(season, phase) * used
+        seasons = seasons.at[cycle.span].set(season)
+    return dynamics._replace(seasons=seasons)
 
 
 def smoothed(

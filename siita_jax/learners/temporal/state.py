@@ -95,7 +95,6 @@ class Dynamics(NamedTuple):
     rate: Array
     power: Array
     seasons: Array  # (phases, rank)
-    season_variance: Array  # (cycles, rank)
 
 
 class Population(NamedTuple):
@@ -185,7 +184,6 @@ def empty_state(settings: Settings, room: Room, seed: Array, layout: Layout) -> 
             jnp.ones(rank),
             jnp.ones(rank),
             jnp.zeros((all_phases(settings.cycles), rank)),
-            jnp.full((len(settings.cycles), rank), 0.3),
         ),
         Population(lines, departures, ones, ones, jnp.full(settings.own_cycles, 0.01), jnp.ones(2) / 2, 0 * one, one),
         Calibration(jnp.array([1.0, 2.0], one.dtype), jnp.ones(2), 0 * one),

@@ -79,7 +79,7 @@ def _prepared(
     series = series._replace(
         centre=centre,
         scale=scale,
-        mean=series.mean * kept[:, None],
+        mean=(series.mean * kept[:, None]).at[:, 0].add((series.known.count > 0) * (series.centre - centre) / scale),
         covariance=series.covariance * kept[:, None] ** 2,
         noise=series.noise * kept**2,
         lasting=series.lasting * kept**2,

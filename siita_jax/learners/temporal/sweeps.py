@@ -13,7 +13,7 @@ from siita_jax.algebra.loops import repeat, when
 from siita_jax.algebra.side import Side
 from siita_jax.learners.temporal import calibration, own, population, shared
 from siita_jax.learners.temporal.cells import doubt_of, echo_at, profiles_at
-from siita_jax.learners.temporal.cycles import MACKAY_ROUNDS, effect, effect_variance
+from siita_jax.learners.temporal.cycles import effect, effect_variance
 from siita_jax.learners.temporal.panel import Panel, with_constant
 from siita_jax.learners.temporal.state import Calibration, Evidence, Moment, Settings, TemporalState
 
@@ -21,6 +21,7 @@ _FEWEST_SWEEPS, _MOST_SWEEPS = 7, 20  # Of a refit, after a first one without th
 _SWEEP_BUDGET = 2500  # Over the root of the number of readings.
 _OUTAGE = 16  # A series is out if it misses this many of the others' steps in a row.
 _UPDATE_SWEEPS = 4
+_MACKAY_ROUNDS = 2  # Per sweep.
 _POOL_WORTH = 5  # How many readings the noise of all series is worth to each.
 _HUBER = 5  # Beyond this many deviations a reading pulls no harder.
 _LARGEST_ERROR = 10  # And beyond this many it adds no more to the noise.
@@ -99,8 +100,8 @@ def _fit_series(settings: Settings, problem: Problem, fit: Fit, weights: Array, 
     for n, cycle in enumerate(settings.profiles):
         new = own.phase_sums(panel, cycle, weight, target - fitted - sum(profiles) + profiles[n])
         sums = before.phase_precision[:, cycle.span] + new[0], before.phase_pull[:, cycle.span] + new[1]
-        for _ in range(MACKAY_ROUNDS * refit):
-            variances = variances.at[n].set(effect_variance(*sums, variances[n], None))
+        for _ in range(_MACKAY_ROUNDS * refit):
+            variances = variances.at[n].set(effect_variance(*sums, variances[n]))
         profile, profile_doubt = effect(*sums, variances[n])
         profiles[n] = own.at_phase(profile, panel.series, cycle.phase(panel.step))
         doubt += (new[0] * profile_doubt).sum(1)
@@ -240,7 +241,8 @@ def refitted(
         variance = population.loading_variance(settings, pool)
         loadings = population.own_evidence(settings, fit.state.series.rows, fit.prior_mean, variance)
         weight, vote = (used * jnp.concatenate(parts, 1) for parts in zip(loadings, levels))
-        pool = population.learned(settings, pool, ids, weight, vote, side)
+        learned = population.learned(settings, pool, ids, weight, vote, side)
+        pool = population.damped(settings, pool, learned, fit.state.series.rows, used[:, 0].astype(weight.dtype))
         prior_mean = population.expected(settings, pool, ids, side)[:, : settings.size]
         return fit._replace(prior_mean=prior_mean).with_state(population=pool)
 

@@ -1,0 +1,88 @@
+"""The temporal learner's speed: beside LightGBM, per update, and as the table grows."""
+
+import copy
+import importlib
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+import siita_jax as sj
+from experiments import report
+from experiments.benchmarks import boosting
+from experiments.benchmarks.harness import best_seconds, in_process
+from experiments.benchmarks.tasks import gaps
+from siita_jax.cli.runtime import use_compilation_cache
+
+MODES = ["series", "time:step"]
+
+
+def generated(series: int, steps: int, entries: int) -> pl.DataFrame:
+    """Random cells of series that share a period of 24 and a random walk."""
+    random = np.random.default_rng(0)
+    row, step = np.divmod(random.choice(series * steps, entries, replace=False), steps)
+    shift, loading, walk = (
+        random.uniform(0, 3, series),
+        random.normal(size=series),
+        random.normal(0, 0.1, steps).cumsum(),
+    )
+    value = np.sin(np.pi * step / 12 + shift[row]) + loading[row] * walk[step] + random.normal(0, 0.2, entries)
+    return pl.DataFrame({"series": row, "time": step, "value": value})
+
+
+def _rivals(train: pl.DataFrame, modes: list[str], value: str) -> dict[str, Any]:
+    features = boosting.around(train, train, modes, value)
+    rivals = {"LightGBM's fit, features ready": lambda: boosting.trained(*features[:2])}
+    if reference := os.environ.get("SIITA_DENSE_REFERENCE"):
+        module, name = reference.split(":")
+        rows, steps = (np.unique(train[mode.split(":")[0]].to_numpy(), return_inverse=True)[1] for mode in modes)
+        matrix = np.full((rows.max() + 1, steps.max() + 1), np.nan)
+        matrix[rows, steps] = train[value]
+        fit = getattr(importlib.import_module(module), name)
+        rivals["a dense NumPy fit of the model"] = lambda: fit(matrix, (108, 756)) and None
+    return rivals
+
+
+def _on_the_metro() -> list[list[str]]:
+    task = gaps("hangzhou-metro", "random40")
+    train, modes, value = task.train, task.modes, str(task.value)
+    is_last_hour = pl.col("time").dt.truncate("1h") == pl.col("time").max().dt.truncate("1h")
+    before, hour = sj.Model.fit(train.filter(~is_last_hour), modes, value), train.filter(is_last_hour)
+    actions = {
+        "`Model.fit`": lambda: sj.Model.fit(train, modes, value) and None,
+        "`update` with an hour": lambda: copy.copy(before).update(hour) and None,
+        **_rivals(train, modes, value),
+    }
+    seconds = {name: best_seconds(action, 4) for name, action in actions.items()}
+    return [[name, f"{s:.3f}", f"{s / seconds['`Model.fit`']:.2f}×"] for name, s in seconds.items()]
+
+
+def _growth(series: int, steps: int) -> list[list[str]]:
+    shapes = [(series, steps), (10 * series, steps), (series, 10 * steps)]
+    tables = [generated(rows, length, rows * length * 4 // 5) for rows, length in shapes]
+    seconds = [best_seconds(lambda t=table: sj.Model.fit(t, MODES, "value") and None, 2) for table in tables]  # type: ignore[misc]
+    return [[f"{n:,} × {m:,}", f"{s:.2f}", f"{s / seconds[0]:.1f}×"] for (n, m), s in zip(shapes, seconds)]
+
+
+def _memory(scratch: Path, series: int, steps: int, entries: int) -> list[str]:
+    generated(series, steps, entries).write_parquet(scratch / "large.parquet")
+    flags = f"--data={scratch}/large.parquet", f"--modes={','.join(MODES)}", "--value=value", f"--model={scratch}/m"
+    result = in_process("experiments.benchmarks.scale:command", "fit", *flags, "--overwrite")
+    return [f"{series:,} × {steps:,}", f"{entries:,}", f"{result['process_seconds']:.0f}", f"{result['peak_mb']:.0f}"]
+
+
+def run(out: Path, scratch: Path, quick: bool) -> list[str]:
+    use_compilation_cache()
+    metro = ["Warm, on hangzhou-metro with 40% of its cells hidden:"]
+    metro = [] if quick else [*metro, report.table(["Work", "Seconds", "÷ the fit"], _on_the_metro())]
+    large = [(100, 1000, 10**4)] if quick else [(1250, 10_000, 10**7), (100_000, 10_000, 10**7)]
+    return [
+        "# Speed on series",
+        *metro,
+        "A warm `Model.fit` of generated series, with a fifth of the cells missing:",
+        report.table(["Series × steps", "Seconds", "Growth"], _growth(*((20, 100) if quick else (200, 1000)))),
+        "`siita fit` as a whole process, on generated series:",
+        report.table(["Series × steps", "Entries", "Seconds", "Peak MB"], [_memory(scratch, *size) for size in large]),
+    ]

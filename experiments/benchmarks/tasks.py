@@ -1,0 +1,84 @@
+"""The board's tasks: tables under SIITA_DATA_DIR, cut into a training and a test part."""
+
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from experiments.extra_data import folder
+
+_SERIES = {
+    "hangzhou-metro": ("flows.csv.gz", ["station", "time:10min"], "passengers"),
+    "birmingham-parking": ("occupancy.csv.gz", ["car_park", "time:30min"], "cars"),
+    "electricity": ("load.csv.gz", ["client", "hour:step"], "load"),
+    "beijing-air": ("readings.csv.gz", ["station", "pollutant", "step:step"], "value"),
+}
+_SALES = ["store", "brand", "week:week"]
+
+
+class Task(NamedTuple):
+    """With `stretch`, the test rows are predicted and then learned a stretch at a time."""
+
+    name: str
+    train: pl.DataFrame
+    test: pl.DataFrame
+    modes: list[str]
+    value: str | None
+    options: dict[str, Any] = {}  # noqa: RUF012
+    stretch: pl.Expr | None = None
+
+
+def _read(name: str, file: str) -> pl.DataFrame:
+    return pl.read_csv(folder(name) / file, try_parse_dates=True, infer_schema_length=None)
+
+
+def _cut(name: str, table: pl.DataFrame, is_test: Any, modes: list[str], value: str | None, **options: Any) -> Task:
+    columns = [*(mode.split(":")[0] for mode in modes), *options.get("covariates", ()), *([value] if value else [])]
+    train, test = (table.filter(mask).select(columns) for mask in (~is_test, is_test))
+    return Task(name, train, test, modes, value, options)
+
+
+def _a_fifth(table: pl.DataFrame) -> np.ndarray:
+    return np.random.default_rng(0).random(len(table)) < 0.2
+
+
+def gaps(name: str, mask: str) -> Task:
+    file, modes, value = _SERIES[name]
+    return _cut(f"{name}, {mask}", _read(name, file), pl.col(mask) == 1, modes, value)
+
+
+def metro_by_the_hour() -> Task:
+    file, modes, value = _SERIES["hangzhou-metro"]
+    name, last_week = "hangzhou-metro, the last 7 days an hour ahead", pl.col("time") >= datetime(2019, 1, 19)
+    task = _cut(name, _read("hangzhou-metro", file), last_week, modes, value)
+    return task._replace(stretch=pl.col("time").dt.truncate("1h"))
+
+
+def log_sales() -> Task:
+    table = _read("orange-juice", "sales.csv")
+    return _cut("orange-juice, log sales", table, _a_fifth(table), _SALES, "logmove")
+
+
+def new_stores(with_attributes: bool) -> Task:
+    table = _read("orange-juice", "sales.csv")
+    is_new = pl.col("store").is_in(table["store"].unique().sort()[::5].implode())
+    side = {"store": _read("orange-juice", "stores.csv")} if with_attributes else None
+    name = f"orange-juice, every fifth store unseen, {'with' if side else 'no'} attributes"
+    return _cut(name, table, is_new, _SALES, "logmove", side=side)
+
+
+def promotions() -> Task:
+    table = _read("orange-juice", "promotions.csv.gz").with_columns(pl.col("units", "price").log())
+    name = "orange-juice, log units of weeks 149 to 160, with covariates"
+    return _cut(name, table, pl.col("week") >= 149, _SALES, "units", covariates=["price", "deal", "advert"])
+
+
+def planted() -> Task:
+    random = np.random.default_rng(0)
+    tensor = np.einsum("ir,jr,kr->ijk", *(random.normal(size=(rows, 5)) for rows in (60, 45, 250)))
+    cells = np.unravel_index(random.choice(tensor.size, 80_000, replace=False), tensor.shape)
+    table = pl.DataFrame(
+        {**dict(zip("abt", cells)), "value": tensor[cells] / tensor.std() + random.normal(0, 0.1, 80_000)}
+    )
+    return _cut("planted rank 5, noise 0.1", table, np.arange(80_000) >= 70_000, ["a", "b", "t:step"], "value")
