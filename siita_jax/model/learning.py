@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from siita_jax import limits
 from siita_jax.algebra.compilation import bucket
 from siita_jax.algebra.entries import Entries
+from siita_jax.data import events as event_tables
 from siita_jax.data.events import Events, progress
 from siita_jax.data.reading import log
 from siita_jax.errors import DivergenceError, InputError
@@ -124,6 +126,8 @@ def learn_stream(contents: Contents, events: Events, running: Running) -> Conten
                     storage.write(dataclasses.replace(contents, history=partial), running.checkpoint)
                     saved_at = time.monotonic()
             steps += len(batch)
+            if events.count > event_tables.BATCH_ROWS:
+                limits.release_freed_memory()
             bar.update(sum(map(len, batch)))
     state = contents.state
     if contents.coding is not None:

@@ -1,6 +1,7 @@
 """A table of series on its way to the temporal learner: the plan for it, and its rows block by block."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -110,8 +111,9 @@ def learn_block(contents: Contents, records: np.ndarray, devices: Any) -> Conten
     keys, covariates = coded(contents, records["indices"], records["covariates"])
     columns = [keys, contents.coding.encoded(records["value"] - contents.offset), covariates]
     most = max(contents.options["memory"], event_tables.BATCH_ROWS)
-    state = readings.within(contents.settings, contents.state, max(most - len(keys), 0))
-    afresh = int(state.sealed) == NEVER and readings.refit_is_due(state, len(keys))
+    state = contents.state
+    holds_all = int(state.sealed) == NEVER and int(state.memory.count) + len(keys) <= most
+    afresh = holds_all and readings.refit_is_due(state, len(keys))
     if afresh:
         columns = list(map(np.concatenate, zip(readings.remembered(state), columns)))
     order = readings.in_order(columns[0])
@@ -119,7 +121,8 @@ def learn_block(contents: Contents, records: np.ndarray, devices: Any) -> Conten
     del keys, covariates, order  # Learning needs the room.
     if afresh:
         contents = _planned(contents, *columns[:2])
-    learn, steps = readings.fitted if afresh else readings.learned, np.int32(state.layout.steps) + 1
+    learn = readings.fitted if afresh else functools.partial(readings.learned, memory=most)
+    steps = np.int32(state.layout.steps) + 1
     after, is_finite = learn(
         contents.settings, state, columns, contents.device_side, contents.options["forgetting"], mesh_of(devices)
     )

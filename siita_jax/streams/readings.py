@@ -127,9 +127,16 @@ def _distinct_with(table: Keyed, new: Keyed) -> int:
 
 
 def learned(
-    settings: Settings, state: TemporalState, readings: Sequence[np.ndarray], side: Side, forgetting: float, mesh: Any
+    settings: Settings,
+    state: TemporalState,
+    readings: Sequence[np.ndarray],
+    side: Side,
+    forgetting: float,
+    mesh: Any,
+    memory: int,
 ) -> tuple[TemporalState, bool]:
-    """As `fitted`, on top of what `state` has learned."""
+    """As `fitted`, on top of what `state` has learned, with at most `memory` readings held at once."""
+    state = within(settings, state, max(memory - len(readings[0]), 0))
     batch, is_due = _batch(readings, _SMALLEST_BATCH), refit_is_due(state, len(readings[0]))
     counts = [_distinct_with(state.series, batch.series), _distinct_with(state.moments, batch.moments)]
     room = _room_for([*counts, max(state.memory.room, int(state.memory.count) + len(readings[0]))], _SMALLEST)
@@ -138,6 +145,7 @@ def learned(
         return _program(_update, settings, mesh)(state, batch, side, forgetting)
     state = jax.block_until_ready(_program(_admit, settings, None)(state, batch, side))
     del batch  # The refit needs the room.
+    limits.release_freed_memory()
     return _program(_refit, settings, mesh)(state, side, forgetting)
 
 

@@ -13,7 +13,6 @@ import polars as pl
 import pytest
 
 import siita_jax as sj
-from experiments.benchmarks.series import generated
 from siita_jax.data import events
 from tests.problems import SENSOR_SIZES, SENSORS, dense_tucker, long, rmse, sensors, wide
 
@@ -245,9 +244,8 @@ def test_covariates_and_attributes_predict_the_future_and_new_stores():
         model.forecast(5)
 
 
-def test_thin_series_beyond_the_memory_keep_their_past(monkeypatch):
-    """Each block gives a series only a dozen readings, and the shared walk drifts far from where it began."""
-    monkeypatch.setattr(events, "BATCH_ROWS", 3000)
-    table = generated(250, 600, 10_000)
-    model = sj.Model.fit(table[1000:], ["series", "time:step"], "value", memory=3000, periods=24)
-    assert rmse(model.predict(table[:1000])["prediction"], table[:1000]["value"]) < 0.4
+def test_a_table_longer_than_the_memory_keeps_its_past(monkeypatch):
+    monkeypatch.setattr(events, "BATCH_ROWS", 1200)
+    model = sj.Model.fit(long(TIMES, GIVEN), **SENSORS, memory=1200, periods=(24, 168))
+    assert "in 3 steps" in model.describe()
+    assert error(model, long(TIMES, np.where(HOLES, TRUTH, np.nan))) < 0.06

@@ -16,6 +16,7 @@ from siita_jax.learners.temporal.state import Dynamics, Moment, Series, Settings
 _POWER_STEPS = 8
 _RATES = (1e-3, 10.0)  # The slowest and the fastest, per typical gap.
 _SURE = 2  # Standard errors by which a season must stand out.
+_RECENT, _LEVEL_LIFE = 8, 32  # The steps that set the recent level, and the typical gaps for which it lasts.
 _HALVINGS = 6
 _LEAST_POWER = 1e-5
 
@@ -23,6 +24,32 @@ _LEAST_POWER = 1e-5
 def season_at(settings: Settings, dynamics: Dynamics, steps: Array) -> Array:
     terms = (take(dynamics.seasons, cycle.first + cycle.phase(steps)) for cycle in settings.cycles)
     return sum(terms, jnp.zeros((len(steps), settings.rank)))
+
+
+def _outlasting(dynamics: Dynamics, ahead: Array, gap: Array) -> Array:
+    """How much more of a level is left than of the chain, `ahead` steps on."""
+    return jnp.maximum(jnp.exp(-ahead / (_LEVEL_LIFE * gap))[:, None] - jnp.exp(-dynamics.rate * ahead[:, None]), 0)
+
+
+def _recent_level(settings: Settings, dynamics: Dynamics, moments: Keyed, steps: Array) -> Array:
+    """A chain has one rate, set by the quick changes, and would forget a slow drift too soon."""
+    recent = jnp.maximum(moments.count - 1 - jnp.arange(_RECENT), 0)
+    past = take(moments.keys[:, 0], recent)
+    level = (take(moments.rows.mean, recent) - season_at(settings, dynamics, past)).mean(0)
+    gap = jnp.maximum((past[0] - past[-1]) / (_RECENT - 1), 1)
+    return dynamics.drift * level * _outlasting(dynamics, jnp.maximum(steps - past[0], 0), gap)
+
+
+def with_drift(settings: Settings, dynamics: Dynamics, moments: Keyed, importance: Array) -> Dynamics:
+    """The share of the recent level that would have served past forecasts best."""
+    steps, lead, position = moments.keys[:, 0], _RECENT // 2, jnp.arange(moments.room)
+    z = moments.rows.mean - season_at(settings, dynamics, steps)
+    level = sum(jnp.roll(z, back, 0) for back in range(_RECENT)) / _RECENT
+    ahead, gap = jnp.maximum(jnp.roll(steps, -lead) - steps, 0), (steps - jnp.roll(steps, _RECENT - 1)) / (_RECENT - 1)
+    guess = level * _outlasting(dynamics, ahead, jnp.maximum(gap, 1))
+    missed = jnp.roll(z, -lead, 0) - jnp.exp(-dynamics.rate * ahead[:, None]) * z
+    weighted = guess * importance * ((position >= _RECENT - 1) & (position + lead < moments.count))[:, None]
+    return dynamics._replace(drift=jnp.clip((weighted * missed).sum() / ((weighted * guess).sum() + 1e-9), 0, 1))
 
 
 def moments_at(settings: Settings, dynamics: Dynamics, moments: Keyed, steps: Array) -> Moment:
@@ -39,6 +66,7 @@ def moments_at(settings: Settings, dynamics: Dynamics, moments: Keyed, steps: Ar
     on_diagonal = np.equal(*triangle(settings.rank))
     fresh = columns_of(fresh * dynamics.power, triangle(settings.rank)[0]) * on_diagonal
     mean = season_at(settings, dynamics, steps) + from_left * left[1] + from_right * right[1]
+    mean += _recent_level(settings, dynamics, moments, steps)
     return Moment(mean, outer(from_left) * left[2] + outer(from_right) * right[2] + fresh)
 
 

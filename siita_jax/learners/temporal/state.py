@@ -95,6 +95,7 @@ class Dynamics(NamedTuple):
     rate: Array
     power: Array
     seasons: Array  # (phases, rank)
+    drift: Array  # How much of x's recent level a forecast keeps.
 
 
 class Population(NamedTuple):
@@ -184,6 +185,7 @@ def empty_state(settings: Settings, room: Room, seed: Array, layout: Layout) -> 
             jnp.ones(rank),
             jnp.ones(rank),
             jnp.zeros((all_phases(settings.cycles), rank)),
+            0 * one,
         ),
         Population(lines, departures, ones, ones, jnp.full(settings.own_cycles, 0.01), jnp.ones(2) / 2, 0 * one, one),
         Calibration(jnp.array([1.0, 2.0], one.dtype), jnp.ones(2), 0 * one),

@@ -180,7 +180,9 @@ def refitted(settings: Settings, state: TemporalState, side: Side, forgetting: A
     sealed, stationary = state.moments.keys[:, 0] <= state.sealed, (jnp.zeros_like(values), jnp.ones_like(values))
     problem = sweeps.Problem(panel, values, weights, ages, before, moments, sealed, stationary, panel.first)
     fit = sweeps.refitted(settings, problem, _started(settings, state, problem, side), votes, side, afresh)
-    return _finished(problem, fit)
+    state = _finished(problem, fit)
+    importance = (state.series.rows.mean[:, settings.given :] ** 2 * state.series.used[:, None]).sum(0)
+    return state._replace(dynamics=shared.with_drift(settings, state.dynamics, state.moments, importance))
 
 
 def retired(state: TemporalState, memory: Any) -> TemporalState:
