@@ -11,7 +11,7 @@ from siita_jax.cli.flags import LIST, SEED, SWITCH, TEXT, WHOLE, Flag, Verb, par
 from siita_jax.errors import InputError
 
 EXPERIMENTS = ("multi_aspect", "streaming", "batch", "rank_remark", "side_information", "movielens_1m", "clusters")
-BENCHMARKS = ("accuracy", "gradient", "peers", "scale", "series", "sweep_speed")
+BENCHMARKS = ("board", "gradient", "growth", "peers", "scale", "sweep_speed")
 LAUNCH = Verb(
     "Run experiments into one report. With --experiment=sweep, the flags are those of `siita sweep`.",
     {
@@ -49,7 +49,8 @@ def launch(arguments: list[str]) -> None:
             if arguments[at : at + len(words)] == words:
                 return cli.dispatch(["sweep", *arguments[:at], *arguments[at + len(words) :]])
     flags = parse("python launch.py", LAUNCH, arguments or ["--help"])
-    experiments, benchmarks = _chosen(flags.experiment, EXPERIMENTS), _chosen(flags.benchmark, BENCHMARKS)
+    wanted = ["board" if name == "accuracy" else name for name in flags.benchmark or ()]
+    experiments, benchmarks = _chosen(flags.experiment, EXPERIMENTS), _chosen(wanted, BENCHMARKS)
     if experiments or not benchmarks:
         importlib.import_module("experiments.paper").run(experiments or EXPERIMENTS, flags)
     for name in benchmarks:

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Sequence
 from numbers import Integral
+from pathlib import Path
 
 from siita_jax.errors import InputError
 
@@ -14,6 +15,7 @@ MAX_RANK = 256
 MAX_CORE_CELLS = 2**24
 MAX_ROWS = 2**30
 MAX_ENTRIES_AT_ONCE = 2**30
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 Rank = int | Sequence[int]
 
@@ -44,15 +46,27 @@ def check_core(ranks: Sequence[int]) -> None:
         )
 
 
+def usable_memory() -> float:
+    """In bytes: the machine's, or less where a container or `ulimit` allows less."""
+    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf]
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):  # Without a limit the file is absent, or says "max".
+            sizes.append(int(Path(path).read_text()))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        sizes += [
+            size for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA) if (size := resource.getrlimit(kind)[0]) > 0
+        ]
+    return min(sizes)
+
+
 def check_memory(numbers: int) -> None:
-    """Refuse a state of this many float32 numbers if this machine could never hold it."""
-    if not hasattr(os, "sysconf"):
-        return
-    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if 4 * numbers > installed:
+    """Refuse a state of this many float32 numbers if this process could never hold it."""
+    if 4 * numbers > (usable := usable_memory()):
         raise InputError(
-            f"The model would take {4 * numbers / 1e9:,.0f} GB, and this machine has "
-            f"{installed / 1e9:.0f} GB. Lower the rank or the number of rows."
+            f"The model would take {4 * numbers / 1e9:,.0f} GB, and this machine allows "
+            f"{usable / 1e9:.0f} GB. Lower the rank or the number of rows."
         )
 
 

@@ -36,8 +36,8 @@ def _others_mean(known: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
 def _features(known: np.ndarray, periods: list[int], ahead: Any) -> list[np.ndarray]:
     """From the cells around each cell or, for a forecast, from those `ahead` or more steps before it."""
-    row, step = np.indices(known.shape)
-    features = [row, step, *(step % period for period in periods)]
+    row, step = np.broadcast_arrays(*np.ogrid[: len(known), : known.shape[1]])
+    features: list[Any] = [row, step, *(step % period for period in periods)]
     profiles = [_others_mean(known, row * period + step % period) for period in periods]
     if ahead is None:
         lags = [sign * lag for lag in (2, 3, *periods) for sign in (1, -1)]

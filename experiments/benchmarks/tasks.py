@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
+import scipy.sparse
 
-from experiments.extra_data import folder
+from experiments.extra_data import folder, movielens_1m_copies
+from siita_jax.data.dataset import Dataset
+from siita_jax.data.public import load_dataset
 
 _SERIES = {
     "hangzhou-metro": ("flows.csv.gz", ["station", "time:10min"], "passengers"),
@@ -27,6 +30,10 @@ class Task(NamedTuple):
     value: str | None
     options: dict[str, Any] = {}  # noqa: RUF012
     stretch: pl.Expr | None = None
+
+    @property
+    def ids(self) -> list[str]:
+        return [mode.split(":")[0] for mode in self.modes]
 
 
 def _read(name: str, file: str) -> pl.DataFrame:
@@ -82,3 +89,40 @@ def planted() -> Task:
         {**dict(zip("abt", cells)), "value": tensor[cells] / tensor.std() + random.normal(0, 0.1, 80_000)}
     )
     return _cut("planted rank 5, noise 0.1", table, np.arange(80_000) >= 70_000, ["a", "b", "t:step"], "value")
+
+
+def units() -> Task:
+    table = _read("orange-juice", "promotions.csv.gz")
+    return _cut("orange-juice, units", table, _a_fifth(table), _SALES, "units")
+
+
+def _of_dataset(name: str, data: Dataset, described: tuple[int, ...]) -> Task:
+    """With the features of the `described` modes."""
+    table = pl.DataFrame({**dict(zip(data.modes, data.indices.T)), "value": data.values})
+    modes = [mode + ":step" * (n == 2) for n, mode in enumerate(data.modes)]
+    side = {data.modes[n]: scipy.sparse.csr_array(data.side[n]).toarray() for n in described}
+    return _cut(name, table, _a_fifth(table), modes, "value", side=side)
+
+
+def ratings(name: str) -> Task:
+    return _of_dataset(f"{name}, with {'cities' if name == 'yelp' else 'genres'}", load_dataset(name), (1,))
+
+
+def large_ratings() -> list[Task]:
+    return [_of_dataset(data.name, data, ()) for data in movielens_1m_copies()]
+
+
+def kinship() -> Task:
+    table = _read("kinship", "terms.csv.gz")
+    return _cut("kinship", table, pl.col("random10") == 1, ["ego", "alter", "term"], "used")
+
+
+def plays() -> Task:
+    return _cut(
+        "lastfm, presence only", _read("lastfm", "plays.csv.gz"), pl.col("random20") == 1, ["user", "artist"], None
+    )
+
+
+def clicks() -> Task:
+    table = pl.DataFrame(dict(zip(("user", "movie"), load_dataset("ml-100k").indices.T)))
+    return _cut("ml-100k as clicks", table, _a_fifth(table), ["user", "movie"], None)

@@ -124,6 +124,12 @@ def bucket(size: int, smallest: int = 64) -> int:
     return rounded
 
 
+def finely(size: int, smallest: int = 256) -> int:
+    """As `bucket`, with at most a quarter to spare, for work that follows the room."""
+    stride = 2 ** max(size.bit_length() - 3, 0)
+    return max(-(-size // stride) * stride, smallest)
+
+
 def float_type() -> np.dtype:
     """float32, or float64 when JAX's 64-bit mode is on."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))

@@ -8,11 +8,12 @@ import polars as pl
 from absl.flags import FlagValues
 from tqdm import trange
 
-from siita_jax.cli import arguments, series
+from siita_jax.cli import arguments, kinds, series
 from siita_jax.cli.printing import aligned
 from siita_jax.cli.runtime import devices_for
 from siita_jax.data.files import write_json
 from siita_jax.data.frames import write_table
+from siita_jax.data.public import NAMES
 from siita_jax.data.reading import log
 from siita_jax.errors import DivergenceError, InputError
 from siita_jax.evaluation.evaluate import Runner, average
@@ -20,6 +21,7 @@ from siita_jax.evaluation.figures import Panel, draw_panels
 from siita_jax.evaluation.ledger import Ledger
 from siita_jax.evaluation.trials import Task
 from siita_jax.learners.recipes import Recipe
+from siita_jax.model.contents import EVENT_METHODS
 from siita_jax.streams.mesh import is_writer
 
 
@@ -62,9 +64,15 @@ def _write(out: Path, flags: FlagValues, results: dict[str, Any], trials: list[d
 def evaluate(flags: FlagValues) -> None:
     if flags.scoring not in ("held_out", "prequential", "series"):
         raise InputError(f"--scoring must be held_out, prequential or series; got {flags.scoring}.")
-    is_wide = flags.value is None and Path(flags.data).is_file() and ".tns" not in Path(flags.data).suffixes
-    if flags.scoring == "series" or is_wide or flags.covariates or flags.horizon or flags.method == "auto":
+    is_file = flags.data not in NAMES and Path(flags.data).is_file()
+    lacks_value = is_file and flags.value is None and ".tns" not in Path(flags.data).suffixes
+    is_wide = lacks_value and len(flags.modes or ()) < 2
+    if flags.scoring == "series" or is_wide or flags.covariates or flags.horizon:
         return series.evaluate(flags)
+    if lacks_value or flags.kind or flags.weight or flags.method in ("auto", *EVENT_METHODS):
+        if not is_file:
+            raise InputError(f"--kind, --weight and --method={flags.method} need a file in --data; got {flags.data}.")
+        return kinds.evaluate(flags)
     if any(":" in mode for mode in flags.modes or ()):
         log.info("This scores single entries. For gaps and forecasts in series, pass --scoring=series.")
     devices, out = devices_for(flags), Path(flags.out)
@@ -96,6 +104,8 @@ def evaluate(flags: FlagValues) -> None:
         "splits": [{name: value for name, value in trial.items() if name != "steps"} for trial in trials],
         **arguments.provenance(flags),
     }
+    if is_file and flags.scoring == "held_out" and not flags["method"].present:
+        results |= kinds.scores(flags, devices, unless_real=True)
     if is_writer():
         _write(out, flags, results, trials)
         shutil.rmtree(ledger.folder, ignore_errors=True)
@@ -103,4 +113,6 @@ def evaluate(flags: FlagValues) -> None:
         print(f"{task.dataset.name} ({shape}), {flags.setting}, {flags.scoring} scoring, {flags.splits} split(s)")
         print(_table({flags.method: results, "running mean": results["running_mean"]}, flags.splits))
         print(f"Learning took {results['fit_seconds']:.2f} s a split, and compiling {compile_seconds:.1f} s.")
+        if "scores" in results:
+            print(f"The default, as `siita fit` learns it:\n{kinds.table(results)}")
         print(f"Results are in {out}")

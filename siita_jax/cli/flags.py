@@ -35,6 +35,8 @@ CHECKPOINT = Flag("checkpoint_seconds", REAL, 60.0, "how often to save a checkpo
 INTERVAL = Flag("interval", REAL, None, "a share such as 0.9: add columns `low` and `high` that should hold it")
 PLOT = Flag("plot", TEXT, None, "a .png file: draw some series with their readings, answers and bands")
 COVARIATES = Flag("covariates", LIST, [], "columns of numbers that vary by row, such as a price")
+KIND = Flag("kind", TEXT, None, "real, binary, count, positive or implicit; by default found from the values")
+WEIGHT = Flag("weight", TEXT, None, "a column of weights")
 COLUMNS = [
     Flag("modes", LIST, None, "the id columns, by name or position from 1; COLUMN:week or COLUMN:time marks a time"),
     Flag("value", TEXT, None, "the column of values"),
@@ -58,7 +60,7 @@ LEARNER_OPTIONS = [
     Flag("inner_steps", WHOLE, None, "siita's K"),
     Flag("start", TEXT, None, "siita's start: scaled, unit or uniform (the authors')"),
     Flag("forgetting", REAL, None, "the weight that a step's evidence keeps a step later"),
-    Flag("memory", WHOLE, None, "how many entries a temporal model keeps, in its file too; by default 2,097,152"),
+    Flag("memory", WHOLE, None, "how many entries a model keeps, in its file too; by default 2,097,152"),
 ]
 OPTION = Flag("option", REPEATED, [], "NAME=VALUE: any other option of the method; may be repeated")
 DEVICES = [
@@ -78,6 +80,7 @@ _TASK = [
     Flag("features", LIST, None, "the modes whose side information to use, or none; by default all"),
     SEED,
 ]
+_ONE_ID = [Flag("mode", TEXT, None, "the mode of the id"), Flag("id", TEXT, None, "the id")]
 _SWEPT = [
     Flag("step_sizes", LIST, None, "step sizes to try"),
     Flag("l2s", LIST, None, "penalties to try"),
@@ -97,7 +100,7 @@ VERBS = {
                 Flag("out", TEXT, "results/evaluate", "the folder for results.json, steps.csv and steps.png"),
             ],
             "Method": [Flag("method", TEXT, "bayesian", _ANY_METHOD), *LEARNER_OPTIONS, OPTION],
-            "With a file": [*COLUMNS, COVARIATES],
+            "With a file": [*COLUMNS, COVARIATES, KIND, WEIGHT, Flag("k", WHOLE, 10, "the length of a ranked list")],
             "Reading": READING,
             "Devices": DEVICES,
         },
@@ -122,15 +125,22 @@ VERBS = {
                 Flag("data", TEXT, None, "the table of events; without --modes and --value, a column per series"),
                 *COLUMNS,
                 COVARIATES,
+                KIND,
+                WEIGHT,
                 MODEL,
                 Flag("overwrite", SWITCH, False, "replace the model file if there is one"),
-                Flag("setting", TEXT, "streaming", "streaming (one pass) or batch"),
-                Flag("step_rows", WHOLE, None, "the most rows to a step"),
+                Flag(
+                    "setting",
+                    TEXT,
+                    "streaming",
+                    "streaming, or batch for passes until a validation error stops falling",
+                ),
+                Flag("step_rows", WHOLE, None, "learn in one pass, a period to a step, with at most this many rows"),
                 SEED,
                 CHECKPOINT,
             ],
             "Method": [
-                Flag("method", TEXT, "auto", "auto, bayesian, temporal, siita or nn_siita"),
+                Flag("method", TEXT, "auto", "auto, bayesian, temporal, logistic, implicit, siita or nn_siita"),
                 *LEARNER_OPTIONS,
                 OPTION,
             ],
@@ -175,6 +185,7 @@ VERBS = {
                 SEED,
             ],
             "For a long table": [*COLUMNS, COVARIATES],
+            "Values": [KIND],
             "Method": [*(f for f in LEARNER_OPTIONS if f.name in ("rank", "forgetting", "memory")), OPTION],
             "Reading": READING,
         },
@@ -222,6 +233,8 @@ VERBS = {
                 Flag("data", TEXT, None, "or a table of queries; a time left out means the latest"),
                 Flag("k", WHOLE, 10, "how many per query"),
                 Flag("exclude", TEXT, None, "a table of pairs never to recommend"),
+                Flag("without", LIST, [], "ids to recommend to nobody"),
+                Flag("detailed", SWITCH, False, "keep the given ids as they were written, and add a column `unseen`"),
                 SIDE,
                 CLIP,
                 TABLE_OUT,
@@ -229,6 +242,14 @@ VERBS = {
             "Reading": READING,
         },
         ("model", "along"),
+    ),
+    "similar": Verb(
+        "List the ids that behave most like a given one.",
+        {"Flags": [MODEL, *_ONE_ID, Flag("k", WHOLE, 10, "how many to list"), TABLE_OUT]},
+        ("model", "mode", "id"),
+    ),
+    "forget": Verb(
+        "Remove an id and its remembered entries from a model.", {"Flags": [MODEL, *_ONE_ID]}, ("model", "mode", "id")
     ),
     "clusters": Verb(
         "List each component's top rows.",

@@ -24,7 +24,7 @@ _USUAL_RUN = 12  # Where the table has no period.
 
 def _fitting(flags: FlagValues) -> dict[str, Any]:
     sides = {"side": arguments.pairs(flags, "side"), "side_columns": arguments.lists(flags, "side_columns")}
-    return {**sides, "seed": flags.seed, **arguments.options(flags)}
+    return {**sides, "seed": flags.seed, "kind": flags.kind, **arguments.options(flags)}
 
 
 def fill(flags: FlagValues) -> None:

@@ -46,6 +46,8 @@ def fit(flags: FlagValues) -> None:
             flags.value,
             side_columns=arguments.lists(flags, "side_columns"),
             covariates=flags.covariates,
+            kind=flags.kind,
+            weight=flags.weight,
             method=flags.method,
             setting=flags.setting,
             step_rows=flags.step_rows,
@@ -94,11 +96,26 @@ def recommend(flags: FlagValues) -> None:
         flags.data or given,
         flags.k,
         exclude=flags.exclude,
+        without=flags.without,
+        detailed=flags.detailed,
         side=side,
         clip=flags.clip,
         reading=arguments.reading(flags),
     )
     write_table([best], flags.out)
+
+
+def similar(flags: FlagValues) -> None:
+    use_compilation_cache()
+    arguments.refuse_to_replace(flags.out, flags.model)
+    write_table([Model.load(flags.model).similar(flags.mode, flags.id, flags.k)], flags.out)
+
+
+def forget(flags: FlagValues) -> None:
+    use_compilation_cache()
+    with locked(Path(flags.model)):
+        Model.load(flags.model).forget(flags.mode, flags.id).save(flags.model)
+        Path(f"{flags.model}.checkpoint").unlink(missing_ok=True)  # It would still hold the id.
 
 
 def clusters(flags: FlagValues) -> None:

@@ -9,6 +9,7 @@ from siita_jax.data.ids import as_text
 from siita_jax.data.numbers import NumberReader, is_numeric
 from siita_jax.data.reading import log
 from siita_jax.data.tables import Column
+from siita_jax.data.values import sane_range
 from siita_jax.errors import InputError
 
 KINDS = ("id", "name", "number", "category", "code", "list")
@@ -16,6 +17,7 @@ _BLANKS = ["na", "n/a", "#n/a", "nan", "null", "none", "-", "?"]  # In a column 
 _FAILED_NUMBER = r"^(#[A-Z/0]+[!?]|(?i)[+-]?inf(inity)?)$"  # Such as a spreadsheet's #DIV/0!
 _MAX_CODES = 32
 _CLIP = 5.0  # Standard deviations; one wild attribute should not throw a row's predictions.
+_WILD, _MOST_WARNINGS = 100, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +67,8 @@ def new_encoder(column: Column, kind: str, reader: NumberReader) -> Encoder:
     except InputError as error:
         raise InputError(f"{error} To skip the column or give it another kind, use --side_columns.") from None
     numbers = np.zeros(1) if np.isnan(numbers).all() else numbers[~np.isnan(numbers)]
+    centre, reach = sane_range(numbers)
+    numbers = numbers[np.abs(numbers - centre) <= reach]
     return Encoder(column.name, kind, float(numbers.mean()), float(numbers.std()) or 1.0, float(numbers.min()))
 
 
@@ -77,7 +81,11 @@ def encode(
     labels = as_text(column)
     if encoder.kind in ("number", "code"):
         numbers = reader.read(_number_cells(column))
-        scores = np.nan_to_num((numbers - encoder.mean) / encoder.std).clip(-_CLIP, _CLIP)
+        scores = np.nan_to_num((numbers - encoder.mean) / encoder.std)
+        for row in np.flatnonzero(np.abs(scores) > _WILD)[:_MOST_WARNINGS]:
+            where = f'{column.place} {column.lines[row]}: {numbers[row]:g} in column "{column.name}"'
+            log.warning("%s is far from all the others, and is taken as blank.", where)
+        scores = scores.clip(-_CLIP, _CLIP) * (np.abs(scores) <= _WILD)
         if non_negative:
             scores = np.maximum(scores - max((encoder.lowest - encoder.mean) / encoder.std, -_CLIP), 0)
         parts.append(rows.with_columns(feature=pl.lit(str(number)), value=pl.Series(scores)))

@@ -20,6 +20,7 @@ from siita_jax.data.ids import extended
 from siita_jax.data.numbers import NumberReader
 from siita_jax.data.reading import Reading, log
 from siita_jax.data.schema import ModeReader, Schema
+from siita_jax.data.values import KINDS, Extreme, extremes, kinds_that_fit
 from siita_jax.errors import InputError
 
 BATCH_ROWS = 2**20
@@ -45,16 +46,19 @@ class Events:
     """
 
     def __init__(self, source: Any, schema: Schema, reading: Reading, scratch: Path) -> None:
-        self._scratch, self._pieces = scratch, 0
+        self._scratch, self._pieces, self.known_shape = scratch, 0, schema.shape
         self._record = np.dtype(
             [
                 ("indices", np.int32, (len(schema.modes),)),
                 ("value", np.float64),
                 ("covariates", np.float64, (len(schema.covariates),)),
+                ("weight", np.float64, (int(schema.weight is not None),)),
             ]
         )
         self.count = self.blanks = 0
         self.lowest, self.highest = np.inf, -np.inf
+        self.kinds: set[str] = set(KINDS)
+        self.extremes: list[Extreme] = []
         self.schema, arrivals = self._read(source, schema, reading)
         self.digest = self._renumber(schema.shape, arrivals)
         self.repeats = self._count_repeats()
@@ -69,21 +73,29 @@ class Events:
 
     def _read(self, source: Any, schema: Schema, reading: Reading) -> tuple[Schema, list[np.ndarray]]:
         """Also returns, per mode and row, the (period, row of the file) at which it first appears."""
-        table, (*places, value_place) = schema.open_events(source, reading)
+        table, places = schema.open_events(source, reading)
+        value_place = places.pop() if schema.value else None
+        weight_place = places.pop() if schema.weight else None
         self.name = table.name
         readers = [ModeReader(mode, reading) for mode in schema.modes]
-        numbers = NumberReader(reading.decimal, table.semicolons)
+        numbers, weights = (NumberReader(reading.decimal, table.semicolons) for _ in range(2))
         covariates = {place: NumberReader(reading.decimal, table.semicolons) for place in places[len(readers) :]}
         ids = [mode.ids for mode in schema.modes]
         arrivals = [np.zeros(0, complex) for _ in ids]  # Complex numbers order by the real part, then the other.
         for piece in progress(table.pieces(), "reading", unit=" pieces"):
-            values = numbers.read(piece[value_place])
+            values = np.ones(len(piece[0].data)) if value_place is None else numbers.read(piece[value_place])
             filled = ~np.isnan(values)
             self.blanks += int((~filled).sum())
             if not filled.any():
                 continue
             records = np.zeros(filled.sum(), self._record)
             records["value"] = values[filled]
+            if value_place is not None:
+                column = piece[value_place].filter(filled)
+                self.kinds &= kinds_that_fit(values[filled], column, schema.kind)
+                self.extremes = extremes(self.extremes, values[filled], column)
+            if weight_place is not None:
+                records["weight"][:, 0] = weights.read_weights(piece[weight_place].filter(filled))
             for n, (place, reader) in enumerate(covariates.items()):
                 records["covariates"][:, n] = reader.read_filled(piece[place].filter(filled))
             read = [reader.read_typed(piece[place].filter(filled)) for reader, place in zip(readers, places)]
@@ -99,7 +111,9 @@ class Events:
             self.lowest = min(self.lowest, float(records["value"].min()))
             self.highest = max(self.highest, float(records["value"].max()))
         if not self.count:
-            raise InputError(f'{table.name} has no row with a value in column "{schema.value}".')
+            raise InputError(
+                f"{table.name} has no row" + f' with a value in column "{schema.value}"' * bool(schema.value) + "."
+            )
         limits.check_shape([len(mode) for mode in ids] + [1] * (len(ids) == 1))
         if not schema.columns and not schema.wide:
             schema = dataclasses.replace(schema, columns=tuple(table.columns), has_header=table.has_header)
@@ -196,6 +210,11 @@ class Events:
                 records = records[chances < share]  # The first series hashes to 0, so there is always one.
             parts.append(records)
         return np.concatenate(parts)
+
+    def some_rows(self) -> np.ndarray:
+        """At most about `BATCH_ROWS` rows, from all over the table."""
+        stride = -(-self.count // BATCH_ROWS)
+        return np.concatenate([np.load(self._path(piece), mmap_mode="r")[::stride] for piece in range(self._pieces)])
 
     def everything(self) -> np.ndarray:
         limits.check_memory(self.count * self._record.itemsize)

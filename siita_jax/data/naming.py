@@ -1,5 +1,6 @@
 """From the columns that a user names, or leaves to be found, to a schema."""
 
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,11 @@ from siita_jax import limits
 from siita_jax.data import units, wide
 from siita_jax.data.frames import is_array
 from siita_jax.data.ids import NO_IDS
+from siita_jax.data.numbers import is_numeric, without_missing
 from siita_jax.data.reading import Reading, log
 from siita_jax.data.schema import Mode, ModeReader, Schema
 from siita_jax.data.tables import PIECE_ROWS, open_table
+from siita_jax.data.values import KINDS
 from siita_jax.errors import InputError
 
 Names = str | Sequence[str] | None
@@ -63,11 +66,37 @@ def _spacing(source: Any, schema: Schema, time: int, reading: Reading) -> str:
     return unit
 
 
-def new_schema(source: Any, modes: Names, value: str | int | None, reading: Reading, covariates: Names = ()) -> Schema:
+def _refuse_unused_numbers(source: Any, schema: Schema, reading: Reading) -> None:
+    """A forgotten --value must not turn ratings into clicks."""
+    table, places = schema.open_events(source, reading)
+    for place, column in enumerate(next(table.pieces(), [])):
+        if place in places or not column.name.strip() or column.name.startswith("Unnamed:"):
+            continue
+        cells = without_missing(column.text()).drop_nulls()
+        if column.data.dtype == pl.Boolean or (len(cells) and is_numeric(cells).all()):
+            raise InputError(
+                f'{table.name} has numbers in column "{column.name}". To learn them, pass --value={column.name}; '
+                "to learn only which rows occur, pass --kind=implicit."
+            )
+
+
+def new_schema(
+    source: Any,
+    modes: Names,
+    value: str | int | None,
+    reading: Reading,
+    covariates: Names = (),
+    *,
+    kind: str | None = None,
+    weight: str | int | None = None,
+    may_lack_value: bool = False,
+) -> Schema:
     """Modes are `column`, or `column:unit` for a time.
 
     With no value, and no mode but the time, the table is wide. A FROSTT file needs nothing named.
     """
+    if kind not in (None, *KINDS):
+        raise InputError(f'There is no kind "{kind}"; choose from {", ".join(KINDS)}.')
     if modes is None and isinstance(source, str | Path) and ".tns" in Path(source).suffixes:
         width = len(open_table(source, reading, (), lambda *_: False).columns)
         modes, value = [str(n) for n in range(1, width)], width
@@ -75,12 +104,23 @@ def new_schema(source: Any, modes: Names, value: str | int | None, reading: Read
     if modes is None and value is None:
         named = [Mode(wide.time_column(wide.open_wide(source, reading)), units.FOUND)]
     only_time = len(named) == 1 and named[0].unit is not None
-    if not named or (value is None and not only_time):
+    is_presence = may_lack_value and value is None and len(named) > 1 and kind in (None, "implicit")
+    if not named or (value is None and not only_time and not is_presence):
         raise InputError(wide.NAME_THE_COLUMNS)
-    if value is None:
-        schema = Schema((Mode(wide.SERIES), *named), wide.VALUE, covariates=tuple(_listed(covariates)), wide=True)
+    shared: dict[str, Any] = {
+        "covariates": tuple(_listed(covariates)),
+        "weight": None if weight is None else str(weight),
+        "kind": kind,
+    }
+    if is_presence:
+        schema = Schema(tuple(named), "", **shared)
+        schema = dataclasses.replace(schema, kind="implicit")
+        if kind is None:
+            _refuse_unused_numbers(source, schema, reading)
+    elif value is None:
+        schema = Schema((Mode(wide.SERIES), *named), wide.VALUE, wide=True, **shared)
     else:
-        schema = Schema(tuple(named), str(value), covariates=tuple(_listed(covariates)))
+        schema = Schema(tuple(named), str(value), **shared)
     if not only_time:
         limits.check_shape(np.ones(len(named), int).tolist())
     if sum(mode.unit is not None for mode in named) > 1:

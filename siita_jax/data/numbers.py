@@ -66,6 +66,12 @@ class NumberReader:
             column.fail(np.isnan(numbers), "is blank; every row needs its covariates.")
         return numbers
 
+    def read_weights(self, column: Column) -> np.ndarray:
+        numbers = self.read(column)
+        if not (numbers >= 0).all():
+            column.fail(~(numbers >= 0), "is not a weight; every row needs a number from 0.")
+        return numbers
+
     @property
     def decimal(self) -> str:
         return self._decimal or ("," if self._semicolons else ".")

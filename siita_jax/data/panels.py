@@ -49,7 +49,8 @@ class Cells:
         for mode in filter(lambda mode: mode.unit, self.schema.modes):
             moments = units.starts(self.periods, str(mode.unit), bool(mode.calendar))
             columns[mode.name] = (1000 * moments).astype("M8[ms]") if mode.calendar else moments
-        columns |= dict(zip(self.schema.covariates, self.covariates.T)) | {self.schema.value: self.values}
+        columns |= dict(zip(self.schema.covariates, self.covariates.T))
+        columns |= {self.schema.value: self.values} if self.schema.value else {}
         return {"data": pl.DataFrame(columns), "reading": {"time_numbers": "periods"}}
 
 
@@ -60,7 +61,7 @@ def joined(pieces: Sequence[Cells]) -> Cells:
 
 
 def read_pieces(source: Any, schema: Schema, reading: Reading) -> Iterator[Cells]:
-    table, places = schema.open_events(source, reading)
+    table, places = dataclasses.replace(schema, weight=None).open_events(source, reading)
     readers = [ModeReader(mode, reading) for mode in schema.modes]
     numbers = [NumberReader(reading.decimal, table.semicolons) for _ in places[len(readers) :]]
     piece = None

@@ -78,6 +78,7 @@ class Schema:
     """`columns` names all columns of the first file, so that later files may come with or without a header.
 
     If `wide`, the modes are the series and the time, and a table of events may have a column per series.
+    `value` is empty if a row's presence is all that it says. `kind` is the one that the user gave, if any.
     """
 
     modes: tuple[Mode, ...]
@@ -86,6 +87,8 @@ class Schema:
     has_header: bool = True
     covariates: tuple[str, ...] = ()
     wide: bool = False
+    weight: str | None = None
+    kind: str | None = None
 
     @property
     def time(self) -> int | None:
@@ -107,8 +110,8 @@ class Schema:
         return dataclasses.replace(self, modes=tuple(modes))
 
     def open_events(self, source: Any, reading: Reading) -> tuple[Table, list[int]]:
-        """A table, and where its modes, covariates and value are."""
-        names = [*(mode.name for mode in self.modes), *self.covariates, self.value]
+        """A table, and where its modes, covariates, weight and value are."""
+        names = [*(mode.name for mode in self.modes), *self.covariates, *filter(None, (self.weight, self.value))]
         if self.wide and not all(map((table := wide.open_wide(source, reading)).has, names)):
             return wide.melted(table, list(map(table.find, names[1:-1])), reading), list(range(len(names)))
         return self.open(source, reading, names)

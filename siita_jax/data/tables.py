@@ -74,6 +74,12 @@ class Table:
         )
 
 
+def listed(name: str, items: Any) -> Column:
+    """Ids given in a call, as a column."""
+    data = pl.Series(name, list(items), strict=False)
+    return Column(name, data, "the ids given, number", 1 + np.arange(len(data)))
+
+
 def simplified(name: str) -> str:
     return re.sub(r"[\s_\-\u200b]+", "", unicodedata.normalize("NFKC", name).casefold()).lstrip("#")
 

@@ -15,6 +15,7 @@ from siita_jax.learners.baselines.aircp import aircp
 from siita_jax.learners.baselines.mast import mast
 from siita_jax.learners.baselines.slices import olstec, tecpsgd
 from siita_jax.learners.bayesian.learner import bayesian_siita
+from siita_jax.learners.events.learner import implicit, logistic
 from siita_jax.learners.mean import running_mean
 from siita_jax.learners.siita import Start, nn_siita, siita
 from siita_jax.learners.siita_scaling import RELATIVE_STEP
@@ -47,6 +48,8 @@ def _with_plain_options(constructor: Callable[..., Learner]) -> Callable[..., Le
 METHODS: dict[str, Callable[..., Learner]] = {
     "bayesian": bayesian_siita,
     "temporal": temporal_siita,
+    "logistic": logistic,
+    "implicit": implicit,
     "siita": _with_plain_options(siita),
     "nn_siita": _with_plain_options(nn_siita),
     "mast": mast,

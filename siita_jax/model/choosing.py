@@ -1,16 +1,19 @@
-"""What the default works out from a table: whether it is made of series, and whether to take square roots.
+"""What the default works out from a table: whether it is made of series, and whether to take roots or logs.
 
 Keys are rows of ids and then a step, in dictionary order.
 """
 
 import numpy as np
 
+from siita_jax.model.kinds import skew
 from siita_jax.streams.readings import starts_series
 
 _ENOUGH_TIMES = 8
 _DENSE = 0.7  # A table this full is made of series even if it is short,
 _FEWEST_TIMES = 3  # down to this many times.
 _GROWING_SPREAD = 0.25  # Halfway between a constant spread and one that the square root makes constant.
+_PROPORTIONAL_SPREAD = 0.75  # And between that and one that the log does.
+_LONG_TAIL = 1.5
 _FEWEST_PAIRS = 50
 
 
@@ -28,10 +31,10 @@ def is_made_of_series(keys: np.ndarray) -> tuple[bool, str]:
     return found, f"a typical row's ids occur at {'' if found else 'only '}{usual:,} of {all_times:,} times"
 
 
-def spread_grows_with_level(keys: np.ndarray, values: np.ndarray) -> bool:
-    """Whether non-negative values jump further, from one reading to the next, where their series is high."""
-    if values.min() < 0 or np.isin(values, (0, values.max())).all():
-        return False
+def transform_for(keys: np.ndarray, values: np.ndarray) -> str:
+    """For non-negative values, by how much further they jump between readings where their series is high."""
+    if np.isin(values, (0, values.max())).all():
+        return "none"
     series = series_numbers(keys)
     means = np.bincount(series, values) / np.bincount(series)
     relative = np.minimum(values / np.maximum(means, 1e-300)[series], 10)
@@ -39,6 +42,9 @@ def spread_grows_with_level(keys: np.ndarray, values: np.ndarray) -> bool:
     levels, jumps = ((relative[1:] + relative[:-1]) / 2)[pairs], np.abs(np.diff(relative))[pairs]
     high, low = levels > 1, (levels > 0) & (levels < 1)
     if min(high.sum(), low.sum()) < _FEWEST_PAIRS:
-        return False
+        return "none"
     rise = levels[high].mean() / levels[low].mean()
-    return bool(rise > 1.2 and jumps[high].mean() > jumps[low].mean() * rise**_GROWING_SPREAD)
+    if rise <= 1.2 or jumps[high].mean() <= jumps[low].mean() * rise**_GROWING_SPREAD:
+        return "none"
+    is_proportional = jumps[high].mean() > jumps[low].mean() * rise**_PROPORTIONAL_SPREAD
+    return "log" if is_proportional and skew(relative) > _LONG_TAIL else "root"

@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from siita_jax.algebra.compilation import bucket
+from siita_jax.algebra.compilation import bucket, finely
+from siita_jax.algebra.entries import Entries
 from siita_jax.algebra.side import Side
 from siita_jax.data.schema import Schema
 from siita_jax.errors import InputError
@@ -19,9 +20,11 @@ from siita_jax.learners.recipes import METHODS, Recipe
 from siita_jax.learners.temporal.cycles import cycles_of
 from siita_jax.learners.temporal.state import Room, Settings, room_of
 from siita_jax.model.coding import Coding
+from siita_jax.model.kinds import Kind
 from siita_jax.streams import readings
 
-TABLE_METHODS = ("bayesian", "temporal", "siita", "nn_siita")
+TABLE_METHODS = ("bayesian", "temporal", "logistic", "implicit", "siita", "nn_siita")
+EVENT_METHODS = ("logistic", "implicit")
 
 
 def full_recipe(method: str, options: dict[str, Any]) -> Recipe:
@@ -39,14 +42,28 @@ def full_recipe(method: str, options: dict[str, Any]) -> Recipe:
 
 @functools.lru_cache(maxsize=16)
 def _learner(recipe: Recipe, time_mode: int | None) -> Learner:
-    return recipe.build({"time_mode": time_mode} if recipe.method == "bayesian" else {})
+    return recipe.build({"time_mode": time_mode} if recipe.method in ("bayesian", *EVENT_METHODS) else {})
+
+
+@dataclasses.dataclass(frozen=True)
+class Memory:
+    """Every entry that a model of a table has learned, with its value as given; or None, once they pass `limit`.
+
+    The last `pending` have been learned in one pass since the latest refit.
+    """
+
+    limit: int
+    rank_grows: bool
+    pending: int = 0
+    entries: Entries | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Contents:
-    """The learner sees each value less `offset`. `history` has a record per table learned.
+    """The learner sees each value less `offset`, as `kind` encodes it. `history` has a record per table learned.
 
-    A temporal model has a `coding`. Its state has the id modes and then the time, which needs no rows.
+    A temporal model has a `coding`. Its state has the id modes and then the time, which needs no rows, and holds
+    its own memory. A model with neither that nor a `memory` learns in one pass, a period to a step.
     """
 
     recipe: Recipe
@@ -56,6 +73,9 @@ class Contents:
     step_rows: int | None = None
     history: tuple[dict[str, Any], ...] = ()
     coding: Coding | None = None
+    kind: Kind = dataclasses.field(default_factory=Kind)
+    memory: Memory | None = None
+    seed: int = 0
 
     @property
     def options(self) -> dict[str, Any]:
@@ -66,7 +86,8 @@ class Contents:
         """Those of a temporal model."""
         assert self.coding is not None
         rank, cycles = int(np.max(self.options["rank"])), cycles_of(self.coding.periods)
-        return Settings(rank, cycles, self.coding.own_cycles, len(self.coding.centres), len(self.shape) - 1)
+        covariates, robust = len(self.coding.centres), self.kind.name != "binary"
+        return Settings(rank, cycles, self.coding.own_cycles, covariates, len(self.shape) - 1, robust)
 
     def _as_in_state(self, per_mode: Any, filler: Any) -> list[Any]:
         if self.coding is None:
@@ -114,6 +135,22 @@ class Contents:
             state = readings.empty(self.settings, room or Room(1, 1, 1), key_data(jax.random.key(seed)), layout)
         shape = jax.numpy.asarray(self.shape, "int32")
         return state._replace(layout=dataclasses.replace(state.layout, shape=shape))
+
+    def restarted(self) -> "Contents":
+        """With a state that has learned nothing. The learners of events work on every row, spare ones too."""
+        tight = self.recipe.method in EVENT_METHODS
+        capacity = tuple(finely(rows) if tight else bucket(rows, 1024) for rows in self.shape)
+        return dataclasses.replace(self, state=self.fresh_state(self.seed, capacity))
+
+    def with_rank(self, rank: int) -> "Contents":
+        return dataclasses.replace(self, recipe=Recipe.of(self.recipe.method, self.options | {"rank": rank}))
+
+    def numbers(self, values: np.ndarray) -> np.ndarray:
+        return self.kind.encoded(values - self.offset)
+
+    def entries(self, records: np.ndarray) -> Entries:
+        """A table's records, with their values as given and their weights around 1."""
+        return Entries(records["indices"], records["value"], records["weight"].prod(1) / self.kind.weight_unit)
 
     def grown(self, schema: Schema) -> "Contents":
         """The same model, with rows for the ids and features of a larger schema."""

@@ -4,8 +4,9 @@ import numpy as np
 import polars as pl
 
 from siita_jax.learners.base import Decomposition
+from siita_jax.learners.events.learner import factors
 from siita_jax.learners.temporal import decomposition
-from siita_jax.model.contents import Contents
+from siita_jax.model.contents import EVENT_METHODS, Contents
 
 _MOST_TIMES = 2**11
 
@@ -16,10 +17,10 @@ def _shared_part(contents: Contents) -> Decomposition:
     assert time is not None
     steps = coding.steps(schema.modes[time].ids.cast(pl.Int64).to_numpy())
     ids, loadings, x = decomposition.shared_part(contents.settings, contents.state, steps, contents.device_side)
-    # The components multiply square roots, if those were taken; least squares carries them over to the values.
+    # The components multiply roots or logs, if those were taken; least squares carries them over to the values.
     some = x[np.random.default_rng(0).permutation(len(x))[:_MOST_TIMES]]
     parts, inverse = np.array_split(loadings, len(loadings) * len(some) // 2**22 + 1), np.linalg.pinv(some, 1e-5)
-    loadings = np.concatenate([coding.decoded(part @ some.T) @ inverse.T for part in parts])
+    loadings = np.concatenate([contents.kind.decoded(part @ some.T) @ inverse.T for part in parts])
     loadings[:, 0] += contents.offset
     if len(schema.modes) == 1:
         return loadings[0], [x]
@@ -30,14 +31,21 @@ def tucker(contents: Contents) -> Decomposition:
     if contents.coding is not None:
         return _shared_part(contents)
     assert contents.learner.decompose is not None
-    core, factors = contents.learner.decompose(contents.state, contents.side)
+    core, columns = contents.learner.decompose(contents.state, contents.side)
     core = core.astype(np.float64)
     core.flat[0] += contents.offset
-    return core, [factor.astype(np.float64) for factor in factors]
+    return core, [factor.astype(np.float64) for factor in columns]
+
+
+def event_factors(contents: Contents) -> list[np.ndarray]:
+    """Without the core, which is diagonal and may be too large to write out."""
+    return [np.asarray(f)[:rows] for f, rows in zip(factors(contents.state, contents.device_side), contents.shape)]
 
 
 def components(contents: Contents, mode: int) -> np.ndarray:
     """A mode's factor without its constant and its offset."""
+    if contents.recipe.method in EVENT_METHODS:
+        return event_factors(contents)[mode][:, -int(np.max(contents.options["rank"])) :]
     if contents.coding is None:
         assert contents.learner.decompose is not None
         factor = contents.learner.decompose(contents.state, contents.side)[1][mode]

@@ -6,12 +6,13 @@ from siita_jax.model import periodicity
 from siita_jax.model.contents import Contents
 
 
-def _of_series(contents: Contents) -> list[str]:
+def _of_memory(contents: Contents) -> list[str]:
     coding, state, schema = contents.coding, contents.state, contents.schema
     if coding is None or schema.time is None:
-        return []
+        held = contents.memory and contents.memory.entries
+        return [f"remembers: {len(held.values) if held else 0:,} entries"] if contents.memory else []
     return [
-        f"series: {int(state.series.count):,}" + ", learned as square roots" * coding.root,
+        f"series: {int(state.series.count):,}",
         f"periods: {periodicity.described(coding.periods, str(schema.modes[schema.time].unit))}",
         f"covariates: {', '.join(schema.covariates) or 'none'}",
         f"remembers: {int(state.memory.count):,} entries",
@@ -24,9 +25,10 @@ def describe(contents: Contents) -> str:
     entries, steps = sum(table["count"] for table in contents.history), int(contents.state.layout.steps)
     lines = [
         f"method: {contents.recipe.method} ({options})",
-        'value: "{}", from {:g} to {:g}'.format(schema.value, *contents.value_range),
+        'value: "{}", from {:g} to {:g}'.format(schema.value, *contents.value_range) if schema.value else "value: none",
         f"learned: {entries:,} entries in {steps:,} step{'s' * (steps != 1)}",
-        *_of_series(contents),
+        f"kind: {contents.kind}" + f', weighted by "{schema.weight}"' * bool(schema.weight),
+        *_of_memory(contents),
     ]
     for mode in schema.modes:
         lines.append(f'mode "{mode.name}": {len(mode.ids):,} ids')

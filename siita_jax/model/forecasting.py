@@ -98,7 +98,7 @@ def _draw(contents: Contents, ids: list[pl.Series], answers: dict[str, np.ndarra
     time = contents.schema.time or 0
     future = tracks.frame(contents.schema, ids, np.full(len(ids[0]), np.nan), answers)
     if contents.coding is not None:
-        keys, numbers, _ = readings.remembered(contents.state)
+        keys, numbers, *_ = readings.remembered(contents.state)
         shown = np.unique(keys[:, -1])[-max(_HISTORY * ids[time].n_unique(), 100) :]
         recent = keys[:, -1] >= shown.min(initial=2**30)
         past = tracks.frame(
@@ -127,7 +127,7 @@ def forecast(
     covariates = cells.select("^covariate .*$").to_numpy() if schema.covariates else None
     belief = prediction.believed(grown, np.stack(rows, 1), covariates)
     answers = prediction.answers(grown, belief, interval)
-    if contents.value_range[0] >= 0:
+    if contents.value_range[0] >= 0 and schema.kind != "real":
         answers = {name: np.maximum(column, 0) for name, column in answers.items()}
     if plot is not None:
         _draw(contents, ids, prediction.answers(grown, belief, interval or tracks.INTERVAL), plot)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import itertools
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,21 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from siita_jax import limits
-from siita_jax.algebra.compilation import bucket
 from siita_jax.algebra.entries import Entries
 from siita_jax.data import events as event_tables
 from siita_jax.data.events import Events, progress
 from siita_jax.data.reading import log
 from siita_jax.errors import DivergenceError, InputError
-from siita_jax.model import series, storage
+from siita_jax.model import gaussian_fits, kinds, remembering, series, storage
 from siita_jax.model.contents import Contents
+from siita_jax.model.stepping import stepped, stream_of
 from siita_jax.streams import readings
-from siita_jax.streams.drivers import run_batch, run_stream
+from siita_jax.streams.drivers import run_batch
 from siita_jax.streams.mesh import is_writer
-from siita_jax.streams.stream import Stream
 
-_SMALLEST_PROGRAM = 2**14  # Daily tables up to this many rows all share one compiled program.
-_FAR_FROM_ZERO = 100
 _UNTIMED_STEPS = 32
 _SMALLEST_UNTIMED_STEP = 100
 
@@ -37,30 +35,34 @@ class Running(NamedTuple):
     checkpoint_seconds: float = 60.0
 
 
-def started(contents: Contents, events: Events, seed: int) -> Contents:
-    """A model that has learned nothing yet.
-
-    float32 keeps seven digits, so values far from zero for their range are shifted first. That changes nothing
-    else for the Gaussian learners; for SIITA it would change the model.
-    """
-    middle = (events.lowest + events.highest) / 2
-    far = abs(middle) > _FAR_FROM_ZERO * (events.highest - events.lowest)
-    if far and contents.recipe.method in ("bayesian", "temporal"):
-        contents = dataclasses.replace(contents, offset=middle)
-    if contents.recipe.method == "temporal":
-        contents = dataclasses.replace(contents, coding=series.first_coding(contents, events))
-    capacity = tuple(bucket(rows, 1024) for rows in contents.shape)
-    return dataclasses.replace(contents, state=contents.fresh_state(seed, capacity))
+def _entries(contents: Contents, records: np.ndarray) -> Entries:
+    entries = contents.entries(records)
+    if contents.recipe.method == "bayesian":
+        return gaussian_fits.tamed(contents, entries)
+    return Entries(entries.indices, entries.values, entries.weights if contents.schema.weight else None)
 
 
-def _entries(records: np.ndarray, offset: float) -> Entries:
-    return Entries(records["indices"], records["value"] - offset)
+def _widened(contents: Contents, events: Events, known: tuple[int, ...], devices: Any) -> Contents:
+    old = contents.kind.name
+    name = kinds.widened(old, events.kinds, events.lowest == events.highest == 1)
+    if contents.schema.kind or name == old or not contents.history:
+        return contents
+    log.warning("%s has values that do not fit the kind %s, so the kind is now %s.", events.name, old, name)
+    return remembering.as_kind(contents, name, known, devices)
 
 
-def _stream(steps: list[np.ndarray], offset: float) -> Stream:
-    stream = Stream.from_steps([_entries(step, offset) for step in steps])
-    padded = stream.padded(bucket(len(stream.entries.values), _SMALLEST_PROGRAM), bucket(stream.steps))
-    return dataclasses.replace(padded, longest=max(stream.longest, _SMALLEST_PROGRAM), chunk=max(stream.chunk, 256))
+def _report_wild(contents: Contents, events: Events) -> None:
+    judge = series.left_out if contents.coding else gaussian_fits.is_wild
+    if contents.recipe.method in ("bayesian", "temporal"):
+        for value, place in itertools.compress(
+            events.extremes, judge(contents, np.array([e.value for e in events.extremes]))
+        ):
+            log.warning(
+                '%s: %.10g in column "%s" is far from all the others, and is left out.',
+                place,
+                value,
+                contents.schema.value,
+            )
 
 
 def _step_rows(contents: Contents, events: Events) -> int | None:
@@ -77,7 +79,18 @@ def _record(events: Events) -> dict[str, Any]:
 
 def _job(contents: Contents, events: Events) -> str:
     """A checkpoint serves only a run that starts from the same model and learns the same rows."""
-    digest = hashlib.sha256(repr((contents.recipe, contents.step_rows, contents.history, events.digest)).encode())
+    digest = hashlib.sha256(
+        repr(
+            (
+                contents.recipe,
+                contents.kind,
+                contents.memory and contents.memory.limit,
+                contents.step_rows,
+                contents.history,
+                events.digest,
+            )
+        ).encode()
+    )
     for array in (
         contents.state.seed,
         *(p for a in contents.side if a is not None for p in (a.data, a.indices, a.indptr)),
@@ -102,19 +115,22 @@ def _resumed(contents: Contents, checkpoint: Path | None, job: str) -> tuple[Con
 def _learn_steps(contents: Contents, steps: list[np.ndarray], running: Running, before: int) -> Contents:
     if contents.coding is not None:
         return series.learn_block(contents, steps[0], running.devices)
-    stream = _stream(steps, contents.offset)
     try:
-        state, _ = run_stream(contents.learner, contents.state, stream, contents.side, devices=running.devices)
+        if contents.memory is not None:
+            return remembering.learn_block(contents, contents.entries(steps[0]), running.devices)
+        return stepped(contents, stream_of([_entries(contents, step) for step in steps]), running.devices)
     except DivergenceError as error:
         raise DivergenceError(before + error.step, error.state, contents.learner.advice) from None
-    return dataclasses.replace(contents, state=state)
 
 
 def learn_stream(contents: Contents, events: Events, running: Running) -> Contents:
     job, saved_at, steps = _job(contents, events), time.monotonic(), 0
     contents, done = _resumed(contents, running.checkpoint, job)
-    if contents.coding is None:
-        batches = events.batches(_step_rows(contents, events))
+    contents = _widened(contents, events, events.known_shape, running.devices)
+    if contents.memory is not None:
+        batches = ([block] for block in events.blocks(max(contents.memory.limit, event_tables.BATCH_ROWS)))
+    elif contents.coding is None:
+        batches = ([*batch] for batch in events.batches(_step_rows(contents, events)))
     else:
         batches = ([block] for block in events.blocks(series.block_rows(contents)))
     with progress(None, "learning", total=events.count, unit=" rows", unit_scale=True) as bar:
@@ -129,6 +145,7 @@ def learn_stream(contents: Contents, events: Events, running: Running) -> Conten
             if events.count > event_tables.BATCH_ROWS:
                 limits.release_freed_memory()
             bar.update(sum(map(len, batch)))
+    _report_wild(contents, events)
     state = contents.state
     if contents.coding is not None:
         state = readings.within(contents.settings, state, contents.options["memory"])
@@ -136,6 +153,6 @@ def learn_stream(contents: Contents, events: Events, running: Running) -> Conten
 
 
 def learn_batch(contents: Contents, events: Events, running: Running, seed: int) -> Contents:
-    entries = _entries(events.everything(), contents.offset)
+    entries = _entries(contents, events.everything())
     state, _ = run_batch(contents.learner, contents.state, entries, contents.side, seed=seed, devices=running.devices)
     return dataclasses.replace(contents, state=state, history=(*contents.history, _record(events)))

@@ -1,5 +1,6 @@
 """`Model`: the Python interface to a user's own tables."""
 
+import dataclasses
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -12,39 +13,27 @@ from siita_jax.data.events import Events
 from siita_jax.data.frames import cells_of, is_array, is_pandas, write_table
 from siita_jax.data.ids import extended
 from siita_jax.data.naming import new_schema
-from siita_jax.data.reading import Reading, log
+from siita_jax.data.reading import Reading
 from siita_jax.data.schema import Schema
 from siita_jax.data.sides import with_sides
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition
-from siita_jax.learners.recipes import Recipe
 from siita_jax.model import (
     clusters,
     decomposition,
     description,
     forecasting,
+    forgetting,
     learning,
     outliers,
+    planning,
     prediction,
     recommendation,
-    series,
+    similarity,
     storage,
 )
-from siita_jax.model.contents import Contents, full_recipe
+from siita_jax.model.contents import Contents
 from siita_jax.model.learning import Running
-
-
-def _recipe(method: str, setting: str, options: dict[str, Any]) -> Recipe:
-    recipe = full_recipe(method, options)
-    recipe.check_serves(setting)
-    return recipe
-
-
-def _chosen_recipe(events: Events, setting: str, options: dict[str, Any]) -> Recipe:
-    method = series.chosen_method(events, options)
-    if method != "temporal" and options.get("memory"):
-        log.info("%s keeps no entries, so the memory is not used.", method)
-    return _recipe(method, setting, options if method == "temporal" else options | {"memory": None})
 
 
 def _from_array(array: Any, schema: Schema) -> tuple[pl.DataFrame, Schema]:
@@ -80,6 +69,8 @@ class Model:
         *,
         side_columns: Mapping[str, Sequence[str]] | None = None,
         covariates: Sequence[str] = (),
+        kind: str | None = None,
+        weight: str | None = None,
         method: str = "auto",
         setting: str = "streaming",
         step_rows: int | None = None,
@@ -98,28 +89,32 @@ class Model:
           side: a table of attributes per mode name.
           side_columns: per mode name, the attributes to use, each as `column` or `column:kind`.
           covariates: columns of numbers that vary by row, such as a price. Predictions then need them too.
-          method: "auto" takes "temporal" for a table of series, and else "bayesian".
-          setting: "streaming" sees each row once; "batch" makes passes until a validation error stops falling.
-          step_rows: the most rows to a step.
+          kind: "real", "binary", "count", "positive" or "implicit"; by default it is found from the values.
+            Without a `value`, the rows are implicit feedback.
+          weight: a column of weights.
+          method: "auto" takes "temporal" for series, "logistic" or "implicit" for those kinds, and else "bayesian".
+          setting: "batch" makes passes until a validation error stops falling.
+          step_rows: learn in one pass, with a step per period and at most this many rows to a step.
           checkpoint: a file from which the same call resumes if it is interrupted.
           options: the method's own, such as `rank`, `forgetting` or `memory`.
         """
-        recipe, how = _recipe("temporal" if method == "auto" else method, setting, options), Reading.of(reading)
+        planning.check_options(method, setting, options)
+        how = Reading.of(reading)
+        about: dict[str, Any] = {"kind": kind, "weight": weight}
         if step_rows is not None and step_rows < 1:
             raise InputError(f"step_rows must be at least 1; got {step_rows}.")
         if is_array(data):
             names = modes or [f"mode{n}" for n in range(data.ndim)]
-            data, schema = _from_array(data, new_schema(data, names, value or "value", how))
+            data, schema = _from_array(data, new_schema(data, names, value or "value", how, **about))
         else:
-            schema = new_schema(data, modes, value, how, covariates)
+            schema = new_schema(data, modes, value, how, covariates, **about, may_lack_value=True)
         running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds)
         with tempfile.TemporaryDirectory() as scratch:
             events = Events(data, schema, how, Path(scratch))
-            recipe = _chosen_recipe(events, setting, options) if method == "auto" else recipe
-            series.check_fits(schema, recipe.method)
+            contents = planning.planned(events, method, setting, step_rows, options)
             schema = with_sides(events.schema, side, how, method == "nn_siita", side_columns or {})
-            contents = learning.started(Contents(recipe, schema, step_rows=step_rows), events, seed)
-            if setting == "batch" and contents.coding is None:
+            contents = planning.started(dataclasses.replace(contents, schema=schema), events, seed)
+            if setting == "batch" and contents.coding is None and contents.memory is None:
                 return cls(learning.learn_batch(contents, events, running, seed))
             return cls(learning.learn_stream(contents, events, running))
 
@@ -227,19 +222,43 @@ class Model:
         k: int = 10,
         *,
         exclude: Any = None,
+        without: Sequence[Any] = (),
         side: Mapping[str, Any] | None = None,
         clip: bool = False,
+        detailed: bool = False,
         reading: Mapping[str, Any] | None = None,
     ) -> Any:
         """The `k` ids of mode `along` with the highest predictions, for each row of ids in `given`.
 
-        Without a time column, the latest period is meant. Pairs in the table `exclude` are never recommended.
+        Without a time column, the latest period is meant. Pairs in the table `exclude` are never recommended,
+        and the ids in `without` to nobody. With `detailed`, the given ids keep their own types, and a last column
+        `unseen` names the modes whose id has no entries.
         """
         how = Reading.of(reading)
         contents = self._with_features(self._contents.schema, side, how)
         return _like(
-            given, recommendation.recommend(contents, contents.schema.find(along), given, k, exclude, how, clip)
+            given,
+            recommendation.recommend(
+                contents,
+                contents.schema.find(along),
+                given,
+                k,
+                exclude,
+                [without] if isinstance(without, str | int) else without,
+                how,
+                clip,
+                detailed,
+            ),
         )
+
+    def similar(self, mode: str, id: Any, k: int = 10) -> pl.DataFrame:
+        """The `k` ids of `mode` that behave most like `id`, with a `similarity` from −1 to 1."""
+        return similarity.similar(self._contents, self._contents.schema.find(mode), id, k)
+
+    def forget(self, mode: str, id: Any) -> "Model":
+        """Remove an id with its attributes and its remembered entries, in place, and log what trace stays."""
+        self._contents = forgetting.forget(self._contents, self._contents.schema.find(mode), id)
+        return self
 
     def clusters(self, mode: str, top: int = 5, category: str | None = None) -> pl.DataFrame:
         """Each component's `top` rows of `mode`, with their purity against a `category` column of its side table."""
@@ -251,7 +270,10 @@ class Model:
         return schema.modes[schema.find(mode)].labels().to_list()
 
     def tucker(self) -> Decomposition:
-        """The `(core, factors)` pair, as TensorLy takes it. Of a temporal model, the part that its series share."""
+        """The `(core, factors)` pair, as TensorLy takes it. Of a temporal model, the part that its series share.
+
+        For a table of yes-or-no values it gives log odds, and for one learned as logs those; see docs/kinds.md.
+        """
         return decomposition.tucker(self._contents)
 
     def describe(self) -> str:

@@ -17,8 +17,8 @@ from siita_jax.streams import readings
 
 
 def _ranked(contents: Contents, ids: list[pl.Series], values: np.ndarray, belief: Belief, k: int) -> pl.DataFrame:
-    numbers = contents.coding.encoded(values - contents.offset) if contents.coding else values - contents.offset
-    surprise = (numbers - belief.mean) / np.maximum(belief.std, 1e-30)
+    mean, std = contents.kind.moments(*belief, True) if contents.kind.is_chance else belief
+    surprise = (contents.numbers(values) - mean) / np.maximum(std, 1e-30)
     top = np.argsort(-np.abs(surprise), kind="stable")[:k]
     answers = prediction.answers(contents, Belief(belief.mean[top], belief.std[top]))
     columns = [mode.labels(column.gather(top)) for mode, column in zip(contents.schema.modes, ids)]
@@ -28,8 +28,8 @@ def _ranked(contents: Contents, ids: list[pl.Series], values: np.ndarray, belief
 
 def _of_memory(contents: Contents, k: int) -> pl.DataFrame:
     if contents.coding is None or not contents.state.memory.count:
-        raise InputError("The model remembers no entries. Give it a table of readings to judge, with --data.")
-    keys, numbers, _ = readings.remembered(contents.state)
+        raise InputError("The model remembers no series. Give it a table of readings to judge, with --data.")
+    keys, numbers, *_ = readings.remembered(contents.state)
     belief = Belief(
         *readings.without_itself(contents.settings, contents.state, np.arange(len(keys)), contents.device_side)
     )
@@ -40,13 +40,12 @@ def _of_memory(contents: Contents, k: int) -> pl.DataFrame:
 
 def _remembered_at(contents: Contents, keys: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Each reading's position in the memory, or −1."""
-    assert contents.coding is not None
-    held_keys, held, _ = readings.remembered(contents.state)
+    held_keys, held, *_ = readings.remembered(contents.state)
 
     def frame(keys: np.ndarray, numbers: np.ndarray) -> pl.DataFrame:
         return pl.DataFrame(keys.astype(np.int32), orient="row").with_columns(number=numbers.astype(held.dtype))
 
-    wanted = frame(keys, contents.coding.encoded(values - contents.offset))
+    wanted = frame(keys, series.numbers_of(contents, values))
     memory = frame(held_keys, held).with_row_index("position").unique(wanted.columns)
     found = wanted.join(memory, on=wanted.columns, how="left", maintain_order="left")
     return found["position"].cast(pl.Int64).fill_null(-1).to_numpy()
@@ -70,7 +69,7 @@ def _of_table(contents: Contents, source: Any, k: int, reading: Reading) -> Iter
 def outliers(contents: Contents, source: Any, k: int, reading: Reading) -> pl.DataFrame:
     if k < 1:
         raise InputError(f"k must be at least 1; got {k}.")
-    if not prediction.has_std(contents):
+    if not prediction.has_std(contents) or contents.kind.name == "implicit":
         raise InputError(f"{contents.recipe.method} has no error bars to judge readings by. Use the default method.")
     if source is None:
         return _of_memory(contents, k)

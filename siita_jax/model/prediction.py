@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from siita_jax.data.ids import NO_IDS, extended, positions
 from siita_jax.data.numbers import NumberReader
 from siita_jax.data.reading import Reading, log
 from siita_jax.data.schema import Mode, ModeReader
+from siita_jax.data.tables import listed
 from siita_jax.errors import InputError
 from siita_jax.model import series
 from siita_jax.model.contents import Contents
@@ -52,8 +52,16 @@ def locate(contents: Contents, ids: Sequence[pl.Series]) -> tuple[Contents, list
     return contents if schema.shape == contents.schema.shape else contents.grown(schema), rows
 
 
+def row_of(mode: Mode, wanted: Any) -> int:
+    """The row of an id that the model must know."""
+    row = int(positions(mode.ids, ModeReader(mode, Reading()).read(listed(mode.name, [wanted])))[0])
+    if row < 0:
+        raise InputError(f'The model has no entry with the {mode.name} "{wanted}".')
+    return row
+
+
 def has_std(contents: Contents) -> bool:
-    return contents.learner.predict_std is not None
+    return contents.learner.predict_std is not None or contents.kind.is_chance
 
 
 def believed(contents: Contents, indices: np.ndarray, covariates: np.ndarray | None, with_std: bool = True) -> Belief:
@@ -83,25 +91,31 @@ def check_interval(contents: Contents | None, interval: float | None) -> None:
 
 def answers(contents: Contents, belief: Belief, interval: float | None = None, clip: bool = False) -> dict[str, Any]:
     """The `prediction` and `std` in the table's units, and for an interval `low` and `high`."""
-    coding, (lowest, highest) = contents.coding, contents.value_range
-    floor, ceiling = (lowest, highest) if clip else (0 if lowest >= 0 else -np.inf, np.inf)
-    mean, std = coding.moments(*belief, lowest >= 0) if coding else belief
-    mean = mean + contents.offset
-    found = {"prediction": mean.clip(floor, ceiling) if clip or coding else mean, "std": std}
+    kind, (lowest, highest) = contents.kind, contents.value_range
+    non_negative = lowest >= 0 and contents.schema.kind != "real"
+    floor, ceiling = (lowest, highest) if clip else (0 if non_negative else -np.inf, np.inf)
+    floor, ceiling = (0, 1) if kind.is_chance else (floor, ceiling)
+    mean, std = kind.moments(*belief, non_negative)
+    mean, is_bounded = mean + contents.offset, clip or contents.coding or kind.name in ("count", "positive")
+    found = {"prediction": mean.clip(floor, ceiling) if is_bounded else mean, "std": std}
     if interval is not None:
-        reach = NormalDist().inv_cdf((1 + interval) / 2) * belief.std
-        for name, edge, outer in (("low", belief.mean - reach, np.minimum), ("high", belief.mean + reach, np.maximum)):
-            edge = ((coding.decoded(edge) if coding else edge) + contents.offset).clip(floor, ceiling)
-            found[name] = outer(edge, found["prediction"])
+        low, high = ((edge + contents.offset).clip(floor, ceiling) for edge in kind.edges(*belief, interval))
+        found |= {"low": np.minimum(low, found["prediction"]), "high": np.maximum(high, found["prediction"])}
     return found
 
 
 def values(contents: Contents, indices: np.ndarray) -> np.ndarray:
-    return answers(contents, believed(contents, indices, None, with_std=False))["prediction"]
+    return answers(contents, believed(contents, indices, None, contents.kind.transform != "none"))["prediction"]
 
 
 def added_columns(contents: Contents, interval: float | None) -> list[str]:
     return ["prediction", *["std"] * has_std(contents), "unseen", *(["low", "high"] if interval else [])]
+
+
+def unseen_modes(modes: Sequence[Mode], rows: Sequence[np.ndarray]) -> pl.Series:
+    """For each cell, the names of the modes whose id is new, or null."""
+    new = [pl.when(pl.Series(r >= len(mode.ids))).then(pl.lit(mode.name)) for mode, r in zip(modes, rows)]
+    return pl.select(unseen=pl.concat_str(new, separator="|", ignore_nulls=True).replace("", None)).to_series()
 
 
 def predict_pieces(
@@ -120,8 +134,7 @@ def predict_pieces(
         grown, rows = locate(contents, [reader.read(piece[place]) for reader, place in zip(readers, places)])
         covariates = np.column_stack([r.read_filled(piece[place]) for place, r in numbers.items()]) if numbers else None
         results = answers(grown, believed(grown, np.stack(rows, axis=1), covariates), interval, clip)
-        new = [pl.when(pl.Series(r >= len(mode.ids))).then(pl.lit(mode.name)) for mode, r in zip(modes, rows)]
-        unseen = pl.select(pl.concat_str(new, separator="|", ignore_nulls=True).replace("", None)).to_series()
+        unseen = unseen_modes(modes, rows)
         rows_read, rows_unseen = rows_read + len(unseen), rows_unseen + unseen.count()
         results["unseen"] = unseen
         yield pl.DataFrame(dict(zip(names, [*(column.data for column in piece), *map(results.get, added)])))

@@ -16,13 +16,15 @@ from siita_jax.errors import DivergenceError, InputError
 from siita_jax.learners.temporal.cycles import cycles_of
 from siita_jax.learners.temporal.learner import MOST_COVARIATES
 from siita_jax.learners.temporal.state import NEVER, profiles_that_fit
-from siita_jax.model import choosing, periodicity
+from siita_jax.model import choosing, kinds, periodicity
 from siita_jax.model.coding import Coding
 from siita_jax.model.contents import Contents
 from siita_jax.streams import readings
 from siita_jax.streams.mesh import mesh_of
 
 _PROFILE_CELLS_PER_READING = 8
+_LARGEST = 1e15  # In units; squares must fit a float32.
+_MOST_TO_CALIBRATE = 2**16
 _ADVICE = "Rescale the values: those of different series must lie within a factor of 1e15."
 
 
@@ -53,36 +55,48 @@ def coded(contents: Contents, indices: np.ndarray, covariates: np.ndarray) -> tu
     return keys, coding.covariates(_with_time_features(contents.schema, indices, covariates, len(coding.centres)))
 
 
-def chosen_method(events: Events, options: Mapping[str, Any]) -> str:
-    schema, method, reason = events.schema, "temporal", ""
+def is_series(events: Events, options: Mapping[str, Any]) -> tuple[bool, str]:
+    """And the reason."""
+    schema = events.schema
     if schema.time is None:
-        method, reason = "bayesian", "no mode is marked as a time"
-    elif schema.wide or len(schema.modes) == 1:
-        reason = "each column is a series" if schema.wide else "the table is one series"
-    elif schema.covariates or options.get("periods") is not None:
-        reason = f"{'covariates' if schema.covariates else 'periods'} were given"
-    else:
-        keys = keys_of(schema, events.some_series()["indices"])
-        found, reason = choosing.is_made_of_series(keys[readings.in_order(keys)])
-        method = method if found else "bayesian"
-    log.info("Chose the method %s: %s.", method, reason)
-    return method
+        return False, "no mode is marked as a time"
+    if schema.wide or len(schema.modes) == 1:
+        return True, "each column is a series" if schema.wide else "the table is one series"
+    if schema.covariates or options.get("periods") is not None:
+        return True, f"{'covariates' if schema.covariates else 'periods'} were given"
+    keys = keys_of(schema, events.some_series()["indices"])
+    return choosing.is_made_of_series(keys[readings.in_order(keys)])
 
 
-def first_coding(contents: Contents, events: Events) -> Coding:
-    records, schema = events.some_series(), contents.schema
+def prepared(contents: Contents, events: Events) -> Contents:
+    """With the coding and the transform that its first table calls for."""
+    records, schema, kind = events.some_series(), contents.schema, contents.kind
     keys, values = keys_of(schema, records["indices"]), records["value"] - contents.offset
     order, sizes = readings.in_order(keys), np.abs(values[values != 0])
+    is_amount = not contents.offset and events.lowest >= 0 and schema.kind != "real"
+    transform = choosing.transform_for(keys[order], values[order]) if is_amount else "none"
+    unit = 2.0 ** round(np.log2(np.median(sizes))) if len(sizes) else 1.0
+    kind = (
+        kinds.as_logs(kind, values) if transform == "log" else dataclasses.replace(kind, transform=transform, unit=unit)
+    )
     covariates = _with_time_features(schema, records["indices"], records["covariates"], MOST_COVARIATES)
-    return Coding(
+    coding = Coding(
         origin=int(np.median(keys[:, -1])),
-        unit=2.0 ** round(np.log2(np.median(sizes))) if len(sizes) else 1.0,
-        root=not contents.offset
-        and events.lowest >= 0
-        and choosing.spread_grows_with_level(keys[order], values[order]),
         centres=tuple(covariates.mean(0).tolist()),
         spreads=tuple(np.where(np.ptp(covariates, axis=0) > 0, covariates.std(0), 1).tolist()),
     )
+    return dataclasses.replace(contents, coding=coding, kind=kind)
+
+
+def numbers_of(contents: Contents, values: np.ndarray) -> np.ndarray:
+    return contents.numbers(values).clip(-_LARGEST, _LARGEST)
+
+
+def _with_chances(contents: Contents) -> Contents:
+    _, outcomes, *_ = readings.remembered(contents.state)
+    some = np.arange(0, len(outcomes), len(outcomes) // _MOST_TO_CALIBRATE + 1)
+    means, _ = readings.without_itself(contents.settings, contents.state, some, contents.device_side)
+    return dataclasses.replace(contents, kind=kinds.calibrated(contents.kind, means, outcomes[some]))
 
 
 def _planned(contents: Contents, keys: np.ndarray, values: np.ndarray) -> Contents:
@@ -105,13 +119,32 @@ def block_rows(contents: Contents) -> int:
     return contents.step_rows or max(contents.options["memory"], event_tables.BATCH_ROWS)
 
 
+def _learned(contents: Contents, columns: list[np.ndarray], afresh: bool, devices: Any) -> Contents:
+    state, most = contents.state, max(contents.options["memory"], event_tables.BATCH_ROWS)
+    contents = _planned(contents, *columns[:2]) if afresh else contents
+    learn = readings.fitted if afresh else functools.partial(readings.learned, memory=most)
+    after, is_finite = learn(
+        contents.settings, state, columns, contents.device_side, contents.options["forgetting"], mesh_of(devices)
+    )
+    steps = np.int32(state.layout.steps) + 1
+    if not is_finite:
+        raise DivergenceError(int(steps), state, _ADVICE)
+    contents = dataclasses.replace(
+        contents, state=after._replace(layout=dataclasses.replace(after.layout, steps=steps))
+    )
+    return _with_chances(contents) if contents.kind.name == "binary" and not after.pending else contents
+
+
+def refitted(contents: Contents) -> Contents:
+    """Afresh from the memory."""
+    return _learned(contents, readings.remembered(contents.state), True, None)
+
+
 def learn_block(contents: Contents, records: np.ndarray, devices: Any) -> Contents:
     """While the memory holds every reading, a refit starts over, and so may find periods that were too long before."""
-    assert contents.coding is not None
     keys, covariates = coded(contents, records["indices"], records["covariates"])
-    columns = [keys, contents.coding.encoded(records["value"] - contents.offset), covariates]
-    most = max(contents.options["memory"], event_tables.BATCH_ROWS)
-    state = contents.state
+    columns = [keys, numbers_of(contents, records["value"]), covariates, contents.entries(records).weights]
+    state, most = contents.state, max(contents.options["memory"], event_tables.BATCH_ROWS)
     holds_all = int(state.sealed) == NEVER and int(state.memory.count) + len(keys) <= most
     afresh = holds_all and readings.refit_is_due(state, len(keys))
     if afresh:
@@ -119,16 +152,14 @@ def learn_block(contents: Contents, records: np.ndarray, devices: Any) -> Conten
     order = readings.in_order(columns[0])
     columns = [column[order] for column in columns]
     del keys, covariates, order  # Learning needs the room.
-    if afresh:
-        contents = _planned(contents, *columns[:2])
-    learn = readings.fitted if afresh else functools.partial(readings.learned, memory=most)
-    steps = np.int32(state.layout.steps) + 1
-    after, is_finite = learn(
-        contents.settings, state, columns, contents.device_side, contents.options["forgetting"], mesh_of(devices)
-    )
-    if not is_finite:
-        raise DivergenceError(int(steps), state, _ADVICE)
-    return dataclasses.replace(contents, state=after._replace(layout=dataclasses.replace(after.layout, steps=steps)))
+    return _learned(contents, columns, afresh, devices)
+
+
+def left_out(contents: Contents, values: np.ndarray) -> np.ndarray:
+    """Which of these values are those of remembered readings that were too wild to count."""
+    rows = contents.state.memory.rows
+    wild = np.asarray(rows.values)[(np.asarray(rows.precision) == 0) & (np.asarray(rows.weights) > 0)]
+    return np.isin(numbers_of(contents, values).astype(wild.dtype), wild)
 
 
 def check_fits(schema: Schema, method: str) -> None:
@@ -151,5 +182,4 @@ def ids_of(contents: Contents, keys: np.ndarray) -> list[pl.Series]:
 
 def values_of(contents: Contents, numbers: np.ndarray) -> np.ndarray:
     """Remembered readings, to the six digits that their numbers keep."""
-    assert contents.coding is not None
-    return pl.Series(contents.coding.decoded(numbers.astype(float))).round_sig_figs(6).to_numpy() + contents.offset
+    return pl.Series(contents.kind.decoded(numbers.astype(float))).round_sig_figs(6).to_numpy() + contents.offset

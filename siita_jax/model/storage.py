@@ -18,6 +18,7 @@ import numpy as np
 import polars as pl
 import scipy.sparse
 
+from siita_jax.algebra.entries import Entries
 from siita_jax.data.encoders import Encoder
 from siita_jax.data.features import SideTable
 from siita_jax.data.files import atomic_write
@@ -26,12 +27,16 @@ from siita_jax.data.schema import Mode, Schema
 from siita_jax.errors import InputError
 from siita_jax.learners.temporal.state import Room, room_of
 from siita_jax.model.coding import Coding
-from siita_jax.model.contents import Contents, full_recipe
+from siita_jax.model.contents import Contents, Memory, full_recipe
+from siita_jax.model.kinds import Kind
 
 FORMAT = "siita-jax model"
 VERSION = 2
 _MANIFEST = "manifest.json"
-_SINCE_FORMAT_2: dict[str, Any] = {"covariates": [], "wide": False, "coding": {}, "room": None}
+_SINCE_FORMAT_2: dict[str, Any] = {
+    **dict.fromkeys(("room", "memory", "weight", "given_kind")),
+    **{"covariates": [], "wide": False, "coding": {}, "kind": {}, "seed": 0},
+}
 _CSR_PARTS = ("data", "indices", "indptr")
 _SIDE_TEXTS = ("ids", "titles", "features")
 _MODE_FIELDS = ("name", "unit", "calendar", "date_order", "time_numbers")
@@ -67,7 +72,14 @@ def _members(contents: Contents) -> dict[str, Any]:
         "history": contents.history,
         "covariates": schema.covariates,
         "wide": schema.wide,
+        "weight": schema.weight,
+        "given_kind": schema.kind,
+        "kind": dataclasses.asdict(contents.kind),
+        "seed": contents.seed,
     }
+    if memory := contents.memory:
+        manifest["memory"] = {"limit": memory.limit, "rank_grows": memory.rank_grows, "pending": memory.pending}
+        members |= {f"memory/{name}.npy": column for name, column in zip(Entries._fields, memory.entries or ())}
     if contents.coding:
         manifest |= {"coding": dataclasses.asdict(contents.coding), "room": room_of(contents.state)}
     return {_MANIFEST: manifest, **members, **_named_leaves(contents.state)}
@@ -141,6 +153,21 @@ def _mode(archive: zipfile.ZipFile, folder: str, described: dict[str, Any]) -> M
     return Mode(ids=texts("ids"), side=side, **{field: described[field] for field in _MODE_FIELDS})
 
 
+def _with_tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _with_tuples(item) for name, item in value.items()}
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
+
+
+def _remembered(archive: zipfile.ZipFile, shape: tuple[int, ...]) -> Entries | None:
+    if "memory/indices.npy" not in archive.namelist():
+        return None
+    indices, values, weights = (_array(archive, f"memory/{name}.npy") for name in Entries._fields)
+    if not (len(indices) == len(values) == len(weights) and ((indices >= 0) & (indices < shape)).all()):
+        raise ValueError("the remembered entries do not match the ids")
+    return Entries(indices, values, weights)
+
+
 def read(path: Path) -> tuple[Contents, str]:
     """The model and its revision."""
     with _opened(path) as archive:
@@ -155,16 +182,26 @@ def read(path: Path) -> tuple[Contents, str]:
         modes = tuple(_mode(archive, f"modes/{n}", mode) for n, mode in enumerate(manifest["modes"]))
         manifest = _SINCE_FORMAT_2 | manifest
         columns, covariates = tuple(manifest["columns"]), tuple(manifest["covariates"])
-        coding: dict[str, Any] = {
-            name: tuple(v) if isinstance(v, list) else v for name, v in manifest["coding"].items()
-        }
+        schema = Schema(
+            modes,
+            manifest["value"],
+            columns,
+            manifest["has_header"],
+            covariates,
+            manifest["wide"],
+            manifest["weight"],
+            manifest["given_kind"],
+        )
         contents = Contents(
             full_recipe(manifest["method"], manifest["options"]),
-            Schema(modes, manifest["value"], columns, manifest["has_header"], covariates, manifest["wide"]),
+            schema,
             offset=manifest["offset"],
             step_rows=manifest["step_rows"],
             history=tuple(manifest["history"]),
-            coding=Coding(**coding) if manifest["method"] == "temporal" else None,
+            coding=Coding(**_with_tuples(manifest["coding"])) if manifest["method"] == "temporal" else None,
+            kind=Kind(**_with_tuples(manifest["kind"])),
+            memory=manifest["memory"] and Memory(**manifest["memory"], entries=_remembered(archive, schema.shape)),
+            seed=manifest["seed"],
         )
         room = manifest["room"] and Room(*manifest["room"])
         template = jax.eval_shape(lambda: contents.fresh_state(0, tuple(manifest["capacity"]), room))

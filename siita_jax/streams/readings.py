@@ -64,7 +64,7 @@ def starts_series(keys: np.ndarray) -> np.ndarray:
 
 
 def _batch(readings: Sequence[np.ndarray], smallest: Room) -> step.Batch:
-    keys, values, covariates = readings
+    keys, values, covariates, weights = readings
     series, steps = keys[starts_series(keys), :-1], np.unique(keys[:, -1])[:, None]
     room = _room_for([len(series), len(steps), len(keys)], smallest)
 
@@ -72,7 +72,7 @@ def _batch(readings: Sequence[np.ndarray], smallest: Room) -> step.Batch:
         rows = jax.tree.map(lambda column: pad_rows(column.astype(float_type()), room), rows)
         return Keyed(pad_rows(keys.astype(np.int32), room), rows, np.int32(len(keys)))
 
-    rows = Readings(values, np.ones_like(values), covariates, np.zeros(0), np.zeros((0, 2)))
+    rows = Readings(values, weights, covariates, np.zeros(0), np.zeros((0, 2)))
     return step.Batch(table(keys, rows, room.memory), table(series, (), room.series), table(steps, (), room.moments))
 
 
@@ -108,7 +108,7 @@ def _program(job: Callable[..., Any], settings: Settings, mesh: Mesh | None) -> 
 def fitted(
     settings: Settings, like: TemporalState, readings: Sequence[np.ndarray], side: Side, forgetting: float, mesh: Any
 ) -> tuple[TemporalState, bool]:
-    """A state that has learned these sorted keys, values and covariates alone, and whether it is finite."""
+    """A state that has learned these sorted keys, values, covariates and weights alone, and whether it is finite."""
     batch = _batch(readings, _SMALLEST)
     state = empty(settings, Room(batch.series.room, batch.moments.room, batch.readings.room), like.seed, like.layout)
     state = state._replace(
@@ -162,9 +162,9 @@ def within(settings: Settings, state: TemporalState, memory: int) -> TemporalSta
 
 
 def remembered(state: TemporalState) -> list[np.ndarray]:
-    """The keys, values and covariates in the memory."""
-    memory = state.memory
-    return [np.asarray(column)[: memory.count] for column in (memory.keys, memory.rows.values, memory.rows.covariates)]
+    """The keys, values, covariates and weights in the memory."""
+    keys, rows, count = state.memory
+    return [np.asarray(column)[:count] for column in (keys, rows.values, rows.covariates, rows.weights)]
 
 
 def _in_pieces(run: Callable[..., Any], *columns: np.ndarray) -> np.ndarray:

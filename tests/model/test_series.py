@@ -249,3 +249,19 @@ def test_a_table_longer_than_the_memory_keeps_its_past(monkeypatch):
     model = sj.Model.fit(long(TIMES, GIVEN), **SENSORS, memory=1200, periods=(24, 168))
     assert "in 3 steps" in model.describe()
     assert error(model, long(TIMES, np.where(HOLES, TRUTH, np.nan))) < 0.06
+
+
+def test_a_forgotten_sensor_leaves_no_reading(model):
+    model.forget("sensor", "s2")
+    assert f"remembers: {(~HOLES).sum() - (~HOLES[:, 2]).sum():,} entries" in model.describe()
+    assert error(model, long(TIMES, np.where(HOLES, TRUTH, np.nan)).filter(pl.col("sensor") != "s2")) < 0.045
+    assert len(model.similar("sensor", "s3", 20)) == 8
+
+
+def test_rare_ones_in_series_get_calibrated_probabilities():
+    chances = 1 / (1 + np.exp(-4 * (TRUTH / SENSOR_SIZES - 5.3)))
+    outcomes = (np.random.default_rng(0).random(chances.shape) < chances).astype(float)
+    found = sj.fill(wide(TIMES, np.where(HOLES, np.nan, outcomes)), check=False)[:, 1:].to_numpy()[HOLES]
+    assert 0 < found.min() < 0.5 < found.max() < 1
+    assert found.mean() == pytest.approx(chances[HOLES].mean(), abs=0.02)
+    assert rmse(found, chances[HOLES]) < 0.6 * chances.std()

@@ -26,6 +26,7 @@ class Settings(NamedTuple):
     own_cycles: int
     covariates: int
     time_mode: int
+    robust: bool = True  # Not for yes-or-no values, whose rare ones are no outliers.
 
     @property
     def given(self) -> int:

@@ -111,7 +111,8 @@ def _fit_series(settings: Settings, problem: Problem, fit: Fit, weights: Array, 
         )
 
     error = problem.values - fitted - sum(profiles)
-    squares = jnp.minimum(error**2, _LARGEST_ERROR**2 * panel.of_series(series.noise + series.lasting))
+    largest = _LARGEST_ERROR**2 * panel.of_series(series.noise + series.lasting) if settings.robust else jnp.inf
+    squares = jnp.minimum(error**2, largest)
     count, squares, total_weight, explained = panel.by_series(weights, weights * squares, weight, weight * fitted**2)
     doubt += jnp.maximum(trace_of_product(outer(mean) + covariance, precision, settings.size) - explained, 0)
     known = known._replace(
@@ -146,7 +147,7 @@ def _choose_persistence(problem: Problem, fit: Fit, weights: Array, is_due: Arra
     return fit.with_series(rate=rate[:-1], share=share[:-1])
 
 
-def _fit_residuals(problem: Problem, fit: Fit, weights: Array, lasts: Array | bool) -> Fit:
+def _fit_residuals(settings: Settings, problem: Problem, fit: Fit, weights: Array, lasts: Array | bool) -> Fit:
     panel, series, (squares, doubt) = problem.panel, fit.state.series.rows, _unexplained(fit)
     fit = fit.with_series(lasting=series.share * squares, noise=(1 - series.share) * squares + doubt)
     series = fit.state.series.rows
@@ -164,7 +165,7 @@ def _fit_residuals(problem: Problem, fit: Fit, weights: Array, lasts: Array | bo
     others = lax.cond(lasts, filtered, lambda: fit.others)
     variance = panel.of_series(series.noise) + lasting * others[1]
     surprise = jnp.abs(fit.error - jnp.sqrt(lasting) * others[0]) * lax.rsqrt(variance)
-    return fit._replace(others=others, excess=variance * jnp.maximum(surprise / _HUBER - 1, 0))
+    return fit._replace(others=others, excess=variance * jnp.maximum(surprise / _HUBER - 1, 0) * settings.robust)
 
 
 def residual_of(problem: Problem, fit: Fit, weights: Array) -> tuple[Array, Array]:
@@ -199,7 +200,7 @@ def updated(settings: Settings, problem: Problem, fit: Fit) -> Fit:
     def sweep(_: int, fit: Fit) -> Fit:
         fit = _fit_shared(settings, problem, fit, problem.weights, refit=False)
         fit = _fit_series(settings, problem, fit, problem.weights, refit=False)
-        return _fit_residuals(problem, fit, problem.weights, lasts=True)
+        return _fit_residuals(settings, problem, fit, problem.weights, lasts=True)
 
     return lax.fori_loop(0, _UPDATE_SWEEPS, sweep, fit)
 
@@ -253,7 +254,7 @@ def refitted(
         fit = _fit_series(settings, problem, fit, weights, refit=True)
         fit = when(n > 0, fit_population, fit)
         fit = _choose_persistence(problem, fit, weights, (n == lasting_from) | (n == hidden_until))
-        fit = _fit_residuals(problem, fit, weights, n >= lasting_from)
+        fit = _fit_residuals(settings, problem, fit, weights, n >= lasting_from)
         measure = functools.partial(_calibration, settings, problem, fit, weights, kind)
         return fit.with_state(calibration=lax.cond(n == hidden_until, measure, lambda: fit.state.calibration))
 

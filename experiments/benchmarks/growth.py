@@ -1,6 +1,7 @@
-"""The temporal learner's speed: beside LightGBM, per update, and as the table grows."""
+"""The default's speed on series and on clicks: beside peers, per update, and as the table grows."""
 
 import copy
+import functools
 import importlib
 import os
 from pathlib import Path
@@ -66,6 +67,20 @@ def _growth(series: int, steps: int) -> list[list[str]]:
     return [[f"{n:,} × {m:,}", f"{s:.2f}", f"{s / seconds[0]:.1f}×"] for (n, m), s in zip(shapes, seconds)]
 
 
+def _clicks(users: int) -> list[list[str]]:
+    """Each user has 20 items, from one of ten groups; there are half as many items as users."""
+    random, seconds = np.random.default_rng(0), []
+    for count in (users, 10 * users):
+        user = np.arange(count).repeat(20)
+        item = (random.random(len(user)) ** 3 * (count // 20)).astype(int) * 10 + user % 10
+        fit = functools.partial(sj.Model.fit, {"user": user, "item": item}, ["user", "item"])
+        seconds.append(best_seconds(lambda f=fit: f() and None, 1))  # type: ignore[misc]
+    return [
+        [f"{n:,} × {n // 2:,}", f"{20 * n:,}", f"{s:.1f}", f"{s / seconds[0]:.1f}×"]
+        for n, s in zip((users, 10 * users), seconds)
+    ]
+
+
 def _memory(scratch: Path, series: int, steps: int, entries: int) -> list[str]:
     generated(series, steps, entries).write_parquet(scratch / "large.parquet")
     flags = f"--data={scratch}/large.parquet", f"--modes={','.join(MODES)}", "--value=value", f"--model={scratch}/m"
@@ -79,10 +94,12 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     metro = [] if quick else [*metro, report.table(["Work", "Seconds", "÷ the fit"], _on_the_metro())]
     large = [(100, 1000, 10**4)] if quick else [(1250, 10_000, 10**7), (100_000, 10_000, 10**7)]
     return [
-        "# Speed on series",
+        "# Speed on series and clicks",
         *metro,
         "A warm `Model.fit` of generated series, with a fifth of the cells missing:",
         report.table(["Series × steps", "Seconds", "Growth"], _growth(*((20, 100) if quick else (200, 1000)))),
+        "A warm `Model.fit` of generated clicks, with its choice of settings; the cells grow a hundredfold:",
+        report.table(["Users × items", "Entries", "Seconds", "Growth"], _clicks(200 if quick else 4000)),
         "`siita fit` as a whole process, on generated series:",
         report.table(["Series × steps", "Entries", "Seconds", "Peak MB"], [_memory(scratch, *size) for size in large]),
     ]

@@ -1,0 +1,122 @@
+"""The board's naive answers and peers. Each maps a task to its test predictions or, for clicks, its top tens."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+import scipy.sparse
+
+from experiments.benchmarks import boosting, peer_methods
+from experiments.benchmarks.tasks import Task
+from siita_jax.data.naming import new_schema
+from siita_jax.data.panels import joined, read_pieces
+from siita_jax.data.reading import Reading
+from siita_jax.evaluation import naive
+from siita_jax.model import scoring
+
+K = 10
+_ALS = [(32, 10, 5), (32, 30, 10), (64, 10, 5), (64, 30, 5), (64, 60, 15)]  # Factors, penalty and confidence.
+
+
+def _validation(task: Task) -> Task:
+    held = np.random.default_rng(1).random(len(task.train)) < 0.1
+    return task._replace(train=task.train.filter(~held), test=task.train.filter(held))
+
+
+def mean(task: Task, by: tuple[str, ...] = ()) -> np.ndarray:
+    if not by:
+        return np.full(len(task.test), task.train[str(task.value)].mean())
+    means = task.train.group_by(by).agg(found=pl.col(str(task.value)).mean())
+    return task.test.join(means, on=by, how="left", maintain_order="left")["found"].to_numpy()
+
+
+def _series(task: Task) -> tuple[Any, np.ndarray]:
+    table = pl.concat([task.train, task.test])
+    cells = joined(list(read_pieces(table, new_schema(table, task.modes, task.value, Reading()), Reading())))
+    return cells, np.arange(len(table)) >= len(task.train)
+
+
+def straight_lines(task: Task) -> np.ndarray:
+    cells, is_test = _series(task)
+    return naive.straight_lines(cells.series, cells.periods, np.where(is_test, np.nan, cells.values))[is_test]
+
+
+def last_week(task: Task) -> np.ndarray:
+    earlier = pl.concat([task.train, task.test]).with_columns(pl.col("time") + pl.duration(days=7))
+    found = task.test.select(task.ids).join(earlier, on=task.ids, how="left", maintain_order="left")
+    return found[str(task.value)].fill_null(0).to_numpy()  # The source leaves out its zeros.
+
+
+def boosted(task: Task, logs: bool = False, **how: Any) -> np.ndarray:
+    value, covariates = str(task.value), task.options.get("covariates", ())
+    train, test = (t.with_columns(pl.col(value).log()) if logs else t for t in (task.train, task.test))
+    features, scores, wanted, undone = boosting.around(train, test, task.modes, value, covariates=covariates, **how)
+    found = undone(boosting.trained(features, scores).predict(wanted))
+    return np.exp(found) if logs else found
+
+
+def _problem(task: Task) -> tuple[peer_methods.Problem, np.ndarray]:
+    """With ids and times as rows from 0, and the test cells."""
+    table, sides = pl.concat([task.train, task.test]), task.options.get("side") or {}
+    ids, rows = zip(*(np.unique(table[name].to_numpy(), return_inverse=True) for name in task.ids))
+    side = []
+    for name, distinct in zip(task.ids, ids):
+        features = sides.get(name)
+        if isinstance(features, pl.DataFrame):
+            numbers = features.filter(pl.nth(0).is_in(distinct.tolist())).sort(pl.nth(0)).to_numpy()[:, 1:]
+            side.append((numbers - numbers.mean(0)) / numbers.std(0))
+        else:
+            side.append(None if features is None else features[distinct])
+    indices, count = np.stack(rows, 1), len(task.train)
+    values = task.train[task.value].to_numpy().astype(float) if task.value else np.ones(count)
+    return peer_methods.Problem(list(map(len, ids)), indices[:count], values, np.zeros(count), side), indices[count:]
+
+
+def factorisation_machine(task: Task) -> np.ndarray:
+    problem, cells = _problem(task)
+    fit, predict = peer_methods.myfm(problem, 100)
+    return predict(fit(), cells)
+
+
+def plain_cp(task: Task, ranks: tuple[int, ...]) -> np.ndarray:
+    import tensorly
+
+    def predicted(task: Task, rank: int) -> np.ndarray:
+        problem, cells = _problem(task)
+        tensor, mask = np.zeros((2, *problem.shape))
+        tensor[*problem.indices.T], mask[*problem.indices.T] = problem.values, 1
+        parts = tensorly.decomposition.parafac(tensor, rank, 100, "random", mask=mask, random_state=0, l2_reg=0.1)
+        return tensorly.cp_to_tensor(parts)[*cells.T]
+
+    trial = _validation(task)
+    truth = trial.test[str(task.value)].to_numpy()
+    return predicted(task, min(ranks, key=lambda rank: np.mean((predicted(trial, rank) - truth) ** 2)))
+
+
+def popularity(task: Task) -> pl.DataFrame:
+    return scoring.most_popular(task.train, task.test[:, 0].unique(), K)
+
+
+def _als(task: Task, factors: int, penalty: float, confidence: float) -> Any:
+    import threadpoolctl
+    from implicit.als import AlternatingLeastSquares
+
+    shape = tuple(pl.concat([task.train, task.test]).max().to_numpy()[0] + 1)
+    matrix = scipy.sparse.csr_matrix((np.ones(len(task.train), np.float32), tuple(task.train.to_numpy().T)), shape)
+    with threadpoolctl.threadpool_limits(1, "blas"):  # As the library asks; it runs its own threads.
+        model = AlternatingLeastSquares(factors, penalty, confidence, random_state=0)
+        model.fit(matrix, show_progress=False)
+        users = task.test[:, 0].unique().to_numpy()
+        items, _ = model.recommend(users, matrix[users], K)
+    return pl.DataFrame({"user": users.repeat(K), "item": items.ravel(), "rank": np.tile(np.arange(K) + 1, len(users))})
+
+
+def tuned_als(task: Task) -> pl.DataFrame:
+    trial = _validation(task)
+    return _als(
+        task,
+        *max(
+            _ALS,
+            key=lambda s: scoring.ranked(_als(trial, *s).cast(pl.Int64), trial.test.cast(pl.Int64), K)[f"ndcg_at_{K}"],
+        ),
+    )

@@ -1,0 +1,80 @@
+"""The learners of events, as `Learner`s."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from siita_jax import limits
+from siita_jax.algebra.compilation import compiled
+from siita_jax.algebra.entries import take
+from siita_jax.algebra.side import Side
+from siita_jax.learners.base import Decomposition, Learner, assemble, key_data
+from siita_jax.learners.bayesian.cells import prior_mean
+from siita_jax.learners.events import step
+from siita_jax.learners.events.state import EventState, Settings, empty_state
+from siita_jax.learners.layout import Layout
+
+FIRST_RANK = 32
+NUMBERS_PER_COORDINATE = 24  # Held at once for each component of each row, while learning.
+
+
+def _believed(state: EventState, indices: list[Array], side: Side) -> tuple[list[Array], list[Array]]:
+    """The means and the variances of these rows of each mode; an unseen row has its prior's."""
+    means, variances = [], []
+    for rows, features, index in zip(state.rows, side, indices):
+        seen = take(rows.seen, index)[:, None]
+        means.append(jnp.where(seen, take(rows.mean, index), prior_mean(rows.line, features, index)))  # type: ignore[arg-type]
+        variances.append(jnp.where(seen, take(rows.variance, index), rows.line.variance))
+    return means, variances
+
+
+@compiled
+def factors(state: EventState, side: Side) -> list[Array]:
+    return _believed(state, list(map(jnp.arange, state.layout.capacity)), side)[0]
+
+
+def _decompose(state: EventState, side: Side) -> Decomposition:
+    columns = list(map(np.asarray, factors(state, side)))
+    size = columns[0].shape[1]
+    limits.check_core([size] * len(columns))
+    core = np.zeros([size] * len(columns), columns[0].dtype)
+    core[(np.arange(size),) * len(columns)] = 1
+    return core, columns
+
+
+def _rewind(state: EventState) -> EventState:
+    rows = tuple(r._replace(precision=jnp.zeros_like(r.precision), pull=jnp.zeros_like(r.pull)) for r in state.rows)
+    return state._replace(rows=rows, entries=jnp.zeros_like(state.entries))
+
+
+def _learner(rank: limits.Rank, time_mode: int | None, implicit: bool) -> Learner:
+    def settings(order: int) -> Settings:
+        time = None if time_mode is None else time_mode % order
+        return Settings(max(limits.ranks_per_mode(rank, order)), implicit, order, time)
+
+    def init(key: Array, layout: Layout, side: Side) -> EventState:
+        limits.check_memory(sum(layout.capacity) * settings(len(side)).size * NUMBERS_PER_COORDINATE)
+        return empty_state(settings(len(side)), key_data(key), layout)
+
+    def predict(state: EventState, indices: Array, side: Side) -> Array:
+        mean, variance = step.score(*_believed(state, list(indices.T), side))
+        return mean if implicit else step.chance(mean, variance)[0]
+
+    return assemble(
+        init=init,
+        update=lambda state, window, side: step.update(settings(len(side)), state, window, side),
+        predict=predict,
+        decompose=_decompose,
+        rewind=_rewind,
+        advice="Rescale the weights and the features.",
+    )
+
+
+def logistic(rank: limits.Rank = FIRST_RANK, *, time_mode: int | None = None) -> Learner:
+    """Values are 0 or 1, and a prediction is the probability of a 1. The score is its log odds."""
+    return _learner(rank, time_mode, implicit=False)
+
+
+def implicit(rank: limits.Rank = FIRST_RANK, *, time_mode: int | None = None) -> Learner:
+    """An entry says that something happened, as surely as its weight. Every other cell is a weak zero."""
+    return _learner(rank, time_mode, implicit=True)

@@ -1,0 +1,79 @@
+"""What the learner of events keeps. A cell's score is Σᵣ Πₙ uₙᵣ."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from siita_jax.algebra.compilation import float_type
+from siita_jax.algebra.regression import Hyperprior, Line
+from siita_jax.learners.bayesian.hyperprior import leading_modes
+from siita_jax.learners.layout import Layout
+
+_PINNED = 1e-10
+_OFFSET_VARIANCE, _LEAD_VARIANCE, _OTHER_VARIANCE = 1.0, 0.5, 1.0
+_GUESS_WORTH = 1.0  # In rows.
+_MEAN_WORTH = 10.0  # Likewise; it pins the modes' scales.
+
+
+class Settings(NamedTuple):
+    """Unless `implicit`, a column per mode comes before the components: that mode's offset, and 1 in the others."""
+
+    rank: int
+    implicit: bool
+    order: int
+    time_mode: int | None
+
+    @property
+    def offsets(self) -> int:
+        return 0 if self.implicit else self.order
+
+    @property
+    def size(self) -> int:
+        return self.offsets + self.rank
+
+
+class Rows(NamedTuple):
+    """One mode. Past entries live on as a precision and a pull for each coordinate of each row."""
+
+    mean: Array
+    variance: Array
+    precision: Array
+    pull: Array
+    seen: Array
+    line: Line
+    leads: Array  # Whether the factors start around 0 rather than 1.
+
+
+class EventState(NamedTuple):
+    rows: tuple[Rows, ...]
+    absence: Array  # For implicit feedback, the weight of each cell as a zero,
+    penalty: Array  # and the precision of the factors' prior.
+    caution: Array  # How much of the rows' uncertainty counts. The components' variances are learned only at 1.
+    entries: Array
+    seed: Array
+    layout: Layout
+
+
+def hyperprior(settings: Settings, mode: int, leads: Array) -> Hyperprior:
+    column = np.arange(settings.size)
+    is_offset, free = column < settings.offsets, (column >= settings.offsets) | (column == mode)
+    mean = jnp.where(is_offset, ~free, ~leads)
+    variance = jnp.where(is_offset, _OFFSET_VARIANCE, jnp.where(leads, _LEAD_VARIANCE, _OTHER_VARIANCE))
+    precision = jnp.where(is_offset, 0.1, _MEAN_WORTH / variance)
+    parts = mean, precision, jnp.where(free, variance, _PINNED), jnp.full(settings.size, _GUESS_WORTH)
+    mean, precision, variance, worth = (part.astype(float_type()) for part in parts)
+    return Hyperprior(mean, precision, variance, worth, free)
+
+
+def empty_state(settings: Settings, seed: Array, layout: Layout) -> EventState:
+    def unseen(mode: int, leads: Array) -> Rows:
+        hyper, zeros = hyperprior(settings, mode, leads), jnp.zeros((layout.capacity[mode], settings.size))
+        line = Line(
+            hyper.mean, jnp.zeros((layout.widths[mode] or 0, settings.size)), hyper.variance, hyper.slope_variance
+        )
+        return Rows(zeros, zeros, zeros, zeros, jnp.zeros(len(zeros), bool), line, leads)
+
+    rows = tuple(map(unseen, range(settings.order), leading_modes(layout.shape, settings.time_mode)))
+    return EventState(rows, *jnp.array([0.1, 1, 1, 0], float_type()), seed, layout)  # type: ignore[call-arg]

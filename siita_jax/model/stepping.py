@@ -1,0 +1,52 @@
+"""Giving entries to a model's learner, in arrays of few sizes so that programs are reused."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from siita_jax.algebra.compilation import bucket, tuning
+from siita_jax.algebra.entries import Entries
+from siita_jax.model.contents import Contents
+from siita_jax.streams.drivers import run_stream
+from siita_jax.streams.stream import Stream
+
+_SMALLEST_PROGRAM = 2**14  # Daily tables up to this many rows all share one compiled program.
+
+
+def stream_of(steps: Sequence[Entries]) -> Stream:
+    stream = Stream.from_steps(steps)
+    padded = stream.padded(bucket(len(stream.entries.values), _SMALLEST_PROGRAM), bucket(stream.steps))
+    chunk = tuning().entry_chunk if len(steps) == 1 else max(stream.chunk, 256)
+    return dataclasses.replace(padded, longest=max(stream.longest, _SMALLEST_PROGRAM), chunk=chunk)
+
+
+def stepped(contents: Contents, stream: Stream, devices: Any) -> Contents:
+    state, _ = run_stream(contents.learner, contents.state, stream, contents.side, devices=devices)
+    return dataclasses.replace(contents, state=state)
+
+
+def subset(entries: Entries, rows: Any) -> Entries:
+    return Entries(*(column[rows] for column in entries))
+
+
+def cell_groups(indices: np.ndarray) -> np.ndarray:
+    """A number from 0 for each distinct row of `indices`."""
+    try:
+        return np.unique(np.ravel_multi_index(tuple(indices.T), [c.max() + 1 for c in indices.T]), return_inverse=True)[
+            1
+        ]
+    except ValueError:  # There are too many combinations to number.
+        return np.unique(indices, axis=0, return_inverse=True)[1]
+
+
+def discounted(entries: Entries, noise: float) -> Entries:
+    """Repeats of a cell share all of the `noise` variance that their own scatter does not show, and so count less."""
+    cell, counted = cell_groups(entries.indices), entries.weights > 0
+    repeats = np.maximum(np.bincount(cell, counted), 1)
+    if repeats.max() == 1:
+        return entries
+    scatter = (entries.values - (np.bincount(cell, entries.values * counted) / repeats)[cell])[counted]
+    shared = np.clip(1 - (scatter**2).sum() / (repeats - 1).sum() / max(noise, 1e-300), 0, 1)
+    return entries._replace(weights=entries.weights / (1 + (repeats - 1) * shared)[cell])
