@@ -19,7 +19,7 @@ from siita_jax.evaluation import measures
 from siita_jax.model import scoring
 
 Rival = tuple[str, Callable[[Task], Any]]
-# From the notebooks of xinychen/transdim (99a3127) and xinychen/tensor-learning (48d6751), on the same masks.
+# The published figures are outputs of xinychen/transdim at 99a3127 and xinychen/tensor-learning at 48d6751.
 _GAPS = {
     "hangzhou-metro": {
         "random40": "30.03 BTMF",
@@ -32,13 +32,14 @@ _GAPS = {
     "beijing-air": {"fold0": ""},
 }
 _NOTE = """\
-Each row is `Model.fit` with no setting but the columns, on one split; where no mask is named, a random fifth is held out.
-Lower is better for RMSE and MAE, and higher for average precision (AP) and NDCG@10, which ranks all items but the user's
-training ones. "Covers" is the share of test values inside the 90% intervals. Our seconds are a warm fit, and a peer's
-include its features, its choice of settings on a validation part, and its predictions. LightGBM gets each series'
-neighbouring readings, the same time in other periods, and the other series' mean. myFM has rank 10 and 100 samples, and
-ALS is the `implicit` library's, the best of five settings. The published figures are each the best of several methods, from
-the notebooks of `xinychen/transdim` and `xinychen/tensor-learning`, on the same masks."""
+Each row is `Model.fit` with no setting but the columns, on one split; where no mask is named, a random fifth is
+held out. Lower is better for RMSE and MAE, and higher for average precision (AP) and NDCG@10, which ranks all items
+but the user's training ones. "Covers" is the share of test values inside the 90% intervals. Our seconds are a warm
+fit, and a peer's include its features, its choice of settings on a validation part, and its predictions. LightGBM
+gets each series' neighbouring readings, the same time in other periods, and the other series' mean. myFM has rank
+10 and 100 samples, and ALS is the `implicit` library's, the best of five settings. The published figures are each
+the best of several methods, from the notebooks of `xinychen/transdim` and `xinychen/tensor-learning`, on the same
+masks."""
 
 
 class Row(NamedTuple):

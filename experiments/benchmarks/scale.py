@@ -88,7 +88,8 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     ]
     return [
         "# Scale",
-        f"Whole commands in one pass, on synthetic entries, in random order, in the shape of the paper's full YELP: {FULL_YELP}.",
+        f"Whole commands in one pass, on synthetic entries, in random order, in the shape of the paper's full YELP: "
+        f"{FULL_YELP}.",
         report.table(["Method", "Command", "Entries", "Process, s", "Growth", "Peak MB"], commands),
         f"A `bayesian` step of {STEP:,} entries within a stream, with the periodic refits of the priors averaged in:",
         report.table(["Rows in the model", "ms per step", "Ratio"], steps),

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 _WIDEST_LOG = 2.5  # A wider doubt would put the mean beyond nearly every value.
-_SKEWED = 1.0
+_SKEWED, _LEFT_SKEW = 1.0, -0.4
 _HIGHEST_RATING, _RATING_SKEW = 10, 0.3
 _BINS, _LEAST_BIN = 40, 100
 _LEAST_CHANCE = 1e-3
@@ -98,10 +98,11 @@ def widened(name: str, fitting: set[str], only_ones: bool) -> str:
 
 
 def as_logs(kind: Kind, values: np.ndarray) -> Kind:
-    """Below the unit the transform is linear; take the unit that leaves the least skew."""
+    """Below the unit the transform is linear. It is the smallest that gives small values no long tail."""
     middle = float(np.median(values[values > 0]))
-    units = [max(middle / 4**n, float(kind.name == "count")) for n in range(4)]
-    return dataclasses.replace(kind, transform="log", unit=min(units, key=lambda u: abs(skew(np.arcsinh(values / u)))))
+    units = [max(middle / divisor, float(kind.name == "count")) for divisor in (256, 64, 16, 4, 1)]
+    unit = next((u for u in units if values.min() > 0 and skew(np.arcsinh(values / u)) > _LEFT_SKEW), units[-1])
+    return dataclasses.replace(kind, transform="log", unit=unit)
 
 
 def for_table(kind: Kind, values: np.ndarray) -> Kind:

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from siita_jax import limits
 from siita_jax.data.events import Events
 from siita_jax.data.reading import log
@@ -57,7 +59,8 @@ def planned(events: Events, method: str, setting: str, step_rows: int | None, op
     served = _KINDS_SERVED.get(method, ("real",))
     if (schema.kind and name not in served) or served[0] not in events.kinds:
         raise InputError(f"{method} cannot learn values of the kind {name}. Use the default method.")
-    weight_unit = float(sample["weight"].prod(1).mean())
+    weights = sample["weight"].prod(1)
+    weight_unit = float(weights.sum() / max(np.count_nonzero(weights), 1))
     if not weight_unit:
         raise InputError(f'Every weight in column "{schema.weight}" of {events.name} is 0.')
     kind = Kind(name if name in served and (guesses or schema.kind) else served[0], weight_unit=weight_unit)

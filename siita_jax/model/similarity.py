@@ -18,7 +18,11 @@ def _profiles(contents: Contents, mode: int) -> tuple[np.ndarray, np.ndarray]:
     order = len(contents.schema.modes)
     if contents.recipe.method in ("bayesian", *EVENT_METHODS):
         factors = [components(contents, n).astype(float) for n in range(order)]
-        return factors.pop(mode), np.prod([factor.T @ factor for factor in factors], 0)
+        own, metric = factors.pop(mode), np.prod([factor.T @ factor / len(factor) for factor in factors], 0)
+        if contents.kind.name == "implicit":
+            return own, metric
+        level = np.prod([factor.mean(0) for factor in factors], 0)  # Offsets make up for any shift of the factors.
+        return own - own.mean(0), metric - np.outer(level, level)
     core, factors = tucker(contents)
     weighted, others = core, [n for n in range(order) if n != mode]
     for n in others:

@@ -120,7 +120,7 @@ def test_small_numbers_count_periods():
     ("content", "message"),
     [
         (CLEAN.replace("-1.25", "four"), 'line 4: "four" in column "score" is not a finite number'),
-        (CLEAN.replace("3.5", "NaN"), "line 2"),
+        (CLEAN.replace("3.5", "inf"), "line 2"),
         (CLEAN.replace("3.5", "1e999"), "line 2"),
         (CLEAN.replace("3.5", "1e39"), "too large"),
         (CLEAN.replace("café", '"two\nlines"', 1).replace("\n7", "\n\n7").replace(",0", ",x"), "line 5"),

@@ -10,7 +10,7 @@ import pytest
 
 import siita_jax as sj
 from siita_jax.data import events
-from siita_jax.model import learning
+from siita_jax.model import stepping
 from tests.problems import SHOP, SHOP_FLAGS, shop
 
 SALES, STORES = shop()
@@ -103,7 +103,7 @@ def test_saving_over_someone_elses_update_is_refused(saved):
 def test_an_interrupted_fit_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     monkeypatch.setattr(events, "BATCH_ROWS", 300)
     options = {**SHOP, "method": "siita", "checkpoint": tmp_path / "checkpoint", "checkpoint_seconds": 0}
-    batches, run_stream = [], learning.run_stream
+    batches, run_stream = [], stepping.run_stream
 
     def interrupted_once(*arguments, **keywords):
         batches.append(None)
@@ -111,7 +111,7 @@ def test_an_interrupted_fit_resumes_from_its_checkpoint(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return run_stream(*arguments, **keywords)
 
-    monkeypatch.setattr(learning, "run_stream", interrupted_once)
+    monkeypatch.setattr(stepping, "run_stream", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         sj.Model.fit(SALES, **options)
     resumed, after_resuming = sj.Model.fit(SALES, **options), len(batches)
