@@ -15,6 +15,10 @@ MAX_RANK = 256
 MAX_CORE_CELLS = 2**24
 MAX_ROWS = 2**30
 MAX_ENTRIES_AT_ONCE = 2**30
+MAX_LINE_BYTES = 2**23
+MAX_ID_CHARACTERS = 10_000
+MAX_COLUMNS = 2**16
+MAX_UNPACKED_BYTES, MAX_PACKING = 2**29, 200  # An archive may pass the first only within the second ratio.
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 Rank = int | Sequence[int]

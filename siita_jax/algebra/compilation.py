@@ -95,6 +95,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_tracing() -> bool:
+    """Whether this code runs inside a `jit`, even if all its arguments are constants."""
+    return is_traced(jax.device_put(np.int32(0)))
+
+
 def compiled(function: Callable[..., Any], **jit_arguments: Any) -> Callable[..., Any]:
     """`program(function)` when called from the host; inside another program, a plain `jit`."""
     own = functools.cache(lambda: program(function, **jit_arguments))
@@ -103,7 +108,7 @@ def compiled(function: Callable[..., Any], **jit_arguments: Any) -> Callable[...
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         # Only an outermost `jit` takes options, and an enclosing one may have passed us constants alone.
-        if is_traced(arguments) or is_traced(jax.device_put(np.int32(0))):
+        if is_traced(arguments) or is_tracing():
             with jax.default_matmul_precision(tuning().precision):
                 return nested(*arguments)
         return own()(*arguments)

@@ -13,10 +13,11 @@ class Moments(NamedTuple):
     weight: Array
     mean: Array
     variance: Array
+    carry: Array  # What rounding has kept out of `weight`.
 
 
 def no_moments() -> Moments:
-    return Moments(*jnp.zeros((3,), float_type()))
+    return Moments(*jnp.zeros((4,), float_type()))
 
 
 def moments_of(window: Window) -> Moments:
@@ -32,11 +33,17 @@ def moments_of(window: Window) -> Moments:
     weight, total, _ = about(0.0)
     rough = total / weight
     mean = rough + about(rough)[1] / weight
-    return Moments(weight, mean, about(mean)[2] / weight)
+    return Moments(weight, mean, about(mean)[2] / weight, 0 * weight)
+
+
+def counted(total: Array, carry: Array, more: Array) -> tuple[Array, Array]:
+    """Kahan's sum, since a float32 alone stops counting at 2²⁴."""
+    larger = total + (more + carry)
+    return larger, (more + carry) - (larger - total)
 
 
 def merge(old: Moments, new: Moments) -> Moments:
-    weight = old.weight + new.weight
+    weight, carry = counted(old.weight, old.carry, new.weight)
     share, shift = new.weight / weight, new.mean - old.mean
     variance = (1 - share) * (old.variance + share * shift * shift * (old.weight > 0)) + share * new.variance
-    return Moments(weight, old.mean + share * shift, variance)
+    return Moments(weight, old.mean + share * shift, variance, carry)

@@ -14,6 +14,7 @@ from siita_jax.data.naming import new_schema
 from siita_jax.data.public import NAMES, load_dataset
 from siita_jax.data.reading import Reading
 from siita_jax.data.sides import table_dataset
+from siita_jax.data.sources import steady
 from siita_jax.errors import InputError
 
 
@@ -57,8 +58,13 @@ def reading(flags: FlagValues) -> dict[str, Any]:
 
 def refuse_to_replace(output: str | None, *inputs: str | None) -> None:
     for path in filter(None, inputs):
-        if output and Path(output).resolve() == Path(path).resolve():
+        if output and Path(output).resolve() == Path(path).expanduser().resolve():
             raise InputError(f"{output} is also an input; choose another name to write to.")
+
+
+def is_file(name: str) -> bool:
+    """Or a folder, a pattern or standard input, rather than the name of a data set."""
+    return name not in NAMES and (name == "-" or Path(name).expanduser().exists() or bool(set("*?[") & set(name)))
 
 
 def dataset(flags: FlagValues) -> Dataset:
@@ -66,10 +72,10 @@ def dataset(flags: FlagValues) -> Dataset:
         if flags.modes or flags.value or flags.side:
             raise InputError(f"--modes, --value and --side describe a file; {flags.data} has its own.")
         data = load_dataset(flags.data, flags.data_dir)
-    elif Path(flags.data).exists():
-        how = Reading(**reading(flags))
-        schema = new_schema(flags.data, flags.modes, flags.value, how)
-        data = table_dataset(flags.data, schema, pairs(flags, "side"), lists(flags, "side_columns"), how, flags.method)
+    elif is_file(flags.data):
+        how, source = Reading(**reading(flags)), steady(flags.data)
+        schema = new_schema(source, flags.modes, flags.value, how)
+        data = table_dataset(source, schema, pairs(flags, "side"), lists(flags, "side_columns"), how, flags.method)
     else:
         raise InputError(f"--data={flags.data} is neither a file nor one of {', '.join(NAMES)}.")
     return data if flags.features is None else data.with_features([m for m in flags.features if m != "none"])

@@ -13,7 +13,6 @@ from siita_jax.cli.printing import aligned
 from siita_jax.cli.runtime import devices_for
 from siita_jax.data.files import write_json
 from siita_jax.data.frames import write_table
-from siita_jax.data.public import NAMES
 from siita_jax.data.reading import log
 from siita_jax.errors import DivergenceError, InputError
 from siita_jax.evaluation.evaluate import Runner, average
@@ -64,7 +63,7 @@ def _write(out: Path, flags: FlagValues, results: dict[str, Any], trials: list[d
 def evaluate(flags: FlagValues) -> None:
     if flags.scoring not in ("held_out", "prequential", "series"):
         raise InputError(f"--scoring must be held_out, prequential or series; got {flags.scoring}.")
-    is_file = flags.data not in NAMES and Path(flags.data).is_file()
+    is_file = arguments.is_file(flags.data)
     lacks_value = is_file and flags.value is None and ".tns" not in Path(flags.data).suffixes
     is_wide = lacks_value and len(flags.modes or ()) < 2
     if flags.scoring == "series" or is_wide or flags.covariates or flags.horizon:
@@ -104,7 +103,8 @@ def evaluate(flags: FlagValues) -> None:
         "splits": [{name: value for name, value in trial.items() if name != "steps"} for trial in trials],
         **arguments.provenance(flags),
     }
-    if is_file and flags.scoring == "held_out" and not flags["method"].present:
+    can_read_again = is_file and flags.data != "-" and not Path(flags.data).is_fifo()
+    if can_read_again and flags.scoring == "held_out" and not flags["method"].present:
         results |= kinds.scores(flags, devices, unless_real=True)
     if is_writer():
         _write(out, flags, results, trials)

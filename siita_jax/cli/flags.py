@@ -1,5 +1,7 @@
 """Each verb's flags. Nothing heavy is imported, so that `--help` answers at once."""
 
+import logging
+import os
 import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -29,7 +31,7 @@ LIST, REPEATED = flags.DEFINE_list, flags.DEFINE_multi_string
 MODEL = Flag("model", TEXT, None, "the model file")
 SIDE = Flag("side", REPEATED, [], "MODE=FILE: a table of attributes; may be repeated")
 CLIP = Flag("clip", SWITCH, False, "keep predictions within the range of the values learned")
-TABLE_OUT = Flag("out", TEXT, None, "a .csv, .tsv or .parquet file to write; by default, print CSV")
+TABLE_OUT = Flag("out", TEXT, None, "a .csv, .tsv, .jsonl, .parquet or .feather file to write; by default, print CSV")
 SEED = Flag("seed", WHOLE, 0, "the seed of every random choice")
 CHECKPOINT = Flag("checkpoint_seconds", REAL, 60.0, "how often to save a checkpoint to resume from")
 INTERVAL = Flag("interval", REAL, None, "a share such as 0.9: add columns `low` and `high` that should hold it")
@@ -49,8 +51,9 @@ READING = [
     Flag("delimiter", TEXT, None, "what separates cells"),
     Flag("encoding", TEXT, None, "such as utf-8 or cp1251"),
     Flag("decimal", TEXT, None, "the decimal mark: . or ,"),
-    Flag("date_order", TEXT, None, "dmy or mdy, for dates like 01/02/2024"),
-    Flag("time_numbers", TEXT, None, "what numeric times are: s, ms, us, ns, excel, yyyymmdd or periods"),
+    Flag("date_order", TEXT, None, "dmy, mdy or ymd, for dates like 01/02/2024"),
+    Flag("time_numbers", TEXT, None, "what numeric times are: s, ms, us, ns, excel, periods, or digits like yyyymmdd"),
+    Flag("time_zone", TEXT, None, "such as Europe/Paris: the zone of days, and of times that name none"),
     Flag("sheet", TEXT, None, "the sheet of a workbook"),
 ]
 LEARNER_OPTIONS = [
@@ -66,6 +69,7 @@ OPTION = Flag("option", REPEATED, [], "NAME=VALUE: any other option of the metho
 DEVICES = [
     Flag("devices", WHOLE, None, "how many devices to use; by default all for sweeps and on several hosts, else 1"),
     Flag("coordinator", TEXT, None, "HOST:PORT of process 0, to run on several hosts"),
+    Flag("coordinator_bind", TEXT, None, "the HOST:PORT that process 0 listens on, if others reach it by another"),
     Flag("processes", WHOLE, None, "how many processes run this command"),
     Flag("process", WHOLE, None, "which of them this is, from 0"),
     Flag("peer_timeout", WHOLE, 30, "seconds of silence after which a process counts as dead"),
@@ -122,7 +126,7 @@ VERBS = {
         "Learn a table of events, and save the model.",
         {
             "Flags": [
-                Flag("data", TEXT, None, "the table of events; without --modes and --value, a column per series"),
+                Flag("data", REPEATED, None, "a file, folder or pattern of events, or -; may be repeated"),
                 *COLUMNS,
                 COVARIATES,
                 KIND,
@@ -154,9 +158,9 @@ VERBS = {
         {
             "Flags": [
                 MODEL,
-                Flag("data", TEXT, None, "the table of new events"),
+                Flag("data", REPEATED, None, "a file, folder or pattern of new events, or -; may be repeated"),
                 SIDE,
-                Flag("force", SWITCH, False, "learn the table even if the model has learned it before"),
+                Flag("force", SWITCH, False, "learn every row, even those that the model has learned before"),
                 CHECKPOINT,
             ],
             "Reading": READING,
@@ -293,6 +297,14 @@ def usage(command: str, verb: Verb) -> str:
     return "\n".join([*lines, "", "--flagfile=FILE reads flags from a file; --helpfull explains every flag."])
 
 
+def _typed_values(name: str, arguments: Sequence[str]) -> list[str]:
+    """The values that a flag is given on the command line itself."""
+    parts = [(*argument.partition("="), following) for argument, following in zip(arguments, [*arguments[1:], ""])]
+    return [
+        value if equals else following for flag, equals, value, following in parts if flag in (f"--{name}", f"-{name}")
+    ]
+
+
 def parse(command: str, verb: Verb, arguments: Sequence[str]) -> flags.FlagValues:
     """Print the help and exit if it is asked for."""
     values = flags.FlagValues()
@@ -306,6 +318,12 @@ def parse(command: str, verb: Verb, arguments: Sequence[str]) -> flags.FlagValue
         stray = values([command, *arguments])[1:]
     except flags.Error as error:
         raise InputError(f"{error} (see `{command} --help`)") from None
+    if "data" in values and isinstance(values.data, list):  # The command line overrides a flag file.
+        values.data = _typed_values("data", arguments) or values.data
+    elif len(_typed_values("data", arguments)) > 1:
+        logging.getLogger("siita_jax").warning("Only the last --data is read. A pattern or a folder can name several.")
+    for name in {"model", "out", "plot"} & set(values):
+        values[name].value = values[name].value and os.path.expanduser(values[name].value)  # noqa: PTH111
     if stray:
         raise InputError(f'"{stray[0]}" is not a flag; write --name=value.')
     if missing := [f"--{name}" for name in verb.required if values[name].value is None]:

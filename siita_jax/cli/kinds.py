@@ -12,6 +12,7 @@ from siita_jax.cli.runtime import devices_for
 from siita_jax.data.files import write_json
 from siita_jax.data.naming import new_schema
 from siita_jax.data.reading import Reading, quietly
+from siita_jax.data.sources import steady
 from siita_jax.errors import InputError
 from siita_jax.model import scoring
 from siita_jax.streams.mesh import is_writer
@@ -23,8 +24,9 @@ def scores(flags: FlagValues, devices: Any, unless_real: bool) -> dict[str, Any]
         raise InputError(f"--k must be at least 1, and --missing between 0 and 1; got {flags.k} and {flags.missing}.")
     how, about = Reading.of(arguments.reading(flags)), {"kind": flags.kind, "weight": flags.weight}
     with quietly():
-        schema = new_schema(flags.data, flags.modes, flags.value, how, **about, may_lack_value=True)
-        kind, schema, records = scoring.read(flags.data, schema, how)
+        source = steady(flags.data)
+        schema = new_schema(source, flags.modes, flags.value, how, **about, may_lack_value=True)
+        kind, schema, records = scoring.read(source, schema, how)
         if kind == "real" and unless_real:
             return {}
         options = {

@@ -9,6 +9,7 @@ import traceback
 from collections.abc import Callable, Sequence
 
 from siita_jax.cli.flags import VERBS, overview, parse
+from siita_jax.cli.interrupts import insistently
 from siita_jax.errors import InputError, SiitaError
 
 _PEER_LOST = "another process has stopped. Run the command again on all hosts to resume."
@@ -35,7 +36,8 @@ def guarded(action: Callable[[], None]) -> int:
     log.setLevel(logging.INFO)
     log.propagate = False
     try:
-        action()
+        with insistently():
+            action()
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (SiitaError, OSError, MemoryError) as error:

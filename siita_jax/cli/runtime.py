@@ -1,8 +1,15 @@
 """Setting JAX up for a command: the compilation cache, other hosts, and the devices to use."""
 
 import contextlib
+import dataclasses
+import glob
+import itertools
 import logging
 import os
+import re
+import warnings
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,6 +18,33 @@ from absl.flags import FlagValues
 from siita_jax.data.cache import cache_folder
 from siita_jax.errors import InputError
 
+_MOST_CACHE_BYTES = 2**29
+
+
+def prune(folder: Path, most_bytes: int) -> None:
+    """Remove the entries that were used longest ago."""
+    entries = sorted(
+        ((path.stat(), path) for path in folder.iterdir()), key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime)
+    )
+    for total, (_, path) in zip(itertools.accumulate(stat.st_size for stat, _ in entries), entries):
+        if total > most_bytes:
+            path.unlink(missing_ok=True)
+
+
+@dataclasses.dataclass
+class _Repairing:
+    """JAX warns of a damaged entry and compiles again, but never writes over it."""
+
+    show: Callable[..., None]
+
+    def __call__(self, message: Warning | str, *details: Any, **more: Any) -> None:
+        match = re.match(r"Error reading persistent compilation cache entry for '([^']+)'", str(message))
+        if match is None:
+            return self.show(message, *details, **more)
+        for path in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{glob.escape(match[1])}-*"):
+            with contextlib.suppress(OSError):
+                path.unlink()
+
 
 def use_compilation_cache() -> None:
     """Unless the user has chosen a folder for JAX, compiled programs are kept in ours."""
@@ -18,6 +52,9 @@ def use_compilation_cache() -> None:
         with contextlib.suppress(OSError):
             (folder := cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
+            prune(folder, _MOST_CACHE_BYTES)
+    if not isinstance(warnings.showwarning, _Repairing):
+        warnings.showwarning = _Repairing(warnings.showwarning)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
@@ -38,7 +75,7 @@ def _join_hosts(flags: FlagValues) -> None:
             flags.processes,
             flags.process,
             heartbeat_timeout_seconds=flags.peer_timeout,
-            coordinator_bind_address=flags.coordinator,
+            coordinator_bind_address=flags.coordinator_bind or flags.coordinator,
         )
         if flags.process:
             logging.getLogger("siita_jax").setLevel(logging.WARNING)

@@ -14,6 +14,7 @@ from siita_jax.data.frames import write_table
 from siita_jax.data.naming import new_schema
 from siita_jax.data.panels import joined, read_pieces
 from siita_jax.data.reading import Reading, log, quietly
+from siita_jax.data.sources import steady
 from siita_jax.errors import InputError
 from siita_jax.model import assessment, filling
 from siita_jax.model.model import Model
@@ -74,12 +75,13 @@ def _table(title: str, scores: assessment.Scores) -> str:
 
 def evaluate(flags: FlagValues) -> None:
     devices, how = devices_for(flags), Reading.of(arguments.reading(flags))
-    schema = new_schema(flags.data, flags.modes, flags.value, how, flags.covariates)
+    source = steady(flags.data)
+    schema = new_schema(source, flags.modes, flags.value, how, flags.covariates)
     if schema.time is None:
         raise InputError('--scoring=series needs a mode marked as a time, like "date:day".')
     if flags.horizon is not None and flags.horizon < 1:
         raise InputError(f"--horizon must be at least 1; got {flags.horizon}.")
-    cells = joined(list(read_pieces(flags.data, schema, how)))
+    cells = joined(list(read_pieces(source, schema, how)))
     if np.isnan(cells.values).all():
         raise InputError(f"{flags.data} has no row with a value.")
     times, periods = np.unique(cells.periods), assessment.usual_periods(cells)

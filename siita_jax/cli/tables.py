@@ -36,7 +36,7 @@ def _learning(flags: FlagValues) -> Iterator[dict[str, Any]]:
 
 
 def fit(flags: FlagValues) -> None:
-    arguments.refuse_to_replace(flags.model, flags.data, *arguments.pairs(flags, "side").values())
+    arguments.refuse_to_replace(flags.model, *flags.data, *arguments.pairs(flags, "side").values())
     with _learning(flags) as shared:
         if Path(flags.model).exists() and not flags.overwrite:
             raise InputError(f"{flags.model} exists. Pass --overwrite to replace it, or use `siita update`.")

@@ -16,11 +16,11 @@ _TIMEOUT_SECONDS = (4, 30)  # To connect, and between blocks.
 
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """Where a data set is published, and the SHA-256 of each file we need, or None where none is known."""
+    """Where a data set is published, and the SHA-256 of each file we need."""
 
     name: str
     url: str
-    files: Mapping[str, str | None]
+    files: Mapping[str, str]
 
 
 def _missing(source: Source, folder: Path) -> list[str]:
@@ -53,9 +53,14 @@ def _download(source: Source, folder: Path) -> None:
             pooch.HTTPDownloader(progressbar=True, timeout=_TIMEOUT_SECONDS)(source.url, fetched, None)
             contents = _contents(source, fetched)
         except (OSError, KeyError, zipfile.BadZipFile) as error:
-            raise InputError(f"Could not download {source.name} ({type(error).__name__}). {by_hand}") from None
+            cause = (
+                "the server's certificate could not be verified"
+                if "CERTIFICATE" in str(error)
+                else type(error).__name__
+            )
+            raise InputError(f"Could not download {source.name} ({cause}). {by_hand}") from None
         for name, content in contents.items():
-            if source.files[name] not in (None, hashlib.sha256(content).hexdigest()):
+            if source.files[name] != hashlib.sha256(content).hexdigest():
                 raise InputError(f"The downloaded {name} does not have the expected checksum. {by_hand}")
         for name, content in contents.items():
             (Path(scratch) / name).write_bytes(content)

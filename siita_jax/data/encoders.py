@@ -1,19 +1,20 @@
 """One column of a side table: what it is, and its features."""
 
+import contextlib
 import dataclasses
 
 import numpy as np
 import polars as pl
 
+from siita_jax.data.columns import Column
+from siita_jax.data.dates import DateReader, looks_like_date
 from siita_jax.data.ids import as_text
-from siita_jax.data.numbers import NumberReader, is_numeric
+from siita_jax.data.numbers import NumberReader, is_numeric, without_missing
 from siita_jax.data.reading import log
-from siita_jax.data.tables import Column
 from siita_jax.data.values import sane_range
 from siita_jax.errors import InputError
 
 KINDS = ("id", "name", "number", "category", "code", "list")
-_BLANKS = ["na", "n/a", "#n/a", "nan", "null", "none", "-", "?"]  # In a column of numbers only.
 _FAILED_NUMBER = r"^(#[A-Z/0]+[!?]|(?i)[+-]?inf(inity)?)$"  # Such as a spreadsheet's #DIV/0!
 _MAX_CODES = 32
 _CLIP = 5.0  # Standard deviations; one wild attribute should not throw a row's predictions.
@@ -32,10 +33,17 @@ class Encoder:
 
 
 def _number_cells(column: Column) -> Column:
+    """Dates become days since 1970, unless their order is ambiguous."""
     if column.data.dtype.is_numeric():
         return dataclasses.replace(column, data=column.data.cast(pl.Float64).fill_nan(None))
-    text = column.text()
-    return dataclasses.replace(column, data=text.set(text.str.to_lowercase().is_in(_BLANKS).fill_null(False), None))
+    column = dataclasses.replace(column, data=without_missing(column.text()))
+    filled = column.filter(column.data.is_not_null().to_numpy())
+    if len(filled.data) and all(map(looks_like_date, filled.data.head(5))):
+        with contextlib.suppress(InputError):
+            days = np.full(len(column.data), np.nan)
+            days[column.data.is_not_null().to_numpy()] = DateReader(None, None, "time").clocks(filled, False)[0] / 86400
+            return dataclasses.replace(column, data=pl.Series(days, nan_to_null=True))
+    return column
 
 
 def guess_kind(column: Column) -> str | None:
@@ -44,13 +52,13 @@ def guess_kind(column: Column) -> str | None:
         return None
     if text.str.contains("|", literal=True).mean() > 0.01:  # type: ignore[operator]
         return "list"
-    numeric, distinct = is_numeric(numbers), text.n_unique()
+    numeric, distinct = is_numeric(numbers), text.str.to_lowercase().n_unique()
     name_like = distinct == len(text) > 1 or distinct > max(len(text) / 2, 20)
     if numeric.any() and not numbers.str.contains(r"^0\d+$").any():
         if numeric.all():
             few = 2 < numbers.n_unique() <= min(_MAX_CODES, len(numbers) / 10)
             return "code" if few and numbers.str.contains(r"^-?\d+([.,]0+)?$").all() else "number"
-        mostly = numeric.sum() >= 0.9 * len(numbers)
+        mostly = (~numeric).sum() <= max(0.1 * len(numbers), len(numbers) >= 4)
         # Reading these as numbers reports the bad cell, where a guess would drop the column or mangle it.
         if (mostly and name_like) or (numeric | numbers.str.contains(_FAILED_NUMBER)).all():
             return "number"

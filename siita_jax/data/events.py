@@ -16,7 +16,9 @@ import polars as pl
 from tqdm import tqdm
 
 from siita_jax import limits
+from siita_jax.data.files import scratch_failures
 from siita_jax.data.ids import extended
+from siita_jax.data.ledger import MOST_ROWS, Ledger, id_hashes, mixed
 from siita_jax.data.numbers import NumberReader
 from siita_jax.data.reading import Reading, log
 from siita_jax.data.schema import ModeReader, Schema
@@ -32,10 +34,7 @@ def progress(iterable: Any, description: str, **options: Any) -> Any:
 
 
 def _cell_hashes(indices: np.ndarray) -> np.ndarray:
-    hashes = np.zeros(len(indices), np.uint64)
-    for column in indices.T:
-        hashes = (hashes ^ (hashes >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15) + column.astype(np.uint64)
-    return hashes * np.uint64(0xBF58476D1CE4E5B9)
+    return mixed(list(indices.T))
 
 
 class Events:
@@ -59,9 +58,11 @@ class Events:
         self.lowest, self.highest = np.inf, -np.inf
         self.kinds: set[str] = set(KINDS)
         self.extremes: list[Extreme] = []
+        self._ends: list[Extreme] = []
         self.schema, arrivals = self._read(source, schema, reading)
         self.digest = self._renumber(schema.shape, arrivals)
         self.repeats = self._count_repeats()
+        self._warn_of_far_times()
         log.info(
             "%s: %s entries; %s rows with a blank value skipped; %s repeats of a cell kept as observations.",
             self.name,
@@ -78,8 +79,8 @@ class Events:
         weight_place = places.pop() if schema.weight else None
         self.name = table.name
         readers = [ModeReader(mode, reading) for mode in schema.modes]
-        numbers, weights = (NumberReader(reading.decimal, table.semicolons) for _ in range(2))
-        covariates = {place: NumberReader(reading.decimal, table.semicolons) for place in places[len(readers) :]}
+        numbers, weights = (NumberReader(reading.decimal, table.marks) for _ in range(2))
+        covariates = {place: NumberReader(reading.decimal, table.marks) for place in places[len(readers) :]}
         ids = [mode.ids for mode in schema.modes]
         arrivals = [np.zeros(0, complex) for _ in ids]  # Complex numbers order by the real part, then the other.
         for piece in progress(table.pieces(), "reading", unit=" pieces"):
@@ -98,14 +99,18 @@ class Events:
                 records["weight"][:, 0] = weights.read_weights(piece[weight_place].filter(filled))
             for n, (place, reader) in enumerate(covariates.items()):
                 records["covariates"][:, n] = reader.read_filled(piece[place].filter(filled))
-            read = [reader.read_typed(piece[place].filter(filled)) for reader, place in zip(readers, places)]
-            period = 0 if schema.time is None else read[schema.time].to_numpy()
+            read = [reader.distinct(piece[place].filter(filled)) for reader, place in zip(readers, places)]
+            period: Any = 0
+            if schema.time is not None:
+                period = read[schema.time][0].to_numpy()[read[schema.time][1]]
+                self._ends = extremes(self._ends, period, piece[places[schema.time]].filter(filled))
             moment = period + 1j * (self.count + np.arange(len(records)))
-            for n, column in enumerate(read):
-                ids[n], records["indices"][:, n] = extended(ids[n], column.cast(pl.String))
+            for n, (distinct, which) in enumerate(read):
+                ids[n], rows = extended(ids[n], distinct.cast(pl.String))
+                records["indices"][:, n] = rows[which]
                 arrivals[n] = np.concatenate([arrivals[n], np.full(len(ids[n]) - len(arrivals[n]), np.inf)])
                 np.minimum.at(arrivals[n], records["indices"][:, n], moment)
-            np.save(self._path(self._pieces), records)
+            self._save(self._path(self._pieces), records)
             self._pieces += 1
             self.count += len(records)
             self.lowest = min(self.lowest, float(records["value"].min()))
@@ -117,7 +122,28 @@ class Events:
         limits.check_shape([len(mode) for mode in ids] + [1] * (len(ids) == 1))
         if not schema.columns and not schema.wide:
             schema = dataclasses.replace(schema, columns=tuple(table.columns), has_header=table.has_header)
-        return dataclasses.replace(schema, modes=tuple(map(ModeReader.mode, readers, ids))), arrivals
+        modes = list(map(ModeReader.mode, readers, ids))
+        for n, mode in enumerate(modes):
+            idle = (
+                mode.ids.filter(mode.ids.is_in(mode.idle).to_numpy() & np.isinf(arrivals[n].real)) if mode.idle else ()
+            )
+            modes[n] = dataclasses.replace(mode, idle=tuple(idle))
+        habits = {"decimal": numbers.settled, "encoding": reading.encoding}
+        habits = schema.habits | {name: habit for name, habit in habits.items() if habit}
+        return dataclasses.replace(schema, modes=tuple(modes), habits=habits), arrivals
+
+    def _warn_of_far_times(self) -> None:
+        if self.schema.time is not None:
+            mode = self.schema.modes[self.schema.time]
+            first, last = mode.usual_range
+            for period, place in dict(end for end in self._ends if not first <= end.value <= last).items():
+                label = mode.labels(pl.Series([str(int(period))]))[0]
+                log.warning('%s: the time %s in column "%s" is far from all the others.', place, label, mode.name)
+
+    @staticmethod
+    def _save(path: Path, array: np.ndarray) -> None:
+        with scratch_failures():
+            np.save(path, array)
 
     def _renumber(self, known: tuple[int, ...], arrivals: list[np.ndarray]) -> str:
         """Put the new ids in order of arrival and each piece in time order; return a digest of the rows."""
@@ -132,22 +158,60 @@ class Events:
             for n, new in enumerate(renumbering):
                 records["indices"][:, n] = new[records["indices"][:, n]]
             digest.update(records.tobytes())
-            periods = self._periods(records)
-            np.save(self._path(piece), records[np.argsort(periods, kind="stable")])
-            np.save(self._path(piece, "cells"), np.sort(_cell_hashes(records["indices"])))
-            distinct, lengths = np.unique(periods, return_counts=True)
-            runs.append(
-                np.column_stack([distinct, np.full_like(lengths, piece), np.cumsum(lengths) - lengths, lengths])
-            )
+            runs.append(self._store(piece, records[np.argsort(self._periods(records), kind="stable")]))
+            self._save(self._path(piece, "cells"), np.sort(_cell_hashes(records["indices"])))
+        self._index(runs)
+        return digest.hexdigest()
+
+    def _store(self, piece: int, records: np.ndarray) -> np.ndarray:
+        """Returns the piece's runs: their period, piece, first row and length."""
+        self._save(self._path(piece), records)
+        distinct, lengths = np.unique(self._periods(records), return_counts=True)
+        return np.column_stack([distinct, np.full_like(lengths, piece), np.cumsum(lengths) - lengths, lengths])
+
+    def _index(self, runs: list[np.ndarray]) -> None:
         table = np.concatenate(runs)
         self._runs = table[np.argsort(table[:, 0], kind="stable")]
-        return digest.hexdigest()
+
+    def _hashed(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Each piece's records, and their hashes and periods."""
+        known = [np.zeros(len(mode.ids), np.uint64) for mode in self.schema.modes]
+        for piece in range(self._pieces):
+            records, columns = np.load(self._path(piece)), []
+            for mode, hashes, rows in zip(self.schema.modes, known, records["indices"].T):
+                new = np.unique(rows[hashes[rows] == 0])
+                hashes[new] = id_hashes(mode.ids.gather(new))
+                columns.append(hashes[rows])
+            numbers = [records["value"], *records["covariates"].T, *records["weight"].T]
+            hashes = mixed([*columns, *((column + 0.0).view(np.uint64) for column in numbers), np.zeros(len(records))])
+            yield records, hashes, self._periods(records)
+
+    def drop_learned(self, ledger: Ledger) -> int:
+        """Leave out the rows that the ledger recognises, and return how many they are."""
+        if not np.isin(self._runs[:, 0], ledger.summed_periods).any():
+            return 0
+        hashes, periods = map(np.concatenate, zip(*(piece[1:] for piece in self._hashed())))
+        learned = np.isin(periods, ledger.summed_periods)
+        learned[learned] = ledger.learned(hashes[learned], periods[learned])
+        runs, first = [], 0
+        for piece in range(self._pieces):
+            records = np.load(self._path(piece))
+            runs.append(self._store(piece, records[~learned[first : (first := first + len(records))]]))
+        self._index(runs)
+        self.count -= int(learned.sum())
+        return int(learned.sum())
+
+    def entered(self, ledger: Ledger, keeps_rows: bool) -> Ledger:
+        table = ledger.next_table
+        for _, hashes, periods in self._hashed():
+            ledger = ledger.with_rows(hashes, periods, table, MOST_ROWS * keeps_rows)
+        return ledger
 
     def _periods(self, records: np.ndarray) -> np.ndarray:
         time = self.schema.time
         if time is None:
             return np.zeros(len(records), np.int64)
-        return self.schema.modes[time].ids.cast(pl.Int64).to_numpy()[records["indices"][:, time]]
+        return self.schema.modes[time].periods[records["indices"][:, time]]
 
     def _count_repeats(self) -> int:
         """One range of hashes at a time, so that memory does not follow the table."""

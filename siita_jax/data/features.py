@@ -8,12 +8,13 @@ import numpy as np
 import polars as pl
 import scipy.sparse
 
+from siita_jax.data.columns import Column, Table, looks_numeric, simplified
 from siita_jax.data.encoders import KINDS, Encoder, encode, guess_kind, new_encoder
-from siita_jax.data.frames import is_array, rows_of
-from siita_jax.data.ids import NO_IDS, extended, positions
+from siita_jax.data.frames import concatenated, is_array, rows_of
+from siita_jax.data.ids import NO_IDS, as_text, extended, positions
 from siita_jax.data.numbers import NumberReader
 from siita_jax.data.reading import Reading, log
-from siita_jax.data.tables import Column, Table, looks_numeric, open_table, simplified
+from siita_jax.data.tables import open_table
 from siita_jax.errors import InputError
 
 _CONSTANT = "constant"
@@ -86,19 +87,25 @@ def _open(source: Any, mode: str, id_column: str, known: pl.Series, reading: Rea
         raise InputError(f"{table.name} has no rows.")
     lines = np.concatenate([piece[0].lines for piece in pieces])
     columns = [
-        dataclasses.replace(parts[0], data=pl.concat([part.data for part in parts]), lines=lines)
+        dataclasses.replace(parts[0], data=concatenated([part.data for part in parts]), lines=lines)
         for parts in zip(*pieces)
     ]
     return table, columns
 
 
-def _id_column(table: Table, name: str) -> int:
-    """The column named like the mode; else a column called id, or after the mode and id; else the first."""
+def _id_column(table: Table, columns: list[Column], name: str, known: pl.Series) -> int:
+    """The column named like the mode, or id, or after the mode and id or number; else the one with most known ids."""
     names = list(map(simplified, table.columns))
-    for candidate in (name, f"{name}id", name.removesuffix("id"), "id") if table.has_header else ():
+    endings = ("", "id", "no", "no.", "nr", "number", "code", "key", "#")
+    for candidate in (
+        (*(name + ending for ending in endings), name.removesuffix("id"), "id") if table.has_header else ()
+    ):
         if simplified(candidate) in names:
             return names.index(simplified(candidate))
-    return next((n for n, column in enumerate(names) if column and not column.startswith("unnamed:")), 0)
+    named = [n for n, column in enumerate(names) if column and not column.startswith("unnamed:")] or [0]
+    matches = {n: as_text(columns[n]).unique().is_in(known.implode()).sum() for n in named}
+    best = max(named, key=matches.__getitem__)
+    return best if not matches[named[0]] else named[0]
 
 
 def read_side(
@@ -122,7 +129,7 @@ def read_side(
     id_name = named_id or (before.id_column if before else mode)
     expected = known if before is None else pl.concat([known, before.ids])
     table, columns = _open(source, mode, id_name, expected, reading)
-    key = columns[table.find(named_id) if named_id else _id_column(table, id_name)]
+    key = columns[table.find(named_id) if named_id else _id_column(table, columns, id_name, expected)]
     ids = read_ids(key)
     repeats = ~ids.is_first_distinct()
     contents = pl.DataFrame({str(n): column.text() for n, column in enumerate(columns)})
@@ -140,7 +147,7 @@ def read_side(
     table = dataclasses.replace(table, columns=[column.name for column in columns])
 
     def reader() -> NumberReader:
-        return NumberReader(reading.decimal, table.semicolons)
+        return NumberReader(reading.decimal, table.marks)
 
     if before is None:
         encoders = _choose(table, columns, {c: kind for c, kind in picks.items() if kind != "id"}, reader)
@@ -174,7 +181,11 @@ def _choose(
 def _merged(before: SideTable, ids: pl.Series, titles: pl.Series, parts: list[pl.DataFrame]) -> SideTable:
     schema = {"row": pl.Int64, "feature": pl.String, "value": pl.Float64}
     cells = pl.concat([pl.DataFrame(schema=schema), *(part.cast(schema) for part in parts)])  # type: ignore[arg-type]
-    features, columns = extended(before.features, cells["feature"])
+    spellings = extended(before.features, cells["feature"])[0]
+    spellings = spellings.filter(spellings.str.to_lowercase().is_first_distinct())
+    first_spelling = spellings.gather(positions(spellings.str.to_lowercase(), cells["feature"].str.to_lowercase()))
+    is_known = pl.Series(positions(before.features, cells["feature"]) >= 0)
+    features, columns = extended(before.features, cells["feature"].zip_with(is_known, first_spelling))
     new = scipy.sparse.csr_array(
         (cells["value"].to_numpy(), (cells["row"].to_numpy(), columns)), (len(ids), len(features))
     )

@@ -4,20 +4,50 @@ import contextlib
 import json
 import os
 import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
+
+import polars as pl
 
 from siita_jax.errors import InputError
 
 
 @contextlib.contextmanager
+def scratch_failures() -> Iterator[None]:
+    try:
+        yield
+    except (OSError, pl.exceptions.PolarsError) as error:
+        raise InputError(
+            f"Could not write in the temporary folder {tempfile.gettempdir()}: "
+            f"{getattr(error, 'strerror', None) or 'it may be full'}. Free some space, or set TMPDIR."
+        ) from None
+
+
+def _sync_folder(folder: Path) -> None:
+    """Or a power cut could undo the rename. Some systems cannot open or sync a folder."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+@contextlib.contextmanager
 def atomic_write(path: str | Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` only once it is complete and on the disk."""
+    path = Path(path).expanduser()
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():  # A pipe or a device must be written, not replaced.
-        with Path(path).open("wb") as file:
-            yield file
+        try:
+            with path.open("wb") as file:
+                yield file
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise InputError(f"Could not write {path}: {error.strerror or error}.") from None
         return
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
@@ -29,8 +59,11 @@ def atomic_write(path: str | Path) -> Iterator[IO[bytes]]:
         if target.exists():
             shutil.copymode(target, partial)
         partial.replace(target)
-    except OSError as error:
-        raise InputError(f"Could not write {path}: {error.strerror or error}. It is unchanged.") from None
+        _sync_folder(target.parent)
+    except (OSError, pl.exceptions.PolarsError) as error:
+        raise InputError(
+            f"Could not write {path}: {getattr(error, 'strerror', None) or error}. It is unchanged."
+        ) from None
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()

@@ -1,7 +1,10 @@
 """Frames and arrays from Python, as polars frames; and frames written out as files."""
 
+import bz2
 import contextlib
+import functools
 import gzip
+import lzma
 import sys
 import tempfile
 from collections.abc import Iterable, Mapping
@@ -11,13 +14,38 @@ from typing import IO, Any
 import numpy as np
 import polars as pl
 import scipy.sparse
+import zstandard
 
-from siita_jax.data.files import atomic_write
+from siita_jax.data.files import atomic_write, scratch_failures
 from siita_jax.errors import InputError
+
+_PARQUET, _FEATHER, _JSON_LINES = (".parquet", ".pq"), (".feather", ".arrow", ".ipc"), (".jsonl", ".ndjson")
+_NOT_WRITTEN = (
+    ".xlsx",
+    ".xls",
+    ".xlsm",
+    ".ods",
+    ".json",
+    ".zip",
+    ".7z",
+    ".tar",
+    ".npy",
+    ".npz",
+    ".pkl",
+    ".h5",
+    ".html",
+)
+_PACKERS: dict[str, Any] = {
+    ".gz": lambda file: gzip.GzipFile(None, "wb", 6, file),
+    ".bz2": lambda file: bz2.BZ2File(file, "wb"),
+    ".xz": functools.partial(lzma.LZMAFile, mode="wb"),
+    ".zst": lambda file: zstandard.open(file, "wb", closefd=False),
+}
 
 
 def is_array(source: Any) -> bool:
-    return scipy.sparse.issparse(source) or (hasattr(source, "ndim") and not hasattr(source, "columns"))
+    is_table = hasattr(source, "columns") or hasattr(source, "iloc") or getattr(getattr(source, "dtype", 0), "names", 0)
+    return scipy.sparse.issparse(source) or (hasattr(source, "ndim") and not is_table)
 
 
 def is_pandas(source: Any) -> bool:
@@ -33,17 +61,54 @@ def _cell_text(cell: Any) -> str:
 
 def _from_pandas(series: Any, name: str) -> pl.Series:
     """Without pyarrow, which polars' own conversion needs. NaN is pandas' blank."""
-    if getattr(series.dtype, "tz", None) is not None:
-        series = series.dt.tz_convert(None)
-    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biufM":
+    if str(series.dtype).startswith("period["):
+        series = series.dt.to_timestamp()
+    if (zone := getattr(series.dtype, "tz", None)) is not None:
+        instants = _from_pandas(series.dt.tz_convert(None), name).dt.replace_time_zone("UTC")
+        with contextlib.suppress(pl.exceptions.PolarsError):  # A zone without a name is written out as offsets.
+            return instants.dt.convert_time_zone(str(zone))
+    elif isinstance(series.dtype, np.dtype) and series.dtype.kind in "biufM":
         values = series.to_numpy()
         return pl.Series(name, values.astype("M8[us]") if values.dtype.kind == "M" else values, nan_to_null=True)
     cells = [None if blank else _cell_text(cell) for cell, blank in zip(series, series.isna())]
     return pl.Series(name, cells, pl.String)
 
 
-def as_frame(source: Any) -> pl.DataFrame | pl.LazyFrame:
-    if isinstance(source, pl.DataFrame | pl.LazyFrame):
+def _from_sequence(cells: Any, name: str) -> pl.Series:
+    """Cells of several types become text, where polars would turn some of them into blanks."""
+    if isinstance(cells, pl.Series):
+        return cells.alias(name)
+    if type(cells).__module__.startswith("pandas"):
+        return _from_pandas(sys.modules["pandas"].Series(cells), name)
+    if isinstance(cells, str | bytes) or not hasattr(cells, "__len__") or getattr(cells, "ndim", 1) == 0:
+        cells = [cells]
+    if hasattr(cells, "__array__") and (cells := np.asarray(cells)).dtype.kind != "O":
+        return pl.Series(name, cells.astype("M8[us]") if cells.dtype.kind == "M" else cells)
+    cells = [
+        None if type(c).__name__ in ("NAType", "NaTType") or (isinstance(c, float) and c != c) else c for c in cells
+    ]
+    if len({(type(cell), getattr(cell, "tzinfo", None)) for cell in cells if cell is not None}) <= 1:
+        with contextlib.suppress(TypeError, OverflowError, pl.exceptions.PolarsError):
+            if (series := pl.Series(name, cells)).dtype != pl.Object and not getattr(series.dtype, "time_zone", None):
+                return series
+    return pl.Series(name, [None if cell is None else _cell_text(cell) for cell in cells], pl.String)
+
+
+def _from_columns(source: Mapping[Any, Any]) -> pl.DataFrame:
+    columns = [_from_sequence(cells, str(name)) for name, cells in source.items()]
+    longest = max(columns, key=len, default=None)
+    for number, (column, given) in enumerate(zip(columns, source.values())):
+        if longest is not None and len(column) != len(longest):
+            if hasattr(given, "__len__") and not isinstance(given, str) and len(column) != 1:
+                raise InputError(
+                    f'The column "{column.name}" has {len(column)} cells, and "{longest.name}" {len(longest)}.'
+                )
+            columns[number] = column.new_from_index(0, len(longest))
+    return pl.DataFrame(columns)
+
+
+def as_frame(source: Any) -> pl.DataFrame:
+    if isinstance(source, pl.DataFrame):
         return source
     if is_pandas(source):
         if all(name is not None and name not in source.columns for name in source.index.names):
@@ -51,9 +116,21 @@ def as_frame(source: Any) -> pl.DataFrame | pl.LazyFrame:
         if source.columns.has_duplicates:
             raise InputError(f'The frame has two columns called "{source.columns[source.columns.duplicated()][0]}".')
         return pl.DataFrame([_from_pandas(series, str(name)) for name, series in source.items()])
-    if isinstance(source, Mapping):
-        return pl.DataFrame(dict(source), strict=False)
-    raise InputError(f"Expected a path, a pandas or polars frame, or a dict of columns; got {type(source).__name__}.")
+    if isinstance(source, list | tuple) and source and all(hasattr(r, "keys") or hasattr(r, "_asdict") for r in source):
+        records = [record._asdict() if hasattr(record, "_asdict") else record for record in source]
+        source = {name: [r.get(name) for r in records] for name in dict.fromkeys(key for r in records for key in r)}
+    elif isinstance(source, np.ndarray) and source.dtype.names:
+        source = {name: source[name] for name in source.dtype.names}
+    try:
+        if isinstance(source, Mapping):
+            return _from_columns(source)
+        if hasattr(source, "__arrow_c_stream__"):
+            return pl.DataFrame(source)
+    except InputError:
+        raise
+    except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
+        raise InputError(f"Could not read the table: {str(error).splitlines()[0]}.") from None
+    raise InputError(f"Expected a path, a frame, a dict of columns or a list of records; got {type(source).__name__}.")
 
 
 def cells_of(array: Any, modes: list[str], value: str) -> pl.DataFrame:
@@ -88,16 +165,29 @@ def distinct_names(names: Iterable[str]) -> list[str]:
     return taken
 
 
+def concatenated(parts: list[pl.Series]) -> pl.Series:
+    """As text if their types differ, as those of several files may."""
+    return pl.concat(parts if len({part.dtype for part in parts}) == 1 else map(as_text, parts))
+
+
 def labelled(columns: list[pl.Series]) -> pl.DataFrame:
     return pl.DataFrame(dict(zip(distinct_names(column.name for column in columns), columns)))
 
 
+def _is_risky(text: pl.Series) -> pl.Series:
+    risky = text.str.contains(r"^'*(\s*[=+\-@＝＋－＠]|[\t\r\n])")
+    return (risky & ~text.str.contains(r"^[+-]?\d*[.,]?\d+([eE][+-]?\d+)?$")).fill_null(False)
+
+
 def defused(text: pl.Series) -> pl.Series:
     """Put an apostrophe before text that a spreadsheet would run as a formula. Plain numbers are left."""
-    risky = text.str.contains(r"^(\s*[=+\-@＝＋－＠]|[\t\r\n])") & ~text.str.contains(
-        r"^[+-]?\d*[.,]?\d+([eE][+-]?\d+)?$"
-    )
-    return ("'" + text).zip_with(risky.fill_null(False), text).alias(text.name)
+    return ("'" + text).zip_with(_is_risky(text), text).alias(text.name)
+
+
+def restored(text: pl.Series) -> pl.Series:
+    """The inverse of `defused`."""
+    bare = text.str.strip_prefix("'")
+    return bare.zip_with(_is_risky(bare), text)
 
 
 def _write_text(pieces: Iterable[pl.DataFrame], file: IO[bytes], separator: str) -> None:
@@ -118,21 +208,36 @@ def as_text(series: pl.Series) -> pl.Series:
     return series.cast(pl.String)
 
 
+def _write_parquet(pieces: Iterable[pl.DataFrame], file: IO[bytes], as_feather: bool) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        parts = []
+        for number, piece in enumerate(pieces):
+            parts.append(Path(scratch) / f"{number}.parquet")
+            with scratch_failures():
+                piece.write_parquet(parts[-1])
+        whole = pl.concat(map(pl.scan_parquet, parts), how="vertical_relaxed")
+        (whole.sink_ipc if as_feather else whole.sink_parquet)(file)
+
+
+def is_typed_output(path: str | Path) -> bool:
+    return bool({*_PARQUET, *_FEATHER, *_JSON_LINES} & set(Path(str(path).lower()).suffixes))
+
+
 def write_table(pieces: Iterable[pl.DataFrame], path: str | Path | None) -> None:
-    """Write Parquet, TSV or CSV, by the name's ending, without holding all pieces; with no path, print CSV."""
-    if path is None:
+    """Write the format of the name's ending, without holding all pieces; with no path, or "-", print CSV."""
+    if path is None or path == "-":
         sys.stdout.flush()
         return _write_text(pieces, sys.stdout.buffer, ",")
-    suffixes = Path(path).suffixes
-    if suffixes[-1:] in ([".xlsx"], [".xls"]):
-        raise InputError(f"Cannot write {path}: choose a name ending in .csv, .tsv or .parquet.")
-    with atomic_write(path) as file, contextlib.ExitStack() as stack:
-        if suffixes[-1:] == [".parquet"]:
-            scratch, parts = Path(stack.enter_context(tempfile.TemporaryDirectory())), []
-            for number, piece in enumerate(pieces):
-                parts.append(scratch / f"{number}.parquet")
-                piece.write_parquet(parts[-1])
-            pl.scan_parquet(parts).sink_parquet(file)
+    suffixes = ["", "", *Path(str(path).lower()).suffixes]
+    pack = _PACKERS.get(suffixes[-1])
+    ending = suffixes[-2 if pack else -1]
+    if ending in _NOT_WRITTEN or (pack and ending in (*_PARQUET, *_FEATHER)):
+        raise InputError(f"Cannot write {path}: choose a name ending in .csv, .tsv, .jsonl, .parquet or .feather.")
+    with atomic_write(path) as file, pack(file) if pack else contextlib.nullcontext(file) as target:
+        if ending in (*_PARQUET, *_FEATHER):
+            _write_parquet(pieces, target, ending in _FEATHER)
+        elif ending in _JSON_LINES:
+            for piece in pieces:
+                target.write(piece.write_ndjson().encode())
         else:
-            target: Any = stack.enter_context(gzip.GzipFile(None, "wb", 6, file)) if suffixes[-1:] == [".gz"] else file
-            _write_text(pieces, target, "\t" if ".tsv" in suffixes else ",")
+            _write_text(pieces, target, "\t" if ending in (".tsv", ".tab") else ",")

@@ -9,13 +9,13 @@ import numpy as np
 import polars as pl
 
 from siita_jax.data import stamps, wide
-from siita_jax.data.frames import distinct_names
+from siita_jax.data.columns import Column, Marks
+from siita_jax.data.frames import concatenated, distinct_names
 from siita_jax.data.ids import NO_IDS
 from siita_jax.data.numbers import NumberReader
 from siita_jax.data.panels import Cells
 from siita_jax.data.reading import Reading
 from siita_jax.data.schema import ModeReader, Schema
-from siita_jax.data.tables import Column
 from siita_jax.errors import InputError
 
 _DIGITS = 6
@@ -43,7 +43,7 @@ class Holed:
     columns: list[Column]
     keys: list[int]
     values: dict[int, NumberReader]
-    semicolons: bool
+    marks: Marks
     sources: np.ndarray
 
     @classmethod
@@ -61,11 +61,11 @@ class Holed:
             raise InputError(f"{table.name} has no rows.")
         lines = np.concatenate([piece[0].lines for piece in pieces])
         columns = [
-            Column(name, pl.concat([part.data for part in parts]), parts[0].place, lines)
+            Column(name, concatenated([part.data for part in parts]), parts[0].place, lines)
             for name, parts in zip(distinct_names(table.columns), zip(*pieces))
         ]
-        readers = {place: NumberReader(reading.decimal, table.semicolons) for place in places}
-        return cls(schema, reading, columns, keys, readers, table.semicolons, np.arange(len(lines)))
+        readers = {place: NumberReader(reading.decimal, table.marks) for place in places}
+        return cls(schema, reading, columns, keys, readers, table.marks, np.arange(len(lines)))
 
     @functools.cached_property
     def cells(self) -> Cells:
@@ -74,8 +74,7 @@ class Holed:
         readers = [ModeReader(mode, self.reading) for mode in modes]
         ids = [reader.read(self.columns[place]) for reader, place in zip(readers, self.keys)]
         given = [
-            NumberReader(self.reading.decimal, self.semicolons).read_filled(self.columns[n])
-            for n in self.keys[len(modes) :]
+            NumberReader(self.reading.decimal, self.marks).read_filled(self.columns[n]) for n in self.keys[len(modes) :]
         ]
         values = np.concatenate([reader.read(self.columns[place]) for place, reader in self.values.items()])
         if self.schema.wide:
@@ -148,6 +147,8 @@ def _like(column: pl.Series, old: Any) -> Any:
     """A pandas index with the cells of `column`, and the type and name of `old`."""
     import pandas as pd  # Only a caller who has it gets here.
 
+    if column.dtype == pl.String and getattr(old.dtype, "tz", None):
+        return pd.to_datetime(column.to_list(), utc=True, format="ISO8601").tz_convert(old.dtype.tz).rename(old.name)
     index = pd.Index(column.to_numpy(), name=old.name)
     if isinstance(old.dtype, pd.PeriodDtype):
         return index.to_period(old.dtype.freq)

@@ -1,9 +1,14 @@
 """Ids are text, whatever type they arrive in; a mode's ids are a series whose positions are its rows."""
 
+import functools
+
 import numpy as np
 import polars as pl
 
-from siita_jax.data.tables import Column
+from siita_jax import limits
+from siita_jax.data.columns import Column
+from siita_jax.data.frames import restored
+from siita_jax.data.reading import log
 
 NO_IDS = pl.Series(dtype=pl.String)
 
@@ -17,7 +22,7 @@ def as_text(column: Column) -> pl.Series:
     return text.str.normalize("NFC")
 
 
-def read_ids(column: Column) -> pl.Series:
+def _checked(column: Column) -> pl.Series:
     ids = as_text(column)
     if ids.has_nulls():
         column.fail(ids.is_null(), "is blank; every row needs an id.")
@@ -27,7 +32,56 @@ def read_ids(column: Column) -> pl.Series:
         rounded = ids.str.contains(r"^\d[.,]\d+[eE]\+\d\d$")
     if rounded.any():
         column.fail(rounded, "is a long id that has lost digits as a floating-point number. Store it as text.")
+    if (failed := ids.str.contains(r"^#(DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!)$|without a saved result\)$")).any():
+        column.fail(failed, "is a spreadsheet's error, not an id.")
+    if (long := ids.str.len_chars() > limits.MAX_ID_CHARACTERS).any():
+        column.fail(long, f"is longer than {limits.MAX_ID_CHARACTERS:,} characters, which is the limit for an id.")
     return ids
+
+
+def _loosely(ids: pl.Series) -> pl.Series:
+    return ids.str.to_lowercase().str.replace_all(r"\s+", " ").str.replace(r"^0+(\d+)$", "${1}")
+
+
+class IdReader:
+    """Reads ids piece by piece, and takes other spellings of the `known` ones for those."""
+
+    def __init__(self, known: pl.Series) -> None:
+        self._known, self._met, self._noted = known, np.zeros(len(known), bool), False
+
+    @functools.cached_property
+    def _alone(self) -> pl.Series:
+        """The rows of the known ids that no other is loosely equal to."""
+        return _loosely(self._known).is_unique().arg_true()
+
+    def _matched(self, column: Column, ids: pl.Series) -> pl.Series:
+        """An id stays new if the table has the known spelling too, but not silently."""
+        rows = positions(self._known, ids)
+        self._met[rows[rows >= 0]] = True
+        if not len(self._known) or (rows >= 0).all():
+            return ids
+        near = positions(_loosely(self._known.gather(self._alone)), _loosely(ids))
+        if not (is_near := (rows < 0) & (near >= 0)).any():
+            return ids
+        rows, first = self._alone.to_numpy()[near], int(is_near.argmax())
+        taken = is_near & ~self._met[rows]
+        if not self._noted:
+            self._noted = True
+            log.warning(
+                '%s %d: "%s" in column "%s" differs from the known "%s" only in letter case or padding. %s',
+                *(column.place, column.lines[first], ids[first], column.name, self._known[int(rows[first])]),
+                "Such ids are taken as the known ones." if taken[first] else "The table has both, so it is a new id.",
+            )
+        return self._known.gather(rows).zip_with(pl.Series(taken), ids)
+
+    def distinct(self, column: Column) -> tuple[pl.Series, np.ndarray]:
+        """The id of each distinct cell, and which of those each row has."""
+        column, which = column.distinct()
+        ids = _checked(column)
+        plain = restored(ids).str.replace(r'^="(.+)"$', "${1}").str.replace(r"^(-?\d+)\.0+$", "${1}")
+        if not plain.equals(ids):
+            ids = ids.zip_with(pl.Series(positions(self._known, ids) >= 0), plain)
+        return self._matched(column, ids), which
 
 
 def positions(known: pl.Series, ids: pl.Series) -> np.ndarray:

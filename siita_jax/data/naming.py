@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from siita_jax.data.ids import NO_IDS
 from siita_jax.data.numbers import is_numeric, without_missing
 from siita_jax.data.reading import Reading, log
 from siita_jax.data.schema import Mode, ModeReader, Schema
+from siita_jax.data.sources import is_frostt, steady
 from siita_jax.data.tables import PIECE_ROWS, open_table
 from siita_jax.data.values import KINDS
 from siita_jax.errors import InputError
@@ -44,7 +44,8 @@ def _spacing(source: Any, schema: Schema, time: int, reading: Reading) -> str:
         table = wide.open_wide(source, reading)
         places = [table.find(mode.name)]
     else:
-        table, places = schema.open(source, reading, [mode.name, *(m.name for m in schema.modes if not m.unit)])
+        table, places = schema.open_events(source, reading)
+        places = [places[time], *(place for place, m in zip(places, schema.modes) if not m.unit)]
     reader = ModeReader(mode, reading)
     for piece in table.pieces():
         time_column, *ids = (piece[place].filter(piece[places[0]].text().is_not_null().to_numpy()) for place in places)
@@ -95,9 +96,10 @@ def new_schema(
 
     With no value, and no mode but the time, the table is wide. A FROSTT file needs nothing named.
     """
+    source = steady(source)
     if kind not in (None, *KINDS):
         raise InputError(f'There is no kind "{kind}"; choose from {", ".join(KINDS)}.')
-    if modes is None and isinstance(source, str | Path) and ".tns" in Path(source).suffixes:
+    if modes is None and is_frostt(source):
         width = len(open_table(source, reading, (), lambda *_: False).columns)
         modes, value = [str(n) for n in range(1, width)], width
     named = list(map(_mode, _listed(modes)))

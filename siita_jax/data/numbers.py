@@ -1,12 +1,17 @@
 """Numbers as people write them, with a decimal point or a decimal comma."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 
-from siita_jax.data.tables import Column
+from siita_jax.data.columns import Column, Marks
+from siita_jax.data.reading import log
 
 _GROUPING = r"[ \u00a0\u202f'’]"
-_MISSING = r"(?i)^(na|-?nan|null|none|nil|missing|#?n/a|#na|<na>|\\n|\?|\.|[-–—]+)$"
+_MISSING = r"(?i)^(na|[+-]?nan|nat|null|none|nil|missing|#?n/a|#na|<na>|\\n|\?|\.|[-–—]+)$"
+_CURRENCY = r"(?:US|[ACR]|NZ|HK)?\p{Sc}|USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR|SEK|NOK|DKK|PLN|kr\.?|zł|Kč"
+_TRUTHS = {word: str(n) for n, words in enumerate(("false f no n", "true t yes y")) for word in words.split()}
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -16,10 +21,12 @@ def without_missing(text: pl.Series) -> pl.Series:
 
 
 def _plain(text: pl.Series) -> pl.Series:
-    """Full-width digits and accountants' negatives, in their usual form."""
+    """Full-width digits and accountants' negatives in their usual form, without currency and percent signs."""
     if not text.str.contains(r"[^0-9.,eE+-]|-$").any():
         return text
-    text = text.str.replace_many({chr(ord(c) + 0xFEE0): c for c in "0123456789.,+-"} | {"−": "-"})
+    text = text.str.replace_many({chr(ord(c) + 0xFEE0): c for c in "0123456789.,+-%"} | {"−": "-"})
+    text = text.str.replace(rf"^([(+-]?)\s*(?:{_CURRENCY})\s*(.*\d.*)$", "${1}${2}")
+    text = text.str.replace(rf"(\d[.,]?)\s*(?:{_CURRENCY}|%)([)-]?)$", "${1}${2}")
     return text.str.replace(r"^\((.+)\)$|^(.+)-$", "-${1}${2}")
 
 
@@ -40,8 +47,13 @@ def is_numeric(text: pl.Series) -> pl.Series:
 class NumberReader:
     """Reads a column piece by piece. The first cells that show which decimal mark is meant settle it."""
 
-    def __init__(self, decimal: str | None, semicolons: bool) -> None:
-        self._decimal, self._semicolons = decimal, semicolons
+    def __init__(self, decimal: str | None, marks: Marks) -> None:
+        self._decimal, (self._semicolons, self._usual) = decimal, marks
+        self._currency: str | None = None
+
+    @property
+    def settled(self) -> str | None:
+        return self._decimal
 
     def read(self, column: Column) -> np.ndarray:
         """Finite float64 values, with NaN for blanks and for the usual words for a missing value."""
@@ -49,8 +61,8 @@ class NumberReader:
             values = column.data.cast(pl.Float64).fill_nan(None)
             blank = values.is_null()
         else:
-            text = _plain(without_missing(column.text()))
-            blank, values = text.is_null(), _read(text, self._decimal or self._detect(column, text))
+            text, divisors = self._bare(column)
+            blank, values = text.is_null(), _read(text, self._decimal or self._detect(column, text)) / divisors
         numbers = values.to_numpy()
         if (wrong := ~blank.to_numpy() & ~np.isfinite(numbers)).any():
             hint = f' with "{self._decimal}" as the decimal mark' if is_numeric(column.filter(wrong).text())[0] else ""
@@ -58,6 +70,22 @@ class NumberReader:
         if (huge := np.abs(numbers) > _LARGEST).any():
             column.fail(huge, "is too large: the limit is 3.4e38. Rescale the column.")
         return numbers
+
+    def _bare(self, column: Column) -> tuple[pl.Series, Any]:
+        """The cells as plain numbers, and what to divide them by."""
+        text = column.text()
+        if not text.str.contains(r"[^0-9.,eE+-]|[-.]$").any():
+            return text, 1
+        text = without_missing(text)
+        truths = text.str.to_lowercase().replace_strict(_TRUTHS, default=None, return_dtype=pl.String)
+        if (truths.is_not_null() | text.is_in(["0", "1"]).fill_null(True)).all():
+            return truths.fill_null(text), 1
+        bare = _plain(text)
+        currencies = text.str.extract(f"({_CURRENCY})").set((bare == text).fill_null(False), None)
+        self._currency = self._currency or next(iter(currencies.drop_nulls()), None)
+        if self._currency and (other := (currencies != self._currency).fill_null(False)).any():
+            column.fail(other, f"is in another currency than the {self._currency} before it.")
+        return bare, 1 + 99 * text.str.contains("[%％]").fill_null(False).cast(pl.Int64)
 
     def read_filled(self, column: Column) -> np.ndarray:
         """For covariates, which have no value to stand in for a blank."""
@@ -74,7 +102,7 @@ class NumberReader:
 
     @property
     def decimal(self) -> str:
-        return self._decimal or ("," if self._semicolons else ".")
+        return self._decimal or self._usual or ("," if self._semicolons else ".")
 
     def _detect(self, column: Column, text: pl.Series) -> str:
         marked = text.filter(text.str.contains("[.,]")).unique()
@@ -84,6 +112,9 @@ class NumberReader:
         only_point, only_comma = (point & ~comma).sum(), (comma & ~point).sum()
         if only_point or only_comma:
             self._decimal = "," if only_comma > only_point else "."
+        elif self._usual:
+            self._decimal = self._usual
+            log.info('Read "%s" with "%s" as the decimal mark, like the tables before.', column.name, self._usual)
         # All look like 1,234 or 1.234. Files with semicolons use decimal commas, and the others points.
         elif (doubtful := marked.filter(point & marked.str.contains(r"\." if self._semicolons else ","))).len():
             column.fail(

@@ -63,7 +63,7 @@ def joined(pieces: Sequence[Cells]) -> Cells:
 def read_pieces(source: Any, schema: Schema, reading: Reading) -> Iterator[Cells]:
     table, places = dataclasses.replace(schema, weight=None).open_events(source, reading)
     readers = [ModeReader(mode, reading) for mode in schema.modes]
-    numbers = [NumberReader(reading.decimal, table.semicolons) for _ in places[len(readers) :]]
+    numbers = [NumberReader(reading.decimal, table.marks) for _ in places[len(readers) :]]
     piece = None
     for piece in table.pieces():
         ids = [reader.read(piece[place]) for reader, place in zip(readers, places)]

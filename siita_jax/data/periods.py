@@ -1,70 +1,82 @@
-"""A time column as period numbers: periods of the calendar in UTC, or plain counts."""
+"""A time column as period numbers: periods of the calendar, or plain counts.
+
+Days and longer periods follow the local date, and shorter ones the instant.
+"""
 
 import numpy as np
 import polars as pl
 
-from siita_jax.data import units
+from siita_jax.data import compact, units
+from siita_jax.data.columns import Column, Marks
 from siita_jax.data.dates import DateReader
-from siita_jax.data.ids import positions
 from siita_jax.data.numbers import NumberReader, is_numeric
-from siita_jax.data.reading import Reading, log
-from siita_jax.data.tables import Column
+from siita_jax.data.reading import COMPACT_DATES, Reading, log
 
-_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
-_EXCEL_1970 = 25569
+PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+EXCEL_1970 = 25569
 _SECONDS_RANGE = (-8e9, 1e11)  # From the 18th century to the 52nd.
 
 
-def _meaning(column: Column, numbers: np.ndarray) -> str:
-    """Their size tells most kinds of number apart."""
-    low, high = numbers.min(), np.abs(numbers).max()
-    if high < 20_000:
-        return "periods"
-    if low >= 19_000_101 and high <= 21_001_231:
-        return "yyyymmdd"
-    if (low >= 20_000 and high < 80_000) or (low >= 190_001 and high <= 210_053) or 1.9e13 < low < 2.1e13:
-        column.fail(
-            [True],
-            "may be a spreadsheet's day number, a period's number or seconds since 1970. "
-            "Say which: --time_numbers=excel, periods or s.",
-        )
-    typical = np.median(np.abs(numbers))
-    return "s" if typical < 1e11 else "ms" if typical < 1e14 else "us" if typical < 1e17 else "ns"
+def _times(seconds: np.ndarray) -> pl.Series:
+    return pl.Series((1000 * seconds.astype(np.int64)).astype("M8[ms]"))
+
+
+def local_clocks(instants: np.ndarray, zone: str | None) -> np.ndarray:
+    local = _times(instants).dt.replace_time_zone("UTC").dt.convert_time_zone(zone or "UTC")
+    return local.dt.replace_time_zone(None).dt.epoch("s").to_numpy()
+
+
+def instants_of(clocks: np.ndarray, zone: str | None) -> np.ndarray:
+    """A clock that comes twice is the earlier, and one that is skipped is the hour after."""
+    exact, later = (
+        _times(clocks + shift).dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
+        for shift in (0, 3600)
+    )
+    return exact.fill_null(later).dt.epoch("s").fill_null(0).to_numpy()
 
 
 class PeriodReader:
     """Reads a time column piece by piece. `calendar` is None until the kind of period is known.
 
-    While the unit is still to be found, it gives seconds, or the numbers as they are.
+    `usual` holds the order of dates, the meaning of numbers and the zone of earlier files. With `as_seconds`, the
+    result is the seconds that the periods would be cut from.
     """
 
     def __init__(
-        self, unit: str, reading: Reading, calendar: bool | None, usual_order: str | None, usual_numbers: str | None
+        self,
+        unit: str,
+        reading: Reading,
+        calendar: bool | None,
+        usual: tuple[str | None, ...],
+        as_seconds: bool = False,
     ) -> None:
-        self.unit, self.calendar = unit, calendar
-        self.dates = DateReader(reading.date_order, usual_order)
+        self.unit, self.calendar, self.zone = unit, calendar, reading.time_zone or usual[2]
+        self._name = units.parts(unit)[1]
+        self._as_seconds, self._is_local = as_seconds or unit == units.FOUND, units.follows_local_date(unit)
+        self.dates = DateReader(reading.date_order, usual[0], self._name)
         self.numbers = "periods" if unit.endswith("step") else reading.time_numbers
-        self._usual_numbers = usual_numbers
-        self._number_reader = NumberReader(reading.decimal, False)
+        self._usual_numbers, self._number_reader = usual[1], NumberReader(reading.decimal, Marks())
 
     def read(self, column: Column) -> np.ndarray:
-        if column.data.dtype != pl.String:
-            return self._read(column)
-        distinct = column.filter(column.data.is_first_distinct().to_numpy())  # Series repeat each time many times.
-        return self._read(distinct)[positions(distinct.data, column.data)]
-
-    def _read(self, column: Column) -> np.ndarray:
-        dtype = column.data.dtype
-        blank = column.data.is_null() if dtype.is_numeric() or dtype.is_temporal() else column.text().is_null()
+        data = column.data
+        blank = data.is_null() if data.dtype.is_numeric() or data.dtype.is_temporal() else column.text().is_null()
         if blank.any():
             column.fail(blank, "is blank; every row needs a time.")
-        if dtype in (pl.Date, pl.Datetime):
-            return self._from_seconds(column, column.data.dt.epoch("s").to_numpy())
-        numeric = np.full(len(blank), True) if dtype.is_numeric() else is_numeric(column.text()).to_numpy()
+        if data.dtype in (pl.Date, pl.Datetime):
+            seconds = data.dt.epoch("s").to_numpy()
+            if not getattr(data.dtype, "time_zone", None):
+                return self._from_clocks(column, seconds)
+            clocks = data.dt.replace_time_zone(None).dt.epoch("s").to_numpy()
+            return self._from_clocks(column, clocks, clocks - seconds)
+        numeric = (
+            np.full(len(blank), True) if data.dtype.is_numeric() else is_numeric(column.text()).to_numpy(writable=True)
+        )
+        if self._name in ("month", "quarter", "year", "week") and not data.dtype.is_numeric():
+            numeric &= ~column.text().str.contains(r"^(\d\d?\.(19|20)\d\d|(19|20)\d\d\.\d\d)$").to_numpy()
         periods = np.zeros(len(numeric), np.int64)
         if not numeric.all():
             dates = column.filter(~numeric)
-            periods[~numeric] = self._from_seconds(dates, self.dates.seconds(dates))
+            periods[~numeric] = self._from_clocks(dates, *self.dates.clocks(dates, not (self._is_local or self.zone)))
         if numeric.any():
             periods[numeric] = self._from_numbers(column.filter(numeric))
         return periods
@@ -77,10 +89,12 @@ class PeriodReader:
 
     def _from_numbers(self, column: Column) -> np.ndarray:
         numbers = self._number_reader.read(column)
+        if (
+            rounded := column.text().str.contains(r"^\d[.,]\d{3,6}[eE]\+?(0?[89]|1\d)$")
+        ).any() and column.data.dtype == pl.String:
+            column.fail(rounded, "is a time that a spreadsheet has rounded. Export the column again, as text or dates.")
         if self.numbers is None:
-            # The size of epoch numbers speaks for itself; smaller ones mean what they meant before.
-            remembered = np.abs(numbers).max() < 1e7 and self._usual_numbers in ("excel", "periods", "s")
-            self.numbers = self._usual_numbers if remembered and self._usual_numbers else _meaning(column, numbers)
+            self.numbers = compact.meaning(column, numbers, self._name, self.dates.order, self._usual_numbers)
             if self.numbers == "periods" and self.unit != units.FOUND:
                 log.info('Read the numbers in "%s" as counting %ss, not as dates.', column.name, self.unit)
         if self.numbers == "periods":
@@ -88,20 +102,26 @@ class PeriodReader:
             if (wrong := (numbers != np.round(numbers)) | (np.abs(numbers) > 2**52)).any():
                 column.fail(wrong, "is not a whole number of periods.")
             return numbers.astype(np.int64) // (units.parts(self.unit)[0] if self.unit.endswith("step") else 1)
-        if self.numbers == "yyyymmdd":
-            dates = pl.Series(numbers.astype(np.int64)).cast(pl.String).str.to_date("%Y%m%d", strict=False)
-            if dates.has_nulls():
-                column.fail(dates.is_null(), "is not a date like 20240131. See --time_numbers.")
-            return self._from_seconds(column, dates.dt.epoch("s").to_numpy())
+        if self.numbers in COMPACT_DATES:
+            digits = pl.Series(np.minimum(numbers, 2**62).astype(np.int64)).cast(pl.String)
+            if (seconds := compact.seconds_of(digits, self.numbers)).has_nulls():
+                column.fail(seconds.is_null(), f"is not a date of the form {self.numbers}. See --time_numbers.")
+            return self._from_clocks(column, seconds.to_numpy())
         if self.numbers == "excel":
-            return self._from_seconds(column, np.round((numbers - _EXCEL_1970) * 86400))
-        seconds = numbers // _PER_SECOND[self.numbers]
-        if self.numbers != "s" and (mixed := (np.abs(seconds) < 1e7) & (np.median(seconds) > 1e8)).any():
+            return self._from_clocks(column, np.round((numbers - EXCEL_1970) * 86400))
+        instants = numbers // PER_SECOND[self.numbers]
+        if self.numbers != "s" and (mixed := (np.abs(instants) < 1e7) & (np.median(instants) > 1e8)).any():
             column.fail(mixed, f"is far too small for {self.numbers} since 1970. Use one unit throughout.")
-        return self._from_seconds(column, seconds)
+        return self._from_clocks(column, instants, 0)
 
-    def _from_seconds(self, column: Column, seconds: np.ndarray) -> np.ndarray:
+    def _from_clocks(self, column: Column, clocks: np.ndarray, ahead: np.ndarray | float = np.nan) -> np.ndarray:
+        """`ahead` is how far each clock is ahead of UTC, or NaN where the table does not say."""
         self._expect(column, True)
-        if (wild := (seconds < _SECONDS_RANGE[0]) | (seconds > _SECONDS_RANGE[1])).any():
+        if (wild := (clocks < _SECONDS_RANGE[0]) | (clocks > _SECONDS_RANGE[1])).any():
             column.fail(wild, "is not a plausible time. Use one unit throughout, and see --time_numbers.")
-        return units.periods_of(seconds.astype(np.int64), "second" if self.unit == units.FOUND else self.unit)
+        is_instant, instants = ~np.isnan(ahead), clocks - np.nan_to_num(ahead)
+        if self._is_local:
+            seconds = np.where(is_instant, local_clocks(instants, self.zone), clocks) if self.zone else clocks
+        else:
+            seconds = np.where(is_instant, instants, instants_of(clocks, self.zone) if self.zone else clocks)
+        return units.periods_of(seconds.astype(np.int64), "second" if self._as_seconds else self.unit)

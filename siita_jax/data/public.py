@@ -28,14 +28,15 @@ ML_1M = Source(
     "ml-1m",
     "https://files.grouplens.org/datasets/movielens/ml-1m.zip",
     {
-        "ratings.dat": None,  # No complete copy was at hand to take a checksum from.
+        "ratings.dat": "506d64ca44484487c11dc2d9a28de5c54948213e6b96285e298afe28d6ea4e0f",
         "movies.dat": "0140fc2356357c1a851d0f52e893a1e4d3696df632c4141cea8d5bc3d621f0b9",
         "users.dat": "1dc3a95300cb19f7c10e027daf29b8cdf1d908dab65b5edfb45950aa389a10a3",
     },
 )
 YELP = Source(
     "yelp",
-    "https://raw.githubusercontent.com/madhavcsa/SIITA/master/datasets/YELP_1000x992x93.mat",
+    "https://raw.githubusercontent.com/madhavcsa/SIITA/cb936d498c8e3c3861de2e315f07de584553d700"
+    "/datasets/YELP_1000x992x93.mat",
     {"YELP_1000x992x93.mat": "36028104ba3127004ea0af7218c6a9b0db015df02afec6d458bd5f3b7b4617f4"},
 )
 _WEEK_SECONDS = 7 * 24 * 3600

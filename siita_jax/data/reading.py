@@ -7,14 +7,20 @@ import logging
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import polars as pl
+
 from siita_jax.errors import InputError
 
 log = logging.getLogger("siita_jax")
 
+COMPACT_DATES = (
+    *("yyyymmdd", "yyyymm", "yyyyww", "yyyyddd", "yyyymmddhh", "yyyymmddhhmm", "yyyymmddhhmmss", "yyyymmddhhmmssfff"),
+    *("ddmmyyyy", "mmddyyyy", "mmyyyy", "yymmdd", "ddmmyy", "mmddyy", "yymmddhh", "yymmddhhmm", "yymmddhhmmss"),
+)
 _CHOICES = {
     "decimal": (".", ","),
-    "date_order": ("dmy", "mdy"),
-    "time_numbers": ("s", "ms", "us", "ns", "excel", "yyyymmdd", "periods"),
+    "date_order": ("dmy", "mdy", "ymd"),
+    "time_numbers": ("s", "ms", "us", "ns", "excel", "periods", *COMPACT_DATES),
 }
 
 
@@ -41,6 +47,7 @@ class Reading:
     header: bool | None = None
     columns: tuple[str, ...] | None = None
     sheet: str | None = None
+    time_zone: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -50,6 +57,10 @@ class Reading:
             codecs.lookup(self.encoding or "utf-8")
         except LookupError:
             raise InputError(f'There is no encoding "{self.encoding}".') from None
+        try:
+            pl.Series([0], dtype=pl.Datetime).dt.replace_time_zone(self.time_zone)
+        except (pl.exceptions.PolarsError, TypeError):
+            raise InputError(f'There is no time zone "{self.time_zone}". Name one like Europe/Paris or UTC.') from None
 
     @classmethod
     def of(cls, given: Mapping[str, Any] | None) -> "Reading":

@@ -1,21 +1,30 @@
 """Rows for the times that a table leaves out, written like its own."""
 
-import datetime
-
 import numpy as np
 import polars as pl
 
 from siita_jax.data import units
-from siita_jax.data.periods import PeriodReader
+from siita_jax.data.columns import Column
+from siita_jax.data.periods import EXCEL_1970, PER_SECOND, PeriodReader, instants_of, local_clocks
 from siita_jax.data.reading import Reading
 from siita_jax.data.schema import Mode
-from siita_jax.data.tables import Column
 from siita_jax.errors import InputError
 
 _MOST_ROWS = 2**26
-_DATES = ("%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%Y%m%d", "%Y-%m")
-_CLOCKS = ("", " %H:%M", " %H:%M:%S", "T%H:%M", "T%H:%M:%S", "T%H:%M:%SZ", " %H:%M:%S+00:00")
-_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_DATES = (
+    "%Y-%m-%d",
+    "%Y/%m/%d",
+    "%d/%m/%Y",
+    "%m/%d/%Y",
+    "%d.%m.%Y",
+    "%d-%m-%Y",
+    "%Y%m%d",
+    "%Y-%m",
+    "%Y%m",
+    "%G%V",
+    "%G-W%V",
+)
+_CLOCKS = ("", "%H", "%H%M", "%H%M%S", " %H:%M", " %H:%M:%S", "T%H:%M", "T%H:%M:%S", "T%H:%M:%SZ", " %H:%M:%S+00:00")
 
 
 def _commonest(numbers: np.ndarray) -> tuple[int, int]:
@@ -44,18 +53,27 @@ def _stamps(periods: np.ndarray, column: Column, mode: Mode, reading: Reading) -
     if not mode.calendar:
         return pl.Series(units.starts(periods, unit, False)).cast(dtype)
     column = column.filter(column.data.is_first_distinct().to_numpy())
-    given = PeriodReader(units.FOUND, reading, True, mode.date_order, mode.time_numbers).read(column)
-    moments = _moments(periods, given, unit)
-    if dtype.is_temporal():
-        stamps, zone = pl.Series((1000 * moments).astype("M8[ms]")), getattr(dtype, "time_zone", None)
-        return (stamps.dt.replace_time_zone("UTC").dt.convert_time_zone(zone) if zone else stamps).cast(dtype)
-    if mode.time_numbers in _PER_SECOND:
-        return pl.Series(moments * _PER_SECOND[mode.time_numbers]).cast(dtype)
-    if mode.time_numbers == "excel":
-        return pl.Series(moments / units.DAY - (datetime.date(1899, 12, 30) - datetime.date(1970, 1, 1)).days).cast(
-            dtype
+    given = PeriodReader(unit, reading, True, mode.habits, as_seconds=True).read(column)
+    moments, zone = _moments(periods, given, unit), getattr(dtype, "time_zone", None)
+    is_local, local_zone = units.follows_local_date(unit), mode.time_zone or zone
+    instants = instants_of(moments, local_zone) if is_local else moments
+    if zone:
+        return (
+            pl.Series((1000 * instants).astype("M8[ms]"))
+            .dt.replace_time_zone("UTC")
+            .dt.convert_time_zone(zone)
+            .cast(dtype)
         )
-    return _as_text(moments, given, column).cast(dtype)
+    if mode.time_numbers in PER_SECOND:
+        return pl.Series(instants * PER_SECOND[mode.time_numbers]).cast(dtype)
+    clocks, given = (moments, given) if is_local else (local_clocks(times, local_zone) for times in (moments, given))
+    if dtype.is_temporal():
+        return pl.Series((1000 * clocks).astype("M8[ms]")).cast(dtype)
+    if mode.time_numbers == "excel":
+        return pl.Series(clocks / units.DAY + EXCEL_1970).cast(dtype)
+    if (stamps := _as_text(clocks, given, column).cast(dtype, strict=False)).has_nulls():
+        raise InputError(f'Times cannot be added in the spelling of "{column.name}". Store that column as dates.')
+    return stamps
 
 
 def with_absent_times(

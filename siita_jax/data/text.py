@@ -3,18 +3,18 @@
 import codecs
 import collections
 import csv
-import gzip
 import io
 import itertools
 import re
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from siita_jax import limits
 from siita_jax.data.reading import Reading, log
+from siita_jax.data.sources import File
 from siita_jax.errors import InputError
 
 BLOCK_CHARACTERS = 2**23
@@ -38,34 +38,40 @@ class Records(NamedTuple):
     lines: np.ndarray
 
 
-def _open_bytes(path: Path) -> Any:
-    with path.open("rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if zipped else path.open("rb")
+def _checked_blocks(path: File) -> Iterator[bytes]:
+    line, length = 1, 0
+    for block in path.blocks(limits.MAX_LINE_BYTES // 8):
+        last = max(block.rfind(b"\n"), block.rfind(b"\r"))
+        line, length = line + block.count(b"\n"), len(block) - last if last >= 0 else length + len(block)
+        if length > limits.MAX_LINE_BYTES:
+            raise InputError(f"{path}, line {line}: longer than {limits.MAX_LINE_BYTES:,} bytes, which is the limit.")
+        yield block
 
 
-def _encoding(path: Path, declared: str | None) -> str:
-    with _open_bytes(path) as file:
-        start = file.read(4096)
-        for mark, name in _MARKS.items():
-            if start.startswith(mark):
-                return name
-        if declared:
-            return declared
-        if start.count(0) > len(start) / 4:
-            return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-        if 0 in start:
-            line = start.count(b"\n", 0, start.index(0)) + 1
-            raise InputError(f"{path}, line {line}: a NUL byte. This is not plain text, Parquet or xlsx.")
-        decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
-        invalid = valid = foreign = 0
-        for block in itertools.chain([start], iter(lambda: file.read(BLOCK_CHARACTERS), b""), [b""]):
-            if not (text := decoder.decode(block, final=not block)).isascii():
-                invalid += len(re.findall("[\udc80-\udcff]", text))
-                valid += len(re.findall("[^\0-\x7f\udc80-\udcff]", text))
-                foreign += sum(map(len, _NOT_WESTERN.findall(block)))
+def _encoding(path: File, declared: str | None, usual: str | None) -> str:
+    """This reads the whole file, and so also checks the limits on its size. `usual` is that of earlier files."""
+    blocks = _checked_blocks(path)
+    start = (first := next(blocks, b""))[:4096]
+    known = next((name for mark, name in _MARKS.items() if start.startswith(mark)), declared)
+    if not known and start.count(0) > len(start) / 4:
+        known = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    if known:
+        collections.deque(blocks, 0)
+        return known
+    if 0 in start:
+        line = start.count(b"\n", 0, start.index(0)) + 1
+        raise InputError(f"{path}, line {line}: a NUL byte. This is not plain text, Parquet, Feather or xlsx.")
+    decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
+    invalid = valid = foreign = 0
+    for block in itertools.chain([first], blocks, [b""]):
+        if not (text := decoder.decode(block, final=not block)).isascii():
+            invalid += len(re.findall("[\udc80-\udcff]", text))
+            valid += len(re.findall("[^\0-\x7f\udc80-\udcff]", text))
+            foreign += sum(map(len, _NOT_WESTERN.findall(block)))
     if invalid <= valid:
         return "utf-8"  # Stray bytes are reported with their line when they are reached.
+    if usual and not codecs.lookup(usual).name.startswith("utf"):
+        return usual
     if foreign > invalid / 4:
         raise InputError(f"{path} is neither UTF-8 nor Western European. Name its encoding, as in --encoding=cp1251.")
     log.info("%s is not UTF-8; read as Western European (cp1252). If it is not, pass --encoding.", path)
@@ -75,9 +81,11 @@ def _encoding(path: Path, declared: str | None) -> str:
 class TextFile:
     """`recognises` says whether a record is the header that the caller is looking for."""
 
-    def __init__(self, path: Path, reading: Reading, recognises: Callable[[list[str]], bool]) -> None:
+    def __init__(
+        self, path: File, reading: Reading, recognises: Callable[[list[str]], bool], usual: str | None
+    ) -> None:
         self.path = path
-        self._encoding = _encoding(path, reading.encoding)
+        self._encoding = _encoding(path, reading.encoding, usual)
         self._has_comments = ".tns" in path.suffixes
         with self._open() as file:
             head = [line.lstrip("\ufeff") for line in itertools.islice(file, SAMPLE_ROWS)]
@@ -87,10 +95,11 @@ class TextFile:
             or (declared and declared[1])
             or (_WHITESPACE if self._has_comments else _best_delimiter(head, recognises))
         )
+        self.may_have_row_names = self.delimiter in (_WHITESPACE, "\t") or "".join(head[:1]).startswith('"')
 
     def _open(self) -> IO[str]:
         try:
-            return io.TextIOWrapper(_open_bytes(self.path), self._encoding, errors="surrogateescape")
+            return io.TextIOWrapper(self.path.open(), self._encoding, errors="surrogateescape")
         except LookupError:
             raise InputError(f'"{self._encoding}" is not a text encoding.') from None
 
@@ -130,6 +139,11 @@ class TextFile:
                 starts.append(first + reader.line_num)
                 rows.append(next(reader))
         except csv.Error as error:
+            if "field limit" in str(error):
+                raise InputError(
+                    f"{self.path}, line {starts[-1]}: a cell passes the limit of {csv.field_size_limit():,} "
+                    "characters, or its quote is never closed."
+                ) from None
             raise InputError(
                 f"{self.path}, line {starts[-1]}: a quoted cell is not closed properly ({error}). "
                 "Quote the whole cell, and double any quote inside it."
@@ -154,7 +168,7 @@ def _best_delimiter(head: list[str], recognises: Callable[[list[str]], bool]) ->
         widths = collections.Counter(len(row) for row in rows if len(row) > 1)
         share = round(max(widths.values(), default=0) / max(len(rows), 1), 2)
         if delimiter == _WHITESPACE:  # Spaces are common inside cells, so they must fit nearly every line.
-            share = 0.5 * (share > 0.9)
+            share = 0.5 * (share > 0.9 or (len(rows) > 1 and widths[len(rows[0]) + 1] == len(rows) - 1))
         return share > 0 and any(map(recognises, rows)), share
 
     best = max(_DELIMITERS, key=fit)

@@ -12,6 +12,7 @@ _MONDAY = 3 * DAY  # 1 January 1970 was a Thursday.
 NAMES = (*_SECONDS, *_MONTHS, "step")
 FOUND = "time"  # Stands for the unit until the times have been read.
 _ROUND = [n * unit for unit in (1, 60) for n in (1, 2, 5, 10, 15, 20, 30)] + [3600 * n for n in (1, 2, 3, 4, 6, 12, 24)]
+_FAR_STEPS = 1000
 _THINNEST_GRID = 8  # Readings this many grid points apart, or more, are taken to be irregular.
 
 
@@ -35,6 +36,26 @@ def length(unit: str) -> float | None:
     """In seconds, on average; a step has none."""
     count, name = parts(unit)
     return None if name == "step" else count * (_SECONDS.get(name) or _MONTHS[name] * _MEAN_MONTH)
+
+
+def follows_local_date(unit: str) -> bool:
+    return parts(unit)[1] in ("day", "week", *_MONTHS)
+
+
+def usual_range(periods: np.ndarray, unit: str, calendar: bool) -> tuple[int, int]:
+    """The first and the last period, without the few that lie far from all others, as a mistyped year does."""
+    ordered = np.unique(periods)
+    few, least = max(len(ordered) // 50, 1), 3 * 366 * DAY / (length(unit) or 1) if calendar else _FAR_STEPS
+    first, last = 0, len(ordered) - 1
+    for cut in range(1, min(few, len(ordered) - 1) + 1):
+        if ordered[-cut] - ordered[-cut - 1] > max(
+            least, 2 * (ordered[-cut - 1] - ordered[min(few, len(ordered) - cut - 1)])
+        ):
+            last = len(ordered) - cut - 1
+    for cut in range(1, min(few, last) + 1):
+        if ordered[cut] - ordered[cut - 1] > max(least, 2 * (ordered[last] - ordered[cut])):
+            first = cut
+    return int(ordered[first]), int(ordered[last])
 
 
 def _months(seconds: np.ndarray) -> np.ndarray:

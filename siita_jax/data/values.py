@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from siita_jax.data.tables import Column
+from siita_jax.data.columns import Column
 
 _MISFITS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "real": (lambda values: np.zeros(len(values), bool), ""),

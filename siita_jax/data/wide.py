@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from siita_jax.data.columns import Column, Table
 from siita_jax.data.dates import looks_like_date
 from siita_jax.data.frames import is_pandas
 from siita_jax.data.numbers import NumberReader, is_numeric, without_missing
 from siita_jax.data.reading import Reading, log
-from siita_jax.data.tables import PIECE_ROWS, Column, Table, open_table
+from siita_jax.data.tables import PIECE_ROWS, open_table
 from siita_jax.errors import InputError
 
 SERIES, VALUE = "series", "value"
@@ -47,12 +48,12 @@ def _is_named_as_time(column: Column) -> bool:
     return column.name.lower() in ("t", "time", "timestamp", "step", "date", "hour", "day", "week", "month", "year")
 
 
-def open_wide(source: Any, reading: Reading) -> Table:
+def open_wide(source: Any, reading: Reading, habits: dict[str, str] | None = None) -> Table:
     """Every column has a name of its own, and a pandas frame's time index is its first."""
     if has_time_index(source):
         index = source.index.to_timestamp() if hasattr(source.index, "to_timestamp") else source.index
         source = source.set_axis(index.rename("time" if index.name is None else index.name)).reset_index()
-    table = open_table(source, reading, (), lambda *_: True)
+    table = open_table(source, reading, (), lambda *_: True, habits=habits)
     names = [name or ("time" if n == 0 else f"column {n + 1}") for n, name in enumerate(table.columns)]
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
@@ -90,12 +91,12 @@ def series_columns(table: Table, others: list[int]) -> list[int]:
     return places
 
 
-def melted(table: Table, shared: list[int], reading: Reading) -> Table:
+def melted(table: Table, shared: list[int], reading: Reading, places: list[int] | None = None) -> Table:
     """A row per cell, with the columns: the series, those at `shared`, and the value."""
-    places = series_columns(table, shared)
+    places = places or series_columns(table, shared)
 
     def pieces() -> Iterator[list[Column]]:
-        readers = {place: NumberReader(reading.decimal, table.semicolons) for place in places}
+        readers = {place: NumberReader(reading.decimal, table.marks) for place in places}
         for piece in table.pieces():
             rows = len(piece[0].data)
             for group in np.array_split(places, min(-(-len(places) * rows // PIECE_ROWS), len(places))):

@@ -11,6 +11,7 @@ import numpy as np
 from siita_jax.algebra.compilation import bucket, finely
 from siita_jax.algebra.entries import Entries
 from siita_jax.algebra.side import Side
+from siita_jax.data.ledger import Ledger
 from siita_jax.data.schema import Schema
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Learner, State, key_data
@@ -76,6 +77,7 @@ class Contents:
     kind: Kind = dataclasses.field(default_factory=Kind)
     memory: Memory | None = None
     seed: int = 0
+    ledger: Ledger = dataclasses.field(default_factory=Ledger)
 
     @property
     def options(self) -> dict[str, Any]:

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from siita_jax.data.frames import is_array, is_pandas, write_table
+from siita_jax.data.frames import is_array, is_pandas, is_typed_output, write_table
 from siita_jax.data.holes import Holed
 from siita_jax.data.naming import new_schema
 from siita_jax.data.panels import Cells
 from siita_jax.data.reading import Reading, log, quietly
+from siita_jax.data.sources import steady
 from siita_jax.errors import InputError
 from siita_jax.evaluation import tracks
 from siita_jax.learners.temporal.learner import DEFAULT_MEMORY
@@ -102,7 +103,7 @@ def fill(
             None if filled is None else filled[:, 1:].to_numpy().reshape((len(table), -1) if interval else table.shape)
         )
 
-    how = Reading.of(reading)
+    how, table = Reading.of(reading), steady(table)
     check_interval(None, interval)
     tracks.check_path(plot)
     holed = Holed.read(table, new_schema(table, modes, value, how, covariates), how)
@@ -122,7 +123,7 @@ def fill(
         tracks.draw(Path(plot), cells.schema, tracks.frame(cells.schema, cells.ids, cells.values, answers), "filled")
     answers = answers if interval else {"prediction": answers["prediction"]}
     if out is not None:
-        as_written = ".parquet" not in Path(out).suffixes
-        return write_table([holed.filled(answers, as_written)], None if out == "-" else out)
+        as_written = not is_typed_output(out)
+        return write_table([holed.filled(answers, as_written)], out)
     filled = holed.filled(answers, False)
     return holed.like_pandas(table, filled) if is_pandas(table) else filled

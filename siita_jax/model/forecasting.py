@@ -25,7 +25,8 @@ _HISTORY = 4  # A picture shows this many horizons of the past.
 
 def next_periods(mode: Mode, horizon: int) -> np.ndarray:
     """Without the nights or weekends on which no series has ever had a reading."""
-    seen, length = mode.ids.cast(pl.Int64).to_numpy(), units.length(str(mode.unit))
+    (first, last), length = mode.usual_range, units.length(str(mode.unit))
+    seen = mode.periods[(mode.periods >= first) & (mode.periods <= last)]
     for cycle in (7 * units.DAY, units.DAY) if mode.calendar and length else ():
         steps = int(cycle // (length or 1))
         if cycle % (length or 1) or np.ptp(seen) < _FEWEST_TURNS * steps:
@@ -65,7 +66,7 @@ def _planned(schema: Schema, source: Any, reading: Reading) -> pl.DataFrame:
     readers = {
         (str(n), at): ModeReader(schema.modes[n], reading).read for n, at in (places | {schema.time: time}).items()
     }
-    numbers = {(f"covariate {at}", at): NumberReader(reading.decimal, table.semicolons).read_filled for at in others}
+    numbers = {(f"covariate {at}", at): NumberReader(reading.decimal, table.marks).read_filled for at in others}
     pieces = [
         pl.DataFrame({name: read(piece[at]) for (name, at), read in [*readers.items(), *numbers.items()]})
         for piece in table.pieces()

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from siita_jax.algebra.keyed import Keyed, only
+from siita_jax.data.columns import listed
 from siita_jax.data.ids import positions
 from siita_jax.data.reading import Reading, log
 from siita_jax.data.schema import ModeReader
-from siita_jax.data.tables import listed
 from siita_jax.errors import InputError
 from siita_jax.learners.temporal.state import NEVER, room_of
 from siita_jax.model import remembering, series

@@ -19,7 +19,7 @@ _ENOUGH_TO_JUDGE = 30
 _MOST_WILD = 0.1  # A larger share of such values is how the data now behaves.
 _IN_USE, _NEGLIGIBLE = 0.05, 1e-3  # A component's mean square, as a share of the noise's and of the values'.
 _HIGHEST_RANK = 48  # The cost grows with its square.
-_COPIES = 4  # Of the rows, while learning.
+COPIES = 4  # Of the rows, while learning.
 
 
 def is_wild(contents: Contents, values: np.ndarray) -> np.ndarray:
@@ -54,7 +54,7 @@ def _needs_more_components(contents: Contents, entries: Entries) -> bool:
     some = entries.indices[:: len(entries.values) // 2**14 + 1]
     terms = np.prod([np.asarray(rows.belief.mean)[index, 1:] for rows, index in zip(state.rows, some.T)], 0)
     least = max(_IN_USE * _noise(contents), _NEGLIGIBLE * float(state.values.scale) ** 2)
-    numbers = _COPIES * sum(state.layout.capacity) * numbers_per_row(2 * rank + 1)
+    numbers = COPIES * sum(state.layout.capacity) * numbers_per_row(2 * rank + 1)
     return bool(terms.var(0).min() > least) and 4 * numbers < limits.usable_memory()
 
 

@@ -23,6 +23,7 @@ from siita_jax.streams import readings
 from siita_jax.streams.drivers import run_batch
 from siita_jax.streams.mesh import is_writer
 
+_MOST_RECORDS = 1000
 _UNTIMED_STEPS = 32
 _SMALLEST_UNTIMED_STEP = 100
 
@@ -75,6 +76,32 @@ def _step_rows(contents: Contents, events: Events) -> int | None:
 def _record(events: Events) -> dict[str, Any]:
     counts = {name: getattr(events, name) for name in ("digest", "count", "blanks", "repeats", "lowest", "highest")}
     return {"name": Path(events.name).name, **counts}
+
+
+def _recorded(contents: Contents, events: Events) -> Contents:
+    """The oldest records are merged, so that a model that is updated every hour stays small."""
+    history = (*contents.history, _record(events))
+    if len(history) > _MOST_RECORDS:
+        joins = {"count": sum, "blanks": sum, "repeats": sum, "lowest": min, "highest": max}
+        merged = {name: join(record[name] for record in history[:2]) for name, join in joins.items()}  # type: ignore[operator]
+        history = (history[0] | merged | {"name": "earlier tables"}, *history[2:])
+    limit = contents.memory.limit if contents.memory else contents.options.get("memory")
+    return dataclasses.replace(contents, history=history, ledger=events.entered(contents.ledger, limit != 0))
+
+
+def keep_only_new(contents: Contents, events: Events) -> None:
+    earlier = next((table["name"] for table in contents.history if table["digest"] == events.digest), None)
+    dropped = 0 if earlier else events.drop_learned(contents.ledger)
+    if earlier or not events.count:
+        raise InputError(
+            f"The model has already learned the rows of {events.name}{f', from {earlier}' * bool(earlier)}. "
+            "To count them again, pass --force."
+        )
+    if dropped:
+        log.warning(
+            "%s: %s rows were learned before, so only the other %s are learned. To count them all, pass --force.",
+            *(events.name, f"{dropped:,}", f"{events.count:,}"),
+        )
 
 
 def _job(contents: Contents, events: Events) -> str:
@@ -149,10 +176,10 @@ def learn_stream(contents: Contents, events: Events, running: Running) -> Conten
     state = contents.state
     if contents.coding is not None:
         state = readings.within(contents.settings, state, contents.options["memory"])
-    return dataclasses.replace(contents, state=state, history=(*contents.history, _record(events)))
+    return _recorded(dataclasses.replace(contents, state=state), events)
 
 
 def learn_batch(contents: Contents, events: Events, running: Running, seed: int) -> Contents:
     entries = _entries(contents, events.everything())
     state, _ = run_batch(contents.learner, contents.state, entries, contents.side, seed=seed, devices=running.devices)
-    return dataclasses.replace(contents, state=state, history=(*contents.history, _record(events)))
+    return _recorded(dataclasses.replace(contents, state=state), events)

@@ -1,10 +1,12 @@
 """`Model`: the Python interface to a user's own tables."""
 
 import dataclasses
+import functools
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import polars as pl
@@ -13,9 +15,10 @@ from siita_jax.data.events import Events
 from siita_jax.data.frames import cells_of, is_array, is_pandas, write_table
 from siita_jax.data.ids import extended
 from siita_jax.data.naming import new_schema
-from siita_jax.data.reading import Reading
+from siita_jax.data.reading import Reading, log
 from siita_jax.data.schema import Schema
 from siita_jax.data.sides import with_sides
+from siita_jax.data.sources import steady
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition
 from siita_jax.model import (
@@ -35,12 +38,15 @@ from siita_jax.model import (
 from siita_jax.model.contents import Contents
 from siita_jax.model.learning import Running
 
+Method = TypeVar("Method", bound=Callable[..., Any])
+
 
 def _from_array(array: Any, schema: Schema) -> tuple[pl.DataFrame, Schema]:
     """An array's cells, and a schema with an id for each of its rows, observed or not."""
     cells = cells_of(array, [mode.name for mode in schema.modes], schema.value)
     for number, (mode, rows) in enumerate(zip(schema.modes, array.shape)):
-        schema = schema.with_mode(number, ids=extended(mode.ids, pl.Series(np.arange(rows)).cast(pl.String))[0])
+        ids = extended(mode.ids, pl.Series(np.arange(rows)).cast(pl.String))[0]
+        schema = schema.with_mode(number, ids=ids, idle=(*mode.idle, *ids[len(mode.ids) :]))
     return cells, schema
 
 
@@ -48,16 +54,29 @@ def _like(source: Any, frame: pl.DataFrame) -> Any:
     return type(source)({series.name: series.to_numpy() for series in frame}) if is_pandas(source) else frame
 
 
+def _one_at_a_time(method: Method) -> Method:
+    @functools.wraps(method)
+    def locked(self: "Model", *arguments: Any, **keywords: Any) -> Any:
+        with self._lock:
+            return method(self, *arguments, **keywords)
+
+    return cast(Method, locked)
+
+
 class Model:
     """A learner with a user's ids and features. Make one with `Model.fit` or `Model.load`.
 
-    A table is a path, a pandas or polars frame, or a dict of columns. `reading` settles what a file leaves
+    A table is a path or a list of them, a frame, a dict of columns or a list of records.
+    `reading` settles what a file leaves
     ambiguous, as in `{"date_order": "dmy"}`; docs/tables.md lists its keys. Notes on how each table was read go
     to the `siita_jax` logger at level INFO.
     """
 
     def __init__(self, contents: Contents, revision: str | None = None) -> None:
-        self._contents, self._revision = contents, revision
+        self._contents, self._revision, self._lock = contents, revision, threading.RLock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._contents, self._revision)
 
     @classmethod
     def fit(
@@ -99,7 +118,7 @@ class Model:
           options: the method's own, such as `rank`, `forgetting` or `memory`.
         """
         planning.check_options(method, setting, options)
-        how = Reading.of(reading)
+        how, data = Reading.of(reading), steady(data)
         about: dict[str, Any] = {"kind": kind, "weight": weight}
         if step_rows is not None and step_rows < 1:
             raise InputError(f"step_rows must be at least 1; got {step_rows}.")
@@ -126,6 +145,7 @@ class Model:
         non_negative = self._contents.recipe.method == "nn_siita"
         return self._contents.grown(with_sides(schema, side, how, non_negative, must_match=has_events))
 
+    @_one_at_a_time
     def update(
         self,
         data: Any = None,
@@ -141,7 +161,7 @@ class Model:
 
         Rows that were learned before as one table are refused, unless `force`.
         """
-        how, schema = Reading.of(reading), self._contents.schema
+        how, schema, data = Reading.of(reading), self._contents.schema, steady(data)
         if data is None:
             self._contents = self._with_features(schema, side, how)
             return self
@@ -149,12 +169,10 @@ class Model:
             data, schema = _from_array(data, schema)
         with tempfile.TemporaryDirectory() as scratch:
             events = Events(data, schema, how, Path(scratch))
-            for earlier in self._contents.history:
-                if earlier["digest"] == events.digest and not force:
-                    raise InputError(
-                        f"The model has already learned the rows of {events.name}, from {earlier['name']}. "
-                        "To count them again, pass --force."
-                    )
+            if not force:
+                learning.keep_only_new(self._contents, events)
+            counts = zip(schema.modes, self._contents.schema.shape, events.schema.shape)
+            log.info("New ids: %s.", ", ".join(f'{now - before:,} of "{mode.name}"' for mode, before, now in counts))
             running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds)
             self._contents = learning.learn_stream(self._with_features(events.schema, side, how), events, running)
         return self
@@ -177,12 +195,12 @@ class Model:
         within the range of the values learned. With `out`, the rows go to that file piece by piece instead.
         """
         how = Reading.of(reading)
-        if is_array(cells):
+        if is_array(cells := steady(cells)):
             cells = dict(zip((mode.name for mode in self._contents.schema.modes), np.asarray(cells).T))
         contents = self._with_features(self._contents.schema, side, how)
         pieces: Iterator[pl.DataFrame] = prediction.predict_pieces(contents, cells, how, clip, interval)
         if out is not None:
-            return write_table(pieces, None if out == "-" else out)
+            return write_table(pieces, out)
         frame = pl.concat(pieces)
         if not is_pandas(cells):
             return frame
@@ -241,9 +259,9 @@ class Model:
             recommendation.recommend(
                 contents,
                 contents.schema.find(along),
-                given,
+                steady(given),
                 k,
-                exclude,
+                steady(exclude),
                 [without] if isinstance(without, str | int) else without,
                 how,
                 clip,
@@ -255,6 +273,7 @@ class Model:
         """The `k` ids of `mode` that behave most like `id`, with a `similarity` from −1 to 1."""
         return similarity.similar(self._contents, self._contents.schema.find(mode), id, k)
 
+    @_one_at_a_time
     def forget(self, mode: str, id: Any) -> "Model":
         """Remove an id with its attributes and its remembered entries, in place, and log what trace stays."""
         self._contents = forgetting.forget(self._contents, self._contents.schema.find(mode), id)
@@ -279,9 +298,10 @@ class Model:
     def describe(self) -> str:
         return description.describe(self._contents)
 
+    @_one_at_a_time
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the model atomically. Unless `overwrite`, only the file it was loaded from is replaced."""
-        path = Path(path)
+        path = Path(path).expanduser()
         with storage.locked(path):
             if path.exists() and not overwrite and (self._revision is None or storage.revision(path) != self._revision):
                 raise InputError(
@@ -293,4 +313,4 @@ class Model:
 
     @classmethod
     def load(cls, path: str | Path) -> "Model":
-        return cls(*storage.read(Path(path)))
+        return cls(*storage.read(Path(path).expanduser()))

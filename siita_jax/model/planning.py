@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 
 from siita_jax import limits
+from siita_jax.algebra.compilation import bucket
 from siita_jax.data.events import Events
 from siita_jax.data.reading import log
 from siita_jax.errors import InputError
+from siita_jax.learners.bayesian.state import numbers_per_row
 from siita_jax.learners.temporal.learner import DEFAULT_MEMORY
-from siita_jax.model import kinds, series
+from siita_jax.model import gaussian_fits, kinds, series
 from siita_jax.model.contents import EVENT_METHODS, Contents, Memory, full_recipe
 from siita_jax.model.kinds import Kind
 
 _FAR_FROM_ZERO = 100
+_ALWAYS_ALLOWED_RANK = 100
 _KINDS_SERVED = {
     "bayesian": ("real", "count", "positive"),
     "temporal": ("real", "count", "positive", "binary"),
@@ -81,6 +84,20 @@ def planned(events: Events, method: str, setting: str, step_rows: int | None, op
     return contents
 
 
+def _check_rank(contents: Contents, count: int) -> None:
+    """The Bayesian learner's memory grows with the square of the rank, and its time faster still."""
+    rank, rows = int(np.max(contents.options["rank"])), sum(bucket(rows, 1024) for rows in contents.shape)
+    needs = [4 * gaussian_fits.COPIES * rows * numbers_per_row(r + 1) for r in range(rank + 1)]
+    fitting = max(int(np.searchsorted(needs, limits.usable_memory(), "right")) - 1, 1)
+    if rank > fitting:
+        raise InputError(
+            f"Learning at rank {rank} would take {needs[-1] / 1e9:,.1f} GB, and this machine allows "
+            f"{limits.usable_memory() / 1e9:.1f} GB. The highest that fits is --rank={fitting}."
+        )
+    if rank > (useful := max(_ALWAYS_ALLOWED_RANK, count // sum(contents.shape))):
+        raise InputError(f"{count:,} entries cannot determine {rank} components. Take --rank={useful} or less.")
+
+
 def started(contents: Contents, events: Events, seed: int) -> Contents:
     """With a state that has learned nothing yet.
 
@@ -96,6 +113,8 @@ def started(contents: Contents, events: Events, seed: int) -> Contents:
         contents = dataclasses.replace(
             contents, offset=middle, kind=dataclasses.replace(kind, transform="none", unit=1.0)
         )
+    if contents.recipe.method == "bayesian":
+        _check_rank(contents, events.count)
     if contents.recipe.method == "temporal":
         contents = series.prepared(contents, events)
     log.info("The kind of the values: %s.", contents.kind)

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from siita_jax.data.columns import listed
 from siita_jax.data.events import progress
 from siita_jax.data.frames import distinct_names
 from siita_jax.data.ids import NO_IDS, extended, positions
 from siita_jax.data.numbers import NumberReader
 from siita_jax.data.reading import Reading, log
 from siita_jax.data.schema import Mode, ModeReader
-from siita_jax.data.tables import listed
 from siita_jax.errors import InputError
 from siita_jax.model import series
 from siita_jax.model.contents import Contents
@@ -37,8 +37,7 @@ def _with_periods(mode: Mode, wanted: pl.Series) -> pl.Series:
     new = wanted.filter(positions(mode.ids, wanted) < 0).cast(pl.Int64)
     if new.is_empty():
         return mode.ids
-    latest = mode.ids.cast(pl.Int64).to_numpy().max()
-    return pl.concat([mode.ids, pl.Series(latest + 1 + np.arange(_HORIZON)).cast(pl.String)])
+    return extended(mode.ids, pl.Series(mode.usual_range[1] + 1 + np.arange(_HORIZON)).cast(pl.String))[0]
 
 
 def locate(contents: Contents, ids: Sequence[pl.Series]) -> tuple[Contents, list[np.ndarray]]:
@@ -114,7 +113,7 @@ def added_columns(contents: Contents, interval: float | None) -> list[str]:
 
 def unseen_modes(modes: Sequence[Mode], rows: Sequence[np.ndarray]) -> pl.Series:
     """For each cell, the names of the modes whose id is new, or null."""
-    new = [pl.when(pl.Series(r >= len(mode.ids))).then(pl.lit(mode.name)) for mode, r in zip(modes, rows)]
+    new = [pl.when(pl.Series(mode.is_unseen(r))).then(pl.lit(mode.name)) for mode, r in zip(modes, rows)]
     return pl.select(unseen=pl.concat_str(new, separator="|", ignore_nulls=True).replace("", None)).to_series()
 
 
@@ -126,7 +125,7 @@ def predict_pieces(
     schema, modes = contents.schema, contents.schema.modes
     table, places = schema.open(source, reading, [*(mode.name for mode in modes), *schema.covariates])
     readers = [ModeReader(mode, reading) for mode in modes]
-    numbers = {place: NumberReader(reading.decimal, table.semicolons) for place in places[len(modes) :]}
+    numbers = {place: NumberReader(reading.decimal, table.marks) for place in places[len(modes) :]}
     added = added_columns(contents, interval)
     names = distinct_names([*table.columns, *added])
     rows_read = rows_unseen = 0

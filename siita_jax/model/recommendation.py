@@ -8,11 +8,11 @@ import numpy as np
 import polars as pl
 import scipy.sparse
 
+from siita_jax.data.columns import is_position, listed
 from siita_jax.data.frames import labelled
 from siita_jax.data.ids import NO_IDS, extended, positions
 from siita_jax.data.reading import Reading, log
 from siita_jax.data.schema import ModeReader, Schema
-from siita_jax.data.tables import is_position, listed
 from siita_jax.errors import InputError
 from siita_jax.evaluation.ranking import top
 from siita_jax.model.contents import Contents
@@ -40,7 +40,7 @@ def _queries(schema: Schema, along: int, source: Any, reading: Reading) -> pl.Da
     ]
     if not pieces:
         raise InputError(f"{table.name} has no rows to recommend for.")
-    latest = {str(n): pl.lit(str(schema.modes[n].ids.cast(pl.Int64).max())) for n in set(given) - set(columns)}  # type: ignore[str-bytes-safe]
+    latest = {str(n): pl.lit(str(schema.modes[n].usual_range[1])) for n in set(given) - set(columns)}
     return pl.concat(pieces).unique(maintain_order=True).with_columns(**latest)
 
 

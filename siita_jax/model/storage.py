@@ -22,6 +22,7 @@ from siita_jax.algebra.entries import Entries
 from siita_jax.data.encoders import Encoder
 from siita_jax.data.features import SideTable
 from siita_jax.data.files import atomic_write
+from siita_jax.data.ledger import Ledger
 from siita_jax.data.reading import log
 from siita_jax.data.schema import Mode, Schema
 from siita_jax.errors import InputError
@@ -35,16 +36,28 @@ VERSION = 2
 _MANIFEST = "manifest.json"
 _SINCE_FORMAT_2: dict[str, Any] = {
     **dict.fromkeys(("room", "memory", "weight", "given_kind")),
-    **{"covariates": [], "wide": False, "coding": {}, "kind": {}, "seed": 0},
+    **{"covariates": [], "wide": False, "coding": {}, "kind": {}, "seed": 0, "habits": {}},
 }
 _CSR_PARTS = ("data", "indices", "indptr")
 _SIDE_TEXTS = ("ids", "titles", "features")
-_MODE_FIELDS = ("name", "unit", "calendar", "date_order", "time_numbers")
+_MODE_FIELDS = ("name", "unit", "calendar", "date_order", "time_numbers", "time_zone", "idle")
+_MODE_SINCE_FORMAT_2 = {"time_zone": "UTC", "idle": ()}
+_ZERO_IN_FORMAT_1 = "state/values/carry.npy"
+_OPTIMIZER_NAMES = {"count": "steps", "mu": "first_moment", "nu": "second_moment", "sum_of_squares": "squares"}
+
+
+def _own_name(member: str) -> str:
+    """Without optax's nesting and field names, which it may change."""
+    match = re.fullmatch(r"state/opt_state/(?:.*/)?(count|mu|nu|sum_of_squares)([/.].*)", member)
+    return f"state/optimizer/{_OPTIMIZER_NAMES[match[1]]}{match[2]}" if match else member
 
 
 def _named_leaves(state: Any) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(state)
-    return {f"state/{jax.tree_util.keystr(path, simple=True, separator='/')}.npy": leaf for path, leaf in leaves}
+    paths = (
+        (jax.tree_util.keystr(path, simple=True, separator="/"), leaf)
+        for path, leaf in jax.tree.leaves_with_path(state)
+    )
+    return {_own_name(f"state/{path}.npy"): leaf for path, leaf in paths}
 
 
 def _members(contents: Contents) -> dict[str, Any]:
@@ -76,7 +89,9 @@ def _members(contents: Contents) -> dict[str, Any]:
         "given_kind": schema.kind,
         "kind": dataclasses.asdict(contents.kind),
         "seed": contents.seed,
+        "habits": schema.habits,
     }
+    members |= {f"ledger/{name}.npy": column for name, column in contents.ledger._asdict().items()}
     if memory := contents.memory:
         manifest["memory"] = {"limit": memory.limit, "rank_grows": memory.rank_grows, "pending": memory.pending}
         members |= {f"memory/{name}.npy": column for name, column in zip(Entries._fields, memory.entries or ())}
@@ -150,7 +165,8 @@ def _mode(archive: zipfile.ZipFile, folder: str, described: dict[str, Any]) -> M
         matrix.check_format()
         encoders = tuple(Encoder(**encoder) for encoder in described["side"]["encoders"])
         side = SideTable(encoders, described["side"]["id_column"], ids, titles, features, matrix)
-    return Mode(ids=texts("ids"), side=side, **{field: described[field] for field in _MODE_FIELDS})
+    described = _MODE_SINCE_FORMAT_2 | described
+    return Mode(ids=texts("ids"), side=side, **{field: _with_tuples(described[field]) for field in _MODE_FIELDS})
 
 
 def _with_tuples(value: Any) -> Any:
@@ -191,6 +207,7 @@ def read(path: Path) -> tuple[Contents, str]:
             manifest["wide"],
             manifest["weight"],
             manifest["given_kind"],
+            manifest["habits"],
         )
         contents = Contents(
             full_recipe(manifest["method"], manifest["options"]),
@@ -202,12 +219,18 @@ def read(path: Path) -> tuple[Contents, str]:
             kind=Kind(**_with_tuples(manifest["kind"])),
             memory=manifest["memory"] and Memory(**manifest["memory"], entries=_remembered(archive, schema.shape)),
             seed=manifest["seed"],
+            ledger=Ledger(
+                *(_array(archive, f"ledger/{name}.npy") for name in Ledger._fields if manifest["version"] > 1)
+            ),
         )
         room = manifest["room"] and Room(*manifest["room"])
         template = jax.eval_shape(lambda: contents.fresh_state(0, tuple(manifest["capacity"]), room))
-        leaves = []
+        leaves, stored = [], {_own_name(member): member for member in archive.namelist()}
         for name, expected in _named_leaves(template).items():
-            leaves.append(_array(archive, name).astype(expected.dtype, copy=False))
+            is_later = manifest["version"] == 1 and name == _ZERO_IN_FORMAT_1
+            leaves.append(
+                (np.zeros(()) if is_later else _array(archive, stored[name])).astype(expected.dtype, copy=False)
+            )
             if leaves[-1].shape != expected.shape:
                 raise ValueError(f"{name} has shape {leaves[-1].shape}, not {expected.shape}")
         state = jax.device_put(jax.tree.unflatten(jax.tree.structure(template), leaves))
@@ -222,7 +245,7 @@ def _lock(path: Path) -> filelock.BaseFileLock:
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
     """Keep other writers of this model waiting. The system lifts the lock if its holder dies."""
-    path = path.resolve()
+    path = path.expanduser().resolve()
     lock = _lock(path)
     try:
         try:

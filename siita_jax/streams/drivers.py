@@ -6,11 +6,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from siita_jax.algebra.compilation import compiled, is_traced
+from siita_jax.algebra.compilation import compiled, is_traced, is_tracing
 from siita_jax.algebra.entries import Entries
+from siita_jax.algebra.hashing import scrambled
 from siita_jax.algebra.loops import all_finite
 from siita_jax.data.splits import cell_numbers, hold_out
 from siita_jax.errors import DivergenceError, InputError
@@ -46,6 +48,8 @@ def _run(scan: Any, learner: Any, state: State, stream: Stream, side: Any, devic
     def execute(stream: Stream) -> tuple[State, Info]:
         if mesh is None:
             return _program(scan, learner, None)(state, stream, side)
+        if is_traced((state, stream, side)) or is_tracing():
+            return _program(scan, learner, mesh)(state, meshes.deal(stream, mesh.size), side)
         meshes.require_same_on_all_hosts((stream, side), mesh)
         return meshes.local(_program(scan, learner, mesh)(*meshes.placed((state, stream, side), mesh)))
 
@@ -75,6 +79,16 @@ def run_stream(
     return _run(scan_stream, learner, state, stream, side, devices)
 
 
+def _hashed_split(entries: Entries, seed: int) -> Stream:
+    """Traced cells cannot be numbered, so each is held out by its own chance."""
+    bits = jnp.uint32(seed)
+    for column in entries.indices.T:
+        bits = scrambled(bits + column.astype(jnp.uint32) + 1)
+    validating, count = bits < jnp.uint32(VALIDATION_SHARE * 2**32), len(bits)
+    ordered = Entries(*(None if column is None else jnp.asarray(column)[jnp.argsort(validating)] for column in entries))
+    return Stream(ordered, jnp.array([0, count - validating.sum(), count], jnp.int32), count, 1)
+
+
 def run_batch(
     learner: Learner,
     state: State,
@@ -86,12 +100,17 @@ def run_batch(
 ) -> tuple[State, Info]:
     """Pass over `entries` until the error on a tenth of their cells stops falling, then learn those too.
 
-    The `Info` has a position per pass.
+    The `Info` has a position per pass; under `jit`, also a NaN for each pass that was not made.
     """
     if "batch" not in learner.settings:
         raise InputError(f"This learner cannot serve the batch setting; use {' or '.join(learner.settings)}.")
-    validating = hold_out(cell_numbers(np.asarray(entries.indices)), VALIDATION_SHARE, (seed,))
-    stream = Stream.from_labels(entries, validating.astype(int), 2).in_one_window()
-    state, infos = _run(scan_passes, learner, state, stream, side, devices)
+    if is_traced(entries.indices):
+        stream = _hashed_split(entries, seed)
+    else:
+        validating = hold_out(cell_numbers(np.asarray(entries.indices)), VALIDATION_SHARE, (seed,))
+        stream = Stream.from_labels(entries, validating.astype(int), 2)
+    state, infos = _run(scan_passes, learner, state, stream.in_one_window(), side, devices)
+    if is_traced(infos):
+        return state, infos
     made = ~np.isnan(np.asarray(infos.loss))
     return state, jax.tree.map(lambda log: np.asarray(log)[made], infos)

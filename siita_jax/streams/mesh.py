@@ -11,7 +11,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from siita_jax.algebra.compilation import bucket
+from siita_jax.algebra.compilation import bucket, is_traced
 from siita_jax.algebra.entries import Entries
 from siita_jax.errors import InputError
 from siita_jax.streams.stream import Stream
@@ -31,26 +31,22 @@ def wait_for_all() -> None:
 
 
 def mesh_of(devices: Sequence[Any] | None) -> Mesh | None:
-    return None if devices is None or len(devices) == 1 else Mesh(np.array(devices), (AXIS,))
+    return None if devices is None or list(devices) == jax.devices()[:1] else Mesh(np.array(devices), (AXIS,))
 
 
 def deal(stream: Stream, devices: int) -> Stream:
     """Deal each step's entries round the devices, topped up with weight 0 so that all share the offsets."""
-    lengths = np.diff(stream.offsets)
-    offsets = np.concatenate([[0], np.cumsum(-(-lengths // devices))]).astype(np.int32)
-    room = bucket(len(stream.entries.values) // devices + stream.steps)
-    step = np.repeat(np.arange(stream.steps), lengths)
-    source = stream.offsets[0] + np.arange(len(step))
-    turn, device = np.divmod(source - stream.offsets[step], devices)
-    indices, values, weights = stream.entries
-
-    def spread(column: np.ndarray) -> np.ndarray:
-        dealt = np.zeros((devices * room, *column.shape[1:]), column.dtype)
-        dealt[device * room + offsets[step] + turn] = column[source]
-        return dealt
-
-    entries = Entries(spread(indices), spread(values), spread(np.ones_like(values) if weights is None else weights))
-    return dataclasses.replace(stream, entries=entries, offsets=offsets, axis=AXIS)
+    xp: Any = jnp if is_traced(stream) else np
+    old, (indices, values, weights) = xp.asarray(stream.offsets), stream.entries
+    offsets = xp.append(0, xp.cumsum(-(-xp.diff(old) // devices))).astype(np.int32)
+    places = xp.arange(bucket(len(values) // devices + stream.steps))
+    step = xp.minimum(xp.searchsorted(offsets, places, side="right") - 1, stream.steps - 1)
+    source = old[step] + (places - offsets[step]) * devices + xp.arange(devices)[:, None]
+    inside = (source < old[step + 1]).ravel()
+    source = source.ravel() * inside
+    weights = xp.ones_like(values) if weights is None else weights
+    indices, values, weights = (xp.asarray(column)[source] for column in (indices, values, weights))
+    return dataclasses.replace(stream, entries=Entries(indices, values, weights * inside), offsets=offsets, axis=AXIS)
 
 
 def place(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
@@ -65,7 +61,12 @@ def place(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
 
 def local(tree: Any) -> Any:
     """This process's copy of replicated results."""
-    return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf.addressable_data(0))), tree)
+
+    def copy(leaf: jax.Array) -> jax.Array:
+        own = leaf.addressable_data(0)
+        return jax.device_put(np.asarray(own), own.device if len(leaf.sharding.device_set) == 1 else None)
+
+    return jax.tree.map(copy, tree)
 
 
 def require_same_on_all_hosts(tree: Any, mesh: Mesh | None) -> None:

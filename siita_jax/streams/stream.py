@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from siita_jax.algebra.compilation import bucket
+from siita_jax.algebra.compilation import bucket, is_traced
 from siita_jax.algebra.entries import Entries, Window, chunk_size
 from siita_jax.errors import InputError
 from siita_jax.learners.layout import pad_rows
@@ -35,7 +36,9 @@ class Stream:
             raise InputError("Step labels must be whole numbers from 0.")
         lengths = np.bincount(labels.astype(np.int64), minlength=steps or 1)
         order = np.argsort(labels, kind="stable")
-        indices, values, weights = (None if c is None else np.asarray(c)[order] for c in entries)
+        indices, values, weights = (
+            None if c is None else (c if is_traced(c) else np.asarray(c))[order] for c in entries
+        )
         return cls(
             Entries(indices, values, weights),
             np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32),
@@ -53,10 +56,11 @@ class Stream:
         if not filled:
             raise InputError("A stream needs at least one entry.")
         weights = [np.ones(len(s.values)) if s.weights is None else s.weights for s in filled]
+        join: Any = jnp.concatenate if is_traced(filled) else np.concatenate
         entries = Entries(
-            np.concatenate([step.indices for step in filled]),
-            np.concatenate([step.values for step in filled]),
-            np.concatenate(weights) if any(step.weights is not None for step in filled) else None,
+            join([np.asarray(step.indices) if isinstance(step.indices, list) else step.indices for step in filled]),
+            join([step.values for step in filled]),
+            join(weights) if any(step.weights is not None for step in filled) else None,
         )
         return cls.from_labels(entries, np.repeat(np.arange(len(steps)), [len(s.values) for s in steps]), len(steps))
 

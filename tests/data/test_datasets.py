@@ -29,7 +29,8 @@ def test_real_data_has_the_papers_sizes(data_dir, name, folder, shape, entries, 
     assert set(np.round(data.side[1].sum(axis=1), 5)) <= {0, 1}
     source = {"ml-100k": public.ML_100K, "yelp": public.YELP, "ml-1m": public.ML_1M}[name]
     for file, digest in source.files.items():
-        assert digest in (None, hashlib.sha256((data_dir / folder / file).read_bytes()).hexdigest())
+        is_partial = (folder, file) == ("ml-1m-tail", "ratings.dat")
+        assert is_partial or digest == hashlib.sha256((data_dir / folder / file).read_bytes()).hexdigest()
 
 
 def test_each_entry_arrives_with_the_first_box_that_holds_it():

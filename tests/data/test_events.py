@@ -2,8 +2,6 @@
 
 import datetime
 import gzip
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,8 +11,7 @@ import pytest
 from siita_jax import InputError
 from siita_jax.data import events, tables, text
 from siita_jax.data.frames import write_table
-from siita_jax.data.naming import new_schema
-from siita_jax.data.reading import Reading
+from tests.data.reading import read
 
 CLEAN = "user,item,date,score\n007,café,2024-01-05,3.5\n7,NA,2024-01-14,0\n12345678901234567890,café,2024-02-20,-1.25\n"
 ROWS = [
@@ -23,19 +20,6 @@ ROWS = [
     ("12345678901234567890", "café", "2024-02-20", -1.25),
 ]
 BODY = CLEAN.split("\n", 1)[1]
-
-
-def read(source, modes="user,item,date:day", value="score", **reading):
-    with tempfile.TemporaryDirectory() as scratch:
-        if isinstance(source, str | bytes):
-            content, source = source, Path(scratch) / "events.csv"
-            source.write_bytes(content.encode() if isinstance(content, str) else content)
-        how = Reading(**reading)
-        table = events.Events(source, new_schema(source, modes, value, how), how, Path(scratch))
-        records = table.everything()
-    labels = [mode.labels().gather(rows) for mode, rows in zip(table.schema.modes, records["indices"].T)]
-    read.last = table
-    return list(zip(*labels, records["value"].tolist()))
 
 
 def dated(*dates):
@@ -62,7 +46,7 @@ VARIANTS = {
     "day first": dated("05/01/2024", "14/01/2024", "20/02/2024"),
     "month first": dated("1/5/24 3:04 PM", "1/14/24 12:00 AM", "2/20/24"),
     "month names": dated("5 Jan 2024", '"January 14th, 2024"', "20-Feb-24"),
-    "time zones": dated("2024-01-04T23:30:00-05:00", "2024-01-14 10:00:00.5Z", "2024/02/20"),
+    "time zones": dated("2024-01-05T23:30:00-05:00", "2024-01-14 10:00:00.5Z", "2024/02/20"),
     "compact": dated("20240105", "20240114", "20240220"),
     "seconds": dated("1704412800", "1705190400", "1708387200"),
     "milliseconds": dated("1704412800000", "1705190400000", "1708387200000"),

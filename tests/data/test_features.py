@@ -4,8 +4,8 @@ import pytest
 
 from siita_jax import InputError
 from siita_jax.data.features import read_side
-from siita_jax.data.ids import read_ids
 from siita_jax.data.reading import Reading
+from siita_jax.data.schema import Mode, ModeReader
 
 KNOWN = pl.Series(["1", "2", "3", "4"])
 TABLE = "title,movie,year,studio,genres\nA,1,1990,x,a|b\nB,2,NA,y,b\nC,3,2010,x,\nD,4,,,c\n"
@@ -17,7 +17,16 @@ ONE_DIRTY_CELL = "movie,x,kind\n1,about 3,a\n" + "".join(f"{n},{n}.5,b\n" for n 
 def side(tmp_path):
     def read(content=TABLE, before=None, chosen=(), non_negative=False):
         (tmp_path / "movies.csv").write_text(content)
-        return read_side(tmp_path / "movies.csv", "movie", KNOWN, before, chosen, Reading(), non_negative, read_ids)
+        return read_side(
+            tmp_path / "movies.csv",
+            "movie",
+            KNOWN,
+            before,
+            chosen,
+            Reading(),
+            non_negative,
+            ModeReader(Mode("id"), Reading()).read,
+        )
 
     return read
 

@@ -54,3 +54,28 @@ def test_prequential_scores_come_before_learning():
     start = learner.init(KEY, (1, 1))
     np.testing.assert_allclose(scan_stream(learner, start, stream, None, stream, True)[2].absolute_error, [2, 2, 6])
     np.testing.assert_allclose(scan_stream(learner, start, stream, None, stream)[2].absolute_error, [0, 2, 8])
+
+
+def test_one_chosen_device_holds_the_result():
+    learner, device = sj.running_mean(), jax.devices()[2]
+    state, _ = sj.run_stream(learner, learner.init(KEY, DATA.shape), STREAM, devices=[device])
+    assert {d for leaf in jax.tree.leaves(state) for d in leaf.devices()} == {device}
+
+
+@pytest.mark.parametrize("devices", [None, jax.devices()[:3]])
+def test_the_drivers_run_under_jit(devices):
+    learner = sj.running_mean()
+    start = learner.init(KEY, DATA.shape)
+
+    @jax.jit
+    def means(entries):
+        halves = [
+            jax.tree.map(lambda column, part=part: column[part], entries) for part in (slice(999), slice(999, None))
+        ]
+        states = (
+            sj.run_stream(learner, start, halves, devices=devices),
+            sj.run_batch(learner, start, entries, devices=devices),
+        )
+        return [learner.predict(state, DATA.indices[:1]) for state, _ in states]
+
+    np.testing.assert_allclose(means(ENTRIES), DATA.values.mean(), rtol=1e-4)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from siita_jax.algebra.compilation import float_type
 from siita_jax.algebra.entries import Entries, Window
 from siita_jax.algebra.loops import select
-from siita_jax.algebra.moments import Moments, moments_of
+from siita_jax.algebra.moments import Moments, counted, moments_of
 
 _RECENCY = 4  # A step counts this many times its share of all entries, so a bad start fades as 1/t⁴.
 _DOUBT = 30  # Entries' worth of trust in the figures so far.
@@ -28,6 +28,7 @@ class Values(NamedTuple):
     scale: Array  # the recent spread
     noise: Array  # σ² ÷ scale², as learning uses it
     scatter: Array  # the same for predictions, without the variance of components that no row has learned
+    carry: Array  # what rounding has kept out of `entries`
 
     @property
     def noise_variance(self) -> Array:
@@ -66,7 +67,7 @@ class Arrival(NamedTuple):
 
 
 def no_values() -> Values:
-    return Values(*jnp.array([0, 0, 0, 1, _FIRST_NOISE, _FIRST_NOISE], float_type()))
+    return Values(*jnp.array([0, 0, 0, 1, _FIRST_NOISE, _FIRST_NOISE, 0], float_type()))
 
 
 def _centre_and_spread(window: Window, new: Moments) -> tuple[Array, Array]:
@@ -94,7 +95,7 @@ def arrive(old: Values, window: Window, forgetting: float | Array) -> tuple[Valu
     first = (old.entries == 0) | misled
     old = select(first, no_values()._replace(origin=new.mean + centre), old)
 
-    count = old.entries * forgetting + new.weight
+    count, carry = counted(old.entries * forgetting, old.carry, new.weight)
     arrival = Arrival(new.weight, new.weight / count, first, varies=first, usable=first)
     shift = new.mean - old.origin + centre - old.level
     spread = _STD_PER_DEVIATION * jnp.hypot(own_spread, (1 - arrival.gain) * shift)
@@ -104,7 +105,7 @@ def arrive(old: Values, window: Window, forgetting: float | Array) -> tuple[Valu
     scale = jnp.where(first, spread, arrival.blend(old.scale, spread))
     scale = jnp.where(spread > 0, scale, jnp.where(first, placeholder, old.scale))
     usable = jnp.isfinite(new.variance) & (scale > _SCALE_RANGE[0]) & (scale < _SCALE_RANGE[1])
-    values = old._replace(entries=count, level=old.level + arrival.gain * shift, scale=scale)
+    values = old._replace(entries=count, carry=carry, level=old.level + arrival.gain * shift, scale=scale)
     return values, arrival._replace(varies=spread > 0, usable=usable)
 
 

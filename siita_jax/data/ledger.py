@@ -1,0 +1,81 @@
+"""Digests of the rows that a model has learned, to recognise them in a re-sorted, cumulative or rolling export.
+
+A row may truly occur twice. So rows count as learned only when a table holds a whole earlier table, or all that was
+learned of a period.
+"""
+
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+MOST_ROWS, _MOST_PERIODS = 2**18, 2**17
+
+
+class Ledger(NamedTuple):
+    """Each of the latest rows has a hash, a period and its table's number; each period a count and a sum of hashes."""
+
+    hashes: np.ndarray = np.zeros(0, np.uint64)
+    periods: np.ndarray = np.zeros(0, np.int64)
+    tables: np.ndarray = np.zeros(0, np.int32)
+    summed_periods: np.ndarray = np.zeros(0, np.int64)
+    counts: np.ndarray = np.zeros(0, np.int64)
+    sums: np.ndarray = np.zeros(0, np.uint64)
+
+    @property
+    def next_table(self) -> int:
+        return int(self.tables[-1]) + 1 if len(self.tables) else 0
+
+    def with_rows(self, hashes: np.ndarray, periods: np.ndarray, table: int, most_rows: int) -> "Ledger":
+        distinct, which = np.unique(np.append(self.summed_periods, periods), return_inverse=True)
+        counts, sums = np.zeros(len(distinct), np.int64), np.zeros(len(distinct), np.uint64)
+        np.add.at(counts, which, np.append(self.counts, np.ones(len(hashes), np.int64)))
+        np.add.at(sums, which, np.append(self.sums, hashes))
+        rows = zip(self[:3], (hashes, periods, np.full(len(hashes), table, np.int32)))
+        latest = [np.append(old, new)[max(len(old) + len(new) - most_rows, 0) :] for old, new in rows]
+        return Ledger(*latest, *(column[-_MOST_PERIODS:] for column in (distinct, counts, sums)))
+
+    def _repeated_periods(self, hashes: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        """The rows at the start of a period that add up to all that was learned of it, in whatever order."""
+        order = np.argsort(periods, kind="stable")
+        distinct, first, lengths = np.unique(periods[order], return_index=True, return_counts=True)
+        known = np.searchsorted(self.summed_periods, distinct)
+        counts, running = self.counts[known], np.append(np.uint64(0), hashes[order].cumsum())
+        agrees = (counts <= lengths) & (
+            running[first + np.minimum(counts, lengths)] - running[first] == self.sums[known]
+        )
+        found = np.zeros(len(hashes), bool)
+        found[order] = np.arange(len(hashes)) < (first + counts * agrees).repeat(lengths)
+        return found
+
+    def learned(self, hashes: np.ndarray, periods: np.ndarray) -> np.ndarray:
+        """Which of a table's rows in known periods have been learned before."""
+        found = self._repeated_periods(hashes, periods)
+        own = pl.DataFrame(self[:3], ["hash", "period", "table"]).with_columns(size=pl.len().over("table"))
+        own = own.filter(pl.Series(np.isin(self.periods, periods)))
+        new = pl.DataFrame({"hash": hashes}).with_row_index("row")
+        own, new = (frame.with_columns(copy=pl.int_range(pl.len()).over("hash")) for frame in (own, new))
+        matches = own.join(new, on=["hash", "copy"])
+        counts = pl.Series(self.counts[np.searchsorted(self.summed_periods, matches["period"].to_numpy())])
+        matches = matches.with_columns(
+            whole=(pl.len().over("period") == counts) | (pl.len().over("table") == pl.col("size"))
+        )
+        # A rolling export may begin in the middle of the period before its first whole one.
+        is_edge = (pl.col("period") == periods.min()) & pl.col("whole").filter(pl.col("period") > periods.min()).any()
+        rows = matches.filter(pl.col("whole") | is_edge)["row"].to_numpy()
+        found[rows[~np.isin(periods[rows], periods[found])]] = True
+        return found
+
+
+def id_hashes(ids: pl.Series) -> np.ndarray:
+    """Of the text, since rows are renumbered when an id is forgotten."""
+    return np.fromiter((zlib.crc32(text.encode()) for text in ids.to_list()), np.uint64, len(ids))
+
+
+def mixed(columns: list[np.ndarray]) -> np.ndarray:
+    """One hash per row of these columns of whole numbers."""
+    hashes = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        hashes = (hashes ^ (hashes >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15) + column.astype(np.uint64)
+    return hashes * np.uint64(0xBF58476D1CE4E5B9)
