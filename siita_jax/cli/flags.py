@@ -1,9 +1,9 @@
 """Each verb's flags. Nothing heavy is imported, so that `--help` answers at once."""
 
 import logging
-import os
 import textwrap
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from absl import flags
@@ -318,12 +318,14 @@ def parse(command: str, verb: Verb, arguments: Sequence[str]) -> flags.FlagValue
         stray = values([command, *arguments])[1:]
     except flags.Error as error:
         raise InputError(f"{error} (see `{command} --help`)") from None
-    if "data" in values and isinstance(values.data, list):  # The command line overrides a flag file.
-        values.data = _typed_values("data", arguments) or values.data
-    elif len(_typed_values("data", arguments)) > 1:
+    typed = _typed_values("data", arguments)
+    if typed and isinstance(values["data"], flags.MultiFlag):  # The command line overrides a flag file.
+        values["data"].value = typed
+    elif len(typed) > 1:
         logging.getLogger("siita_jax").warning("Only the last --data is read. A pattern or a folder can name several.")
     for name in {"model", "out", "plot"} & set(values):
-        values[name].value = values[name].value and os.path.expanduser(values[name].value)  # noqa: PTH111
+        if (path := values[name].value) and path.startswith("~"):
+            values[name].value = str(Path(path).expanduser())
     if stray:
         raise InputError(f'"{stray[0]}" is not a flag; write --name=value.')
     if missing := [f"--{name}" for name in verb.required if values[name].value is None]:

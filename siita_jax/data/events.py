@@ -128,8 +128,8 @@ class Events:
                 mode.ids.filter(mode.ids.is_in(mode.idle).to_numpy() & np.isinf(arrivals[n].real)) if mode.idle else ()
             )
             modes[n] = dataclasses.replace(mode, idle=tuple(idle))
-        habits = {"decimal": numbers.settled, "encoding": reading.encoding}
-        habits = schema.habits | {name: habit for name, habit in habits.items() if habit}
+        found = {"decimal": numbers.settled, "encoding": reading.encoding}
+        habits = schema.habits | {name: habit for name, habit in found.items() if habit}
         return dataclasses.replace(schema, modes=tuple(modes), habits=habits), arrivals
 
     def _warn_of_far_times(self) -> None:

@@ -44,7 +44,9 @@ _PACKERS: dict[str, Any] = {
 
 
 def is_array(source: Any) -> bool:
-    is_table = hasattr(source, "columns") or hasattr(source, "iloc") or getattr(getattr(source, "dtype", 0), "names", 0)
+    is_table = (
+        hasattr(source, "columns") or hasattr(source, "iloc") or getattr(getattr(source, "dtype", None), "names", False)
+    )
     return scipy.sparse.issparse(source) or (hasattr(source, "ndim") and not is_table)
 
 

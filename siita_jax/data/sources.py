@@ -49,14 +49,15 @@ class _Zstandard(io.RawIOBase):
     """The library's own reader takes a truncated file for a whole one."""
 
     def __init__(self, path: Path) -> None:
-        self._file, self._frame, self._ready = path.open("rb"), None, memoryview(b"")
+        self._file, self._ready = path.open("rb"), memoryview(b"")
+        self._frame: Any = None
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
         while not self._ready:
-            frame: Any = self._frame
+            frame = self._frame
             packed = (frame and frame.eof and frame.unused_data) or self._file.read(2**12)
             if not packed:
                 if not frame.eof:

@@ -1,4 +1,4 @@
-"""One split of the headline results; docs/benchmarks/accuracy.md has them over ten."""
+"""One split of the headline results; docs/experiments/report.md has them over ten."""
 
 import json
 from pathlib import Path
