@@ -13,7 +13,6 @@ _DENSE = 0.7  # A table this full is made of series even if it is short,
 _FEWEST_TIMES = 3  # down to this many times.
 _GROWING_SPREAD = 0.25  # Halfway between a constant spread and one that the square root makes constant.
 _PROPORTIONAL_SPREAD = 0.75  # And between that and one that the log does.
-_LONG_TAIL = 1.5
 _FEWEST_PAIRS = 50
 
 
@@ -47,4 +46,5 @@ def transform_for(keys: np.ndarray, values: np.ndarray) -> str:
     if rise <= 1.2 or jumps[high].mean() <= jumps[low].mean() * rise**_GROWING_SPREAD:
         return "none"
     is_proportional = jumps[high].mean() > jumps[low].mean() * rise**_PROPORTIONAL_SPREAD
-    return "log" if is_proportional and skew(relative) > _LONG_TAIL else "root"
+    logs_are_more_even = abs(skew(np.log(relative[relative > 0]))) < skew(np.sqrt(relative))
+    return "log" if is_proportional and logs_are_more_even else "root"
