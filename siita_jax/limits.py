@@ -12,6 +12,7 @@ from siita_jax.errors import InputError
 
 MAX_ORDER = 12
 MAX_RANK = 256
+MAX_EFFORT = 4
 MAX_CORE_CELLS = 2**24
 MAX_ROWS = 2**30
 MAX_ENTRIES_AT_ONCE = 2**30
@@ -63,6 +64,10 @@ def usable_memory() -> float:
             size for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA) if (size := resource.getrlimit(kind)[0]) > 0
         ]
     return min(sizes)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def check_memory(numbers: int) -> None:

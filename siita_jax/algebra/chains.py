@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from siita_jax.algebra.entries import set_rows, take
+from siita_jax.algebra.arrays import set_rows, take, xp
 from siita_jax.algebra.gaussian import eliminate, triangle, unpacking
 from siita_jax.algebra.loops import repeat
 
@@ -28,12 +29,12 @@ class Links(NamedTuple):
 def bridge(left: Array, right: Array) -> tuple[Array, Array, Array]:
     """For a point of a chain with variance 1, correlated by `left` and `right` with its two neighbours:
     the share of each in its mean, and its variance given both."""
-    spread = jnp.maximum(1 - (left * right) ** 2, _TINY)
+    spread = xp.maximum(1 - (left * right) ** 2, _TINY)
     return left * (1 - right**2) / spread, right * (1 - left**2) / spread, (1 - left**2) * (1 - right**2) / spread
 
 
 def smooth_vectors(
-    links: Links, precision: Array, pull: Array, first: Array, stop: Array
+    first: Array, stop: Array, links: Links, precision: Array, pull: Array
 ) -> tuple[Array, Array, Array]:
     """The posterior of positions `first` to `stop`, given evidence Λ, (n, packed), and h, (n, R), on each.
 
@@ -88,11 +89,11 @@ class Lanes(NamedTuple):
     @classmethod
     def of(cls, starts_chain: Array, count: Array, lanes: int) -> "Lanes":
         """Cut the first `count` positions into about equal runs of whole chains."""
-        positions = jnp.arange(len(starts_chain), dtype=jnp.int32)
-        lane = jnp.where(starts_chain & (positions < count), positions // (count // lanes + 1), lanes)
-        firsts = jnp.full(lanes + 1, count, jnp.int32).at[lane].min(jnp.minimum(positions, count))
-        firsts = lax.cummin(firsts.at[lanes].set(count), reverse=True)
-        return cls(firsts[:-1], jnp.diff(firsts), jnp.ones(lanes, jnp.int32))
+        positions = xp.arange(len(starts_chain), dtype=np.int32)
+        starts = xp.cumsum(starts_chain & (positions < count), dtype=np.int32)
+        wanted = xp.arange(lanes + 1, dtype=np.int32) * (count // lanes + 1)
+        firsts = xp.minimum(xp.searchsorted(starts, take(starts, wanted - 1) * (wanted > 0) + 1), count)
+        return cls(firsts[:-1], xp.diff(firsts), xp.ones(lanes, np.int32))
 
     def both_ways(self) -> "Lanes":
         back = Lanes(self.first + self.length - 1, self.length, -self.direction)
@@ -118,8 +119,11 @@ def conditioned(belief: Any, precision: Array, value: Array) -> tuple[Array, Arr
     return belief[0] + variance * precision * (value - belief[0]), variance
 
 
-def filter_scalars(links: Links, precision: Array, value: Array, lanes: Lanes) -> tuple[Array, Array]:
-    """For chains with variance 1: each position's (mean, variance) given the earlier values, and given the later."""
+def leave_each_out(lanes: Lanes, links: Links, precision: Array, value: Array) -> tuple[Array, Array]:
+    """For chains with variance 1: each position's mean and variance given all the other values.
+
+    One filter runs forward and another back, and each position joins what the two predict for it.
+    """
     length = len(value)
     inputs = jnp.stack([*links, precision, value], 1)
     lanes = lanes.both_ways()
@@ -137,10 +141,10 @@ def filter_scalars(links: Links, precision: Array, value: Array, lanes: Lanes) -
 
     zeros = jnp.zeros(len(ahead), value.dtype)
     table, _ = lanes.walk(length, advance, (jnp.tile(jnp.array([0, 1], value.dtype), (2 * length, 1)), (zeros, zeros)))
-    return table[:length].T, table[length:].T
+    return _fused(table[:length].T, table[length:].T)
 
 
-def fused(before: Any, after: Any) -> tuple[Array, Array]:
+def _fused(before: Any, after: Any) -> tuple[Array, Array]:
     """The belief given both sides. Each has counted the chain's own variance of 1, so one of those is taken out."""
-    total = jnp.maximum(before[1] + after[1] - before[1] * after[1], _TINY)
+    total = xp.maximum(before[1] + after[1] - before[1] * after[1], _TINY)
     return (before[0] * after[1] + after[0] * before[1]) / total, before[1] * after[1] / total

@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from siita_jax.algebra.arrays import hosted
 
 
 class Tuning(NamedTuple):
@@ -97,7 +99,17 @@ def is_traced(tree: Any) -> bool:
 
 def is_tracing() -> bool:
     """Whether this code runs inside a `jit`, even if all its arguments are constants."""
-    return is_traced(jax.device_put(np.int32(0)))
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here != get_opaque_trace_state()
+
+
+def host_serves(arguments: Any = ()) -> bool:
+    """Whether a `hosted` call can stand in for a program: on one CPU device, with nothing to trace."""
+    leaves = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    if _current_platform() != "cpu" or is_traced(leaves) or is_tracing():
+        return False
+    return all(len(leaf.sharding.device_set) == 1 for leaf in leaves)
 
 
 def compiled(function: Callable[..., Any], **jit_arguments: Any) -> Callable[..., Any]:
@@ -114,6 +126,12 @@ def compiled(function: Callable[..., Any], **jit_arguments: Any) -> Callable[...
         return own()(*arguments)
 
     return call
+
+
+def hosted_or_compiled(function: Callable[..., Any], **jit_arguments: Any) -> Callable[..., Any]:
+    """For a function on `xp`. Where the host serves, the results are NumPy arrays."""
+    as_program = compiled(function, **jit_arguments)
+    return lambda *arguments: (hosted(function) if host_serves(arguments) else as_program)(*arguments)
 
 
 def bucket(size: int, smallest: int = 64) -> int:
@@ -133,8 +151,3 @@ def finely(size: int, smallest: int = 256) -> int:
     """As `bucket`, with at most a quarter to spare, for work that follows the room."""
     stride = 2 ** max(size.bit_length() - 3, 0)
     return max(-(-size // stride) * stride, smallest)
-
-
-def float_type() -> np.dtype:
-    """float32, or float64 when JAX's 64-bit mode is on."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
+from siita_jax.algebra.arrays import on_host, xp
 from siita_jax.algebra.compilation import bucket, tuning
 from siita_jax.algebra.loops import over_chunks
 
 Carry = TypeVar("Carry")
+_HOST_CHUNK = 2**16  # Long enough to hide the cost of a NumPy call, and short enough for the cache.
 
 
 class Entries(NamedTuple):
@@ -29,6 +31,11 @@ class Entries(NamedTuple):
 def chunk_size(typical_step: int) -> int:
     """The platform's chunk, or a smaller one where steps would leave most of it empty."""
     return min(tuning().entry_chunk, bucket(typical_step // 3))
+
+
+def wide_chunk() -> int:
+    """For entries that each bring whole matrices or long rows, so that fewer fill the cache."""
+    return tuning().entry_chunk // 4
 
 
 @jax.tree_util.register_dataclass
@@ -52,6 +59,12 @@ class Window:
 
     def read(self, first: Array | int, size: int) -> Entries:
         """`size` entries from position `first` of the window, with weight 0 on those outside it."""
+        if on_host():
+            inside = slice(self.start + first, min(self.start + first + size, self.stop))
+            indices, values, weights = jax.tree.map(lambda column: column[inside], self.entries)
+            if weights is None:
+                return Entries(indices, values, np.ones_like(values))
+            return Entries(indices, np.where(weights > 0, values, 0), weights)
         stored = len(self.entries.values)
         size = min(size, stored)
         wanted = self.start + first
@@ -66,9 +79,18 @@ class Window:
 
     def fold(self, body: Callable[[Carry, Entries], Carry], carry: Carry) -> Carry:
         """Pass `carry` through `body` for each chunk of this device's entries."""
-        return over_chunks(
-            self.length, self.longest, self.chunk, lambda i, now: body(now, self.read(i, self.chunk)), carry
-        )
+        size = _HOST_CHUNK if on_host() else self.chunk
+        return over_chunks(self.length, self.longest, size, lambda first, now: body(now, self.read(first, size)), carry)
+
+    def alone(self) -> "Window":
+        """The same entries in arrays of their own, no longer than need be. Those outside the window have no weight."""
+        entries = self.read(0, self.longest)
+        size = len(entries.values)
+        start = 0 if on_host() else self.start - jnp.minimum(self.start, len(self.entries.values) - size)
+        return Window(entries, start, start + self.length, size, self.chunk, self.axis)
+
+    def with_indices(self, indices: Any) -> "Window":
+        return dataclasses.replace(self, entries=self.entries._replace(indices=indices))
 
     def across_devices(self, partial_sums: Carry) -> Carry:
         return partial_sums if self.axis is None else lax.psum(partial_sums, self.axis)
@@ -77,28 +99,13 @@ class Window:
         """The largest `term(chunk)`, one row per entry, over the entries of positive weight on all devices."""
 
         def larger(best: Array, chunk: Entries) -> Array:
-            return jnp.maximum(best, jnp.where(chunk.weights[:, None] > 0, term(chunk), floor).max(0))
+            return xp.maximum(best, xp.where(chunk.weights > 0, term(chunk).T, floor[:, None]).max(1))
 
         local = self.fold(larger, floor)
         return local if self.axis is None else lax.pmax(local, self.axis)
 
     def sum(self, term: Callable[[Entries], Carry]) -> Carry:
         """Add `term(chunk)`, a small pytree, over all chunks on all devices."""
-        shapes = jax.eval_shape(lambda: term(self.read(0, self.chunk)))
-        zeros = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-        return self.across_devices(self.fold(lambda total, chunk: jax.tree.map(jnp.add, total, term(chunk)), zeros))
-
-
-def take(table: ArrayLike, rows: ArrayLike) -> Array:
-    """`table[rows]`, for rows that were checked on the host."""
-    return jnp.asarray(table).at[rows].get(mode="clip", wrap_negative_indices=False)
-
-
-def add_rows(table: Array, rows: Array, terms: Array) -> Array:
-    """A segment sum into an existing table, so that a chunk's cost does not follow the table's size."""
-    return table.at[rows].add(terms, mode="drop", wrap_negative_indices=False)
-
-
-def set_rows(table: Array, rows: Array, values: Any) -> Array:
-    """Overwrite `rows`; those past the end of the table are padding."""
-    return table.at[rows].set(values, mode="drop", wrap_negative_indices=False)
+        like = term(self.read(0, 0)) if on_host() else jax.eval_shape(lambda: term(self.read(0, self.chunk)))
+        zeros = jax.tree.map(lambda part: xp.zeros(part.shape, part.dtype), like)
+        return self.across_devices(self.fold(lambda total, chunk: jax.tree.map(xp.add, total, term(chunk)), zeros))

@@ -1,12 +1,15 @@
 """Small Gaussian posteriors, many at once. Symmetric matrices are packed as their upper triangles."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from siita_jax.algebra.entries import take
+from siita_jax.algebra.arrays import columns_of, take
 
 
+@functools.cache
 def triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
     """The row and column of each packed position. The first `size` positions are row 0."""
     rows, columns = np.triu_indices(size)
@@ -17,16 +20,13 @@ def packed_size(size: int) -> int:
     return size * (size + 1) // 2
 
 
+@functools.cache
 def unpacking(size: int) -> np.ndarray:
     """The packed position of each cell of the full matrix."""
     rows, columns = triangle(size)
     positions = np.zeros((size, size), np.int32)
     positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
     return positions
-
-
-def columns_of(table: Array, columns: np.ndarray) -> Array:
-    return table.at[:, columns].get(mode="promise_in_bounds")
 
 
 def outer(vectors: Array) -> Array:
@@ -70,11 +70,11 @@ def product_with(packed: Array, vectors: Array) -> Array:
 
 
 def posterior(precision: Array, pull: Array, prior_mean: Array, prior_std: Array) -> tuple[Array, Array]:
-    """The means, (n, D), and covariances, (D, D, n), from packed Λ, h and a diagonal prior."""
+    """The means, (n, D), and covariances, (D, D, n), from packed Λ, h and a diagonal prior, (n, D). For kernels."""
     size = pull.shape[1]
     stacked = jnp.concatenate([precision.T, (pull - product_with(precision, prior_mean)).T])
     positions = np.column_stack([unpacking(size), precision.shape[1] + np.arange(size, dtype=np.int32)])
-    scales = (prior_std[:, None] * jnp.append(prior_std, 1))[:, :, None]
+    scales = prior_std.T[:, None] * jnp.vstack([prior_std.T, jnp.ones(len(pull), pull.dtype)])
     identity = jnp.eye(size, size + 1, dtype=pull.dtype)[:, :, None]
     lift = 1 + 256 * jnp.finfo(pull.dtype).eps * identity  # Rounding in a long sum can leave Λ slightly indefinite.
     inverse, shift = eliminate(take(stacked, positions) * (lift * scales) + identity, 1)

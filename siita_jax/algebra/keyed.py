@@ -1,12 +1,16 @@
 """Tables whose rows are sorted by whole-number keys, for things too many to give every combination a row."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from siita_jax.algebra.entries import set_rows, take
+from siita_jax.algebra.arrays import on_host, replaced, set_rows, take, xp
+from siita_jax.algebra.loops import iterate
+
+_MANY_KEYS = 16  # Numbering a table's keys pays for at least one search per this many.
 
 
 class Keyed(NamedTuple):
@@ -22,7 +26,7 @@ class Keyed(NamedTuple):
 
     @property
     def used(self) -> Array:
-        return jnp.arange(self.room) < self.count
+        return xp.arange(self.room) < self.count
 
     def at(self, positions: Array) -> Any:
         return jax.tree.map(lambda column: take(column, positions), self.rows)
@@ -31,20 +35,33 @@ class Keyed(NamedTuple):
         return self._replace(rows=jax.tree.map(lambda old, new: set_rows(old, positions, new), self.rows, rows))
 
 
+def numbered(*tables: np.ndarray) -> list[np.ndarray] | None:
+    """On the host, a number for each key of these tables, in dictionary order; or None if they span too many."""
+    numbers, combinations = [np.zeros(len(table), np.int64) for table in tables], 1
+    for columns in zip(*(table.T for table in tables)):
+        ends = [int(end(column)) for column in columns if len(column) for end in (np.min, np.max)] or [0]
+        if (combinations := combinations * (span := max(ends) - min(ends) + 1)) >= 2**62:
+            return None
+        numbers = [number * span + column - min(ends) for number, column in zip(numbers, columns)]
+    return numbers
+
+
 def up_to(table: Keyed, keys: Array) -> Array:
     """How many of the table's keys are at most each of `keys`."""
 
-    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        counted, stride = carry
+    if on_host() and len(keys) * _MANY_KEYS > table.count and (numbers := numbered(table.keys[: table.count], keys)):
+        return np.searchsorted(*numbers, "right").astype(np.int32)
+    rounds = table.room.bit_length()
+
+    def halve(number: Array, counted: Array) -> Array:
+        stride = 1 << (rounds - 1 - number)
         probe = take(table.keys, counted + stride - 1)
         passes = probe[:, -1] <= keys[:, -1]
         for column in reversed(range(keys.shape[1] - 1)):
-            passes = jnp.where(probe[:, column] == keys[:, column], passes, probe[:, column] < keys[:, column])
-        return counted + stride * (passes & (counted + stride <= table.count)), stride // 2
+            passes = xp.where(probe[:, column] == keys[:, column], passes, probe[:, column] < keys[:, column])
+        return counted + (stride * (passes & (counted + stride <= table.count))).astype(np.int32)
 
-    count = jnp.asarray(table.count, jnp.int32)
-    longest = jnp.where(count > 0, 1 << (31 - lax.clz(count)), 0)
-    return lax.while_loop(lambda carry: carry[1] > 0, halve, (jnp.zeros(len(keys), jnp.int32), longest))[0]
+    return iterate(rounds, halve, xp.zeros(len(keys), np.int32))
 
 
 def find(table: Keyed, keys: Array) -> tuple[Array, Array]:
@@ -55,25 +72,23 @@ def find(table: Keyed, keys: Array) -> tuple[Array, Array]:
 
 def merged(table: Keyed, new: Keyed, wanted: Array) -> Keyed:
     """`table` with the `wanted` rows of `new`, each after any equal key. The caller sees to the room."""
-    places = jnp.where(wanted, up_to(table, new.keys) + jnp.cumsum(wanted, dtype=jnp.int32) - 1, table.room)
-    taken = set_rows(jnp.zeros(table.room, jnp.int32), places, 1)
-    sources = jnp.arange(table.room, dtype=jnp.int32) - jnp.cumsum(taken, dtype=jnp.int32)
+    places = xp.where(wanted, up_to(table, new.keys) + xp.cumsum(wanted, dtype=np.int32) - 1, table.room)
+    taken = set_rows(xp.zeros(table.room, np.int32), places, 1)
+    sources = xp.arange(table.room, dtype=np.int32) - xp.cumsum(taken, dtype=np.int32)
     keys, rows = jax.tree.map(lambda old, added: set_rows(take(old, sources), places, added), table[:2], new[:2])
-    return Keyed(keys, rows, table.count + wanted.sum(dtype=jnp.int32))
+    return Keyed(keys, rows, table.count + wanted.sum(dtype=np.int32))
 
 
 def only(table: Keyed, kept: Array, room: int) -> Keyed:
     """The `kept` rows in a table of `room` rows, with zeros after them: nothing of the others stays behind."""
-    places = jnp.where(kept, jnp.cumsum(kept, dtype=jnp.int32) - 1, room)
-    keys, rows = jax.tree.map(
-        lambda old: set_rows(jnp.zeros((room, *old.shape[1:]), old.dtype), places, old), table[:2]
-    )
-    return Keyed(keys, rows, kept.sum(dtype=jnp.int32))
+    places = xp.where(kept, xp.cumsum(kept, dtype=np.int32) - 1, room)
+    keys, rows = jax.tree.map(lambda old: set_rows(xp.zeros((room, *old.shape[1:]), old.dtype), places, old), table[:2])
+    return Keyed(keys, rows, kept.sum(dtype=np.int32))
 
 
 def resized(table: Keyed, room: int) -> Keyed:
     def fit(column: Array) -> Array:
-        return jnp.pad(column[:room], [(0, max(room - table.room, 0))] + [(0, 0)] * (column.ndim - 1))
+        return xp.pad(column[:room], [(0, max(room - table.room, 0))] + [(0, 0)] * (column.ndim - 1))
 
     return Keyed(*jax.tree.map(fit, table[:2]), table.count)  # type: ignore[call-arg]
 
@@ -81,4 +96,12 @@ def resized(table: Keyed, room: int) -> Keyed:
 def distinct(keys: Array, count: Array, most: int) -> Keyed:
     """Each of the first `count` of these sorted keys once, in a table without rows."""
     table = Keyed(keys, (), count)
-    return only(table, table.used & (keys != jnp.roll(keys, 1, 0)).any(1).at[0].set(True), min(most, len(keys)))
+    return only(table, table.used & replaced((keys != xp.roll(keys, 1, 0)).any(1), 0, True), min(most, len(keys)))
+
+
+def once_each(function: Callable[[Array], Any], keys: Any) -> Any:
+    """`function(keys)`, which must work row by row. NumPy cannot fuse its steps, so the host takes no key twice."""
+    if not on_host() or not (numbers := numbered(keys)):
+        return function(keys)
+    _, first, inverse = np.unique(numbers[0], return_index=True, return_inverse=True)
+    return jax.tree.map(lambda rows: take(rows, inverse), function(keys[first]))

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from siita_jax.algebra.compilation import float_type
+from siita_jax.algebra.arrays import float_type, xp
 from siita_jax.algebra.entries import Entries, Window
 
 
@@ -17,7 +16,7 @@ class Moments(NamedTuple):
 
 
 def no_moments() -> Moments:
-    return Moments(*jnp.zeros((4,), float_type()))
+    return Moments(*xp.zeros((4,), float_type()))
 
 
 def moments_of(window: Window) -> Moments:
@@ -26,7 +25,7 @@ def moments_of(window: Window) -> Moments:
     def about(centre: Array | float) -> Array:
         def powers(chunk: Entries) -> Array:
             weighted = chunk.weights * (chunk.values - centre)
-            return jnp.stack([chunk.weights, weighted, weighted * (chunk.values - centre)]).sum(1)
+            return xp.stack([chunk.weights, weighted, weighted * (chunk.values - centre)]).sum(1)
 
         return window.sum(powers)
 

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from siita_jax.algebra.entries import take
+from siita_jax.algebra.arrays import on_host, take, xp
 from siita_jax.algebra.loops import repeat
 from siita_jax.errors import InputError
 
@@ -16,13 +15,17 @@ from siita_jax.errors import InputError
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SparseMatrix:
-    """Non-zeros sorted by row; row i holds positions `starts[i]` to `starts[i + 1]`. Zeros may pad them."""
+    """Non-zeros sorted by row; row i holds positions `starts[i]` to `starts[i + 1]`. Zeros may pad them.
+
+    No row has more than `fullest`.
+    """
 
     starts: Any
     rows: Any
     columns: Any
     values: Any
     width: int = dataclasses.field(metadata={"static": True})
+    fullest: int = dataclasses.field(metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -38,6 +41,14 @@ def _check_width(features: Features, weights: Array) -> None:
         raise InputError(f"A side matrix has {features.shape[1]} columns, but its factor has {len(weights)} rows.")
 
 
+def _sparse_product(values: Any, rows: Any, columns: Any, height: int, table: Array) -> Array:
+    if on_host():
+        import scipy.sparse  # Slow to import, and many tables have no features.
+
+        return scipy.sparse.coo_array((values, (rows, columns)), (height, len(table))) @ table
+    return jax.ops.segment_sum(values[:, None] * take(table, columns), rows, height)
+
+
 def times(features: Features | None, weights: Array) -> Array:
     """A·U."""
     if features is None:
@@ -45,8 +56,7 @@ def times(features: Features | None, weights: Array) -> Array:
     _check_width(features, weights)
     if not isinstance(features, SparseMatrix):
         return features @ weights
-    terms = features.values[:, None] * take(weights, features.columns)
-    return jax.ops.segment_sum(terms, features.rows, features.shape[0])
+    return _sparse_product(features.values, features.rows, features.columns, features.shape[0], weights)
 
 
 def transposed_times(features: Features | None, table: Array) -> Array:
@@ -55,8 +65,7 @@ def transposed_times(features: Features | None, table: Array) -> Array:
         return table
     if not isinstance(features, SparseMatrix):
         return features.T @ table
-    terms = features.values[:, None] * take(table, features.rows)
-    return jax.ops.segment_sum(terms, features.columns, features.width)
+    return _sparse_product(features.values, features.columns, features.rows, features.width, table)
 
 
 def rows_times(features: Features | None, rows: Array, weights: Array) -> Array:
@@ -70,11 +79,23 @@ def rows_times(features: Features | None, rows: Array, weights: Array) -> Array:
     lengths = take(features.starts, rows + 1) - first
 
     def add_kth_feature(k: Array, total: Array) -> Array:
-        values = jnp.where(k < lengths, take(features.values, first + k), 0)
+        values = xp.where(k < lengths, take(features.values, first + k), 0)
         return total + values[:, None] * take(weights, take(features.columns, first + k))
 
-    zeros = jnp.zeros((len(rows), weights.shape[1]), weights.dtype)
-    return repeat(lengths.max(initial=0), features.width, add_kth_feature, zeros)
+    zeros = xp.zeros((len(rows), weights.shape[1]), weights.dtype)
+    return repeat(lengths.max(initial=0), features.fullest, add_kth_feature, zeros)
+
+
+def some_rows(features: Features, first: Array, count: int) -> Features:
+    """`count` rows from `first` on, for `times` and `transposed_times`. Past the end they are zeros."""
+    rows = first + xp.arange(count)
+    if not isinstance(features, SparseMatrix):
+        return take(features, rows) * (rows < len(features))[:, None]
+    inside = (features.rows >= first) & (features.rows < first + count)
+    starts = take(features.starts, first + xp.arange(count + 1))
+    return dataclasses.replace(
+        features, starts=starts, rows=(features.rows - first) * inside, values=features.values * inside
+    )
 
 
 def map_values(features: Features, function: Any) -> Features:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from siita_jax.algebra.arrays import add_rows, take
 from siita_jax.algebra.compilation import reductions_fuse
-from siita_jax.algebra.entries import Entries, Window, add_rows, take
+from siita_jax.algebra.entries import Entries, Window
 from siita_jax.algebra.side import Side, rows_times, times, transposed_times
 
 EntryLoss = Callable[[Array, Array], Array]

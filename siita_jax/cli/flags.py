@@ -63,6 +63,7 @@ LEARNER_OPTIONS = [
     Flag("inner_steps", WHOLE, None, "siita's K"),
     Flag("start", TEXT, None, "siita's start: scaled, unit or uniform (the authors')"),
     Flag("forgetting", REAL, None, "the weight that a step's evidence keeps a step later"),
+    Flag("effort", REAL, None, "trade accuracy for time: 0.25 is quick, 1 the default, and 4 the most"),
     Flag("memory", WHOLE, None, "how many entries a model keeps, in its file too; by default 2,097,152"),
 ]
 OPTION = Flag("option", REPEATED, [], "NAME=VALUE: any other option of the method; may be repeated")
@@ -190,7 +191,7 @@ VERBS = {
             ],
             "For a long table": [*COLUMNS, COVARIATES],
             "Values": [KIND],
-            "Method": [*(f for f in LEARNER_OPTIONS if f.name in ("rank", "forgetting", "memory")), OPTION],
+            "Method": [*(f for f in LEARNER_OPTIONS if f.name in ("rank", "forgetting", "effort", "memory")), OPTION],
             "Reading": READING,
         },
         ("data",),

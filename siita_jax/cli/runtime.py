@@ -17,6 +17,7 @@ from absl.flags import FlagValues
 
 from siita_jax.data.cache import cache_folder
 from siita_jax.errors import InputError
+from siita_jax.limits import usable_cores
 
 _MOST_CACHE_BYTES = 2**29
 
@@ -56,10 +57,6 @@ def use_compilation_cache() -> None:
     if not isinstance(warnings.showwarning, _Repairing):
         warnings.showwarning = _Repairing(warnings.showwarning)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _join_hosts(flags: FlagValues) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 import siita_jax
-from siita_jax.algebra.compilation import float_type
+from siita_jax.algebra.arrays import float_type
 from siita_jax.data.dataset import Dataset
 from siita_jax.data.files import write_json
 from siita_jax.learners.recipes import Recipe

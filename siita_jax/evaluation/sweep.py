@@ -11,7 +11,8 @@ from jax import lax
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from siita_jax.algebra.compilation import float_type, program, tuning
+from siita_jax.algebra.arrays import float_type
+from siita_jax.algebra.compilation import program, tuning
 from siita_jax.evaluation.ledger import Ledger
 from siita_jax.evaluation.trials import Plan, Split, Task
 from siita_jax.learners.recipes import Recipe

@@ -1,6 +1,7 @@
 """The `Learner` interface, and the one wrapper that turns a method's pure kernels into it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -8,9 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
 
-from siita_jax.algebra.compilation import bucket, compiled, float_type, is_traced
+from siita_jax import limits
+from siita_jax.algebra.arrays import float_type, hosted, xp
+from siita_jax.algebra.compilation import bucket, compiled, host_serves, hosted_or_compiled, is_traced
 from siita_jax.algebra.entries import Entries, Window, chunk_size
+from siita_jax.algebra.hashing import scrambled
 from siita_jax.algebra.loops import all_finite, select, when
 from siita_jax.algebra.side import Side
 from siita_jax.errors import DivergenceError, InputError
@@ -99,13 +104,17 @@ def keep_if_finite(new: State, old: State, loss: Array) -> tuple[State, Info]:
 
 
 def no_step() -> Info:
-    return Info(jnp.zeros((), float_type()), jnp.zeros((), bool))
+    return Info(xp.zeros((), float_type()), xp.zeros((), bool))
 
 
 def require(holds: Callable[[Any], Any], value: Any, name: str, wanted: str) -> None:
     """Check a setting, unless it is being traced."""
     if not is_traced(value) and not np.all(holds(np.asarray(value))):
         raise InputError(f"`{name}` must be {wanted}; got {value}.")
+
+
+def check_effort(effort: float | Array) -> None:
+    require(lambda e: 0 < e <= limits.MAX_EFFORT, effort, "effort", f"above 0 and at most {limits.MAX_EFFORT}")
 
 
 def embed(old: State, fresh: State) -> State:
@@ -118,23 +127,36 @@ def embed(old: State, fresh: State) -> State:
         if before.ndim == after.ndim:
             shared = tuple(map(slice, np.minimum(before.shape, after.shape)))
             merged[shared] = np.asarray(before)[shared]
-        return jax.device_put(merged)
+        return merged
 
     leaves, structure = jax.tree.flatten(fresh)
     return jax.tree.unflatten(structure, map(corner, jax.tree.leaves(old), leaves))
 
 
-def _checked_predictor(kernel: Callable[[State, Array, Side], Array]) -> Predict:
-    run = compiled(kernel)
+def _mesh_of(state: State) -> Any:
+    arrays = (leaf for leaf in jax.tree.leaves(state) if isinstance(leaf, jax.Array))
+    return next((getattr(a.sharding, "mesh", None) for a in arrays if not a.is_fully_replicated), None)
+
+
+def _checked_predictor(kernel: Callable[[State, Array, Side], Array], host_piece: int | None) -> Predict:
+    @functools.cache
+    def program_for(mesh: Any) -> Callable[..., Any]:
+        """From rows that are cut among a mesh, every device gets all the predictions."""
+        return compiled(kernel, **({"out_shardings": NamedSharding(mesh, PartitionSpec())} if mesh else {}))
 
     def predict(state: State, indices: Any, side: Any = None) -> Any:
         indices, side = checked_indices(indices, state.layout), checked_side(side, state.layout)
         if len(indices) == 0:
             return jnp.zeros(0, float_type())
         if is_traced((state, indices, side)):
-            return run(state, indices, side)
-        size = min(bucket(len(indices)), _PREDICTED_AT_ONCE)
-        side = jax.device_put(side)
+            return program_for(None)(state, indices, side)
+        if host_piece and host_serves(state):
+            pieces = [
+                hosted(kernel)(state, indices[i : i + host_piece], side) for i in range(0, len(indices), host_piece)
+            ]
+            return jax.device_put(np.concatenate(pieces))
+        size, mesh = min(bucket(len(indices)), _PREDICTED_AT_ONCE), _mesh_of(state)
+        run, side = program_for(mesh), side if mesh else jax.device_put(side)
         pieces = [run(state, pad_rows(indices[i : i + size], size), side) for i in range(0, len(indices), size)]
         if is_traced(pieces):
             return jnp.concatenate(pieces)[: len(indices)]
@@ -151,13 +173,18 @@ def assemble(
     predict_std: Callable[[State, Array, Side], Array] | None = None,
     grow: Callable[[State, Layout, Side], State] | None = None,
     decompose: Callable[[State, Side], Decomposition] | None = None,
+    host_piece: int | None = None,
     **traits: Any,
 ) -> Learner:
     """Add checking, padding and compilation to kernels whose state is a NamedTuple with a `layout`.
 
-    Without a `grow` kernel, new rows are those of a fresh state.
+    Without a `grow` kernel, new rows are those of a fresh state. Kernels that are written on `xp` give a
+    `host_piece`, the number of cells that the host should predict at once.
     """
-    fresh = compiled(init)
+    runnable = hosted_or_compiled if host_piece else compiled
+
+    def fresh(key: Array, layout: Layout, side: Side) -> State:
+        return jax.device_put(run_init(key_bits(key) if host_piece else key, layout, side))
 
     def checked_init(key: Array, shape: Sequence[int], side: Any = None) -> State:
         layout = new_layout(shape, side)
@@ -172,7 +199,7 @@ def assemble(
         has_entries = window.sum(lambda chunk: chunk.weights.sum()) != 0
         return when(has_entries, learn, (state, no_step()))
 
-    run_update = compiled(guarded_update)
+    run_init, run_update = runnable(init), runnable(guarded_update)
 
     def step(state: State, entries: Entries, side: Any = None) -> tuple[State, Info]:
         entries, side = checked_entries(entries, state.layout), checked_side(side, state.layout)
@@ -183,7 +210,7 @@ def assemble(
         after, info = run_update(state, window, side)
         if not is_traced(info) and info.diverged:
             raise DivergenceError(int(state.layout.steps) + 1, state, learner.advice)
-        return after, info
+        return jax.device_put((after, info))
 
     def checked_grow(state: State, shape: Sequence[int], side: Any = None) -> State:
         layout = grown_layout(state.layout, shape, side)
@@ -191,8 +218,8 @@ def assemble(
         if grow is not None:
             state = grow(state, layout, side)
         elif (layout.capacity, layout.widths) != (state.layout.capacity, state.layout.widths):
-            state = embed(state, fresh(jax.random.key(int(layout.steps)), layout, side))
-        return state._replace(layout=jax.device_put(layout))
+            state = embed(state, fresh(key_of(int(layout.steps)), layout, side))
+        return jax.device_put(state._replace(layout=layout))
 
     def checked_decompose(state: State, side: Any = None) -> Decomposition:
         assert decompose is not None
@@ -202,8 +229,8 @@ def assemble(
     learner = Learner(
         init=checked_init,
         step=step,
-        predict=_checked_predictor(predict),
-        predict_std=predict_std and _checked_predictor(predict_std),
+        predict=_checked_predictor(predict, host_piece),
+        predict_std=predict_std and _checked_predictor(predict_std, host_piece),
         grow=checked_grow,
         decompose=decompose and checked_decompose,
         update=guarded_update,
@@ -212,6 +239,16 @@ def assemble(
     return learner
 
 
-def key_data(key: Array) -> Array:
-    """A PRNG key as a plain array, which can be saved, compared and selected like any other."""
-    return jax.random.bits(key, (2,), jnp.uint32)
+def key_of(seed: int) -> Any:
+    """The bits of `jax.random.key(seed)`, made without a program."""
+    return np.array([0, seed % 2**32], np.uint32)
+
+
+def key_bits(key: Array) -> Array:
+    return key if key.dtype == np.uint32 else jax.random.key_data(key)
+
+
+def seeds_of(key: Array) -> Array:
+    """Two hashes of a PRNG key, in a plain array that can be saved, compared and selected like any other."""
+    bits = key_bits(key)
+    return scrambled(scrambled(scrambled(bits[:1] + 1) + bits[-1:]) + np.array([1, 2], np.uint32))

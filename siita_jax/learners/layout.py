@@ -14,7 +14,8 @@ import numpy as np
 import scipy.sparse
 
 from siita_jax import limits
-from siita_jax.algebra.compilation import bucket, float_type, is_traced
+from siita_jax.algebra.arrays import float_type
+from siita_jax.algebra.compilation import bucket, is_traced
 from siita_jax.algebra.entries import Entries
 from siita_jax.algebra.side import Features, SparseMatrix
 from siita_jax.errors import InputError
@@ -103,7 +104,8 @@ def _features(matrix: Any, mode: int, capacity: int) -> Features:
     stored = rows, csr.indices.astype(np.int32), _finite_floats(csr.data, what)
     starts = pad_rows(csr.indptr.astype(np.int32), capacity + 1, "edge")
     rows, columns, values = (pad_rows(array, room) for array in stored)
-    return SparseMatrix(starts, rows, columns, values, csr.shape[1])
+    fullest = min(bucket(int(np.diff(csr.indptr).max()), 16), csr.shape[1])
+    return SparseMatrix(starts, rows, columns, values, csr.shape[1], fullest)
 
 
 def checked_side(side: Any, layout: Layout) -> tuple[Features | None, ...]:

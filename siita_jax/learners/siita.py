@@ -21,7 +21,7 @@ from siita_jax.algebra.side import Side
 from siita_jax.algebra.tucker import EntryLoss, Params, Penalty
 from siita_jax.errors import InputError
 from siita_jax.learners import siita_scaling as scaling
-from siita_jax.learners.base import Info, Learner, assemble, embed, key_data, require
+from siita_jax.learners.base import Info, Learner, assemble, embed, require, seeds_of
 from siita_jax.learners.layout import Layout
 
 Start = Literal["scaled", "unit", "uniform"]
@@ -105,7 +105,7 @@ def siita(
         penalty_for(len(side))
         draw = scaling.uniform_start if start == "uniform" else scaling.unit_start
         params = feasible(draw(key, ranks, layout.capacity, side))
-        return SiitaState(params, rule.init(params), no_moments(), params.core, key_data(key), layout)
+        return SiitaState(params, rule.init(params), no_moments(), params.core, seeds_of(key), layout)
 
     def update(state: SiitaState, window: Window, side: Side) -> tuple[SiitaState, Info]:
         l2 = penalty_for(len(side))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from siita_jax.algebra.compilation import float_type
+from siita_jax.algebra.arrays import float_type
 from siita_jax.algebra.moments import Moments
 from siita_jax.algebra.side import Features, Side, map_values, scale_columns, times, transposed_times
 from siita_jax.algebra.tucker import Params

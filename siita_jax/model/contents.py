@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from siita_jax.algebra.compilation import bucket, finely
+from siita_jax.algebra.compilation import bucket, finely, host_serves, hosted_or_compiled
 from siita_jax.algebra.entries import Entries
 from siita_jax.algebra.side import Side
 from siita_jax.data.ledger import Ledger
 from siita_jax.data.schema import Schema
 from siita_jax.errors import InputError
-from siita_jax.learners.base import Learner, State, key_data
+from siita_jax.learners.base import Learner, State, key_of, seeds_of
 from siita_jax.learners.bayesian.learner import DEFAULT_RANK
 from siita_jax.learners.layout import checked_side, grown_layout, new_layout
 from siita_jax.learners.recipes import METHODS, Recipe
@@ -36,8 +36,8 @@ def full_recipe(method: str, options: dict[str, Any]) -> Recipe:
         )
     defaults = {name: p.default for name, p in inspect.signature(METHODS[method]).parameters.items()}
     defaults["rank"] = defaults["rank"] or DEFAULT_RANK
-    defaults.pop("time_mode", None)
-    defaults.pop("periods", None)  # Unless given, they are found from the table.
+    for name in ("time_mode", "periods", "effort"):  # These follow from the table, or are relative to the defaults.
+        defaults.pop(name, None)
     return Recipe.of(method, defaults | dict(Recipe.of(method, options).options))
 
 
@@ -89,7 +89,15 @@ class Contents:
         assert self.coding is not None
         rank, cycles = int(np.max(self.options["rank"])), cycles_of(self.coding.periods)
         covariates, robust = len(self.coding.centres), self.kind.name != "binary"
-        return Settings(rank, cycles, self.coding.own_cycles, covariates, len(self.shape) - 1, robust)
+        return Settings(
+            rank,
+            cycles,
+            self.coding.own_cycles,
+            covariates,
+            len(self.shape) - 1,
+            robust,
+            self.options.get("effort", 1.0),
+        )
 
     def _as_in_state(self, per_mode: Any, filler: Any) -> list[Any]:
         if self.coding is None:
@@ -131,16 +139,18 @@ class Contents:
             if matrix is not None:
                 matrix.resize((rows, matrix.shape[1]))
         if self.coding is None:
-            state = self.learner.init(jax.random.key(seed), capacity, side)
+            state = self.learner.init(key_of(seed), capacity, side)
         else:
             layout = new_layout(capacity, side)
-            state = readings.empty(self.settings, room or Room(1, 1, 1), key_data(jax.random.key(seed)), layout)
-        shape = jax.numpy.asarray(self.shape, "int32")
+            state = readings.empty(
+                self.settings, room or Room(1, 1, 1), hosted_or_compiled(seeds_of)(key_of(seed)), layout
+            )
+        shape = np.array(self.shape, np.int32)
         return state._replace(layout=dataclasses.replace(state.layout, shape=shape))
 
     def restarted(self) -> "Contents":
-        """With a state that has learned nothing. The learners of events work on every row, spare ones too."""
-        tight = self.recipe.method in EVENT_METHODS
+        """With a state that has learned nothing. Spare rows save compilations, but cost some learners work."""
+        tight = self.recipe.method in EVENT_METHODS or (self.recipe.method == "bayesian" and host_serves())
         capacity = tuple(finely(rows) if tight else bucket(rows, 1024) for rows in self.shape)
         return dataclasses.replace(self, state=self.fresh_state(self.seed, capacity))
 

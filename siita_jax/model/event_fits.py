@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from siita_jax import limits
-from siita_jax.algebra.compilation import float_type
+from siita_jax.algebra.arrays import float_type
 from siita_jax.algebra.entries import Entries
 from siita_jax.data.reading import log
 from siita_jax.evaluation.ranking import Ranking

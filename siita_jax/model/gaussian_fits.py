@@ -52,7 +52,7 @@ def _needs_more_components(contents: Contents, entries: Entries) -> bool:
     if not contents.memory.rank_grows or rank >= _HIGHEST_RANK:
         return False
     some = entries.indices[:: len(entries.values) // 2**14 + 1]
-    terms = np.prod([np.asarray(rows.belief.mean)[index, 1:] for rows, index in zip(state.rows, some.T)], 0)
+    terms = np.prod([np.asarray(rows.mean)[index, 1:] for rows, index in zip(state.rows, some.T)], 0)
     least = max(_IN_USE * _noise(contents), _NEGLIGIBLE * float(state.values.scale) ** 2)
     numbers = COPIES * sum(state.layout.capacity) * numbers_per_row(2 * rank + 1)
     return bool(terms.var(0).min() > least) and 4 * numbers < limits.usable_memory()

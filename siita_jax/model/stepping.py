@@ -6,24 +6,31 @@ from typing import Any
 
 import numpy as np
 
-from siita_jax.algebra.compilation import bucket, tuning
+from siita_jax.algebra.compilation import bucket, host_serves, tuning
 from siita_jax.algebra.entries import Entries
 from siita_jax.model.contents import Contents
-from siita_jax.streams.drivers import run_stream
+from siita_jax.streams.drivers import run_stream, walk_stream
+from siita_jax.streams.mesh import mesh_of
 from siita_jax.streams.stream import Stream
 
 _SMALLEST_PROGRAM = 2**14  # Daily tables up to this many rows all share one compiled program.
 
 
 def stream_of(steps: Sequence[Entries]) -> Stream:
-    stream = Stream.from_steps(steps)
+    return Stream.from_steps(steps)
+
+
+def _in_usual_sizes(stream: Stream) -> Stream:
     padded = stream.padded(bucket(len(stream.entries.values), _SMALLEST_PROGRAM), bucket(stream.steps))
-    chunk = tuning().entry_chunk if len(steps) == 1 else max(stream.chunk, 256)
+    chunk = tuning().entry_chunk if stream.steps == 1 else max(stream.chunk, 256)
     return dataclasses.replace(padded, longest=max(stream.longest, _SMALLEST_PROGRAM), chunk=chunk)
 
 
 def stepped(contents: Contents, stream: Stream, devices: Any) -> Contents:
-    state, _ = run_stream(contents.learner, contents.state, stream, contents.side, devices=devices)
+    if contents.recipe.method == "bayesian" and mesh_of(devices) is None and host_serves():
+        state, _ = walk_stream(contents.learner, contents.state, stream, contents.side)
+    else:
+        state, _ = run_stream(contents.learner, contents.state, _in_usual_sizes(stream), contents.side, devices=devices)
     return dataclasses.replace(contents, state=state)
 
 

@@ -30,6 +30,7 @@ from siita_jax.learners.temporal.state import Room, room_of
 from siita_jax.model.coding import Coding
 from siita_jax.model.contents import Contents, Memory, full_recipe
 from siita_jax.model.kinds import Kind
+from siita_jax.model.migrations import since_format_1
 
 FORMAT = "siita-jax model"
 VERSION = 2
@@ -42,7 +43,6 @@ _CSR_PARTS = ("data", "indices", "indptr")
 _SIDE_TEXTS = ("ids", "titles", "features")
 _MODE_FIELDS = ("name", "unit", "calendar", "date_order", "time_numbers", "time_zone", "idle")
 _MODE_SINCE_FORMAT_2 = {"time_zone": "UTC", "idle": ()}
-_ZERO_IN_FORMAT_1 = "state/values/carry.npy"
 _OPTIMIZER_NAMES = {"count": "steps", "mu": "first_moment", "nu": "second_moment", "sum_of_squares": "squares"}
 
 
@@ -226,11 +226,13 @@ def read(path: Path) -> tuple[Contents, str]:
         room = manifest["room"] and Room(*manifest["room"])
         template = jax.eval_shape(lambda: contents.fresh_state(0, tuple(manifest["capacity"]), room))
         leaves, stored = [], {_own_name(member): member for member in archive.namelist()}
+        migrated = {}
+        if manifest["version"] == 1:
+            arrays = since_format_1(manifest["method"], len(modes), lambda at: _array(archive, f"state/{at}.npy"))
+            migrated = {f"state/{at}.npy": array for at, array in arrays.items()}
         for name, expected in _named_leaves(template).items():
-            is_later = manifest["version"] == 1 and name == _ZERO_IN_FORMAT_1
-            leaves.append(
-                (np.zeros(()) if is_later else _array(archive, stored[name])).astype(expected.dtype, copy=False)
-            )
+            array = migrated[name] if name in migrated else _array(archive, stored[name])
+            leaves.append(array.astype(expected.dtype, copy=False))
             if leaves[-1].shape != expected.shape:
                 raise ValueError(f"{name} has shape {leaves[-1].shape}, not {expected.shape}")
         state = jax.device_put(jax.tree.unflatten(jax.tree.structure(template), leaves))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,25 +11,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from siita_jax.algebra.arrays import hosted
 from siita_jax.algebra.compilation import compiled, is_traced, is_tracing
 from siita_jax.algebra.entries import Entries
 from siita_jax.algebra.hashing import scrambled
 from siita_jax.algebra.loops import all_finite
+from siita_jax.algebra.side import Side
 from siita_jax.data.splits import cell_numbers, hold_out
 from siita_jax.errors import DivergenceError, InputError
 from siita_jax.learners.base import Info, Learner, State
 from siita_jax.learners.layout import Layout, checked_entries, checked_side, new_layout
 from siita_jax.streams import mesh as meshes
+from siita_jax.streams import sharding
 from siita_jax.streams.passes import scan_passes
-from siita_jax.streams.scan import scan_stream
+from siita_jax.streams.scan import learn, scan_stream
 from siita_jax.streams.stream import Stream
 
 VALIDATION_SHARE = 0.1
 
 
 @functools.lru_cache(maxsize=16)
-def _program(scan: Callable[..., Any], learner: Learner, mesh: Mesh | None) -> Callable[..., Any]:
-    return compiled(meshes.over(mesh, lambda state, stream, side: scan(learner, state, stream, side, None)[:2]))
+def _program(scan: Callable[..., Any], learner: Learner, mesh: Mesh | None, cut: int) -> Callable[..., Any]:
+    def run(state: State, stream: Stream, side: Any) -> tuple[State, Info]:
+        return scan(learner, state, stream, side, None)[:2]
+
+    return compiled(meshes.over(mesh, run, functools.partial(sharding.specs_of, cut)))
 
 
 def _layout(state: State, stream: Stream, side: Any) -> Layout:
@@ -40,26 +47,39 @@ def _layout(state: State, stream: Stream, side: Any) -> Layout:
     return new_layout([2**30 if a is None else a.shape[0] for a in matrices], side)
 
 
-def _run(scan: Any, learner: Any, state: State, stream: Stream, side: Any, devices: Any) -> tuple[State, Info]:
+def _checked(state: State, stream: Stream, side: Any) -> tuple[Stream, Side]:
     layout = _layout(state, stream, side)
-    stream = dataclasses.replace(stream, entries=checked_entries(stream.entries, layout)).padded()
-    mesh, side = meshes.mesh_of(devices), checked_side(side, layout)
+    return dataclasses.replace(stream, entries=checked_entries(stream.entries, layout)), checked_side(side, layout)
 
-    def execute(stream: Stream) -> tuple[State, Info]:
-        if mesh is None:
-            return _program(scan, learner, None)(state, stream, side)
-        if is_traced((state, stream, side)) or is_tracing():
-            return _program(scan, learner, mesh)(state, meshes.deal(stream, mesh.size), side)
-        meshes.require_same_on_all_hosts((stream, side), mesh)
-        return meshes.local(_program(scan, learner, mesh)(*meshes.placed((state, stream, side), mesh)))
 
+def _explained(execute: Callable[[Stream], tuple[State, Info]], stream: Stream, advice: str) -> tuple[State, Info]:
+    """`execute(stream)`, with a divergence turned into an error."""
     after, infos = execute(stream)
     if not is_traced(infos) and np.any(infos.diverged):
         step = int(np.argmax(np.asarray(infos.diverged)))
         if not all_finite(after):  # A learner that updates in place cannot always undo the step itself.
             after, _ = execute(stream.only(0, step))
-        raise DivergenceError(step + 1, after, learner.advice)
+        raise DivergenceError(step + 1, after, advice)
     return after, infos
+
+
+def _run(
+    scan: Any, learner: Learner, state: State, stream: Stream, side: Any, devices: Any, keep_sharded: bool = False
+) -> tuple[State, Info]:
+    mesh, is_staged = meshes.mesh_of(devices), is_traced((state, stream, side)) or is_tracing()
+    cut = mesh.size if mesh and scan is scan_stream else 1  # Passes predict as they go, and that needs whole rows.
+    state = state if is_staged else sharding.evened(cut, state)
+    (stream, side), run = _checked(state, stream, side), _program(scan, learner, mesh, cut)
+
+    def execute(stream: Stream) -> tuple[State, Info]:
+        if mesh is None or is_staged:
+            return run(state, meshes.deal(stream, mesh.size) if mesh else stream, side)
+        meshes.require_same_on_all_hosts((stream, side), mesh)
+        placed = meshes.place(state, mesh, sharding.specs_of(cut, state))
+        after, infos = run(placed, *meshes.placed((stream, side), mesh))
+        return after if keep_sharded else meshes.local(after), meshes.local(infos)
+
+    return _explained(execute, stream.padded(), learner.advice)
 
 
 def run_stream(
@@ -69,14 +89,31 @@ def run_stream(
     side: Any = None,
     *,
     devices: Sequence[jax.Device] | None = None,
+    keep_sharded: bool = False,
 ) -> tuple[State, Info]:
     """Learn a whole stream in one compiled `lax.scan`; the `Info` has a position per step.
 
-    With several `devices`, each holds a share of every step's entries. A divergence raises
+    With several `devices`, each holds a share of every step's entries, and of the rows of `bayesian_siita`. With
+    `keep_sharded` the rows stay on their devices afterwards, so that none ever holds them all. A divergence raises
     `DivergenceError`; under `jit` or `vmap`, read `Info.diverged` instead.
     """
     stream = stream if isinstance(stream, Stream) else Stream.from_steps(stream)
-    return _run(scan_stream, learner, state, stream, side, devices)
+    return _run(scan_stream, learner, state, stream, side, devices, keep_sharded)
+
+
+def walk_stream(learner: Learner, state: State, stream: Stream, side: Any) -> tuple[State, Info]:
+    """`run_stream` on the host, for a learner that is written on `xp`."""
+    stream, side = _checked(state, stream, side)
+
+    def walk(state: State, stream: Stream, side: Side) -> tuple[State, Info]:
+        infos, stopped = [], False
+        for start, stop in itertools.pairwise(stream.offsets):
+            state, info = learn(learner, state, stream.window(start, start if stopped else stop), side)
+            infos.append(info)
+            stopped = stopped or bool(info.diverged)
+        return state, Info(*map(np.stack, zip(*infos)))
+
+    return _explained(lambda stream: hosted(walk)(state, stream, side), stream, learner.advice)
 
 
 def _hashed_split(entries: Entries, seed: int) -> Stream:

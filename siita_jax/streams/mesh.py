@@ -1,6 +1,7 @@
-"""Sharing each step's entries among devices, on one host or several. The state is replicated."""
+"""Sharing each step's entries among devices, on one host or several."""
 
 import dataclasses
+import functools
 import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,10 +14,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from siita_jax.algebra.compilation import bucket, is_traced
 from siita_jax.algebra.entries import Entries
+from siita_jax.algebra.shards import AXIS
 from siita_jax.errors import InputError
 from siita_jax.streams.stream import Stream
 
-AXIS = "devices"
 SHARDED, REPLICATED = PartitionSpec(AXIS), PartitionSpec()
 
 
@@ -49,20 +50,26 @@ def deal(stream: Stream, devices: int) -> Stream:
     return dataclasses.replace(stream, entries=Entries(indices, values, weights * inside), offsets=offsets, axis=AXIS)
 
 
-def place(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
+def place(tree: Any, mesh: Mesh, spec: Any) -> Any:
     """Each process passes the same host arrays, and puts only its own devices' parts on them."""
 
-    def put(leaf: Any) -> jax.Array:
+    def put(spec: PartitionSpec, leaf: Any) -> jax.Array:
+        if getattr(leaf, "sharding", None) == (sharding := NamedSharding(mesh, spec)):
+            return leaf
         array = np.asarray(leaf)
-        return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), array.__getitem__)
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
-    return jax.tree.map(put, tree)
+    return jax.tree.map(lambda own, part: jax.tree.map(functools.partial(put, own), part), spec, tree)
 
 
 def local(tree: Any) -> Any:
-    """This process's copy of replicated results."""
+    """This process's copy of the results, whole."""
 
     def copy(leaf: jax.Array) -> jax.Array:
+        if not leaf.is_fully_replicated:
+            return jax.device_put(
+                np.asarray(leaf) if leaf.is_fully_addressable else multihost_utils.process_allgather(leaf, tiled=True)
+            )
         own = leaf.addressable_data(0)
         return jax.device_put(np.asarray(own), own.device if len(leaf.sharding.device_set) == 1 else None)
 
@@ -101,8 +108,13 @@ def placed(arguments: Any, mesh: Mesh | None) -> Any:
     return jax.tree.map(put, arguments, is_leaf=_is_stream)
 
 
-def over(mesh: Mesh | None, function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` for `placed` arguments. Its windows add up their sums across the devices."""
+def over(
+    mesh: Mesh | None, function: Callable[..., Any], state_specs: Callable[[Any], Any] | None = None
+) -> Callable[..., Any]:
+    """`function` for `placed` arguments. Its windows add up their sums across the devices.
+
+    With `state_specs`, its first argument and the first of its two results are a state that is cut as those say.
+    """
     if mesh is None:
         return function
 
@@ -111,6 +123,9 @@ def over(mesh: Mesh | None, function: Callable[..., Any]) -> Callable[..., Any]:
 
     def sharded(*arguments: Any) -> Any:
         specs = jax.tree.map(spec, arguments, is_leaf=_is_stream)
-        return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=REPLICATED, check_vma=False)(*arguments)
+        results: Any = REPLICATED
+        if state_specs is not None:
+            specs, results = (state_specs(arguments[0]), *specs[1:]), (state_specs(arguments[0]), REPLICATED)
+        return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=results, check_vma=False)(*arguments)
 
     return sharded

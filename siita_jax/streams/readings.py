@@ -13,7 +13,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from siita_jax import limits
-from siita_jax.algebra.compilation import bucket, compiled, float_type
+from siita_jax.algebra.arrays import float_type
+from siita_jax.algebra.compilation import bucket, compiled, host_serves, hosted_or_compiled
 from siita_jax.algebra.keyed import Keyed
 from siita_jax.algebra.loops import all_finite
 from siita_jax.algebra.side import Side
@@ -25,16 +26,18 @@ from siita_jax.streams import mesh as meshes
 
 _SMALLEST = Room(series=64, moments=1024, memory=4096)
 _SMALLEST_BATCH = Room(series=64, moments=64, memory=1024)
-_CELLS_AT_ONCE = 2**12
 
-_empty = compiled(empty_state, static_argnums=(0, 1))
-_refit_is_due = compiled(step.refit_is_due)
-_retired = compiled(step.retired)
-_predicted = compiled(cells.predicted, static_argnums=0)
-_without_itself = compiled(cells.without_itself, static_argnums=0)
+_empty = hosted_or_compiled(empty_state, static_argnums=(0, 1))
+_refit_is_due = hosted_or_compiled(step.refit_is_due)
+_retired = hosted_or_compiled(step.retired)
+_predicted = hosted_or_compiled(cells.predicted, static_argnums=0)
+_without_itself = hosted_or_compiled(cells.without_itself, static_argnums=0)
 
 
-def _room_for(counts: Sequence[int], smallest: Room) -> Room:
+def _room_for(counts: Sequence[int], smallest: Room, mesh: Mesh | None) -> Room:
+    """The host needs no spare room, since sizes cost it no compilation."""
+    if mesh is None and host_serves():
+        return Room(*(max(int(count), 1) for count in counts))
     return Room(*map(bucket, map(int, counts), smallest))
 
 
@@ -46,7 +49,7 @@ def empty(settings: Settings, room: Room, seed: Any, layout: Layout) -> Temporal
 def with_room(settings: Settings, state: TemporalState, room: Room, layout: Layout) -> TemporalState:
     if (room, layout.capacity, layout.widths) != (room_of(state), state.layout.capacity, state.layout.widths):
         state = embed(state, empty(settings, room, state.seed, layout))
-    return state._replace(layout=jax.device_put(layout))
+    return state._replace(layout=layout)
 
 
 def in_order(keys: np.ndarray) -> np.ndarray:
@@ -63,10 +66,10 @@ def starts_series(keys: np.ndarray) -> np.ndarray:
     return np.concatenate([[True], (keys[1:, :-1] != keys[:-1, :-1]).any(1)])
 
 
-def _batch(readings: Sequence[np.ndarray], smallest: Room) -> step.Batch:
+def _batch(readings: Sequence[np.ndarray], smallest: Room, mesh: Mesh | None) -> step.Batch:
     keys, values, covariates, weights = readings
     series, steps = keys[starts_series(keys), :-1], np.unique(keys[:, -1])[:, None]
-    room = _room_for([len(series), len(steps), len(keys)], smallest)
+    room = _room_for([len(series), len(steps), len(keys)], smallest, mesh)
 
     def table(keys: np.ndarray, rows: Any, room: int) -> Keyed:
         rows = jax.tree.map(lambda column: pad_rows(column.astype(float_type()), room), rows)
@@ -96,20 +99,22 @@ def _refit(
 
 @functools.lru_cache(maxsize=64)
 def _program(job: Callable[..., Any], settings: Settings, mesh: Mesh | None) -> Callable[..., Any]:
-    run = compiled(meshes.over(mesh, functools.partial(job, settings, mesh and meshes.AXIS)))
+    if mesh is None:
+        return hosted_or_compiled(functools.partial(job, settings, None))
+    run = compiled(meshes.over(mesh, functools.partial(job, settings, meshes.AXIS)))
 
     def on_mesh(*arguments: Any) -> Any:
         meshes.require_same_on_all_hosts(arguments, mesh)
         return meshes.local(run(*meshes.placed(arguments, mesh)))
 
-    return run if mesh is None else on_mesh
+    return on_mesh
 
 
 def fitted(
     settings: Settings, like: TemporalState, readings: Sequence[np.ndarray], side: Side, forgetting: float, mesh: Any
 ) -> tuple[TemporalState, bool]:
     """A state that has learned these sorted keys, values, covariates and weights alone, and whether it is finite."""
-    batch = _batch(readings, _SMALLEST)
+    batch = _batch(readings, _SMALLEST, mesh)
     state = empty(settings, Room(batch.series.room, batch.moments.room, batch.readings.room), like.seed, like.layout)
     state = state._replace(
         series=batch.series._replace(rows=state.series.rows),
@@ -137,9 +142,9 @@ def learned(
 ) -> tuple[TemporalState, bool]:
     """As `fitted`, on top of what `state` has learned, with at most `memory` readings held at once."""
     state = within(settings, state, max(memory - len(readings[0]), 0))
-    batch, is_due = _batch(readings, _SMALLEST_BATCH), refit_is_due(state, len(readings[0]))
+    batch, is_due = _batch(readings, _SMALLEST_BATCH, mesh), refit_is_due(state, len(readings[0]))
     counts = [_distinct_with(state.series, batch.series), _distinct_with(state.moments, batch.moments)]
-    room = _room_for([*counts, max(state.memory.room, int(state.memory.count) + len(readings[0]))], _SMALLEST)
+    room = _room_for([*counts, max(state.memory.room, int(state.memory.count) + len(readings[0]))], _SMALLEST, mesh)
     state = with_room(settings, state, room, state.layout)
     if not is_due:
         return _program(_update, settings, mesh)(state, batch, side, forgetting)
@@ -157,7 +162,7 @@ def within(settings: Settings, state: TemporalState, memory: int) -> TemporalSta
     """With at most `memory` readings remembered."""
     if int(state.memory.count) <= memory:
         return state
-    room = room_of(state)._replace(memory=min(state.memory.room, bucket(memory, _SMALLEST.memory)))
+    room = room_of(state)._replace(memory=min(state.memory.room, _room_for([1, 1, memory], _SMALLEST, None).memory))
     return with_room(settings, _retired(state, np.int32(memory)), room, state.layout)
 
 
@@ -168,9 +173,10 @@ def remembered(state: TemporalState) -> list[np.ndarray]:
 
 
 def _in_pieces(run: Callable[..., Any], *columns: np.ndarray) -> np.ndarray:
+    size = min(max(len(columns[0]), 1), cells.HOST_PIECE) if host_serves() else cells.HOST_PIECE
     pieces = [
-        run(*(pad_rows(column[first : first + _CELLS_AT_ONCE], _CELLS_AT_ONCE) for column in columns))
-        for first in range(0, max(len(columns[0]), 1), _CELLS_AT_ONCE)
+        run(*(pad_rows(column[first : first + size], size) for column in columns))
+        for first in range(0, max(len(columns[0]), 1), size)
     ]
     return np.concatenate(pieces, 1, dtype=np.float64)[:, : len(columns[0])]
 

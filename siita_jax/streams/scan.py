@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from siita_jax.algebra.compilation import float_type, tuning
+from siita_jax.algebra.arrays import float_type
+from siita_jax.algebra.compilation import tuning
 from siita_jax.algebra.entries import Entries, Window
 from siita_jax.algebra.loops import all_finite, select, when
 from siita_jax.algebra.side import Side

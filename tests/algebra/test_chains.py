@@ -25,7 +25,7 @@ def test_the_vector_smoother_matches_a_dense_posterior(float64):
 
     decay = np.exp(-rates * np.diff(STEPS, prepend=-np.inf)[:, None])
     links = chains.Links(decay, 0 * decay, powers * (1 - decay**2))
-    found = jax.jit(chains.smooth_vectors)(links, precision[:, *triangle(3)], pull, np.int32(0), np.int32(n))
+    found = jax.jit(chains.smooth_vectors)(np.int32(0), np.int32(n), links, precision[:, *triangle(3)], pull)
     np.testing.assert_allclose(found[0], mean, atol=1e-10)
     np.testing.assert_allclose(found[1], blocks[range(n), range(n)][:, *triangle(3)], atol=1e-10)
     lagged = np.diagonal(blocks[range(1, n), range(n - 1)], axis1=1, axis2=2) + mean[1:] * mean[:-1]
@@ -43,9 +43,7 @@ def test_the_scalar_smoother_leaves_each_reading_out_as_dense_algebra_does(float
     @jax.jit
     def others(decay, precision, value):
         walks = chains.Lanes.of(decay == 0, np.int32(len(decay)), lanes)
-        return chains.fused(
-            *chains.filter_scalars(chains.Links(decay, 0 * decay, 1 - decay**2), precision, value, walks)
-        )
+        return chains.leave_each_out(walks, chains.Links(decay, 0 * decay, 1 - decay**2), precision, value)
 
     mean, variance = others(decay, precision, value)
     np.testing.assert_allclose(mean, value - inverse @ value / np.diag(inverse), atol=1e-10)

@@ -14,8 +14,8 @@ SMALL_BATCHES = "from siita_jax.data import events; events.BATCH_ROWS = 300\n"
 DIE_IN_THIRD_BATCH = """
 import os
 from siita_jax.model import learning
-calls, run = [], learning.run_stream
-learning.run_stream = lambda *a, **k: os.kill(os.getpid(), 9) if len(calls) == 2 else calls.append(0) or run(*a, **k)
+calls, run = [], learning.stepped
+learning.stepped = lambda *a, **k: os.kill(os.getpid(), 9) if len(calls) == 2 else calls.append(0) or run(*a, **k)
 """
 
 

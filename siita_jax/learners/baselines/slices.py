@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from siita_jax import limits
-from siita_jax.algebra.entries import Entries, Window, add_rows, take
+from siita_jax.algebra.arrays import add_rows, take
+from siita_jax.algebra.entries import Entries, Window
 from siita_jax.algebra.loops import repeat, when
 from siita_jax.algebra.side import Side
 from siita_jax.errors import InputError

@@ -1,12 +1,57 @@
-"""A row's Gaussian posterior, in the form that the other modes need."""
+"""Rows' Gaussian posteriors, in the form that the other modes need. Symmetric matrices are packed triangles."""
+
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.entries import take
-from siita_jax.algebra.gaussian import triangle
-from siita_jax.learners.bayesian.state import Belief
+from siita_jax.algebra.arrays import take, xp
+from siita_jax.algebra.compilation import tuning
+from siita_jax.algebra.gaussian import packed_size, posterior, product_with, triangle
+from siita_jax.algebra.kernels import by_rows
+from siita_jax.learners.bayesian.state import Rows
+
+
+class Belief(NamedTuple):
+    mean: Array  # (rows, D)  E[θ]
+    outer: Array  # (rows, packed)  (1, E[e])(1, E[e])ᵀ
+    spread: Array  # (rows, packed)  the covariance of (1, e)
+    cross: Array  # (rows, D)  cov(b, θ)
+
+
+class Sums(NamedTuple):
+    """What new entries say of each row."""
+
+    precision: Array  # (rows, packed)  Λ
+    pull: Array  # (rows, D)  h
+
+
+class Past(NamedTuple):
+    """What past entries say: h = Λ·mean + tension, where the tension is what their prior pulled back with.
+
+    A share `kept` of it counts.
+    """
+
+    precision: Array
+    mean: Array
+    tension: Array
+    kept: Array
+
+
+def no_sums(rows: int, size: int) -> Sums:
+    return Sums(xp.zeros((rows, packed_size(size))), xp.zeros((rows, size)))
+
+
+def no_belief(rows: int, size: int) -> Belief:
+    matrix, vector = no_sums(rows, size)
+    return Belief(vector, matrix, matrix, vector)
+
+
+def past_of(rows: Rows, kept: Array) -> Past:
+    std = xp.where(rows.prior_std > 0, rows.prior_std, 1)
+    return Past(rows.precision, rows.mean, (rows.mean - rows.prior_mean) / std / std, kept[:, None])
 
 
 def belief(mean: Array, covariance: Array) -> Belief:
@@ -18,6 +63,13 @@ def belief(mean: Array, covariance: Array) -> Belief:
     return Belief(mean, (take(loading, rows) * take(loading, columns)).T, spread.T, covariance[0].T)
 
 
-def independent(mean: Array, variance: Array) -> Belief:
-    size = len(variance)
-    return belief(mean, jnp.broadcast_to(jnp.diag(variance)[:, :, None], (size, size, len(mean))))
+def _solve(past: Past, new: Sums, prior_mean: Array, prior_std: Array) -> tuple[Belief, Array]:
+    pull = past.kept * (product_with(past.precision, past.mean) + past.tension) + new.pull
+    mean, covariance = posterior(past.kept * past.precision + new.precision, pull, prior_mean, prior_std)
+    return belief(mean, covariance), jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 1e-10 * prior_std**2))
+
+
+def solved(past: Past, new: Sums, prior_mean: Array, prior_std: Array, count: Any) -> tuple[Belief, Array]:
+    """The posteriors of the first `count` rows, and their standard deviations."""
+    prior_std = xp.broadcast_to(prior_std, prior_mean.shape)
+    return by_rows(functools.partial(_solve), count, tuning().row_chunk, past, new, prior_mean, prior_std)

@@ -3,17 +3,16 @@
 import functools
 import operator
 from collections.abc import Sequence
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.entries import take
+from siita_jax.algebra.arrays import take, xp
+from siita_jax.algebra.entries import wide_chunk
 from siita_jax.algebra.gaussian import triangle
-from siita_jax.algebra.side import Features, rows_times
-from siita_jax.learners.bayesian.beliefs import independent
-from siita_jax.learners.bayesian.state import Belief, Prior, Rows
+from siita_jax.algebra.kernels import by_rows
+from siita_jax.learners.bayesian.beliefs import Belief
 
 
 def product(terms: Sequence[Array]) -> Array:
@@ -24,33 +23,12 @@ def is_factor(like: Array) -> np.ndarray:
     return np.arange(like.shape[-1]) > 0
 
 
-def stored(rows: Rows, index: Array) -> Belief:
-    return jax.tree.map(lambda table: take(table, index), rows.belief)
-
-
-def prior_mean(prior: Prior, features: Features | None, index: Array) -> Array:
-    if features is None:
-        return jnp.broadcast_to(prior.intercept, (len(index), len(prior.intercept)))
-    return prior.intercept + rows_times(features, index, prior.slopes)
-
-
-def believed(rows: Rows, prior: Prior, features: Features | None, unit: Array, index: Array) -> Belief:
-    """The posterior of observed rows, and the prior of the others.
-
-    A time beyond the last observed one, such as next week, leans towards that one as far as neighbouring
-    times have been alike.
-    """
-    last = jnp.maximum(prior.last, 0)[None]
-    departure = (take(rows.belief.mean, last) - prior_mean(prior, features, last)) * (prior.last >= 0)
-    gap = (index - prior.last)[:, None]
-    carried = (gap > 0) * jnp.exp(jnp.abs(gap) * jnp.log(jnp.maximum(prior.persistence, 1e-30)))
-    guess = independent(prior_mean(prior, features, index) + carried * departure, prior.variance * unit**2)
-    observed = take(rows.noise, index)[:, None] > 0
-    return Belief(*(jnp.where(observed, known, guessed) for known, guessed in zip(stored(rows, index), guess)))
+def at(beliefs: Sequence[Belief], slots: Sequence[Array]) -> list[Belief]:
+    return [Belief(*(take(table, index) for table in belief)) for belief, index in zip(beliefs, slots)]
 
 
 def mean(means: Sequence[Array]) -> Array:
-    return jnp.where(is_factor(means[0]), product(means), sum(means)).sum(1)
+    return xp.where(is_factor(means[0]), product(means), sum(means)).sum(1)
 
 
 def offset_covariance(beliefs: Sequence[Belief]) -> Array:
@@ -78,8 +56,18 @@ def variance(beliefs: Sequence[Belief], exact: bool = False) -> Array:
     if exact:
         spread = product([belief.outer + belief.spread for belief in beliefs]) - outer
     multiplicity = ((rows > 0) * (1 + (rows != columns))).astype(outer.dtype)
-    with_offsets = jnp.where(factor, 2 * offset_covariance(beliefs), sum(belief.cross for belief in beliefs))
-    return jnp.maximum(spread @ multiplicity + with_offsets.sum(1), 0)
+    with_offsets = xp.where(factor, 2 * offset_covariance(beliefs), sum(belief.cross for belief in beliefs))
+    return xp.maximum(spread @ multiplicity + with_offsets.sum(1), 0)
+
+
+def _moments(beliefs: Sequence[Belief], *slots: Array) -> tuple[Array, Array, Array]:
+    own = at(beliefs, slots)
+    return mean([belief.mean for belief in own]), variance(own), variance(own, exact=True)
+
+
+def moments(beliefs: Sequence[Belief], slots: Sequence[Array], count: Any) -> tuple[Array, Array, Array]:
+    """For the first `count` cells: the mean, the variance to first order, and the exact variance."""
+    return by_rows(functools.partial(_moments, beliefs), count, wide_chunk(), *slots)
 
 
 def design(others: Sequence[Belief], value: Array) -> tuple[Array, Array, Array]:
@@ -91,4 +79,4 @@ def design(others: Sequence[Belief], value: Array) -> tuple[Array, Array, Array]
     outer, spread = _product_moments(others)
     means = [other.mean for other in others]
     target = value[:, None] - sum(mean[:, :1] for mean in means)
-    return outer, spread, jnp.where(is_factor(means[0]), product(means) * target - offset_covariance(others), target)
+    return outer, spread, xp.where(is_factor(means[0]), product(means) * target - offset_covariance(others), target)

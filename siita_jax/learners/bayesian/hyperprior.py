@@ -3,11 +3,10 @@
 The figures were chosen together, by validation error over ratings, sales and planted tensors.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.compilation import float_type
+from siita_jax.algebra.arrays import float_type, xp
 from siita_jax.algebra.regression import Hyperprior
 from siita_jax.learners.bayesian.state import Prior
 
@@ -23,7 +22,7 @@ def leading_modes(shape: Array, time_mode: int | None) -> Array:
 
     The other modes' factors start around 1, and vary as far as the data asks.
     """
-    lengths = jnp.where(np.arange(len(shape)) == time_mode, 0, shape)
+    lengths = xp.where(np.arange(len(shape)) == time_mode, 0, shape)
     earlier = np.tri(len(shape), k=-1, dtype=bool)
     return ((lengths > lengths[:, None]) | ((lengths == lengths[:, None]) & earlier)).sum(1) < 2
 
@@ -33,26 +32,26 @@ def hyperprior(leads: Array, own_rank: int, size: int) -> Hyperprior:
     component = np.arange(size)
     is_factor, free = component > 0, component <= own_rank
     lead_variance = _LEAD_VARIANCE / np.maximum(component, 1) ** _LEAD_DECAY
-    mean = jnp.where(leads & free, _LEAD_MEAN * np.sqrt(lead_variance), 1) * is_factor
-    variance = jnp.where(is_factor, jnp.where(leads, lead_variance, _OTHER_VARIANCE), _OFFSET_VARIANCE)
-    variance = jnp.where(free, variance, _PINNED_VARIANCE)
-    precision = jnp.where(is_factor, 1 / (_MEAN_SHARE * variance), 1e-3)
-    rows = jnp.where(is_factor, jnp.where(leads, _LEAD_ROWS, _OTHER_ROWS), _OFFSET_ROWS)
+    mean = xp.where(leads & free, _LEAD_MEAN * np.sqrt(lead_variance), 1) * is_factor
+    variance = xp.where(is_factor, xp.where(leads, lead_variance, _OTHER_VARIANCE), _OFFSET_VARIANCE)
+    variance = xp.where(free, variance, _PINNED_VARIANCE)
+    precision = xp.where(is_factor, 1 / (_MEAN_SHARE * variance), 1e-3)
+    rows = xp.where(is_factor, xp.where(leads, _LEAD_ROWS, _OTHER_ROWS), _OFFSET_ROWS)
     mean, precision, variance, rows = (x.astype(float_type()) for x in (mean, precision, variance, rows))
     return Hyperprior(mean, precision, variance, rows, free)
 
 
 def initial_prior(leads: Array, own_rank: int, size: int, width: int | None) -> Prior:
     hyper = hyperprior(leads, own_rank, size)
-    zeros = jnp.zeros_like(hyper.mean)
+    zeros = xp.zeros_like(hyper.mean)
     return Prior(
         intercept=hyper.mean,
-        slopes=jnp.zeros((width or 0, size), zeros.dtype),
+        slopes=xp.zeros((width or 0, size), zeros.dtype),
         variance=hyper.variance,
         slope_variance=hyper.slope_variance,
         persistence=zeros,
         leads=leads,
-        last=jnp.int32(-1),
-        observed=jnp.int32(0),
+        last=np.int32(-1),
+        observed=np.int32(0),
         credit=zeros[0],
     )

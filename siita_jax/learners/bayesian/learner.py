@@ -1,48 +1,32 @@
 """The Bayesian learner, as a `Learner`."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from siita_jax import limits
-from siita_jax.algebra.compilation import compiled
+from siita_jax.algebra.arrays import xp
+from siita_jax.algebra.compilation import hosted_or_compiled
 from siita_jax.algebra.side import Side
 from siita_jax.errors import InputError
-from siita_jax.learners.base import Decomposition, Learner, assemble, key_data, require
-from siita_jax.learners.bayesian import cells, step
-from siita_jax.learners.bayesian.state import BayesianState, Belief, numbers_per_row, unobserved_rows
+from siita_jax.learners.base import Decomposition, Learner, assemble, check_effort, require, seeds_of
+from siita_jax.learners.bayesian import prediction, priors, step
+from siita_jax.learners.bayesian.state import REWOUND, BayesianState, numbers_per_row, unobserved_rows
 from siita_jax.learners.bayesian.values import no_values
 from siita_jax.learners.layout import Layout
 
 DEFAULT_RANK = 12
-
-
-def _beliefs(state: BayesianState, indices: list[Array], side: Side) -> list[Belief]:
-    return [
-        cells.believed(rows, prior, features, state.values.units(mode, len(prior.variance)), index)
-        for mode, (rows, prior, features, index) in enumerate(zip(state.rows, state.priors, side, indices))
-    ]
-
-
-def _predict(state: BayesianState, indices: Array, side: Side) -> Array:
-    return state.values.origin + cells.mean([belief.mean for belief in _beliefs(state, list(indices.T), side)])
-
-
-def _predict_std(state: BayesianState, indices: Array, side: Side) -> Array:
-    return jnp.sqrt(
-        cells.variance(_beliefs(state, list(indices.T), side)) + state.values.scatter * state.values.scale**2
-    )
+_HOST_PIECE = 2**17  # A piece solves for each of its rows once, so a large one repeats less.
 
 
 def _rewind(state: BayesianState) -> BayesianState:
     """Keep the posteriors as a start, and drop the evidence that the next pass would count again."""
-    rows = tuple(r._replace(precision=0 * r.precision, pull=0 * r.pull) for r in state.rows)
-    return state._replace(rows=rows, values=state.values._replace(entries=jnp.minimum(state.values.entries, 1e-6)))
+    rows = tuple(r._replace(written=xp.full_like(r.written, REWOUND)) for r in state.rows)
+    return state._replace(rows=rows, values=state.values._replace(entries=xp.minimum(state.values.entries, 1e-6)))
 
 
-@compiled
+@hosted_or_compiled
 def _means(state: BayesianState, side: Side) -> list[Array]:
-    return [belief.mean for belief in _beliefs(state, list(map(jnp.arange, state.layout.capacity)), side)]
+    return [prediction.row_means(state, n, side[n], xp.arange(rows)) for n, rows in enumerate(state.layout.capacity)]
 
 
 def _decompose(state: BayesianState, side: Side) -> Decomposition:
@@ -58,7 +42,11 @@ def _decompose(state: BayesianState, side: Side) -> Decomposition:
 
 
 def bayesian_siita(
-    rank: limits.Rank | None = None, *, forgetting: float | Array = 1.0, time_mode: int | None = -1
+    rank: limits.Rank | None = None,
+    *,
+    forgetting: float | Array = 1.0,
+    time_mode: int | None = -1,
+    effort: float | Array = 1.0,
 ) -> Learner:
     """Learn each entry once, with error bars and without tuning.
 
@@ -78,28 +66,31 @@ def bayesian_siita(
         per mode, a mode's factor is fixed at 1 beyond its own.
       forgetting: the weight that a row's evidence keeps from one step to the next.
       time_mode: the mode whose next rows should resemble its latest, or None.
+      effort: up to 4; below 1 is quicker and less accurate.
     """
     require(lambda weight: 0 < weight <= 1, forgetting, "forgetting", "above 0 and at most 1")
+    check_effort(effort)
 
-    def settings(order: int) -> step.Settings:
+    def settings(order: int) -> priors.Settings:
         if time_mode is not None and not -order <= time_mode < order:
             raise InputError(f"`time_mode` is {time_mode}, but the tensor has {order} modes.")
         ranks = limits.ranks_per_mode(DEFAULT_RANK if rank is None else rank, order)
-        return step.Settings(ranks, forgetting, None if time_mode is None else int(time_mode) % order)
+        return priors.Settings(ranks, forgetting, None if time_mode is None else int(time_mode) % order, effort)
 
     def init(key: Array, layout: Layout, side: Side) -> BayesianState:
         chosen = settings(len(side))
         limits.check_memory(sum(layout.capacity) * numbers_per_row(chosen.size))
         rows = tuple(unobserved_rows(count, chosen.size) for count in layout.capacity)
-        return BayesianState(rows, step.initial_priors(chosen, layout), no_values(), key_data(key), layout)
+        return BayesianState(rows, priors.initial(chosen, layout), no_values(), seeds_of(key), layout)
 
     return assemble(
         init=init,
         update=lambda state, window, side: step.update(settings(len(side)), state, window, side),
-        predict=_predict,
-        predict_std=_predict_std,
+        predict=prediction.mean,
+        predict_std=prediction.std,
         decompose=_decompose,
         rewind=_rewind,
+        host_piece=_HOST_PIECE,
         max_passes=30,
         patience=1,
         advice="Rescale the values and features: their spread must lie between 1e-17 and 1e17.",

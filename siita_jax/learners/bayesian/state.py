@@ -2,35 +2,31 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from siita_jax.algebra.compilation import float_type
+from siita_jax.algebra.arrays import xp
+from siita_jax.algebra.gaussian import packed_size
+from siita_jax.algebra.shards import Shard
 from siita_jax.learners.bayesian.values import Values
 from siita_jax.learners.layout import Layout
 
-
-class Belief(NamedTuple):
-    """Rows' posteriors, in the form that the other modes need. Symmetric matrices are packed triangles."""
-
-    mean: Array  # (rows, D)  E[θ]
-    outer: Array  # (rows, packed)  (1, E[e])(1, E[e])ᵀ
-    spread: Array  # (rows, packed)  the covariance of (1, e)
-    cross: Array  # (rows, D)  cov(b, θ)
+REWOUND = -1
 
 
 class Rows(NamedTuple):
-    """One mode's rows; a row whose `noise` is 0 has not been observed."""
+    """One mode's rows, each as it was last learned. A row whose `noise` is 0 has not been observed.
+
+    A row's covariance, and the pull of its entries, follow from these, and are not stored.
+    """
 
     precision: Array  # (rows, packed)  Λ, from all past entries
-    pull: Array  # (rows, D)  h, from all past entries
-    noise: Array  # (rows,)  σ² when Λ and h were last written
-    written: Array  # (rows,)  the step at which they were
-    belief: Belief
-    weight: Array  # (rows, D)  per coordinate, the precision that the row's entries add to the prior's
-    vote: Array  # (rows, D)  that precision times the value they point to
-    listed: Array  # (rows,)  the last step at which the row was put in `queue`
-    queue: Array  # (rows,)  scratch: the rows that the current step touches
+    mean: Array  # (rows, D)
+    std: Array  # (rows, D)
+    prior_mean: Array  # (rows, D)
+    prior_std: Array  # (rows, D)
+    noise: Array  # (rows,)  σ²
+    written: Array  # (rows,)  the step; or REWOUND, if its entries are about to be learned again
 
 
 class Prior(NamedTuple):
@@ -54,13 +50,19 @@ class BayesianState(NamedTuple):
     seed: Array
     layout: Layout
 
+    def shard(self, mode: int) -> Shard:
+        return Shard(len(self.rows[mode].noise), self.layout.capacity[mode])
+
+    def units(self, mode: int) -> Array:
+        """The size of each coordinate of θ. Offsets carry the values' scale, and so do mode 0's factors."""
+        is_offset = np.arange(len(self.priors[mode].variance)) == 0
+        return xp.where(is_offset | (mode == 0), self.values.scale, 1)
+
 
 def numbers_per_row(size: int) -> int:
-    return 3 * size * (size + 1) // 2 + 5 * size + 4
+    return packed_size(size) + 4 * size + 2
 
 
 def unobserved_rows(rows: int, size: int) -> Rows:
-    vector, matrix = (jnp.zeros((rows, width), float_type()) for width in (size, size * (size + 1) // 2))
-    counter = jnp.zeros(rows, jnp.int32)
-    belief = Belief(vector, matrix, matrix, vector)
-    return Rows(matrix, vector, vector[:, 0], counter, belief, vector, vector, counter, counter)
+    precision, mean, std, prior_mean, prior_std = (xp.zeros((rows, n)) for n in (packed_size(size), *[size] * 4))
+    return Rows(precision, mean, std, prior_mean, prior_std, xp.zeros(rows), xp.zeros(rows, np.int32))

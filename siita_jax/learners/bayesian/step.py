@@ -1,170 +1,131 @@
-"""One step: list the touched rows, sweep over the modes, and refit the noise and the priors."""
+"""One step: copy out the touched rows, sweep over the modes, and refit the noise and the priors."""
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from siita_jax.algebra.compilation import tuning
-from siita_jax.algebra.entries import Entries, Window
-from siita_jax.algebra.loops import repeat, select, when
-from siita_jax.algebra.regression import Line, regress
+from siita_jax import limits
+from siita_jax.algebra.arrays import on_host, xp
+from siita_jax.algebra.compilation import is_traced
+from siita_jax.algebra.entries import Window, wide_chunk
+from siita_jax.algebra.hashing import random_uniform
+from siita_jax.algebra.kernels import Segments
+from siita_jax.algebra.loops import branch, repeat, select, when
+from siita_jax.algebra.regression import expected_rows
 from siita_jax.algebra.side import Side
 from siita_jax.learners.base import Info
-from siita_jax.learners.bayesian import cells, queue, sweep
-from siita_jax.learners.bayesian.hyperprior import hyperprior, initial_prior, leading_modes
-from siita_jax.learners.bayesian.state import BayesianState, Prior, Rows
+from siita_jax.learners.bayesian import beliefs, cells, priors, sweep
+from siita_jax.learners.bayesian.beliefs import Belief, Past
+from siita_jax.learners.bayesian.priors import Settings
+from siita_jax.learners.bayesian.state import REWOUND, BayesianState, Rows
+from siita_jax.learners.bayesian.touched import Touched, touched_by
 from siita_jax.learners.bayesian.values import Arrival, Values, arrive, with_noise
-from siita_jax.learners.layout import Layout
 
 _SWEEPS = 2
 _EXTRA_SWEEPS = 14  # For a step that holds all entries so far; fewer as its share falls.
-# Fitting a prior reads all of its mode's rows, so a long mode's is fitted once per this many rows per entry.
-_ROWS_PER_ENTRY = 16
-_SHORT_MODE = 4096
-_MOST_PERSISTENCE = 0.97
-_ENTRIES_PER_ROW, _LEAST_SUPPORT = 10, 0.1
+_ENTRIES_PER_ROW, _LEAST_SUPPORT = 10, 0.1  # With fewer entries, factors could only fit noise: their prior narrows.
+_NUDGE = 0.35  # New rows start this many deviations from their prior, at random, so that they part ways.
+# The other rows' uncertainty shrinks a row towards zero. Kept whole in Λ, it would hold the row there long after
+# they have become certain; so only this share is kept as precision, and the rest as a fixed pull.
+_KEPT_UNCERTAINTY = 0.35
 
 
-class Settings(NamedTuple):
-    ranks: tuple[int, ...]
-    forgetting: Any
-    time_mode: int | None
+class _Mode(NamedTuple):
+    """What stays the same for one mode through a step's sweeps. Arrays have a row per touched row."""
 
-    @property
-    def size(self) -> int:
-        return max(self.ranks) + 1
-
-
-def initial_priors(settings: Settings, layout: Layout) -> tuple[Prior, ...]:
-    leads = leading_modes(layout.shape, settings.time_mode)
-    modes = zip(leads, settings.ranks, layout.widths)
-    return tuple(initial_prior(lead, rank, settings.size, width) for lead, rank, width in modes)
+    touched: Touched
+    segments: Segments
+    start: Past
+    past: Past
+    nudge: Array
 
 
-def _priors_on_arrival(
-    settings: Settings, state: BayesianState, values: Values, arrival: Arrival, window: Window
-) -> list[Prior]:
-    old = select(arrival.first, values._replace(scale=jnp.ones_like(values.scale)), state.values)
-    # The shape may have grown since `init`, so the leading modes are chosen at the first step.
-    first, *rest = select(arrival.first, initial_priors(settings, state.layout), state.priors)
-    shift = jnp.where(arrival.gain == 1, values.level - old.level, 0)
-    intercept = jnp.where(
-        cells.is_factor(first.intercept), first.intercept / old.scale * values.scale, first.intercept + shift
-    )
-    lasts = window.max(lambda chunk: chunk.indices, jnp.stack([prior.last for prior in [first, *rest]]))
-    return [
-        prior._replace(last=last, credit=prior.credit + arrival.weight)
-        for prior, last in zip([first._replace(intercept=intercept), *rest], lasts)
-    ]
+def _opened(settings: Settings, state: BayesianState, mode: int, touched: list[Touched], window: Window) -> _Mode:
+    own, step = touched[mode], state.layout.steps + 1
+    rows = state.shard(mode).read(state.rows[mode], own.rows)
+    start = beliefs.past_of(rows, state.values.trust(rows.noise))
+    aged = xp.where(rows.written == REWOUND, 0, settings.forgetting ** (step - rows.written))
+    chance = random_uniform(state.seed[0] + mode * state.seed[1], own.rows, settings.size)
+    slots = own.slots, *(other.slots for n, other in enumerate(touched) if n != mode)
+    nudge = _NUDGE * chance * cells.is_factor(chance) * (rows.noise == 0)[:, None]
+    segments = Segments.of(window.with_indices(slots), len(own.rows))
+    return _Mode(own, segments, start, start._replace(kept=start.kept * aged[:, None]), nudge)
 
 
-def _misfit(state: BayesianState, chunk: Entries) -> tuple[Array, Array]:
-    """The chunk's expected squared errors relative to the scale, for `with_noise`, and its plain loss."""
-    beliefs, values = list(map(cells.stored, state.rows, chunk.indices.T)), state.values
-    residual = chunk.values - values.origin - cells.mean([belief.mean for belief in beliefs])
-    expected = residual**2 + jnp.stack([cells.variance(beliefs, exact=True), cells.variance(beliefs)])
-    # The wider cap lets the noise, and with it the threshold, rise where large errors are common.
-    capped = jnp.minimum(expected, (jnp.array([[4], [1]]) * values.outlier) ** 2)
-    return (capped / values.scale**2) @ chunk.weights, 0.5 * jnp.sum(chunk.weights * residual**2)
-
-
-def _persistence(departures: Array) -> Array:
-    """The lag-one correlation of the rows' departures from the prior, less what chance would give."""
-    pairs = departures[1:] * departures[:-1]
-    excess = pairs.sum(0) - jnp.sqrt((pairs**2).sum(0) + 1e-30)
-    return jnp.clip(excess / ((departures**2).sum(0) + 1e-12), 0, _MOST_PERSISTENCE)
-
-
-def _refitted_priors(settings: Settings, state: BayesianState, side: Side, allowed: Array) -> tuple[Prior, ...]:
-    def refit(mode: int, prior: Prior) -> Prior:
-        rows, hyper = state.rows[mode], hyperprior(prior.leads, settings.ranks[mode], settings.size)
-        unit, trust = state.values.units(mode, settings.size), state.values.trust(rows.noise)
-        weight, vote, observed = trust[:, None] * rows.weight, trust[:, None] * rows.vote, rows.noise > 0
-        line = Line(prior.intercept, prior.slopes, prior.variance, prior.slope_variance)
-        line, departures = regress(line, weight, vote, observed, side[mode], hyper, unit)
-        return prior._replace(
-            **line._asdict(),
-            persistence=_persistence(departures) if mode == settings.time_mode else prior.persistence,
-            observed=jnp.sum(observed, dtype=jnp.int32),
-            credit=jnp.zeros_like(prior.credit),
-        )
-
-    def refit_if_due(mode: int, prior: Prior) -> Prior:
-        due = allowed & (prior.credit * _ROWS_PER_ENTRY + _SHORT_MODE >= state.layout.capacity[mode])
-        # Not `when`: XLA would hoist the pass over all rows out of that loop, and run it at every sweep.
-        return lax.cond(due, functools.partial(refit, mode), lambda prior: prior, prior)
-
-    return tuple(refit_if_due(mode, prior) for mode, prior in enumerate(state.priors))
+def _written(state: BayesianState, mode: int, touched: Touched, **columns: Array) -> BayesianState:
+    rows, shard = state.rows[mode], state.shard(mode)
+    rows = rows._replace(**{name: shard.write(getattr(rows, name), touched.rows, new) for name, new in columns.items()})
+    return state._replace(rows=(*state.rows[:mode], rows, *state.rows[mode + 1 :]))
 
 
 def _learn(
     settings: Settings, state: BayesianState, arrival: Arrival, window: Window, side: Side
 ) -> tuple[BayesianState, Array]:
     """`state` already has the step's values and priors."""
-    step, before = state.layout.steps + 1, state.values
+    touched, before = touched_by(window, state.layout.capacity), state.values
+    modes = [_opened(settings, state, mode, touched, window) for mode in range(len(touched))]
+    for mode, own in enumerate(touched):
+        state = _written(state, mode, own, noise=before.noise_variance, written=state.layout.steps + 1)
+    sample = sweep.noise_sample(window.with_indices(tuple(own.slots for own in touched)))
+    most_rows = xp.stack([p.leads * xp.maximum(p.observed, own.count) for p, own in zip(state.priors, touched)]).max()
+    support = xp.clip(before.entries / most_rows / _ENTRIES_PER_ROW, _LEAST_SUPPORT, 1)
+    sweeps = _SWEEPS + xp.floor(_EXTRA_SWEEPS * settings.effort * arrival.share + 0.01).astype(np.int32)
 
-    queued, touched = zip(*queue.list_touched(state.rows, window, step))
+    def turn(state: BayesianState, believed: list[Belief], mode: int, number: Array) -> tuple[BayesianState, Belief]:
+        """Sweep 0 leaves the step's entries out, and so gives the beliefs to start from."""
+        (own, segments, start, past, nudge), prior = modes[mode], state.priors[mode]
+        variance = prior.variance * xp.where(prior.leads & cells.is_factor(prior.variance), support, 1)
+        std, centre = xp.sqrt(variance) * state.units(mode), expected_rows(prior, side[mode], own.rows)
+        nothing = beliefs.no_sums(len(own.rows), settings.size)
+        sums = branch(number > 0, lambda: sweep.evidence(segments, believed, mode, state.values)[0], nothing)
+        past = past._replace(kept=xp.where(number == 0, start.kept, past.kept))
+        belief, spread = beliefs.solved(past, sums, centre + (number == 0) * nudge * std, std, own.count)
+        return _written(state, mode, own, mean=belief.mean, std=spread, prior_mean=centre, prior_std=std), belief
 
-    # With few entries to a row, factors could only fit noise, so their prior is narrowed.
-    most_rows = jnp.stack([p.leads * jnp.maximum(p.observed, rows) for p, rows in zip(state.priors, touched)]).max()
-    support = jnp.clip(before.entries / most_rows / _ENTRIES_PER_ROW, _LEAST_SUPPORT, 1)
-
-    def turn(state: BayesianState, mode: int) -> sweep.Turn:
-        prior = state.priors[mode]
-        variance = prior.variance * jnp.where(prior.leads & cells.is_factor(prior.variance), support, 1)
-        std = jnp.sqrt(variance) * state.values.units(mode, settings.size)
-        return sweep.Turn(prior, side[mode], std, state.values, touched[mode])
-
-    opened = [
-        sweep.open_rows(
-            rows, turn(state, mode), window, state.seed[0] + mode * state.seed[1], step, settings.forgetting
-        )
-        for mode, rows in enumerate(queued)
-    ]
-    sweeps = _SWEEPS + jnp.floor(_EXTRA_SWEEPS * arrival.share + 0.01).astype(jnp.int32)
-
-    def one_sweep(number: Array, carry: tuple[BayesianState, Array]) -> tuple[BayesianState, Array]:
-        state, loss = carry
-        modes, final = list(state.rows), number == sweeps - 1
+    def one_sweep(number: Array, carry: tuple[BayesianState, list[Belief]]) -> tuple[BayesianState, list[Belief]]:
+        state, believed = carry[0], list(carry[1])
         for mode in range(len(modes)):
-            own = turn(state, mode)
-            modes[mode] = sweep.solve(sweep.collect(modes, mode, own, window), own, window, final)
-        state = state._replace(rows=tuple(modes))
+            state, believed[mode] = turn(state, believed, mode, number)
 
-        def measure_noise(_: tuple[Values, Array]) -> tuple[Values, Array]:
-            expected, loss = window.sum(functools.partial(_misfit, state))
-            return with_noise(before, expected / arrival.weight, arrival), loss
+        def with_measured_noise() -> Values:
+            sums = window.across_devices(sweep.misfit(*sample, believed, state.values))
+            return select(sums[-1] > 0, with_noise(before, sums[:-1] / sums[-1], arrival), state.values)
 
         # The last sweeps run under a settled prior. Constant values say nothing about the noise or the priors.
-        review = arrival.varies & (final | ((number > 0) & (number < sweeps - _SWEEPS)))
-        values, loss = when(review, measure_noise, (state.values, loss))
-        due = tuple(
-            p._replace(credit=jnp.maximum(p.credit, arrival.weight * ~final))
-            for p in _refitted_priors(settings, state, side, review)
-        )
-        return state._replace(values=values, priors=due), loss
+        is_final = number == sweeps
+        review = arrival.varies & (is_final | ((number > 1) & (number <= sweeps - _SWEEPS)))
+        refitted = priors.refitted(settings, state, side, review)
+        still_due = arrival.weight * (~is_final & (number > 0))
+        refitted = tuple(prior._replace(credit=xp.maximum(prior.credit, still_due)) for prior in refitted)
+        return state._replace(values=branch(review, with_measured_noise, state.values), priors=refitted), believed
 
-    start = state._replace(rows=tuple(opened)), jnp.zeros_like(before.noise)
-    return repeat(sweeps, _SWEEPS + _EXTRA_SWEEPS, one_sweep, start)
+    most = _SWEEPS + math.ceil(_EXTRA_SWEEPS * (limits.MAX_EFFORT if is_traced(settings.effort) else settings.effort))
+    start = state, [beliefs.no_belief(len(own.rows), settings.size) for own in touched]
+    state, believed = repeat(sweeps + 1, most + 1, one_sweep, start)
+    for mode, (own, segments, _, past, _) in enumerate(modes):
+        sums, squares = sweep.evidence(segments, believed, mode, state.values, _KEPT_UNCERTAINTY)
+        state = _written(state, mode, own, precision=past.kept * past.precision + sums.precision)
+    return state, 0.5 * squares.sum()
 
 
 def _unobserved(modes: tuple[Rows, ...]) -> tuple[Rows, ...]:
-    return tuple(rows._replace(noise=jnp.zeros_like(rows.noise)) for rows in modes)
+    return tuple(rows._replace(noise=xp.zeros_like(rows.noise)) for rows in modes)
 
 
 def update(settings: Settings, state: BayesianState, window: Window, side: Side) -> tuple[BayesianState, Info]:
-    # Each entry brings several packed matrices, so fewer entries fill the cache.
-    window = dataclasses.replace(window, chunk=min(window.chunk, tuning().entry_chunk // 4))
     values, arrival = arrive(state.values, window, settings.forgetting)
+    window = dataclasses.replace(window, chunk=wide_chunk() if on_host() else min(window.chunk, wide_chunk()))
 
     def learn(carry: tuple[BayesianState, Array]) -> tuple[BayesianState, Array]:
-        arrived = tuple(_priors_on_arrival(settings, carry[0], values, arrival, window))
+        arrived = priors.on_arrival(settings, carry[0], values, arrival, window)
         rows = when(arrival.first & (state.values.entries > 0), _unobserved, carry[0].rows)
-        return _learn(settings, carry[0]._replace(rows=rows, values=values, priors=arrived), arrival, window, side)
+        return _learn(
+            settings, carry[0]._replace(rows=rows, values=values, priors=arrived), arrival, window.alone(), side
+        )
 
     # Undoing a step would cost a copy of every row, so values that would overflow are refused beforehand.
-    state, loss = when(arrival.usable, learn, (state, jnp.zeros_like(values.scale)))
-    return state, Info(loss, ~arrival.usable | jnp.isnan(loss))
+    state, loss = when(arrival.usable, learn, (state, xp.zeros_like(values.scale)))
+    return state, Info(loss, ~arrival.usable | xp.isnan(loss))

@@ -1,73 +1,24 @@
-"""The mean-field update of one mode's rows, given the other modes."""
+"""What a step's entries say of one mode's rows given the other modes, and of the noise."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from siita_jax.algebra import gaussian
-from siita_jax.algebra.entries import Entries, Window, add_rows, set_rows, take
-from siita_jax.algebra.hashing import random_uniform
-from siita_jax.algebra.loops import after
-from siita_jax.algebra.side import Features
-from siita_jax.learners.bayesian import beliefs, cells
-from siita_jax.learners.bayesian.queue import visit
-from siita_jax.learners.bayesian.state import Belief, Prior, Rows
+from siita_jax.algebra.arrays import take, xp
+from siita_jax.algebra.entries import Entries, Window
+from siita_jax.algebra.hashing import scrambled
+from siita_jax.algebra.kernels import Segments
+from siita_jax.learners.bayesian import cells
+from siita_jax.learners.bayesian.beliefs import Belief, Sums
 from siita_jax.learners.bayesian.values import Values
 
-_LONG_STEP = 2**16
-_NUDGE = 0.35
-_FAR_OUT = 10
-# The other rows' uncertainty shrinks a row towards zero. Kept whole in Λ, it would hold the row there long after
-# they have become certain; so only this share is kept as precision, and the rest as a fixed pull.
-KEPT_UNCERTAINTY = 0.35
-
-
-class Turn(NamedTuple):
-    """One mode's turn. The queue's first `touched` rows have new entries."""
-
-    prior: Prior
-    features: Features | None
-    std: Array
-    values: Values
-    touched: Array
-
-
-def _written(rows: Rows, index: Array, belief: Belief) -> Rows:
-    return rows._replace(belief=jax.tree.map(lambda table, new: set_rows(table, index, new), rows.belief, belief))
-
-
-def open_rows(rows: Rows, turn: Turn, window: Window, seed: Array, step: Array, forgetting: Any) -> Rows:
-    """Age the touched rows' evidence. New rows start at their prior, nudged at random so that they part ways."""
-
-    def age_and_start(rows: Rows, index: Array) -> Rows:
-        noise = take(rows.noise, index)
-        kept = (turn.values.trust(noise) * forgetting ** (step - take(rows.written, index)))[:, None]
-        mean = cells.prior_mean(turn.prior, turn.features, index)
-        mean += _NUDGE * turn.std * cells.is_factor(mean) * random_uniform(seed, index, len(turn.std))
-        new = jnp.where(noise > 0, len(rows.queue), index)
-        return _written(rows, new, beliefs.independent(mean, turn.std**2))._replace(
-            precision=set_rows(rows.precision, index, kept * take(rows.precision, index)),
-            pull=set_rows(rows.pull, index, kept * take(rows.pull, index)),
-        )
-
-    def stamp(rows: Rows, index: Array) -> Rows:
-        noise = set_rows(rows.noise, index, turn.values.noise_variance)
-        return rows._replace(noise=noise, written=set_rows(rows.written, index, step))
-
-    rows = visit(rows, turn.touched, window, age_and_start)
-    return visit(rows, after(rows.pull, turn.touched), window, stamp)
-
-
-def _add_per_row(tables: Sequence[Array], index: Array, terms: Sequence[Array], long: bool) -> list[Array]:
-    if long:  # Adding a million terms to a float32 one by one loses percents, so repeats are summed per chunk.
-        places, slots = jnp.arange(len(index), dtype=jnp.int32), 4 * len(index)
-        leader = take(jnp.zeros(slots, jnp.int32).at[index % slots].max(places), index % slots)
-        leader = jnp.where(take(index, leader) == index, leader, places)
-        terms = [add_rows(jnp.zeros_like(term), leader, term) for term in terms]
-    return [add_rows(table, index, term) for table, term in zip(tables, terms)]
+_FAR_OUT = 10  # In units of `Values.outlier`.
+_NOISE_SAMPLE = 2**14  # So many entries give the noise to about 1%.
 
 
 def _robust_weights(residual: Array, weights: Array, values: Values) -> tuple[Array, Array]:
@@ -82,52 +33,44 @@ def _robust_weights(residual: Array, weights: Array, values: Values) -> tuple[Ar
     return full, huber - full
 
 
-def collect(modes: Sequence[Rows], mode: int, turn: Turn, window: Window) -> Rows:
-    """The mode's rows, with the sums of `cells.design` in place of their beliefs' last three tables.
+def _evidence(own_means: Array, beliefs: Sequence[Belief], values: Values, doubt: Any, chunk: Entries) -> Any:
+    own, others = take(own_means, chunk.indices[0]), cells.at(beliefs, chunk.indices[1:])
+    value, weights = chunk.values - values.origin, chunk.weights[:, None]
+    residual = (value - cells.mean([own, *(other.mean for other in others)]))[:, None]
+    full, offset_only = _robust_weights(residual, weights, values)
+    outer, spread, pull = cells.design(others, value)
+    precision = full * (outer + doubt * spread) + offset_only * ~cells.is_factor(outer)
+    pull = full * pull + offset_only * (residual + own[:, :1]) * ~cells.is_factor(pull)
+    return Sums(precision, pull), weights * residual**2
 
-    Nothing reads those tables during their own mode's turn, so a step needs no scratch space.
+
+def evidence(
+    segments: Segments, beliefs: Sequence[Belief], mode: int, values: Values, doubt: float = 1.0
+) -> tuple[Sums, Array]:
+    """The sums of `cells.design` with a share `doubt` of the other rows' uncertainty, and the squared errors."""
+    others = [*beliefs[:mode], *beliefs[mode + 1 :]]
+    return segments.sum(functools.partial(_evidence, beliefs[mode].mean, others, values, xp.asarray(doubt)))
+
+
+def noise_sample(window: Window) -> tuple[Entries, Any]:
+    """An entry from each of equal runs of a window that is `alone`, and their count.
+
+    Entries were dealt round the devices, and each device weighs only its own.
     """
-
-    def clear(rows: Rows, index: Array) -> Rows:
-        mean, *tables = rows.belief
-        return rows._replace(belief=Belief(mean, *(set_rows(table, index, 0) for table in tables)))
-
-    own = visit(modes[mode], after(modes[mode - 1].belief.mean, turn.touched), window, clear)
-    mean, *tables = own.belief
-
-    def add_chunk(sums: list[Array], chunk: Entries) -> list[Array]:
-        index, value = chunk.indices[:, mode], chunk.values - turn.values.origin
-        others = [cells.stored(rows, chunk.indices[:, n]) for n, rows in enumerate(modes) if n != mode]
-        own_mean = take(mean, index)
-        residual = (value - cells.mean([own_mean, *(other.mean for other in others)]))[:, None]
-        full, offset_only = _robust_weights(residual, chunk.weights[:, None], turn.values)
-        outer, spread, pull = (full * term for term in cells.design(others, value))
-        outer += offset_only * ~cells.is_factor(outer)
-        pull += offset_only * (residual + own_mean[:, :1]) * ~cells.is_factor(pull)
-        terms = [outer, spread, pull]
-        return _add_per_row(sums, index, terms, window.longest >= _LONG_STEP)
-
-    return own._replace(belief=Belief(mean, *window.fold(add_chunk, tables)))
+    devices, device = (1, 0) if window.axis is None else (lax.axis_size(window.axis), lax.axis_index(window.axis))
+    length = window.length * devices
+    stride = xp.maximum(-(-length // _NOISE_SAMPLE), 1)
+    run = xp.arange(min(window.longest * devices, _NOISE_SAMPLE), dtype=np.int32)
+    position = run * stride + (scrambled(run.astype(np.uint32)) >> 8).astype(np.int32) % stride
+    sample = jax.tree.map(lambda column: take(column, window.start + position // devices), window.entries)
+    is_own = (position < length) & (position % devices == device)
+    return sample._replace(weights=sample.weights * is_own), -(-length // stride)
 
 
-def solve(rows: Rows, turn: Turn, window: Window, commit: Array) -> Rows:
-    """Turn the collected sums and the past evidence into posteriors; with `commit`, keep the sums for good."""
-
-    def solve_chunk(rows: Rows, index: Array) -> Rows:
-        outer, spread, pull = window.across_devices(cells.stored(rows, index)[1:])
-        precision, pull = take(rows.precision, index) + outer, take(rows.pull, index) + pull
-        centre = cells.prior_mean(turn.prior, turn.features, index)
-        mean, covariance = gaussian.posterior(precision + spread, pull, centre, turn.std)
-
-        marginal = jnp.maximum(jnp.diagonal(covariance), 1e-10 * turn.std**2)
-        weight = jnp.maximum(1 / marginal - 1 / turn.std**2, 0)
-        saved = jnp.where(commit, index, len(rows.queue))
-        pull -= (1 - KEPT_UNCERTAINTY) * gaussian.product_with(spread, mean)
-        return _written(rows, index, beliefs.belief(mean, covariance))._replace(
-            precision=set_rows(rows.precision, saved, precision + KEPT_UNCERTAINTY * spread),
-            pull=set_rows(rows.pull, saved, pull),
-            weight=set_rows(rows.weight, index, weight),
-            vote=set_rows(rows.vote, index, (mean - centre) / marginal + weight * centre),
-        )
-
-    return visit(rows, turn.touched, window, solve_chunk)
+def misfit(sample: Entries, count: Any, beliefs: Sequence[Belief], values: Values) -> Array:
+    """The sums of the expected squared errors relative to the scale, for `with_noise`, and of the weights."""
+    mean, first_order, exact = cells.moments(beliefs, sample.indices, count)
+    expected = (sample.values - values.origin - mean) ** 2 + xp.stack([exact, first_order])
+    # The wider cap lets the noise, and with it the threshold, rise where large errors are common.
+    capped = xp.minimum(expected, (xp.array([[4.0], [1.0]]) * values.outlier) ** 2)
+    return xp.append((capped / values.scale**2) @ sample.weights, sample.weights.sum())

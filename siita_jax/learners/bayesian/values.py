@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from siita_jax.algebra.compilation import float_type
+from siita_jax.algebra.arrays import float_type, xp
 from siita_jax.algebra.entries import Entries, Window
-from siita_jax.algebra.loops import select
+from siita_jax.algebra.loops import iterate, select
 from siita_jax.algebra.moments import Moments, counted, moments_of
 
 _RECENCY = 4  # A step counts this many times its share of all entries, so a bad start fades as 1/t⁴.
@@ -34,18 +33,14 @@ class Values(NamedTuple):
     def noise_variance(self) -> Array:
         return self.noise * self.scale**2
 
-    def units(self, mode: int, size: int) -> Array:
-        """The size of each coordinate of θ. Offsets carry the values' scale, and so do mode 0's factors."""
-        return jnp.where((jnp.arange(size) == 0) | (mode == 0), self.scale, 1)
-
     @property
     def outlier(self) -> Array:
         """The residual beyond which an entry's pull stops growing. It is wide, so that few entries pass it."""
-        return _OUTLIER * self.scale * jnp.sqrt(self.noise + 0.25)
+        return _OUTLIER * self.scale * xp.sqrt(self.noise + 0.25)
 
     def trust(self, noise_variance_then: Array) -> Array:
         """Evidence from when the noise seemed far lower, as in a constant first step, was overconfident."""
-        return jnp.minimum(1, 2 * noise_variance_then / self.noise_variance)
+        return xp.minimum(1, 2 * noise_variance_then / self.noise_variance)
 
 
 class Arrival(NamedTuple):
@@ -59,15 +54,15 @@ class Arrival(NamedTuple):
 
     @property
     def gain(self) -> Array:
-        return jnp.minimum(1, _RECENCY * self.share)
+        return xp.minimum(1, _RECENCY * self.share)
 
     def blend(self, old: Array, new: Array) -> Array:
-        gain = jnp.minimum(1, _RECENCY * self.weight / (self.weight / self.share + _DOUBT))
+        gain = xp.minimum(1, _RECENCY * self.weight / (self.weight / self.share + _DOUBT))
         return (1 - gain) * old + gain * new
 
 
 def no_values() -> Values:
-    return Values(*jnp.array([0, 0, 0, 1, _FIRST_NOISE, _FIRST_NOISE, 0], float_type()))
+    return Values(*xp.array([0, 0, 0, 1, _FIRST_NOISE, _FIRST_NOISE, 0], float_type()))
 
 
 def _centre_and_spread(window: Window, new: Moments) -> tuple[Array, Array]:
@@ -77,12 +72,12 @@ def _centre_and_spread(window: Window, new: Moments) -> tuple[Array, Array]:
         centre, spread = estimate
 
         def sums(chunk: Entries) -> Array:
-            deviations = jnp.clip(chunk.values - new.mean - centre, -_WILD * spread, _WILD * spread)
-            return jnp.stack([centre + deviations, jnp.abs(deviations)]) @ chunk.weights
+            deviations = xp.clip(chunk.values - new.mean - centre, -_WILD * spread, _WILD * spread)
+            return xp.stack([centre + deviations, xp.abs(deviations)]) @ chunk.weights
 
         return window.sum(sums) / new.weight
 
-    centre, spread = lax.fori_loop(0, 3, refine, jnp.stack([0, jnp.sqrt(new.variance)]))
+    centre, spread = iterate(3, refine, xp.stack([0, xp.sqrt(new.variance)]))
     return centre, spread * (new.variance > 0)
 
 
@@ -90,7 +85,7 @@ def arrive(old: Values, window: Window, forgetting: float | Array) -> tuple[Valu
     new = moments_of(window)
     centre, own_spread = _centre_and_spread(window, new)
     # A start that is outweighed by the next step, and nothing like it, would skew every later one.
-    mismatch = jnp.maximum(old.scale, jnp.abs(new.mean + centre - old.origin - old.level))
+    mismatch = xp.maximum(old.scale, xp.abs(new.mean + centre - old.origin - old.level))
     misled = (old.entries < new.weight) & (new.weight >= _DOUBT) & (own_spread > 0) & (mismatch > _WILD * own_spread)
     first = (old.entries == 0) | misled
     old = select(first, no_values()._replace(origin=new.mean + centre), old)
@@ -98,18 +93,18 @@ def arrive(old: Values, window: Window, forgetting: float | Array) -> tuple[Valu
     count, carry = counted(old.entries * forgetting, old.carry, new.weight)
     arrival = Arrival(new.weight, new.weight / count, first, varies=first, usable=first)
     shift = new.mean - old.origin + centre - old.level
-    spread = _STD_PER_DEVIATION * jnp.hypot(own_spread, (1 - arrival.gain) * shift)
+    spread = _STD_PER_DEVIATION * xp.hypot(own_spread, (1 - arrival.gain) * shift)
     # Constant values have no scale. Any will do, if it is so small that the first real one replaces it.
-    placeholder = jnp.where(old.origin == 0, 1e-12, jnp.maximum(1e-7 * jnp.abs(old.origin), 1e-16))
-    spread = jnp.where(spread > 0, spread, _STD_PER_DEVIATION * jnp.abs(shift))
-    scale = jnp.where(first, spread, arrival.blend(old.scale, spread))
-    scale = jnp.where(spread > 0, scale, jnp.where(first, placeholder, old.scale))
-    usable = jnp.isfinite(new.variance) & (scale > _SCALE_RANGE[0]) & (scale < _SCALE_RANGE[1])
+    placeholder = xp.where(old.origin == 0, 1e-12, xp.maximum(1e-7 * xp.abs(old.origin), 1e-16))
+    spread = xp.where(spread > 0, spread, _STD_PER_DEVIATION * xp.abs(shift))
+    scale = xp.where(first, spread, arrival.blend(old.scale, spread))
+    scale = xp.where(spread > 0, scale, xp.where(first, placeholder, old.scale))
+    usable = xp.isfinite(new.variance) & (scale > _SCALE_RANGE[0]) & (scale < _SCALE_RANGE[1])
     values = old._replace(entries=count, carry=carry, level=old.level + arrival.gain * shift, scale=scale)
     return values, arrival._replace(varies=spread > 0, usable=usable)
 
 
 def with_noise(before: Values, measured: Array, arrival: Arrival) -> Values:
     """`measured` holds the step's own figures for `noise` and `scatter`."""
-    noise, scatter = jnp.maximum(arrival.blend(jnp.stack([before.noise, before.scatter]), measured), _LEAST_NOISE)
+    noise, scatter = xp.maximum(arrival.blend(xp.stack([before.noise, before.scatter]), measured), _LEAST_NOISE)
     return before._replace(noise=noise, scatter=scatter)

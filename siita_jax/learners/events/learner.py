@@ -5,11 +5,11 @@ import numpy as np
 from jax import Array
 
 from siita_jax import limits
+from siita_jax.algebra.arrays import take
 from siita_jax.algebra.compilation import compiled
-from siita_jax.algebra.entries import take
+from siita_jax.algebra.regression import expected_rows
 from siita_jax.algebra.side import Side
-from siita_jax.learners.base import Decomposition, Learner, assemble, key_data
-from siita_jax.learners.bayesian.cells import prior_mean
+from siita_jax.learners.base import Decomposition, Learner, assemble, check_effort, seeds_of
 from siita_jax.learners.events import step
 from siita_jax.learners.events.state import EventState, Settings, empty_state
 from siita_jax.learners.layout import Layout
@@ -23,7 +23,7 @@ def _believed(state: EventState, indices: list[Array], side: Side) -> tuple[list
     means, variances = [], []
     for rows, features, index in zip(state.rows, side, indices):
         seen = take(rows.seen, index)[:, None]
-        means.append(jnp.where(seen, take(rows.mean, index), prior_mean(rows.line, features, index)))  # type: ignore[arg-type]
+        means.append(jnp.where(seen, take(rows.mean, index), expected_rows(rows.line, features, index)))
         variances.append(jnp.where(seen, take(rows.variance, index), rows.line.variance))
     return means, variances
 
@@ -47,14 +47,16 @@ def _rewind(state: EventState) -> EventState:
     return state._replace(rows=rows, entries=jnp.zeros_like(state.entries))
 
 
-def _learner(rank: limits.Rank, time_mode: int | None, implicit: bool) -> Learner:
+def _learner(rank: limits.Rank, time_mode: int | None, effort: float, implicit: bool) -> Learner:
+    check_effort(effort)
+
     def settings(order: int) -> Settings:
         time = None if time_mode is None else time_mode % order
-        return Settings(max(limits.ranks_per_mode(rank, order)), implicit, order, time)
+        return Settings(max(limits.ranks_per_mode(rank, order)), implicit, order, time, effort)
 
     def init(key: Array, layout: Layout, side: Side) -> EventState:
         limits.check_memory(sum(layout.capacity) * settings(len(side)).size * NUMBERS_PER_COORDINATE)
-        return empty_state(settings(len(side)), key_data(key), layout)
+        return empty_state(settings(len(side)), seeds_of(key), layout)
 
     def predict(state: EventState, indices: Array, side: Side) -> Array:
         mean, variance = step.score(*_believed(state, list(indices.T), side))
@@ -70,11 +72,11 @@ def _learner(rank: limits.Rank, time_mode: int | None, implicit: bool) -> Learne
     )
 
 
-def logistic(rank: limits.Rank = FIRST_RANK, *, time_mode: int | None = None) -> Learner:
+def logistic(rank: limits.Rank = FIRST_RANK, *, time_mode: int | None = None, effort: float = 1.0) -> Learner:
     """Values are 0 or 1, and a prediction is the probability of a 1. The score is its log odds."""
-    return _learner(rank, time_mode, implicit=False)
+    return _learner(rank, time_mode, effort, implicit=False)
 
 
-def implicit(rank: limits.Rank = FIRST_RANK, *, time_mode: int | None = None) -> Learner:
+def implicit(rank: limits.Rank = FIRST_RANK, *, time_mode: int | None = None, effort: float = 1.0) -> Learner:
     """An entry says that something happened, as surely as its weight. Every other cell is a weak zero."""
-    return _learner(rank, time_mode, implicit=True)
+    return _learner(rank, time_mode, effort, implicit=True)

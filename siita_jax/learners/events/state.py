@@ -1,12 +1,12 @@
 """What the learner of events keeps. A cell's score is Σᵣ Πₙ uₙᵣ."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.compilation import float_type
+from siita_jax.algebra.arrays import float_type
 from siita_jax.algebra.regression import Hyperprior, Line
 from siita_jax.learners.bayesian.hyperprior import leading_modes
 from siita_jax.learners.layout import Layout
@@ -24,6 +24,7 @@ class Settings(NamedTuple):
     implicit: bool
     order: int
     time_mode: int | None
+    effort: Any
 
     @property
     def offsets(self) -> int:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from siita_jax.algebra.compilation import tuning
-from siita_jax.algebra.entries import Entries, Window, add_rows, take
+from siita_jax.algebra.arrays import add_rows, take
+from siita_jax.algebra.entries import Entries, Window, wide_chunk
 from siita_jax.algebra.hashing import random_uniform
 from siita_jax.algebra.regression import regress
 from siita_jax.algebra.side import Features, Side, times
@@ -155,15 +155,15 @@ def _opened(settings: Settings, state: EventState, mode: int, features: Features
 
 
 def update(settings: Settings, before: EventState, window: Window, side: Side) -> tuple[EventState, Info]:
-    # Each entry brings several rows of every mode, so fewer entries fill the cache.
-    window = dataclasses.replace(window, chunk=min(window.chunk, tuning().entry_chunk // 4))
+    window = dataclasses.replace(window, chunk=min(window.chunk, wide_chunk()))
     modes, is_first = range(settings.order), before.entries == 0
+    sweeps = jnp.ceil(_SWEEPS * settings.effort).astype(int)
     counts = [_row_sums(window, n, before.rows[n].mean[:, 0], 1, lambda chunk: [chunk.weights])[0] for n in modes]
     touched = [count > 0 for count in counts]
     state = before._replace(rows=tuple(_opened(settings, before, n, side[n], touched[n]) for n in modes))
 
     def sweep(number: Array, state: EventState) -> EventState:
-        is_last = number == _SWEEPS - 1
+        is_last = number == sweeps - 1
         for mode in modes:
             rows, committed = _turn(settings, state, mode, window, side[mode], touched[mode])
             refit = functools.partial(_line, settings, mode, committed, side[mode])
@@ -179,6 +179,6 @@ def update(settings: Settings, before: EventState, window: Window, side: Side) -
             )
         return state
 
-    state = lax.fori_loop(0, _SWEEPS, sweep, state)._replace(entries=before.entries + counts[0].sum())
+    state = lax.fori_loop(0, sweeps, sweep, state)._replace(entries=before.entries + counts[0].sum())
     loss = window.sum(lambda chunk: (_terms(settings, state.rows, 0, chunk)[0] ** 2).sum())
     return keep_if_finite(state, before, loss)

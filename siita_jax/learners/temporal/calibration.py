@@ -1,10 +1,10 @@
 """Error bars that hold: some readings sit out the first sweeps, and their errors show what the variances lack."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.entries import add_rows, set_rows
+from siita_jax.algebra.arrays import add_rows, set_rows, xp
+from siita_jax.algebra.compilation import bucket
 from siita_jax.algebra.hashing import scrambled
 from siita_jax.learners.temporal.panel import Panel, typical
 from siita_jax.learners.temporal.state import Calibration, Settings
@@ -21,32 +21,32 @@ _FEWEST = 50  # With this many hidden readings, the factor goes half the way.
 
 def _run_steps(settings: Settings, panel: Panel) -> Array:
     longest = _RUN_GAPS * typical(panel.gap)
-    return jnp.clip(settings.cycles[0].period, longest / 4, longest * 16) if settings.cycles else longest
+    return xp.clip(settings.cycles[0].period, longest / 4, longest * 16) if settings.cycles else longest
 
 
 def hidden(settings: Settings, panel: Panel, seed: Array) -> Array:
     """1 for a reading that is hidden alone, 2 for one in a hidden run of steps, and 0 for the others."""
 
     def chance(number: Array) -> Array:
-        return scrambled(scrambled(panel.series.astype(jnp.uint32) ^ seed) + number.astype(jnp.uint32)) / 2.0**32
+        return scrambled(scrambled(panel.series.astype(np.uint32) ^ seed) + number.astype(np.uint32)) / 2.0**32
 
-    run = panel.step // jnp.round(_run_steps(settings, panel)).astype(jnp.int32)
-    return jnp.where(chance(~run) < _RUN_SHARE, 2, chance(panel.step) < _SINGLE_SHARE)
+    run = panel.step // xp.round(_run_steps(settings, panel)).astype(np.int32)
+    return xp.where(chance(~run) < _RUN_SHARE, 2, chance(panel.step) < _SINGLE_SHARE)
 
 
 def some_hidden(kind: Array) -> Array:
     """The positions of hidden readings, evenly spread if there are many, and padded with the end."""
-    room = min(len(kind) // 8, _MOST)
-    number = jnp.cumsum(kind > 0, dtype=jnp.int32)
+    room = min(bucket(len(kind), 1024) // 8, _MOST)
+    number = xp.cumsum(kind > 0, dtype=np.int32)
     stride = number[-1] // room + 1
-    places = jnp.where((kind > 0) & (number % stride == 0), number // stride - 1, room)
-    return set_rows(jnp.full(room, len(kind), jnp.int32), places, jnp.arange(len(kind), dtype=jnp.int32))
+    places = xp.where((kind > 0) & (number % stride == 0), number // stride - 1, room)
+    return set_rows(xp.full(room, len(kind), np.int32), places, xp.arange(len(kind), dtype=np.int32))
 
 
 def _echo_gain(error: Array, echo: Array, weight: Array) -> Array:
     """Least squares, shrunk toward 1: the readings of a run are far from independent."""
     gain = ((weight * echo * error).sum() + _ECHO_WORTH) / ((weight * echo**2).sum() + _ECHO_WORTH)
-    return jnp.clip(gain, 0, _LOUDEST_ECHO)
+    return xp.clip(gain, 0, _LOUDEST_ECHO)
 
 
 def calibrated(
@@ -54,14 +54,14 @@ def calibrated(
 ) -> Calibration:
     """For each kind of hidden reading, the factor on `own` with which 90% intervals would have held 90% of them."""
     gain = _echo_gain(error, echo, (kind > 0) / own)
-    needed = jnp.log2(jnp.maximum(((error - gain * echo) / _Z) ** 2 - doubt, 1e-30) / own)
-    bins = jnp.clip((needed + _OCTAVES) * (_BINS / 2 / _OCTAVES), 0, _BINS - 1).astype(jnp.int32)
-    counts = add_rows(jnp.zeros(3 * _BINS), kind * _BINS + bins, jnp.ones_like(error)).reshape(3, _BINS)[1:]
+    needed = xp.log2(xp.maximum(((error - gain * echo) / _Z) ** 2 - doubt, 1e-30) / own)
+    bins = xp.clip((xp.nan_to_num(needed) + _OCTAVES) * (_BINS / 2 / _OCTAVES), 0, _BINS - 1).astype(np.int32)
+    counts = add_rows(xp.zeros(3 * _BINS), kind * _BINS + bins, xp.ones_like(error)).reshape(3, _BINS)[1:]
     below = counts @ np.triu(np.ones((_BINS, _BINS), counts.dtype))
     total = below[:, -1]
     gap = typical(panel.gap)
     # As in conformal prediction, n cases need the level (n + 1)/n. A whole run counts as one case.
-    level = jnp.minimum(_COVERAGE * (total + jnp.stack([1, _run_steps(settings, panel) / gap])), _HIGHEST_LEVEL * total)
+    level = xp.minimum(_COVERAGE * (total + xp.stack([1, _run_steps(settings, panel) / gap])), _HIGHEST_LEVEL * total)
     octaves = ((below < level[:, None]).sum(1) + 0.5) * (2 * _OCTAVES / _BINS) - _OCTAVES
-    distances = jnp.stack([gap, gap + jnp.maximum(_run_steps(settings, panel) / 4, gap)])
+    distances = xp.stack([gap, gap + xp.maximum(_run_steps(settings, panel) / 4, gap)])
     return Calibration(distances, 2 ** (octaves * total / (total + _FEWEST)), gain)

@@ -1,22 +1,25 @@
 """What the model believes about any cell: of a series seen or unseen, at a step past or to come."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from siita_jax.algebra.arrays import take, xp
 from siita_jax.algebra.chains import bridge
-from siita_jax.algebra.entries import take
+from siita_jax.algebra.entries import wide_chunk
 from siita_jax.algebra.gaussian import outer, packed_size, trace_of_product
-from siita_jax.algebra.keyed import Keyed, find, up_to
+from siita_jax.algebra.kernels import by_rows
+from siita_jax.algebra.keyed import Keyed, find, once_each, up_to
 from siita_jax.algebra.side import Side
 from siita_jax.learners.temporal import own, population, shared
 from siita_jax.learners.temporal.cycles import effect
 from siita_jax.learners.temporal.panel import with_constant
 from siita_jax.learners.temporal.state import NEVER, Moment, Series, Settings, TemporalState
 
+HOST_PIECE = 2**14  # Cells at once; each brings two matrices.
 _FAR = 2.0**31
 _ECHOES = (1.0, 0.4, 0.4)  # The weights of one, two and three of the shortest periods away. A longer period has 1.
 
@@ -31,11 +34,15 @@ class Cells(NamedTuple):
     distance: Array
 
 
+def _doubt(rank: int, mean: Array, covariance: Array, phi: Array, of_x: Array) -> Array:
+    seconds = (outer(mean) + covariance)[:, -packed_size(rank) :]
+    return trace_of_product(covariance, outer(phi), phi.shape[1]) + trace_of_product(seconds, of_x, rank)
+
+
 def doubt_of(settings: Settings, series: Series, phi: Array, moment: Moment) -> Array:
     """The variance of w·φ, for independent w and x."""
-    seconds = (outer(series.mean) + series.covariance)[:, -packed_size(settings.rank) :]
-    of_loadings = trace_of_product(series.covariance, outer(phi), settings.size)
-    return of_loadings + trace_of_product(seconds, moment.covariance, settings.rank)
+    tables = series.mean, series.covariance, phi, moment.covariance
+    return by_rows(functools.partial(_doubt, settings.rank), len(phi), wide_chunk(), *tables)
 
 
 def profiles_at(
@@ -43,7 +50,7 @@ def profiles_at(
 ) -> tuple[Array, Array]:
     """The means and the variances, (cycles, cells), of the series' own effects at these steps' phases."""
     known = state.series.rows.known
-    phases = jnp.array([cycle.first + cycle.phase(steps) for cycle in settings.profiles], jnp.int32).reshape(
+    phases = xp.array([cycle.first + cycle.phase(steps) for cycle in settings.profiles], np.int32).reshape(
         -1, len(rows)
     )
     precision, pull = (found * own.at_phase(t, rows, phases) for t in (known.phase_precision, known.phase_pull))
@@ -58,41 +65,46 @@ def residual_at(state: TemporalState, keys: Array, series: Series) -> tuple[tupl
     def neighbour(position: Array) -> tuple[Array, Array]:
         found = take(memory.keys, position)
         exists = (position >= 0) & (position < memory.count) & (found[:, :-1] == keys[:, :-1]).all(1)
-        return jnp.where(exists, jnp.abs(found[:, -1] - steps), _FAR), take(memory.rows.residual, position).T
+        return xp.where(exists, xp.abs(found[:, -1] - steps), _FAR), take(memory.rows.residual, position).T
 
     (to_left, left), (to_right, right) = neighbour(after - 1), neighbour(after)
     beyond = (steps >= series.latest) & (series.latest > NEVER)
-    to_left, left = jnp.where(beyond, steps - series.latest, to_left), jnp.where(beyond, series.tip.T, left)
-    from_left, from_right, fresh = bridge(jnp.exp(-series.rate * to_left), jnp.exp(-series.rate * to_right))
+    to_left, left = xp.where(beyond, steps - series.latest, to_left), xp.where(beyond, series.tip.T, left)
+    from_left, from_right, fresh = bridge(xp.exp(-series.rate * to_left), xp.exp(-series.rate * to_right))
     mean = from_left * left[0] + from_right * right[0]
-    return (mean, from_left**2 * left[1] + from_right**2 * right[1] + fresh), jnp.minimum(to_left, to_right)
+    return (mean, from_left**2 * left[1] + from_right**2 * right[1] + fresh), xp.minimum(to_left, to_right)
 
 
 def echo_at(settings: Settings, residuals: Keyed, keys: Array) -> Array:
     """The shrunken mean of a series' residuals whole periods away. They outlast r, and so reach into a long gap."""
     if not settings.cycles:
-        return jnp.zeros(len(keys))
+        return xp.zeros(len(keys))
     shortest, *longer = (cycle.period for cycle in settings.cycles)
     lags = np.round([shortest * (n + 1) for n in range(len(_ECHOES))] + longer).astype(np.int32)
-    weights = np.tile([*_ECHOES] + [1] * len(longer), 2)[:, None]
+    weights = xp.array(np.tile([*_ECHOES] + [1] * len(longer), 2))[:, None]
     shifts = np.outer(np.append(lags, -lags), np.arange(keys.shape[1]) == keys.shape[1] - 1)
-    positions, found = find(residuals, (keys + shifts[:, None]).reshape(-1, keys.shape[1]))
+    positions, found = find(residuals, (keys + shifts[:, None].astype(np.int32)).reshape(-1, keys.shape[1]))
     weights = weights * found.reshape(len(shifts), -1)
     return (weights * residuals.at(positions).reshape(len(shifts), -1)).sum(0) / (1 + weights.sum(0))
+
+
+def without_sums(series: Keyed) -> Keyed:
+    return series._replace(rows=series.rows._replace(known=None, retired=None))
 
 
 def series_at(settings: Settings, state: TemporalState, ids: Array, side: Side) -> tuple[Series, Array, Array]:
     """The series without their sums, their rows in the table, and whether they have one."""
     rows, found = find(state.series, ids)
     unseen = population.unseen_series(settings, state.population, ids, side)
-    stored = state.series.at(rows)
-    series = jax.tree.map(lambda a, b: jnp.where(found, a.T, b.T).T, stored[:-2], unseen[:-2])
-    return Series(*series, None, None), rows, found  # type: ignore[arg-type, call-arg]
+    stored = without_sums(state.series).at(rows)
+    return jax.tree.map(lambda a, b: xp.where(found, a.T, b.T).T, stored, unseen), rows, found
 
 
 def cells_at(settings: Settings, state: TemporalState, keys: Array, covariates: Array, side: Side) -> Cells:
-    series, rows, found = series_at(settings, state, keys[:, :-1], side)
-    moment = shared.moments_at(settings, state.dynamics, state.moments, keys[:, -1])
+    series, rows, found = once_each(lambda ids: series_at(settings, state, ids, side), keys[:, :-1])
+    moment = once_each(
+        lambda steps: shared.moments_at(settings, state.dynamics, state.moments, steps[:, 0]), keys[:, -1:]
+    )
     phi = with_constant(covariates, moment.mean)
     profiles = profiles_at(settings, state, rows, keys[:, -1], found)
     mean = (series.mean * phi).sum(1) + profiles[0].sum(0)
@@ -103,21 +115,21 @@ def cells_at(settings: Settings, state: TemporalState, keys: Array, covariates: 
 def predicted(settings: Settings, state: TemporalState, keys: Array, covariates: Array, side: Side) -> Array:
     """The mean and the standard deviation of a new reading."""
     series, mean, doubt, residual, distance = cells_at(settings, state, keys, covariates, side)
-    (near, far), factors = jnp.log(state.calibration.distances), state.calibration.factors
-    along = jnp.clip((jnp.log(jnp.maximum(distance, 1)) - near) / (far - near), 0, 1)
+    (near, far), factors = xp.log(state.calibration.distances), state.calibration.factors
+    along = xp.clip((xp.log(xp.maximum(distance, 1)) - near) / (far - near), 0, 1)
     own_variance = (series.noise + series.lasting * residual[1]) * (factors[0] + along * (factors[1] - factors[0]))
     echo = echo_at(settings, state.memory._replace(rows=state.memory.rows.residual[:, 0]), keys)
-    mean += jnp.sqrt(series.lasting) * (residual[0] + state.calibration.echo * residual[1] * echo)
-    return jnp.stack([series.centre + series.scale * mean, series.scale * jnp.sqrt(doubt + own_variance)])
+    mean = mean + xp.sqrt(series.lasting) * (residual[0] + state.calibration.echo * residual[1] * echo)
+    return xp.stack([series.centre + series.scale * mean, series.scale * xp.sqrt(doubt + own_variance)])
 
 
 def without_itself(settings: Settings, state: TemporalState, positions: Array, side: Side) -> Array:
     """As `predicted`, for remembered readings, each with its own share in the fit taken out."""
     readings, keys = state.memory.at(positions), take(state.memory.keys, positions)
     series, mean, doubt, _, _ = cells_at(settings, state, keys, readings.covariates, side)
-    error = (readings.values - series.centre) / series.scale - mean - jnp.sqrt(series.lasting) * readings.residual[:, 0]
+    error = (readings.values - series.centre) / series.scale - mean - xp.sqrt(series.lasting) * readings.residual[:, 0]
     lasting = series.lasting * readings.residual[:, 1]
-    others = jnp.maximum(1 - readings.precision * lasting, 1e-3)  # 1 less the reading's leverage on r,
-    further = jnp.maximum(1 - readings.precision * others * doubt, 0.05)  # and on everything else.
+    others = xp.maximum(1 - readings.precision * lasting, 1e-3)  # 1 less the reading's leverage on r,
+    further = xp.maximum(1 - readings.precision * others * doubt, 0.05)  # and on everything else.
     variance = (series.noise + lasting / others) * state.calibration.factors[0] + doubt / further
-    return jnp.stack([readings.values - series.scale * error / (others * further), series.scale * jnp.sqrt(variance)])
+    return xp.stack([readings.values - series.scale * error / (others * further), series.scale * xp.sqrt(variance)])

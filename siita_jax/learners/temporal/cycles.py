@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from siita_jax.algebra.arrays import xp
 
 _MOST_PHASES = 2016  # A week of five-minute steps.
 _WEEKS = 53
@@ -33,7 +35,7 @@ class Cycle(NamedTuple):
         within = steps % self.steps * self.turns % self.steps
         if self.phases == self.steps:
             return within
-        return jnp.minimum((within * (self.phases / self.steps)).astype(jnp.int32), self.phases - 1)
+        return xp.minimum((within * (self.phases / self.steps)).astype(np.int32), self.phases - 1)
 
 
 def cycles_of(periods: Sequence[float]) -> tuple[Cycle, ...]:

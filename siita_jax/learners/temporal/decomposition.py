@@ -4,12 +4,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 from jax import Array
 
 from siita_jax import limits
-from siita_jax.algebra.compilation import bucket, compiled
+from siita_jax.algebra.compilation import bucket, hosted_or_compiled
 from siita_jax.algebra.side import Side
 from siita_jax.learners.base import Decomposition
 from siita_jax.learners.layout import pad_rows
@@ -25,10 +23,10 @@ def _parts(settings: Settings, state: TemporalState, ids: Array, steps: Array, s
     series = cells.series_at(settings, state, ids, side)[0]
     loadings = series.scale[:, None] * series.mean[:, np.r_[0, settings.given : settings.size]]
     x = shared.moments_at(settings, state.dynamics, state.moments, steps).mean
-    return loadings.at[:, 0].add(series.centre), x
+    return loadings + series.centre[:, None] * (np.arange(loadings.shape[1]) == 0), x
 
 
-_compiled_parts = compiled(_parts, static_argnums=0)
+_compiled_parts = hosted_or_compiled(_parts, static_argnums=0)
 
 
 def shared_part(
@@ -46,6 +44,8 @@ def shared_part(
 
 def _leading_vectors(ids: np.ndarray, loadings: np.ndarray, mode: int, rows: int, width: int) -> np.ndarray:
     """Those of the loadings' unfolding along one mode, each with its largest entry positive."""
+    import scipy.sparse.linalg  # Slow to import, and rarely needed.
+
     size = loadings.shape[1]
     others = np.unique(np.delete(ids, mode, 1), axis=0, return_inverse=True)[1].reshape(-1, 1)
     places = ids[:, mode].repeat(size), (others * size + np.arange(size)).ravel()

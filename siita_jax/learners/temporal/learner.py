@@ -3,18 +3,28 @@
 import math
 from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from siita_jax import limits
+from siita_jax.algebra.arrays import xp
+from siita_jax.algebra.compilation import hosted_or_compiled
 from siita_jax.algebra.entries import Entries, Window
 from siita_jax.algebra.keyed import Keyed, distinct, resized
 from siita_jax.algebra.loops import when
 from siita_jax.algebra.side import Side, rows_times
 from siita_jax.errors import InputError
-from siita_jax.learners.base import Decomposition, Info, Learner, assemble, embed, keep_if_finite, key_data, require
+from siita_jax.learners.base import (
+    Decomposition,
+    Info,
+    Learner,
+    assemble,
+    check_effort,
+    embed,
+    keep_if_finite,
+    require,
+    seeds_of,
+)
 from siita_jax.learners.layout import Layout
 from siita_jax.learners.temporal import cells, decomposition, step
 from siita_jax.learners.temporal.cycles import cycles_of
@@ -36,32 +46,32 @@ _SMALLEST_MEMORY = 2**10
 
 
 def _keys(settings: Settings, indices: Array) -> Array:
-    return jnp.stack([*settings.ids(indices.T), indices[:, settings.time_mode]], 1)
+    return xp.stack([*settings.ids(indices.T), indices[:, settings.time_mode]], 1)
 
 
 def _covariates(settings: Settings, keys: Array, side: Side) -> Array:
     features = side[settings.time_mode]
     if features is None:
-        return jnp.zeros((len(keys), 0))
-    return rows_times(features, keys[:, -1], jnp.eye(features.shape[1], settings.covariates))
+        return xp.zeros((len(keys), 0))
+    return rows_times(features, keys[:, -1], xp.eye(features.shape[1], settings.covariates))
 
 
 def _batch(settings: Settings, state: TemporalState, window: Window, side: Side) -> step.Batch:
     entries = window.read(0, window.longest)
     if window.axis is not None:
         entries = Entries(*lax.all_gather(tuple(entries), window.axis, tiled=True))
-    keys, count = _keys(settings, entries.indices), (entries.weights > 0).sum(dtype=jnp.int32)
-    order = jnp.lexsort((entries.values, *keys.T[::-1], entries.weights == 0))
-    keys, zeros = keys[order], jnp.zeros_like(entries.values)
+    keys, count = _keys(settings, entries.indices), (entries.weights > 0).sum(dtype=np.int32)
+    order = xp.lexsort((entries.values, *keys.T[::-1], entries.weights == 0))
+    keys, zeros = keys[order], xp.zeros_like(entries.values)
     rows = Readings(
         entries.values[order],
         entries.weights[order],
         _covariates(settings, keys, side),
         zeros,
-        jnp.stack([zeros] * 2, 1),
+        xp.stack([zeros] * 2, 1),
     )
     readings = Keyed(keys, rows, count)
-    steps = jnp.sort(jnp.where(readings.used, keys[:, -1], 2**31 - 1))[:, None]
+    steps = xp.sort(xp.where(readings.used, keys[:, -1], 2**31 - 1))[:, None]
     return step.Batch(
         readings, distinct(keys[:, :-1], count, state.series.room), distinct(steps, count, state.moments.room)
     )
@@ -79,10 +89,10 @@ def _update(
     after = step.remembered(after._replace(memory=resized(after.memory, room + readings.room)), readings)
     after = when(due, lambda now: step.refitted(settings, now, side, forgetting, axis), after)
     errors = cells.predicted(settings, after, readings.keys, readings.rows.covariates, side)[0] - readings.rows.values
-    loss = jnp.where(readings.used, readings.rows.weights * errors**2, 0).sum()
+    loss = xp.where(readings.used, readings.rows.weights * errors**2, 0).sum()
     after = when(after.memory.count > min(memory, room), lambda now: step.retired(now, min(memory, room)), after)
-    has_room = jnp.maximum(after.series.count, batch.series.count) <= after.series.room
-    return keep_if_finite(after._replace(memory=resized(after.memory, room)), state, jnp.where(has_room, loss, jnp.nan))
+    has_room = xp.maximum(after.series.count, batch.series.count) <= after.series.room
+    return keep_if_finite(after._replace(memory=resized(after.memory, room)), state, xp.where(has_room, loss, np.nan))
 
 
 def checked_periods(periods: float | Sequence[float]) -> tuple[float, ...]:
@@ -99,6 +109,7 @@ def temporal_siita(
     memory: int = DEFAULT_MEMORY,
     forgetting: float | Array = 1.0,
     time_mode: int = -1,
+    effort: float = 1.0,
 ) -> Learner:
     """Learn a tensor of series: one mode counts steps of time, and each combination of the others is a series.
 
@@ -120,7 +131,9 @@ def temporal_siita(
       memory: how many of the latest entries the state keeps, to learn them again as the data grows.
       forgetting: the weight that a series' evidence keeps from one step of time to the next.
       time_mode: the mode that counts steps.
+      effort: up to 4; below 1 is quicker and less accurate.
     """
+    check_effort(effort)
     require(lambda weight: 0 < weight <= 1, forgetting, "forgetting", "above 0 and at most 1")
     require(lambda n: 0 <= n <= limits.MAX_ENTRIES_AT_ONCE // 2, memory, "memory", "from 0 to 2²⁹ entries")
     cycles = cycles_of(checked_periods(periods))
@@ -130,7 +143,9 @@ def temporal_siita(
         if not -order <= time_mode < order:
             raise InputError(f"`time_mode` is {time_mode}, but the tensor has {order} modes.")
         covariates = min(layout.widths[time_mode] or 0, MOST_COVARIATES)
-        return Settings(max(limits.ranks_per_mode(rank, order)), cycles, 0, covariates, time_mode % order)
+        return Settings(
+            max(limits.ranks_per_mode(rank, order)), cycles, 0, covariates, time_mode % order, effort=effort
+        )
 
     def of_state(state: TemporalState) -> Settings:
         return settings(state.layout)._replace(own_cycles=len(state.population.profile_variance))
@@ -148,7 +163,7 @@ def temporal_siita(
             raise InputError("The features of the time mode are covariates, and their number cannot change.")
         if (layout.capacity, layout.widths) == (state.layout.capacity, state.layout.widths):
             return state
-        return embed(state, jax.jit(empty, static_argnums=2)(state.seed, layout, of_state(state).own_cycles))
+        return embed(state, hosted_or_compiled(empty, static_argnums=2)(state.seed, layout, of_state(state).own_cycles))
 
     def believed(state: TemporalState, indices: Array, side: Side) -> Array:
         keys = _keys(of_state(state), indices)
@@ -160,13 +175,14 @@ def temporal_siita(
         return decomposition.tucker(*parts, chosen.ids(shape), chosen.time_mode)
 
     return assemble(
-        init=lambda key, layout, side: empty(key_data(key), layout),
+        init=lambda key, layout, side: empty(seeds_of(key), layout),
         update=lambda state, window, side: _update(of_state(state), state, window, side, memory, forgetting),
         predict=lambda state, indices, side: believed(state, indices, side)[0],
         predict_std=lambda state, indices, side: believed(state, indices, side)[1],
         grow=grow,
         decompose=decompose,
         rewind=lambda state: empty(state.seed, state.layout, of_state(state).own_cycles),
+        host_piece=cells.HOST_PIECE,
         max_passes=1,
         advice=f"Rescale the values to below 1e17. With more than {_MOST_SERIES:,} series, use `Model`.",
     )

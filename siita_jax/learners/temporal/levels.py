@@ -1,8 +1,10 @@
 """Each series' centre and scale, and the readings too wild to count."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from siita_jax.algebra.arrays import xp
+from siita_jax.algebra.loops import iterate
 from siita_jax.learners.temporal.panel import Panel
 from siita_jax.learners.temporal.state import Evidence, Series
 
@@ -14,13 +16,13 @@ _ROUNDING = 1e-6  # A smaller spread, relative to the centre, is float32's own.
 
 def tame(panel: Panel, values: Array, weights: Array, before: Evidence) -> tuple[Array, Evidence]:
     """The weights, with 0 for readings such as 999999; and `before` with the sizes of all of them added."""
-    sizes = jnp.log(jnp.where(values == 0, 1, jnp.abs(values)))
+    sizes = xp.log(xp.where(values == 0, 1, xp.abs(values)))
     count, non_zero, log_sizes = panel.by_series(weights, weights * (values != 0), weights * sizes)
     after = before._replace(non_zero=before.non_zero + non_zero, log_sizes=before.log_sizes + log_sizes)
-    usual = after.log_sizes / jnp.maximum(after.non_zero, 1e-9)
-    far = (values != 0) & (sizes > panel.of_series(usual) + jnp.log(_WILD))
-    rare = panel.by_series(weights * far)[0] <= jnp.maximum(_MOST_WILD * (before.count + count), 1)
-    return jnp.where(far & panel.of_series(rare), 0, weights), after
+    usual = after.log_sizes / xp.maximum(after.non_zero, 1e-9)
+    far = (values != 0) & (sizes > panel.of_series(usual) + xp.log(_WILD))
+    rare = panel.by_series(weights * far)[0] <= xp.maximum(_MOST_WILD * (before.count + count), 1)
+    return xp.where(far & panel.of_series(rare), 0, weights), after
 
 
 def measured(panel: Panel, values: Array, weights: Array, series: Series, before: Evidence) -> tuple[Array, ...]:
@@ -29,19 +31,18 @@ def measured(panel: Panel, values: Array, weights: Array, series: Series, before
 
     def refine(estimate: tuple[Array, ...]) -> tuple[Array, ...]:
         centre, _, variance = estimate
-        limit = panel.of_series(_TRIM * jnp.sqrt(variance))
-        offsets = jnp.clip(values - panel.of_series(centre), -limit, limit)
+        limit = panel.of_series(_TRIM * xp.sqrt(variance))
+        offsets = xp.clip(values - panel.of_series(centre), -limit, limit)
         count, total, squares = panel.by_series(weights, weights * offsets, weights * offsets**2)
-        shift = jnp.where(before.count > 0, 0, total / jnp.maximum(count, 1e-9))
-        count += before.count
-        return centre + shift, count, jnp.maximum(old_squares + squares - shift * total, 0) / jnp.maximum(count, 1e-9)
+        shift = xp.where(before.count > 0, 0, total / xp.maximum(count, 1e-9))
+        count = count + before.count
+        return centre + shift, count, xp.maximum(old_squares + squares - shift * total, 0) / xp.maximum(count, 1e-9)
 
     # A first round from afar finds the centre, but loses the variance to rounding.
-    unlimited = jnp.full_like(series.centre, jnp.inf)
-    return lax.fori_loop(
-        0,
+    unlimited = xp.full_like(series.centre, np.inf)
+    return iterate(
         4,
-        lambda n, now: refine((now[0], now[1], jnp.where(n < 2, unlimited, now[2]))),
+        lambda n, now: refine((now[0], now[1], xp.where(n < 2, unlimited, now[2]))),
         (series.centre, before.count, unlimited),
     )
 
@@ -49,8 +50,8 @@ def measured(panel: Panel, values: Array, weights: Array, series: Series, before
 def own_log_scale(centre: Array, count: Array, variance: Array) -> tuple[Array, Array]:
     """The log of each series' deviation, and how many readings that is worth: none, if it is constant."""
     varies = (variance > (_ROUNDING * centre) ** 2) & (count > 1)
-    worth = jnp.where(varies, count - 1, 0)
-    return 0.5 * jnp.log(jnp.where(varies, variance * count / jnp.where(varies, worth, 1), 1)), worth
+    worth = xp.where(varies, count - 1, 0)
+    return 0.5 * xp.log(xp.where(varies, variance * count / xp.where(varies, worth, 1), 1)), worth
 
 
 def in_units(evidence: Evidence, ratio: Array) -> Evidence:
@@ -69,19 +70,17 @@ def in_units(evidence: Evidence, ratio: Array) -> Evidence:
 
 def _spread_of_centres(centre: Array, used: Array) -> Array:
     def mean(terms: Array) -> Array:
-        return jnp.where(used, terms, 0).sum() / jnp.maximum(used.sum(), 1)
+        return xp.where(used, terms, 0).sum() / xp.maximum(used.sum(), 1)
 
-    return jnp.sqrt(mean((centre - mean(centre)) ** 2))
+    return xp.sqrt(mean((centre - mean(centre)) ** 2))
 
 
 def usual_log_scale(centre: Array, count: Array, log_scale: Array, worth: Array) -> Array:
     """The mean over the series that vary. If none does, the spread of their centres has to serve."""
-    spread = _spread_of_centres(centre, count > 0) + _ROUNDING * jnp.abs(centre).max()
-    varies = jnp.minimum(worth, 1)
-    return jnp.where(
-        varies.any(), (varies * log_scale).sum() / jnp.maximum(varies.sum(), 1e-9), jnp.log(spread + 1e-15)
-    )
+    spread = _spread_of_centres(centre, count > 0) + _ROUNDING * xp.abs(centre).max()
+    varies = xp.minimum(worth, 1)
+    return xp.where(varies.any(), (varies * log_scale).sum() / xp.maximum(varies.sum(), 1e-9), xp.log(spread + 1e-15))
 
 
 def unit_of_centres(series: Series, used: Array) -> Array:
-    return _spread_of_centres(series.centre, used) + jnp.where(used, series.scale, jnp.inf).min()
+    return _spread_of_centres(series.centre, used) + xp.where(used, series.scale, np.inf).min()

@@ -1,23 +1,25 @@
 """The readings that one round of learning works on, joined to their series and their steps."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from siita_jax.algebra.arrays import replaced, sorted_sums, take, xp
 from siita_jax.algebra.chains import Lanes
-from siita_jax.algebra.compilation import tuning
-from siita_jax.algebra.entries import Entries, Window, add_rows, take
+from siita_jax.algebra.compilation import bucket, tuning
+from siita_jax.algebra.entries import Entries, Window, wide_chunk
+from siita_jax.algebra.kernels import Segments
 from siita_jax.algebra.keyed import Keyed, find
 
-_READINGS_PER_LANE = 64
-_LANES_PER_CHUNK = 16
+_READINGS_PER_LANE, _CHUNK_PER_LANE = 64, 16  # Series are walked side by side, in as many lanes as these allow.
 
 
 class Panel(NamedTuple):
-    """Readings in order of series, then step. `series` and `moment` are rows of those tables, or past their ends."""
+    """Readings in order of series, then step. `series` and `moment` are rows of those tables, or past their ends.
+
+    In a chunk of either kind of segments, the indices are the row summed by, the other row, and the covariates.
+    """
 
     series: Array
     moment: Array
@@ -27,65 +29,50 @@ class Panel(NamedTuple):
     covariates: Array
     count: Any
     lanes: Lanes
-    series_room: int
-    moment_room: int
-    axis: str | None
+    per_series: Segments
+    per_moment: Segments
+
+    @property
+    def series_room(self) -> int:
+        return self.per_series.rows
 
     def of_series(self, table: Array) -> Array:
         return take(table, self.series)
 
-    def by_series(self, *terms: Array) -> Array:
+    def by_series(self, *terms: Array) -> list[Array]:
         """Each term's sum for each series."""
-        stacked = jnp.stack(terms, 1)
-        return add_rows(jnp.zeros((self.series_room, len(terms)), stacked.dtype), self.series, stacked).T
-
-    def sum(self, by: str, term: Callable[["Chunk"], Any], target: Array, weight: Array) -> Any:
-        """The sums of a `term`, one or more wide arrays, by "series" or "moment". The devices share the work."""
-        start, stop = jnp.int32(0), self.count
-        if self.axis is not None:
-            share = self.count // lax.axis_size(self.axis) + 1
-            start = jnp.minimum(share * lax.axis_index(self.axis), stop)
-            stop = jnp.minimum(start + share, stop)
-        entries = Entries((self.series, self.moment, self.covariates), target, weight)
-        window = Window(entries, start, stop, len(target), tuning().entry_chunk, self.axis)
-
-        def chunk_of(read: Entries) -> Chunk:
-            return Chunk(*read.indices, read.values[:, None], read.weights[:, None])  # type: ignore[call-arg]
-
-        def add(sums: Any, read: Entries) -> Any:
-            chunk = chunk_of(read)
-            return jax.tree.map(lambda table, part: add_rows(table, getattr(chunk, by), part), sums, term(chunk))
-
-        like = jax.eval_shape(lambda: term(chunk_of(window.read(0, 1))))
-        room = self.series_room if by == "series" else self.moment_room
-        zeros = jax.tree.map(lambda part: jnp.zeros((room, *part.shape[1:]), part.dtype), like)
-        return window.across_devices(window.fold(add, zeros))
-
-
-class Chunk(NamedTuple):
-    series: Array
-    moment: Array
-    covariates: Array
-    target: Array
-    weight: Array
+        return sorted_sums(self.series, self.series_room, terms)
 
 
 def with_constant(covariates: Array, *more: Any) -> Array:
-    return jnp.concatenate([jnp.ones((len(covariates), 1), covariates.dtype), covariates, *more], 1)
+    return xp.concatenate([xp.ones((len(covariates), 1), covariates.dtype), covariates, *more], 1)
+
+
+def _segments(indices: tuple[Array, ...], rows: int, readings: Keyed, axis: str | None) -> Segments:
+    """Every device has all the readings, and sums a share of them."""
+    start, stop = np.int32(0), readings.count
+    if axis is not None:
+        share = stop // lax.axis_size(axis) + 1
+        start = xp.minimum(share * lax.axis_index(axis), stop)
+        stop = xp.minimum(start + share, stop)
+    entries = Entries(indices, readings.rows.values, readings.rows.weights)
+    return Segments.of(Window(entries, start, stop, readings.room, wide_chunk(), axis), rows)
 
 
 def panel_of(readings: Keyed, series: Keyed, moments: Keyed, axis: str | None) -> Panel:
-    step = readings.keys[:, -1]
-    row = jnp.where(readings.used, find(series, readings.keys[:, :-1])[0], series.room)
-    moment = jnp.where(readings.used, find(moments, step[:, None])[0], moments.room)
-    first = (row != jnp.roll(row, 1)).at[0].set(True) | ~readings.used
-    gap = jnp.where(first, 0, step - jnp.roll(step, 1)).astype(readings.rows.values.dtype)
-    lanes = min(tuning().entry_chunk // _LANES_PER_CHUNK, readings.room // _READINGS_PER_LANE + 1)
-    walks = Lanes.of(first, readings.count, lanes)
-    covariates = readings.rows.covariates
-    return Panel(row, moment, step, gap, first, covariates, readings.count, walks, series.room, moments.room, axis)
+    step, covariates = xp.array(readings.keys[:, -1]), readings.rows.covariates
+    row = xp.where(readings.used, find(series, readings.keys[:, :-1])[0], series.room)
+    moment = xp.where(readings.used, find(moments, step[:, None])[0], moments.room)
+    first = replaced(row != xp.roll(row, 1), 0, True) | ~readings.used
+    gap = xp.where(first, 0, step - xp.roll(step, 1)).astype(readings.rows.values.dtype)
+    lanes = min(tuning().entry_chunk // _CHUNK_PER_LANE, bucket(readings.room // _READINGS_PER_LANE))
+    return Panel(
+        *(row, moment, step, gap, first, covariates, readings.count, Lanes.of(first, readings.count, lanes)),
+        per_series=_segments((row, moment, covariates), series.room, readings, axis),
+        per_moment=_segments((moment, row, covariates), moments.room, readings, axis),
+    )
 
 
 def typical(gaps: Array) -> Array:
     """The geometric mean of the positive gaps."""
-    return jnp.exp(jnp.log(jnp.maximum(gaps, 1)).sum() / jnp.maximum((gaps > 0).sum(), 1))
+    return xp.exp(xp.log(xp.maximum(gaps, 1)).sum() / xp.maximum((gaps > 0).sum(), 1))

@@ -1,15 +1,14 @@
 """The prior of a series, from its ids and their features: an effect of each id, each centred on its features."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.entries import add_rows, take
+from siita_jax.algebra.arrays import add_rows, take, xp
 from siita_jax.algebra.gaussian import diagonal, triangle, unpacking
 from siita_jax.algebra.regression import Hyperprior, regress
 from siita_jax.algebra.side import Side, rows_times
-from siita_jax.learners.temporal.state import NEVER, Population, Series, Settings, no_evidence
+from siita_jax.learners.temporal.state import NEVER, Population, Series, Settings
 
 _GUESS_WORTH = 1.0  # In series or ids.
 _VARIANCE_GUESS = 0.01
@@ -22,30 +21,31 @@ def _effects(settings: Settings, population: Population, ids: Array, side: Side)
     for rows, line, departures, features in zip(ids.T, population.lines, population.departures, settings.ids(side)):
         effects.append(line.intercept + take(departures, rows))
         if features is not None:
-            effects[-1] += rows_times(features, rows, line.slopes)
+            effects[-1] = effects[-1] + rows_times(features, rows, line.slopes)
     return effects
 
 
 def expected(settings: Settings, population: Population, ids: Array, side: Side) -> Array:
     """The prior means of these series' loadings, centres and log scales."""
-    return sum(_effects(settings, population, ids, side), jnp.zeros(()))
+    return sum(_effects(settings, population, ids, side), xp.zeros(()))
 
 
 def loading_variance(settings: Settings, population: Population) -> Array:
     """A centre is only the mean of the readings so far, so the constant is left free to correct it."""
-    return population.variance[: settings.size].at[0].add(1)
+    return population.variance[: settings.size] + (np.arange(settings.size) == 0)
 
 
 def unseen_series(settings: Settings, population: Population, ids: Array, side: Side) -> Series:
+    """Without their sums."""
     mean, variance = expected(settings, population, ids, side), population.variance * population.unit**2
-    variance = jnp.broadcast_to(variance, mean.shape)
+    variance = xp.broadcast_to(variance, mean.shape)
     if len(population.lines) > 1:
         for rows, line, departures in zip(ids.T, population.lines, population.departures):
-            variance += (take(departures, rows) == 0) * line.variance * population.unit**2
-    scale, ones = jnp.exp(mean[:, -1]), jnp.ones(len(ids))
-    variance = variance[:, :-2].at[:, 0].add(variance[:, -2] / scale**2)
+            variance = variance + (take(departures, rows) == 0) * line.variance * population.unit**2
+    scale, ones = xp.exp(mean[:, -1]), xp.ones(len(ids))
+    variance = variance[:, :-2] + (variance[:, -2] / scale**2)[:, None] * (np.arange(settings.size) == 0)
     rows, columns = triangle(settings.size)
-    none, lasting = no_evidence(settings, len(ids)), population.share * population.unexplained[0]
+    lasting = population.share * population.unexplained[0]
     return Series(
         centre=mean[:, -2],
         scale=scale,
@@ -55,17 +55,17 @@ def unseen_series(settings: Settings, population: Population, ids: Array, side: 
         lasting=lasting * ones,
         share=population.share * ones,
         rate=population.rate * ones,
-        latest=jnp.full(len(ids), NEVER),
-        tip=jnp.stack([0 * ones, ones], 1),
-        known=none,
-        retired=none,
+        latest=xp.full(len(ids), NEVER),
+        tip=xp.stack([0 * ones, ones], 1),
+        known=None,
+        retired=None,
     )
 
 
 def own_evidence(settings: Settings, series: Series, mean: Array, variance: Array) -> tuple[Array, Array]:
     """Per loading, the precision and the vote of a series' readings: its posterior, less the prior."""
-    precision = 1 / jnp.maximum(diagonal(series.covariance, settings.size), 1e-12)
-    weight = jnp.maximum(precision - 1 / variance, 0)
+    precision = 1 / xp.maximum(diagonal(series.covariance, settings.size), 1e-12)
+    weight = xp.maximum(precision - 1 / variance, 0)
     return weight, (series.mean - mean) * precision + weight * mean
 
 
@@ -74,13 +74,11 @@ def damped(settings: Settings, old: Population, new: Population, series: Series,
 
     The step is shortened by the sum of that loading's correlations in the series' evidence.
     """
-    std = jnp.sqrt(loading_variance(settings, old))
-    relative = (used @ series.covariance)[unpacking(settings.size)] / jnp.outer(std, std)
-    curvature = jnp.abs(used.sum() * jnp.eye(settings.size) - relative) + _ROUNDING * used.sum() * jnp.eye(
-        settings.size
-    )
-    roots = jnp.sqrt(jnp.diagonal(curvature))
-    share = jnp.append(jnp.minimum(_OVERSHOOT * roots / (curvature @ (1 / roots)), 1), jnp.ones(2))
+    std = xp.sqrt(loading_variance(settings, old))
+    relative = (used @ series.covariance)[unpacking(settings.size)] / xp.outer(std, std)
+    curvature = xp.abs(used.sum() * xp.eye(settings.size) - relative) + _ROUNDING * used.sum() * xp.eye(settings.size)
+    roots = xp.sqrt(xp.diagonal(curvature))
+    share = xp.append(xp.minimum(_OVERSHOOT * roots / (curvature @ (1 / roots)), 1), xp.ones(2))
 
     def toward(before: Array, after: Array) -> Array:
         return before + share * (after - before)
@@ -96,7 +94,7 @@ def learned(
     settings: Settings, population: Population, ids: Array, weight: Array, vote: Array, side: Side
 ) -> Population:
     """One round of empirical Bayes for each mode in turn, and then for the series' own variance."""
-    unit, ones = population.unit, jnp.ones_like(population.unit)
+    unit, ones = population.unit, xp.ones_like(population.unit)
     hyper = Hyperprior(0 * ones, 1e-6 * ones, _VARIANCE_GUESS * ones, _GUESS_WORTH * ones, np.ones(len(unit), bool))
     lines, departures = list(population.lines), list(population.departures)
     effects = _effects(settings, population, ids, side)
@@ -105,7 +103,7 @@ def learned(
     weight, vote = weight * shrink, vote * shrink
     for mode, (rows, features) in enumerate(zip(ids.T, settings.ids(side))):
         terms = weight, vote - weight * (sum(effects) - effects[mode])
-        by_id = jax.tree.map(lambda t, m=mode, r=rows: add_rows(jnp.zeros_like(departures[m]), r, t), terms)
+        by_id = jax.tree.map(lambda t, m=mode, r=rows: add_rows(xp.zeros_like(departures[m]), r, t), terms)
         lines[mode], apart = regress(lines[mode], by_id[0], by_id[1], by_id[0].any(1), features, hyper, unit)
         departures[mode] = apart * unit * (not alone)
         population = population._replace(lines=tuple(lines), departures=tuple(departures))

@@ -1,16 +1,28 @@
 """The components x that all series share: seasons, plus a Gaussian chain over the steps that have readings."""
 
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+import functools
+from typing import Any
 
+import numpy as np
+from jax import Array
+
+from siita_jax.algebra.arrays import (
+    add_rows,
+    columns_of,
+    replaced,
+    rsqrt,
+    take,
+    xp,
+)
 from siita_jax.algebra.chains import Links, bridge, smooth_vectors
-from siita_jax.algebra.entries import add_rows, take
-from siita_jax.algebra.gaussian import columns_of, diagonal, outer, packed_size, product_with, triangle, unpacking
+from siita_jax.algebra.entries import Entries
+from siita_jax.algebra.gaussian import diagonal, outer, packed_size, product_with, triangle, unpacking
 from siita_jax.algebra.hashing import random_uniform
+from siita_jax.algebra.kernels import at_once
 from siita_jax.algebra.keyed import Keyed, up_to
+from siita_jax.algebra.loops import iterate
 from siita_jax.learners.temporal.cycles import effect
-from siita_jax.learners.temporal.panel import Chunk, Panel, typical
+from siita_jax.learners.temporal.panel import Panel, typical
 from siita_jax.learners.temporal.state import Dynamics, Moment, Series, Settings
 
 _POWER_STEPS = 8
@@ -23,33 +35,33 @@ _LEAST_POWER = 1e-5
 
 def season_at(settings: Settings, dynamics: Dynamics, steps: Array) -> Array:
     terms = (take(dynamics.seasons, cycle.first + cycle.phase(steps)) for cycle in settings.cycles)
-    return sum(terms, jnp.zeros((len(steps), settings.rank)))
+    return sum(terms, xp.zeros((len(steps), settings.rank)))
 
 
 def _outlasting(dynamics: Dynamics, ahead: Array, gap: Array) -> Array:
     """How much more of a level is left than of the chain, `ahead` steps on."""
-    return jnp.maximum(jnp.exp(-ahead / (_LEVEL_LIFE * gap))[:, None] - jnp.exp(-dynamics.rate * ahead[:, None]), 0)
+    return xp.maximum(xp.exp(-ahead / (_LEVEL_LIFE * gap))[:, None] - xp.exp(-dynamics.rate * ahead[:, None]), 0)
 
 
 def _recent_level(settings: Settings, dynamics: Dynamics, moments: Keyed, steps: Array) -> Array:
     """A chain has one rate, set by the quick changes, and would forget a slow drift too soon."""
-    recent = jnp.maximum(moments.count - 1 - jnp.arange(_RECENT), 0)
+    recent = xp.maximum(moments.count - 1 - xp.arange(_RECENT), 0)
     past = take(moments.keys[:, 0], recent)
     level = (take(moments.rows.mean, recent) - season_at(settings, dynamics, past)).mean(0)
-    gap = jnp.maximum((past[0] - past[-1]) / (_RECENT - 1), 1)
-    return dynamics.drift * level * _outlasting(dynamics, jnp.maximum(steps - past[0], 0), gap)
+    gap = xp.maximum((past[0] - past[-1]) / (_RECENT - 1), 1)
+    return dynamics.drift * level * _outlasting(dynamics, xp.maximum(steps - past[0], 0), gap)
 
 
 def with_drift(settings: Settings, dynamics: Dynamics, moments: Keyed, importance: Array) -> Dynamics:
     """The share of the recent level that would have served past forecasts best."""
-    steps, lead, position = moments.keys[:, 0], _RECENT // 2, jnp.arange(moments.room)
+    steps, lead, position = moments.keys[:, 0], _RECENT // 2, xp.arange(moments.room)
     z = moments.rows.mean - season_at(settings, dynamics, steps)
-    level = sum(jnp.roll(z, back, 0) for back in range(_RECENT)) / _RECENT
-    ahead, gap = jnp.maximum(jnp.roll(steps, -lead) - steps, 0), (steps - jnp.roll(steps, _RECENT - 1)) / (_RECENT - 1)
-    guess = level * _outlasting(dynamics, ahead, jnp.maximum(gap, 1))
-    missed = jnp.roll(z, -lead, 0) - jnp.exp(-dynamics.rate * ahead[:, None]) * z
+    level = sum(xp.roll(z, back, 0) for back in range(_RECENT)) / _RECENT
+    ahead, gap = xp.maximum(xp.roll(steps, -lead) - steps, 0), (steps - xp.roll(steps, _RECENT - 1)) / (_RECENT - 1)
+    guess = level * _outlasting(dynamics, ahead, xp.maximum(gap, 1))
+    missed = xp.roll(z, -lead, 0) - xp.exp(-dynamics.rate * ahead[:, None]) * z
     weighted = guess * importance * ((position >= _RECENT - 1) & (position + lead < moments.count))[:, None]
-    return dynamics._replace(drift=jnp.clip((weighted * missed).sum() / ((weighted * guess).sum() + 1e-9), 0, 1))
+    return dynamics._replace(drift=xp.clip((weighted * missed).sum() / ((weighted * guess).sum() + 1e-9), 0, 1))
 
 
 def moments_at(settings: Settings, dynamics: Dynamics, moments: Keyed, steps: Array) -> Moment:
@@ -58,7 +70,7 @@ def moments_at(settings: Settings, dynamics: Dynamics, moments: Keyed, steps: Ar
 
     def neighbour(position: Array, exists: Array) -> tuple[Array, Array, Array]:
         step, (mean, covariance) = take(moments.keys[:, 0], position), moments.at(position)
-        kept = jnp.where(exists[:, None], jnp.exp(-dynamics.rate * jnp.abs(steps - step)[:, None]), 0)
+        kept = xp.where(exists[:, None], xp.exp(-dynamics.rate * xp.abs(steps - step)[:, None]), 0)
         return kept, mean - season_at(settings, dynamics, step), covariance
 
     left, right = neighbour(after - 1, after > 0), neighbour(after, after < moments.count)
@@ -66,8 +78,12 @@ def moments_at(settings: Settings, dynamics: Dynamics, moments: Keyed, steps: Ar
     on_diagonal = np.equal(*triangle(settings.rank))
     fresh = columns_of(fresh * dynamics.power, triangle(settings.rank)[0]) * on_diagonal
     mean = season_at(settings, dynamics, steps) + from_left * left[1] + from_right * right[1]
-    mean += _recent_level(settings, dynamics, moments, steps)
+    mean = mean + _recent_level(settings, dynamics, moments, steps)
     return Moment(mean, outer(from_left) * left[2] + outer(from_right) * right[2] + fresh)
+
+
+def _times_the_other(table: Array, chunk: Entries) -> Array:
+    return (chunk.weights * chunk.values)[:, None] * take(table, chunk.indices[1])
 
 
 def leading_components(settings: Settings, panel: Panel, target: Array, weight: Array, seed: Array) -> Array:
@@ -75,23 +91,31 @@ def leading_components(settings: Settings, panel: Panel, target: Array, weight: 
 
     The components beyond half the number of series or steps start at 0, and so stay there.
     """
-    used = jnp.arange(panel.moment_room) <= jnp.where(weight > 0, panel.moment, 0).max()
+    used = xp.arange(panel.per_moment.rows) <= xp.where(weight > 0, panel.moment, 0).max()
     series = (panel.by_series(weight)[0] > 0).sum()
-    active = jnp.arange(settings.rank) < jnp.minimum((series + 1) // 2, used.sum() // 2)
+    active = xp.arange(settings.rank) < xp.minimum((series + 1) // 2, used.sum() // 2)
 
     def orthonormal(k: int, x: Array) -> Array:
-        column = lax.dynamic_index_in_dim(x, k, 1, keepdims=False)
-        column *= lax.rsqrt(column @ column + 1e-12)
-        later = jnp.arange(settings.rank) - k
-        return jnp.where(later == 0, column[:, None], x - column[:, None] * (column @ x) * (later > 0))
+        column = x[:, k] * rsqrt(x[:, k] @ x[:, k] + 1e-12)
+        later = xp.arange(settings.rank) - k
+        return xp.where(later == 0, column[:, None], x - column[:, None] * (column @ x) * (later > 0))
 
-    def iterate(_: int, x: Array) -> Array:
-        loadings = panel.sum("series", lambda c: c.weight * c.target * take(x, c.moment), target, weight)
-        x = panel.sum("moment", lambda c: c.weight * c.target * take(loadings, c.series), target, weight)
-        return lax.fori_loop(0, settings.rank, orthonormal, x)
+    per_series, per_moment = (segments.with_values(target, weight) for segments in (panel.per_series, panel.per_moment))
 
-    x = (random_uniform(seed, jnp.arange(panel.moment_room), settings.rank) * active).astype(target.dtype)
-    return lax.fori_loop(0, _POWER_STEPS, iterate, x) * jnp.sqrt(used.sum())
+    def power_step(_: int, x: Array) -> Array:
+        loadings = per_series.sum(functools.partial(_times_the_other, x))
+        return iterate(settings.rank, orthonormal, per_moment.sum(functools.partial(_times_the_other, loadings)))
+
+    x = (random_uniform(seed, xp.arange(len(used)), settings.rank) * active).astype(target.dtype)
+    return iterate(_POWER_STEPS, power_step, x) * xp.sqrt(used.sum())
+
+
+def _evidence(squares: Array, mean: Array, on_constant: Array, on_covariates: Array, chunk: Entries) -> Any:
+    (_, series, covariates), weight = chunk.indices, chunk.weights[:, None]
+    pull = chunk.values[:, None] * take(mean, series) - take(on_constant, series)
+    if covariates.shape[1]:
+        pull = pull - (take(on_covariates, series) * covariates[:, :, None]).sum(1)
+    return weight * take(squares, series), weight * pull
 
 
 def evidence(settings: Settings, panel: Panel, series: Series, target: Array, weight: Array) -> tuple[Array, Array]:
@@ -99,15 +123,8 @@ def evidence(settings: Settings, panel: Panel, series: Series, target: Array, we
     given, packed = settings.given, packed_size(settings.rank)
     seconds = outer(series.mean) + series.covariance
     crossed = columns_of(seconds, unpacking(settings.size)[:given, given:].ravel()).reshape(len(seconds), given, -1)
-    squares, mean, constant = seconds[:, -packed:], series.mean[:, given:], crossed[:, 0]
-
-    def term(chunk: Chunk) -> tuple[Array, Array]:
-        pull = chunk.target * take(mean, chunk.series) - take(constant, chunk.series)
-        if settings.covariates:
-            pull -= (take(crossed[:, 1:], chunk.series) * chunk.covariates[:, :, None]).sum(1)
-        return chunk.weight * take(squares, chunk.series), chunk.weight * pull
-
-    return panel.sum("moment", term, target, weight)
+    term = functools.partial(_evidence, seconds[:, -packed:], series.mean[:, given:], crossed[:, 0], crossed[:, 1:])
+    return panel.per_moment.with_values(target, weight).sum(term)
 
 
 def with_seasons(settings: Settings, dynamics: Dynamics, moments: Keyed) -> Dynamics:
@@ -116,17 +133,18 @@ def with_seasons(settings: Settings, dynamics: Dynamics, moments: Keyed) -> Dyna
     rest = (moments.rows.mean - season_at(settings, dynamics, steps)) * moments.used[:, None]
     used = moments.used[:, None].astype(rest.dtype)
     for cycle in settings.cycles:
-        phase, zeros = cycle.phase(steps), jnp.zeros((cycle.phases, 1 + settings.rank))
-        rest += take(seasons[cycle.span], phase) * used
-        counts, totals = jnp.split(add_rows(zeros, phase, jnp.concatenate([used, rest], 1)), [1], 1)
-        phases, between = (counts > 0).sum() + 1e-9, (totals**2 / jnp.maximum(counts, 1)).sum(0)
+        phase, zeros = cycle.phase(steps), xp.zeros((cycle.phases, 1 + settings.rank))
+        rest = rest + take(seasons[cycle.span], phase) * used
+        sums = add_rows(zeros, phase, xp.concatenate([used, rest], 1))
+        counts, totals = sums[:, :1], sums[:, 1:]
+        phases, between = (counts > 0).sum() + 1e-9, (totals**2 / xp.maximum(counts, 1)).sum(0)
         within = ((rest**2).sum(0) - between + dynamics.power) / (moments.count - phases + 1)
-        noise = jnp.maximum(within, dynamics.power)
-        by_chance = noise * (phases + _SURE * jnp.sqrt(2 * phases))
-        variance = jnp.maximum(between - by_chance, 0) / jnp.maximum(moments.count, 1)
+        noise = xp.maximum(within, dynamics.power)
+        by_chance = noise * (phases + _SURE * xp.sqrt(2 * phases))
+        variance = xp.maximum(between - by_chance, 0) / xp.maximum(moments.count, 1)
         season = effect(counts / noise, totals / noise, variance)[0]
-        rest -= take(season, phase) * used
-        seasons = seasons.at[cycle.span].set(season)
+        rest = rest - take(season, phase) * used
+        seasons = replaced(seasons, cycle.span, season)
     return dynamics._replace(seasons=seasons)
 
 
@@ -136,40 +154,40 @@ def smoothed(
     """x given the evidence, and each step's E[z·z before]. An `anchored` step starts from `prior`, not the chain."""
     steps, (precision, pull) = moments.keys[:, 0], sums
     season = season_at(settings, dynamics, steps)
-    exponent = -dynamics.rate * jnp.maximum(steps - jnp.roll(steps, 1), 1).at[0].set(2**31 - 1)[:, None]
+    exponent = -dynamics.rate * replaced(xp.maximum(steps - xp.roll(steps, 1), 1), 0, 2**31 - 1)[:, None]
     links = Links(
-        jnp.where(anchored[:, None], 0, jnp.exp(exponent)),
-        jnp.where(anchored[:, None], prior.mean - season, 0),
-        jnp.where(
+        xp.where(anchored[:, None], 0, xp.exp(exponent)),
+        xp.where(anchored[:, None], prior.mean - season, 0),
+        xp.where(
             anchored[:, None],
             diagonal(prior.covariance, settings.rank) + 1e-3 * _LEAST_POWER,
-            -dynamics.power * jnp.expm1(2 * exponent),
+            -dynamics.power * xp.expm1(2 * exponent),
         ),
     )
     changes = moments.used & (~anchored | (precision != 0).any(1))
-    first = jnp.maximum(jnp.argmax(changes).astype(jnp.int32) - 1, 0)
-    mean, covariance, lag = smooth_vectors(
-        links, precision, pull - product_with(precision, season), first, moments.count
-    )
+    first = xp.maximum(xp.argmax(changes).astype(np.int32) - 1, 0)
+    smoother = functools.partial(smooth_vectors, first, moments.count)
+    results = at_once(smoother, links, precision, pull - product_with(precision, season))
+    mean, covariance, lag = (result[: moments.room] for result in results)
     after = Moment(mean + season, covariance)
-    return Moment(*(jnp.where(changes[:, None], new, old) for new, old in zip(after, prior))), lag
+    return Moment(*(xp.where(changes[:, None], new, old) for new, old in zip(after, prior))), lag
 
 
 def with_chain(settings: Settings, dynamics: Dynamics, moments: Keyed, lag: Array, anchored: Array) -> Dynamics:
     """The chain's variance, and the rate at which its expected likelihood is level, by bisection."""
-    steps, linked = moments.keys[:, 0], (moments.used & ~anchored).at[0].set(False)
+    steps, linked = moments.keys[:, 0], replaced(moments.used & ~anchored, 0, False)
     z = moments.rows.mean - season_at(settings, dynamics, steps)
-    squares = jnp.where(moments.used[:, None], z**2 + diagonal(moments.rows.covariance, settings.rank), 0)
-    power = jnp.maximum(squares.sum(0) / jnp.maximum(moments.count, 1), _LEAST_POWER)
-    gaps = jnp.where(linked, steps - jnp.roll(steps, 1), 0).astype(z.dtype)[:, None]
-    lag = jnp.where(linked[:, None], lag, 0)
-    jumps = squares + jnp.roll(squares, 1, 0) - 2 * lag
+    squares = xp.where(moments.used[:, None], z**2 + diagonal(moments.rows.covariance, settings.rank), 0)
+    power = xp.maximum(squares.sum(0) / xp.maximum(moments.count, 1), _LEAST_POWER)
+    gaps = xp.where(linked, steps - xp.roll(steps, 1), 0).astype(z.dtype)[:, None]
+    lag = xp.where(linked[:, None], lag, 0)
+    jumps = squares + xp.roll(squares, 1, 0) - 2 * lag
 
     def halve(n: int, log_rate: Array) -> Array:
-        lost = -jnp.expm1(-jnp.exp(log_rate) * jnp.maximum(gaps, 1))
+        lost = -xp.expm1(-xp.exp(log_rate) * xp.maximum(gaps, 1))
         kept, fresh = 1 - lost, lost * (2 - lost)
         slope = (gaps * kept * (kept * fresh * power + lost**2 * lag - kept * jumps) / fresh**2).sum(0)
-        return log_rate + jnp.where(slope > 0, -1, 1) * np.ptp(np.log(_RATES)) / 2.0 ** (n + 2)
+        return log_rate + xp.where(slope > 0, -1, 1) * np.ptp(np.log(_RATES)) / 2.0 ** (n + 2)
 
-    middle = jnp.full_like(power, np.mean(np.log(_RATES))) - jnp.log(typical(gaps))
-    return dynamics._replace(rate=jnp.exp(lax.fori_loop(0, _HALVINGS, halve, middle)), power=power)
+    middle = xp.full_like(power, np.mean(np.log(_RATES))) - xp.log(typical(gaps))
+    return dynamics._replace(rate=xp.exp(iterate(_HALVINGS, halve, middle)), power=power)

@@ -3,11 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.compilation import float_type
+from siita_jax.algebra.arrays import float_type, xp
 from siita_jax.algebra.gaussian import packed_size
 from siita_jax.algebra.keyed import Keyed
 from siita_jax.algebra.regression import Line
@@ -27,6 +26,7 @@ class Settings(NamedTuple):
     covariates: int
     time_mode: int
     robust: bool = True  # Not for yes-or-no values, whose rare ones are no outliers.
+    effort: Any = 1.0
 
     @property
     def given(self) -> int:
@@ -71,8 +71,8 @@ class Series(NamedTuple):
     rate: Array  # r keeps exp(−rate) of itself per step.
     latest: Array  # The step of the latest reading,
     tip: Array  # and the mean and variance there of r/√lasting.
-    known: Evidence  # From all readings.
-    retired: Evidence  # From those that have left the memory.
+    known: Any  # The `Evidence` from all readings.
+    retired: Any  # That from those that have left the memory.
 
 
 class Moment(NamedTuple):
@@ -157,7 +157,7 @@ def numbers_in(settings: Settings, room: Room) -> int:
 def no_evidence(settings: Settings, rows: int) -> Evidence:
     phases = all_phases(settings.profiles)
     widths = [()] * 6 + [(packed_size(settings.size),), (settings.size,), (phases,), (phases,)]
-    return Evidence(*(jnp.zeros((rows, *width)) for width in widths))
+    return Evidence(*(xp.zeros((rows, *width)) for width in widths))
 
 
 def scaled(evidence: Evidence, factors: Array) -> Evidence:
@@ -168,30 +168,30 @@ def empty_state(settings: Settings, room: Room, seed: Array, layout: Layout) -> 
     size, rank, columns = settings.size, settings.rank, settings.size + 2
 
     def table(rows: int, keys: int, kind: Any, *widths: tuple[int, ...]) -> Keyed:
-        return Keyed(jnp.zeros((rows, keys), jnp.int32), kind(*(jnp.zeros((rows, *w)) for w in widths)), jnp.int32(0))
+        return Keyed(xp.zeros((rows, keys), np.int32), kind(*(xp.zeros((rows, *w)) for w in widths)), np.int32(0))
 
     def series(*arrays: Any) -> Series:
         none = no_evidence(settings, room.series)
-        return Series(*arrays[:8], jnp.full(room.series, NEVER), arrays[8], none, none)  # type: ignore[call-arg]
+        return Series(*arrays[:8], xp.full(room.series, NEVER), arrays[8], none, none)  # type: ignore[call-arg]
 
-    ids, ones = len(layout.capacity) - 1, jnp.ones(columns)
-    lines = tuple(Line(0 * ones, jnp.zeros((w or 0, columns)), ones, ones) for w in settings.ids(layout.widths))
-    departures = tuple(jnp.zeros((rows, columns)) for rows in settings.ids(layout.capacity))
-    one = jnp.ones((), float_type())
+    ids, ones = len(layout.capacity) - 1, xp.ones(columns)
+    lines = tuple(Line(0 * ones, xp.zeros((w or 0, columns)), ones, ones) for w in settings.ids(layout.widths))
+    departures = tuple(xp.zeros((rows, columns)) for rows in settings.ids(layout.capacity))
+    one = xp.ones((), float_type())
     return TemporalState(
         table(room.series, ids, series, (), (), (size,), (packed_size(size),), (), (), (), (), (2,)),
         table(room.moments, 1, Moment, (rank,), (packed_size(rank),)),
         table(room.memory, ids + 1, Readings, (), (), (settings.covariates,), (), (2,)),
         Dynamics(
-            jnp.ones(rank),
-            jnp.ones(rank),
-            jnp.zeros((all_phases(settings.cycles), rank)),
+            xp.ones(rank),
+            xp.ones(rank),
+            xp.zeros((all_phases(settings.cycles), rank)),
             0 * one,
         ),
-        Population(lines, departures, ones, ones, jnp.full(settings.own_cycles, 0.01), jnp.ones(2) / 2, 0 * one, one),
-        Calibration(jnp.array([1.0, 2.0], one.dtype), jnp.ones(2), 0 * one),
-        jnp.asarray(NEVER),
-        jnp.int32(0),
+        Population(lines, departures, ones, ones, xp.full(settings.own_cycles, 0.01), xp.ones(2) / 2, 0 * one, one),
+        Calibration(xp.array([1.0, 2.0], one.dtype), xp.ones(2), 0 * one),
+        xp.asarray(NEVER),
+        np.int32(0),
         seed,
         layout,
     )

@@ -3,12 +3,19 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from siita_jax.algebra.entries import add_rows, set_rows
+from siita_jax.algebra.arrays import (
+    add_rows,
+    float_type,
+    raise_rows,
+    replaced,
+    set_rows,
+    xp,
+)
 from siita_jax.algebra.keyed import Keyed, find, merged, only
-from siita_jax.algebra.loops import select
+from siita_jax.algebra.loops import iterate, select
 from siita_jax.algebra.side import Side
 from siita_jax.learners.temporal import cells, levels, population, shared, sweeps
 from siita_jax.learners.temporal.panel import Panel, panel_of, typical
@@ -19,6 +26,7 @@ from siita_jax.learners.temporal.state import (
     Settings,
     TemporalState,
     empty_state,
+    no_evidence,
     room_of,
     scaled,
 )
@@ -45,7 +53,8 @@ def refit_is_due(state: TemporalState, new: Array) -> Array:
 def admitted(settings: Settings, state: TemporalState, batch: Batch, side: Side) -> TemporalState:
     """With a row for each new series and step, which holds what was expected of it."""
     ids, steps = batch.series.keys, batch.moments.keys
-    series = batch.series._replace(rows=population.unseen_series(settings, state.population, ids, side))
+    unseen, none = population.unseen_series(settings, state.population, ids, side), no_evidence(settings, len(ids))
+    series = batch.series._replace(rows=unseen._replace(known=none, retired=none))
     moments = batch.moments._replace(rows=shared.moments_at(settings, state.dynamics, state.moments, steps[:, 0]))
     return state._replace(
         series=merged(state.series, series, series.used & ~find(state.series, ids)[1]),
@@ -57,29 +66,34 @@ def remembered(state: TemporalState, readings: Keyed) -> TemporalState:
     return state._replace(memory=merged(state.memory, readings, readings.used), pending=state.pending + readings.count)
 
 
+def _faded(forgetting: Any, steps: Array) -> Array:
+    return xp.exp(xp.log(forgetting) * xp.maximum(steps, 0).astype(float_type()))
+
+
 def _prepared(
     state: TemporalState, panel: Panel, before: Evidence, prior_log_scale: Array | None, forgetting: Any
 ) -> tuple[Series, Evidence, Array, Array, tuple[Array, Array]]:
     """The series with new centres, scales and latest steps; `before` to match; the readings' weights and ages;
     and the precision and vote of each centre and log scale."""
     series, readings = state.series.rows, state.memory.rows
-    latest = series.latest.at[panel.series].max(panel.step, mode="drop")
-    fading = forgetting ** jnp.where(series.latest > NEVER, latest - series.latest, 0)
-    before, ages = scaled(before, fading), forgetting ** jnp.maximum(panel.of_series(latest) - panel.step, 0)
+    latest = raise_rows(series.latest, panel.series, panel.step)
+    fading = _faded(forgetting, xp.where(series.latest > NEVER, latest - series.latest, 0))
+    before, ages = scaled(before, fading), _faded(forgetting, panel.of_series(latest) - panel.step)
     weights, before = levels.tame(panel, readings.values, readings.weights * state.memory.used, before)
     centre, count, variance = levels.measured(panel, readings.values, weights * ages, series, before)
     log_scale, worth = levels.own_log_scale(centre, count, variance)
     if prior_log_scale is None:
         prior_log_scale = levels.usual_log_scale(centre, count, log_scale, worth)
-    scale = jnp.exp((worth * log_scale + prior_log_scale) / (worth + 1))
-    ratio = jnp.where(state.series.used, series.scale / scale, 1)
-    before = levels.in_units(before, jnp.where(before.count > 0, ratio, 1))._replace(spread=count * variance / scale**2)
-    retired = levels.in_units(scaled(series.retired, fading), jnp.where(series.retired.count > 0, ratio, 1))
-    kept = jnp.where(series.known.count > 0, ratio, 1)  # What was only expected of a series is in any units.
+    scale = xp.exp((worth * log_scale + prior_log_scale) / (worth + 1))
+    ratio = xp.where(state.series.used, series.scale / scale, 1)
+    before = levels.in_units(before, xp.where(before.count > 0, ratio, 1))._replace(spread=count * variance / scale**2)
+    retired = levels.in_units(scaled(series.retired, fading), xp.where(series.retired.count > 0, ratio, 1))
+    kept = xp.where(series.known.count > 0, ratio, 1)  # What was only expected of a series is in any units.
+    moved = (series.known.count > 0) * (series.centre - centre) / scale
     series = series._replace(
         centre=centre,
         scale=scale,
-        mean=(series.mean * kept[:, None]).at[:, 0].add((series.known.count > 0) * (series.centre - centre) / scale),
+        mean=series.mean * kept[:, None] + moved[:, None] * (np.arange(series.mean.shape[1]) == 0),
         covariance=series.covariance * kept[:, None] ** 2,
         noise=series.noise * kept**2,
         lasting=series.lasting * kept**2,
@@ -87,14 +101,14 @@ def _prepared(
         known=levels.in_units(series.known, kept),
         retired=retired,
     )
-    precision = jnp.stack([count / scale**2, 2 * worth], 1)
-    return series, before, weights, ages, (precision, precision * jnp.stack([centre, log_scale], 1))
+    precision = xp.stack([count / scale**2, 2 * worth], 1)
+    return series, before, weights, ages, (precision, precision * xp.stack([centre, log_scale], 1))
 
 
 def _started(settings: Settings, state: TemporalState, problem: sweeps.Problem, side: Side) -> sweeps.Fit:
     profiles, _ = cells.profiles_at(settings, state, problem.panel.series, problem.panel.step)
     prior_mean = population.expected(settings, state.population, state.series.keys, side)[:, : settings.size]
-    zeros = jnp.zeros_like(problem.values)
+    zeros = xp.zeros_like(problem.values)
     return sweeps.Fit(state, prior_mean, tuple(profiles), zeros, problem.residual, zeros)
 
 
@@ -102,15 +116,15 @@ def _finished(problem: sweeps.Problem, fit: sweeps.Fit) -> TemporalState:
     """With r as all readings see it, at each of them and at the tip of each series."""
     panel, series, memory = problem.panel, fit.state.series.rows, fit.state.memory
     precision = sweeps.precision_of(problem, fit, problem.weights)
-    residual = jnp.stack(sweeps.residual_of(problem, fit, problem.weights), 1)
-    is_tip = jnp.roll(panel.first, -1) & (panel.step == panel.of_series(series.latest))
-    fit = fit.with_series(tip=set_rows(series.tip, jnp.where(is_tip, panel.series, panel.series_room), residual))
+    residual = xp.stack(sweeps.residual_of(problem, fit, problem.weights), 1)
+    is_tip = xp.roll(panel.first, -1) & (panel.step == panel.of_series(series.latest))
+    fit = fit.with_series(tip=set_rows(series.tip, xp.where(is_tip, panel.series, panel.series_room), residual))
     rows = memory.rows._replace(precision=precision, residual=residual * memory.used[:, None])
     return fit.state._replace(memory=memory._replace(rows=rows))
 
 
 def _standardised(panel: Panel, series: Series, values: Array, weights: Array) -> Array:
-    return jnp.where(weights > 0, (values - panel.of_series(series.centre)) / panel.of_series(series.scale), 0)
+    return xp.where(weights > 0, (values - panel.of_series(series.centre)) / panel.of_series(series.scale), 0)
 
 
 def updated(
@@ -118,7 +132,7 @@ def updated(
 ) -> tuple[TemporalState, Keyed]:
     """Learn an admitted batch on copies of the rows that it touches. Also returns its readings, as learned."""
     rows, moments = (
-        jnp.where(new.used, find(table, new.keys)[0], table.room)
+        xp.where(new.used, find(table, new.keys)[0], table.room)
         for new, table in ((batch.series, state.series), (batch.moments, state.moments))
     )
     local = state._replace(
@@ -132,7 +146,7 @@ def updated(
     expected = population.expected(settings, state.population, local.series.keys, side)
     series, before, weights, ages, _ = _prepared(local, panel, old.known, expected[:, -1], forgetting)
     # The past is known from more than this batch, so only what follows the latest step forms a chain.
-    steps, latest = batch.moments.keys[:, 0], jnp.where(state.series.used, state.series.rows.latest, NEVER).max()
+    steps, latest = batch.moments.keys[:, 0], xp.where(state.series.used, state.series.rows.latest, NEVER).max()
     problem = sweeps.Problem(
         panel,
         _standardised(panel, series, batch.readings.rows.values, weights),
@@ -140,9 +154,9 @@ def updated(
         ages,
         before,
         local.moments.rows,
-        jnp.roll(steps, 1).at[0].set(NEVER) <= latest,
+        replaced(xp.roll(steps, 1), 0, NEVER) <= latest,
         residual,
-        panel.first | (jnp.roll(panel.step, 1) <= neighbours.latest),
+        panel.first | (xp.roll(panel.step, 1) <= neighbours.latest),
     )
     local = local._replace(series=local.series._replace(rows=series))
     local = _finished(problem, sweeps.updated(settings, problem, _started(settings, local, problem, side)))
@@ -158,11 +172,11 @@ def refitted(settings: Settings, state: TemporalState, side: Side, forgetting: A
     blank = blank._replace(
         dynamics=blank.dynamics._replace(rate=blank.dynamics.rate * _FIRST_RATE / typical(panel.gap)),
         population=blank.population._replace(
-            unit=blank.population.unit.at[-2].set(levels.unit_of_centres(series, state.series.used))
+            unit=replaced(blank.population.unit, -2, levels.unit_of_centres(series, state.series.used))
         ),
     )
     unlearned = series._replace(
-        noise=jnp.ones_like(series.noise), lasting=0 * series.lasting, share=0 * series.share, known=series.retired
+        noise=xp.ones_like(series.noise), lasting=0 * series.lasting, share=0 * series.share, known=series.retired
     )
     series, moments, dynamics, pool = select(
         afresh,
@@ -174,10 +188,10 @@ def refitted(settings: Settings, state: TemporalState, side: Side, forgetting: A
         moments=state.moments._replace(rows=moments),
         dynamics=dynamics,
         population=pool,
-        pending=jnp.int32(0),
+        pending=np.int32(0),
     )
     values = _standardised(panel, series, state.memory.rows.values, weights)
-    sealed, stationary = state.moments.keys[:, 0] <= state.sealed, (jnp.zeros_like(values), jnp.ones_like(values))
+    sealed, stationary = state.moments.keys[:, 0] <= state.sealed, (xp.zeros_like(values), xp.ones_like(values))
     problem = sweeps.Problem(panel, values, weights, ages, before, moments, sealed, stationary, panel.first)
     fit = sweeps.refitted(settings, problem, _started(settings, state, problem, side), votes, side, afresh)
     state = _finished(problem, fit)
@@ -191,17 +205,17 @@ def retired(state: TemporalState, memory: Any) -> TemporalState:
 
     def raise_bar(bit: Array, bar: Array) -> Array:
         higher = bar + (2**30 >> bit)
-        return jnp.where((used & (steps >= higher)).sum() > memory - memory // _GROWTH, higher, bar)
+        return xp.where((used & (steps >= higher)).sum() > memory - memory // _GROWTH, higher, bar)
 
-    last = lax.fori_loop(0, 31, raise_bar, jnp.asarray(NEVER))
+    last = iterate(31, raise_bar, xp.asarray(NEVER))
     kept = used & (steps > last)
-    rows = jnp.where(used, find(state.series, state.memory.keys[:, :-1])[0], state.series.room)
-    terms = state.memory.rows.weights[:, None] * jnp.stack([~kept, used], 1)
-    leaving, held = add_rows(jnp.zeros((state.series.room, 2), terms.dtype), rows, terms).T
-    moved = scaled(jax.tree.map(jnp.subtract, series.known, series.retired), leaving / jnp.maximum(held, 1e-20))
-    series = series._replace(retired=jax.tree.map(jnp.add, series.retired, moved))
+    rows = xp.where(used, find(state.series, state.memory.keys[:, :-1])[0], state.series.room)
+    terms = state.memory.rows.weights[:, None] * xp.stack([~kept, used], 1)
+    leaving, held = add_rows(xp.zeros((state.series.room, 2), terms.dtype), rows, terms).T
+    moved = scaled(jax.tree.map(xp.subtract, series.known, series.retired), leaving / xp.maximum(held, 1e-20))
+    series = series._replace(retired=jax.tree.map(xp.add, series.retired, moved))
     return state._replace(
         series=state.series._replace(rows=series),
         memory=only(state.memory, kept, state.memory.room),
-        sealed=jnp.maximum(state.sealed, last),
+        sealed=xp.maximum(state.sealed, last),
     )

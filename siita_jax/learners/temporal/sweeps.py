@@ -1,23 +1,27 @@
 """Sweeps over a panel of readings, each of which fits every part of the model to what the others leave."""
 
 import functools
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from siita_jax import limits
+from siita_jax.algebra.arrays import replaced, rsqrt, take, xp
 from siita_jax.algebra.chains import Links, conditioned
-from siita_jax.algebra.entries import take
+from siita_jax.algebra.compilation import is_traced
 from siita_jax.algebra.gaussian import outer, trace_of_product
-from siita_jax.algebra.loops import repeat, when
+from siita_jax.algebra.loops import branch, iterate, repeat, select, when
 from siita_jax.algebra.side import Side
 from siita_jax.learners.temporal import calibration, own, population, shared
-from siita_jax.learners.temporal.cells import doubt_of, echo_at, profiles_at
+from siita_jax.learners.temporal.cells import doubt_of, echo_at, profiles_at, without_sums
 from siita_jax.learners.temporal.cycles import effect, effect_variance
 from siita_jax.learners.temporal.panel import Panel, with_constant
 from siita_jax.learners.temporal.state import Calibration, Evidence, Moment, Settings, TemporalState
 
 _FEWEST_SWEEPS, _MOST_SWEEPS = 7, 20  # Of a refit, after a first one without the shared components.
+_HASTIEST = 3  # At any effort; with fewer, the chain or the error bars would get no turn.
 _SWEEP_BUDGET = 2500  # Over the root of the number of readings.
 _OUTAGE = 16  # A series is out if it misses this many of the others' steps in a row.
 _UPDATE_SWEEPS = 4
@@ -69,7 +73,7 @@ def _working(problem: Problem, fit: Fit, weights: Array) -> tuple[Array, Array]:
     """Each value less r, and its weight. r is as the other readings see it, so it cannot explain a value away."""
     lasting, precision = problem.panel.of_series(fit.state.series.rows.lasting), precision_of(problem, fit, weights)
     mean, variance = fit.others
-    return problem.values - jnp.sqrt(lasting) * mean, precision / (1 + precision * lasting * variance)
+    return problem.values - xp.sqrt(lasting) * mean, precision / (1 + precision * lasting * variance)
 
 
 def _fit_shared(settings: Settings, problem: Problem, fit: Fit, weights: Array, refit: bool) -> Fit:
@@ -96,32 +100,33 @@ def _fit_series(settings: Settings, problem: Problem, fit: Fit, weights: Array, 
     mean, covariance = own.loadings(known.precision, known.pull, fit.prior_mean, variance, state.series.count)
     fitted = own.fitted(panel, mean, moments)
 
-    profiles, variances, doubt = list(fit.profiles), pool.profile_variance, jnp.zeros(panel.series_room)
+    profiles, variances, doubt = list(fit.profiles), pool.profile_variance, xp.zeros(panel.series_room)
     for n, cycle in enumerate(settings.profiles):
-        new = own.phase_sums(panel, cycle, weight, target - fitted - sum(profiles) + profiles[n])
+        places = own.phase_cells(panel, cycle)
+        new = own.phase_sums(panel, cycle, places, weight, target - fitted - sum(profiles) + profiles[n])
         sums = before.phase_precision[:, cycle.span] + new[0], before.phase_pull[:, cycle.span] + new[1]
         for _ in range(_MACKAY_ROUNDS * refit):
-            variances = variances.at[n].set(effect_variance(*sums, variances[n]))
+            variances = replaced(variances, n, effect_variance(*sums, variances[n]))
         profile, profile_doubt = effect(*sums, variances[n])
-        profiles[n] = own.at_phase(profile, panel.series, cycle.phase(panel.step))
-        doubt += (new[0] * profile_doubt).sum(1)
+        profiles[n] = take(profile.ravel(), places)
+        doubt = doubt + (new[0] * profile_doubt).sum(1)
         known = known._replace(
-            phase_precision=known.phase_precision.at[:, cycle.span].set(sums[0]),
-            phase_pull=known.phase_pull.at[:, cycle.span].set(sums[1]),
+            phase_precision=replaced(known.phase_precision, np.s_[:, cycle.span], sums[0]),
+            phase_pull=replaced(known.phase_pull, np.s_[:, cycle.span], sums[1]),
         )
 
     error = problem.values - fitted - sum(profiles)
-    largest = _LARGEST_ERROR**2 * panel.of_series(series.noise + series.lasting) if settings.robust else jnp.inf
-    squares = jnp.minimum(error**2, largest)
+    largest = _LARGEST_ERROR**2 * panel.of_series(series.noise + series.lasting) if settings.robust else np.inf
+    squares = xp.minimum(error**2, largest)
     count, squares, total_weight, explained = panel.by_series(weights, weights * squares, weight, weight * fitted**2)
-    doubt += jnp.maximum(trace_of_product(outer(mean) + covariance, precision, settings.size) - explained, 0)
+    doubt = doubt + xp.maximum(trace_of_product(outer(mean) + covariance, precision, settings.size) - explained, 0)
     known = known._replace(
         count=before.count + count,
         squares=before.squares + squares,
-        doubt=before.doubt + doubt * count / jnp.maximum(total_weight, 1e-20),
+        doubt=before.doubt + doubt * count / xp.maximum(total_weight, 1e-20),
     )
     if refit:
-        pooled = jnp.stack([known.squares.sum(), known.doubt.sum()]) / jnp.maximum(known.count.sum(), 1e-9)
+        pooled = xp.stack([known.squares.sum(), known.doubt.sum()]) / xp.maximum(known.count.sum(), 1e-9)
         pool = pool._replace(profile_variance=variances, unexplained=pooled)
     fit = fit._replace(profiles=tuple(profiles), error=error).with_state(population=pool)
     return fit.with_series(mean=mean, covariance=covariance, known=known)
@@ -138,11 +143,11 @@ def _choose_persistence(problem: Problem, fit: Fit, weights: Array, is_due: Arra
     series, pool = fit.state.series.rows, fit.state.population
 
     def likeliest() -> tuple[Array, Array]:
-        residual = fit.error * lax.rsqrt(problem.panel.of_series(_unexplained(fit)[0]))
-        return own.persistence(problem.panel, residual, jnp.minimum(weights, 1) * (fit.excess == 0))
+        residual = fit.error * rsqrt(problem.panel.of_series(_unexplained(fit)[0]))
+        return own.persistence(problem.panel, residual, xp.minimum(weights, 1) * (fit.excess == 0))
 
-    held = jnp.append(series.rate, pool.rate), jnp.append(series.share, pool.share)
-    rate, share = lax.cond(is_due, likeliest, lambda: held)
+    held = xp.append(series.rate, pool.rate), xp.append(series.share, pool.share)
+    rate, share = branch(is_due, likeliest, held)
     fit = fit.with_state(population=fit.state.population._replace(rate=rate[-1], share=share[-1]))
     return fit.with_series(rate=rate[:-1], share=share[:-1])
 
@@ -156,16 +161,16 @@ def _fit_residuals(settings: Settings, problem: Problem, fit: Fit, weights: Arra
     def filtered() -> tuple[Array, Array]:
         exponent, anchored = -panel.of_series(series.rate) * panel.gap, problem.anchored_readings
         links = Links(
-            jnp.where(anchored, 0, jnp.exp(exponent)),
-            jnp.where(anchored, problem.residual[0], 0),
-            jnp.where(anchored, problem.residual[1], -jnp.expm1(2 * exponent)),
+            xp.where(anchored, 0, xp.exp(exponent)),
+            xp.where(anchored, problem.residual[0], 0),
+            xp.where(anchored, problem.residual[1], -xp.expm1(2 * exponent)),
         )
         return own.others_say(panel, links, precision_of(problem, fit, weights) * lasting, _in_own_units(problem, fit))
 
-    others = lax.cond(lasts, filtered, lambda: fit.others)
+    others = branch(lasts, filtered, fit.others)
     variance = panel.of_series(series.noise) + lasting * others[1]
-    surprise = jnp.abs(fit.error - jnp.sqrt(lasting) * others[0]) * lax.rsqrt(variance)
-    return fit._replace(others=others, excess=variance * jnp.maximum(surprise / _HUBER - 1, 0) * settings.robust)
+    surprise = xp.abs(fit.error - xp.sqrt(lasting) * others[0]) * rsqrt(variance)
+    return fit._replace(others=others, excess=variance * xp.maximum(surprise / _HUBER - 1, 0) * settings.robust)
 
 
 def residual_of(problem: Problem, fit: Fit, weights: Array) -> tuple[Array, Array]:
@@ -175,22 +180,22 @@ def residual_of(problem: Problem, fit: Fit, weights: Array) -> tuple[Array, Arra
 
 
 def _in_own_units(problem: Problem, fit: Fit) -> Array:
-    return fit.error * lax.rsqrt(problem.panel.of_series(fit.state.series.rows.lasting) + 1e-20)
+    return fit.error * rsqrt(problem.panel.of_series(fit.state.series.rows.lasting) + 1e-20)
 
 
 def _calibration(settings: Settings, problem: Problem, fit: Fit, weights: Array, kind: Array) -> Calibration:
     panel, state = problem.panel, fit.state
     chosen = calibration.some_hidden(kind)
     rows, steps, error, others = (
-        take(a, chosen) for a in (panel.series, panel.step, fit.error, jnp.stack(fit.others, 1))
+        take(a, chosen) for a in (panel.series, panel.step, fit.error, xp.stack(fit.others, 1))
     )
-    series, moment = state.series.at(rows), state.moments.at(take(panel.moment, chosen))
+    series, moment = without_sums(state.series).at(rows), state.moments.at(take(panel.moment, chosen))
     doubt = doubt_of(settings, series, with_constant(take(panel.covariates, chosen), moment.mean), moment)
-    doubt += profiles_at(settings, state, rows, steps)[1].sum(0)
-    error, variance = error - jnp.sqrt(series.lasting) * others[:, 0], series.noise + series.lasting * others[:, 1]
-    kind = jnp.where(chosen < len(kind), take(kind, chosen), 0)
+    doubt = doubt + profiles_at(settings, state, rows, steps)[1].sum(0)
+    error, variance = error - xp.sqrt(series.lasting) * others[:, 0], series.noise + series.lasting * others[:, 1]
+    kind = xp.where(chosen < len(kind), take(kind, chosen), 0)
     residuals = state.memory._replace(rows=residual_of(problem, fit, weights)[0])
-    echo = jnp.sqrt(series.lasting) * others[:, 1] * echo_at(settings, residuals, take(residuals.keys, chosen))
+    echo = xp.sqrt(series.lasting) * others[:, 1] * echo_at(settings, residuals, take(residuals.keys, chosen))
     return calibration.calibrated(settings, panel, kind, error, echo, doubt, variance)
 
 
@@ -202,15 +207,15 @@ def updated(settings: Settings, problem: Problem, fit: Fit) -> Fit:
         fit = _fit_series(settings, problem, fit, problem.weights, refit=False)
         return _fit_residuals(settings, problem, fit, problem.weights, lasts=True)
 
-    return lax.fori_loop(0, _UPDATE_SWEEPS, sweep, fit)
+    return iterate(_UPDATE_SWEEPS, sweep, fit)
 
 
-def _sweeps_for(panel: Panel) -> Array:
+def _sweeps_for(panel: Panel, effort: Any) -> Array:
     """Small tables settle slowly, and so do those with long outages."""
-    missed = jnp.where(panel.first, 0, panel.moment - jnp.roll(panel.moment, 1) - 1).astype(panel.gap.dtype)
+    missed = xp.where(panel.first, 0, panel.moment - xp.roll(panel.moment, 1) - 1).astype(panel.gap.dtype)
     out = (missed * (missed >= _OUTAGE)).sum() / (missed.sum() + panel.count + 1)
-    wanted = jnp.maximum(_SWEEP_BUDGET * lax.rsqrt(panel.count + 1.0), _FEWEST_SWEEPS + _MOST_SWEEPS * out)
-    return jnp.clip(wanted, _FEWEST_SWEEPS, _MOST_SWEEPS).astype(jnp.int32)
+    wanted = xp.maximum(_SWEEP_BUDGET * rsqrt(panel.count + 1.0), _FEWEST_SWEEPS + _MOST_SWEEPS * out)
+    return xp.maximum(effort * xp.clip(wanted, _FEWEST_SWEEPS, _MOST_SWEEPS), _HASTIEST).astype(np.int32)
 
 
 def refitted(
@@ -219,7 +224,7 @@ def refitted(
     """With everything free. `levels` is the precision and the vote of each series' centre and log scale."""
     panel, ids = problem.panel, fit.state.series.keys
     kind = calibration.hidden(settings, panel, fit.state.seed[1]) * (problem.weights > 0)
-    last = _sweeps_for(panel)
+    last = _sweeps_for(panel, settings.effort)
     lasting_from = last // 3 + 1  # Until then r is noise, or it would take what the series have in common.
     hidden_until = last * 3 // 4
 
@@ -230,18 +235,18 @@ def refitted(
         """
 
         def leading() -> Array:
-            values = jnp.clip(fit.error + sum(fit.profiles), -_HUBER, _HUBER)
+            values = xp.clip(fit.error + sum(fit.profiles), -_HUBER, _HUBER)
             return shared.leading_components(settings, panel, values, problem.weights * (kind == 0), fit.state.seed[0])
 
         rows = fit.state.moments.rows
-        started = fit.with_moments(rows._replace(mean=lax.cond(is_due, leading, lambda: rows.mean)))
-        return started._replace(profiles=tuple(profile / (1 + is_due) for profile in fit.profiles))
+        started = fit.with_moments(rows._replace(mean=branch(is_due, leading, rows.mean)))
+        return started._replace(profiles=select(is_due, tuple(profile / 2 for profile in fit.profiles), fit.profiles))
 
     def fit_population(fit: Fit) -> Fit:
         pool, used = fit.state.population, fit.state.series.used[:, None]
         variance = population.loading_variance(settings, pool)
         loadings = population.own_evidence(settings, fit.state.series.rows, fit.prior_mean, variance)
-        weight, vote = (used * jnp.concatenate(parts, 1) for parts in zip(loadings, levels))
+        weight, vote = (used * xp.concatenate(parts, 1) for parts in zip(loadings, levels))
         learned = population.learned(settings, pool, ids, weight, vote, side)
         pool = population.damped(settings, pool, learned, fit.state.series.rows, used[:, 0].astype(weight.dtype))
         prior_mean = population.expected(settings, pool, ids, side)[:, : settings.size]
@@ -256,7 +261,8 @@ def refitted(
         fit = _choose_persistence(problem, fit, weights, (n == lasting_from) | (n == hidden_until))
         fit = _fit_residuals(settings, problem, fit, weights, n >= lasting_from)
         measure = functools.partial(_calibration, settings, problem, fit, weights, kind)
-        return fit.with_state(calibration=lax.cond(n == hidden_until, measure, lambda: fit.state.calibration))
+        return fit.with_state(calibration=branch(n == hidden_until, measure, fit.state.calibration))
 
-    first = jnp.where(afresh, 0, 2)
-    return repeat(last + 1 - first, _MOST_SWEEPS + 1, lambda n, fit: sweep(first + n, fit), fit)
+    first = xp.where(afresh, 0, 2)
+    most = math.ceil(_MOST_SWEEPS * (limits.MAX_EFFORT if is_traced(settings.effort) else max(settings.effort, 1)))
+    return repeat(last + 1 - first, most + 1, lambda n, fit: sweep(first + n, fit), fit)

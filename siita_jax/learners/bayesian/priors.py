@@ -1,0 +1,88 @@
+"""Each mode's prior: carried over to a new step, and fitted to the rows by empirical Bayes."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from siita_jax.algebra.arrays import xp
+from siita_jax.algebra.entries import Window
+from siita_jax.algebra.loops import branch, select
+from siita_jax.algebra.regression import Line, regress
+from siita_jax.algebra.side import Features, Side
+from siita_jax.learners.bayesian import cells
+from siita_jax.learners.bayesian.hyperprior import hyperprior, initial_prior, leading_modes
+from siita_jax.learners.bayesian.state import BayesianState, Prior
+from siita_jax.learners.bayesian.values import Arrival, Values
+from siita_jax.learners.layout import Layout
+
+# Fitting a prior reads all of its mode's rows, so a long mode's is fitted once per this many rows per entry.
+_ROWS_PER_ENTRY = 16
+_SHORT_MODE = 4096  # Up to this many rows, at every step.
+_MOST_PERSISTENCE = 0.97  # So that the far future returns to the prior.
+
+
+class Settings(NamedTuple):
+    ranks: tuple[int, ...]
+    forgetting: Any
+    time_mode: int | None
+    effort: Any
+
+    @property
+    def size(self) -> int:
+        return max(self.ranks) + 1
+
+
+def initial(settings: Settings, layout: Layout) -> tuple[Prior, ...]:
+    leads = leading_modes(layout.shape, settings.time_mode)
+    modes = zip(leads, settings.ranks, layout.widths)
+    return tuple(initial_prior(lead, rank, settings.size, width) for lead, rank, width in modes)
+
+
+def on_arrival(
+    settings: Settings, state: BayesianState, values: Values, arrival: Arrival, window: Window
+) -> tuple[Prior, ...]:
+    old = select(arrival.first, values._replace(scale=xp.ones_like(values.scale)), state.values)
+    # The shape may have grown since `init`, so the leading modes are chosen at the first step.
+    first, *rest = select(arrival.first, initial(settings, state.layout), state.priors)
+    shift = xp.where(arrival.gain == 1, values.level - old.level, 0)
+    rescaled = first.intercept / old.scale * values.scale
+    first = first._replace(intercept=xp.where(cells.is_factor(rescaled), rescaled, first.intercept + shift))
+    lasts = window.max(lambda chunk: chunk.indices, xp.stack([prior.last for prior in [first, *rest]]))
+    return tuple(p._replace(last=last, credit=p.credit + arrival.weight) for p, last in zip([first, *rest], lasts))
+
+
+def _persistence(departures: Array) -> Array:
+    """The lag-one correlation of the rows' departures from the prior, less what chance would give."""
+    pairs = departures[1:] * departures[:-1]
+    excess = pairs.sum(0) - xp.sqrt((pairs**2).sum(0) + 1e-30)
+    return xp.clip(excess / ((departures**2).sum(0) + 1e-12), 0, _MOST_PERSISTENCE)
+
+
+def _refitted(settings: Settings, state: BayesianState, mode: int, features: Features | None) -> Prior:
+    rows, prior, shard = state.rows[mode], state.priors[mode], state.shard(mode)
+    observed = rows.noise > 0
+    # Per coordinate: the precision that a row's entries add to its prior's, and that times the value they point to.
+    certainty, firmness = (1 / xp.where(observed[:, None], std, 1) ** 2 for std in (rows.std, rows.prior_std))
+    trust = state.values.trust(rows.noise)[:, None]
+    weight = trust * xp.maximum(certainty - firmness, 0)
+    vote = trust * certainty * (rows.mean - rows.prior_mean) + weight * rows.prior_mean
+    line = Line(prior.intercept, prior.slopes, prior.variance, prior.slope_variance)
+    hyper, unit = hyperprior(prior.leads, settings.ranks[mode], settings.size), state.units(mode)
+    line, departures = regress(line, weight, vote, observed, shard.features(features), hyper, unit, shard.sum)
+    return prior._replace(
+        **line._asdict(),
+        persistence=_persistence(shard.whole(departures)) if mode == settings.time_mode else prior.persistence,
+        observed=shard.sum(observed.sum(dtype=prior.observed.dtype)),
+        credit=xp.zeros_like(prior.credit),
+    )
+
+
+def refitted(settings: Settings, state: BayesianState, side: Side, allowed: Array) -> Sequence[Prior]:
+    def if_due(mode: int, prior: Prior) -> Prior:
+        due = allowed & (prior.credit * _ROWS_PER_ENTRY + _SHORT_MODE >= state.layout.capacity[mode])
+        # Not `when`: XLA would hoist the pass over all rows out of that loop, and run it at every sweep.
+        return branch(due, functools.partial(_refitted, settings, state, mode, side[mode]), prior)
+
+    return [if_due(mode, prior) for mode, prior in enumerate(state.priors)]
