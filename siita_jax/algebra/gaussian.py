@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from siita_jax.algebra.arrays import columns_of, take
+from siita_jax.algebra.arrays import columns_of, on_host, take
+
+_ROUNDING = 256  # Machine epsilons by which a long sum can leave Λ indefinite.
 
 
 @functools.cache
@@ -46,36 +48,44 @@ def trace_of_product(a: Array, b: Array, size: int) -> Array:
 
 
 def eliminate(block: Array, least_pivot: float) -> tuple[Array, Array]:
-    """From [B | y], (D, D + 1, …) with B positive definite, to B⁻¹ and B⁻¹y by Gauss-Jordan elimination.
+    """From [B | y], (D, D + 1, …) with B positive definite, to B⁻¹ and B⁻¹y by the symmetric sweep operator.
 
     With the batch along the last axis every operation is a vector one, which LAPACK's cannot be.
     """
-    size = len(block)
-    is_row, is_column = (lax.broadcasted_iota(jnp.int32, block.shape, axis) for axis in (0, 1))
+    size, batch = len(block), (1,) * (block.ndim - 2)
 
-    def sweep(k: Array, block: Array) -> Array:
-        row = lax.dynamic_slice_in_dim(block, k, 1, 0, allow_negative_indices=False)
-        column = lax.dynamic_slice_in_dim(block, k, 1, 1, allow_negative_indices=False)
-        pivot = jnp.maximum(lax.dynamic_slice_in_dim(row, k, 1, 1, allow_negative_indices=False), least_pivot)
-        row = jnp.where(is_column[:1] == k, 1, row) / pivot
-        return jnp.where(is_row == k, row, jnp.where(is_column == k, 0, block) - column * row)
+    def at(array: Array, k: Array, axis: int) -> Array:
+        return lax.dynamic_slice_in_dim(array, k, 1, axis, allow_negative_indices=False)
 
-    block = lax.fori_loop(0, size, sweep, block)
-    return block[:, :size], block[:, size]
+    def sweep(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The pivot's row is carried beside the block, which can then be overwritten in place."""
+        block, row = carry
+        is_row, is_column = (
+            (jnp.arange(size) == k).reshape(-1, 1, *batch),
+            (jnp.arange(size + 1) == k).reshape(1, -1, *batch),
+        )
+        column = jnp.where(is_row, -1, row[0, :size, None])
+        row = jnp.where(is_column, -1, row) * (1 / jnp.maximum(at(row, k, 1), least_pivot))
+        block = jnp.where(is_row | is_column, 0, block) - column * row
+        return block, at(block, k + 1, 0)
+
+    block, _ = lax.fori_loop(0, size, sweep, (block, block[:1]))
+    return -block[:, :size], block[:, size]
 
 
 def product_with(packed: Array, vectors: Array) -> Array:
     """Symmetric matrices, (n, packed), times vectors, (n, D)."""
+    if on_host():
+        return np.einsum("nij,nj->ni", packed.take(unpacking(vectors.shape[1]), 1), vectors)
     return (take(packed.T, unpacking(vectors.shape[1])) * vectors.T).sum(1).T
 
 
 def posterior(precision: Array, pull: Array, prior_mean: Array, prior_std: Array) -> tuple[Array, Array]:
     """The means, (n, D), and covariances, (D, D, n), from packed Λ, h and a diagonal prior, (n, D). For kernels."""
-    size = pull.shape[1]
-    stacked = jnp.concatenate([precision.T, (pull - product_with(precision, prior_mean)).T])
-    positions = np.column_stack([unpacking(size), precision.shape[1] + np.arange(size, dtype=np.int32)])
-    scales = prior_std.T[:, None] * jnp.vstack([prior_std.T, jnp.ones(len(pull), pull.dtype)])
-    identity = jnp.eye(size, size + 1, dtype=pull.dtype)[:, :, None]
-    lift = 1 + 256 * jnp.finfo(pull.dtype).eps * identity  # Rounding in a long sum can leave Λ slightly indefinite.
-    inverse, shift = eliminate(take(stacked, positions) * (lift * scales) + identity, 1)
-    return prior_mean + shift.T * prior_std, inverse * scales[:, :size]
+    size, std = pull.shape[1], prior_std.T
+    identity = jnp.eye(size, dtype=pull.dtype)[:, :, None]
+    lift = 1 + _ROUNDING * jnp.finfo(pull.dtype).eps * identity
+    scaled = take(precision.T, unpacking(size)) * (lift * std[:, None] * std) + identity
+    target = (pull * prior_std + prior_mean / prior_std).T
+    inverse, solution = eliminate(jnp.concatenate([scaled, target[:, None]], 1), 1)
+    return solution.T * prior_std, inverse * (std[:, None] * std)

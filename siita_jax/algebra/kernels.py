@@ -135,7 +135,7 @@ def _called(function: Function, *arguments: Any) -> Any:
 
 
 def at_once(function: Function, *columns: Any) -> Any:
-    """`function(*columns)`, for a loop that cannot be cut. The host adds zeros to the columns, and the results keep them."""
+    """`function(*columns)`, for a loop that cannot be cut. On the host, columns and results are padded."""
     if not on_host():
         return function(*columns)
     rows = bucket(len(jax.tree.leaves(columns)[0]), _PAGE_ROWS)

@@ -14,6 +14,7 @@ from siita_jax.streams.mesh import mesh_of
 from siita_jax.streams.stream import Stream
 
 _SMALLEST_PROGRAM = 2**14  # Daily tables up to this many rows all share one compiled program.
+_MOST_WALKED = 256  # More steps repay the compilation of one program for all of them.
 
 
 def stream_of(steps: Sequence[Entries]) -> Stream:
@@ -27,7 +28,12 @@ def _in_usual_sizes(stream: Stream) -> Stream:
 
 
 def stepped(contents: Contents, stream: Stream, devices: Any) -> Contents:
-    if contents.recipe.method == "bayesian" and mesh_of(devices) is None and host_serves():
+    if (
+        contents.recipe.method == "bayesian"
+        and stream.steps <= _MOST_WALKED
+        and mesh_of(devices) is None
+        and host_serves()
+    ):
         state, _ = walk_stream(contents.learner, contents.state, stream, contents.side)
     else:
         state, _ = run_stream(contents.learner, contents.state, _in_usual_sizes(stream), contents.side, devices=devices)

@@ -1,4 +1,4 @@
-import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -7,10 +7,12 @@ import scipy.sparse
 
 import siita_jax as sj
 from siita_jax.algebra import gaussian
+from siita_jax.algebra.arrays import hosted
 from siita_jax.algebra.entries import Window
+from siita_jax.algebra.kernels import Segments
 from siita_jax.learners.bayesian import beliefs, cells, sweep
-from siita_jax.learners.bayesian.state import unobserved_rows
 from siita_jax.learners.bayesian.values import no_values
+from siita_jax.streams.drivers import walk_stream
 from tests.problems import KEY, bayesian, by_slice, dense_cp, dense_tucker, rmse, sample, subset
 
 SHAPE = (60, 50, 20)
@@ -24,40 +26,34 @@ NOTHING = subset(TRAIN, slice(0))
 
 
 def fitted(train=TRAIN, first=NOTHING, side=SIDE, forgetting=1.0):
-    """All these streams have the same sizes, and so share a program."""
     learner = bayesian(4, forgetting=forgetting)
-    stream = sj.Stream.from_steps([first, *by_slice(train)]).padded(2**14, 21)
-    stream = dataclasses.replace(stream, longest=1024, chunk=256)
-    state, _ = sj.run_stream(learner, learner.init(KEY, SHAPE, side), stream, side)
+    stream = sj.Stream.from_steps([first, *by_slice(train)])
+    state, _ = walk_stream(learner, learner.init(KEY, SHAPE, side), stream, side)
     return lambda cells, what=learner.predict: np.asarray(what(state, cells.indices, side), float)
 
 
 def random_rows(count, size, random):
     mean, root = random.normal(size=(count, size)), 0.3 * random.normal(size=(count, size, size))
     covariance = root @ root.transpose(0, 2, 1)
-    belief = beliefs.belief(jax.numpy.asarray(mean), jax.numpy.asarray(covariance.transpose(1, 2, 0)))
-    return unobserved_rows(count, size)._replace(belief=belief), mean, covariance
+    return beliefs.belief(jax.numpy.asarray(mean), jax.numpy.asarray(covariance.transpose(1, 2, 0))), mean, covariance
 
 
-def test_a_rows_posterior_matches_a_dense_computation(float64):
+@pytest.mark.parametrize("run", [hosted, jax.jit])
+def test_a_rows_posterior_matches_a_dense_computation(float64, run):
     """Linearise an entry's (φ, target) in each other row's θ by its Jacobian, and solve the normal equations."""
     random, size = np.random.default_rng(1), 4
     (own, *_), *others = (random_rows(count, size, random) for count in (1, 5, 6))
     indices, values = random.integers(0, (1, 5, 6), (20, 3)), random.normal(size=20)
-    past, past_pull, features = np.diag([1.0, 2, 3, 4]) + 0.5, random.normal(size=size), random.normal(size=(1, 2))
-    scale = no_values()._replace(scale=np.float64(100), noise=np.float64(0.7e-4))
-    prior = (
-        bayesian(3)
-        .init(KEY, (1, 5, 6), [features, None, None])
-        .priors[0]
-        ._replace(slopes=random.normal(size=(2, size)))
-    )
-    std = random.random(size) + 0.5
-    own = own._replace(precision=past[gaussian.triangle(size)][None], pull=past_pull[None], noise=np.ones(1))
-    own, turn, window = jax.device_put(
-        (own, sweep.Turn(prior, features, std, scale, 1), Window(sj.Entries(indices, values), 0, 20, 20, 8))
-    )
-    own = sweep.solve(sweep.collect([own, others[0][0], others[1][0]], 0, turn, window), turn, window, True)
+    past, past_pull, centre = np.diag([1.0, 2, 3, 4]) + 0.5, random.normal(size=size), random.normal(size=size)
+    scale, std = no_values()._replace(scale=np.float64(100), noise=np.float64(0.7e-4)), random.random(size) + 0.5
+
+    def posterior(believed, window, before):
+        sums, _ = sweep.evidence(Segments.of(window, 1), believed, 0, scale)
+        return beliefs.solved(before.plus(sums), centre[None], std, 1)[0]
+
+    window = Window(sj.Entries(tuple(indices.T), values), 0, 20, 20, 8)
+    before = beliefs.Sums(past[gaussian.triangle(size)][None], past_pull[None])
+    own = run(posterior)([own, others[0][0], others[1][0]], window, before)
 
     def design(first, second, value):
         return jax.numpy.concatenate([np.ones(1), first[1:] * second[1:], (value - first[0] - second[0])[None]])
@@ -69,12 +65,10 @@ def test_a_rows_posterior_matches_a_dense_computation(float64):
         for jacobian, covariance in zip(jax.jacobian(design, (0, 1))(*at), (others[0][2][j], others[1][2][k])):
             moments += jacobian @ covariance @ jacobian.T
     covariance = np.linalg.inv(past + moments[:size, :size] / 0.7 + np.diag(std**-2))
-    mean = covariance @ (
-        past_pull + moments[:size, size] / 0.7 + (prior.intercept + features[0] @ prior.slopes) / std**2
-    )
-    np.testing.assert_allclose(own.belief.mean[0], mean, atol=1e-9)
-    np.testing.assert_allclose(own.belief.cross[0], covariance[0], atol=1e-9)
-    np.testing.assert_allclose(own.belief.spread[0, size:], covariance[gaussian.triangle(size)][size:], atol=1e-9)
+    mean = covariance @ (past_pull + moments[:size, size] / 0.7 + centre / std**2)
+    np.testing.assert_allclose(own.mean[0], mean, atol=1e-9)
+    np.testing.assert_allclose(own.cross[0], covariance[0], atol=1e-9)
+    np.testing.assert_allclose(own.spread[0, size:], covariance[gaussian.triangle(size)][size:], atol=1e-9)
 
 
 def test_a_cells_variance_matches_sampling():
@@ -82,7 +76,7 @@ def test_a_cells_variance_matches_sampling():
     rows = [random_rows(1, 3, random) for _ in range(3)]
     draws = np.stack([random.multivariate_normal(mean[0], covariance[0], 400_000) for _, mean, covariance in rows])
     values = draws[:, :, 0].sum(0) + draws[:, :, 1:].prod(0).sum(1)
-    np.testing.assert_allclose(cells.variance([r.belief for r, *_ in rows], exact=True), values.var(), rtol=0.02)
+    np.testing.assert_allclose(cells.variance([belief for belief, *_ in rows], exact=True), values.var(), rtol=0.02)
 
 
 def test_one_pass_nears_the_noise_with_honest_intervals():
@@ -156,18 +150,18 @@ def test_wide_sparse_features_predict_unseen_rows_of_a_matrix():
     entries = sj.Entries(indices, random.normal(size=50)[tags[indices[:, 0], 0]] + 0.3 * random.normal(size=30_000))
     learner, cold = bayesian(2), subset(entries, indices[:, 0] >= 2700)
     steps = [subset(entries, indices[:, 0] // 300 == k) for k in range(9)]
-    state, _ = sj.run_stream(learner, learner.init(KEY, (3000, 40), side), steps, side)
+    state, _ = walk_stream(learner, learner.init(KEY, (3000, 40), side), sj.Stream.from_steps(steps), side)
     assert rmse(learner.predict(state, cold.indices, side), cold.values) < 0.45
 
 
 def assert_positive_definite(state):
     assert all(np.isfinite(leaf).all() and leaf.dtype.itemsize <= 4 for leaf in jax.tree.leaves(state))
     for rows in state.rows:
-        size = rows.pull.shape[1]
-        covariance = np.zeros((len(rows.pull), size, size))
-        covariance[:, *gaussian.triangle(size)] = rows.belief.spread
-        covariance[:, 0] = rows.belief.cross
-        assert (np.linalg.eigvalsh(covariance[np.asarray(rows.noise) > 0], "U") > 0).all()
+        precision, _, std, _, prior_std = (np.asarray(table, float)[np.asarray(rows.noise) > 0] for table in rows[:5])
+        size = std.shape[1]
+        whole = precision[:, gaussian.unpacking(size)] + np.eye(size) / prior_std[:, None] ** 2
+        assert (np.linalg.eigvalsh(whole) > 0).all()
+        assert ((std > 0) & (std <= 1.001 * prior_std)).all()
 
 
 def test_ten_thousand_steps_of_an_order_four_tensor():
@@ -194,12 +188,29 @@ def test_one_row_with_a_million_entries():
     assert rmse(learner.predict(state, indices[:1000]), 5 + effects[indices[:1000, 1]]) < 0.02
 
 
-def test_a_step_can_be_differentiated():
-    learner, entries = sj.bayesian_siita(1), subset(TRAIN, slice(0, 2000, 40))
-    start = learner.init(KEY, SHAPE[:2])
+def test_reverse_mode_through_a_stream_matches_finite_differences(float64):
+    learner, entries = sj.bayesian_siita(1, effort=0.1), subset(TRAIN, slice(0, 6000, 100))
+    start, halves = learner.init(KEY, SHAPE[:2]), np.arange(60) % 2
 
-    def prediction(shift):
-        state, _ = learner.step(start, sj.Entries(entries.indices[:, :2], entries.values + shift))
-        return learner.predict(state, [[0, 0]])[0]
+    def prediction(run, values):
+        stream = sj.Stream.from_labels(sj.Entries(entries.indices[:, :2], values), halves)
+        return learner.predict(run(learner, start, stream, None)[0], entries.indices[:1, :2])[0]
 
-    assert jax.jit(jax.jacfwd(prediction))(0.0) == pytest.approx(1, abs=0.01)
+    gradient = jax.jit(jax.grad(functools.partial(prediction, sj.run_stream)))(entries.values)
+    for direction in 1e-6 * np.random.default_rng(8).normal(size=(3, 60)):
+        ends = [prediction(walk_stream, entries.values + sign * direction) for sign in (1, -1)]
+        assert gradient @ direction == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-4)
+
+
+def test_a_row_takes_the_bytes_that_the_manual_says():
+    rows = sj.bayesian_siita().init(KEY, (100, 7)).rows[0]
+    assert sum(table.nbytes for table in rows) == 100 * 580
+
+
+def test_less_effort_costs_some_accuracy():
+    def error(effort):
+        learner = sj.bayesian_siita(4, effort=effort)
+        state, _ = learner.step(learner.init(KEY, SHAPE), TRAIN)
+        return rmse(learner.predict(state, TEST.indices), TEST.values)
+
+    assert error(1.0) < 0.55 < error(0.01)

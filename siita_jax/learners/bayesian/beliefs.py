@@ -22,22 +22,16 @@ class Belief(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """What new entries say of each row."""
+    """What some entries say of each row."""
 
     precision: Array  # (rows, packed)  Λ
     pull: Array  # (rows, D)  h
 
+    def times(self, shares: Array) -> "Sums":
+        return Sums(self.precision * shares[:, None], self.pull * shares[:, None])
 
-class Past(NamedTuple):
-    """What past entries say: h = Λ·mean + tension, where the tension is what their prior pulled back with.
-
-    A share `kept` of it counts.
-    """
-
-    precision: Array
-    mean: Array
-    tension: Array
-    kept: Array
+    def plus(self, other: "Sums") -> "Sums":
+        return Sums(self.precision + other.precision, self.pull + other.pull)
 
 
 def no_sums(rows: int, size: int) -> Sums:
@@ -49,9 +43,10 @@ def no_belief(rows: int, size: int) -> Belief:
     return Belief(vector, matrix, matrix, vector)
 
 
-def past_of(rows: Rows, kept: Array) -> Past:
+def past_of(rows: Rows) -> Sums:
+    """h is what holds the mean where it is, against the pull of the prior."""
     std = xp.where(rows.prior_std > 0, rows.prior_std, 1)
-    return Past(rows.precision, rows.mean, (rows.mean - rows.prior_mean) / std / std, kept[:, None])
+    return Sums(rows.precision, product_with(rows.precision, rows.mean) + (rows.mean - rows.prior_mean) / std / std)
 
 
 def belief(mean: Array, covariance: Array) -> Belief:
@@ -63,13 +58,12 @@ def belief(mean: Array, covariance: Array) -> Belief:
     return Belief(mean, (take(loading, rows) * take(loading, columns)).T, spread.T, covariance[0].T)
 
 
-def _solve(past: Past, new: Sums, prior_mean: Array, prior_std: Array) -> tuple[Belief, Array]:
-    pull = past.kept * (product_with(past.precision, past.mean) + past.tension) + new.pull
-    mean, covariance = posterior(past.kept * past.precision + new.precision, pull, prior_mean, prior_std)
+def _solve(sums: Sums, prior_mean: Array, prior_std: Array) -> tuple[Belief, Array]:
+    mean, covariance = posterior(*sums, prior_mean, prior_std)
     return belief(mean, covariance), jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 1e-10 * prior_std**2))
 
 
-def solved(past: Past, new: Sums, prior_mean: Array, prior_std: Array, count: Any) -> tuple[Belief, Array]:
+def solved(sums: Sums, prior_mean: Array, prior_std: Array, count: Any) -> tuple[Belief, Array]:
     """The posteriors of the first `count` rows, and their standard deviations."""
     prior_std = xp.broadcast_to(prior_std, prior_mean.shape)
-    return by_rows(functools.partial(_solve), count, tuning().row_chunk, past, new, prior_mean, prior_std)
+    return by_rows(functools.partial(_solve), count, tuning().row_chunk, sums, prior_mean, prior_std)

@@ -32,8 +32,7 @@ def _believed(state: BayesianState, mode: int, features: Features | None, own: T
     observed, prior_std = rows.noise > 0, xp.sqrt(state.priors[mode].variance) * state.units(mode)
     prior_mean = xp.where(observed[:, None], rows.prior_mean, row_means(state, mode, features, own.rows))
     prior_std = xp.where(observed[:, None], rows.prior_std, prior_std)
-    past = beliefs.past_of(rows, observed.astype(prior_std.dtype))
-    return beliefs.solved(past, beliefs.no_sums(*prior_mean.shape), prior_mean, prior_std, own.count)[0]
+    return beliefs.solved(beliefs.past_of(rows).times(observed), prior_mean, prior_std, own.count)[0]
 
 
 def _touched(state: BayesianState, indices: Array) -> list[Touched]:

@@ -18,7 +18,7 @@ from siita_jax.algebra.regression import expected_rows
 from siita_jax.algebra.side import Side
 from siita_jax.learners.base import Info
 from siita_jax.learners.bayesian import beliefs, cells, priors, sweep
-from siita_jax.learners.bayesian.beliefs import Belief, Past
+from siita_jax.learners.bayesian.beliefs import Belief, Sums
 from siita_jax.learners.bayesian.priors import Settings
 from siita_jax.learners.bayesian.state import REWOUND, BayesianState, Rows
 from siita_jax.learners.bayesian.touched import Touched, touched_by
@@ -38,21 +38,21 @@ class _Mode(NamedTuple):
 
     touched: Touched
     segments: Segments
-    start: Past
-    past: Past
+    start: Sums
+    past: Sums  # The same, less what is forgotten.
     nudge: Array
 
 
 def _opened(settings: Settings, state: BayesianState, mode: int, touched: list[Touched], window: Window) -> _Mode:
     own, step = touched[mode], state.layout.steps + 1
     rows = state.shard(mode).read(state.rows[mode], own.rows)
-    start = beliefs.past_of(rows, state.values.trust(rows.noise))
+    start = beliefs.past_of(rows).times(state.values.trust(rows.noise))
     aged = xp.where(rows.written == REWOUND, 0, settings.forgetting ** (step - rows.written))
     chance = random_uniform(state.seed[0] + mode * state.seed[1], own.rows, settings.size)
     slots = own.slots, *(other.slots for n, other in enumerate(touched) if n != mode)
     nudge = _NUDGE * chance * cells.is_factor(chance) * (rows.noise == 0)[:, None]
     segments = Segments.of(window.with_indices(slots), len(own.rows))
-    return _Mode(own, segments, start, start._replace(kept=start.kept * aged[:, None]), nudge)
+    return _Mode(own, segments, start, start.times(aged), nudge)
 
 
 def _written(state: BayesianState, mode: int, touched: Touched, **columns: Array) -> BayesianState:
@@ -79,10 +79,8 @@ def _learn(
         (own, segments, start, past, nudge), prior = modes[mode], state.priors[mode]
         variance = prior.variance * xp.where(prior.leads & cells.is_factor(prior.variance), support, 1)
         std, centre = xp.sqrt(variance) * state.units(mode), expected_rows(prior, side[mode], own.rows)
-        nothing = beliefs.no_sums(len(own.rows), settings.size)
-        sums = branch(number > 0, lambda: sweep.evidence(segments, believed, mode, state.values)[0], nothing)
-        past = past._replace(kept=xp.where(number == 0, start.kept, past.kept))
-        belief, spread = beliefs.solved(past, sums, centre + (number == 0) * nudge * std, std, own.count)
+        sums = branch(number > 0, lambda: past.plus(sweep.evidence(segments, believed, mode, state.values)[0]), start)
+        belief, spread = beliefs.solved(sums, centre + (number == 0) * nudge * std, std, own.count)
         return _written(state, mode, own, mean=belief.mean, std=spread, prior_mean=centre, prior_std=std), belief
 
     def one_sweep(number: Array, carry: tuple[BayesianState, list[Belief]]) -> tuple[BayesianState, list[Belief]]:
@@ -107,7 +105,7 @@ def _learn(
     state, believed = repeat(sweeps + 1, most + 1, one_sweep, start)
     for mode, (own, segments, _, past, _) in enumerate(modes):
         sums, squares = sweep.evidence(segments, believed, mode, state.values, _KEPT_UNCERTAINTY)
-        state = _written(state, mode, own, precision=past.kept * past.precision + sums.precision)
+        state = _written(state, mode, own, precision=past.precision + sums.precision)
     return state, 0.5 * squares.sum()
 
 
