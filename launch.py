@@ -7,13 +7,15 @@ from collections.abc import Sequence
 from absl import flags as absl_flags
 
 from siita_jax.cli import main as cli
-from siita_jax.cli.flags import LIST, SEED, SWITCH, TEXT, WHOLE, Flag, Verb, parse
+from siita_jax.cli.flags import LIST, SEED, SWITCH, TEXT, WHOLE, Flag, Verb
+from siita_jax.cli.parsing import parse
 from siita_jax.errors import InputError
 
 EXPERIMENTS = ("multi_aspect", "streaming", "batch", "rank_remark", "side_information", "movielens_1m", "clusters")
-BENCHMARKS = ("board", "gradient", "growth", "peers", "scale", "sweep_speed")
+BENCHMARKS = ("board", "gradient", "growth", "peers", "scale", "sharding", "sweep_speed", "waiting")
 LAUNCH = Verb(
     "Run experiments into one report. With --experiment=sweep, the flags are those of `siita sweep`.",
+    "--experiment=streaming --quick",
     {
         "Flags": [
             Flag("experiment", LIST, None, f"all, or some of {', '.join(EXPERIMENTS)}"),

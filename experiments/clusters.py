@@ -9,9 +9,9 @@ import siita_jax as sj
 from experiments import report
 from experiments.grid import Grid
 from experiments.report import Claim, Section
-from siita_jax.data.dataset import Dataset
+from siita_jax.datasets.dataset import Dataset
 from siita_jax.evaluation.figures import Panel
-from siita_jax.evaluation.ledger import data_digest
+from siita_jax.evaluation.finished import data_digest
 from siita_jax.evaluation.purity import purities, top_rows
 from siita_jax.learners.recipes import Recipe
 

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import polars as pl
 
-from siita_jax.data.dataset import Dataset
-from siita_jax.data.naming import new_schema
-from siita_jax.data.public import load_dataset, ml_1m_from
-from siita_jax.data.reading import Reading
-from siita_jax.data.sides import table_dataset
+from siita_jax.datasets.dataset import Dataset
+from siita_jax.datasets.from_table import table_dataset
+from siita_jax.datasets.public import load_dataset, ml_1m_from
 from siita_jax.errors import InputError
+from siita_jax.tables.modes.naming import new_schema
+from siita_jax.tables.reading import Reading
 
 
 def _folder(name: str) -> Path:

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from experiments.tuning import CANDIDATES
-from siita_jax.data.dataset import Dataset
-from siita_jax.data.public import load_dataset
-from siita_jax.data.reading import log
-from siita_jax.data.synthetic import planted
-from siita_jax.evaluation.evaluate import Runner, average
-from siita_jax.evaluation.ledger import Ledger
+from siita_jax.datasets.dataset import Dataset
+from siita_jax.datasets.public import load_dataset
+from siita_jax.datasets.synthetic import planted
+from siita_jax.evaluation.finished import Ledger
+from siita_jax.evaluation.runner import Runner, average
 from siita_jax.evaluation.trials import Task
 from siita_jax.learners.recipes import Recipe
+from siita_jax.tables.reading import log
 
 Result = dict[str, Any]
 

@@ -9,8 +9,8 @@ from absl.flags import FlagValues
 from experiments import report
 from experiments.grid import Grid
 from siita_jax.cli.runtime import use_compilation_cache
-from siita_jax.data.files import atomic_write
 from siita_jax.errors import InputError
+from siita_jax.files import atomic_write
 from siita_jax.learners.recipes import Recipe
 
 

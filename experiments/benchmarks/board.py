@@ -14,9 +14,9 @@ from experiments import report
 from experiments.benchmarks import rivals, tasks
 from experiments.benchmarks.tasks import Task
 from siita_jax.cli.runtime import use_compilation_cache
-from siita_jax.data.reading import log, quietly
 from siita_jax.evaluation import measures
 from siita_jax.model import scoring
+from siita_jax.tables.reading import log, quietly
 
 Rival = tuple[str, Callable[[Task], Any]]
 # The published figures are outputs of xinychen/transdim at 99a3127 and xinychen/tensor-learning at 48d6751.

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from siita_jax.data.naming import new_schema
-from siita_jax.data.panels import joined, read_pieces
-from siita_jax.data.reading import Reading
 from siita_jax.model.assessment import usual_periods
+from siita_jax.tables.entries.panels import joined, read_pieces
+from siita_jax.tables.modes.naming import new_schema
+from siita_jax.tables.reading import Reading
 
 _VALIDATION_SHARE = 0.1
 

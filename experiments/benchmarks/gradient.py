@@ -12,8 +12,10 @@ from experiments import report
 from experiments.benchmarks.harness import best_seconds, in_process
 from siita_jax.algebra import tucker
 from siita_jax.algebra.compilation import program
-from siita_jax.algebra.entries import Entries
+from siita_jax.algebra.entries import Entries, gather
 from siita_jax.cli.runtime import usable_cores
+from siita_jax.learners.siita.algorithm import half_squared_error
+from siita_jax.learners.siita.objective import Penalty, window_loss
 from siita_jax.streams import mesh as meshes
 from siita_jax.streams.stream import Stream
 
@@ -62,13 +64,13 @@ def _fused_loop(r: int) -> Any:
 
 
 def _whole_batch_loss(params: tucker.Params, entries: Entries) -> jax.Array:
-    rows = tucker.gather(params.factors, entries.indices)
+    rows = gather(params.factors, entries.indices)
     return 0.5 * jnp.sum((tucker.contract(params.core, rows) - entries.values) ** 2)
 
 
 def _chunked(params: tucker.Params, stream: Stream) -> tucker.Params:
-    window, no_penalty = stream.window(*stream.offsets), tucker.Penalty(0, [0] * 3)
-    _, gradient = tucker.loss_and_gradient(params, window, [None] * 3, no_penalty, tucker.half_squared_error)
+    window, no_penalty = stream.window(*stream.offsets), Penalty(jnp.zeros(3), 0.0)
+    gradient = jax.grad(window_loss, 4)(half_squared_error, window, [None] * 3, no_penalty, params)
     return gradient
 
 

@@ -13,10 +13,10 @@ from typing import Any
 
 import jax
 
-from siita_jax.data.files import atomic_write
-from siita_jax.data.reading import log
 from siita_jax.errors import SiitaError
+from siita_jax.files import atomic_write
 from siita_jax.limits import usable_cores
+from siita_jax.tables.reading import log
 
 ROOT = Path(__file__).parents[2]
 

@@ -14,11 +14,11 @@ from matplotlib.ticker import LogLocator
 from experiments import report
 from experiments.benchmarks.harness import in_process
 from experiments.extra_data import orange_juice, untimed_movielens_1m
-from siita_jax.data.dataset import Dataset
-from siita_jax.data.public import load_dataset
-from siita_jax.data.reading import log
-from siita_jax.data.splits import cell_numbers, hold_out
+from siita_jax.datasets.dataset import Dataset
+from siita_jax.datasets.public import load_dataset
+from siita_jax.datasets.splits import cell_numbers, hold_out
 from siita_jax.evaluation.figures import save
+from siita_jax.tables.reading import log
 
 # Per peer, the settings that it is tuned over on a validation split.
 RATINGS: dict[str, list[dict[str, Any]]] = {

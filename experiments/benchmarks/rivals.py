@@ -8,11 +8,11 @@ import scipy.sparse
 
 from experiments.benchmarks import boosting, peer_methods
 from experiments.benchmarks.tasks import Task
-from siita_jax.data.naming import new_schema
-from siita_jax.data.panels import joined, read_pieces
-from siita_jax.data.reading import Reading
 from siita_jax.evaluation import naive
 from siita_jax.model import scoring
+from siita_jax.tables.entries.panels import joined, read_pieces
+from siita_jax.tables.modes.naming import new_schema
+from siita_jax.tables.reading import Reading
 
 K = 10
 _ALS = [(32, 10, 5), (32, 30, 10), (64, 10, 5), (64, 30, 5), (64, 60, 15)]  # Factors, penalty and confidence.

@@ -13,7 +13,7 @@ from experiments import report
 from experiments.benchmarks.harness import best_seconds, in_process
 from siita_jax.algebra.compilation import program
 from siita_jax.cli.main import dispatch
-from siita_jax.data.synthetic import planted
+from siita_jax.datasets.synthetic import planted
 from siita_jax.streams.scan import scan_stream
 
 FULL_YELP = (70_000, 15_000, 108)

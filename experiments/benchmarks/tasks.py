@@ -8,8 +8,8 @@ import polars as pl
 import scipy.sparse
 
 from experiments.extra_data import folder, movielens_1m_copies
-from siita_jax.data.dataset import Dataset
-from siita_jax.data.public import load_dataset
+from siita_jax.datasets.dataset import Dataset
+from siita_jax.datasets.public import load_dataset
 
 _SERIES = {
     "hangzhou-metro": ("flows.csv.gz", ["station", "time:10min"], "passengers"),

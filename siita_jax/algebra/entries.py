@@ -1,7 +1,7 @@
 """Observed cells, and the chunked loop that every learner reads them through."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from siita_jax.algebra.arrays import on_host, xp
+from siita_jax.algebra.arrays import on_host, take, xp
 from siita_jax.algebra.compilation import bucket, tuning
 from siita_jax.algebra.loops import over_chunks
 
@@ -109,3 +109,8 @@ class Window:
         like = term(self.read(0, 0)) if on_host() else jax.eval_shape(lambda: term(self.read(0, self.chunk)))
         zeros = jax.tree.map(lambda part: xp.zeros(part.shape, part.dtype), like)
         return self.across_devices(self.fold(lambda total, chunk: jax.tree.map(xp.add, total, term(chunk)), zeros))
+
+
+def gather(tables: Sequence[Array], indices: Array) -> list[Array]:
+    """Each mode's rows for these cells."""
+    return [take(table, rows) for table, rows in zip(tables, indices.T)]

@@ -82,7 +82,7 @@ def _executable(loop: Callable[..., Any], function: Any, structure: Any, leaves:
 
 
 def _is_array(leaf: Any) -> bool:
-    return isinstance(leaf, np.ndarray | np.generic)
+    return isinstance(leaf, np.ndarray | np.generic | Array)
 
 
 def _on_pages(loop: Callable[..., Any], function: Function, page: Callable[[Any], Any], items: Sequence[Any]) -> Any:

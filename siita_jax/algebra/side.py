@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import scipy
 from jax import Array
 
 from siita_jax.algebra.arrays import on_host, take, xp
@@ -43,8 +44,6 @@ def _check_width(features: Features, weights: Array) -> None:
 
 def _sparse_product(values: Any, rows: Any, columns: Any, height: int, table: Array) -> Array:
     if on_host():
-        import scipy.sparse  # Slow to import, and many tables have no features.
-
         return scipy.sparse.coo_array((values, (rows, columns)), (height, len(table))) @ table
     return jax.ops.segment_sum(values[:, None] * take(table, columns), rows, height)
 

@@ -9,13 +9,13 @@ from typing import Any
 from absl.flags import FlagValues
 
 from siita_jax.cli.flags import LEARNER_OPTIONS, READING
-from siita_jax.data.dataset import Dataset
-from siita_jax.data.naming import new_schema
-from siita_jax.data.public import NAMES, load_dataset
-from siita_jax.data.reading import Reading
-from siita_jax.data.sides import table_dataset
-from siita_jax.data.sources import steady
+from siita_jax.datasets.dataset import Dataset
+from siita_jax.datasets.from_table import table_dataset
+from siita_jax.datasets.public import NAMES, load_dataset
 from siita_jax.errors import InputError
+from siita_jax.tables.cells.sources import steady
+from siita_jax.tables.modes.naming import new_schema
+from siita_jax.tables.reading import Reading
 
 
 def pairs(flags: FlagValues, name: str) -> dict[str, str]:

@@ -8,20 +8,20 @@ import polars as pl
 from absl.flags import FlagValues
 from tqdm import trange
 
-from siita_jax.cli import arguments, kinds, series
+from siita_jax.cli import arguments, kind_scores, series_verbs
 from siita_jax.cli.printing import aligned
 from siita_jax.cli.runtime import devices_for
-from siita_jax.data.files import write_json
-from siita_jax.data.frames import write_table
-from siita_jax.data.reading import log
 from siita_jax.errors import DivergenceError, InputError
-from siita_jax.evaluation.evaluate import Runner, average
 from siita_jax.evaluation.figures import Panel, draw_panels
-from siita_jax.evaluation.ledger import Ledger
+from siita_jax.evaluation.finished import Ledger
+from siita_jax.evaluation.runner import Runner, average
 from siita_jax.evaluation.trials import Task
+from siita_jax.files import write_json
 from siita_jax.learners.recipes import Recipe
 from siita_jax.model.contents import EVENT_METHODS
 from siita_jax.streams.mesh import is_writer
+from siita_jax.tables.reading import log
+from siita_jax.tables.writing.output import write_table
 
 
 def _table(methods: dict[str, dict[str, Any]], splits: int) -> str:
@@ -67,11 +67,11 @@ def evaluate(flags: FlagValues) -> None:
     lacks_value = is_file and flags.value is None and ".tns" not in Path(flags.data).suffixes
     is_wide = lacks_value and len(flags.modes or ()) < 2
     if flags.scoring == "series" or is_wide or flags.covariates or flags.horizon:
-        return series.evaluate(flags)
+        return series_verbs.evaluate(flags)
     if lacks_value or flags.kind or flags.weight or flags.method in ("auto", *EVENT_METHODS):
         if not is_file:
             raise InputError(f"--kind, --weight and --method={flags.method} need a file in --data; got {flags.data}.")
-        return kinds.evaluate(flags)
+        return kind_scores.evaluate(flags)
     if any(":" in mode for mode in flags.modes or ()):
         log.info("This scores single entries. For gaps and forecasts in series, pass --scoring=series.")
     devices, out = devices_for(flags), Path(flags.out)
@@ -105,7 +105,7 @@ def evaluate(flags: FlagValues) -> None:
     }
     can_read_again = is_file and flags.data != "-" and not Path(flags.data).is_fifo()
     if can_read_again and flags.scoring == "held_out" and not flags["method"].present:
-        results |= kinds.scores(flags, devices, unless_real=True)
+        results |= kind_scores.scores(flags, devices, unless_real=True)
     if is_writer():
         _write(out, flags, results, trials)
         shutil.rmtree(ledger.folder, ignore_errors=True)
@@ -114,5 +114,5 @@ def evaluate(flags: FlagValues) -> None:
         print(_table({flags.method: results, "running mean": results["running_mean"]}, flags.splits))
         print(f"Learning took {results['fit_seconds']:.2f} s a split, and compiling {compile_seconds:.1f} s.")
         if "scores" in results:
-            print(f"The default, as `siita fit` learns it:\n{kinds.table(results)}")
+            print(f"The default, as `siita fit` learns it:\n{kind_scores.table(results)}")
         print(f"Results are in {out}")

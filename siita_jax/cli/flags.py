@@ -1,14 +1,9 @@
 """Each verb's flags. Nothing heavy is imported, so that `--help` answers at once."""
 
-import logging
-import textwrap
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from absl import flags
-
-from siita_jax.errors import InputError
 
 
 class Flag(NamedTuple):
@@ -20,9 +15,10 @@ class Flag(NamedTuple):
 
 class Verb(NamedTuple):
     summary: str
+    example: str
     groups: dict[str, Sequence[Flag]]
     required: tuple[str, ...] = ()
-    module: str = "tables"
+    module: str = "model_verbs"
 
 
 TEXT, WHOLE, REAL, SWITCH = flags.DEFINE_string, flags.DEFINE_integer, flags.DEFINE_float, flags.DEFINE_bool
@@ -62,6 +58,7 @@ LEARNER_OPTIONS = [
     Flag("l2", REAL, None, "the ridge penalty λ"),
     Flag("inner_steps", WHOLE, None, "siita's K"),
     Flag("start", TEXT, None, "siita's start: scaled, unit or uniform (the authors')"),
+    Flag("own_rows", SWITCH, None, "for siita: give each row a term of its own beside its features"),
     Flag("forgetting", REAL, None, "the weight that a step's evidence keeps a step later"),
     Flag("effort", REAL, None, "trade accuracy for time: 0.25 is quick, 1 the default, and 4 the most"),
     Flag("memory", WHOLE, None, "how many entries a model keeps, in its file too; by default 2,097,152"),
@@ -97,6 +94,7 @@ _SWEPT = [
 VERBS = {
     "evaluate": Verb(
         "Score a method on held-out entries, beside the running mean.",
+        "--data=synthetic --method=siita --setting=streaming",
         {
             "Task": [
                 *_TASK,
@@ -113,6 +111,7 @@ VERBS = {
     ),
     "sweep": Verb(
         "Try a grid of options in one program, and pick by validation error.",
+        "--step_sizes=1e-5,1e-4 --l2s=0,1 --splits=2",
         {
             "Grid": _SWEPT,
             "Task": [*_TASK, Flag("out", TEXT, "results/sweep", "the folder for the table, plot and finished runs")],
@@ -125,6 +124,7 @@ VERBS = {
     ),
     "fit": Verb(
         "Learn a table of events, and save the model.",
+        "--data=sales.csv --modes=store,brand,date:week --value=units --model=sales.siita",
         {
             "Flags": [
                 Flag("data", REPEATED, None, "a file, folder or pattern of events, or -; may be repeated"),
@@ -156,6 +156,7 @@ VERBS = {
     ),
     "update": Verb(
         "Add new rows, ids or attributes to a model.",
+        "--model=sales.siita --data=new_sales.csv",
         {
             "Flags": [
                 MODEL,
@@ -171,6 +172,7 @@ VERBS = {
     ),
     "predict": Verb(
         "Add a prediction to each row of a table of cells.",
+        "--model=sales.siita --data=cells.csv --out=predictions.csv",
         {
             "Flags": [MODEL, Flag("data", TEXT, None, "the table of cells"), SIDE, CLIP, INTERVAL, TABLE_OUT],
             "Reading": READING,
@@ -179,6 +181,7 @@ VERBS = {
     ),
     "fill": Verb(
         "Fill the holes of a table, and say how good the filling is likely to be.",
+        "--data=meters.csv --out=filled.csv",
         {
             "Flags": [
                 Flag("data", TEXT, None, "a table with a column of times and a column per series"),
@@ -195,10 +198,11 @@ VERBS = {
             "Reading": READING,
         },
         ("data",),
-        "series",
+        "series_verbs",
     ),
     "forecast": Verb(
         "Predict the next periods of every series.",
+        "--model=meters.siita --horizon=24 --out=next.csv",
         {
             "Flags": [
                 MODEL,
@@ -212,10 +216,11 @@ VERBS = {
             "Reading": READING,
         },
         ("model",),
-        "series",
+        "series_verbs",
     ),
     "outliers": Verb(
         "List the most surprising readings, each judged without itself.",
+        "--model=meters.siita --k=5",
         {
             "Flags": [
                 MODEL,
@@ -226,10 +231,11 @@ VERBS = {
             "Reading": READING,
         },
         ("model",),
-        "series",
+        "series_verbs",
     ),
     "recommend": Verb(
         "List the best ids of one mode for given ids of the others.",
+        "--model=clicks.siita --along=item --given=user=42",
         {
             "Flags": [
                 MODEL,
@@ -250,14 +256,19 @@ VERBS = {
     ),
     "similar": Verb(
         "List the ids that behave most like a given one.",
+        "--model=clicks.siita --mode=item --id=7",
         {"Flags": [MODEL, *_ONE_ID, Flag("k", WHOLE, 10, "how many to list"), TABLE_OUT]},
         ("model", "mode", "id"),
     ),
     "forget": Verb(
-        "Remove an id and its remembered entries from a model.", {"Flags": [MODEL, *_ONE_ID]}, ("model", "mode", "id")
+        "Remove an id and its remembered entries from a model.",
+        "--model=clicks.siita --mode=user --id=42",
+        {"Flags": [MODEL, *_ONE_ID]},
+        ("model", "mode", "id"),
     ),
     "clusters": Verb(
         "List each component's top rows.",
+        "--model=sales.siita --mode=store",
         {
             "Flags": [
                 MODEL,
@@ -269,70 +280,5 @@ VERBS = {
         },
         ("model", "mode"),
     ),
-    "inspect": Verb("Describe a model.", {"Flags": [MODEL]}, ("model",)),
+    "inspect": Verb("Describe a model.", "--model=sales.siita", {"Flags": [MODEL]}, ("model",), "inspection"),
 }
-
-
-def overview() -> str:
-    verbs = [f"  {name:<11}{verb.summary}" for name, verb in VERBS.items()]
-    return "\n".join(
-        ["Usage: siita VERB [--flag=value ...]", "", *verbs, "", "`siita VERB --help` lists a verb's flags."]
-    )
-
-
-def usage(command: str, verb: Verb) -> str:
-    """Rarely needed groups are listed by name only."""
-    lines = [f"{command}: {verb.summary}"]
-    for title, group in verb.groups.items():
-        if group in (READING, DEVICES):
-            lines += [
-                "",
-                textwrap.fill(f"{title}: " + " ".join(f"--{f.name}" for f in group), 100, subsequent_indent="  "),
-            ]
-            continue
-        lines += ["", f"{title}:"]
-        for flag in group:
-            shown = flag.default or str(flag.default) == "0"
-            note = " (required)" if flag.name in verb.required else f" [{flag.default}]" if shown else ""
-            lines.append(f"  --{flag.name:<20}{flag.help}{note}")
-    return "\n".join([*lines, "", "--flagfile=FILE reads flags from a file; --helpfull explains every flag."])
-
-
-def _typed_values(name: str, arguments: Sequence[str]) -> list[str]:
-    """The values that a flag is given on the command line itself."""
-    parts = [(*argument.partition("="), following) for argument, following in zip(arguments, [*arguments[1:], ""])]
-    return [
-        value if equals else following for flag, equals, value, following in parts if flag in (f"--{name}", f"-{name}")
-    ]
-
-
-def parse(command: str, verb: Verb, arguments: Sequence[str]) -> flags.FlagValues:
-    """Print the help and exit if it is asked for."""
-    values = flags.FlagValues()
-    for group in verb.groups.values():
-        for flag in group:
-            flag.define(flag.name, flag.default, flag.help, flag_values=values)
-    if {"--help", "-h", "--helpfull"} & set(arguments):
-        print(values.get_help(include_special_flags=False) if "--helpfull" in arguments else usage(command, verb))
-        raise SystemExit(0)
-    try:
-        stray = values([command, *arguments])[1:]
-    except flags.Error as error:
-        raise InputError(f"{error} (see `{command} --help`)") from None
-    typed = _typed_values("data", arguments)
-    if typed and isinstance(values["data"], flags.MultiFlag):  # The command line overrides a flag file.
-        values["data"].value = typed
-    elif len(typed) > 1:
-        logging.getLogger("siita_jax").warning("Only the last --data is read. A pattern or a folder can name several.")
-    for name in {"model", "out", "plot"} & set(values):
-        if (path := values[name].value) and path.startswith("~"):
-            values[name].value = str(Path(path).expanduser())
-    if stray:
-        raise InputError(f'"{stray[0]}" is not a flag; write --name=value.')
-    if missing := [f"--{name}" for name in verb.required if values[name].value is None]:
-        raise InputError(f"{command} needs {' and '.join(missing)}.")
-    for name, lowest in {"splits": 1, "seed": 0, "devices": 1, "processes": 1, "process": 0}.items():
-        number = values[name].value if name in values else None
-        if number is not None and not lowest <= number < 2**32:
-            raise InputError(f"--{name} must be at least {lowest}, and below 2³²; got {number}.")
-    return values

@@ -8,8 +8,10 @@ import sys
 import traceback
 from collections.abc import Callable, Sequence
 
-from siita_jax.cli.flags import VERBS, overview, parse
+from siita_jax import __version__
+from siita_jax.cli.flags import VERBS
 from siita_jax.cli.interrupts import insistently
+from siita_jax.cli.parsing import overview, parse
 from siita_jax.errors import InputError, SiitaError
 
 _PEER_LOST = "another process has stopped. Run the command again on all hosts to resume."
@@ -57,8 +59,12 @@ def guarded(action: Callable[[], None]) -> int:
 
 
 def dispatch(arguments: Sequence[str]) -> None:
+    if list(arguments[:1]) == ["--version"]:
+        return print(f"siita-jax {__version__}")
     if not arguments or arguments[0] in ("help", "--help", "-h"):
-        return print(overview())
+        if not arguments[1:] or arguments[1].startswith("-"):
+            return print(overview())
+        arguments = [arguments[1], "--help"]
     name = arguments[0]
     if name not in VERBS:
         raise InputError(f'There is no verb "{name}"; choose from {", ".join(VERBS)}.')

@@ -15,8 +15,8 @@ from typing import Any
 import jax
 from absl.flags import FlagValues
 
-from siita_jax.data.cache import cache_folder
 from siita_jax.errors import InputError
+from siita_jax.files import cache_folder
 from siita_jax.limits import usable_cores
 
 _MOST_CACHE_BYTES = 2**29

@@ -9,15 +9,15 @@ from absl.flags import FlagValues
 
 from siita_jax.cli import arguments
 from siita_jax.cli.runtime import devices_for
-from siita_jax.data.files import write_json
-from siita_jax.data.frames import write_table
 from siita_jax.errors import InputError, SiitaError
-from siita_jax.evaluation import sweep as sweeps
+from siita_jax.evaluation import grids as sweeps
 from siita_jax.evaluation.figures import draw_candidates
-from siita_jax.evaluation.ledger import Ledger
+from siita_jax.evaluation.finished import Ledger
 from siita_jax.evaluation.trials import Task
+from siita_jax.files import write_json
 from siita_jax.learners.recipes import Recipe
 from siita_jax.streams.mesh import is_writer
+from siita_jax.tables.writing.output import write_table
 
 
 def _grid(flags: FlagValues) -> dict[str, list[Any]]:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from siita_jax.data.files import atomic_write
+from siita_jax.files import atomic_write
 
 
 class Panel(NamedTuple):

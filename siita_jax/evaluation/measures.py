@@ -1,7 +1,7 @@
 """The scores that suit each kind of value."""
 
 import numpy as np
-from scipy.special import xlogy
+import scipy
 
 _TINY = 1e-12
 
@@ -25,5 +25,7 @@ def of_numbers(kind: str, values: np.ndarray, means: np.ndarray) -> dict[str, fl
         return scores
     means = np.maximum(means, 1e-3 * values.mean() + _TINY)
     if kind == "count" or not values.all():
-        return {"poisson_deviance": 2 * float((xlogy(values, values / means) - values + means).mean())} | scores
+        return {
+            "poisson_deviance": 2 * float((scipy.special.xlogy(values, values / means) - values + means).mean())
+        } | scores
     return {"gamma_deviance": 2 * float((values / means - np.log(values / means) - 1).mean())} | scores

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 
 def top_rows(factor: np.ndarray, count: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 _MOST_USERS, _MOST_ITEMS = 1024, 2048
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from siita_jax.data import units
-from siita_jax.data.schema import Schema
 from siita_jax.errors import InputError
+from siita_jax.tables.modes.schema import Schema
+from siita_jax.tables.typed import units
 
 INTERVAL = 0.9
 _MOST_SERIES = 4

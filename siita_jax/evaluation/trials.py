@@ -10,10 +10,10 @@ import numpy as np
 
 from siita_jax.algebra.compilation import bucket
 from siita_jax.algebra.entries import Entries
-from siita_jax.data.dataset import Dataset
-from siita_jax.data.splits import cell_numbers, hold_out
+from siita_jax.datasets.dataset import Dataset
+from siita_jax.datasets.splits import cell_numbers, hold_out
 from siita_jax.errors import InputError
-from siita_jax.evaluation.ledger import data_digest
+from siita_jax.evaluation.finished import data_digest
 from siita_jax.learners.base import Info, State
 from siita_jax.learners.layout import checked_entries, checked_side, new_layout
 from siita_jax.learners.recipes import Recipe

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 
 from siita_jax import limits
 from siita_jax.algebra.arrays import float_type
@@ -19,6 +19,9 @@ from siita_jax.algebra.compilation import bucket, is_traced
 from siita_jax.algebra.entries import Entries
 from siita_jax.algebra.side import Features, SparseMatrix
 from siita_jax.errors import InputError
+from siita_jax.sparse import is_sparse
+
+SideInput = Sequence[Any] | None  # Per mode: None, a dense matrix or a scipy sparse one.
 
 
 @jax.tree_util.register_dataclass
@@ -95,7 +98,7 @@ def _features(matrix: Any, mode: int, capacity: int) -> Features:
     what = f"The features of mode {mode}"
     if isinstance(matrix, SparseMatrix):
         return dataclasses.replace(matrix, starts=pad_rows(matrix.starts, capacity + 1, "edge"))
-    if not scipy.sparse.issparse(matrix):
+    if not is_sparse(matrix):
         return pad_rows(_finite_floats(matrix, what), capacity)
     csr = scipy.sparse.csr_array(matrix, copy=True)
     csr.sum_duplicates()

@@ -40,3 +40,8 @@ def running_mean() -> Learner:
         max_passes=1,
         advice="Rescale the values: their squares overflow.",
     )
+
+
+def at_any_rank(rank: object = None) -> Learner:
+    """For flags, which may give every method a rank."""
+    return running_mean()

@@ -6,64 +6,29 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import optax
-
-from siita_jax import limits
 from siita_jax.errors import InputError
 from siita_jax.learners.base import SETTINGS, Learner, require
-from siita_jax.learners.baselines.aircp import aircp
-from siita_jax.learners.baselines.mast import mast
-from siita_jax.learners.baselines.slices import olstec, tecpsgd
-from siita_jax.learners.bayesian.learner import bayesian_siita
-from siita_jax.learners.events.learner import implicit, logistic
-from siita_jax.learners.mean import running_mean
-from siita_jax.learners.siita import Start, nn_siita, siita
-from siita_jax.learners.siita_scaling import RELATIVE_STEP
-from siita_jax.learners.temporal.learner import checked_periods, temporal_siita
+from siita_jax.learners.temporal.learner import checked_periods
 
-_OPTIMIZERS = {"sgd": optax.sgd, "adam": optax.adam, "adagrad": optax.adagrad}
-_WHOLE_NUMBERS = ("rank", "inner_steps", "iterations", "time_mode", "memory")
-
-
-def _with_plain_options(constructor: Callable[..., Learner]) -> Callable[..., Learner]:
-    def build(
-        rank: limits.Rank = 3,
-        step_size: float | None = None,
-        optimizer: str | None = None,
-        relative_step: float = RELATIVE_STEP,
-        inner_steps: int = 10,
-        l2: float = 0.0,
-        start: Start = "scaled",
-    ) -> Learner:
-        if optimizer is not None and (optimizer not in _OPTIMIZERS or step_size is None):
-            raise InputError(f"The optimizer must be one of {', '.join(_OPTIMIZERS)}, and needs a step_size.")
-        if step_size is not None:
-            require(lambda step: step > 0, step_size, "step_size", "positive")
-        rule = None if step_size is None else _OPTIMIZERS[optimizer or "sgd"](step_size)
-        return constructor(rank, rule, inner_steps, l2, l2, start=start, relative_step=relative_step)
-
-    return build
-
-
-METHODS: dict[str, Callable[..., Learner]] = {
-    "bayesian": bayesian_siita,
-    "temporal": temporal_siita,
-    "logistic": logistic,
-    "implicit": implicit,
-    "siita": _with_plain_options(siita),
-    "nn_siita": _with_plain_options(nn_siita),
-    "mast": mast,
-    "tecpsgd": tecpsgd,
-    "olstec": olstec,
-    "aircp": aircp,
-    "mean": lambda rank=None: running_mean(),
+# Under `siita_jax.learners`. A command imports only the one that it uses.
+METHODS = {
+    "bayesian": "bayesian.learner:bayesian_siita",
+    "temporal": "temporal.learner:temporal_siita",
+    "logistic": "events.learner:logistic",
+    "implicit": "events.learner:implicit",
+    "siita": "siita.plain:siita",
+    "nn_siita": "siita.plain:nn_siita",
+    "mast": "baselines.mast:mast",
+    "tecpsgd": "baselines.slices:tecpsgd",
+    "olstec": "baselines.slices:olstec",
+    "aircp": "baselines.aircp:aircp",
+    "mean": "mean:at_any_rank",
 }
+_NOT_REAL = ("rank", "inner_steps", "iterations", "time_mode", "memory", "own_rows")
 
 
-def _constructor(method: str) -> Callable[..., Learner]:
-    if method in METHODS:
-        return METHODS[method]
-    module, _, function = method.partition(":")
+def constructor_of(method: str) -> Callable[..., Learner]:
+    module, _, function = (f"siita_jax.learners.{METHODS[method]}" if method in METHODS else method).partition(":")
     if not function:
         raise InputError(f'There is no method "{method}"; choose from {", ".join(METHODS)}, or module:function.')
     try:
@@ -84,22 +49,22 @@ class Recipe:
         """Options that are None keep their defaults."""
         given: dict[str, Any] = {name: value for name, value in (options or {}).items() if value is not None}
         given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
-        known = inspect.signature(_constructor(method)).parameters
+        known = inspect.signature(constructor_of(method)).parameters
         for name, value in given.items():
             if name not in known and not any(p.kind is p.VAR_KEYWORD for p in known.values()):
                 raise InputError(f'{method} has no option "{name}"; it has {", ".join(known)}.')
             if method in METHODS and name not in ("start", "optimizer"):
                 if name == "periods":
                     given[name] = checked_periods(value)
-                elif isinstance(value, str) or (name in _WHOLE_NUMBERS and isinstance(value, float)):
+                elif isinstance(value, str) or (name in _NOT_REAL and isinstance(value, float)):
                     raise InputError(f'The option "{name}" cannot be {value!r}.')
-                if name not in (*_WHOLE_NUMBERS, "periods"):
+                if name not in (*_NOT_REAL, "periods"):
                     require(lambda n: n.ndim == 0 and 0 <= n < float("inf"), value, name, "a number from 0")
                     given[name] = float(value)
         return cls(method, tuple(sorted(given.items())))
 
     def build(self, knobs: Mapping[str, Any] | None = None) -> Learner:
-        return _constructor(self.method)(**dict(self.options), **(knobs or {}))
+        return constructor_of(self.method)(**dict(self.options), **(knobs or {}))
 
     def separate(self) -> tuple["Recipe", dict[str, float]]:
         """The part that shapes the program, and the real-valued knobs that can vary without compiling."""
@@ -107,7 +72,7 @@ class Recipe:
         return Recipe(self.method, tuple(pair for pair in self.options if pair[0] not in knobs)), knobs
 
     def source_file(self) -> str:
-        return inspect.getfile(_constructor(self.method))
+        return inspect.getfile(constructor_of(self.method))
 
     def check_serves(self, setting: str) -> None:
         if setting not in SETTINGS:

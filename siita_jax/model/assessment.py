@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from siita_jax.data.panels import Cells
 from siita_jax.errors import InputError
 from siita_jax.evaluation import naive
 from siita_jax.model import periodicity
 from siita_jax.model.model import Model
-from siita_jax.streams.readings import in_order
+from siita_jax.streams.temporal_jobs import in_order
+from siita_jax.tables.entries.panels import Cells
 
 Fit = Callable[[Cells], Model]
 INTERVAL = 0.9

@@ -6,7 +6,7 @@ Keys are rows of ids and then a step, in dictionary order.
 import numpy as np
 
 from siita_jax.model.kinds import skew
-from siita_jax.streams.readings import starts_series
+from siita_jax.streams.temporal_jobs import starts_series
 
 _ENOUGH_TIMES = 8
 _DENSE = 0.7  # A table this full is made of series even if it is short,

@@ -11,18 +11,18 @@ import numpy as np
 from siita_jax.algebra.compilation import bucket, finely, host_serves, hosted_or_compiled
 from siita_jax.algebra.entries import Entries
 from siita_jax.algebra.side import Side
-from siita_jax.data.ledger import Ledger
-from siita_jax.data.schema import Schema
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Learner, State, key_of, seeds_of
 from siita_jax.learners.bayesian.learner import DEFAULT_RANK
 from siita_jax.learners.layout import checked_side, grown_layout, new_layout
-from siita_jax.learners.recipes import METHODS, Recipe
+from siita_jax.learners.recipes import Recipe, constructor_of
 from siita_jax.learners.temporal.cycles import cycles_of
 from siita_jax.learners.temporal.state import Room, Settings, room_of
 from siita_jax.model.coding import Coding
 from siita_jax.model.kinds import Kind
-from siita_jax.streams import readings
+from siita_jax.streams import temporal_jobs
+from siita_jax.tables.entries.ledger import Ledger
+from siita_jax.tables.modes.schema import Schema
 
 TABLE_METHODS = ("bayesian", "temporal", "logistic", "implicit", "siita", "nn_siita")
 EVENT_METHODS = ("logistic", "implicit")
@@ -34,11 +34,16 @@ def full_recipe(method: str, options: dict[str, Any]) -> Recipe:
         raise InputError(
             f'A model can use auto, {", ".join(TABLE_METHODS)}; "{method}" runs in evaluate and sweep only.'
         )
-    defaults = {name: p.default for name, p in inspect.signature(METHODS[method]).parameters.items()}
+    defaults = {name: p.default for name, p in inspect.signature(constructor_of(method)).parameters.items()}
     defaults["rank"] = defaults["rank"] or DEFAULT_RANK
     for name in ("time_mode", "periods", "effort"):  # These follow from the table, or are relative to the defaults.
         defaults.pop(name, None)
-    return Recipe.of(method, defaults | dict(Recipe.of(method, options).options))
+    chosen = defaults | dict(Recipe.of(method, options).options)
+    if "relative_step" in chosen and chosen["relative_step"] is None:
+        from siita_jax.learners.siita.scaling import default_step  # With optax, which the other methods do without.
+
+        chosen["relative_step"] = default_step(bool(chosen["own_rows"]))
+    return Recipe.of(method, chosen)
 
 
 @functools.lru_cache(maxsize=16)
@@ -142,7 +147,7 @@ class Contents:
             state = self.learner.init(key_of(seed), capacity, side)
         else:
             layout = new_layout(capacity, side)
-            state = readings.empty(
+            state = temporal_jobs.empty(
                 self.settings, room or Room(1, 1, 1), hosted_or_compiled(seeds_of)(key_of(seed)), layout
             )
         shape = np.array(self.shape, np.int32)
@@ -169,7 +174,7 @@ class Contents:
         larger = dataclasses.replace(self, schema=schema)
         if self.coding is not None:
             layout = grown_layout(self.state.layout, larger.shape, larger.side)
-            state = readings.with_room(self.settings, self.state, room_of(self.state), layout)
+            state = temporal_jobs.with_room(self.settings, self.state, room_of(self.state), layout)
             return dataclasses.replace(larger, state=state)
         assert self.learner.grow is not None
         return dataclasses.replace(larger, state=self.learner.grow(self.state, schema.shape, larger.side))

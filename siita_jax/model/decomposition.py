@@ -5,7 +5,7 @@ import polars as pl
 
 from siita_jax.learners.base import Decomposition
 from siita_jax.learners.events.learner import factors
-from siita_jax.learners.temporal import decomposition
+from siita_jax.learners.temporal import factoring
 from siita_jax.model.contents import EVENT_METHODS, Contents
 
 _MOST_TIMES = 2**11
@@ -16,7 +16,7 @@ def _shared_part(contents: Contents) -> Decomposition:
     assert coding is not None
     assert time is not None
     steps = coding.steps(schema.modes[time].ids.cast(pl.Int64).to_numpy())
-    ids, loadings, x = decomposition.shared_part(contents.settings, contents.state, steps, contents.device_side)
+    ids, loadings, x = factoring.shared_part(contents.settings, contents.state, steps, contents.device_side)
     # The components multiply roots or logs, if those were taken; least squares carries them over to the values.
     some = x[np.random.default_rng(0).permutation(len(x))[:_MOST_TIMES]]
     parts, inverse = np.array_split(loadings, len(loadings) * len(some) // 2**22 + 1), np.linalg.pinv(some, 1e-5)
@@ -24,7 +24,7 @@ def _shared_part(contents: Contents) -> Decomposition:
     loadings[:, 0] += contents.offset
     if len(schema.modes) == 1:
         return loadings[0], [x]
-    return decomposition.tucker(ids, loadings, x, contents.shape[:-1], time)
+    return factoring.tucker(ids, loadings, x, contents.shape[:-1], time)
 
 
 def tucker(contents: Contents) -> Decomposition:

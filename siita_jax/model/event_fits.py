@@ -9,7 +9,6 @@ import numpy as np
 from siita_jax import limits
 from siita_jax.algebra.arrays import float_type
 from siita_jax.algebra.entries import Entries
-from siita_jax.data.reading import log
 from siita_jax.evaluation.ranking import Ranking
 from siita_jax.learners.base import embed
 from siita_jax.learners.events.learner import NUMBERS_PER_COORDINATE
@@ -18,6 +17,7 @@ from siita_jax.model.contents import Contents
 from siita_jax.model.decomposition import event_factors
 from siita_jax.model.stepping import cell_groups, discounted, stepped, stream_of, subset
 from siita_jax.streams.stream import Stream
+from siita_jax.tables.reading import log
 
 # Counting the rows' uncertainty from the start would shrink the components away before they had learned anything.
 _CAUTIONS, _LAST_PASSES = (0, 0, 0.3, 0.6, 1, 1), 2

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from siita_jax.data.frames import is_array, is_pandas, is_typed_output, write_table
-from siita_jax.data.holes import Holed
-from siita_jax.data.naming import new_schema
-from siita_jax.data.panels import Cells
-from siita_jax.data.reading import Reading, log, quietly
-from siita_jax.data.sources import steady
 from siita_jax.errors import InputError
 from siita_jax.evaluation import tracks
 from siita_jax.learners.temporal.learner import DEFAULT_MEMORY
 from siita_jax.model import assessment
 from siita_jax.model.prediction import check_interval
+from siita_jax.tables.cells.frames import is_array, is_pandas
+from siita_jax.tables.cells.sources import steady
+from siita_jax.tables.entries.panels import Cells
+from siita_jax.tables.modes.naming import new_schema
+from siita_jax.tables.reading import Reading, log, quietly
+from siita_jax.tables.writing.holes import Holed
+from siita_jax.tables.writing.output import is_typed_output, write_table
 
 
 def _report(cells: Cells, fit: assessment.Fit, seed: int) -> None:

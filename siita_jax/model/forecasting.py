@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from siita_jax.data import units
-from siita_jax.data.frames import labelled
-from siita_jax.data.numbers import NumberReader
-from siita_jax.data.reading import Reading, log
-from siita_jax.data.schema import Mode, ModeReader, Schema
 from siita_jax.errors import InputError
 from siita_jax.evaluation import tracks
 from siita_jax.model import prediction, series
 from siita_jax.model.contents import Contents
-from siita_jax.streams import readings
+from siita_jax.streams import temporal_jobs
+from siita_jax.tables.cells.frames import labelled
+from siita_jax.tables.modes.schema import Mode, ModeReader, Schema
+from siita_jax.tables.reading import Reading, log
+from siita_jax.tables.typed import units
+from siita_jax.tables.typed.numbers import NumberReader
 
 _MOST_ROWS = 2**26
 _FEWEST_TURNS = 4  # A time of the day or week counts as closed when it has been empty this often.
@@ -99,7 +99,7 @@ def _draw(contents: Contents, ids: list[pl.Series], answers: dict[str, np.ndarra
     time = contents.schema.time or 0
     future = tracks.frame(contents.schema, ids, np.full(len(ids[0]), np.nan), answers)
     if contents.coding is not None:
-        keys, numbers, *_ = readings.remembered(contents.state)
+        keys, numbers, *_ = temporal_jobs.remembered(contents.state)
         shown = np.unique(keys[:, -1])[-max(_HISTORY * ids[time].n_unique(), 100) :]
         recent = keys[:, -1] >= shown.min(initial=2**30)
         past = tracks.frame(

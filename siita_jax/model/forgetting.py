@@ -7,16 +7,16 @@ import jax
 import numpy as np
 
 from siita_jax.algebra.keyed import Keyed, only
-from siita_jax.data.columns import listed
-from siita_jax.data.ids import positions
-from siita_jax.data.reading import Reading, log
-from siita_jax.data.schema import ModeReader
 from siita_jax.errors import InputError
 from siita_jax.learners.temporal.state import NEVER, room_of
 from siita_jax.model import remembering, series
 from siita_jax.model.contents import Contents
 from siita_jax.model.prediction import row_of
 from siita_jax.model.stepping import subset
+from siita_jax.tables.cells.columns import listed
+from siita_jax.tables.modes.ids import positions
+from siita_jax.tables.modes.schema import ModeReader
+from siita_jax.tables.reading import Reading, log
 
 
 def _without_row(contents: Contents, mode: int, row: int) -> Any:

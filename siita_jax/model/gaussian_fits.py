@@ -7,12 +7,12 @@ import numpy as np
 
 from siita_jax import limits
 from siita_jax.algebra.entries import Entries
-from siita_jax.data.reading import log
-from siita_jax.data.values import sane_range
 from siita_jax.learners.bayesian.state import numbers_per_row
 from siita_jax.model import kinds
 from siita_jax.model.contents import Contents
 from siita_jax.model.stepping import discounted, stepped, stream_of
+from siita_jax.tables.reading import log
+from siita_jax.tables.typed.extremes import sane_range
 
 _WILD = 50  # Times the scale of the values learned.
 _ENOUGH_TO_JUDGE = 30

@@ -4,7 +4,7 @@ import dataclasses
 from statistics import NormalDist
 
 import numpy as np
-from scipy.special import expit, logit
+import scipy
 
 _WIDEST_LOG = 2.5  # A wider doubt would put the mean beyond nearly every value.
 _SKEWED, _LEFT_SKEW = 1.0, -0.4
@@ -114,8 +114,6 @@ def for_table(kind: Kind, values: np.ndarray) -> Kind:
 
 def calibrated(kind: Kind, means: np.ndarray, outcomes: np.ndarray) -> Kind:
     """With a rising map from means, each made without its own reading, to the share of ones."""
-    import scipy.optimize  # Slow to import, and rarely needed.
-
     bins = np.array_split(np.argsort(means), int(np.clip(len(means) // _LEAST_BIN, 1, _BINS)))
     centres, shares = (np.array([column[rows].mean() for rows in bins]) for column in (means, outcomes))
     shares = scipy.optimize.isotonic_regression(shares).x.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
@@ -126,6 +124,8 @@ def calibrated(kind: Kind, means: np.ndarray, outcomes: np.ndarray) -> Kind:
 
 def sharpened(kind: Kind, chances: np.ndarray, outcomes: np.ndarray, weights: np.ndarray) -> Kind:
     """With the correction to the log odds that best predicts these held-out outcomes: a line, and a bend at 0."""
+
+    expit, logit = scipy.special.expit, scipy.special.logit
 
     def basis(odds: np.ndarray) -> np.ndarray:
         return np.stack([odds, np.ones(len(odds)), np.tanh(odds)], 1)

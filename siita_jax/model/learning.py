@@ -12,16 +12,16 @@ import numpy as np
 
 from siita_jax import limits
 from siita_jax.algebra.entries import Entries
-from siita_jax.data import events as event_tables
-from siita_jax.data.events import Events, progress
-from siita_jax.data.reading import log
 from siita_jax.errors import DivergenceError, InputError
 from siita_jax.model import gaussian_fits, kinds, remembering, series, storage
 from siita_jax.model.contents import Contents
 from siita_jax.model.stepping import stepped, stream_of
-from siita_jax.streams import readings
+from siita_jax.streams import temporal_jobs
 from siita_jax.streams.drivers import run_batch
 from siita_jax.streams.mesh import is_writer
+from siita_jax.tables.entries import events as event_tables
+from siita_jax.tables.entries.events import Events, progress
+from siita_jax.tables.reading import log
 
 _MOST_RECORDS = 1000
 _UNTIMED_STEPS = 32
@@ -175,7 +175,7 @@ def learn_stream(contents: Contents, events: Events, running: Running) -> Conten
     _report_wild(contents, events)
     state = contents.state
     if contents.coding is not None:
-        state = readings.within(contents.settings, state, contents.options["memory"])
+        state = temporal_jobs.within(contents.settings, state, contents.options["memory"])
     return _recorded(dataclasses.replace(contents, state=state), events)
 
 

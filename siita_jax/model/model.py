@@ -11,18 +11,11 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import polars as pl
 
-from siita_jax.data.events import Events
-from siita_jax.data.frames import cells_of, is_array, is_pandas, write_table
-from siita_jax.data.ids import extended
-from siita_jax.data.naming import new_schema
-from siita_jax.data.reading import Reading, log
-from siita_jax.data.schema import Schema
-from siita_jax.data.sides import with_sides
-from siita_jax.data.sources import steady
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition
 from siita_jax.model import (
-    clusters,
+    archive,
+    clustering,
     decomposition,
     description,
     forecasting,
@@ -37,6 +30,15 @@ from siita_jax.model import (
 )
 from siita_jax.model.contents import Contents
 from siita_jax.model.learning import Running
+from siita_jax.tables.cells.frames import cells_of, is_array, is_pandas
+from siita_jax.tables.cells.sources import steady
+from siita_jax.tables.entries.events import Events
+from siita_jax.tables.modes.attaching import with_sides
+from siita_jax.tables.modes.ids import extended
+from siita_jax.tables.modes.naming import new_schema
+from siita_jax.tables.modes.schema import Schema
+from siita_jax.tables.reading import Reading, log
+from siita_jax.tables.writing.output import write_table
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -281,7 +283,7 @@ class Model:
 
     def clusters(self, mode: str, top: int = 5, category: str | None = None) -> pl.DataFrame:
         """Each component's `top` rows of `mode`, with their purity against a `category` column of its side table."""
-        return clusters.clusters(self._contents, self._contents.schema.find(mode), top, category)
+        return clustering.clusters(self._contents, self._contents.schema.find(mode), top, category)
 
     def ids(self, mode: str) -> list[str]:
         """A mode's ids, in the order of its factor's rows."""
@@ -302,14 +304,14 @@ class Model:
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the model atomically. Unless `overwrite`, only the file it was loaded from is replaced."""
         path = Path(path).expanduser()
-        with storage.locked(path):
-            if path.exists() and not overwrite and (self._revision is None or storage.revision(path) != self._revision):
+        with archive.locked(path):
+            if path.exists() and not overwrite and (self._revision is None or archive.revision(path) != self._revision):
                 raise InputError(
                     f"{path} holds another model, or was updated since this one was loaded. Load it and update "
                     "again, or pass overwrite=True."
                 )
             storage.write(self._contents, path)
-            self._revision = storage.revision(path)
+            self._revision = archive.revision(path)
 
     @classmethod
     def load(cls, path: str | Path) -> "Model":

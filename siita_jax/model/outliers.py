@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from siita_jax.data.frames import labelled
-from siita_jax.data.panels import read_pieces
-from siita_jax.data.reading import Reading
 from siita_jax.errors import InputError
 from siita_jax.model import prediction, series
 from siita_jax.model.contents import Contents
 from siita_jax.model.prediction import Belief
-from siita_jax.streams import readings
+from siita_jax.streams import temporal_jobs
+from siita_jax.tables.cells.frames import labelled
+from siita_jax.tables.entries.panels import read_pieces
+from siita_jax.tables.reading import Reading
 
 
 def _ranked(contents: Contents, ids: list[pl.Series], values: np.ndarray, belief: Belief, k: int) -> pl.DataFrame:
@@ -29,9 +29,9 @@ def _ranked(contents: Contents, ids: list[pl.Series], values: np.ndarray, belief
 def _of_memory(contents: Contents, k: int) -> pl.DataFrame:
     if contents.coding is None or not contents.state.memory.count:
         raise InputError("The model remembers no series. Give it a table of readings to judge, with --data.")
-    keys, numbers, *_ = readings.remembered(contents.state)
+    keys, numbers, *_ = temporal_jobs.remembered(contents.state)
     belief = Belief(
-        *readings.without_itself(contents.settings, contents.state, np.arange(len(keys)), contents.device_side)
+        *temporal_jobs.without_itself(contents.settings, contents.state, np.arange(len(keys)), contents.device_side)
     )
     top = np.argsort(-np.abs(numbers - belief.mean) / np.maximum(belief.std, 1e-30), kind="stable")[:k]
     values = series.values_of(contents, numbers[top])
@@ -40,7 +40,7 @@ def _of_memory(contents: Contents, k: int) -> pl.DataFrame:
 
 def _remembered_at(contents: Contents, keys: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Each reading's position in the memory, or −1."""
-    held_keys, held, *_ = readings.remembered(contents.state)
+    held_keys, held, *_ = temporal_jobs.remembered(contents.state)
 
     def frame(keys: np.ndarray, numbers: np.ndarray) -> pl.DataFrame:
         return pl.DataFrame(keys.astype(np.int32), orient="row").with_columns(number=numbers.astype(held.dtype))
@@ -61,7 +61,7 @@ def _of_table(contents: Contents, source: Any, k: int, reading: Reading) -> Iter
             positions = _remembered_at(grown, series.coded(grown, indices, piece.covariates)[0], piece.values)
             held = positions >= 0
             if held.any():
-                judged = readings.without_itself(grown.settings, grown.state, positions[held], grown.device_side)
+                judged = temporal_jobs.without_itself(grown.settings, grown.state, positions[held], grown.device_side)
                 belief.mean[held], belief.std[held] = judged
         yield _ranked(grown, piece.ids, piece.values, belief, k)
 

@@ -1,10 +1,9 @@
 """The periods of a table of series: the calendar's, or else the peaks of the autocorrelation."""
 
 import numpy as np
-import scipy.fft
 
-from siita_jax.data import units
 from siita_jax.model.choosing import series_numbers
+from siita_jax.tables.typed import units
 
 CALENDAR = {"a day": units.DAY, "a week": 7 * units.DAY, "a year": 365.25 * units.DAY}
 _FEWEST_TURNS = 1.5  # With fewer, a period cannot be told from a trend.
@@ -41,9 +40,9 @@ def _autocorrelation(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, 
     kept = (rank < max(enough, _FEWEST_SERIES)) & (ages < _MOST_STEPS)
     table, seen = np.zeros((2, rank[kept].max() + 1, ages[kept].max() + 1), np.float32)
     table[rank[kept], ages[kept]], seen[rank[kept], ages[kept]] = _standardised(rank[kept], values[kept]), 1
-    size = scipy.fft.next_fast_len(2 * table.shape[1], real=True)
+    size = 2 ** (3 * table.shape[1] // 2 + 2).bit_length()  # The lags wanted then never wrap round.
     products, pairs = (
-        scipy.fft.irfft((np.abs(scipy.fft.rfft(part, size)) ** 2).sum(0, float), size)[: table.shape[1] // 2 + 2]
+        np.fft.irfft((np.abs(np.fft.rfft(part, size)) ** 2).sum(0, float), size)[: table.shape[1] // 2 + 2]
         for part in (table, seen)
     )
     lags = np.flatnonzero(pairs >= min(_FEWEST_PAIRS, pairs.max() / 4))

@@ -8,14 +8,14 @@ import numpy as np
 
 from siita_jax import limits
 from siita_jax.algebra.compilation import bucket
-from siita_jax.data.events import Events
-from siita_jax.data.reading import log
 from siita_jax.errors import InputError
 from siita_jax.learners.bayesian.state import numbers_per_row
 from siita_jax.learners.temporal.learner import DEFAULT_MEMORY
 from siita_jax.model import gaussian_fits, kinds, series
 from siita_jax.model.contents import EVENT_METHODS, Contents, Memory, full_recipe
 from siita_jax.model.kinds import Kind
+from siita_jax.tables.entries.events import Events
+from siita_jax.tables.reading import log
 
 _FAR_FROM_ZERO = 100
 _ALWAYS_ALLOWED_RANK = 100

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from siita_jax.data.columns import listed
-from siita_jax.data.events import progress
-from siita_jax.data.frames import distinct_names
-from siita_jax.data.ids import NO_IDS, extended, positions
-from siita_jax.data.numbers import NumberReader
-from siita_jax.data.reading import Reading, log
-from siita_jax.data.schema import Mode, ModeReader
 from siita_jax.errors import InputError
 from siita_jax.model import series
 from siita_jax.model.contents import Contents
-from siita_jax.streams import readings
+from siita_jax.streams import temporal_jobs
+from siita_jax.tables.cells.columns import listed
+from siita_jax.tables.cells.frames import distinct_names
+from siita_jax.tables.entries.events import progress
+from siita_jax.tables.modes.ids import NO_IDS, extended, positions
+from siita_jax.tables.modes.schema import Mode, ModeReader
+from siita_jax.tables.reading import Reading, log
+from siita_jax.tables.typed.numbers import NumberReader
 
 _HORIZON = 256  # Periods ahead beyond which the latest one says nothing more.
 
@@ -69,7 +69,7 @@ def believed(contents: Contents, indices: np.ndarray, covariates: np.ndarray | N
         raise InputError(f"The model needs the covariates {names} for every cell. Give them in a table to `predict`.")
     if contents.coding is not None:
         cells = series.coded(contents, indices, np.zeros((len(indices), 0)) if covariates is None else covariates)
-        belief = Belief(*readings.predicted(contents.settings, contents.state, *cells, contents.device_side))
+        belief = Belief(*temporal_jobs.predicted(contents.settings, contents.state, *cells, contents.device_side))
     else:
         learner, arguments = contents.learner, (contents.state, indices, contents.side)
         std = learner.predict_std(*arguments) if with_std and learner.predict_std else np.zeros(len(indices))

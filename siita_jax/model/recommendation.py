@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-import scipy.sparse
+import scipy
 
-from siita_jax.data.columns import is_position, listed
-from siita_jax.data.frames import labelled
-from siita_jax.data.ids import NO_IDS, extended, positions
-from siita_jax.data.reading import Reading, log
-from siita_jax.data.schema import ModeReader, Schema
 from siita_jax.errors import InputError
 from siita_jax.evaluation.ranking import top
 from siita_jax.model.contents import Contents
 from siita_jax.model.decomposition import event_factors
 from siita_jax.model.prediction import locate, unseen_modes, values
+from siita_jax.tables.cells.columns import is_position, listed
+from siita_jax.tables.cells.frames import labelled
+from siita_jax.tables.modes.ids import NO_IDS, extended, positions
+from siita_jax.tables.modes.schema import ModeReader, Schema
+from siita_jax.tables.reading import Reading, log
 
 BLOCK_CELLS = 2**19
 

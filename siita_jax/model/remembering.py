@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from siita_jax.algebra.entries import Entries
-from siita_jax.data.reading import log
 from siita_jax.model import event_fits, gaussian_fits, prediction
 from siita_jax.model.contents import EVENT_METHODS, Contents, full_recipe
 from siita_jax.model.kinds import Kind
 from siita_jax.model.planning import METHOD_OF_KIND
+from siita_jax.tables.reading import log
 
 _GROWTH = 8
 _MOST_STAND_INS = 2**20

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from siita_jax.data.events import Events
-from siita_jax.data.panels import Cells
-from siita_jax.data.reading import Reading
-from siita_jax.data.schema import Schema
-from siita_jax.data.splits import cell_numbers, hold_out
+from siita_jax.datasets.splits import cell_numbers, hold_out
 from siita_jax.errors import InputError
 from siita_jax.evaluation import measures, ranking
 from siita_jax.model import assessment, kinds
 from siita_jax.model.model import Model
+from siita_jax.tables.entries.events import Events
+from siita_jax.tables.entries.panels import Cells
+from siita_jax.tables.modes.schema import Schema
+from siita_jax.tables.reading import Reading
 
 Scores = dict[str, dict[str, float]]
 _MOST_USERS = 5000

@@ -8,10 +8,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from siita_jax.data import events as event_tables
-from siita_jax.data.events import Events
-from siita_jax.data.reading import log
-from siita_jax.data.schema import Schema
 from siita_jax.errors import DivergenceError, InputError
 from siita_jax.learners.temporal.cycles import cycles_of
 from siita_jax.learners.temporal.learner import MOST_COVARIATES
@@ -19,8 +15,12 @@ from siita_jax.learners.temporal.state import NEVER, profiles_that_fit
 from siita_jax.model import choosing, kinds, periodicity
 from siita_jax.model.coding import Coding
 from siita_jax.model.contents import Contents
-from siita_jax.streams import readings
+from siita_jax.streams import temporal_jobs
 from siita_jax.streams.mesh import mesh_of
+from siita_jax.tables.entries import events as event_tables
+from siita_jax.tables.entries.events import Events
+from siita_jax.tables.modes.schema import Schema
+from siita_jax.tables.reading import log
 
 _PROFILE_CELLS_PER_READING = 8
 _LARGEST = 1e15  # In units; squares must fit a float32.
@@ -65,14 +65,14 @@ def is_series(events: Events, options: Mapping[str, Any]) -> tuple[bool, str]:
     if schema.covariates or options.get("periods") is not None:
         return True, f"{'covariates' if schema.covariates else 'periods'} were given"
     keys = keys_of(schema, events.some_series()["indices"])
-    return choosing.is_made_of_series(keys[readings.in_order(keys)])
+    return choosing.is_made_of_series(keys[temporal_jobs.in_order(keys)])
 
 
 def prepared(contents: Contents, events: Events) -> Contents:
     """With the coding and the transform that its first table calls for."""
     records, schema, kind = events.some_series(), contents.schema, contents.kind
     keys, values = keys_of(schema, records["indices"]), records["value"] - contents.offset
-    order, sizes = readings.in_order(keys), np.abs(values[values != 0])
+    order, sizes = temporal_jobs.in_order(keys), np.abs(values[values != 0])
     is_amount = not contents.offset and events.lowest >= 0 and schema.kind != "real"
     transform = choosing.transform_for(keys[order], values[order]) if is_amount else "none"
     unit = 2.0 ** round(np.log2(np.median(sizes))) if len(sizes) else 1.0
@@ -93,9 +93,9 @@ def numbers_of(contents: Contents, values: np.ndarray) -> np.ndarray:
 
 
 def _with_chances(contents: Contents) -> Contents:
-    _, outcomes, *_ = readings.remembered(contents.state)
+    _, outcomes, *_ = temporal_jobs.remembered(contents.state)
     some = np.arange(0, len(outcomes), len(outcomes) // _MOST_TO_CALIBRATE + 1)
-    means, _ = readings.without_itself(contents.settings, contents.state, some, contents.device_side)
+    means, _ = temporal_jobs.without_itself(contents.settings, contents.state, some, contents.device_side)
     return dataclasses.replace(contents, kind=kinds.calibrated(contents.kind, means, outcomes[some]))
 
 
@@ -108,7 +108,7 @@ def _planned(contents: Contents, keys: np.ndarray, values: np.ndarray) -> Conten
         periods = periodicity.periods_of(keys, values, str(time.unit), bool(time.calendar))
     if periods != contents.coding.periods or not contents.state.memory.count:
         log.info("Periods, in steps: %s.", periodicity.described(periods, str(time.unit)))
-    series = int(readings.starts_series(keys).sum())
+    series = int(temporal_jobs.starts_series(keys).sum())
     own_cycles = profiles_that_fit(cycles_of(periods), series, _PROFILE_CELLS_PER_READING * len(keys))
     return dataclasses.replace(
         contents, coding=dataclasses.replace(contents.coding, periods=periods, own_cycles=own_cycles)
@@ -122,7 +122,7 @@ def block_rows(contents: Contents) -> int:
 def _learned(contents: Contents, columns: list[np.ndarray], afresh: bool, devices: Any) -> Contents:
     state, most = contents.state, max(contents.options["memory"], event_tables.BATCH_ROWS)
     contents = _planned(contents, *columns[:2]) if afresh else contents
-    learn = readings.fitted if afresh else functools.partial(readings.learned, memory=most)
+    learn = temporal_jobs.fitted if afresh else functools.partial(temporal_jobs.learned, memory=most)
     after, is_finite = learn(
         contents.settings, state, columns, contents.device_side, contents.options["forgetting"], mesh_of(devices)
     )
@@ -137,7 +137,7 @@ def _learned(contents: Contents, columns: list[np.ndarray], afresh: bool, device
 
 def refitted(contents: Contents) -> Contents:
     """Afresh from the memory."""
-    return _learned(contents, readings.remembered(contents.state), True, None)
+    return _learned(contents, temporal_jobs.remembered(contents.state), True, None)
 
 
 def learn_block(contents: Contents, records: np.ndarray, devices: Any) -> Contents:
@@ -146,10 +146,10 @@ def learn_block(contents: Contents, records: np.ndarray, devices: Any) -> Conten
     columns = [keys, numbers_of(contents, records["value"]), covariates, contents.entries(records).weights]
     state, most = contents.state, max(contents.options["memory"], event_tables.BATCH_ROWS)
     holds_all = int(state.sealed) == NEVER and int(state.memory.count) + len(keys) <= most
-    afresh = holds_all and readings.refit_is_due(state, len(keys))
+    afresh = holds_all and temporal_jobs.refit_is_due(state, len(keys))
     if afresh:
-        columns = list(map(np.concatenate, zip(readings.remembered(state), columns)))
-    order = readings.in_order(columns[0])
+        columns = list(map(np.concatenate, zip(temporal_jobs.remembered(state), columns)))
+    order = temporal_jobs.in_order(columns[0])
     columns = [column[order] for column in columns]
     del keys, covariates, order  # Learning needs the room.
     return _learned(contents, columns, afresh, devices)

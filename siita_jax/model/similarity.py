@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from siita_jax.data.frames import labelled
 from siita_jax.errors import InputError
 from siita_jax.evaluation.ranking import top
 from siita_jax.model.contents import EVENT_METHODS, Contents
 from siita_jax.model.decomposition import components, tucker
 from siita_jax.model.prediction import row_of
+from siita_jax.tables.cells.frames import labelled
 
 
 def _profiles(contents: Contents, mode: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,40 +1,31 @@
-"""The model file: a zip of JSON and .npy arrays, with no pickle. docs/model-file.md describes it."""
+"""A model's contents as the JSON and .npy members of its file. docs/model-file.md describes them."""
 
 import dataclasses
-import functools
-import hashlib
 import json
 import re
 import zipfile
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import filelock
 import jax
 import numpy as np
 import polars as pl
-import scipy.sparse
+import scipy
 
 from siita_jax.algebra.entries import Entries
-from siita_jax.data.encoders import Encoder
-from siita_jax.data.features import SideTable
-from siita_jax.data.files import atomic_write
-from siita_jax.data.ledger import Ledger
-from siita_jax.data.reading import log
-from siita_jax.data.schema import Mode, Schema
-from siita_jax.errors import InputError
+from siita_jax.files import atomic_write
 from siita_jax.learners.temporal.state import Room, room_of
+from siita_jax.model.archive import FORMAT, MANIFEST, VERSION, manifest_of, opened, revision_of
 from siita_jax.model.coding import Coding
 from siita_jax.model.contents import Contents, Memory, full_recipe
+from siita_jax.model.description import describe
 from siita_jax.model.kinds import Kind
 from siita_jax.model.migrations import since_format_1
+from siita_jax.tables.entries.ledger import Ledger
+from siita_jax.tables.modes.encoders import Encoder
+from siita_jax.tables.modes.features import SideTable
+from siita_jax.tables.modes.schema import Mode, Schema
 
-FORMAT = "siita-jax model"
-VERSION = 2
-_MANIFEST = "manifest.json"
 _SINCE_FORMAT_2: dict[str, Any] = {
     **dict.fromkeys(("room", "memory", "weight", "given_kind")),
     **{"covariates": [], "wide": False, "coding": {}, "kind": {}, "seed": 0, "habits": {}},
@@ -90,6 +81,7 @@ def _members(contents: Contents) -> dict[str, Any]:
         "kind": dataclasses.asdict(contents.kind),
         "seed": contents.seed,
         "habits": schema.habits,
+        "description": describe(contents),
     }
     members |= {f"ledger/{name}.npy": column for name, column in contents.ledger._asdict().items()}
     if memory := contents.memory:
@@ -97,7 +89,7 @@ def _members(contents: Contents) -> dict[str, Any]:
         members |= {f"memory/{name}.npy": column for name, column in zip(Entries._fields, memory.entries or ())}
     if contents.coding:
         manifest |= {"coding": dataclasses.asdict(contents.coding), "room": room_of(contents.state)}
-    return {_MANIFEST: manifest, **members, **_named_leaves(contents.state)}
+    return {MANIFEST: manifest, **members, **_named_leaves(contents.state)}
 
 
 def write(contents: Contents, path: Path) -> None:
@@ -108,42 +100,6 @@ def write(contents: Contents, path: Path) -> None:
                     np.lib.format.write_array(member, np.asarray(content), allow_pickle=False)
                 else:
                     member.write(json.dumps(content, default=int).encode())
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
-    try:
-        with path.open("rb") as file:
-            if file.read(43)[30:] != _MANIFEST.encode():  # A zip's first member has its name at byte 30.
-                raise InputError(f"{path} is not a siita-jax model file.")
-            with zipfile.ZipFile(file) as archive:
-                yield archive
-    except InputError:
-        raise
-    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
-        raise InputError(f"Could not read the model {path}: {error.strerror}.") from None
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        OSError,
-        EOFError,
-        LookupError,
-        ValueError,
-        TypeError,
-        RuntimeError,
-        AttributeError,
-    ) as error:
-        raise InputError(f"{path} is truncated or damaged ({error}). Restore it from a copy, or fit again.") from None
-
-
-def _revision(archive: zipfile.ZipFile) -> str:
-    return hashlib.sha256(repr([(m.filename, m.CRC) for m in archive.infolist()]).encode()).hexdigest()
-
-
-def revision(path: Path) -> str:
-    """Changes whenever the model in the file does."""
-    with _opened(path) as archive:
-        return _revision(archive)
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
@@ -186,15 +142,8 @@ def _remembered(archive: zipfile.ZipFile, shape: tuple[int, ...]) -> Entries | N
 
 def read(path: Path) -> tuple[Contents, str]:
     """The model and its revision."""
-    with _opened(path) as archive:
-        manifest = json.loads(archive.read(_MANIFEST))
-        if manifest.get("format") != FORMAT:
-            raise InputError(f"{path} is not a siita-jax model file.")
-        if manifest["version"] > VERSION:
-            raise InputError(
-                f"{path} has format {manifest['version']}, newer than the {VERSION} this version reads. "
-                "Upgrade siita-jax."
-            )
+    with opened(path) as archive:
+        manifest = manifest_of(archive, path)
         modes = tuple(_mode(archive, f"modes/{n}", mode) for n, mode in enumerate(manifest["modes"]))
         manifest = _SINCE_FORMAT_2 | manifest
         columns, covariates = tuple(manifest["columns"]), tuple(manifest["covariates"])
@@ -236,32 +185,4 @@ def read(path: Path) -> tuple[Contents, str]:
             if leaves[-1].shape != expected.shape:
                 raise ValueError(f"{name} has shape {leaves[-1].shape}, not {expected.shape}")
         state = jax.device_put(jax.tree.unflatten(jax.tree.structure(template), leaves))
-        return dataclasses.replace(contents, state=state), _revision(archive)
-
-
-@functools.cache
-def _lock(path: Path) -> filelock.BaseFileLock:
-    return filelock.FileLock(path.with_name(f"{path.name}.lock"))
-
-
-@contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Keep other writers of this model waiting. The system lifts the lock if its holder dies."""
-    path = path.expanduser().resolve()
-    lock = _lock(path)
-    try:
-        try:
-            lock.acquire(timeout=0)
-        except filelock.Timeout:
-            log.info("Waiting for another process to finish with %s.", path.name)
-            lock.acquire()
-    except OSError as error:
-        raise InputError(f"Could not write in {path.parent}: {error.strerror}.") from None
-    try:
-        for leftover in path.parent.iterdir():  # From a writer that was killed.
-            if re.fullmatch(rf"\.{re.escape(path.name)}(\.checkpoint)?\.\d+\.partial", leftover.name):
-                with suppress(OSError):
-                    leftover.unlink()
-        yield
-    finally:
-        lock.release()
+        return dataclasses.replace(contents, state=state), revision_of(archive)

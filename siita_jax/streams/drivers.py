@@ -17,7 +17,7 @@ from siita_jax.algebra.entries import Entries
 from siita_jax.algebra.hashing import scrambled
 from siita_jax.algebra.loops import all_finite
 from siita_jax.algebra.side import Side
-from siita_jax.data.splits import cell_numbers, hold_out
+from siita_jax.datasets.splits import cell_numbers, hold_out
 from siita_jax.errors import DivergenceError, InputError
 from siita_jax.learners.base import Info, Learner, State
 from siita_jax.learners.layout import Layout, checked_entries, checked_side, new_layout

@@ -10,7 +10,7 @@ import pytest
 import siita_jax as sj
 from tests.problems import SHOP, SHOP_FLAGS, shop
 
-SMALL_BATCHES = "from siita_jax.data import events; events.BATCH_ROWS = 300\n"
+SMALL_BATCHES = "from siita_jax.tables.entries import events; events.BATCH_ROWS = 300\n"
 DIE_IN_THIRD_BATCH = """
 import os
 from siita_jax.model import learning

@@ -4,13 +4,13 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from siita_jax.evaluation import sweep
+from siita_jax.evaluation import grids
 
 GRID = "sweep --step_sizes=0.0001,0.00003,50 --l2s=0,1 --seeds=0,3 --splits=2 --out=s"
 
 
 def test_a_sweep_picks_by_validation_isolates_divergence_and_resumes(siita, monkeypatch):
-    execute, executed = sweep._execute, []
+    execute, executed = grids._execute, []
 
     def killed_midway(task, runs, mesh):
         for number, result in enumerate(execute(task, runs, mesh)):
@@ -20,7 +20,7 @@ def test_a_sweep_picks_by_validation_isolates_divergence_and_resumes(siita, monk
             yield result
         executed.append(len(runs))
 
-    monkeypatch.setattr(sweep, "_execute", killed_midway)
+    monkeypatch.setattr(grids, "_execute", killed_midway)
     siita(GRID, status=130)
     siita(GRID)
     assert executed == [48, 38]

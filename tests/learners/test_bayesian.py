@@ -10,7 +10,7 @@ from siita_jax.algebra import gaussian
 from siita_jax.algebra.arrays import hosted
 from siita_jax.algebra.entries import Window
 from siita_jax.algebra.kernels import Segments
-from siita_jax.learners.bayesian import beliefs, cells, sweep
+from siita_jax.learners.bayesian import beliefs, evidence, products
 from siita_jax.learners.bayesian.values import no_values
 from siita_jax.streams.drivers import walk_stream
 from tests.problems import KEY, bayesian, by_slice, dense_cp, dense_tucker, rmse, sample, subset
@@ -48,7 +48,7 @@ def test_a_rows_posterior_matches_a_dense_computation(float64, run):
     scale, std = no_values()._replace(scale=np.float64(100), noise=np.float64(0.7e-4)), random.random(size) + 0.5
 
     def posterior(believed, window, before):
-        sums, _ = sweep.evidence(Segments.of(window, 1), believed, 0, scale)
+        sums, _ = evidence.evidence(Segments.of(window, 1), believed, 0, scale)
         return beliefs.solved(before.plus(sums), centre[None], std, 1)[0]
 
     window = Window(sj.Entries(tuple(indices.T), values), 0, 20, 20, 8)
@@ -76,7 +76,7 @@ def test_a_cells_variance_matches_sampling():
     rows = [random_rows(1, 3, random) for _ in range(3)]
     draws = np.stack([random.multivariate_normal(mean[0], covariance[0], 400_000) for _, mean, covariance in rows])
     values = draws[:, :, 0].sum(0) + draws[:, :, 1:].prod(0).sum(1)
-    np.testing.assert_allclose(cells.variance([belief for belief, *_ in rows], exact=True), values.var(), rtol=0.02)
+    np.testing.assert_allclose(products.variance([belief for belief, *_ in rows], exact=True), values.var(), rtol=0.02)
 
 
 def test_one_pass_nears_the_noise_with_honest_intervals():

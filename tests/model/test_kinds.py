@@ -11,9 +11,9 @@ import pytest
 from scipy.special import expit
 
 import siita_jax as sj
-from siita_jax.data.values import kinds_that_fit
 from siita_jax.evaluation import measures, ranking
 from siita_jax.model import kinds, scoring
+from siita_jax.tables.typed.extremes import kinds_that_fit
 from tests.problems import rmse
 
 MODES = ["user", "item"]

@@ -17,7 +17,7 @@ import siita_jax as sj
 from siita_jax import limits
 from siita_jax.algebra import moments
 from siita_jax.cli import runtime
-from siita_jax.data import events
+from siita_jax.tables.entries import events
 from tests.problems import SHOP, SHOP_FLAGS, shop
 
 SALES = shop()[0].sort("date")

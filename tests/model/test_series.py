@@ -13,7 +13,7 @@ import polars as pl
 import pytest
 
 import siita_jax as sj
-from siita_jax.data import events
+from siita_jax.tables.entries import events
 from tests.problems import SENSOR_SIZES, SENSORS, dense_tucker, long, rmse, sensors, wide
 
 ALL_TIMES, ALL_VALUES = sensors(16)

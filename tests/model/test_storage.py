@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 
 import siita_jax as sj
-from siita_jax.data import events
 from siita_jax.model import stepping
+from siita_jax.tables.entries import events
 from tests.problems import SHOP, SHOP_FLAGS, shop
 
 SALES, STORES = shop()

@@ -7,7 +7,7 @@ import pytest
 
 import siita_jax as sj
 from siita_jax.algebra.compilation import targeting
-from siita_jax.data.synthetic import planted
+from siita_jax.datasets.synthetic import planted
 from siita_jax.streams.scan import scan_stream
 
 DATA = planted((40, 30, 6), 3001)

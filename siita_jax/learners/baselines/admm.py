@@ -12,9 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from siita_jax.algebra.arrays import add_rows
-from siita_jax.algebra.entries import Entries, Window
+from siita_jax.algebra.entries import Entries, Window, gather
 from siita_jax.algebra.loops import repeat, when
-from siita_jax.algebra.tucker import gather
 from siita_jax.learners.baselines.cp import Factors, product, weighted_residual, without
 
 PENALTY_GROWTH = 1.05

@@ -11,6 +11,9 @@ from siita_jax.algebra.side import Side
 from siita_jax.learners.base import Learner
 from siita_jax.learners.baselines import admm
 from siita_jax.learners.baselines.cp import CPState, Factors, cp_learner
+from siita_jax.learners.baselines.defaults import settled
+
+_PUBLISHED = {"alpha": 1 / 3, "forgetting": 1.0, "eta": 1e-4, "center": False}
 
 
 def shrink_singular_values(matrix: Array, by: Array) -> Array:
@@ -33,18 +36,22 @@ def _rows_in_box(state: CPState) -> Factors:
 def mast(
     rank: limits.Rank = 3,
     *,
-    alpha: float = 1 / 3,
-    forgetting: float = 1.0,
-    eta: float = 1e-4,
+    alpha: float | None = None,
+    forgetting: float | None = None,
+    eta: float | None = None,
     iterations: int = 500,
     tolerance: float = 1e-5,
-    center: bool = False,
+    center: bool | None = None,
 ) -> Learner:
     """Multi-aspect streaming CP with a nuclear norm, of weight `alpha`, on each factor.
 
     The box grows to the highest index seen in each mode. Entries inside the previous box are ignored: the
     previous factors stand in for it, with weight `forgetting`. The first step is fitted by TNCP.
+    With no weight given, it fits the values less their mean; docs/library.md lists the defaults.
     """
+    alpha, forgetting, eta, center = settled(
+        {"alpha": alpha, "forgetting": forgetting, "eta": eta, "center": center}, _PUBLISHED, {"center": True}
+    )
 
     def learn(state: CPState, window: Window, side: Side, offset: Array) -> CPState:
         extent = window.max(lambda chunk: chunk.indices + 1, state.memory)

@@ -9,7 +9,7 @@ from siita_jax.algebra.compilation import hosted_or_compiled
 from siita_jax.algebra.side import Side
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition, Learner, assemble, check_effort, require, seeds_of
-from siita_jax.learners.bayesian import prediction, priors, step
+from siita_jax.learners.bayesian import predictive, priors, step
 from siita_jax.learners.bayesian.state import REWOUND, BayesianState, numbers_per_row, unobserved_rows
 from siita_jax.learners.bayesian.values import no_values
 from siita_jax.learners.layout import Layout
@@ -26,7 +26,7 @@ def _rewind(state: BayesianState) -> BayesianState:
 
 @hosted_or_compiled
 def _means(state: BayesianState, side: Side) -> list[Array]:
-    return [prediction.row_means(state, n, side[n], xp.arange(rows)) for n, rows in enumerate(state.layout.capacity)]
+    return [predictive.row_means(state, n, side[n], xp.arange(rows)) for n, rows in enumerate(state.layout.capacity)]
 
 
 def _decompose(state: BayesianState, side: Side) -> Decomposition:
@@ -86,8 +86,8 @@ def bayesian_siita(
     return assemble(
         init=init,
         update=lambda state, window, side: step.update(settings(len(side)), state, window, side),
-        predict=prediction.mean,
-        predict_std=prediction.std,
+        predict=predictive.mean,
+        predict_std=predictive.std,
         decompose=_decompose,
         rewind=_rewind,
         host_piece=_HOST_PIECE,

@@ -11,7 +11,7 @@ from siita_jax.algebra.entries import Window
 from siita_jax.algebra.loops import branch, select
 from siita_jax.algebra.regression import Line, regress
 from siita_jax.algebra.side import Features, Side
-from siita_jax.learners.bayesian import cells
+from siita_jax.learners.bayesian import products
 from siita_jax.learners.bayesian.hyperprior import hyperprior, initial_prior, leading_modes
 from siita_jax.learners.bayesian.state import BayesianState, Prior
 from siita_jax.learners.bayesian.values import Arrival, Values
@@ -48,7 +48,7 @@ def on_arrival(
     first, *rest = select(arrival.first, initial(settings, state.layout), state.priors)
     shift = xp.where(arrival.gain == 1, values.level - old.level, 0)
     rescaled = first.intercept / old.scale * values.scale
-    first = first._replace(intercept=xp.where(cells.is_factor(rescaled), rescaled, first.intercept + shift))
+    first = first._replace(intercept=xp.where(products.is_factor(rescaled), rescaled, first.intercept + shift))
     lasts = window.max(lambda chunk: chunk.indices, xp.stack([prior.last for prior in [first, *rest]]))
     return tuple(p._replace(last=last, credit=p.credit + arrival.weight) for p, last in zip([first, *rest], lasts))
 

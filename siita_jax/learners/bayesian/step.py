@@ -17,7 +17,7 @@ from siita_jax.algebra.loops import branch, repeat, select, when
 from siita_jax.algebra.regression import expected_rows
 from siita_jax.algebra.side import Side
 from siita_jax.learners.base import Info
-from siita_jax.learners.bayesian import beliefs, cells, priors, sweep
+from siita_jax.learners.bayesian import beliefs, evidence, priors, products
 from siita_jax.learners.bayesian.beliefs import Belief, Sums
 from siita_jax.learners.bayesian.priors import Settings
 from siita_jax.learners.bayesian.state import REWOUND, BayesianState, Rows
@@ -50,7 +50,7 @@ def _opened(settings: Settings, state: BayesianState, mode: int, touched: list[T
     aged = xp.where(rows.written == REWOUND, 0, settings.forgetting ** (step - rows.written))
     chance = random_uniform(state.seed[0] + mode * state.seed[1], own.rows, settings.size)
     slots = own.slots, *(other.slots for n, other in enumerate(touched) if n != mode)
-    nudge = _NUDGE * chance * cells.is_factor(chance) * (rows.noise == 0)[:, None]
+    nudge = _NUDGE * chance * products.is_factor(chance) * (rows.noise == 0)[:, None]
     segments = Segments.of(window.with_indices(slots), len(own.rows))
     return _Mode(own, segments, start, start.times(aged), nudge)
 
@@ -69,7 +69,7 @@ def _learn(
     modes = [_opened(settings, state, mode, touched, window) for mode in range(len(touched))]
     for mode, own in enumerate(touched):
         state = _written(state, mode, own, noise=before.noise_variance, written=state.layout.steps + 1)
-    sample = sweep.noise_sample(window.with_indices(tuple(own.slots for own in touched)))
+    sample = evidence.noise_sample(window.with_indices(tuple(own.slots for own in touched)))
     most_rows = xp.stack([p.leads * xp.maximum(p.observed, own.count) for p, own in zip(state.priors, touched)]).max()
     support = xp.clip(before.entries / most_rows / _ENTRIES_PER_ROW, _LEAST_SUPPORT, 1)
     sweeps = _SWEEPS + xp.floor(_EXTRA_SWEEPS * settings.effort * arrival.share + 0.01).astype(np.int32)
@@ -77,9 +77,11 @@ def _learn(
     def turn(state: BayesianState, believed: list[Belief], mode: int, number: Array) -> tuple[BayesianState, Belief]:
         """Sweep 0 leaves the step's entries out, and so gives the beliefs to start from."""
         (own, segments, start, past, nudge), prior = modes[mode], state.priors[mode]
-        variance = prior.variance * xp.where(prior.leads & cells.is_factor(prior.variance), support, 1)
+        variance = prior.variance * xp.where(prior.leads & products.is_factor(prior.variance), support, 1)
         std, centre = xp.sqrt(variance) * state.units(mode), expected_rows(prior, side[mode], own.rows)
-        sums = branch(number > 0, lambda: past.plus(sweep.evidence(segments, believed, mode, state.values)[0]), start)
+        sums = branch(
+            number > 0, lambda: past.plus(evidence.evidence(segments, believed, mode, state.values)[0]), start
+        )
         belief, spread = beliefs.solved(sums, centre + (number == 0) * nudge * std, std, own.count)
         return _written(state, mode, own, mean=belief.mean, std=spread, prior_mean=centre, prior_std=std), belief
 
@@ -89,7 +91,7 @@ def _learn(
             state, believed[mode] = turn(state, believed, mode, number)
 
         def with_measured_noise() -> Values:
-            sums = window.across_devices(sweep.misfit(*sample, believed, state.values))
+            sums = window.across_devices(evidence.misfit(*sample, believed, state.values))
             return select(sums[-1] > 0, with_noise(before, sums[:-1] / sums[-1], arrival), state.values)
 
         # The last sweeps run under a settled prior. Constant values say nothing about the noise or the priors.
@@ -104,7 +106,7 @@ def _learn(
     start = state, [beliefs.no_belief(len(own.rows), settings.size) for own in touched]
     state, believed = repeat(sweeps + 1, most + 1, one_sweep, start)
     for mode, (own, segments, _, past, _) in enumerate(modes):
-        sums, squares = sweep.evidence(segments, believed, mode, state.values, _KEPT_UNCERTAINTY)
+        sums, squares = evidence.evidence(segments, believed, mode, state.values, _KEPT_UNCERTAINTY)
         state = _written(state, mode, own, precision=past.precision + sums.precision)
     return state, 0.5 * squares.sum()
 

@@ -19,7 +19,7 @@ from siita_jax.algebra.hashing import random_uniform
 from siita_jax.algebra.regression import regress
 from siita_jax.algebra.side import Features, Side, times
 from siita_jax.learners.base import Info, keep_if_finite
-from siita_jax.learners.bayesian.cells import product
+from siita_jax.learners.bayesian.products import product
 from siita_jax.learners.events.state import EventState, Rows, Settings, hyperprior
 
 _SWEEPS = 3

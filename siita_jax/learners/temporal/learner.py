@@ -26,7 +26,7 @@ from siita_jax.learners.base import (
     seeds_of,
 )
 from siita_jax.learners.layout import Layout
-from siita_jax.learners.temporal import cells, decomposition, step
+from siita_jax.learners.temporal import factoring, predictive, step
 from siita_jax.learners.temporal.cycles import cycles_of
 from siita_jax.learners.temporal.state import (
     Readings,
@@ -88,7 +88,9 @@ def _update(
     )
     after = step.remembered(after._replace(memory=resized(after.memory, room + readings.room)), readings)
     after = when(due, lambda now: step.refitted(settings, now, side, forgetting, axis), after)
-    errors = cells.predicted(settings, after, readings.keys, readings.rows.covariates, side)[0] - readings.rows.values
+    errors = (
+        predictive.predicted(settings, after, readings.keys, readings.rows.covariates, side)[0] - readings.rows.values
+    )
     loss = xp.where(readings.used, readings.rows.weights * errors**2, 0).sum()
     after = when(after.memory.count > min(memory, room), lambda now: step.retired(now, min(memory, room)), after)
     has_room = xp.maximum(after.series.count, batch.series.count) <= after.series.room
@@ -167,12 +169,12 @@ def temporal_siita(
 
     def believed(state: TemporalState, indices: Array, side: Side) -> Array:
         keys = _keys(of_state(state), indices)
-        return cells.predicted(of_state(state), state, keys, _covariates(of_state(state), keys, side), side)
+        return predictive.predicted(of_state(state), state, keys, _covariates(of_state(state), keys, side), side)
 
     def decompose(state: TemporalState, side: Side) -> Decomposition:
         chosen, shape = of_state(state), np.asarray(state.layout.shape).tolist()
-        parts = decomposition.shared_part(chosen, state, np.arange(shape[time_mode]), side)
-        return decomposition.tucker(*parts, chosen.ids(shape), chosen.time_mode)
+        parts = factoring.shared_part(chosen, state, np.arange(shape[time_mode]), side)
+        return factoring.tucker(*parts, chosen.ids(shape), chosen.time_mode)
 
     return assemble(
         init=lambda key, layout, side: empty(seeds_of(key), layout),
@@ -182,7 +184,7 @@ def temporal_siita(
         grow=grow,
         decompose=decompose,
         rewind=lambda state: empty(state.seed, state.layout, of_state(state).own_cycles),
-        host_piece=cells.HOST_PIECE,
+        host_piece=predictive.HOST_PIECE,
         max_passes=1,
         advice=f"Rescale the values to below 1e17. With more than {_MOST_SERIES:,} series, use `Model`.",
     )

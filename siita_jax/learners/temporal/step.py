@@ -17,7 +17,7 @@ from siita_jax.algebra.arrays import (
 from siita_jax.algebra.keyed import Keyed, find, merged, only
 from siita_jax.algebra.loops import iterate, select
 from siita_jax.algebra.side import Side
-from siita_jax.learners.temporal import cells, levels, population, shared, sweeps
+from siita_jax.learners.temporal import levels, population, predictive, shared, sweeps
 from siita_jax.learners.temporal.panel import Panel, panel_of, typical
 from siita_jax.learners.temporal.state import (
     NEVER,
@@ -106,7 +106,7 @@ def _prepared(
 
 
 def _started(settings: Settings, state: TemporalState, problem: sweeps.Problem, side: Side) -> sweeps.Fit:
-    profiles, _ = cells.profiles_at(settings, state, problem.panel.series, problem.panel.step)
+    profiles, _ = predictive.profiles_at(settings, state, problem.panel.series, problem.panel.step)
     prior_mean = population.expected(settings, state.population, state.series.keys, side)[:, : settings.size]
     zeros = xp.zeros_like(problem.values)
     return sweeps.Fit(state, prior_mean, tuple(profiles), zeros, problem.residual, zeros)
@@ -142,7 +142,7 @@ def updated(
     )
     panel, old = panel_of(batch.readings, local.series, local.moments, axis), local.series.rows
     neighbours = old._replace(**{name: panel.of_series(getattr(old, name)) for name in ("latest", "tip", "rate")})
-    residual, _ = cells.residual_at(state, batch.readings.keys, neighbours)
+    residual, _ = predictive.residual_at(state, batch.readings.keys, neighbours)
     expected = population.expected(settings, state.population, local.series.keys, side)
     series, before, weights, ages, _ = _prepared(local, panel, old.known, expected[:, -1], forgetting)
     # The past is known from more than this batch, so only what follows the latest step forms a chain.

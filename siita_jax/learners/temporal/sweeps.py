@@ -15,9 +15,9 @@ from siita_jax.algebra.gaussian import outer, trace_of_product
 from siita_jax.algebra.loops import branch, iterate, repeat, select, when
 from siita_jax.algebra.side import Side
 from siita_jax.learners.temporal import calibration, own, population, shared
-from siita_jax.learners.temporal.cells import doubt_of, echo_at, profiles_at, without_sums
 from siita_jax.learners.temporal.cycles import effect, effect_variance
 from siita_jax.learners.temporal.panel import Panel, with_constant
+from siita_jax.learners.temporal.predictive import doubt_of, echo_at, profiles_at, without_sums
 from siita_jax.learners.temporal.state import Calibration, Evidence, Moment, Settings, TemporalState
 
 _FEWEST_SWEEPS, _MOST_SWEEPS = 7, 20  # Of a refit, after a first one without the shared components.

@@ -1,0 +1,49 @@
+from .algebra.entries import Entries
+from .algebra.tucker import OwnRows, Params
+from .datasets.dataset import Dataset
+from .datasets.public import load_dataset
+from .errors import DivergenceError, InputError, SiitaError
+from .learners.base import Info, Learner, State
+from .learners.baselines.aircp import aircp
+from .learners.baselines.mast import mast
+from .learners.baselines.slices import olstec, tecpsgd
+from .learners.bayesian.learner import bayesian_siita
+from .learners.mean import running_mean
+from .learners.siita.functions import loss, predict
+from .learners.siita.learner import nn_siita, siita
+from .learners.temporal.learner import temporal_siita
+from .model.filling import fill
+from .model.model import Model
+from .streams.drivers import run_batch, run_stream
+from .streams.stream import Stream
+
+__version__: str
+__all__ = [
+    "Dataset",
+    "DivergenceError",
+    "Entries",
+    "Info",
+    "InputError",
+    "Learner",
+    "Model",
+    "OwnRows",
+    "Params",
+    "SiitaError",
+    "State",
+    "Stream",
+    "aircp",
+    "bayesian_siita",
+    "fill",
+    "load_dataset",
+    "loss",
+    "mast",
+    "nn_siita",
+    "olstec",
+    "predict",
+    "run_batch",
+    "run_stream",
+    "running_mean",
+    "siita",
+    "tecpsgd",
+    "temporal_siita",
+]

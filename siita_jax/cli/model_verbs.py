@@ -1,0 +1,127 @@
+"""The verbs that work on a model file."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from absl.flags import FlagValues
+
+from siita_jax.cli import arguments
+from siita_jax.cli.runtime import devices_for, use_compilation_cache
+from siita_jax.errors import InputError
+from siita_jax.model.archive import locked
+from siita_jax.model.model import Model
+from siita_jax.streams.mesh import is_writer, wait_for_all
+from siita_jax.tables.reading import log
+from siita_jax.tables.writing.output import write_table
+
+
+@contextlib.contextmanager
+def _learning(flags: FlagValues) -> Iterator[dict[str, Any]]:
+    """Hold the model's lock from reading it to saving it; yields what `fit` and `update` both take."""
+    devices, checkpoint = devices_for(flags), Path(f"{flags.model}.checkpoint")
+    with locked(Path(flags.model)) if is_writer() else contextlib.nullcontext():
+        wait_for_all()
+        yield {
+            "side": arguments.pairs(flags, "side"),
+            "reading": arguments.reading(flags),
+            "devices": devices,
+            "checkpoint": checkpoint,
+            "checkpoint_seconds": flags.checkpoint_seconds,
+        }
+        if is_writer():
+            checkpoint.unlink(missing_ok=True)
+            log.info("Saved %s", flags.model)
+
+
+def fit(flags: FlagValues) -> None:
+    arguments.refuse_to_replace(flags.model, *flags.data, *arguments.pairs(flags, "side").values())
+    with _learning(flags) as shared:
+        if Path(flags.model).exists() and not flags.overwrite:
+            raise InputError(f"{flags.model} exists. Pass --overwrite to replace it, or use `siita update`.")
+        model = Model.fit(
+            flags.data,
+            flags.modes,
+            flags.value,
+            side_columns=arguments.lists(flags, "side_columns"),
+            covariates=flags.covariates,
+            kind=flags.kind,
+            weight=flags.weight,
+            method=flags.method,
+            setting=flags.setting,
+            step_rows=flags.step_rows,
+            seed=flags.seed,
+            **shared,
+            **arguments.options(flags),
+        )
+        if is_writer():
+            model.save(flags.model, overwrite=True)
+
+
+def update(flags: FlagValues) -> None:
+    if not flags.data and not flags.side:
+        raise InputError("siita update needs --data, --side or both.")
+    with _learning(flags) as shared:
+        model = Model.load(flags.model).update(flags.data, force=flags.force, **shared)
+        if is_writer():
+            model.save(flags.model)
+
+
+def predict(flags: FlagValues) -> None:
+    use_compilation_cache()
+    side = arguments.pairs(flags, "side")
+    arguments.refuse_to_replace(flags.out, flags.model, flags.data, *side.values())
+    Model.load(flags.model).predict(
+        flags.data,
+        side,
+        clip=flags.clip,
+        interval=flags.interval,
+        out=flags.out or "-",
+        reading=arguments.reading(flags),
+    )
+
+
+def recommend(flags: FlagValues) -> None:
+    use_compilation_cache()
+    side, given = (
+        arguments.pairs(flags, "side"),
+        {mode: [id_] for mode, id_ in arguments.pairs(flags, "given").items()},
+    )
+    if bool(given) == bool(flags.data):
+        raise InputError("siita recommend needs either --given=MODE=ID or a table of queries in --data.")
+    arguments.refuse_to_replace(flags.out, flags.model, flags.data, flags.exclude, *side.values())
+    best = Model.load(flags.model).recommend(
+        flags.along,
+        flags.data or given,
+        flags.k,
+        exclude=flags.exclude,
+        without=flags.without,
+        detailed=flags.detailed,
+        side=side,
+        clip=flags.clip,
+        reading=arguments.reading(flags),
+    )
+    write_table([best], flags.out)
+
+
+def similar(flags: FlagValues) -> None:
+    use_compilation_cache()
+    arguments.refuse_to_replace(flags.out, flags.model)
+    write_table([Model.load(flags.model).similar(flags.mode, flags.id, flags.k)], flags.out)
+
+
+def forget(flags: FlagValues) -> None:
+    use_compilation_cache()
+    with locked(Path(flags.model)):
+        Model.load(flags.model).forget(flags.mode, flags.id).save(flags.model)
+        Path(f"{flags.model}.checkpoint").unlink(missing_ok=True)  # It would still hold the id.
+
+
+def clusters(flags: FlagValues) -> None:
+    use_compilation_cache()
+    arguments.refuse_to_replace(flags.out, flags.model)
+    table = Model.load(flags.model).clusters(flags.mode, flags.top, flags.category)
+    write_table([table], flags.out)
+    if flags.category:
+        log.info("Average purity: %.3f", table[:, -1].mean())

@@ -1,0 +1,108 @@
+"""The verbs for tables of series, and their side of `siita evaluate`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from absl.flags import FlagValues
+
+from siita_jax.cli import arguments
+from siita_jax.cli.printing import aligned
+from siita_jax.cli.runtime import devices_for, use_compilation_cache
+from siita_jax.errors import InputError
+from siita_jax.files import write_json
+from siita_jax.model import assessment, filling
+from siita_jax.model.model import Model
+from siita_jax.streams.mesh import is_writer
+from siita_jax.tables.cells.sources import steady
+from siita_jax.tables.entries.panels import joined, read_pieces
+from siita_jax.tables.modes.naming import new_schema
+from siita_jax.tables.reading import Reading, log, quietly
+from siita_jax.tables.writing.output import write_table
+
+_USUAL_RUN = 12  # Where the table has no period.
+
+
+def _fitting(flags: FlagValues) -> dict[str, Any]:
+    sides = {"side": arguments.pairs(flags, "side"), "side_columns": arguments.lists(flags, "side_columns")}
+    return {**sides, "seed": flags.seed, "kind": flags.kind, **arguments.options(flags)}
+
+
+def fill(flags: FlagValues) -> None:
+    use_compilation_cache()
+    for output in (flags.out, flags.plot):
+        arguments.refuse_to_replace(output, flags.data, *arguments.pairs(flags, "side").values())
+    filling.fill(
+        flags.data,
+        flags.modes,
+        flags.value,
+        covariates=flags.covariates,
+        add_times=flags.add_times,
+        interval=flags.interval,
+        check=flags.check,
+        plot=flags.plot,
+        out=flags.out or "-",
+        reading=arguments.reading(flags),
+        **_fitting(flags),
+    )
+
+
+def forecast(flags: FlagValues) -> None:
+    use_compilation_cache()
+    side = arguments.pairs(flags, "side")
+    for output in (flags.out, flags.plot):
+        arguments.refuse_to_replace(output, flags.model, flags.data, *side.values())
+    if flags.horizon is None and flags.data is None:
+        raise InputError("siita forecast needs --horizon, a table of planned rows in --data, or both.")
+    table = Model.load(flags.model).forecast(
+        flags.horizon, flags.data, side, interval=flags.interval, plot=flags.plot, reading=arguments.reading(flags)
+    )
+    write_table([table], flags.out)
+
+
+def outliers(flags: FlagValues) -> None:
+    use_compilation_cache()
+    arguments.refuse_to_replace(flags.out, flags.model, flags.data)
+    write_table([Model.load(flags.model).outliers(flags.data, flags.k, reading=arguments.reading(flags))], flags.out)
+
+
+def _table(title: str, scores: assessment.Scores) -> str:
+    rows = [[f"{title} ({scores.cells:,} readings)", "RMSE", "MAE", "90% intervals cover"]]
+    for name, rmse, mae, coverage in scores.methods:
+        rows.append([name, f"{rmse:.4g}", f"{mae:.4g}", "" if coverage is None else f"{coverage:.1%}"])
+    return aligned(rows)
+
+
+def evaluate(flags: FlagValues) -> None:
+    devices, how = devices_for(flags), Reading.of(arguments.reading(flags))
+    source = steady(flags.data)
+    schema = new_schema(source, flags.modes, flags.value, how, flags.covariates)
+    if schema.time is None:
+        raise InputError('--scoring=series needs a mode marked as a time, like "date:day".')
+    if flags.horizon is not None and flags.horizon < 1:
+        raise InputError(f"--horizon must be at least 1; got {flags.horizon}.")
+    cells = joined(list(read_pieces(source, schema, how)))
+    if np.isnan(cells.values).all():
+        raise InputError(f"{flags.data} has no row with a value.")
+    times, periods = np.unique(cells.periods), assessment.usual_periods(cells)
+    usual = int((times > times[-1] - periods[0]).sum()) if periods else _USUAL_RUN
+    horizon = flags.horizon or max(min(usual, len(times) // 8), 1)
+    fit = assessment.fitter(
+        method=flags.method if flags["method"].present else "temporal", devices=devices, **_fitting(flags)
+    )
+    log.info("Hiding runs of %d times, and then forecasting as many…", horizon)
+    with quietly():
+        gaps, forecasts = (
+            assessment.on_gaps(cells, fit, horizon, flags.seed),
+            assessment.on_forecasts(cells, fit, horizon),
+        )
+    found = {name: scores for name, scores in {"hidden runs": gaps, "forecasts": forecasts}.items() if scores}
+    if is_writer():
+        results = {
+            name.replace(" ", "_"): {"readings": s.cells, "methods": [score._asdict() for score in s.methods]}
+            for name, s in found.items()
+        }
+        Path(flags.out).mkdir(parents=True, exist_ok=True)
+        write_json(Path(flags.out) / "results.json", {"horizon": horizon, **results, **arguments.provenance(flags)})
+        print("\n\n".join(_table(f"{name} of {horizon}", scores) for name, scores in found.items()))
+        print(f"Results are in {flags.out}")

@@ -1,1 +1,0 @@
-"""Tables, data sets, ids and feature encoding. Host code: nothing here imports JAX."""

@@ -1,0 +1,1 @@
+"""The public and synthetic data sets, and their splits. Nothing here imports JAX."""

@@ -1,0 +1,55 @@
+"""What the Bayesian learner believes of any row or cell."""
+
+import numpy as np
+from jax import Array
+
+from siita_jax.algebra.arrays import on_host, take, xp
+from siita_jax.algebra.regression import expected_rows
+from siita_jax.algebra.side import Features, Side
+from siita_jax.learners.bayesian import beliefs, products
+from siita_jax.learners.bayesian.beliefs import Belief
+from siita_jax.learners.bayesian.state import BayesianState, Rows
+from siita_jax.learners.bayesian.touched import Touched, touched
+
+
+def row_means(state: BayesianState, mode: int, features: Features | None, index: Array) -> Array:
+    """The posterior means of observed rows, and the prior means of the others.
+
+    A time beyond the last observed one, such as next week, leans towards that one as far as neighbouring
+    times have been alike.
+    """
+    rows, prior = state.rows[mode], state.priors[mode]
+    last = xp.maximum(prior.last, 0)[None]
+    departure = (take(rows.mean, last) - expected_rows(prior, features, last)) * (prior.last >= 0)
+    gap = xp.maximum(index - prior.last, 0).astype(departure.dtype)[:, None]
+    carried = (gap > 0) * xp.exp(gap * xp.log(xp.maximum(prior.persistence, 1e-30)))
+    guess = expected_rows(prior, features, index) + carried * departure
+    return xp.where(take(rows.noise, index)[:, None] > 0, take(rows.mean, index), guess)
+
+
+def _believed(state: BayesianState, mode: int, features: Features | None, own: Touched) -> Belief:
+    rows = Rows(*(take(table, own.rows) for table in state.rows[mode]))
+    observed, prior_std = rows.noise > 0, xp.sqrt(state.priors[mode].variance) * state.units(mode)
+    prior_mean = xp.where(observed[:, None], rows.prior_mean, row_means(state, mode, features, own.rows))
+    prior_std = xp.where(observed[:, None], rows.prior_std, prior_std)
+    return beliefs.solved(beliefs.past_of(rows).times(observed), prior_mean, prior_std, own.count)[0]
+
+
+def _touched(state: BayesianState, indices: Array) -> list[Touched]:
+    return [touched(index, np.ones(len(index), bool), rows) for index, rows in zip(indices.T, state.layout.capacity)]
+
+
+def mean(state: BayesianState, indices: Array, side: Side) -> Array:
+    if on_host():  # NumPy cannot fuse the many small steps for each row, so it takes each row once.
+        modes = enumerate(zip(side, _touched(state, indices)))
+        means = [take(row_means(state, mode, features, own.rows), own.slots) for mode, (features, own) in modes]
+    else:
+        means = [row_means(state, mode, *pair) for mode, pair in enumerate(zip(side, indices.T))]
+    return state.values.origin + products.mean(means)
+
+
+def std(state: BayesianState, indices: Array, side: Side) -> Array:
+    modes = _touched(state, indices)
+    believed = [_believed(state, mode, side[mode], own) for mode, own in enumerate(modes)]
+    _, variance, _ = products.moments(believed, [own.slots for own in modes], len(indices))
+    return xp.sqrt(variance + state.values.scatter * state.values.scale**2)

@@ -1,0 +1,60 @@
+"""The paper's model and loss for anyone's arrays: checked, and then handed to `algorithm`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from siita_jax.algebra.entries import Entries
+from siita_jax.algebra.side import Side
+from siita_jax.algebra.tucker import OwnRows, Params
+from siita_jax.errors import InputError
+from siita_jax.learners.layout import Layout, SideInput, checked_entries, checked_indices, checked_side, new_layout
+from siita_jax.learners.siita import algorithm
+
+
+def per_mode(l2_factors: Any, order: int) -> Array:
+    weights = jnp.asarray(l2_factors, float)
+    if weights.shape not in ((), (order,)):
+        raise InputError(f"`l2_factors` has {weights.size} numbers, but the tensor has {order} modes.")
+    return jnp.broadcast_to(weights, order)
+
+
+def _checked(params: Params, side: SideInput) -> tuple[Layout, Side]:
+    tables = [factor.shared if isinstance(factor, OwnRows) else factor for factor in params.factors]
+    if np.shape(params.core) != (ranks := tuple(np.shape(table)[-1] for table in tables)):
+        raise InputError(f"The core has shape {np.shape(params.core)}, but the factors have {ranks} columns.")
+    new_layout(ranks, side)  # It refuses a `side` that is no list of matrices.
+    matrices = side or [None] * len(tables)
+    layout = new_layout([len(u) if a is None else np.shape(a)[0] for a, u in zip(matrices, tables)], side)
+    return layout, checked_side(side, layout)
+
+
+def predict(params: Params, indices: Any, side: SideInput = None) -> Array:
+    """The values of G ×₁ A₁U₁ … ×ₙ AₙUₙ at `indices`, (n, order). A mode without a side matrix has A = I."""
+    layout, matrices = _checked(params, side)
+    return algorithm.model(params, checked_indices(indices, layout), matrices)
+
+
+def loss(
+    params: Params,
+    entries: Entries,
+    side: SideInput = None,
+    l2_factors: float | Sequence[float] | Array = 0.0,
+    l2_core: float | Array = 0.0,
+    *,
+    entry_loss: algorithm.EntryLoss = algorithm.half_squared_error,
+) -> Array:
+    """½‖P_Ω(X − G ×₁ A₁U₁ … ×ₙ AₙUₙ)‖² + λ_g‖G‖² + Σ λₙ‖Uₙ‖². `jax.grad` of it gives the paper's gradients.
+
+    >>> params = Params(core=np.ones((1, 1)), factors=(np.array([[1.0], [2.0]]), np.array([[3.0]])))
+    >>> float(loss(params, Entries([[1, 0]], [4.0]), l2_core=0.5))
+    2.5
+    """
+    layout, matrices = _checked(params, side)
+    indices, values, weights = checked_entries(entries, layout)
+    weights = jnp.ones_like(values) if weights is None else weights
+    entries = Entries(indices, jnp.where(weights > 0, values, 0), weights)
+    return algorithm.loss(params, entries, matrices, per_mode(l2_factors, len(matrices)), l2_core, entry_loss)

@@ -1,0 +1,137 @@
+"""Opening any table that a user may have."""
+
+import dataclasses
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import polars as pl
+
+from siita_jax.errors import InputError
+from siita_jax.tables.cells.columns import Column, HeaderTest, Marks, Table, is_position, simplified
+from siita_jax.tables.cells.frames import as_frame
+from siita_jax.tables.cells.layouts import Sheet, table_of
+from siita_jax.tables.cells.sources import File, Files, readable, steady
+from siita_jax.tables.cells.text import TextFile
+from siita_jax.tables.cells.workbooks import read_sheet
+from siita_jax.tables.reading import Reading
+
+PIECE_ROWS = 2**19
+
+
+def open_table(
+    source: Any,
+    reading: Reading,
+    names: Sequence[str],
+    is_header: HeaderTest,
+    label: str = "the table",
+    habits: Mapping[str, str] | None = None,
+) -> Table:
+    """Open files or a frame. `habits` holds the decimal mark and the encoding of a model's earlier tables.
+
+    The header is the first row that holds all of `names`. Failing that, `is_header(row, rows below)` is asked
+    about the first row under any title.
+    """
+    source, habits = steady(source), habits or {}
+    if isinstance(source, Files):
+        tables = [_open_file(file, reading, names, is_header, habits.get("encoding")) for file in source]
+        table = tables[0] if len(tables) == 1 else _joined(str(source), tables, names)
+    else:
+        table = _typed(label, as_frame(source).lazy())
+    return dataclasses.replace(table, marks=table.marks._replace(usual=habits.get("decimal")))
+
+
+def _open_file(file: File, reading: Reading, names: Sequence[str], is_header: HeaderTest, usual: str | None) -> Table:
+    wanted = {simplified(name) for name in names if not is_position(name)}
+
+    def recognises(row: list[str]) -> bool:
+        return bool(wanted) and wanted <= set(map(simplified, row))
+
+    with readable(file):
+        with file.open() as opened:
+            start = opened.read(256)
+        if start.startswith((b"PAR1", b"ARROW1")):
+            scan = pl.scan_parquet if start.startswith(b"PAR1") else pl.scan_ipc
+            frame = scan(file.content() if file.is_packed else file.path, glob=False, hive_partitioning=False)
+            return _typed(str(file), _with_partitions(frame, file))
+        if re.match(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', start):
+            return _typed(str(file), as_frame(_from_json(file)).lazy())
+        if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            records = read_sheet(file, reading.sheet, recognises)
+            return table_of(Sheet(file, "row", lambda: iter([records])), reading, names, recognises, is_header)
+        text = TextFile(file, reading, recognises, usual)
+        table = table_of(
+            Sheet(file, "line", text.records, text.may_have_row_names), reading, names, recognises, is_header
+        )
+        return dataclasses.replace(table, marks=Marks(text.delimiter == ";"))
+
+
+def _with_partitions(frame: pl.LazyFrame, file: File) -> pl.LazyFrame:
+    """A folder named like `store=7` stands for a column that its files leave out."""
+    pairs = dict(part.split("=", 1) for part in file.path.parent.parts if "=" in part)
+    own = frame.collect_schema().names()
+    texts = {name: None if text == "__HIVE_DEFAULT_PARTITION__" else unquote(text) for name, text in pairs.items()}
+    return frame.with_columns(pl.lit(text, pl.String).alias(name) for name, text in texts.items() if name not in own)
+
+
+def _from_json(file: File) -> Any:
+    """JSON lines, a list of records, or the forms in which pandas writes a frame."""
+    text, documents, at = file.content().decode("utf-8-sig").strip(), [], 0
+    decoder, space = json.JSONDecoder(), re.compile(r"\s*")
+    try:
+        while at < len(text):
+            document, at = decoder.raw_decode(text, at)
+            documents.append(document)
+            at += len(space.match(text, at)[0])  # type: ignore[index]
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{file}, line {getattr(error, 'lineno', 1)}: not valid JSON ({getattr(error, 'msg', error)})."
+        ) from None
+    if len(documents) > 1 or isinstance(whole := documents[0], list):
+        return documents if len(documents) > 1 else whole
+    if {"columns", "data"} <= whole.keys():
+        return [dict(zip(whole["columns"], row)) for row in whole["data"]]
+    lists = [value for value in whole.values() if isinstance(value, list) and value and isinstance(value[0], dict)]
+    if len(lists) == 1:
+        return lists[0]
+    if all(isinstance(value, dict) for value in whole.values()):
+        rows = dict.fromkeys(row for column in whole.values() for row in column)
+        return {name: list(map(column.get, rows)) for name, column in whole.items()}
+    return whole if all(isinstance(value, list) for value in whole.values()) else [whole]
+
+
+def _typed(name: str, frame: pl.LazyFrame) -> Table:
+    def pieces() -> Iterator[list[Column]]:
+        with readable(name):
+            for first in range(0, frame.select(pl.len()).collect().item(), PIECE_ROWS):
+                piece = frame.slice(first, PIECE_ROWS).collect()
+                rows = first + 1 + np.arange(piece.height)
+                yield [Column(series.name, series, f"{name}, row", rows) for series in piece]
+
+    return Table(name, frame.collect_schema().names(), pieces)
+
+
+def _joined(name: str, tables: list[Table], wanted: Sequence[str]) -> Table:
+    """One after another, with columns matched by name. A file may lack those that are not wanted."""
+    columns = list(tables[0].columns)
+    for table in tables[1:]:
+        columns += [c for c in table.columns if simplified(c) not in map(simplified, columns) and table.has_header]
+    for table in tables:
+        for column in filter(lambda column: any(other.has(column) for other in tables), wanted):
+            table.find(column)
+
+    def pieces() -> Iterator[list[Column]]:
+        for table in tables:
+            if table.columns == columns or not (table.has_header and tables[0].has_header):
+                places = [n if n < len(table.columns) else None for n in range(len(columns))]
+            else:
+                places = [table.find(column) if table.has(column) else None for column in columns]
+            for piece in table.pieces():
+                blank = pl.Series(dtype=pl.String).extend_constant(None, len(piece[0].data))
+                found = (blank if place is None else piece[place].data for place in places)
+                yield [dataclasses.replace(piece[0], name=column, data=data) for column, data in zip(columns, found)]
+
+    return dataclasses.replace(tables[0], name=name, columns=columns, pieces=pieces)

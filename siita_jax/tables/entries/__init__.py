@@ -1,0 +1,1 @@
+"""From ids and values to numbered entries."""

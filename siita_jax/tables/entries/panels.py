@@ -1,0 +1,76 @@
+"""A table's cells in memory, in the table's order and with its blanks."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from siita_jax.errors import InputError
+from siita_jax.tables.modes.ids import NO_IDS
+from siita_jax.tables.modes.schema import ModeReader, Schema
+from siita_jax.tables.reading import Reading
+from siita_jax.tables.typed import units
+from siita_jax.tables.typed.numbers import NumberReader
+
+
+@dataclasses.dataclass(frozen=True)
+class Cells:
+    """`ids` has a column per mode, and `values` NaN for a blank. `schema` knows how the times were written."""
+
+    schema: Schema
+    ids: list[pl.Series]
+    values: np.ndarray
+    covariates: np.ndarray
+
+    def only(self, rows: np.ndarray) -> "Cells":
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Cells(
+            self.schema, [column.gather(rows) for column in self.ids], self.values[rows], self.covariates[rows]
+        )
+
+    @property
+    def periods(self) -> np.ndarray:
+        time = self.schema.time
+        return np.zeros(len(self.values), np.int64) if time is None else self.ids[time].cast(pl.Int64).to_numpy()
+
+    @property
+    def series(self) -> np.ndarray:
+        """A number for each combination of the ids other than time."""
+        ids = {str(n): column for n, column in enumerate(self.ids) if n != self.schema.time}
+        if not ids:
+            return np.zeros(len(self.values), np.int64)
+        return pl.DataFrame(ids).to_struct().rank("dense").to_numpy().astype(np.int64) - 1
+
+    def as_table(self) -> dict[str, Any]:
+        """The arguments with which `Model.fit` reads these very cells."""
+        columns: dict[str, Any] = {mode.name: column for mode, column in zip(self.schema.modes, self.ids)}
+        for mode in filter(lambda mode: mode.unit, self.schema.modes):
+            moments = units.starts(self.periods, str(mode.unit), bool(mode.calendar))
+            columns[mode.name] = (1000 * moments).astype("M8[ms]") if mode.calendar else moments
+        columns |= dict(zip(self.schema.covariates, self.covariates.T))
+        columns |= {self.schema.value: self.values} if self.schema.value else {}
+        return {"data": pl.DataFrame(columns), "reading": {"time_numbers": "periods"}}
+
+
+def joined(pieces: Sequence[Cells]) -> Cells:
+    ids = [pl.concat(columns) for columns in zip(*(piece.ids for piece in pieces))]
+    values, covariates = (np.concatenate([getattr(p, part) for p in pieces]) for part in ("values", "covariates"))
+    return Cells(pieces[-1].schema, ids, values, covariates)
+
+
+def read_pieces(source: Any, schema: Schema, reading: Reading) -> Iterator[Cells]:
+    table, places = dataclasses.replace(schema, weight=None).open_events(source, reading)
+    readers = [ModeReader(mode, reading) for mode in schema.modes]
+    numbers = [NumberReader(reading.decimal, table.marks) for _ in places[len(readers) :]]
+    piece = None
+    for piece in table.pieces():
+        ids = [reader.read(piece[place]) for reader, place in zip(readers, places)]
+        given = [reader.read_filled(piece[place]) for reader, place in zip(numbers, places[len(readers) : -1])]
+        as_written = dataclasses.replace(schema, modes=tuple(reader.mode(NO_IDS) for reader in readers))
+        yield Cells(
+            as_written, ids, numbers[-1].read(piece[places[-1]]), np.reshape(given, (len(given), len(ids[0]))).T
+        )
+    if piece is None:
+        raise InputError(f"{table.name} has no rows.")

@@ -1,0 +1,111 @@
+"""One column of a side table: what it is, and its features."""
+
+import contextlib
+import dataclasses
+
+import numpy as np
+import polars as pl
+
+from siita_jax.errors import InputError
+from siita_jax.tables.cells.columns import Column
+from siita_jax.tables.modes.ids import as_text
+from siita_jax.tables.reading import log
+from siita_jax.tables.typed.dates import DateReader, looks_like_date
+from siita_jax.tables.typed.extremes import sane_range
+from siita_jax.tables.typed.numbers import NumberReader, is_numeric, without_missing
+
+KINDS = ("id", "name", "number", "category", "code", "list")
+_FAILED_NUMBER = r"^(#[A-Z/0]+[!?]|(?i)[+-]?inf(inity)?)$"  # Such as a spreadsheet's #DIV/0!
+_MAX_CODES = 32
+_CLIP = 5.0  # Standard deviations; one wild attribute should not throw a row's predictions.
+_WILD, _MOST_WARNINGS = 100, 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Encoder:
+    """How one column is read. A "code" is a whole number with few values: both a number and a category."""
+
+    column: str
+    kind: str
+    mean: float = 0.0
+    std: float = 1.0
+    lowest: float = 0.0
+
+
+def _number_cells(column: Column) -> Column:
+    """Dates become days since 1970, unless their order is ambiguous."""
+    if column.data.dtype.is_numeric():
+        return dataclasses.replace(column, data=column.data.cast(pl.Float64).fill_nan(None))
+    column = dataclasses.replace(column, data=without_missing(column.text()))
+    filled = column.filter(column.data.is_not_null().to_numpy())
+    if len(filled.data) and all(map(looks_like_date, filled.data.head(5))):
+        with contextlib.suppress(InputError):
+            days = np.full(len(column.data), np.nan)
+            days[column.data.is_not_null().to_numpy()] = DateReader(None, None, "time").clocks(filled, False)[0] / 86400
+            return dataclasses.replace(column, data=pl.Series(days, nan_to_null=True))
+    return column
+
+
+def guess_kind(column: Column) -> str | None:
+    text, numbers = as_text(column).drop_nulls(), as_text(_number_cells(column)).drop_nulls()
+    if text.is_empty():
+        return None
+    if text.str.contains("|", literal=True).mean() > 0.01:  # type: ignore[operator]
+        return "list"
+    numeric, distinct = is_numeric(numbers), text.str.to_lowercase().n_unique()
+    name_like = distinct == len(text) > 1 or distinct > max(len(text) / 2, 20)
+    if numeric.any() and not numbers.str.contains(r"^0\d+$").any():
+        if numeric.all():
+            few = 2 < numbers.n_unique() <= min(_MAX_CODES, len(numbers) / 10)
+            return "code" if few and numbers.str.contains(r"^-?\d+([.,]0+)?$").all() else "number"
+        mostly = (~numeric).sum() <= max(0.1 * len(numbers), len(numbers) >= 4)
+        # Reading these as numbers reports the bad cell, where a guess would drop the column or mangle it.
+        if (mostly and name_like) or (numeric | numbers.str.contains(_FAILED_NUMBER)).all():
+            return "number"
+        if mostly:
+            log.info('Column "%s" is mostly numbers, but holds "%s".', column.name, numbers.filter(~numeric)[0])
+    return "name" if name_like else "category"
+
+
+def new_encoder(column: Column, kind: str, reader: NumberReader) -> Encoder:
+    if kind not in ("number", "code"):
+        return Encoder(column.name, kind)
+    try:
+        numbers = reader.read(_number_cells(column))
+    except InputError as error:
+        raise InputError(f"{error} To skip the column or give it another kind, use --side_columns.") from None
+    numbers = np.zeros(1) if np.isnan(numbers).all() else numbers[~np.isnan(numbers)]
+    centre, reach = sane_range(numbers)
+    numbers = numbers[np.abs(numbers - centre) <= reach]
+    return Encoder(column.name, kind, float(numbers.mean()), float(numbers.std()) or 1.0, float(numbers.min()))
+
+
+def encode(
+    number: int, encoder: Encoder, column: Column, reader: NumberReader, non_negative: bool
+) -> list[pl.DataFrame]:
+    """The column's non-zeros, as frames of row, feature and value."""
+    parts = []
+    rows = pl.DataFrame({"row": np.arange(len(column.data))})
+    labels = as_text(column)
+    if encoder.kind in ("number", "code"):
+        numbers = reader.read(_number_cells(column))
+        scores = np.nan_to_num((numbers - encoder.mean) / encoder.std)
+        for row in np.flatnonzero(np.abs(scores) > _WILD)[:_MOST_WARNINGS]:
+            where = f'{column.place} {column.lines[row]}: {numbers[row]:g} in column "{column.name}"'
+            log.warning("%s is far from all the others, and is taken as blank.", where)
+        scores = scores.clip(-_CLIP, _CLIP) * (np.abs(scores) <= _WILD)
+        if non_negative:
+            scores = np.maximum(scores - max((encoder.lowest - encoder.mean) / encoder.std, -_CLIP), 0)
+        parts.append(rows.with_columns(feature=pl.lit(str(number)), value=pl.Series(scores)))
+        labels = as_text(dataclasses.replace(column, data=pl.Series(numbers)))
+    if encoder.kind in ("category", "code", "list"):
+        labelled = rows.with_columns(label=labels)
+        if encoder.kind == "list":
+            labelled = labelled.with_columns(pl.col("label").str.split("|")).explode("label")
+        labelled = labelled.with_columns(pl.col("label").str.strip_chars()).filter(pl.col("label") != "")
+        parts.append(
+            labelled.unique(maintain_order=True).select(
+                "row", feature=f"{number}=" + pl.col("label"), value=1 / pl.len().over("row")
+            )
+        )
+    return parts

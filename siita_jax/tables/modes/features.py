@@ -1,0 +1,201 @@
+"""Side tables, read into a sparse matrix with a row per id."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+import scipy
+
+from siita_jax.errors import InputError
+from siita_jax.tables.cells.columns import Column, Table, looks_numeric, simplified
+from siita_jax.tables.cells.frames import concatenated, is_array, rows_of
+from siita_jax.tables.cells.opening import open_table
+from siita_jax.tables.modes.encoders import KINDS, Encoder, encode, guess_kind, new_encoder
+from siita_jax.tables.modes.ids import NO_IDS, as_text, extended, positions
+from siita_jax.tables.reading import Reading, log
+from siita_jax.tables.typed.numbers import NumberReader
+
+_CONSTANT = "constant"
+
+
+@dataclasses.dataclass(frozen=True)
+class SideTable:
+    """A row of `matrix` per id. Feature j is named `features[j]`: "<encoder's number>" or "<number>=<category>"."""
+
+    encoders: tuple[Encoder, ...]
+    id_column: str
+    ids: pl.Series
+    titles: pl.Series
+    features: pl.Series
+    matrix: Any
+
+    def for_rows(self, ids: pl.Series, width: int, constant: bool) -> Any:
+        """The side matrix of a mode with these ids. Feature 0 is 1 in every row if `constant`, else unused."""
+        found = positions(self.ids, ids)
+        rows = np.flatnonzero(found >= 0)
+        pick = scipy.sparse.csr_array((np.ones(len(rows)), (rows, found[rows])), (len(ids), len(self.ids)))
+        matrix = pick @ self.matrix
+        if constant:
+            everyone = np.arange(len(ids))
+            matrix = matrix + scipy.sparse.csr_array((np.ones(len(ids)), (everyone, 0 * everyone)), matrix.shape)
+        matrix.resize((len(ids), width))
+        return matrix
+
+    def categories(self, column: str) -> tuple[list[str], Any]:
+        """The categories of a column, and a matrix that is non-zero where an id has one."""
+        usable = {
+            simplified(e.column): n for n, e in enumerate(self.encoders) if e.kind in ("category", "code", "list")
+        }
+        if simplified(column) not in usable:
+            names = ", ".join(self.encoders[n].column for n in usable.values()) or "none"
+            raise InputError(f'"{column}" is not a category column of the side table; those are: {names}.')
+        prefix = f"{usable[simplified(column)]}="
+        own = self.features.str.starts_with(prefix)
+        return self.features.filter(own).str.strip_prefix(prefix).to_list(), self.matrix[:, own.arg_true().to_numpy()]
+
+    def describe(self) -> list[str]:
+        def line(number: int, encoder: Encoder) -> str:
+            count = self.features.str.starts_with(f"{number}=").sum()
+            as_number = f"a number (mean {encoder.mean:.4g}, standard deviation {encoder.std:.4g})"
+            how = {
+                "number": as_number,
+                "code": f"{as_number} and {count} categories",
+                "category": f"{count} categories",
+                "list": f"lists over {count} categories",
+                "name": "skipped as a feature, since it looks like a name",
+            }
+            return f'column "{encoder.column}": {how[encoder.kind]}'
+
+        return [
+            f'column "{self.id_column}": the id, {len(self.ids):,} rows',
+            *map(line, range(len(self.encoders)), self.encoders),
+        ]
+
+
+def _open(source: Any, mode: str, id_column: str, known: pl.Series, reading: Reading) -> tuple[Table, list[Column]]:
+    def is_header(first: list[str], below: list[list[str]]) -> bool:
+        """A first row is data if it begins with a known id, or holds numbers just where the others do."""
+        numeric = [n for n in range(len(first)) if below and all(looks_numeric(r[n]) for r in below if r[n:] and r[n])]
+        return first[0] not in known and not (looks_numeric(first[0]) and 0 in numeric)
+
+    label = f'the side table of "{mode}"'
+    table = open_table(rows_of(source, mode) if is_array(source) else source, reading, [id_column], is_header, label)
+    pieces = list(table.pieces())
+    if not pieces:
+        raise InputError(f"{table.name} has no rows.")
+    lines = np.concatenate([piece[0].lines for piece in pieces])
+    columns = [
+        dataclasses.replace(parts[0], data=concatenated([part.data for part in parts]), lines=lines)
+        for parts in zip(*pieces)
+    ]
+    return table, columns
+
+
+def _id_column(table: Table, columns: list[Column], name: str, known: pl.Series) -> int:
+    """The column named like the mode, or id, or after the mode and id or number; else the one with most known ids."""
+    names = list(map(simplified, table.columns))
+    endings = ("", "id", "no", "no.", "nr", "number", "code", "key", "#")
+    for candidate in (
+        (*(name + ending for ending in endings), name.removesuffix("id"), "id") if table.has_header else ()
+    ):
+        if simplified(candidate) in names:
+            return names.index(simplified(candidate))
+    named = [n for n, column in enumerate(names) if column and not column.startswith("unnamed:")] or [0]
+    matches = {n: as_text(columns[n]).unique().is_in(known.implode()).sum() for n in named}
+    best = max(named, key=matches.__getitem__)
+    return best if not matches[named[0]] else named[0]
+
+
+def read_side(
+    source: Any,
+    mode: str,
+    known: pl.Series,
+    before: SideTable | None,
+    chosen: Sequence[str],
+    reading: Reading,
+    non_negative: bool,
+    read_ids: Callable[[Column], pl.Series],
+    must_match: bool = True,
+) -> SideTable:
+    """Read a side table for `mode`, whose ids so far are `known`; its rows join or replace those of `before`.
+
+    `chosen` picks columns, each as `column` or `column:kind`. Unless `must_match`, all of its ids may be new.
+    """
+    parted = [(pick, *pick.rpartition(":")) for pick in chosen]
+    picks = dict((column, kind) if colon and kind in KINDS else (pick, "") for pick, column, colon, kind in parted)
+    named_id = next((column for column, kind in picks.items() if kind == "id"), None)
+    id_name = named_id or (before.id_column if before else mode)
+    expected = known if before is None else pl.concat([known, before.ids])
+    table, columns = _open(source, mode, id_name, expected, reading)
+    key = columns[table.find(named_id) if named_id else _id_column(table, columns, id_name, expected)]
+    ids = read_ids(key)
+    repeats = ~ids.is_first_distinct()
+    contents = pl.DataFrame({str(n): column.text() for n, column in enumerate(columns)})
+    if (conflicts := repeats & contents.select(pl.struct(pl.all()).is_first_distinct()).to_series()).any():
+        key.fail(conflicts, "is listed before with other features. Keep one row per id.")
+    if must_match and not (positions(expected, ids) >= 0).any():
+        raise InputError(
+            f'No id in column "{key.name}" of {table.name} (such as "{ids[0]}") is an id of "{mode}" (such as '
+            f'"{known[0]}"). Ids are compared as text; to use another column, pass --side_columns={mode}=COLUMN:id.'
+        )
+    ids, columns = (
+        ids.filter(~repeats),
+        [column.filter(~repeats.to_numpy()) for column in columns if column is not key],
+    )
+    table = dataclasses.replace(table, columns=[column.name for column in columns])
+
+    def reader() -> NumberReader:
+        return NumberReader(reading.decimal, table.marks)
+
+    if before is None:
+        encoders = _choose(table, columns, {c: kind for c, kind in picks.items() if kind != "id"}, reader)
+        before = SideTable(encoders, key.name, NO_IDS, NO_IDS, pl.Series([_CONSTANT]), scipy.sparse.csr_array((0, 1)))
+    cells, titles = [], pl.Series([None] * len(ids), dtype=pl.String)
+    for number, encoder in reversed(list(enumerate(before.encoders))):
+        if encoder.kind != "name":
+            cells += encode(number, encoder, columns[table.find(encoder.column)], reader(), non_negative)
+        elif table.has(encoder.column):
+            titles = columns[table.find(encoder.column)].text()
+    return _merged(before, ids, titles, cells[::-1])
+
+
+def _choose(
+    table: Table, columns: list[Column], picks: dict[str, str], reader: Callable[[], NumberReader]
+) -> tuple[Encoder, ...]:
+    kinds = {table.find(column): kind for column, kind in picks.items()}
+    encoders = []
+    for number, column in enumerate(columns):
+        kind = kinds.get(number) or guess_kind(column)
+        if number in kinds and not kinds[number] and kind == "name":
+            kind = "category"
+        is_index = not simplified(column.name) or simplified(column.name).startswith("unnamed:")
+        if kind is None or is_index:
+            log.info('%s: skipped column "%s", which is blank or has no name.', table.name, column.name)
+        elif not picks or number in kinds or kind == "name":
+            encoders.append(new_encoder(column, kind, reader()))
+    return tuple(encoders)
+
+
+def _merged(before: SideTable, ids: pl.Series, titles: pl.Series, parts: list[pl.DataFrame]) -> SideTable:
+    schema = {"row": pl.Int64, "feature": pl.String, "value": pl.Float64}
+    cells = pl.concat([pl.DataFrame(schema=schema), *(part.cast(schema) for part in parts)])  # type: ignore[arg-type]
+    spellings = extended(before.features, cells["feature"])[0]
+    spellings = spellings.filter(spellings.str.to_lowercase().is_first_distinct())
+    first_spelling = spellings.gather(positions(spellings.str.to_lowercase(), cells["feature"].str.to_lowercase()))
+    is_known = pl.Series(positions(before.features, cells["feature"]) >= 0)
+    features, columns = extended(before.features, cells["feature"].zip_with(is_known, first_spelling))
+    new = scipy.sparse.csr_array(
+        (cells["value"].to_numpy(), (cells["row"].to_numpy(), columns)), (len(ids), len(features))
+    )
+    kept = positions(ids, before.ids) < 0
+    old = before.matrix[np.flatnonzero(kept)]
+    old.resize((old.shape[0], len(features)))
+    return dataclasses.replace(
+        before,
+        ids=pl.concat([before.ids.filter(kept), ids]),
+        titles=pl.concat([before.titles.filter(kept), titles]),
+        features=features,
+        matrix=scipy.sparse.vstack([old, new], format="csr"),
+    )

@@ -1,0 +1,99 @@
+"""Ids are text, whatever type they arrive in; a mode's ids are a series whose positions are its rows."""
+
+import functools
+
+import numpy as np
+import polars as pl
+
+from siita_jax import limits
+from siita_jax.tables.cells.columns import Column
+from siita_jax.tables.cells.formulas import restored
+from siita_jax.tables.reading import log
+
+NO_IDS = pl.Series(dtype=pl.String)
+
+
+def as_text(column: Column) -> pl.Series:
+    """`Column.text`, with the float 7.0 spelled 7 and accents in one form."""
+    text = column.text()
+    if column.data.dtype.is_float():
+        whole = column.data.cast(pl.Int64, strict=False)
+        text = whole.cast(pl.String).zip_with((whole == column.data).fill_null(False), text.replace("NaN", None))
+    return text.str.normalize("NFC")
+
+
+def _checked(column: Column) -> pl.Series:
+    ids = as_text(column)
+    if ids.has_nulls():
+        column.fail(ids.is_null(), "is blank; every row needs an id.")
+    if column.data.dtype.is_float():
+        rounded = column.data.abs() >= (2**24 if column.data.dtype == pl.Float32 else 2**53)
+    else:
+        rounded = ids.str.contains(r"^\d[.,]\d+[eE]\+\d\d$")
+    if rounded.any():
+        column.fail(rounded, "is a long id that has lost digits as a floating-point number. Store it as text.")
+    if (failed := ids.str.contains(r"^#(DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!)$|without a saved result\)$")).any():
+        column.fail(failed, "is a spreadsheet's error, not an id.")
+    if (long := ids.str.len_chars() > limits.MAX_ID_CHARACTERS).any():
+        column.fail(long, f"is longer than {limits.MAX_ID_CHARACTERS:,} characters, which is the limit for an id.")
+    return ids
+
+
+def _loosely(ids: pl.Series) -> pl.Series:
+    return ids.str.to_lowercase().str.replace_all(r"\s+", " ").str.replace(r"^0+(\d+)$", "${1}")
+
+
+class IdReader:
+    """Reads ids piece by piece, and takes other spellings of the `known` ones for those."""
+
+    def __init__(self, known: pl.Series) -> None:
+        self._known, self._met, self._noted = known, np.zeros(len(known), bool), False
+
+    @functools.cached_property
+    def _alone(self) -> pl.Series:
+        """The rows of the known ids that no other is loosely equal to."""
+        return _loosely(self._known).is_unique().arg_true()
+
+    def _matched(self, column: Column, ids: pl.Series) -> pl.Series:
+        """An id stays new if the table has the known spelling too, but not silently."""
+        rows = positions(self._known, ids)
+        self._met[rows[rows >= 0]] = True
+        if not len(self._known) or (rows >= 0).all():
+            return ids
+        near = positions(_loosely(self._known.gather(self._alone)), _loosely(ids))
+        if not (is_near := (rows < 0) & (near >= 0)).any():
+            return ids
+        rows, first = self._alone.to_numpy()[near], int(is_near.argmax())
+        taken = is_near & ~self._met[rows]
+        if not self._noted:
+            self._noted = True
+            log.warning(
+                '%s %d: "%s" in column "%s" differs from the known "%s" only in letter case or padding. %s',
+                *(column.place, column.lines[first], ids[first], column.name, self._known[int(rows[first])]),
+                "Such ids are taken as the known ones." if taken[first] else "The table has both, so it is a new id.",
+            )
+        return self._known.gather(rows).zip_with(pl.Series(taken), ids)
+
+    def distinct(self, column: Column) -> tuple[pl.Series, np.ndarray]:
+        """The id of each distinct cell, and which of those each row has."""
+        column, which = column.distinct()
+        ids = _checked(column)
+        plain = restored(ids).str.replace(r'^="(.+)"$', "${1}").str.replace(r"^(-?\d+)\.0+$", "${1}")
+        if not plain.equals(ids):
+            ids = ids.zip_with(pl.Series(positions(self._known, ids) >= 0), plain)
+        return self._matched(column, ids), which
+
+
+def positions(known: pl.Series, ids: pl.Series) -> np.ndarray:
+    """Each id's position in `known`, or -1."""
+    rows = known.alias("id").to_frame().with_row_index("row")
+    found = ids.alias("id").to_frame().join(rows, on="id", how="left", maintain_order="left")
+    return found["row"].cast(pl.Int64).fill_null(-1).to_numpy(writable=True)
+
+
+def extended(known: pl.Series, ids: pl.Series) -> tuple[pl.Series, np.ndarray]:
+    """`known` with the new ids appended as they first appear, and each id's position in it."""
+    distinct = ids.unique(maintain_order=True)
+    added = distinct.filter(positions(known, distinct) < 0)
+    known = pl.concat([known.alias(""), added.alias("")], rechunk=True)
+    return known, positions(known, ids)

@@ -1,0 +1,134 @@
+"""From the columns that a user names, or leaves to be found, to a schema."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from siita_jax import limits
+from siita_jax.errors import InputError
+from siita_jax.tables.cells.frames import is_array
+from siita_jax.tables.cells.opening import PIECE_ROWS, open_table
+from siita_jax.tables.cells.sources import is_frostt, steady
+from siita_jax.tables.modes.ids import NO_IDS
+from siita_jax.tables.modes.schema import Mode, ModeReader, Schema
+from siita_jax.tables.reading import Reading, log
+from siita_jax.tables.typed import units, wide
+from siita_jax.tables.typed.extremes import KINDS
+from siita_jax.tables.typed.numbers import is_numeric, without_missing
+
+Names = str | Sequence[str] | None
+
+
+def _listed(names: Names) -> list[str]:
+    return [str(name).strip() for name in (names.split(",") if isinstance(names, str) else names or ())]
+
+
+def _mode(text: str) -> Mode:
+    name, _, suffix = text.rpartition(":")
+    unit = units.parsed(suffix) if name else None
+    if name and unit is None and suffix.isalpha() and suffix.islower():
+        raise InputError(
+            f'"{suffix}" in "{text}" is not a unit of time; choose from {", ".join(units.NAMES)}, '
+            f"a multiple such as 10min, or {units.FOUND} to have the spacing found."
+        )
+    return Mode(name, unit) if unit else Mode(text)
+
+
+def _spacing(source: Any, schema: Schema, time: int, reading: Reading) -> str:
+    """From the table's first rows."""
+    mode, frames = schema.modes[time], []
+    if schema.wide:
+        table = wide.open_wide(source, reading)
+        places = [table.find(mode.name)]
+    else:
+        table, places = schema.open_events(source, reading)
+        places = [places[time], *(place for place, m in zip(places, schema.modes) if not m.unit)]
+    reader = ModeReader(mode, reading)
+    for piece in table.pieces():
+        time_column, *ids = (piece[place].filter(piece[places[0]].text().is_not_null().to_numpy()) for place in places)
+        if len(time_column.data):
+            frames.append(
+                pl.DataFrame({**{str(n): c.text() for n, c in enumerate(ids)}, "t": reader.read_typed(time_column)})
+            )
+        if sum(map(len, frames)) >= PIECE_ROWS:
+            break
+    if not frames:
+        raise InputError(f'{table.name} has no time in column "{mode.name}".')
+    frame = pl.concat(frames).sort(pl.all())
+    same_series = pl.all_horizontal(True, *(pl.col(c).eq_missing(pl.col(c).shift()) for c in frame.columns[:-1]))
+    gaps = frame.select(pl.col("t").diff().filter(same_series & (pl.col("t").diff() > 0))).to_series().to_numpy()
+    unit = units.spacing(frame["t"].to_numpy(), gaps, bool(reader.mode(NO_IDS).calendar))
+    log.info(
+        'Took the times in "%s" by %s. To choose another spacing, write it like "%s:day".', mode.name, unit, mode.name
+    )
+    return unit
+
+
+def _refuse_unused_numbers(source: Any, schema: Schema, reading: Reading) -> None:
+    """A forgotten --value must not turn ratings into clicks."""
+    table, places = schema.open_events(source, reading)
+    for place, column in enumerate(next(table.pieces(), [])):
+        if place in places or not column.name.strip() or column.name.startswith("Unnamed:"):
+            continue
+        cells = without_missing(column.text()).drop_nulls()
+        if column.data.dtype == pl.Boolean or (len(cells) and is_numeric(cells).all()):
+            raise InputError(
+                f'{table.name} has numbers in column "{column.name}". To learn them, pass --value={column.name}; '
+                "to learn only which rows occur, pass --kind=implicit."
+            )
+
+
+def new_schema(
+    source: Any,
+    modes: Names,
+    value: str | int | None,
+    reading: Reading,
+    covariates: Names = (),
+    *,
+    kind: str | None = None,
+    weight: str | int | None = None,
+    may_lack_value: bool = False,
+) -> Schema:
+    """Modes are `column`, or `column:unit` for a time.
+
+    With no value, and no mode but the time, the table is wide. A FROSTT file needs nothing named.
+    """
+    source = steady(source)
+    if kind not in (None, *KINDS):
+        raise InputError(f'There is no kind "{kind}"; choose from {", ".join(KINDS)}.')
+    if modes is None and is_frostt(source):
+        width = len(open_table(source, reading, (), lambda *_: False).columns)
+        modes, value = [str(n) for n in range(1, width)], width
+    named = list(map(_mode, _listed(modes)))
+    if modes is None and value is None:
+        named = [Mode(wide.time_column(wide.open_wide(source, reading)), units.FOUND)]
+    only_time = len(named) == 1 and named[0].unit is not None
+    is_presence = may_lack_value and value is None and len(named) > 1 and kind in (None, "implicit")
+    if not named or (value is None and not only_time and not is_presence):
+        raise InputError(wide.NAME_THE_COLUMNS)
+    shared: dict[str, Any] = {
+        "covariates": tuple(_listed(covariates)),
+        "weight": None if weight is None else str(weight),
+        "kind": kind,
+    }
+    if is_presence:
+        schema = Schema(tuple(named), "", **shared)
+        schema = dataclasses.replace(schema, kind="implicit")
+        if kind is None:
+            _refuse_unused_numbers(source, schema, reading)
+    elif value is None:
+        schema = Schema((Mode(wide.SERIES), *named), wide.VALUE, wide=True, **shared)
+    else:
+        schema = Schema(tuple(named), str(value), **shared)
+    if not only_time:
+        limits.check_shape(np.ones(len(named), int).tolist())
+    if sum(mode.unit is not None for mode in named) > 1:
+        raise InputError("Only one mode can be a time; give the others without a unit.")
+    if schema.time is None or schema.modes[schema.time].unit != units.FOUND:
+        return schema
+    return schema.with_mode(
+        schema.time, unit="step" if is_array(source) else _spacing(source, schema, schema.time, reading)
+    )

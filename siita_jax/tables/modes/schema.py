@@ -1,0 +1,206 @@
+"""Which columns of a user's table are the modes and the value, and the ids that each mode has had."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from siita_jax.errors import InputError
+from siita_jax.tables.cells.columns import Column, Table, is_position, looks_numeric, simplified
+from siita_jax.tables.cells.frames import is_pandas
+from siita_jax.tables.cells.opening import open_table
+from siita_jax.tables.modes.features import SideTable
+from siita_jax.tables.modes.ids import NO_IDS, IdReader, positions
+from siita_jax.tables.reading import Reading, log
+from siita_jax.tables.typed import periods, units, wide
+from siita_jax.tables.typed.dates import looks_like_date
+
+
+@dataclasses.dataclass(frozen=True)
+class Mode:
+    """Row i belongs to `ids[i]`. A time mode has a `unit`, and its ids are period numbers."""
+
+    name: str
+    unit: str | None = None
+    ids: pl.Series = dataclasses.field(default_factory=NO_IDS.clone)
+    side: SideTable | None = None
+    calendar: bool | None = None
+    date_order: str | None = None
+    time_numbers: str | None = None
+    time_zone: str | None = None
+    idle: tuple[str, ...] = ()  # Ids that an array gave a row, but no entry.
+
+    @property
+    def habits(self) -> tuple[str | None, ...]:
+        return self.date_order, self.time_numbers, self.time_zone
+
+    @property
+    def periods(self) -> np.ndarray:
+        return self.ids.cast(pl.Int64).to_numpy()
+
+    @property
+    def usual_range(self) -> tuple[int, int]:
+        return units.usual_range(self.periods, str(self.unit), bool(self.calendar))
+
+    def is_unseen(self, rows: np.ndarray) -> np.ndarray:
+        return (rows >= len(self.ids)) | np.isin(rows, np.flatnonzero(self.ids.is_in(self.idle)) if self.idle else [])
+
+    def labels(self, ids: pl.Series | None = None) -> pl.Series:
+        """Ids as a user would write them."""
+        ids = self.ids if ids is None else ids
+        if self.unit is None:
+            return ids.alias(self.name)
+        labels = units.labels(ids.cast(pl.Int64).to_numpy(), self.unit, bool(self.calendar))
+        is_instant = self.calendar and self.time_zone not in (None, "UTC") and not units.follows_local_date(self.unit)
+        return pl.Series(self.name, [label + "Z" for label in labels] if is_instant else labels, pl.String)
+
+    def named(self, ids: pl.Series) -> list[pl.Series]:
+        """A column of labels, and one of names if the side table has them."""
+        if self.side is None or not self.side.titles.count():
+            return [self.labels(ids)]
+        return [
+            self.labels(ids),
+            self.side.titles.extend_constant(None, 1).gather(positions(self.side.ids, ids)).alias("name"),
+        ]
+
+
+class ModeReader:
+    """Turns one mode's column into ids, piece by piece."""
+
+    def __init__(self, mode: Mode, reading: Reading) -> None:
+        self._mode, self._ids = mode, IdReader(mode.ids)
+        self._periods = mode.unit and periods.PeriodReader(mode.unit, reading, mode.calendar, mode.habits)
+
+    def read(self, column: Column) -> pl.Series:
+        return self.read_typed(column).cast(pl.String)
+
+    def read_typed(self, column: Column) -> pl.Series:
+        """Periods stay numbers."""
+        distinct, which = self.distinct(column)
+        return distinct.gather(which)
+
+    def distinct(self, column: Column) -> tuple[pl.Series, np.ndarray]:
+        """The id of each distinct cell, and which of those each row has."""
+        if not self._periods:
+            return self._ids.distinct(column)
+        column, which = column.distinct()
+        return pl.Series(self._periods.read(column)), which
+
+    def mode(self, ids: pl.Series) -> Mode:
+        """The mode with these ids, remembering how its times were written."""
+        mode, seen = dataclasses.replace(self._mode, ids=ids), self._periods
+        if not seen:
+            return mode
+        return dataclasses.replace(
+            mode,
+            calendar=seen.calendar,
+            date_order=seen.dates.order or mode.date_order,
+            time_numbers=seen.numbers or mode.time_numbers,
+            time_zone=mode.time_zone if len(self._mode.ids) else seen.zone,
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Schema:
+    """`columns` names all columns of the first file, so that later files may come with or without a header.
+
+    If `wide`, the modes are the series and the time, and a table of events may have a column per series.
+    `value` is empty if a row's presence is all that it says. `kind` is the one that the user gave, if any.
+    """
+
+    modes: tuple[Mode, ...]
+    value: str
+    columns: tuple[str, ...] = ()
+    has_header: bool = True
+    covariates: tuple[str, ...] = ()
+    wide: bool = False
+    weight: str | None = None
+    kind: str | None = None
+    habits: dict[str, str] = dataclasses.field(default_factory=dict)  # The decimal mark and the encoding.
+
+    @property
+    def time(self) -> int | None:
+        return next((n for n, mode in enumerate(self.modes) if mode.unit), None)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(mode.ids) for mode in self.modes)
+
+    def find(self, name: str) -> int:
+        names = [simplified(mode.name) for mode in self.modes]
+        if simplified(str(name)) not in names:
+            raise InputError(f'There is no mode "{name}"; the modes are {", ".join(m.name for m in self.modes)}.')
+        return names.index(simplified(str(name)))
+
+    def with_mode(self, number: int, **changes: Any) -> "Schema":
+        modes = list(self.modes)
+        modes[number] = dataclasses.replace(modes[number], **changes)
+        return dataclasses.replace(self, modes=tuple(modes))
+
+    def open_events(self, source: Any, reading: Reading) -> tuple[Table, list[int]]:
+        """A table, and where its modes, covariates, weight and value are."""
+        names = [*(mode.name for mode in self.modes), *self.covariates, *filter(None, (self.weight, self.value))]
+        if self.wide and not all(map((table := wide.open_wide(source, reading, self.habits)).has, names)):
+            return wide.melted(table, list(map(table.find, names[1:-1])), reading), list(range(len(names)))
+        try:
+            return self.open(source, reading, names)
+        except InputError:
+            if (unpivoted := self._unpivoted(source, reading, names)) is None:
+                raise
+            return unpivoted
+
+    def _unpivoted(self, source: Any, reading: Reading, names: list[str]) -> tuple[Table, list[int]] | None:
+        """If one mode runs along the header, as dates or as a frame's named columns, a table with a row per cell."""
+        across = getattr(getattr(source, "columns", None), "name", None)
+        across = next((mode for mode in self.modes if (mode.name == across if across else mode.unit)), None)
+        if across is None or not self.value or len(self.modes) < 2:
+            return None
+        others = [name for name in names[:-1] if name != across.name]
+        table = open_table(source, reading, others, lambda *_: True, habits=self.habits)
+        if table.has(across.name) or table.has(self.value) or not all(map(table.has, others)):
+            return None
+        shared = list(map(table.find, others))
+        headings = [name for n, name in enumerate(table.columns) if n not in shared]
+        if not is_pandas(source) or source.columns.name is None:
+            dates = [name for name in headings if looks_like_date(name)]
+            if 2 * len(dates) <= len(headings):
+                return None
+            headings = dates
+        table = wide.melted(
+            table, shared, reading, [n for n, name in enumerate(table.columns) if name in headings and n not in shared]
+        )
+        return table, [0 if name == across.name else 1 + others.index(name) for name in names[:-1]] + [len(others) + 1]
+
+    def open(self, source: Any, reading: Reading, names: Sequence[str]) -> tuple[Table, list[int]]:
+        """A table that must have the named columns, and where they are."""
+        by_position = any(map(is_position, names))
+
+        def is_header(first: list[str], below: list[list[str]]) -> bool:
+            if self.columns and self.has_header and simplified(first[0]) == simplified(self.columns[0]):
+                return True
+            if not by_position and self.has_header and not reading.columns:
+                return True
+            numeric = [n for n in range(len(first)) if below and all(r[n:] and looks_numeric(r[n]) for r in below)]
+            found = bool(numeric) and not any(map(looks_numeric, first))
+            if found:
+                log.info("%s: took %s as a header. If it is data, pass --noheader.", source, ", ".join(first))
+            return found
+
+        table = open_table(source, reading, names, is_header, habits=self.habits)
+        if self.columns and not reading.columns and (by_position or not table.has_header):
+            if len(table.columns) == len(names) < len(self.columns):
+                return table, list(range(len(names)))
+            if not table.has_header:
+                table = dataclasses.replace(table, columns=list(self.columns[: len(table.columns)]))
+        for name in self.covariates:
+            if name in names and not is_position(name) and not table.has(name):
+                raise InputError(
+                    f'{table.name} has no column "{name}". The model has the covariates '
+                    f"{', '.join(self.covariates)}, and needs them in every row."
+                )
+        places = [table.find(name) for name in names]
+        if len(set(places)) < len(places):
+            raise InputError(f"{', '.join(names)} must be different columns of {table.name}.")
+        return table, places

@@ -1,0 +1,127 @@
+"""A time column as period numbers: periods of the calendar, or plain counts.
+
+Days and longer periods follow the local date, and shorter ones the instant.
+"""
+
+import numpy as np
+import polars as pl
+
+from siita_jax.tables.cells.columns import Column, Marks
+from siita_jax.tables.reading import COMPACT_DATES, Reading, log
+from siita_jax.tables.typed import compact, units
+from siita_jax.tables.typed.dates import DateReader
+from siita_jax.tables.typed.numbers import NumberReader, is_numeric
+
+PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+EXCEL_1970 = 25569
+_SECONDS_RANGE = (-8e9, 1e11)  # From the 18th century to the 52nd.
+
+
+def _times(seconds: np.ndarray) -> pl.Series:
+    return pl.Series((1000 * seconds.astype(np.int64)).astype("M8[ms]"))
+
+
+def local_clocks(instants: np.ndarray, zone: str | None) -> np.ndarray:
+    local = _times(instants).dt.replace_time_zone("UTC").dt.convert_time_zone(zone or "UTC")
+    return local.dt.replace_time_zone(None).dt.epoch("s").to_numpy()
+
+
+def instants_of(clocks: np.ndarray, zone: str | None) -> np.ndarray:
+    """A clock that comes twice is the earlier, and one that is skipped is the hour after."""
+    exact, later = (
+        _times(clocks + shift).dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
+        for shift in (0, 3600)
+    )
+    return exact.fill_null(later).dt.epoch("s").fill_null(0).to_numpy()
+
+
+class PeriodReader:
+    """Reads a time column piece by piece. `calendar` is None until the kind of period is known.
+
+    `usual` holds the order of dates, the meaning of numbers and the zone of earlier files. With `as_seconds`, the
+    result is the seconds that the periods would be cut from.
+    """
+
+    def __init__(
+        self,
+        unit: str,
+        reading: Reading,
+        calendar: bool | None,
+        usual: tuple[str | None, ...],
+        as_seconds: bool = False,
+    ) -> None:
+        self.unit, self.calendar, self.zone = unit, calendar, reading.time_zone or usual[2]
+        self._name = units.parts(unit)[1]
+        self._as_seconds, self._is_local = as_seconds or unit == units.FOUND, units.follows_local_date(unit)
+        self.dates = DateReader(reading.date_order, usual[0], self._name)
+        self.numbers = "periods" if unit.endswith("step") else reading.time_numbers
+        self._usual_numbers, self._number_reader = usual[1], NumberReader(reading.decimal, Marks())
+
+    def read(self, column: Column) -> np.ndarray:
+        data = column.data
+        blank = data.is_null() if data.dtype.is_numeric() or data.dtype.is_temporal() else column.text().is_null()
+        if blank.any():
+            column.fail(blank, "is blank; every row needs a time.")
+        if data.dtype in (pl.Date, pl.Datetime):
+            seconds = data.dt.epoch("s").to_numpy()
+            if not getattr(data.dtype, "time_zone", None):
+                return self._from_clocks(column, seconds)
+            clocks = data.dt.replace_time_zone(None).dt.epoch("s").to_numpy()
+            return self._from_clocks(column, clocks, clocks - seconds)
+        numeric = (
+            np.full(len(blank), True) if data.dtype.is_numeric() else is_numeric(column.text()).to_numpy(writable=True)
+        )
+        if self._name in ("month", "quarter", "year", "week") and not data.dtype.is_numeric():
+            numeric &= ~column.text().str.contains(r"^(\d\d?\.(19|20)\d\d|(19|20)\d\d\.\d\d)$").to_numpy()
+        periods = np.zeros(len(numeric), np.int64)
+        if not numeric.all():
+            dates = column.filter(~numeric)
+            periods[~numeric] = self._from_clocks(dates, *self.dates.clocks(dates, not (self._is_local or self.zone)))
+        if numeric.any():
+            periods[numeric] = self._from_numbers(column.filter(numeric))
+        return periods
+
+    def _expect(self, column: Column, calendar: bool) -> None:
+        if (self.calendar is not None and self.calendar != calendar) or (calendar and self.unit.endswith("step")):
+            kinds = ("a date", "period numbers") if calendar else ("a period number", "dates")
+            column.fail([True], "is {}, but this mode holds {}. See --time_numbers.".format(*kinds))
+        self.calendar = calendar
+
+    def _from_numbers(self, column: Column) -> np.ndarray:
+        numbers = self._number_reader.read(column)
+        if (
+            rounded := column.text().str.contains(r"^\d[.,]\d{3,6}[eE]\+?(0?[89]|1\d)$")
+        ).any() and column.data.dtype == pl.String:
+            column.fail(rounded, "is a time that a spreadsheet has rounded. Export the column again, as text or dates.")
+        if self.numbers is None:
+            self.numbers = compact.meaning(column, numbers, self._name, self.dates.order, self._usual_numbers)
+            if self.numbers == "periods" and self.unit != units.FOUND:
+                log.info('Read the numbers in "%s" as counting %ss, not as dates.', column.name, self.unit)
+        if self.numbers == "periods":
+            self._expect(column, False)
+            if (wrong := (numbers != np.round(numbers)) | (np.abs(numbers) > 2**52)).any():
+                column.fail(wrong, "is not a whole number of periods.")
+            return numbers.astype(np.int64) // (units.parts(self.unit)[0] if self.unit.endswith("step") else 1)
+        if self.numbers in COMPACT_DATES:
+            digits = pl.Series(np.minimum(numbers, 2**62).astype(np.int64)).cast(pl.String)
+            if (seconds := compact.seconds_of(digits, self.numbers)).has_nulls():
+                column.fail(seconds.is_null(), f"is not a date of the form {self.numbers}. See --time_numbers.")
+            return self._from_clocks(column, seconds.to_numpy())
+        if self.numbers == "excel":
+            return self._from_clocks(column, np.round((numbers - EXCEL_1970) * 86400))
+        instants = numbers // PER_SECOND[self.numbers]
+        if self.numbers != "s" and (mixed := (np.abs(instants) < 1e7) & (np.median(instants) > 1e8)).any():
+            column.fail(mixed, f"is far too small for {self.numbers} since 1970. Use one unit throughout.")
+        return self._from_clocks(column, instants, 0)
+
+    def _from_clocks(self, column: Column, clocks: np.ndarray, ahead: np.ndarray | float = np.nan) -> np.ndarray:
+        """`ahead` is how far each clock is ahead of UTC, or NaN where the table does not say."""
+        self._expect(column, True)
+        if (wild := (clocks < _SECONDS_RANGE[0]) | (clocks > _SECONDS_RANGE[1])).any():
+            column.fail(wild, "is not a plausible time. Use one unit throughout, and see --time_numbers.")
+        is_instant, instants = ~np.isnan(ahead), clocks - np.nan_to_num(ahead)
+        if self._is_local:
+            seconds = np.where(is_instant, local_clocks(instants, self.zone), clocks) if self.zone else clocks
+        else:
+            seconds = np.where(is_instant, instants, instants_of(clocks, self.zone) if self.zone else clocks)
+        return units.periods_of(seconds.astype(np.int64), "second" if self._as_seconds else self.unit)

@@ -1,0 +1,88 @@
+"""Frames written out as files."""
+
+import bz2
+import contextlib
+import functools
+import gzip
+import lzma
+import sys
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import IO, Any
+
+import polars as pl
+import zstandard
+
+from siita_jax.errors import InputError
+from siita_jax.files import atomic_write, scratch_failures
+from siita_jax.tables.cells.formulas import defused
+from siita_jax.tables.cells.frames import as_text
+
+_PARQUET, _FEATHER, _JSON_LINES = (".parquet", ".pq"), (".feather", ".arrow", ".ipc"), (".jsonl", ".ndjson")
+_NOT_WRITTEN = (
+    ".xlsx",
+    ".xls",
+    ".xlsm",
+    ".ods",
+    ".json",
+    ".zip",
+    ".7z",
+    ".tar",
+    ".npy",
+    ".npz",
+    ".pkl",
+    ".h5",
+    ".html",
+)
+_PACKERS: dict[str, Any] = {
+    ".gz": lambda file: gzip.GzipFile(None, "wb", 6, file),
+    ".bz2": lambda file: bz2.BZ2File(file, "wb"),
+    ".xz": functools.partial(lzma.LZMAFile, mode="wb"),
+    ".zst": lambda file: zstandard.open(file, "wb", closefd=False),
+}
+
+
+def _write_text(pieces: Iterable[pl.DataFrame], file: IO[bytes], separator: str) -> None:
+    for number, piece in enumerate(pieces):
+        if number == 0:
+            names = defused(pl.Series(piece.columns, dtype=pl.String))
+            header = pl.DataFrame([names.to_list()], orient="row")
+            file.write(header.write_csv(include_header=False, separator=separator).encode())
+        columns = [c if c.dtype.is_numeric() or c.dtype.is_temporal() else defused(as_text(c)) for c in piece]
+        file.write(pl.DataFrame(columns).write_csv(include_header=False, separator=separator).encode())
+
+
+def _write_parquet(pieces: Iterable[pl.DataFrame], file: IO[bytes], as_feather: bool) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        parts = []
+        for number, piece in enumerate(pieces):
+            parts.append(Path(scratch) / f"{number}.parquet")
+            with scratch_failures():
+                piece.write_parquet(parts[-1])
+        whole = pl.concat(map(pl.scan_parquet, parts), how="vertical_relaxed")
+        (whole.sink_ipc if as_feather else whole.sink_parquet)(file)
+
+
+def is_typed_output(path: str | Path) -> bool:
+    return bool({*_PARQUET, *_FEATHER, *_JSON_LINES} & set(Path(str(path).lower()).suffixes))
+
+
+def write_table(pieces: Iterable[pl.DataFrame], path: str | Path | None) -> None:
+    """Write the format of the name's ending, without holding all pieces; with no path, or "-", print CSV."""
+    if path is None or path == "-":
+        sys.stdout.flush()
+        return _write_text(pieces, sys.stdout.buffer, ",")
+    suffixes = ["", "", *Path(str(path).lower()).suffixes]
+    pack = _PACKERS.get(suffixes[-1])
+    ending = suffixes[-2 if pack else -1]
+    if ending in _NOT_WRITTEN or (pack and ending in (*_PARQUET, *_FEATHER)):
+        raise InputError(f"Cannot write {path}: choose a name ending in .csv, .tsv, .jsonl, .parquet or .feather.")
+    with atomic_write(path) as file, pack(file) if pack else contextlib.nullcontext(file) as target:
+        if ending in (*_PARQUET, *_FEATHER):
+            _write_parquet(pieces, target, ending in _FEATHER)
+        elif ending in _JSON_LINES:
+            for piece in pieces:
+                target.write(piece.write_ndjson().encode())
+        else:
+            _write_text(pieces, target, "\t" if ending in (".tsv", ".tab") else ",")
