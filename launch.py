@@ -11,7 +11,17 @@ from siita_jax.cli.flags import LIST, SEED, SWITCH, TEXT, WHOLE, Flag, Verb
 from siita_jax.cli.parsing import parse
 from siita_jax.errors import InputError
 
-EXPERIMENTS = ("multi_aspect", "streaming", "batch", "rank_remark", "side_information", "movielens_1m", "clusters")
+EXPERIMENTS = (
+    "multi_aspect",
+    "streaming",
+    "batch",
+    "rank_remark",
+    "side_information",
+    "own_rows",
+    "untuned_baselines",
+    "movielens_1m",
+    "clusters",
+)
 BENCHMARKS = ("board", "gradient", "growth", "peers", "scale", "sharding", "sweep_speed", "waiting")
 LAUNCH = Verb(
     "Run experiments into one report. With --experiment=sweep, the flags are those of `siita sweep`.",

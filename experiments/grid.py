@@ -57,6 +57,15 @@ class Grid:
         task = _task(self, cell.data, setting, cell.missing, side)
         return self.measure(task, method, cell.rank)
 
+    def untuned(self, cell: Cell, setting: str, method: str, **options: Any) -> Result:
+        """Without timings."""
+        task, recipe = (
+            _task(self, cell.data, setting, cell.missing, True),
+            Recipe.of(method, options | {"rank": cell.rank}),
+        )
+        key = task.identity, "untuned", self.seed, self.splits
+        return self.ledger.remember(recipe, key, self._test, task, recipe)
+
     def measure(self, task: Task, method: str, rank: int | tuple[int, ...], tuned: bool = True) -> Result:
         """`bayesian` and `mean` run untuned, and `bayesian` finds its own rank."""
         options = {} if method in ("bayesian", "mean") else {"rank": rank}
@@ -76,16 +85,14 @@ class Grid:
             validation = task.split(self.seed, 0, validation=True)
             errors = [Runner(task, recipe).trial(validation).get("mean_rmse") or float("inf") for recipe in candidates]
         pick = candidates[errors.index(min(errors))]
-        runner = Runner(task, pick)
+        result = self._test(task, pick)
+        return result if result["diverged"] else result | Runner(task, pick).timings(task.split(self.seed, 0))
+
+    def _test(self, task: Task, recipe: Recipe) -> Result:
+        runner = Runner(task, recipe)
         trials = [runner.trial(task.split(self.seed, number)) for number in range(self.splits)]
-        if diverged := sum(trial["diverged_at"] is not None for trial in trials):
-            return {"diverged": diverged, "options": dict(pick.options)}
-        return {
-            "diverged": 0,
-            "options": dict(pick.options),
-            **average(trials),
-            **runner.timings(task.split(self.seed, 0)),
-        }
+        diverged = sum(trial["diverged_at"] is not None for trial in trials)
+        return {"diverged": diverged, "options": dict(recipe.options), **({} if diverged else average(trials))}
 
 
 @functools.cache

@@ -12,7 +12,7 @@ _SIITA: list[dict[str, Any]] = [{"relative_step": step, "l2": l2} for step in (0
 CANDIDATES: dict[str, list[dict[str, Any]]] = {
     "siita": _SIITA,
     "mast": [
-        {"iterations": 100},
+        {"iterations": 100, "center": False},
         *(
             {"iterations": 100, "center": True, "eta": eta, "alpha": alpha}
             for eta, alpha in ((1e-4, 1 / 3), (1e-4, 3), (0.1, 1 / 3), (0.1, 3), (1, 10))
@@ -32,7 +32,7 @@ CANDIDATES: dict[str, list[dict[str, Any]]] = {
         ),
     ],
     "aircp": [
-        {"iterations": 200},
+        {"iterations": 200, "center": False},
         {"iterations": 200, "alpha": 0.01},
         *({"iterations": 200, "center": True, "alpha": alpha, "l2": l2} for alpha in (0.001, 0.3) for l2 in (0.03, 1)),
     ],

@@ -1,13 +1,47 @@
-"""One sweep against the same trials as separate commands."""
+"""One sweep against the same trials as separate commands, and batches of trials as accelerators run them."""
 
+import functools
 import itertools
 from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
 
 from experiments import report
-from experiments.benchmarks.harness import run_python
+from experiments.benchmarks.harness import best_seconds, run_python
+from siita_jax.algebra.compilation import targeting, tuning
+from siita_jax.datasets.public import load_dataset
+from siita_jax.evaluation.grids import trials_program
+from siita_jax.evaluation.trials import Task
+from siita_jax.learners.recipes import Recipe
+from siita_jax.streams.mesh import AXIS
 
 STEP_SIZES = ("1e-6", "2e-6", "5e-6", "1e-5", "2e-5", "3e-5", "5e-5", "1e-4")
 PENALTIES = ("0", "0.01", "0.1", "1")
+_LEARNERS: dict[str, tuple[str, dict[str, Any]]] = {
+    "siita": ("streaming", {}),
+    "nn_siita": ("streaming", {}),
+    "bayesian": ("streaming", {}),
+    "temporal": ("streaming", {}),
+    "mast": ("multi_aspect", {"iterations": 20}),
+    "olstec": ("streaming", {}),
+    "tecpsgd": ("streaming", {}),
+    "aircp": ("batch", {"iterations": 20}),
+    "mean": ("streaming", {}),
+}
+
+
+def _batched(method: str) -> list[str]:
+    setting, options = _LEARNERS[method]
+    with targeting("cuda"):
+        task, trials = Task(load_dataset(), setting, 0.2), tuning().trials_at_once
+        plan, _ = task.plan(Recipe.of(method, options))
+        splits = jax.tree.map(lambda *leaves: np.stack(leaves), *(task.split(0, n) for n in range(trials)))
+        programs = (trials_program(plan, Mesh(np.array(jax.devices()[:1]), (AXIS,)), n) for n in (1, trials))
+        in_turn, at_once = (best_seconds(functools.partial(run, ({}, splits), task.side), 1) for run in programs)
+    return [method, f"{in_turn:.3f}", f"{at_once:.3f}", f"{at_once / in_turn:.1f}×"]
 
 
 def run(out: Path, scratch: Path, quick: bool) -> list[str]:
@@ -29,4 +63,8 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         "# Sweep speed",
         note,
         report.table(["Trials", "siita sweep, s", "siita evaluate each, s", "Speed-up"], rows),
+        "Eight splits of the same data, warm, on one CPU device with a GPU's chunk sizes. MAST and AirCP make 20 iterations.",
+        report.table(
+            ["Method", "In turn, s", "At once, s", "Ratio"], list(map(_batched, ["mean"] if quick else _LEARNERS))
+        ),
     ]

@@ -29,13 +29,14 @@ class Run(NamedTuple):
     validation: bool
 
 
-def _program(plan: Plan, mesh: Mesh) -> Any:
+def trials_program(plan: Plan, mesh: Mesh, at_once: int) -> Any:
+    """From stacked knobs and splits, and the side matrices, to each trial's infos and scores."""
+
     def share(runs: tuple[dict[str, Any], Split], side: Any) -> Any:
         def one(run: tuple[dict[str, Any], Split]) -> Any:
             knobs, (seed, train, test) = run
             return plan.run(knobs, plan.start(knobs, seed, side), train, test, side)[1:]
 
-        at_once = tuning().trials_at_once
         results = lax.map(one, runs, batch_size=at_once if at_once > 1 else None)
         return lax.all_gather(results, meshes.AXIS, tiled=True)
 
@@ -53,7 +54,10 @@ def _execute(task: Task, runs: Sequence[Run], mesh: Mesh) -> Iterator[tuple[Run,
     per_device = int(np.clip(_ENTRIES_PER_DEVICE // len(task.dataset.values), 1, _RUNS_PER_DEVICE))
     side = meshes.place(task.side, mesh, meshes.REPLICATED)
     for (plan, *_), members in groups.items():
-        execute, size = _program(plan, mesh), mesh.size * min(per_device, -(-len(members) // mesh.size))
+        execute, size = (
+            trials_program(plan, mesh, tuning().trials_at_once),
+            mesh.size * min(per_device, -(-len(members) // mesh.size)),
+        )
         for first in range(0, len(members), size):
             turn = members[first : first + size]
             inputs = [(knobs, split(*run[1:])) for run, knobs in turn + turn[:1] * (size - len(turn))]

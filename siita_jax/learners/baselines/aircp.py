@@ -11,6 +11,7 @@ from siita_jax.errors import InputError
 from siita_jax.learners.base import Learner
 from siita_jax.learners.baselines import admm
 from siita_jax.learners.baselines.cp import CPState, cp_learner
+from siita_jax.learners.baselines.defaults import settled
 
 _MAX_FEATURES = 2000
 
@@ -40,15 +41,18 @@ def aircp(
     *,
     alpha: float | None = None,
     l2: float | None = None,
-    eta: float = 1e-4,
+    eta: float | None = None,
     iterations: int = 500,
     tolerance: float = 1e-5,
-    center: bool = False,
+    center: bool | None = None,
 ) -> Learner:
     """Batch CP completion whose factors are smooth over the similarity A·Aᵀ, with weight `alpha`.
 
     One step is the whole fit. `alpha` defaults to 1/order, and `l2` to 1/√(the longest mode).
+    With no weight given, it fits the values less their mean; docs/library.md lists the defaults.
     """
+    given = {"alpha": alpha, "l2": l2, "eta": eta, "center": center}
+    alpha, l2, eta, center = settled(given, {"eta": 1e-4, "center": False}, {"center": True})
 
     def learn(state: CPState, window: Window, side: Side, offset: Array) -> CPState:
         shape, features = state.layout.shape, list(map(_dense, side))

@@ -18,6 +18,7 @@ from siita_jax.algebra.side import Side
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Learner
 from siita_jax.learners.baselines.cp import CPState, Factors, cp_learner
+from siita_jax.learners.baselines.defaults import settled
 
 Pair = tuple[Array, Array]
 
@@ -93,15 +94,21 @@ def _slice_learner(
 def olstec(
     rank: limits.Rank = 3,
     *,
-    forgetting: float = 0.7,
-    l2: float = 0.1,
+    forgetting: float | None = None,
+    l2: float | None = None,
     coefficient_l2: float | None = None,
-    center: bool = False,
+    center: bool | None = None,
 ) -> Learner:
     """Recursive least squares for every row of A and B. On sparse data, keep `forgetting` near 1.
 
     `coefficient_l2`, the ridge on c, defaults to `forgetting`, as in the author's code.
+    With no setting given, it takes ones that suit sparse data; docs/library.md lists the defaults.
     """
+    forgetting, l2, coefficient_l2, center = settled(
+        {"forgetting": forgetting, "l2": l2, "coefficient_l2": coefficient_l2, "center": center},
+        published={"forgetting": 0.7, "l2": 0.1, "center": False},
+        for_sparse_data={"forgetting": 0.99, "l2": 10.0, "coefficient_l2": 1.0, "center": True},
+    )
     kappa = l2 * (1 - forgetting)
 
     def new_memory(factors: Factors) -> list[Array]:
@@ -121,8 +128,18 @@ def olstec(
     return _slice_learner("OLSTEC", rank, center, ridge, new_memory, move, "Raise l2, or rescale the values.")
 
 
-def tecpsgd(rank: limits.Rank = 3, *, step_size: float = 0.1, l2: float = 0.001, center: bool = False) -> Learner:
-    """One gradient step per slice on A and B, of size η₀ / (1 + λη₀t)."""
+def tecpsgd(
+    rank: limits.Rank = 3, *, step_size: float | None = None, l2: float | None = None, center: bool | None = None
+) -> Learner:
+    """One gradient step per slice on A and B, of size η₀ / (1 + λη₀t).
+
+    With no setting given, it takes ones that suit sparse data; docs/library.md lists the defaults.
+    """
+    step_size, l2, center = settled(
+        {"step_size": step_size, "l2": l2, "center": center},
+        published={"step_size": 0.1, "l2": 0.001, "center": False},
+        for_sparse_data={"l2": 1.0, "center": True},
+    )
 
     def move(now: Slice, pair: Pair, c: Array, slices: Array) -> tuple[Pair, Array]:
         eta = step_size / (1 + l2 * step_size * (slices + 1))

@@ -66,7 +66,11 @@ def _update(settings: _Settings, state: SiitaState, window: Window, side: Side) 
         params = select(jnp.all(params.core == state.drawn_core), scaled, params)
     l2 = Penalty(per_mode(settings.l2_factors, len(side)), jnp.asarray(settings.l2_core, float))
     objective = functools.partial(window_loss, settings.entry_loss, window, side, l2)
-    rule = scaling.in_units(settings.rule, params, side, values) if settings.rule_is_relative else settings.rule
+    rule = (
+        scaling.in_units(settings.rule, params, side, values, settings.own_rows)
+        if settings.rule_is_relative
+        else settings.rule
+    )
     params, opt_state = algorithm.time_step(
         objective, rule, settings.project, settings.inner_steps, (params, state.opt_state)
     )

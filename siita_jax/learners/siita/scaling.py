@@ -15,7 +15,8 @@ from siita_jax.algebra.tucker import OwnRows, Params
 # Shares of the values' spread, chosen by validation error on ratings. Adagrad's steps shrink as a row is seen again,
 # which suits rows of their own: most are seen rarely, and a few all the time.
 _ADAM_STEP, _ADAGRAD_STEP = 0.003, 0.03
-_ADAGRAD_START = 0.1
+_ADAGRAD_START = 100.0  # Without it, a row's first entry would move it as far as a thousand do.
+_ADAGRAD_LEVEL = 2.0  # A row's level is worth learning faster than its tastes.
 
 
 def default_step(own_rows: bool) -> float:
@@ -49,24 +50,24 @@ def magnitudes(values: Moments) -> tuple[Array, Array]:
     return size, jnp.sqrt(values.variance + size**2 / (1 + values.weight) ** 2)
 
 
-def _units(params: Params, side: Side, size: Array, spread: Array) -> Params:
+def _units(params: Params, side: Side, level: Array, spread: Array) -> Params:
     """How far each parameter must move to shift the predictions by the values' spread."""
 
     def of(features: Features | None, factor: Any) -> Any:
         if isinstance(factor, OwnRows):
             return OwnRows(of(features, factor.shared), of(None, factor.own))
         # The first column multiplies the mean, which may be far larger than the spread.
-        return feature_units(features) * jnp.ones(factor.shape[1], factor.dtype).at[0].set(spread / size)
+        return feature_units(features) * jnp.ones(factor.shape[1], factor.dtype).at[0].set(level)
 
     return Params(spread, tuple(map(of, side, params.factors)))
 
 
 def in_units(
-    rule: optax.GradientTransformation, params: Params, side: Side, values: Moments
+    rule: optax.GradientTransformation, params: Params, side: Side, values: Moments, own_rows: bool
 ) -> optax.GradientTransformation:
     """`rule`, as it would act if the values had a spread of 1 and so did each parameter's effect on them."""
     size, spread = magnitudes(values)
-    units = _units(params, side, size, spread)
+    units = _units(params, side, spread / size * (_ADAGRAD_LEVEL if own_rows else 1), spread)
 
     def update(gradient: Any, state: optax.OptState, params: Any = None) -> tuple[Any, optax.OptState]:
         change, state = rule.update(
