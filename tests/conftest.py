@@ -1,6 +1,7 @@
 """Every test gets four simulated devices, a private cache and no network."""
 
 import os
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -10,6 +11,8 @@ import jax
 import pytest
 
 ROOT = Path(__file__).parent.parent
+OFFLINE = f"import runpy; runpy.run_path({str(ROOT / 'tests' / 'offline.py')!r})"
+runpy.run_path(str(ROOT / "tests" / "offline.py"))
 os.environ["SIITA_CACHE_DIR"] = tempfile.mkdtemp(prefix="siita-tests-")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
 jax.config.update("jax_num_cpu_devices", 4)
@@ -54,7 +57,7 @@ def spawn(tmp_path):
     started = []
 
     def start(command, prelude="", **environment):
-        code = f"{prelude}\nfrom siita_jax.cli.main import main\nraise SystemExit(main())"
+        code = f"{OFFLINE}\n{prelude}\nfrom siita_jax.cli.main import main\nraise SystemExit(main())"
         started.append(
             subprocess.Popen(
                 [sys.executable, "-c", code, *command.split()],

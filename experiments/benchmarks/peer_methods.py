@@ -44,6 +44,20 @@ def bayesian(problem: Problem) -> Contender:
     return fit, lambda state, cells: learner.predict(state, cells, side)
 
 
+def default(problem: Problem, effort: float = 1.0) -> Contender:
+    import siita_jax as sj
+    from siita_jax.cli.runtime import use_compilation_cache
+
+    use_compilation_cache()
+    names = ["first", "second", "time"][: len(problem.shape)]
+    table = {**dict(zip(names, problem.indices.T)), "value": problem.values}
+    modes, side = [*names[:2], "time:step"][: len(names)], {n: a for n, a in zip(names, problem.side) if a is not None}
+    return (
+        lambda: sj.Model.fit(table, modes, "value", side, effort=effort),
+        lambda model, cells: model.predict(cells)["prediction"],
+    )
+
+
 def river(problem: Problem, rate: float, l2: float) -> Contender:
     from river import optim, reco
 

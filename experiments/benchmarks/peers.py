@@ -40,12 +40,14 @@ SALES: dict[str, list[dict[str, Any]]] = {
     "myfm": [{"iterations": iterations, "side": side} for iterations in (7, 15, 30, 100) for side in (True, False)],
 }
 NOTE = """\
-20% of the cells are held out, on one split. `bayesian` and river see each entry once, in time order; the others refit
-on all of them. Without timestamps `bayesian` takes the ratings as one step, as `siita fit` does. Peers get the most
-accurate of a few settings on a validation split, and `bayesian` its defaults. A "quick" row, hollow in the plot, has
-the peer's fastest setting that still beats `bayesian` on that split. A process loads the data, fits once and predicts;
-`bayesian`'s is given with the compilation cache filled, and with it empty, which adds the compile time."""
+20% of the cells are held out, on one split. "default" is `Model.fit` at three values of `effort`, and its time includes
+reading the table, which no peer's does. `bayesian` and river see each entry once, in time order; the others hold all of
+them. Peers get the most accurate of a few settings on a validation split. A "quick" row, hollow in the plot, has the
+peer's fastest setting that still beats our lowest effort on that split. A process loads the data, fits once and
+predicts; ours have the compilation cache filled."""
 QUICK = " (quick)"
+EFFORTS = (0.25, 0.5, 1.0)
+_SHORT_SECONDS = 3  # A shorter fit is timed again.
 
 
 def _store(path: Path, data: Dataset, train: np.ndarray, test: np.ndarray) -> str:
@@ -63,35 +65,40 @@ def _store(path: Path, data: Dataset, train: np.ndarray, test: np.ndarray) -> st
     return str(path)
 
 
-def _measure(name: str, path: str, settings: dict[str, Any], fits: int = 1) -> dict[str, Any]:
-    result = in_process("experiments.benchmarks.peer_methods:measure", name, path, json.dumps(settings), fits)
-    return result | {"settings": settings}
-
-
-def _tested(name: str, path: str, settings: dict[str, Any]) -> dict[str, Any]:
-    result = _measure(name, path, settings)
-    if name == "bayesian":
-        result |= _measure(name, path, settings) | {"cold_seconds": result["process_seconds"]}
-    if name == "bayesian" or result["fit_seconds"] < 3:
-        result["fit_seconds"] = _measure(name, path, settings, fits=4)["fit_seconds"]
-    return result
-
-
-def _contest(data: Dataset, peers: dict[str, list[dict[str, Any]]], scratch: Path) -> dict[str, dict[str, Any]]:
+def stored_split(path: Path, data: Dataset) -> tuple[str, str]:
+    """A file for the test, and one for tuning that lacks the test cells."""
     cells = cell_numbers(data.indices)
     test = hold_out(cells, 0.2, (0, 0))
     validation = np.zeros_like(test)
     validation[~test] = hold_out(cells[~test], 0.1, (0, 0, 1))
-    tuning, testing = (
-        _store(scratch / "tune.npz", data, ~test & ~validation, validation),
-        _store(scratch / "test.npz", data, ~test, test),
-    )
-    with mock.patch.dict(os.environ, JAX_ENABLE_COMPILATION_CACHE="false"):  # Its first test must start cold.
-        ours = _measure("bayesian", tuning, {})["rmse"]
-    results = {"bayesian": _tested("bayesian", testing, {})}
+    tuning = _store(path.with_suffix(".tuning.npz"), data, ~test & ~validation, validation)
+    return _store(path, data, ~test, test), tuning
+
+
+def measure(name: str, path: str, settings: dict[str, Any], fits: int = 1, one_core: bool = False) -> dict[str, Any]:
+    function = "experiments.benchmarks.peer_methods:measure"
+    return in_process(function, name, path, json.dumps(settings), fits, one_core=one_core) | {"settings": settings}
+
+
+def _tested(name: str, path: str, settings: dict[str, Any]) -> dict[str, Any]:
+    if name in ("default", "bayesian"):
+        warm = measure(name, path, settings, fits=3)["fit_seconds"]
+        return measure(name, path, settings) | {"fit_seconds": warm}
+    result = measure(name, path, settings)
+    if result["fit_seconds"] < _SHORT_SECONDS:
+        result["fit_seconds"] = measure(name, path, settings, fits=3)["fit_seconds"]
+    return result
+
+
+def _contest(data: Dataset, peers: dict[str, list[dict[str, Any]]], scratch: Path) -> dict[str, dict[str, Any]]:
+    testing, tuning = stored_split(scratch / "test.npz", data)
+    ours = measure("default", tuning, {"effort": EFFORTS[0]})["rmse"]
+    results = {f"default, effort {effort:g}": _tested("default", testing, {"effort": effort}) for effort in EFFORTS}
+    if "river" in peers and len(data.shape) > 2:
+        results["bayesian"] = _tested("bayesian", testing, {})
     for name, candidates in peers.items():
         log.info("%s: %s", data.name, name)
-        tried = [_measure(name, tuning, settings) for settings in candidates]
+        tried = [measure(name, tuning, settings) for settings in candidates]
         best = tried[np.nanargmin([trial["rmse"] for trial in tried])]
         quick = min((t for t in tried if t["rmse"] < ours), key=lambda t: t["fit_seconds"], default=best)
         results[name] = _tested(name, testing, best["settings"])
@@ -100,14 +107,20 @@ def _contest(data: Dataset, peers: dict[str, list[dict[str, Any]]], scratch: Pat
     return results
 
 
+def _curve(results: dict[str, dict[str, Any]]) -> list[dict[str, Any]]:
+    return [result for name, result in results.items() if name.startswith("default")]
+
+
 def _plot(path: Path, contests: dict[str, dict[str, dict[str, Any]]]) -> None:
     figure = Figure((4 * len(contests), 3.6), layout="constrained")
-    styles = {"bayesian": "*k"} | {name: f"{'osD^v'[n]}C{n}" for n, name in enumerate(RATINGS | SALES)}
+    styles = {"bayesian": "Pk"} | {name: f"{'osD^v'[n]}C{n}" for n, name in enumerate(RATINGS | SALES)}
     drawn: dict[str, Any] = {}
     for axes, (title, results) in zip(figure.subplots(1, len(contests), squeeze=False)[0], contests.items()):
-        for label, result in results.items():
+        curve = ([result[key] for result in _curve(results)] for key in ("fit_seconds", "rmse"))
+        drawn["default, by effort"] = axes.plot(*curve, "*-k", markersize=12)[0]
+        for label, result in list(results.items())[len(EFFORTS) :]:
             name = label.removesuffix(QUICK)
-            look = {"markersize": 14 if name == "bayesian" else 7, "fillstyle": "full" if name == label else "none"}
+            look = {"markersize": 7, "fillstyle": "full" if name == label else "none"}
             drawn.setdefault(name, *axes.plot(result["fit_seconds"], result["rmse"], styles[name], **look))
         axes.set(title=title, xscale="log", xlabel="warm fit (seconds)", ylabel="test RMSE")
         axes.margins(0.2)
@@ -134,8 +147,8 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
             name,
             f"{r['rmse']:.4f}",
             f"{r['fit_seconds']:.2f}",
-            f"{r['fit_seconds'] / results['bayesian']['fit_seconds']:.1f}×",
-            f"{r['process_seconds']:.1f}" + (f" (empty cache: {r['cold_seconds']:.1f})" if "cold_seconds" in r else ""),
+            f"{r['fit_seconds'] / _curve(results)[-1]['fit_seconds']:.1f}×",
+            f"{r['process_seconds']:.1f}",
             f"{r['peak_mb']:.0f}",
             ", ".join(f"{key}={value}" for key, value in r["settings"].items()) or None,
         ]
@@ -143,13 +156,23 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         for name, r in results.items()
     ]
     winners = [
-        f"{name} on {title}"
+        f"{name} on {title}, against effort {ours['settings']['effort']:g}"
         for title, results in contests.items()
         for name, r in results.items()
-        if all(r[key] < results["bayesian"][key] for key in ("rmse", "fit_seconds"))
+        for ours in _curve(results)
+        if not name.startswith(("default", "bayesian")) and all(r[key] < ours[key] for key in ("rmse", "fit_seconds"))
     ]
-    header = ["Data", "Method", "Test RMSE", "Warm fit, s", "÷ bayesian's", "Process, s", "Peak MB", "Settings picked"]
-    verdict = f"Both faster and more accurate than `bayesian`: {'; '.join(winners) or 'none'}."
+    header = [
+        "Data",
+        "Method",
+        "Test RMSE",
+        "Warm fit, s",
+        "÷ the default's",
+        "Process, s",
+        "Peak MB",
+        "Settings picked",
+    ]
+    verdict = f"Both faster and more accurate than the default: {'; '.join(winners) or 'none'}."
     return [
         "# Beside other libraries",
         NOTE,

@@ -63,7 +63,7 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         "# Sweep speed",
         note,
         report.table(["Trials", "siita sweep, s", "siita evaluate each, s", "Speed-up"], rows),
-        "Eight splits of the same data, warm, on one CPU device with a GPU's chunk sizes. MAST and AirCP make 20 iterations.",
+        "Eight splits, warm, on one CPU device with a GPU's chunk sizes. MAST and AirCP make 20 iterations.",
         report.table(
             ["Method", "In turn, s", "At once, s", "Ratio"], list(map(_batched, ["mean"] if quick else _LEARNERS))
         ),

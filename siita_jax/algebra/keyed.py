@@ -35,7 +35,7 @@ class Keyed(NamedTuple):
         return self._replace(rows=jax.tree.map(lambda old, new: set_rows(old, positions, new), self.rows, rows))
 
 
-def numbered(*tables: np.ndarray) -> list[np.ndarray] | None:
+def numbered(*tables: Any) -> list[np.ndarray] | None:
     """On the host, a number for each key of these tables, in dictionary order; or None if they span too many."""
     numbers, combinations = [np.zeros(len(table), np.int64) for table in tables], 1
     for columns in zip(*(table.T for table in tables)):
@@ -50,7 +50,7 @@ def up_to(table: Keyed, keys: Array) -> Array:
     """How many of the table's keys are at most each of `keys`."""
 
     if on_host() and len(keys) * _MANY_KEYS > table.count and (numbers := numbered(table.keys[: table.count], keys)):
-        return np.searchsorted(*numbers, "right").astype(np.int32)
+        return xp.searchsorted(numbers[0], numbers[1], "right")
     rounds = table.room.bit_length()
 
     def halve(number: Array, counted: Array) -> Array:

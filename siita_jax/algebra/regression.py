@@ -87,7 +87,7 @@ def _conjugate_gradients(apply: Callable[[Array], Array], target: Array, start: 
     def ratio(a: Array, b: Array) -> Array:
         return xp.where(b > 1e-30, a, 0) / xp.maximum(b, 1e-30)
 
-    def improve(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(_: int, carry: Any) -> Any:
         solution, residual, direction, size_before = carry
         size = (preconditioner * residual**2).sum(0)
         direction = preconditioner * residual + ratio(size, size_before) * direction

@@ -19,7 +19,7 @@ _ENOUGH_TO_JUDGE = 30
 _MOST_WILD = 0.1  # A larger share of such values is how the data now behaves.
 _IN_USE, _NEGLIGIBLE = 0.05, 1e-3  # A component's mean square, as a share of the noise's and of the values'.
 _HIGHEST_RANK = 48  # The cost grows with its square.
-COPIES = 4  # Of the rows, while learning.
+COPIES = 10  # While learning, a row's beliefs, sums and pages take this many times its own room.
 
 
 def is_wild(contents: Contents, values: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from statistics import NormalDist
 import numpy as np
 import scipy
 
+_ENOUGH_FOR_SKEW = 2**16
 _WIDEST_LOG = 2.5  # A wider doubt would put the mean beyond nearly every value.
 _SKEWED, _LEFT_SKEW = 1.0, -0.4
 _HIGHEST_RATING, _RATING_SKEW = 10, 0.3
@@ -78,13 +79,17 @@ def skew(values: np.ndarray) -> float:
     return float((deviations**3).mean() / ((deviations**2).mean() ** 1.5 + 1e-300))
 
 
+def _some(values: np.ndarray) -> np.ndarray:
+    return values[:: len(values) // _ENOUGH_FOR_SKEW + 1]
+
+
 def guessed(fitting: set[str], lowest: float, highest: float, values: np.ndarray) -> str:
     """The narrowest of the kinds that fit. Ratings are whole numbers too, but few and not skewed."""
     if lowest == highest:
         return "implicit" if highest == 1 else "real"
     if "binary" in fitting:
         return "binary"
-    if "count" in fitting and highest <= _HIGHEST_RATING and skew(values) < _RATING_SKEW:
+    if "count" in fitting and highest <= _HIGHEST_RATING and skew(_some(values)) < _RATING_SKEW:
         return "real"
     return next(kind for kind in ("count", "positive", "real") if kind in fitting)
 
@@ -106,7 +111,7 @@ def as_logs(kind: Kind, values: np.ndarray) -> Kind:
 
 
 def for_table(kind: Kind, values: np.ndarray) -> Kind:
-    values = values[:: len(values) // 2**16 + 1]
+    values = _some(values)
     if kind.name in ("count", "positive") and skew(values) > _SKEWED:
         return as_logs(kind, values)
     return dataclasses.replace(kind, transform="none", unit=1.0)

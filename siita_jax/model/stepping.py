@@ -8,10 +8,12 @@ import numpy as np
 
 from siita_jax.algebra.compilation import bucket, host_serves, tuning
 from siita_jax.algebra.entries import Entries
+from siita_jax.algebra.keyed import numbered
 from siita_jax.model.contents import Contents
 from siita_jax.streams.drivers import run_stream, walk_stream
 from siita_jax.streams.mesh import mesh_of
 from siita_jax.streams.stream import Stream
+from siita_jax.tables.entries.ledger import mixed
 
 _SMALLEST_PROGRAM = 2**14  # Daily tables up to this many rows all share one compiled program.
 _MOST_WALKED = 256  # More steps repay the compilation of one program for all of them.
@@ -46,16 +48,14 @@ def subset(entries: Entries, rows: Any) -> Entries:
 
 def cell_groups(indices: np.ndarray) -> np.ndarray:
     """A number from 0 for each distinct row of `indices`."""
-    try:
-        return np.unique(np.ravel_multi_index(tuple(indices.T), [c.max() + 1 for c in indices.T]), return_inverse=True)[
-            1
-        ]
-    except ValueError:  # There are too many combinations to number.
-        return np.unique(indices, axis=0, return_inverse=True)[1]
+    (keys,) = numbered(indices) or [indices]
+    return np.unique(keys, axis=0 if keys.ndim > 1 else None, return_inverse=True)[1]
 
 
 def discounted(entries: Entries, noise: float) -> Entries:
     """Repeats of a cell share all of the `noise` variance that their own scatter does not show, and so count less."""
+    if np.diff(np.sort(mixed(list(entries.indices.T)))).all():  # Far quicker than numbering the cells.
+        return entries
     cell, counted = cell_groups(entries.indices), entries.weights > 0
     repeats = np.maximum(np.bincount(cell, counted), 1)
     if repeats.max() == 1:

@@ -64,7 +64,7 @@ def _explained(execute: Callable[[Stream], tuple[State, Info]], stream: Stream, 
 
 
 def _run(
-    scan: Any, learner: Learner, state: State, stream: Stream, side: Any, devices: Any, keep_sharded: bool = False
+    scan: Any, learner: Any, state: State, stream: Stream, side: Any, devices: Any, keep_sharded: bool = False
 ) -> tuple[State, Info]:
     mesh, is_staged = meshes.mesh_of(devices), is_traced((state, stream, side)) or is_tracing()
     cut = mesh.size if mesh and scan is scan_stream else 1  # Passes predict as they go, and that needs whole rows.
@@ -111,7 +111,7 @@ def walk_stream(learner: Learner, state: State, stream: Stream, side: Any) -> tu
             state, info = learn(learner, state, stream.window(start, start if stopped else stop), side)
             infos.append(info)
             stopped = stopped or bool(info.diverged)
-        return state, Info(*map(np.stack, zip(*infos)))
+        return state, jax.tree.map(lambda *steps: np.stack(steps), *infos)
 
     return _explained(lambda stream: hosted(walk)(state, stream, side), stream, learner.advice)
 

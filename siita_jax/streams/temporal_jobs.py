@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from siita_jax import limits
 from siita_jax.algebra.arrays import float_type
 from siita_jax.algebra.compilation import bucket, compiled, host_serves, hosted_or_compiled
-from siita_jax.algebra.keyed import Keyed
+from siita_jax.algebra.keyed import Keyed, numbered
 from siita_jax.algebra.loops import all_finite
 from siita_jax.algebra.side import Side
 from siita_jax.learners.base import embed
@@ -54,12 +54,8 @@ def with_room(settings: Settings, state: TemporalState, room: Room, layout: Layo
 
 def in_order(keys: np.ndarray) -> np.ndarray:
     """The stable permutation that puts the rows of `keys` in dictionary order."""
-    lowest = [column.min() for column in keys.T]
-    try:
-        numbers = np.ravel_multi_index([c - low for c, low in zip(keys.T, lowest)], [np.ptp(c) + 1 for c in keys.T])
-        return np.argsort(numbers, kind="stable")
-    except ValueError:  # There are too many combinations to number.
-        return np.lexsort(keys.T[::-1])
+    numbers = numbered(keys)
+    return np.argsort(numbers[0], kind="stable") if numbers else np.lexsort(keys.T[::-1])
 
 
 def starts_series(keys: np.ndarray) -> np.ndarray:

@@ -3,11 +3,13 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from siita_jax.algebra import tucker
+import siita_jax as sj
 from siita_jax.algebra.compilation import compiled
 from siita_jax.algebra.entries import Entries, Window
 from siita_jax.algebra.loops import repeat
 from siita_jax.learners.layout import checked_side, new_layout
+from siita_jax.learners.siita.algorithm import half_squared_error
+from siita_jax.learners.siita.objective import Penalty, window_loss
 from tests.problems import dense_tucker
 
 
@@ -26,7 +28,7 @@ def test_gradient_matches_the_papers_formulas(float64, order, compile_):
         random.normal(size=ranks),
         tuple(random.normal(size=(a.shape[1], r)) for a, r in zip(matrices, ranks)),
     )
-    l2 = tucker.Penalty(0.3, 0.1 * np.arange(1, order + 1))
+    l2 = Penalty(0.1 * np.arange(1, order + 1), 0.3)
     tensor, seen = random.normal(size=shape), random.random(shape) < 0.7
 
     embeddings = [a @ u for a, u in zip(matrices, factors)]
@@ -37,8 +39,8 @@ def test_gradient_matches_the_papers_formulas(float64, order, compile_):
     junk = np.ones((3, order), int)
     entries = Entries(np.vstack([junk, np.argwhere(seen), junk]), np.r_[[9e9] * 3, tensor[seen], [9e9] * 3])
     window = Window(entries, 3, 3 + seen.sum(), longest=1024, chunk=16)
-    value, gradient = compile_(lambda *a: tucker.loss_and_gradient(*a, tucker.half_squared_error))(
-        tucker.Params(core, factors), window, checked_side(side, new_layout(shape, side)), l2
+    value, gradient = compile_(jax.value_and_grad(lambda *a: window_loss(half_squared_error, *a), 3))(
+        window, checked_side(side, new_layout(shape, side)), l2, sj.Params(core, factors)
     )
     penalty = l2.core * (core**2).sum() + sum(w * (u**2).sum() for w, u in zip(l2.factors, factors))
     np.testing.assert_allclose(value, 0.5 * (residual**2).sum() + penalty)
@@ -56,3 +58,10 @@ def test_a_loop_of_traced_length_has_derivatives():
     assert jax.jit(jax.grad(power))(2.0, 3) == 12
     assert jax.jit(jax.grad(jax.grad(power)))(2.0, 3) == 12
     np.testing.assert_array_equal(jax.vmap(power, (None, 0))(2.0, np.arange(3)), [1, 2, 4])
+
+
+def test_jax_still_needs_our_help_with_such_loops():
+    """When either of these fails, `repeat` can be simpler."""
+    with pytest.raises(ValueError, match="Reverse-mode differentiation does not work"):
+        jax.jit(jax.grad(lambda x, n: jax.lax.fori_loop(0, n, lambda _, y: y * x, 1.0)))(2.0, 3)
+    assert jax.jit(lambda n: jax.closure_convert(lambda x: x * n, 1.0)[1])(3) == []

@@ -4,7 +4,10 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from tests.problems import SHOP_FLAGS, shop
+import siita_jax as sj
+from siita_jax.cli.flags import VERBS
+from siita_jax.cli.parsing import parse
+from tests.problems import SHOP, SHOP_FLAGS, shop
 
 
 def results(folder):
@@ -32,7 +35,11 @@ def test_evaluate_writes_the_same_numbers_for_the_same_seed(siita):
 def test_prequential_scoring_covers_every_entry(siita, method):
     siita(f"evaluate --method={method} --setting=streaming --scoring=prequential --splits=1 --out=a")
     assert pl.read_csv("a/steps.csv")["test_entries"].sum() == 20_000
-    assert results("a")["final_test_mae"] < results("a")["final_test_rmse"]
+    steps = pl.read_csv("a/steps.csv")
+    assert results("a")["final_test_mae"] == pytest.approx(steps["mae"].dot(steps["test_entries"]) / 20_000)
+    assert results("a")["final_test_rmse"] ** 2 == pytest.approx(
+        (steps["rmse"] ** 2).dot(steps["test_entries"]) / 20_000
+    )
     assert (results("a")["coverage_90"] is not None) == (method == "bayesian")
 
 
@@ -59,10 +66,27 @@ def test_errors_are_one_line(siita, command, message):
     assert message in siita(command, status=1)[1].splitlines()[-1]
 
 
-def test_help_does_not_import_jax(spawn):
-    process = spawn("evaluate --help", "import sys; sys.modules['jax'] = None")
-    assert "--method" in process.communicate(timeout=60)[0]
+@pytest.mark.parametrize(
+    ("command", "answer"),
+    [
+        ("evaluate --help", "--method"),
+        ("help fit", "(required)"),
+        ("--version", sj.__version__),
+        ("inspect --model=m", "1,500 entries"),
+    ],
+)
+def test_quick_questions_do_not_import_jax(spawn, tmp_path, command, answer):
+    sj.Model.fit(shop()[0], **SHOP).save(tmp_path / "m")
+    process = spawn(command, "import sys; sys.modules['jax'] = None")
+    assert answer in process.communicate(timeout=60)[0]
     assert process.returncode == 0
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_each_help_opens_with_an_example_that_parses(siita, verb):
+    _, name, *flags = siita(f"help {verb}")[0].splitlines()[0].split()
+    values = parse(name, VERBS[name], flags)
+    assert (name, all(values[flag[2:].partition("=")[0]].present for flag in flags)) == (verb, True)
 
 
 def test_from_tables_to_predictions(siita):

@@ -5,6 +5,7 @@ import socket
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 
 import siita_jax as sj
@@ -47,7 +48,7 @@ def test_two_hosts_give_one_hosts_result_and_one_writes_it(pair, siita, command)
 def test_when_a_process_dies_the_other_fails_and_the_run_resumes(pair, tmp_path):
     sales = shop()[0]
     sales.write_csv(tmp_path / "sales.csv")
-    command = f"fit --data=sales.csv {SHOP_FLAGS} --rank=2 --model=m --checkpoint_seconds=0"
+    command = f"fit --data=sales.csv {SHOP_FLAGS} --method=siita --model=m --checkpoint_seconds=0"
     (survivor, status), _ = pair(command, (SMALL_BATCHES, SMALL_BATCHES + DIE_IN_THIRD_BATCH))
     assert status != 0
     assert "Traceback" not in survivor
@@ -55,7 +56,7 @@ def test_when_a_process_dies_the_other_fails_and_the_run_resumes(pair, tmp_path)
     (first, status), (second, other_status) = pair(command, (SMALL_BATCHES, SMALL_BATCHES))
     assert (status, other_status) == (0, 0), first + second
     assert "after 2 batches" in first
-    models = sj.Model.load(tmp_path / "m"), sj.Model.fit(sales, **SHOP, rank=2)
+    models = sj.Model.load(tmp_path / "m"), sj.Model.fit(sales, **SHOP, method="siita")
     np.testing.assert_allclose(*(model.predict(sales)["prediction"] for model in models), atol=0.01)
 
 
@@ -70,3 +71,14 @@ def test_a_host_with_other_input_stops_both(pair, tmp_path, second_table, messag
     assert 0 not in (status, other_status)
     assert message in first + second
     assert not (tmp_path / "m").exists()
+
+
+def test_two_hosts_share_the_rows_of_the_default(pair, tmp_path):
+    table = shop(3000)[0].with_columns(pl.col("store") + pl.col("date").dt.weekday().cast(pl.String))
+    table.write_csv(tmp_path / "sales.csv")
+    (first, status), (second, other_status) = pair(
+        "fit --data=sales.csv --modes=store,product --value=sold --rank=2 --model=m"
+    )
+    assert (status, other_status) == (0, 0), first + second
+    models = sj.Model.load(tmp_path / "m"), sj.Model.fit(table, ["store", "product"], "sold", rank=2)
+    np.testing.assert_allclose(*(model.predict(table)["prediction"] for model in models), atol=0.01)

@@ -160,3 +160,12 @@ def test_recovers_a_planted_cp_tensor(learner, cut):
     train, test = sample(dense_cp([random.normal(size=(30, 2)) for _ in range(3)]), 0.5)
     state, _ = sj.run_stream(learner, learner.init(KEY, (30, 30, 30)), cut(train))
     assert relative_error(learner.predict(state, test.indices), test.values) < 0.02
+
+
+@pytest.mark.parametrize("make", [sj.mast, sj.aircp, sj.olstec, sj.tecpsgd])
+def test_the_defaults_are_no_worse_than_the_mean_on_very_sparse_ratings(make):
+    random, shape = np.random.default_rng(0), (200, 200, 4)
+    train, test = (sj.Entries(random.integers(0, shape, (300, 3)), random.normal(4, 0.5, 300)) for _ in range(2))
+    learner = make(2, **({"iterations": 30} if make in (sj.mast, sj.aircp) else {}))
+    state, _ = learner.step(learner.init(KEY, shape), train)
+    assert relative_error(learner.predict(state, test.indices), test.values) < 1.2 * 0.5 / 4

@@ -1,5 +1,7 @@
 """What every learner must do."""
 
+import dataclasses
+
 import chex
 import jax
 import numpy as np
@@ -13,15 +15,15 @@ SHAPE = (14, 12, 4)
 RANDOM = np.random.default_rng(0)
 SIDE = [None, scipy.sparse.csr_array(RANDOM.random((12, 5)).round(1)), None]
 TRAIN, TEST = sample(dense_cp([RANDOM.random((n, 2)) + 1 for n in SHAPE]), 0.7)
-STEPS = by_slice(TRAIN)
+STEPS = [step._replace(weights=np.ones(len(step.values))) for step in by_slice(TRAIN)]
 LEARNERS = {
     "siita": sj.siita(2),
-    "nn_siita": sj.nn_siita(2),
+    "nn_siita": sj.nn_siita(2, own_rows=True),
     "bayesian": sj.bayesian_siita(3),
     "temporal": sj.temporal_siita(rank=2),
-    "mast": sj.mast(2, iterations=30),
-    "aircp": sj.aircp(2, iterations=30),
-    "olstec": sj.olstec(2),
+    "mast": sj.mast(2, iterations=30, center=False),
+    "aircp": sj.aircp(2, iterations=30, center=False),
+    "olstec": sj.olstec(2, center=False),
     "tecpsgd": sj.tecpsgd(2, step_size=0.01, l2=1.0),
     "mean": sj.running_mean(),
 }
@@ -54,7 +56,7 @@ def test_scan_jit_and_vmap_agree_with_stepping(learner, start, trained):
     stream = sj.Stream.from_steps(STEPS)
 
     def predictions(state, scale):
-        scaled = jax.tree.map(lambda x: x * scale if x.dtype.kind == "f" else x, stream)
+        scaled = dataclasses.replace(stream, entries=stream.entries._replace(values=scale * stream.entries.values))
         return learner.predict(sj.run_stream(learner, state, scaled, SIDE)[0], TEST.indices, SIDE)
 
     same, doubled = jax.jit(jax.vmap(predictions, (None, 0)))(start, np.array([1.0, 2.0]))
@@ -62,14 +64,26 @@ def test_scan_jit_and_vmap_agree_with_stepping(learner, start, trained):
     assert doubled.mean() > 1.1 * same.mean()
 
 
-def test_an_empty_step_and_padding_change_nothing(learner, trained):
-    chex.assert_trees_all_equal(learner.step(trained, sj.Entries([], []), SIDE)[0], trained)
+def test_padding_changes_nothing(learner, start):
+    indices, values, _ = STEPS[0]
+    places = np.arange(0, len(values), 3)
+    padded = sj.Entries(
+        np.insert(indices, places, np.subtract(SHAPE, 1), 0),
+        np.insert(values, places, 1e6),
+        np.insert(np.ones(len(values)), places, 0),
+    )
+    states = [learner.step(start, e, SIDE)[0] for e in (padded, sj.Entries(indices, values, np.ones(len(values))))]
+    np.testing.assert_allclose(*(learner.predict(s, TEST.indices, SIDE) for s in states), rtol=0.01, atol=0.01)
+
+
+def test_an_empty_step_changes_nothing(learner, trained):
+    chex.assert_trees_all_equal(learner.step(trained, sj.Entries([], [], []), SIDE)[0], trained)
     assert learner.predict(trained, np.zeros((0, 3), int), SIDE).shape == (0,)
 
 
 def test_zero_is_an_observation(learner, start):
-    indices, values, _ = STEPS[0]
-    with_zeros = sj.Entries(indices, np.where(np.arange(len(values)) % 2, values, 0))
+    indices, values, weights = STEPS[0]
+    with_zeros = sj.Entries(indices, np.where(np.arange(len(values)) % 2, values, 0), weights)
     predictions = [learner.predict(learner.step(start, e, SIDE)[0], indices, SIDE) for e in (with_zeros, STEPS[0])]
     assert predictions[0].mean() < 0.75 * predictions[1].mean()
 

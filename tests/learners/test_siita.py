@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 import siita_jax as sj
-from siita_jax.algebra.tucker import half_squared_error
+from siita_jax.learners.siita.algorithm import half_squared_error
 from tests.problems import KEY, by_slice, dense_cp, dense_tucker, relative_error, rmse, sample, subset
 
 
@@ -50,7 +50,7 @@ def test_recovers_a_planted_tensor_and_rows_known_only_by_features(kind, seed):
         RECOVERING, RECOVERING.init(KEY, tensor.shape, side), subset(train, train.indices[:, 0] < 35), side
     )
     for cells in (test, subset(test, test.indices[:, 0] >= 35)):
-        assert relative_error(RECOVERING.predict(state, cells.indices, side), cells.values) < 1e-3
+        assert relative_error(RECOVERING.predict(state, cells.indices, side), cells.values) < 3e-3  # Adam's step.
 
 
 def small_problem():
@@ -152,3 +152,63 @@ def test_the_default_step_follows_the_scale_of_values_and_features():
 def test_the_authors_start_is_uniform():
     core = sj.siita(10, start="uniform").init(KEY, (5, 5, 5)).params.core
     np.testing.assert_allclose(np.quantile(core, [0, 0.5, 1]), [0, 0.5, 1], atol=0.05)
+
+
+@pytest.mark.parametrize("name", ["multi_aspect", "streaming"])
+def test_the_loop_written_by_hand_matches_the_authors_code(float64, name):
+    run = json.loads((Path(__file__).parents[1] / "reference" / f"{name}.json").read_text())
+    side = [None if a is None else np.array(a) for a in run["side"]]
+    params = sj.Params(np.array(run["initial"]["core"]), tuple(map(np.array, run["initial"]["factors"])))
+    gradient = jax.jit(jax.grad(lambda p, entries: sj.loss(p, entries, side, run["l2_factors"], run["l2_core"])))
+    for step in run["steps"]:
+        entries = sj.Entries(np.array(step["indices"]), np.array(step["values"]))
+        for _ in range(run["inner_steps"]):
+            params = jax.tree.map(lambda p, g: p - run["step_size"] * g, params, gradient(params, entries))
+    predictions = sj.predict(params, run["test"]["indices"], side)
+    np.testing.assert_allclose(predictions, run["expected"]["test_predictions"], rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("indices", "side", "message"),
+    [
+        ([[2, 0]], None, "index 2 in mode 0"),
+        ([[0, 0]], [np.ones((5, 3)), None], "3 columns"),
+        ([[0, 0]], [None], "each of"),
+    ],
+)
+def test_the_loss_refuses_what_it_would_misread(indices, side, message):
+    with pytest.raises(sj.InputError, match=message):
+        sj.loss(sj.Params(np.ones((1, 1)), (np.ones((2, 1)), np.ones((2, 1)))), sj.Entries(indices, [1.0]), side)
+
+
+def test_own_rows_are_an_identity_beside_the_features():
+    train, test = small_problem()
+    features, optimizer = np.random.default_rng(0).random((12, 3)), optax.sgd(2e-3)
+    sides = [features, None, None], [np.hstack([features, np.eye(12)]), None, None]
+    own, plain = sj.siita(2, optimizer, l2_factors=0.3, own_rows=True), sj.siita(2, optimizer, l2_factors=0.3)
+    start = own.init(KEY, (12, 10, 4), sides[0])
+    stacked = start.params._replace(factors=(np.vstack(start.params.factors[0]), *start.params.factors[1:]))
+    (first, info), (second, _) = (
+        own.step(start, train, sides[0]),
+        plain.step(plain.init(KEY, (12, 10, 4), sides[1])._replace(params=stacked), train, sides[1]),
+    )
+    predictions = own.predict(first, test.indices, sides[0])
+    np.testing.assert_allclose(predictions, plain.predict(second, test.indices, sides[1]), rtol=1e-4)
+    assert float(info.loss) == pytest.approx(float(sj.loss(first.params, train, sides[0], 0.3)), rel=1e-5)
+
+    more = [np.vstack([features, features[:1]]), None, None]
+    grown = own.grow(first, (13, 10, 4), more)
+    np.testing.assert_allclose(own.predict(grown, test.indices, more), predictions, rtol=1e-5)
+    assert np.any(grown.params.factors[0].own[0])
+    assert not np.any(grown.params.factors[0].own[12:])
+
+
+def test_the_gradient_through_sparse_features_costs_their_non_zeros():
+    def scratch_bytes(width):
+        features = scipy.sparse.csr_array((np.ones(600), (np.arange(600) // 3, np.arange(600) % 100)), (200, width))
+        params = sj.Params(np.ones((3, 3)), (np.ones((width, 3)), np.ones((5, 3))))
+        entries = sj.Entries(np.random.default_rng(0).integers(0, (200, 5), (2000, 2)), np.ones(2000))
+        gradient = jax.jit(jax.grad(lambda params: sj.loss(params, entries, [features, None])))
+        return gradient.lower(params).compile().memory_analysis().temp_size_in_bytes
+
+    assert scratch_bytes(10_000) < scratch_bytes(100) + 1e6

@@ -1,13 +1,22 @@
 import re
+import tempfile
+from pathlib import Path
 
 import jax
 import numpy as np
 import optax
 import pytest
+import scipy.sparse
 
 import siita_jax as sj
-from siita_jax.algebra.compilation import targeting
+from siita_jax.algebra.compilation import targeting, tuning
 from siita_jax.datasets.synthetic import planted
+from siita_jax.evaluation.finished import Ledger
+from siita_jax.evaluation.grids import sweep
+from siita_jax.evaluation.runner import Runner
+from siita_jax.evaluation.trials import Task
+from siita_jax.learners.recipes import Recipe
+from siita_jax.streams.drivers import walk_stream
 from siita_jax.streams.scan import scan_stream
 
 DATA = planted((40, 30, 6), 3001)
@@ -18,14 +27,44 @@ KEY = jax.random.key(0)
 
 @pytest.mark.parametrize(
     "learner",
-    [sj.siita(3), sj.siita(3, optax.lbfgs(), 2), sj.bayesian_siita(3), sj.temporal_siita(rank=2)],
-    ids=["siita", "lbfgs", "bayesian", "temporal"],
+    [sj.siita(3), sj.siita(3, optax.lbfgs(), 2), sj.temporal_siita(rank=2)],
+    ids=["siita", "lbfgs", "temporal"],
 )
 def test_four_devices_give_one_devices_result(float64, learner):
     start = learner.init(KEY, DATA.shape, DATA.side)
     assert len(jax.devices()) == 4
-    states = [sj.run_stream(learner, start, STREAM, DATA.side, devices=d)[0] for d in (None, jax.devices())]
+    alone = walk_stream if learner.predict_std else sj.run_stream
+    states = (
+        alone(learner, start, STREAM, DATA.side)[0],
+        sj.run_stream(learner, start, STREAM, DATA.side, devices=jax.devices())[0],
+    )
     np.testing.assert_allclose(*(learner.predict(state, DATA.indices, DATA.side) for state in states), atol=1e-6)
+
+
+def test_each_of_four_devices_holds_a_quarter_of_the_rows():
+    data = planted((1001, 300, 6), 9000)
+    side = [scipy.sparse.csr_array(data.side[0]), scipy.sparse.csr_array(data.side[1]).toarray(), None]
+    stream = sj.Stream.from_labels(sj.Entries(data.indices, data.values), data.steps("streaming"))
+    learner = sj.bayesian_siita(2, time_mode=1)
+    start = learner.init(KEY, data.shape, side)
+    state, _ = sj.run_stream(learner, start, stream, side, devices=jax.devices(), keep_sharded=True)
+    held = [{shard.data.shape[0] for table in rows for shard in table.addressable_shards} for rows in state.rows]
+    assert held == [{251}, {75}, {6}]
+    alone, _ = walk_stream(learner, start, stream, side)
+    for predict in (learner.predict, learner.predict_std):
+        np.testing.assert_allclose(predict(state, data.indices, side), predict(alone, data.indices, side), atol=2e-3)
+    np.testing.assert_allclose(state.priors[1].persistence, alone.priors[1].persistence, atol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["siita", "bayesian"])
+def test_a_batch_of_trials_with_a_gpus_settings_gives_each_trials_result(method):
+    data, recipe = planted((40, 30), 2000), Recipe.of(method, {"rank": 2})
+    task = Task(data, "multi_aspect", 0.2)
+    expected = [Runner(task, recipe).trial(task.split(0, n))["mean_rmse"] for n in range(4)]
+    with targeting("cuda"), tempfile.TemporaryDirectory() as folder:
+        assert tuning()[:3] == (262_144, 16_384, 8)
+        rows = sweep(Task(data, "multi_aspect", 0.2), [recipe], [0], 4, Ledger(Path(folder)), jax.devices()[:1])
+    assert [row["mean_test_rmse"] for row in rows] == pytest.approx(expected, rel=1e-3)
 
 
 def test_the_batch_setting_on_four_devices(float64):

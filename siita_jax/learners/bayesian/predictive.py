@@ -1,6 +1,5 @@
 """What the Bayesian learner believes of any row or cell."""
 
-import numpy as np
 from jax import Array
 
 from siita_jax.algebra.arrays import on_host, take, xp
@@ -36,7 +35,7 @@ def _believed(state: BayesianState, mode: int, features: Features | None, own: T
 
 
 def _touched(state: BayesianState, indices: Array) -> list[Touched]:
-    return [touched(index, np.ones(len(index), bool), rows) for index, rows in zip(indices.T, state.layout.capacity)]
+    return [touched(index, xp.ones(len(index), bool), rows) for index, rows in zip(indices.T, state.layout.capacity)]
 
 
 def mean(state: BayesianState, indices: Array, side: Side) -> Array:

@@ -1,6 +1,6 @@
 """What the Bayesian learner remembers. A row's θ is its offset b and then its factor e; D = rank + 1."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -38,8 +38,8 @@ class Prior(NamedTuple):
     slope_variance: Array  # (D,)
     persistence: Array  # (D,)  in the time mode, how much of a row's departure carries over to the next
     leads: Array  # whether this is one of the two modes whose factors start around 0 rather than 1
-    last: Array  # the highest row observed, or -1
-    observed: Array  # how many rows have been
+    last: Any  # the highest row observed, or -1
+    observed: Any  # how many rows have been
     credit: Array  # entries seen since the prior was last fitted
 
 

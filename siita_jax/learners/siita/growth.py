@@ -14,7 +14,7 @@ from siita_jax.learners.layout import Layout
 def _in_use(params: Params, layout: Layout) -> Params:
     def cut(factor: Any, width: int | None, rows: int) -> Any:
         if isinstance(factor, OwnRows):
-            return OwnRows(np.asarray(factor.shared), np.asarray(factor.own)[:rows])
+            return factor._replace(own=cut(factor.own, None, rows))
         return np.asarray(factor)[: width or rows]
 
     return Params(params.core, tuple(map(cut, params.factors, layout.widths, np.asarray(layout.shape).tolist())))

@@ -50,7 +50,7 @@ def with_constant(covariates: Array, *more: Any) -> Array:
 
 def _segments(indices: tuple[Array, ...], rows: int, readings: Keyed, axis: str | None) -> Segments:
     """Every device has all the readings, and sums a share of them."""
-    start, stop = np.int32(0), readings.count
+    start, stop = xp.zeros((), np.int32), readings.count
     if axis is not None:
         share = stop // lax.axis_size(axis) + 1
         start = xp.minimum(share * lax.axis_index(axis), stop)

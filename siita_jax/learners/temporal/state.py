@@ -128,7 +128,7 @@ class TemporalState(NamedTuple):
     population: Population
     calibration: Calibration
     sealed: Array  # The latest step with a retired reading.
-    pending: Array  # Readings learned since the last refit.
+    pending: Any  # Readings learned since the last refit.
     seed: Array
     layout: Layout
 

@@ -1,0 +1,116 @@
+"""How long a user waits: whole commands in floors, a model that grows, and warm learning beside peers."""
+
+import os
+import time
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import polars as pl
+
+import siita_jax as sj
+from experiments import report
+from experiments.benchmarks import peers, tasks
+from experiments.benchmarks.harness import in_process, run_python
+from experiments.extra_data import untimed_movielens_1m
+
+_REPEATS = 3
+_QUICK_EFFORT = 0.25
+_NOTE = """\
+A floor is the time of `python -c "import jax, polars; jax.devices()"`. With an empty cache a command compiles all that
+it runs. Each time is the shortest of three."""
+
+
+def _commands(scratch: Path, quick: bool) -> list[list[str]]:
+    data = sj.load_dataset("synthetic" if quick else "ml-100k")
+    pl.DataFrame({**dict(zip("uit", data.indices.T)), "y": data.values}).write_csv(scratch / "ratings.csv")
+    series = Path(__file__).parents[2] / "docs" / "meters.csv" if quick else scratch / "metro.csv"
+    if not quick:
+        tasks.gaps("hangzhou-metro", "random40").train.pivot("station", index="time").sort("time").write_csv(series)
+    fit = f"fit --data={scratch}/ratings.csv --modes=u,i,t:step --value=y --model={scratch}/m --overwrite"
+    commands = {
+        f"siita fit, {data.name}": fit,
+        f"siita fill, {'meters' if quick else 'hangzhou-metro'}": f"fill --data={series} --out={scratch}/filled.csv",
+        "siita inspect": f"inspect --model={scratch}/m",
+    }
+    floors, times = [], np.zeros((_REPEATS, len(commands), 2))
+    for repeat, number, is_full in np.ndindex(times.shape):
+        if not is_full:
+            floors.append(run_python("-c", "import jax, polars; jax.devices()")[1])
+        with mock.patch.dict(os.environ, JAX_COMPILATION_CACHE_DIR=str(scratch / f"cache-{repeat}-{number}")):
+            times[repeat, number, is_full] = run_python("-m", "siita_jax", *list(commands.values())[number].split())[1]
+    floor = min(floors)
+    rows = [[name, *(f"{s / floor:.2f} ({s:.1f} s)" for s in best)] for name, best in zip(commands, times.min(0))]
+    return [*rows, ["the floor", f"1 ({floor:.1f} s)", "–"]]
+
+
+def growing() -> dict[str, Any]:
+    """Day d has 2,000 ratings by 1,000·d users of 300·d items."""
+    import jax
+
+    random, seconds, programs = np.random.default_rng(0), [], []
+    users, items = random.normal(size=(30_000, 2)), random.normal(size=(9_000, 2))
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: programs.append(len(seconds)) if event.endswith("backend_compile_duration") else None
+    )
+    for day in range(1, 31):
+        user, item = random.integers(0, 1000 * day, 2000), random.integers(0, 300 * day, 2000)
+        table = {"user": user, "item": item, "y": (users[user] * items[item]).sum(1) + random.normal(0, 0.3, 2000)}
+        began = time.perf_counter()
+        if day == 1:
+            model = sj.Model.fit(table, ["user", "item"], "y")
+        else:
+            model.update(table)
+        seconds.append(time.perf_counter() - began)
+    return {"seconds": seconds, "programs": sum(day > 0 for day in programs)}
+
+
+def _growth() -> str:
+    with mock.patch.dict(os.environ, JAX_ENABLE_COMPILATION_CACHE="false"):
+        result = in_process("experiments.benchmarks.waiting:growing")
+    first, *updates = result["seconds"]
+    return (
+        f"In one process without a cache, a first fit of 2,000 rows took {first:.1f} s. While the ids then grew "
+        f"thirtyfold, 29 daily updates of as many rows took {sum(updates):.1f} s together, refits included: "
+        f"{sum(updates) / first:.1f} times the first fit. They compiled {result['programs']} programs, and the slowest "
+        f"took {max(updates):.1f} s."
+    )
+
+
+def _warm(scratch: Path, quick: bool) -> list[list[str]]:
+    small, large = [sj.load_dataset()] * 2 if quick else (sj.load_dataset("ml-100k"), untimed_movielens_1m())
+    stream, matrix = (peers.stored_split(scratch / f"{n}.npz", data)[0] for n, data in enumerate((small, large)))
+    contests = {
+        f"One pass over {small.name}; river": (
+            peers.measure("bayesian", stream, {}, 6),
+            peers.measure("river", stream, {"rate": 0.025, "l2": 0.02}, _REPEATS),
+        ),
+        f"Model.fit of {large.name} at effort {_QUICK_EFFORT}; cmfrec": (
+            peers.measure("default", matrix, {"effort": _QUICK_EFFORT}, 1 + _REPEATS),
+            peers.measure("cmfrec", matrix, {"factors": 10, "l2": 12.0, "side": False}, _REPEATS),
+        ),
+        f"Model.fit of {large.name}; the same on one core": (
+            peers.measure("default", matrix, {}, 1 + _REPEATS),
+            peers.measure("default", matrix, {}, 1 + _REPEATS, one_core=True),
+        ),
+    }
+    return [
+        [
+            name,
+            *(f"{r['rmse']:.4f} in {r['fit_seconds']:.2f} s" for r in (ours, other)),
+            f"{other['fit_seconds'] / ours['fit_seconds']:.2f}×",
+        ]
+        for name, (ours, other) in contests.items()
+    ]
+
+
+def run(out: Path, scratch: Path, quick: bool) -> list[str]:
+    return [
+        "# Waiting",
+        _NOTE,
+        report.table(["Command", "Floors, empty cache", "Floors, full cache"], _commands(scratch, quick)),
+        _growth(),
+        "Warm learning, with its test RMSE on a fifth of the cells:",
+        report.table(["Ours; the other", "Ours", "The other", "Our speed ÷ its"], _warm(scratch, quick)),
+    ]

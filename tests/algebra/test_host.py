@@ -1,0 +1,96 @@
+"""The host's NumPy and paged kernels against the same code in a program."""
+
+import ast
+import functools
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import siita_jax as sj
+from siita_jax.algebra import arrays, compilation, kernels
+from siita_jax.algebra.arrays import hosted, take
+from siita_jax.algebra.entries import Window
+
+
+def weighted_rows(table, chunk):
+    return (chunk.weights * chunk.values)[:, None] * take(table, chunk.indices[1])
+
+
+@pytest.mark.parametrize("run", [hosted, jax.jit])
+@pytest.mark.parametrize(("rows", "count"), [(1, 5), (2500, 100_000), (3000, 40)])
+def test_segment_sums_cross_pages_of_rows_and_of_entries(run, rows, count):
+    random = np.random.default_rng(0)
+    own, other = (random.random(count) ** 4 * rows).astype(int), random.integers(0, 70_000, count)
+    table, (values, weights) = random.random((70_000, 3)), random.random((2, count))
+    expected = np.zeros((rows, 3))
+    np.add.at(expected, own[2:-1], ((values * weights)[:, None] * table[other])[2:-1])
+
+    def sums(window, table):
+        return kernels.Segments.of(window, rows).sum(functools.partial(weighted_rows, table))
+
+    found = run(sums)(Window(sj.Entries((own, other), values, weights), 2, count - 1, count, 256), table)
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("run", [hosted, jax.jit])
+def test_a_long_sum_keeps_its_digits(run):
+    entries = sj.Entries((np.zeros(2**21, int),) * 2, np.full(2**21, 0.1))
+
+    def total(window, table):
+        return kernels.Segments.of(window, 1).sum(functools.partial(weighted_rows, table))
+
+    assert float(run(total)(Window(entries, 0, 2**21, 2**21, 1024), np.ones((1, 1)))[0, 0]) == pytest.approx(
+        2**21 / 10, 1e-3
+    )
+
+
+@pytest.mark.parametrize("name", ["add_rows", "set_rows", "overwrite_rows", "raise_rows"])
+def test_rows_past_the_end_are_padding_and_the_callers_table_is_kept(name):
+    table, rows, values = np.float32([5, 1, 2]), np.int32([2, 3, 0, 9]), np.float32([7, 8, 3, 6])
+    function = getattr(arrays, name)
+    np.testing.assert_array_equal(hosted(function)(table, rows, values), jax.jit(function)(table, rows, values))
+    np.testing.assert_array_equal(table, [5, 1, 2])
+
+
+def test_code_on_xp_changes_no_array_in_place():
+    for path in Path(sj.__file__).parent.rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        if any(isinstance(node, ast.alias) and node.name == "xp" for node in nodes):
+            assert not [f"{path}:{node.lineno}" for node in nodes if isinstance(node, ast.AugAssign)]
+
+
+def test_a_jit_is_noticed_even_if_it_passes_only_constants():
+    seen = []
+    jax.jit(lambda: seen.append(compilation.is_tracing()))()
+    assert (seen, compilation.is_tracing()) == ([True], False)
+
+
+def test_a_withdrawn_compiler_option_leaves_the_others():
+    wanted = compilation._CPU_OPTIONS
+    assert compilation._accepted(wanted | {"xla_withdrawn": True}) == compilation._accepted(wanted) != {}
+
+
+@pytest.mark.parametrize("modes", [["user", "item"], ["user", "item", "day:step"]])
+def test_a_model_whose_ids_grow_thirtyfold_compiles_nothing_more(modes):
+    def day(number):
+        random = np.random.default_rng(number)
+        user, item = random.integers(0, 300 * number, (2, 2000))
+        return {"user": user, "item": item, "day": np.full(2000, number), "y": random.normal(size=2000)}
+
+    model, compiled = sj.Model.fit(day(1), modes, "y", effort=0.1), []
+    model.predict(day(1))
+
+    def count(event, seconds, **_):
+        compiled.extend([event] * ("compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    try:
+        for number in (2, 10, 30):
+            model.update(day(number)).predict(day(number))
+        assert not compiled
+        jax.jit(lambda x: x + 1)(0)
+        assert compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(count)

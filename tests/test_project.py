@@ -1,0 +1,66 @@
+"""The project's own promises: its layers, its public names, and the examples in its manual."""
+
+import ast
+import doctest
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+import siita_jax as sj
+
+PACKAGE = Path(sj.__file__).parent
+ROOT = Path(__file__).parents[1]
+ROOMS = ["tables.cells", "tables.typed", "tables.modes", "tables.entries", "tables.writing", "datasets"]
+ROOMS += ["algebra", "learners", "streams", "evaluation", "model", "cli"]
+
+
+def imports_of(room):
+    for path in (PACKAGE / room.replace(".", "/")).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                yield from (f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".") for alias in node.names)
+
+
+@pytest.mark.parametrize("room", ROOMS)
+def test_imports_point_one_way(room):
+    barred = [f"siita_jax.{later}" for later in ROOMS[ROOMS.index(room) + 1 :]]
+    barred += ["jax"] * (ROOMS.index(room) < ROOMS.index("algebra"))
+    assert [name for name in imports_of(room) if name.startswith(tuple(barred))] == []
+
+
+def test_editors_see_the_names_that_programs_do():
+    listed = ast.literal_eval(ast.parse((PACKAGE / "__init__.pyi").read_text()).body[-1].value)
+    assert sorted(listed) == sorted(sj.__all__)
+    assert all(getattr(sj, name) is not None for name in listed)
+
+
+@pytest.mark.parametrize("name", ["loss", "siita", "bayesian_siita", "temporal_siita"])
+def test_the_examples_in_docstrings_run(name):
+    (example,) = doctest.DocTestFinder(recurse=False).find(getattr(sj, name))
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert (failed, attempted > 0) == (0, True)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tables.md", "docs/series.md", "docs/kinds.md", "docs/library.md"])
+def test_the_examples_in_the_manual_run(siita, page):
+    """Those of `siita evaluate` and `launch.py` are left to their own tests."""
+    shutil.copytree(ROOT / "docs", "docs", ignore=shutil.ignore_patterns("*.png"))
+    blocks, names = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL), {}
+    assert blocks
+    for language, code in blocks:
+        if language == "python":
+            exec(code, names)
+        for command in re.findall(r"^siita (?!evaluate)([^#\n]*)", code, re.MULTILINE):
+            siita(command)
+
+
+def test_the_network_is_refused(spawn):
+    """Only the audit event is raised here: no socket is opened."""
+    with pytest.raises(RuntimeError, match="reached for the network"):
+        sys.audit("socket.connect", None, ("elsewhere", 80))
+    sys.audit("socket.connect", None, ("127.0.0.1", 80))
+    process = spawn("--version", "import sys; sys.audit('socket.getaddrinfo', 'elsewhere', 80, 0, 0, 0)")
+    assert "reached for the network" in process.communicate(timeout=60)[0]
