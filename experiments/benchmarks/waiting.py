@@ -25,7 +25,7 @@ it runs. Each time is the shortest of three."""
 def _commands(scratch: Path, quick: bool) -> list[list[str]]:
     data = sj.load_dataset("synthetic" if quick else "ml-100k")
     pl.DataFrame({**dict(zip("uit", data.indices.T)), "y": data.values}).write_csv(scratch / "ratings.csv")
-    series = Path(__file__).parents[2] / "docs" / "meters.csv" if quick else scratch / "metro.csv"
+    series = Path(__file__).parents[2] / "docs/examples/meters.csv" if quick else scratch / "metro.csv"
     if not quick:
         tasks.gaps("hangzhou-metro", "random40").train.pivot("station", index="time").sort("time").write_csv(series)
     fit = f"fit --data={scratch}/ratings.csv --modes=u,i,t:step --value=y --model={scratch}/m --overwrite"

@@ -25,11 +25,11 @@ from siita_jax.algebra.entries import Entries, Window
 from siita_jax.algebra.loops import over_chunks
 
 Function = functools.partial[Any]
-_CHUNKS_PER_PAGE = 8
+_CHUNKS_PER_PAGE = 8  # Enough to repay a call, and few enough to keep every core busy.
 _PAGE_ROWS, _PAGE_ENTRIES = 2**10, 2**15  # A float32 sum of many more terms than this would lose percents.
 _ENTRIES_PER_ROW = 4  # But a program clears its partial sums no more often than this.
 _TABLE_ROWS, _TABLE_NUMBERS = 2**16, 2**24  # Tables are padded to the first, within the second. Untouched, it is free.
-_HUGE = 2**21
+_HUGE = 2**21  # Bytes from which NumPy asks for huge pages.
 _ALIGNMENT = 64  # XLA reads an array in place if it starts at a multiple of this many bytes.
 
 

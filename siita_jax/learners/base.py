@@ -32,7 +32,7 @@ from siita_jax.learners.layout import (
 SETTINGS = ("multi_aspect", "streaming", "batch")
 State = Any
 Decomposition = tuple[Any, list[Any]]
-_PREDICTED_AT_ONCE = 2**14
+_PREDICTED_AT_ONCE = 2**14  # One program then serves any number of cells.
 _SMALLEST_STEP = 2**12  # Padding is skipped, so it costs nothing, and each new size costs a compilation.
 
 

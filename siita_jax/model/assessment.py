@@ -14,9 +14,9 @@ from siita_jax.tables.entries.panels import Cells
 
 Fit = Callable[[Cells], Model]
 INTERVAL = 0.9
-_FEWEST_GIVEN = 20
-_ORIGINS = 7
-_FORECAST_SHARE = 0.25
+_FEWEST_GIVEN = 20  # With fewer readings, a score would be noise.
+_ORIGINS = 7  # Forecasts; each costs an update.
+_FORECAST_SHARE = 0.25  # Of the times, at most, so that most are left to learn from.
 
 
 class Score(NamedTuple):

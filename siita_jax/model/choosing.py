@@ -8,12 +8,12 @@ import numpy as np
 from siita_jax.model.kinds import skew
 from siita_jax.streams.temporal_jobs import starts_series
 
-_ENOUGH_TIMES = 8
+_ENOUGH_TIMES = 8  # With fewer, a series has no neighbours or seasons to learn from.
 _DENSE = 0.7  # A table this full is made of series even if it is short,
 _FEWEST_TIMES = 3  # down to this many times.
 _GROWING_SPREAD = 0.25  # Halfway between a constant spread and one that the square root makes constant.
 _PROPORTIONAL_SPREAD = 0.75  # And between that and one that the log does.
-_FEWEST_PAIRS = 50
+_FEWEST_PAIRS = 50  # Of high and of low readings, to compare their jumps.
 
 
 def series_numbers(keys: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from siita_jax.learners.events.learner import factors
 from siita_jax.learners.temporal import factoring
 from siita_jax.model.contents import EVENT_METHODS, Contents
 
-_MOST_TIMES = 2**11
+_MOST_TIMES = 2**11  # Plenty for a least-squares fit of a dozen columns.
 
 
 def _shared_part(contents: Contents) -> Decomposition:

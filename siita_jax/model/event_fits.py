@@ -22,11 +22,12 @@ from siita_jax.tables.reading import log
 # Counting the rows' uncertainty from the start would shrink the components away before they had learned anything.
 _CAUTIONS, _LAST_PASSES = (0, 0, 0.3, 0.6, 1, 1), 2
 _IN_USE = 0.01  # A component's mean square, in log odds.
-_HIGHEST_RANK = 128
-_FIRST_ABSENCE, _ABSENCE_STEP = 0.2, 2.5
+_HIGHEST_RANK = 128  # Each doubling costs as much as all before it.
+_FIRST_ABSENCE, _ABSENCE_STEP = 0.2, 2.5  # Where the search starts, and its stride; likewise below.
 _FIRST_PENALTY, _PENALTY_STEP, _MOST_STEPS = 4.5, 1.4, 8
+# Held out to choose settings and to calibrate. A smaller table keeps the first settings, and all of its entries.
 _VALIDATION_SHARE, _CALIBRATION_SHARE, _FEWEST_TO_VALIDATE = 0.1, 0.07, 1000
-_WORTH_A_LARGER_RANK = 1.01
+_WORTH_A_LARGER_RANK = 1.01  # A smaller gain in NDCG is within the validation's noise.
 
 
 def _passed(contents: Contents, stream: Stream, devices: Any, **settings: float) -> Contents:

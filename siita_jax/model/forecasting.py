@@ -18,7 +18,7 @@ from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed import units
 from siita_jax.tables.typed.numbers import NumberReader
 
-_MOST_ROWS = 2**26
+_MOST_ROWS = 2**26  # The result is held in memory.
 _FEWEST_TURNS = 4  # A time of the day or week counts as closed when it has been empty this often.
 _HISTORY = 4  # A picture shows this many horizons of the past.
 

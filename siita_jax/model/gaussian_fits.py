@@ -15,7 +15,7 @@ from siita_jax.tables.reading import log
 from siita_jax.tables.typed.extremes import sane_range
 
 _WILD = 50  # Times the scale of the values learned.
-_ENOUGH_TO_JUDGE = 30
+_ENOUGH_TO_JUDGE = 30  # Entries; with fewer, the scale itself is a guess.
 _MOST_WILD = 0.1  # A larger share of such values is how the data now behaves.
 _IN_USE, _NEGLIGIBLE = 0.05, 1e-3  # A component's mean square, as a share of the noise's and of the values'.
 _HIGHEST_RANK = 48  # The cost grows with its square.

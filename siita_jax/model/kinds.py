@@ -6,12 +6,12 @@ from statistics import NormalDist
 import numpy as np
 import scipy
 
-_ENOUGH_FOR_SKEW = 2**16
+_ENOUGH_FOR_SKEW = 2**16  # Values; more would not change a decision.
 _WIDEST_LOG = 2.5  # A wider doubt would put the mean beyond nearly every value.
-_SKEWED, _LEFT_SKEW = 1.0, -0.4
-_HIGHEST_RATING, _RATING_SKEW = 10, 0.3
-_BINS, _LEAST_BIN = 40, 100
-_LEAST_CHANCE = 1e-3
+_SKEWED, _LEFT_SKEW = 1.0, -0.4  # Logs are taken above the first, and may not overshoot the second.
+_HIGHEST_RATING, _RATING_SKEW = 10, 0.3  # Ratings are low whole numbers without a long tail.
+_BINS, _LEAST_BIN = 40, 100  # Each bin's share is then known to 0.05.
+_LEAST_CHANCE = 1e-3  # Nothing is certain: one miss would make the log loss infinite.
 _SURE_OF_THE_CURVE = (30, 10, 5)  # The precision of the prior that the log odds need no correction.
 
 

@@ -23,9 +23,9 @@ from siita_jax.tables.entries import events as event_tables
 from siita_jax.tables.entries.events import Events, progress
 from siita_jax.tables.reading import log
 
-_MOST_RECORDS = 1000
-_UNTIMED_STEPS = 32
-_SMALLEST_UNTIMED_STEP = 100
+_MOST_RECORDS = 1000  # Of tables learned.
+_UNTIMED_STEPS = 32  # About as many as the paper's streams have.
+_SMALLEST_UNTIMED_STEP = 100  # A gradient of fewer entries is mostly noise.
 
 
 class Running(NamedTuple):

@@ -70,7 +70,7 @@ class Model:
 
     A table is a path or a list of them, a frame, a dict of columns or a list of records.
     `reading` settles what a file leaves
-    ambiguous, as in `{"date_order": "dmy"}`; docs/tables.md lists its keys. Notes on how each table was read go
+    ambiguous, as in `{"date_order": "dmy"}`; docs/files.md lists its keys. Notes on how each table was read go
     to the `siita_jax` logger at level INFO.
     """
 

@@ -7,10 +7,11 @@ from siita_jax.tables.typed import units
 
 CALENDAR = {"a day": units.DAY, "a week": 7 * units.DAY, "a year": 365.25 * units.DAY}
 _FEWEST_TURNS = 1.5  # With fewer, a period cannot be told from a trend.
+# The autocorrelation is that of a dense table of the fullest series' latest steps, within these bounds.
 _FEWEST_SERIES, _ENOUGH_READINGS, _MOST_STEPS, _MOST_CELLS = 64, 2**17, 2**15, 2**23
-_FEWEST_PAIRS = 20
-_LEAST_RISE = 0.03
-_MOST_MULTIPLE = 12
+_FEWEST_PAIRS = 20  # A lag with fewer is interpolated.
+_LEAST_RISE = 0.03  # A lower peak of the autocorrelation is chance.
+_MOST_MULTIPLE = 12  # Of a shorter period, as twelve months to a year.
 
 
 def _of_calendar(unit: str, span: int) -> tuple[float, ...]:

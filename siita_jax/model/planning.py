@@ -17,8 +17,8 @@ from siita_jax.model.kinds import Kind
 from siita_jax.tables.entries.events import Events
 from siita_jax.tables.reading import log
 
-_FAR_FROM_ZERO = 100
-_ALWAYS_ALLOWED_RANK = 100
+_FAR_FROM_ZERO = 100  # Times the range; float32 has then lost two of its seven digits.
+_ALWAYS_ALLOWED_RANK = 100  # Up to here, learning takes seconds even if it is pointless.
 _KINDS_SERVED = {
     "bayesian": ("real", "count", "positive"),
     "temporal": ("real", "count", "positive", "binary"),

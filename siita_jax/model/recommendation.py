@@ -19,7 +19,7 @@ from siita_jax.tables.modes.ids import NO_IDS, extended, positions
 from siita_jax.tables.modes.schema import ModeReader, Schema
 from siita_jax.tables.reading import Reading, log
 
-BLOCK_CELLS = 2**19
+BLOCK_CELLS = 2**19  # Scored at once, which bounds the memory.
 
 
 def _queries(schema: Schema, along: int, source: Any, reading: Reading) -> pl.DataFrame:

@@ -12,8 +12,8 @@ from siita_jax.model.kinds import Kind
 from siita_jax.model.planning import METHOD_OF_KIND
 from siita_jax.tables.reading import log
 
-_GROWTH = 8
-_MOST_STAND_INS = 2**20
+_GROWTH = 8  # All refits together then cost about nine fits.
+_MOST_STAND_INS = 2**20  # So that handing over costs no more than one block.
 
 
 def _fits(contents: Contents) -> Any:

@@ -18,7 +18,7 @@ from siita_jax.tables.modes.schema import Schema
 from siita_jax.tables.reading import Reading
 
 Scores = dict[str, dict[str, float]]
-_MOST_USERS = 5000
+_MOST_USERS = 5000  # Each is ranked against all items.
 
 
 def read(source: Any, schema: Schema, reading: Reading) -> tuple[str, Schema, np.ndarray]:

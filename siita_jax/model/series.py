@@ -22,9 +22,9 @@ from siita_jax.tables.entries.events import Events
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tables.reading import log
 
-_PROFILE_CELLS_PER_READING = 8
+_PROFILE_CELLS_PER_READING = 8  # Emptier profiles would cost more than they could learn.
 _LARGEST = 1e15  # In units; squares must fit a float32.
-_MOST_TO_CALIBRATE = 2**16
+_MOST_TO_CALIBRATE = 2**16  # Over a thousand readings to each bin.
 _ADVICE = "Rescale the values: those of different series must lie within a factor of 1e15."
 
 

@@ -14,8 +14,8 @@ from siita_jax.learners.base import Info, Learner, State, no_step
 from siita_jax.streams.scan import Scores, learn, no_scores, score
 from siita_jax.streams.stream import Stream
 
-_MOST_PATIENCE = 15
-_EXACT = 1e-9
+_MOST_PATIENCE = 15  # Times the learner's own.
+_EXACT = 1e-9  # Below this share of the variance, only rounding is left.
 _WORTHWHILE = 5e-4  # A smaller relative fall in the squared error is no improvement.
 _FINAL_SHARE = 5  # The validation entries join for a fifth as many passes again.
 

@@ -16,7 +16,7 @@ from siita_jax.algebra.entries import Entries, Window, gather
 from siita_jax.algebra.loops import repeat, when
 from siita_jax.learners.baselines.cp import Factors, product, weighted_residual, without
 
-PENALTY_GROWTH = 1.05
+PENALTY_GROWTH = 1.05  # ρ, as published; so are the next two.
 PENALTY_CAP = 1e6
 EPSILON = 1e-5
 ROUNDING = 300  # Machine epsilons.

@@ -13,7 +13,7 @@ from siita_jax.learners.baselines import admm
 from siita_jax.learners.baselines.cp import CPState, cp_learner
 from siita_jax.learners.baselines.defaults import settled
 
-_MAX_FEATURES = 2000
+_MAX_FEATURES = 2000  # Each iteration solves a dense system of that size.
 
 
 def _dense(features: Features | None) -> Array | None:

@@ -5,12 +5,12 @@ import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from siita_jax import limits
 from siita_jax.algebra.entries import Entries, Window, gather
+from siita_jax.algebra.hashing import drawn
 from siita_jax.algebra.moments import Moments, merge, moments_of, no_moments
 from siita_jax.algebra.side import Side
 from siita_jax.errors import InputError
@@ -59,8 +59,7 @@ def cp_learner(
         if len(set(ranks)) > 1:
             raise InputError(f"A CP method has one rank for all modes; got {rank}.")
         limits.check_memory(sum(layout.capacity) * ranks[0] * (ranks[0] + 8))
-        keys = jax.random.split(key, len(side))
-        factors = tuple(draw(k, (rows, ranks[0])) for k, rows in zip(keys, layout.capacity))
+        factors = tuple(drawn(draw, key, [(rows, ranks[0]) for rows in layout.capacity]))
         return CPState(factors, new_memory(factors), no_moments(), layout)
 
     def predict(state: CPState, indices: Array, side: Side) -> Array:

@@ -11,10 +11,10 @@ from siita_jax.algebra.regression import Hyperprior
 from siita_jax.learners.bayesian.state import Prior
 
 _MEAN_SHARE = 0.05  # A factor's mean is known to this share of its variance, which pins the modes' scales.
-_OFFSET_VARIANCE, _OFFSET_ROWS = 0.1, 5.0
+_OFFSET_VARIANCE, _OFFSET_ROWS = 0.1, 5.0  # Each guess comes with the rows that it is worth.
 _LEAD_VARIANCE, _LEAD_ROWS, _LEAD_DECAY, _LEAD_MEAN = 0.7, 30.0, 0.9, 0.12
 _OTHER_VARIANCE, _OTHER_ROWS = 0.15, 8.0
-_PINNED_VARIANCE = 1e-10
+_PINNED_VARIANCE = 1e-10  # Of a coordinate beyond its mode's rank, which must stay 1.
 
 
 def leading_modes(shape: Array, time_mode: int | None) -> Array:

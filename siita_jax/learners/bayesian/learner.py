@@ -14,7 +14,7 @@ from siita_jax.learners.bayesian.state import REWOUND, BayesianState, numbers_pe
 from siita_jax.learners.bayesian.values import no_values
 from siita_jax.learners.layout import Layout
 
-DEFAULT_RANK = 12
+DEFAULT_RANK = 12  # Unused components shrink away, and the cost grows with the square.
 _HOST_PIECE = 2**17  # A piece solves for each of its rows once, so a large one repeats less.
 
 

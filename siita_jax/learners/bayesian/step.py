@@ -24,7 +24,7 @@ from siita_jax.learners.bayesian.state import REWOUND, BayesianState, Rows
 from siita_jax.learners.bayesian.touched import Touched, touched_by
 from siita_jax.learners.bayesian.values import Arrival, Values, arrive, with_noise
 
-_SWEEPS = 2
+_SWEEPS = 2  # At least: one for each mode to hear of the others, and one to settle.
 _EXTRA_SWEEPS = 14  # For a step that holds all entries so far; fewer as its share falls.
 _ENTRIES_PER_ROW, _LEAST_SUPPORT = 10, 0.1  # With fewer entries, factors could only fit noise: their prior narrows.
 _NUDGE = 0.35  # New rows start this many deviations from their prior, at random, so that they part ways.

@@ -11,7 +11,7 @@ from siita_jax.algebra.moments import Moments, counted, moments_of
 
 _RECENCY = 4  # A step counts this many times its share of all entries, so a bad start fades as 1/t⁴.
 _DOUBT = 30  # Entries' worth of trust in the figures so far.
-_FIRST_NOISE, _LEAST_NOISE = 0.5, 1e-4
+_FIRST_NOISE, _LEAST_NOISE = 0.5, 1e-4  # Shares of the variance; less is lost in float32.
 _OUTLIER = 4.0  # Standard deviations.
 _WILD = 20  # Mean absolute deviations.
 _STD_PER_DEVIATION = 1.25  # For a Gaussian. The mean absolute deviation is less swayed by heavy tails.

@@ -14,7 +14,7 @@ from siita_jax.learners.events import step
 from siita_jax.learners.events.state import EventState, Settings, empty_state
 from siita_jax.learners.layout import Layout
 
-FIRST_RANK = 32
+FIRST_RANK = 32  # Cheap, since the cost is linear in it.
 NUMBERS_PER_COORDINATE = 24  # Held at once for each component of each row, while learning.
 
 

@@ -11,8 +11,8 @@ from siita_jax.algebra.regression import Hyperprior, Line
 from siita_jax.learners.bayesian.hyperprior import leading_modes
 from siita_jax.learners.layout import Layout
 
-_PINNED = 1e-10
-_OFFSET_VARIANCE, _LEAD_VARIANCE, _OTHER_VARIANCE = 1.0, 0.5, 1.0
+_PINNED = 1e-10  # The variance of a coordinate that must stay 1.
+_OFFSET_VARIANCE, _LEAD_VARIANCE, _OTHER_VARIANCE = 1.0, 0.5, 1.0  # In log odds; only a start.
 _GUESS_WORTH = 1.0  # In rows.
 _MEAN_WORTH = 10.0  # Likewise; it pins the modes' scales.
 

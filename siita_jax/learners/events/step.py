@@ -22,12 +22,12 @@ from siita_jax.learners.base import Info, keep_if_finite
 from siita_jax.learners.bayesian.products import product
 from siita_jax.learners.events.state import EventState, Rows, Settings, hyperprior
 
-_SWEEPS = 3
-_SOLVER_STEPS = 2
-_NUDGE = 0.3
+_SWEEPS = 3  # Per pass; the first one only separates new rows.
+_SOLVER_STEPS = 2  # The next sweep goes on from where these end.
+_NUDGE = 0.3  # New rows start this many deviations from their prior, so that they part ways.
 _LONGEST_MOVE = 1.0  # Newton's step overshoots on a logistic curve.
 _CONTEXT_FIRMNESS = 100  # A context such as the time has a prior worth this many of its average rows.
-_ROW_CERTAINTY = 1e3
+_ROW_CERTAINTY = 1e3  # Implicit factors have no error bars, so the regression takes them as known.
 
 
 def score(means: Sequence[Array], variances: Sequence[Array]) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from siita_jax.algebra.hashing import drawn
 from siita_jax.algebra.moments import Moments
 from siita_jax.algebra.side import Features, Side, scale_columns, times, transposed_times
 from siita_jax.algebra.tucker import OwnRows, Params
@@ -39,14 +40,14 @@ def factor_shapes(ranks: Sequence[int], capacity: Sequence[int], side: Side) -> 
 def uniform_start(key: Array, ranks: Sequence[int], capacity: Sequence[int], side: Side) -> Params:
     """The authors' start: every parameter from U[0, 1)."""
     shapes = [tuple(ranks), *factor_shapes(ranks, capacity, side)]
-    core, *factors = map(jax.random.uniform, jax.random.split(key, len(shapes)), shapes)
+    core, *factors = drawn(jax.random.uniform, key, shapes)
     return Params(core, tuple(factors))
 
 
 def unit_start(key: Array, ranks: Sequence[int], capacity: Sequence[int], side: Side) -> Params:
     """A start whose predictions are near 1."""
     shapes = [tuple(ranks), *factor_shapes(ranks, capacity, side)]
-    core, *noises = map(jax.random.normal, jax.random.split(key, len(shapes)), shapes)
+    core, *noises = drawn(jax.random.normal, key, shapes)
     factors = []
     for features, noise in zip(side, noises):
         units = feature_units(features)

@@ -9,13 +9,13 @@ from siita_jax.algebra.hashing import scrambled
 from siita_jax.learners.temporal.panel import Panel, typical
 from siita_jax.learners.temporal.state import Calibration, Settings
 
-_SINGLE_SHARE, _RUN_SHARE = 0.02, 0.05
+_SINGLE_SHARE, _RUN_SHARE = 0.02, 0.05  # Hidden alone and in runs: enough to calibrate, too few to hurt.
 _RUN_GAPS = 16  # The length of a run where there is no period, in typical gaps.
 _COVERAGE, _Z = 0.9, 1.6448536269514722
-_HIGHEST_LEVEL = 0.93
+_HIGHEST_LEVEL = 0.93  # So that a few runs cannot demand the very worst error.
 _OCTAVES, _BINS = 5, 160  # Factors from 2⁻⁵ to 2⁵.
-_MOST = 2**14
-_ECHO_WORTH, _LOUDEST_ECHO = 100, 3
+_MOST = 2**14  # More hidden readings would not sharpen a quantile.
+_ECHO_WORTH, _LOUDEST_ECHO = 100, 3  # The trust in a gain of 1, and the highest gain.
 _FEWEST = 50  # With this many hidden readings, the factor goes half the way.
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from siita_jax.algebra.arrays import xp
 
 _MOST_PHASES = 2016  # A week of five-minute steps.
-_WEEKS = 53
+_WEEKS = 53  # In a year.
 _LONGEST_FRACTION = 28  # A year is 1461/28 weeks.
 
 

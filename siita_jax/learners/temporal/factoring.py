@@ -16,8 +16,8 @@ from siita_jax.learners.temporal import predictive, shared
 from siita_jax.learners.temporal.state import Settings, TemporalState
 
 _ALL_COMBINATIONS = 2**17  # Of more ids, only the combinations that have readings are included.
-_WIDEST = 64
-_DENSE_ROWS = 2**10
+_WIDEST = 64  # Columns of an id mode's factor; the core grows with their product.
+_DENSE_ROWS = 2**10  # Up to here a dense solver is the quicker.
 
 
 def _parts(settings: Settings, state: TemporalState, ids: Array, steps: Array, side: Side) -> tuple[Array, Array]:

@@ -38,11 +38,11 @@ from siita_jax.learners.temporal.state import (
     profiles_that_fit,
 )
 
-DEFAULT_RANK = 12
-DEFAULT_MEMORY = 2**21
-MOST_COVARIATES = 32
-_MOST_SERIES = 2**17
-_SMALLEST_MEMORY = 2**10
+DEFAULT_RANK = 12  # Unused components shrink away, and the cost grows with the square.
+DEFAULT_MEMORY = 2**21  # Entries; a refit of as many stays under 3 GB.
+MOST_COVARIATES = 32  # Each widens every series' matrix.
+_MOST_SERIES = 2**17  # A state has room for every combination of ids, up to this many.
+_SMALLEST_MEMORY = 2**10  # Small problems then share a program.
 
 
 def _keys(settings: Settings, indices: Array) -> Array:

@@ -16,7 +16,7 @@ from siita_jax.learners.temporal.panel import Panel, typical, with_constant
 from siita_jax.learners.temporal.state import Moment, Settings
 
 _RATES = np.array([2.4, 0.9, 0.36, 0.16, 0.07, 0.03, 0.01, 0.003])  # Per typical gap.
-_SHARES = np.array([0.02, 0.2, 0.4, 0.6, 0.8, 0.92, 0.98])
+_SHARES = np.array([0.02, 0.2, 0.4, 0.6, 0.8, 0.92, 0.98])  # Of the residuals' variance that lasts.
 _MOST_CORRELATION = 0.95  # So that every reading keeps some worth.
 _NARROW = 4  # A reading's fitted value needs few numbers, so this many times the usual chunk fits the cache.
 _PEER_READINGS = 60  # How many readings the other series' choice of the two is worth.

@@ -11,9 +11,9 @@ from siita_jax.algebra.side import Side, rows_times
 from siita_jax.learners.temporal.state import NEVER, Population, Series, Settings
 
 _GUESS_WORTH = 1.0  # In series or ids.
-_VARIANCE_GUESS = 0.01
+_VARIANCE_GUESS = 0.01  # Ids are taken to differ little until the data says otherwise.
 _OVERSHOOT = 1.5  # Steps diverge from 2 on.
-_ROUNDING = 1e-3
+_ROUNDING = 1e-3  # Keeps the curvature positive for a loading that nothing informs.
 
 
 def _effects(settings: Settings, population: Population, ids: Array, side: Side) -> list[Array]:

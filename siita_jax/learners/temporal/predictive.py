@@ -20,7 +20,7 @@ from siita_jax.learners.temporal.panel import with_constant
 from siita_jax.learners.temporal.state import NEVER, Moment, Series, Settings, TemporalState
 
 HOST_PIECE = 2**14  # Cells at once; each brings two matrices.
-_FAR = 2.0**31
+_FAR = 2.0**31  # Steps to a reading that does not exist.
 _ECHOES = (1.0, 0.4, 0.4)  # The weights of one, two and three of the shortest periods away. A longer period has 1.
 
 

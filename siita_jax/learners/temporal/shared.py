@@ -25,12 +25,12 @@ from siita_jax.learners.temporal.cycles import effect
 from siita_jax.learners.temporal.panel import Panel, typical
 from siita_jax.learners.temporal.state import Dynamics, Moment, Series, Settings
 
-_POWER_STEPS = 8
+_POWER_STEPS = 8  # Only a start: the sweeps refine it.
 _RATES = (1e-3, 10.0)  # The slowest and the fastest, per typical gap.
 _SURE = 2  # Standard errors by which a season must stand out.
 _RECENT, _LEVEL_LIFE = 8, 32  # The steps that set the recent level, and the typical gaps for which it lasts.
-_HALVINGS = 6
-_LEAST_POWER = 1e-5
+_HALVINGS = 6  # They find a rate to within a sixth.
+_LEAST_POWER = 1e-5  # Keeps the chain of an unused component solvable.
 
 
 def season_at(settings: Settings, dynamics: Dynamics, steps: Array) -> Array:

@@ -14,7 +14,7 @@ from siita_jax.learners.layout import Layout
 from siita_jax.learners.temporal.cycles import Cycle, all_phases
 
 NEVER = np.int32(-(2**30))  # Before every step.
-_MOST_PROFILE_CELLS = 2**23
+_MOST_PROFILE_CELLS = 2**23  # A refit holds ten copies of them.
 
 
 class Settings(NamedTuple):

@@ -24,12 +24,12 @@ _FEWEST_SWEEPS, _MOST_SWEEPS = 7, 20  # Of a refit, after a first one without th
 _HASTIEST = 3  # At any effort; with fewer, the chain or the error bars would get no turn.
 _SWEEP_BUDGET = 2500  # Over the root of the number of readings.
 _OUTAGE = 16  # A series is out if it misses this many of the others' steps in a row.
-_UPDATE_SWEEPS = 4
+_UPDATE_SWEEPS = 4  # With the variances held, few are needed.
 _MACKAY_ROUNDS = 2  # Per sweep.
 _POOL_WORTH = 5  # How many readings the noise of all series is worth to each.
 _HUBER = 5  # Beyond this many deviations a reading pulls no harder.
 _LARGEST_ERROR = 10  # And beyond this many it adds no more to the noise.
-_LEAST_VARIANCE = 1e-6
+_LEAST_VARIANCE = 1e-6  # So that a constant series has a finite precision.
 
 
 class Problem(NamedTuple):
