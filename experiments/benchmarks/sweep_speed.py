@@ -13,6 +13,7 @@ from experiments import report
 from experiments.benchmarks.harness import best_seconds, run_python
 from siita_jax.algebra.compilation import targeting, tuning
 from siita_jax.datasets.public import load_dataset
+from siita_jax.datasets.synthetic import planted
 from siita_jax.evaluation.grids import trials_program
 from siita_jax.evaluation.trials import Task
 from siita_jax.learners.recipes import Recipe
@@ -36,7 +37,8 @@ _LEARNERS: dict[str, tuple[str, dict[str, Any]]] = {
 def _batched(method: str) -> list[str]:
     setting, options = _LEARNERS[method]
     with targeting("cuda"):
-        task, trials = Task(load_dataset(), setting, 0.2), tuning().trials_at_once
+        data = planted((12, 8, 20), 1500) if method == "temporal" else load_dataset()
+        task, trials = Task(data, setting, 0.2), tuning().trials_at_once
         plan, _ = task.plan(Recipe.of(method, options))
         splits = jax.tree.map(lambda *leaves: np.stack(leaves), *(task.split(0, n) for n in range(trials)))
         programs = (trials_program(plan, Mesh(np.array(jax.devices()[:1]), (AXIS,)), n) for n in (1, trials))
@@ -63,7 +65,8 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         "# Sweep speed",
         note,
         report.table(["Trials", "siita sweep, s", "siita evaluate each, s", "Speed-up"], rows),
-        "Eight splits, warm, on one CPU device with a GPU's chunk sizes. MAST and AirCP make 20 iterations.",
+        "Eight splits, warm, on one CPU device with a GPU's chunk sizes. MAST and AirCP make 20 iterations, "
+        "and `temporal` gets a fuller tensor of 12 × 8 × 20.",
         report.table(
             ["Method", "In turn, s", "At once, s", "Ratio"], list(map(_batched, ["mean"] if quick else _LEARNERS))
         ),

@@ -259,9 +259,9 @@ def test_a_forgotten_sensor_leaves_no_reading(model):
 
 
 def test_rare_ones_in_series_get_calibrated_probabilities():
-    chances = 1 / (1 + np.exp(-4 * (TRUTH / SENSOR_SIZES - 5.3)))
+    chances = 1 / (1 + np.exp(-4 * (TRUTH / SENSOR_SIZES - 4.9)))
     outcomes = (np.random.default_rng(0).random(chances.shape) < chances).astype(float)
     found = sj.fill(wide(TIMES, np.where(HOLES, np.nan, outcomes)), check=False)[:, 1:].to_numpy()[HOLES]
-    assert 0 < found.min() < 0.05 < 0.25 < found.max() < 1
+    assert 0 < found.min() < 0.01 < 0.25 < found.max() < 1
     assert found.mean() == pytest.approx(chances[HOLES].mean(), abs=0.02)
-    assert rmse(found, chances[HOLES]) < 0.6 * chances.std()
+    assert rmse(found, chances[HOLES]) < 0.7 * chances[HOLES].std()

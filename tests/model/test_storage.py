@@ -33,6 +33,20 @@ def test_format_1_opens_whole(method):
     assert "learned: 350 entries" in model.describe()
 
 
+@pytest.mark.parametrize("name", ["bayesian", "temporal", "logistic", "implicit", "own_rows"])
+def test_format_2_opens_whole(name):
+    model, expected = sj.Model.load(FIXTURES / f"format-2-{name}.siita"), pl.read_csv(FIXTURES / "format-2.csv")
+    np.testing.assert_allclose(model.predict(expected)["prediction"], expected[name], rtol=1e-4, atol=1e-6)
+    model.update(shop(20, 9)[0].with_columns(liked=1))
+    assert "learned: 320 entries" in model.describe()
+
+
+def test_format_1_keeps_its_error_bars(tmp_path):
+    expected = pl.read_csv(FIXTURES / "format-1-std.csv")
+    sj.Model.load(FIXTURES / "format-1-bayesian.siita").save(tmp_path / "m")
+    np.testing.assert_allclose(sj.Model.load(tmp_path / "m").predict(expected)["std"], expected["then"], rtol=1e-3)
+
+
 def rewritten(path, change):
     with zipfile.ZipFile(path) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
