@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
 from siita_jax.algebra.arrays import on_host, xp
@@ -23,10 +24,21 @@ def iterate(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Ca
     return carry
 
 
+@custom_vmap
+def _for_any(condition: Array) -> Array:
+    return condition
+
+
+@_for_any.def_vmap
+def _over_the_batch(_: int, __: Any, condition: Array) -> tuple[Array, bool]:
+    return _for_any(condition.any()), False
+
+
 def branch(condition: Any, then: Callable[[], Carry], otherwise: Carry) -> Carry:
     if on_host():
         return then() if condition else otherwise
-    return lax.cond(condition, then, lambda: otherwise)
+    # Under `vmap` the inner one computes `then` whatever the condition; the outer one still skips it if none wants it.
+    return lax.cond(_for_any(condition), lambda: lax.cond(condition, then, lambda: otherwise), lambda: otherwise)
 
 
 def _without_closure(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Array]]:
@@ -62,7 +74,7 @@ def repeat(count: ArrayLike, bound: int, body: Callable[[Array, Carry], Carry], 
 
     def run_bounded(count: Array, values: list[Array], constants: list[Array]) -> list[Array]:
         def guarded(now: list[Array], i: Array) -> tuple[list[Array], None]:
-            return branch(i < count, lambda: advance(constants, i, *now), now), None
+            return lax.cond(i < count, lambda: advance(constants, i, *now), lambda: now), None
 
         return lax.scan(guarded, values, jnp.arange(bound, dtype=jnp.int32))[0]
 

@@ -6,7 +6,7 @@ import scipy.sparse
 import siita_jax as sj
 from siita_jax.algebra.compilation import compiled
 from siita_jax.algebra.entries import Entries, Window
-from siita_jax.algebra.loops import repeat
+from siita_jax.algebra.loops import branch, repeat
 from siita_jax.learners.layout import checked_side, new_layout
 from siita_jax.learners.siita.algorithm import half_squared_error
 from siita_jax.learners.siita.objective import Penalty, window_loss
@@ -65,3 +65,14 @@ def test_jax_still_needs_our_help_with_such_loops():
     with pytest.raises(ValueError, match="Reverse-mode differentiation does not work"):
         jax.jit(jax.grad(lambda x, n: jax.lax.fori_loop(0, n, lambda _, y: y * x, 1.0)))(2.0, 3)
     assert jax.jit(lambda n: jax.closure_convert(lambda x: x * n, 1.0)[1])(3) == []
+
+
+def test_a_branch_that_no_trial_of_a_batch_wants_is_skipped():
+    calls = []
+
+    def doubled(x):
+        return branch(x > 0, lambda: jax.debug.callback(lambda: calls.append(None)) or 2 * x, x)
+
+    assert (jax.vmap(doubled)(np.float32([-1, -2])).tolist(), calls) == ([-1, -2], [])
+    assert jax.vmap(doubled)(np.float32([-1, 2])).tolist() == [-1, 4]
+    assert jax.grad(doubled)(3.0) == 2
