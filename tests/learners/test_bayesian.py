@@ -214,3 +214,31 @@ def test_less_effort_costs_some_accuracy():
         return rmse(learner.predict(state, TEST.indices), TEST.values)
 
     assert error(1.0) < error(0.01) - 0.01
+
+
+@pytest.fixture(scope="module")
+def once():
+    learner = bayesian(4, forgetting=1.0)
+    return learner, learner.step(learner.init(KEY, SHAPE), subset(TRAIN, slice(None, None, 10)))[0]
+
+
+def test_a_stored_row_implies_its_own_mean(once):
+    def implied(rows):
+        return beliefs.solved(beliefs.past_of(rows), rows.prior_mean, rows.prior_std, len(rows.mean))[0].mean
+
+    for rows in once[1].rows:
+        np.testing.assert_allclose(hosted(implied)(rows), rows.mean, atol=2e-3)
+
+
+def test_a_second_pass_does_not_count_its_entries_twice(once):
+    learner, first = once
+    second, _ = learner.step(learner.rewind(first), subset(TRAIN, slice(None, None, 10)))
+    entries = [np.sum(state.rows[0].precision[:, 0] * state.values.noise_variance) for state in (first, second)]
+    assert entries == pytest.approx([1500, 1500], rel=0.1)
+
+
+def test_the_noise_of_a_long_step_is_measured_all_along_it():
+    random, learner = np.random.default_rng(9), sj.bayesian_siita(4, effort=0.2)
+    values = random.normal(size=80_000) * np.linspace(0, 3**0.5, 80_000)
+    state, _ = learner.step(learner.init(KEY, SHAPE), sj.Entries(random.integers(0, SHAPE, (80_000, 3)), values))
+    assert float(learner.predict_std(state, [[0, 0, 0]])[0]) == pytest.approx(1, rel=0.1)

@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import scipy.signal
 
 import siita_jax as sj
+from experiments.benchmarks.growth import generated
 from siita_jax.tables.entries import events
 from tests.problems import SENSOR_SIZES, SENSORS, dense_tucker, long, rmse, sensors, wide
 
@@ -265,3 +267,17 @@ def test_rare_ones_in_series_get_calibrated_probabilities():
     assert 0 < found.min() < 0.01 < 0.25 < found.max() < 1
     assert found.mean() == pytest.approx(chances[HOLES].mean(), abs=0.02)
     assert rmse(found, chances[HOLES]) < 0.7 * chances[HOLES].std()
+
+
+def test_series_with_nothing_in_common_are_filled_from_their_own_neighbours():
+    random = np.random.default_rng(0)
+    walks = scipy.signal.lfilter([0.19**0.5], [1, -0.9], random.normal(size=(336, 80)), axis=0)
+    holes = random.random(walks.shape) < 0.1
+    best = (0.19 / 1.81) ** 0.5  # Given both neighbours.
+    assert rmse(sj.fill(np.where(holes, np.nan, walks), check=False)[holes], walks[holes]) < 1.2 * best
+
+
+def test_many_thin_series_get_a_steady_prior():
+    table = generated(4000, 1000, 85_000)
+    model, test = sj.Model.fit(table[5000:], ["series", "time:step"], "value"), table[:5000]
+    assert rmse(model.predict(test)["prediction"], test["value"]) < 0.5 * test["value"].std()

@@ -74,6 +74,13 @@ def test_a_bad_file_gets_a_clear_error(saved, damage, message):
         sj.Model.load(saved)
 
 
+def test_inspect_does_not_vouch_for_a_damaged_file(saved, siita):
+    with zipfile.ZipFile(saved) as archive:
+        middle = archive.getinfo("state/params/factors/0.npy").header_offset + 200
+    saved.write_bytes(saved.read_bytes()[:middle] + bytes(9) + saved.read_bytes()[middle + 9 :])
+    assert "damaged" in siita("inspect --model=m.siita", 1)[1]
+
+
 def test_a_failed_update_leaves_the_old_model(saved, siita, monkeypatch):
     before = saved.read_bytes()
     Path("bad.csv").write_text(Path("1.csv").read_text() + "s1,1,2024-01-01,oops\n")
