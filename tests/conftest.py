@@ -1,5 +1,6 @@
 """Every test gets four simulated devices, a private cache and no network."""
 
+import functools
 import os
 import runpy
 import subprocess
@@ -18,6 +19,17 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture
+def hasty(monkeypatch):
+    """For large programs on tiny data: compile in less than half the time, and run slower. Returns such a `jit`."""
+    from siita_jax.algebra import compilation
+
+    quick = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    options = compilation._options() | compilation._accepted(quick)
+    monkeypatch.setattr(compilation, "_options", lambda: options)
+    return functools.partial(jax.jit, compiler_options=options)
 
 
 @pytest.fixture

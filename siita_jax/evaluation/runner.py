@@ -19,7 +19,7 @@ from siita_jax.streams.stream import Stream
 _TIMED_GROUPS = 200
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=32)
 def _programs(plan: Plan, mesh: Mesh | None) -> tuple[Any, Any]:
     return program(plan.start), program(meshes.over(mesh, plan.run))
 

@@ -47,7 +47,8 @@ def deal(stream: Stream, devices: int) -> Stream:
     source = source.ravel() * inside
     weights = xp.ones_like(values) if weights is None else weights
     indices, values, weights = (xp.asarray(column)[source] for column in (indices, values, weights))
-    return dataclasses.replace(stream, entries=Entries(indices, values, weights * inside), offsets=offsets, axis=AXIS)
+    longest = stream.longest // devices + 2  # A pass spans two steps, and each may have been topped up.
+    return Stream(Entries(indices, values, weights * inside), offsets, longest, stream.chunk, AXIS)
 
 
 def place(tree: Any, mesh: Mesh, spec: Any) -> Any:

@@ -26,6 +26,7 @@ class _Search(NamedTuple):
     best_error: Array
     best_pass: Array
     passes: Array
+    finals: Array
     history: tuple[Info, Scores]
 
 
@@ -45,10 +46,11 @@ def scan_passes(
         after, info = learn(learner, rewound, window, side)
         return select(info.diverged, state, after), info
 
-    def tested(state: State, intervals: bool) -> Scores:
+    def tested(state: State, wanted: Array | bool, intervals: bool = False) -> Scores:
         if test is None:
             return no_scores()
-        return score(learner, state, test.window(test.offsets[0], test.offsets[-1]), side, intervals)
+        window = test.window(test.offsets[0], jnp.where(wanted, test.offsets[-1], test.offsets[0]))
+        return score(learner, state, window, side, intervals)
 
     values = moments_of(stream.window(middle, stop))
 
@@ -59,28 +61,28 @@ def scan_passes(
         wanted = jnp.minimum(search.best_pass + patience, learner.max_passes - 1)
         return (search.best_pass >= 0) & (search.passes < wanted) & (unexplained > _EXACT)
 
-    def search_on(search: _Search) -> _Search:
-        state, info = another_pass(search.state, stream.window(start, middle))
-        error = score(learner, state, stream.window(middle, stop), side, False).squared_error
-        better = error < search.best_error * (1 - _WORTHWHILE)
-        history = jax.tree.map(
-            lambda log, x: log.at[search.passes].set(x), search.history, (info, tested(state, False))
-        )
-        passes = search.passes + 1
-        best = select(better, (state, error, passes), search[1:4])
-        return _Search(state, best[0], best[1], jnp.where(info.diverged, -1, best[2]), passes, history)
+    def final_passes(search: _Search) -> Array:
+        return jnp.where(search.best_pass < 0, 0, 1 + search.best_pass // _FINAL_SHARE)
+
+    def advance(search: _Search) -> _Search:
+        """Both kinds of pass share one loop, so that the learner is compiled once."""
+        is_final = ~unfinished(search)
+        before = select(is_final & (search.finals == 0), search.best, search.state)
+        split = jnp.where(is_final, stop, middle)
+        state, info = another_pass(before, stream.window(start, split))
+        error = score(learner, state, stream.window(split, stop), side, False).squared_error
+        place = jnp.where(is_final, learner.max_passes - 1, search.passes)
+        info = info._replace(diverged=info.diverged | search.history[0].diverged[place])
+        history = jax.tree.map(lambda log, x: log.at[place].set(x), search.history, (info, tested(state, ~is_final)))
+        passes, better = search.passes + ~is_final, ~is_final & (error < search.best_error * (1 - _WORTHWHILE))
+        best, best_error, best_pass = select(better, (state, error, passes), search[1:4])
+        best_pass = jnp.where(info.diverged & ~is_final, -1, best_pass)
+        return _Search(state, best, best_error, best_pass, passes, search.finals + is_final, history)
 
     blank = no_step()._replace(loss=no_step().loss * jnp.nan), no_scores()
-    history = jax.tree.map(lambda x: jnp.full(learner.max_passes, x), blank)
-    search = _Search(state, state, no_step().loss + jnp.inf, jnp.int32(0), jnp.int32(0), history)
-    if learner.max_passes > 1:
-        search = lax.while_loop(unfinished, search_on, search)
-
-    def final_pass(_: Array, carry: tuple[State, Info]) -> tuple[State, Info]:
-        state, info = another_pass(carry[0], stream.window(start, stop))
-        return state, info._replace(diverged=info.diverged | carry[1].diverged)
-
-    extra = jnp.where(search.best_pass < 0, 0, 1 + search.best_pass // _FINAL_SHARE)
-    state, info = lax.fori_loop(0, extra, final_pass, (search.best, no_step()))
-    infos, scores = jax.tree.map(lambda log, x: log.at[-1].set(x), search.history, (info, tested(state, True)))
-    return state, infos, scores
+    infos, scores = jax.tree.map(lambda x: jnp.full(learner.max_passes, x), blank)
+    none, history = jnp.int32(0), (infos._replace(loss=infos.loss.at[-1].set(0)), scores)
+    search = _Search(state, state, no_step().loss + jnp.inf, none, none, none, history)
+    search = lax.while_loop(lambda now: unfinished(now) | (now.finals < final_passes(now)), advance, search)
+    state, (infos, scores) = select(search.finals > 0, search.state, search.best), search.history
+    return state, infos, jax.tree.map(lambda log, x: log.at[-1].set(x), scores, tested(state, True, intervals=True))

@@ -44,7 +44,8 @@ def score(learner: Learner, state: State, window: Window, side: Side, intervals:
         return jnp.sum(chunk.weights * (errors(chunk) <= _Z_90 * learner.predict_std(state, chunk.indices, side)))
 
     unknown = jnp.full((), jnp.nan, float_type())
-    coverage = unknown if learner.predict_std is None else when(intervals, lambda _: window.sum(covered), unknown)
+    is_possible = learner.predict_std is not None and intervals is not False
+    coverage = when(intervals, lambda _: window.sum(covered), unknown) if is_possible else unknown
     entries, squared_error, absolute_error = window.sum(error_sums)
     return Scores(entries, squared_error, absolute_error, coverage)
 

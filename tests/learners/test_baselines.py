@@ -52,7 +52,7 @@ def dense_mast_step(drawn, previous, box, alpha, mu, eta, iterations):
     return a
 
 
-def test_mast_follows_its_equations(float64):
+def test_mast_follows_its_equations(float64, hasty):
     learner = sj.mast(RANK, alpha=0.05, forgetting=0.8, eta=0.1, iterations=12, tolerance=0)
     state = learner.init(KEY, SHAPE)
     drawn, expected = list(map(np.array, state.factors)), [np.zeros((0, RANK))] * 3
@@ -62,7 +62,7 @@ def test_mast_follows_its_equations(float64):
         assert_factors(state, expected)
 
 
-def test_aircp_follows_its_equations(float64):
+def test_aircp_follows_its_equations(float64, hasty):
     side = [RANDOM.random((8, 3)), None, None]
     similarities = [side[0] @ side[0].T, np.eye(7), np.eye(5)]
     learner, eta = sj.aircp(RANK, eta=0.1, iterations=12, tolerance=0), 0.1
@@ -105,7 +105,7 @@ def test_singular_values_shrink_even_when_components_have_died_away():
 
 
 @pytest.mark.parametrize("make", [sj.mast, sj.aircp])
-def test_admm_takes_the_mean_of_a_repeated_cell(float64, make):
+def test_admm_takes_the_mean_of_a_repeated_cell(float64, hasty, make):
     learner = make(RANK, eta=0.1, iterations=12, tolerance=0)
     repeated = sj.Entries(np.tile(ENTRIES.indices, (4, 1)), np.tile(ENTRIES.values, 4))
     once, four_times = (learner.step(learner.init(KEY, SHAPE), entries)[0] for entries in (ENTRIES, repeated))
@@ -117,7 +117,7 @@ def coefficients(a, b, t, ridge):
     return np.linalg.solve(ridge * EYE + h.T @ h, h.T @ TENSOR[..., t][SEEN[..., t]])
 
 
-def test_olstec_follows_its_equations(float64):
+def test_olstec_follows_its_equations(float64, hasty):
     learner, kappa = sj.olstec(RANK, forgetting=0.8, l2=0.2), 0.2 * (1 - 0.8)
     state = learner.init(KEY, SHAPE)
     a, b, c = map(np.array, state.factors)
@@ -133,7 +133,7 @@ def test_olstec_follows_its_equations(float64):
     assert_factors(sj.run_stream(learner, state, by_slice(ENTRIES))[0], (a, b, c))
 
 
-def test_tecpsgd_follows_its_equations_even_given_all_slices_at_once(float64):
+def test_tecpsgd_follows_its_equations_even_given_all_slices_at_once(float64, hasty):
     learner = sj.tecpsgd(RANK, step_size=0.05, l2=0.3)
     state = learner.init(KEY, SHAPE)
     a, b, c = map(np.array, state.factors)

@@ -188,7 +188,7 @@ def test_one_row_with_a_million_entries():
     assert rmse(learner.predict(state, indices[:1000]), 5 + effects[indices[:1000, 1]]) < 0.02
 
 
-def test_reverse_mode_through_a_stream_matches_finite_differences(float64):
+def test_reverse_mode_through_a_stream_matches_finite_differences(float64, hasty):
     learner, entries = sj.bayesian_siita(1, effort=0.1), subset(TRAIN, slice(0, 6000, 100))
     start, halves = learner.init(KEY, SHAPE[:2]), np.arange(60) % 2
 
@@ -196,7 +196,7 @@ def test_reverse_mode_through_a_stream_matches_finite_differences(float64):
         stream = sj.Stream.from_labels(sj.Entries(entries.indices[:, :2], values), halves)
         return learner.predict(run(learner, start, stream, None)[0], entries.indices[:1, :2])[0]
 
-    gradient = jax.jit(jax.grad(functools.partial(prediction, sj.run_stream)))(entries.values)
+    gradient = hasty(jax.grad(functools.partial(prediction, sj.run_stream)))(entries.values)
     for direction in 1e-6 * np.random.default_rng(8).normal(size=(3, 60)):
         ends = [prediction(walk_stream, entries.values + sign * direction) for sign in (1, -1)]
         assert np.asarray(gradient) @ direction == pytest.approx(float(ends[0] - ends[1]) / 2, rel=1e-4)

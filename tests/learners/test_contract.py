@@ -52,14 +52,14 @@ def test_learning_lowers_the_error(learner, start, trained):
     chex.assert_trees_all_equal_shapes_and_dtypes(start, trained)
 
 
-def test_scan_jit_and_vmap_agree_with_stepping(learner, start, trained):
+def test_scan_jit_and_vmap_agree_with_stepping(learner, start, trained, hasty):
     stream = sj.Stream.from_steps(STEPS)
 
     def predictions(state, scale):
         scaled = dataclasses.replace(stream, entries=stream.entries._replace(values=scale * stream.entries.values))
         return learner.predict(sj.run_stream(learner, state, scaled, SIDE)[0], TEST.indices, SIDE)
 
-    same, doubled = jax.jit(jax.vmap(predictions, (None, 0)))(start, np.array([1.0, 2.0]))
+    same, doubled = hasty(jax.vmap(predictions, (None, 0)))(start, np.array([1.0, 2.0]))
     np.testing.assert_allclose(same, learner.predict(trained, TEST.indices, SIDE), rtol=0.01, atol=0.01)
     assert doubled.mean() > 1.1 * same.mean()
 

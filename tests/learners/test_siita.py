@@ -15,7 +15,7 @@ from tests.problems import KEY, by_slice, dense_cp, dense_tucker, relative_error
 
 @pytest.mark.parametrize("name", ["multi_aspect", "streaming"])
 @pytest.mark.parametrize("scan", [False, True])
-def test_matches_the_authors_code(float64, name, scan):
+def test_matches_the_authors_code(float64, hasty, name, scan):
     run = json.loads((Path(__file__).parents[1] / "reference" / f"{name}.json").read_text())
     side = [None if a is None else np.array(a) for a in run["side"]]
     learner = sj.siita(run["rank"], optax.sgd(run["step_size"]), run["inner_steps"], run["l2_factors"], run["l2_core"])
@@ -58,7 +58,7 @@ def small_problem():
     return sample(dense_cp([random.random((n, 2)) + 0.5 for n in (12, 10, 4)]), 0.6)
 
 
-def test_nn_siita_is_non_negative_after_every_inner_step():
+def test_nn_siita_is_non_negative_after_every_inner_step(hasty):
     def watch(updates, lowest, params):
         return updates, jax.numpy.minimum(lowest, min_of(params))
 
@@ -85,7 +85,7 @@ def test_nn_siita_is_non_negative_after_every_inner_step():
     ],
     ids=["params and schedule", "value", "line search", "infinite state"],
 )
-def test_any_optimizer_learns_and_grows(optimizer):
+def test_any_optimizer_learns_and_grows(hasty, optimizer):
     train, _ = small_problem()
     learner = sj.siita(2, optimizer, inner_steps=40)
     state = learner.grow(learner.init(KEY, (6, 10, 4)), (12, 10, 4))
@@ -93,7 +93,7 @@ def test_any_optimizer_learns_and_grows(optimizer):
     assert rmse(learner.predict(state, train.indices), train.values) < 0.4 * train.values.std()
 
 
-def test_a_hundred_steps_of_growth_compile_a_handful_of_times():
+def test_a_hundred_steps_of_growth_compile_a_handful_of_times(hasty):
     traces = []
 
     def project(params):
@@ -126,7 +126,7 @@ def test_a_stream_is_traced_once_and_nothing_is_dense():
 
 
 @pytest.mark.parametrize("make", [sj.siita, sj.nn_siita])
-def test_divergence_names_the_step_and_keeps_the_last_finite_state(make):
+def test_divergence_names_the_step_and_keeps_the_last_finite_state(hasty, make):
     steps = by_slice(small_problem()[0])
     learner = make(2, optax.sgd(1e-3))
     start = learner.init(KEY, (12, 10, 4))
@@ -135,7 +135,7 @@ def test_divergence_names_the_step_and_keeps_the_last_finite_state(make):
     chex.assert_trees_all_close(caught.value.state, sj.run_stream(learner, start, steps[:2])[0], rtol=1e-5)
 
 
-def test_the_default_step_follows_the_scale_of_values_and_features():
+def test_the_default_step_follows_the_scale_of_values_and_features(hasty):
     train, test = small_problem()
     learner, features = sj.siita(10), np.random.default_rng(0).random((12, 4))
 
@@ -155,7 +155,7 @@ def test_the_authors_start_is_uniform():
 
 
 @pytest.mark.parametrize("name", ["multi_aspect", "streaming"])
-def test_the_loop_written_by_hand_matches_the_authors_code(float64, name):
+def test_the_loop_written_by_hand_matches_the_authors_code(float64, hasty, name):
     run = json.loads((Path(__file__).parents[1] / "reference" / f"{name}.json").read_text())
     side = [None if a is None else np.array(a) for a in run["side"]]
     params = sj.Params(np.array(run["initial"]["core"]), tuple(map(np.array, run["initial"]["factors"])))
@@ -181,7 +181,7 @@ def test_the_loss_refuses_what_it_would_misread(indices, side, message):
         sj.loss(sj.Params(np.ones((1, 1)), (np.ones((2, 1)), np.ones((2, 1)))), sj.Entries(indices, [1.0]), side)
 
 
-def test_own_rows_are_an_identity_beside_the_features():
+def test_own_rows_are_an_identity_beside_the_features(hasty):
     train, test = small_problem()
     features, optimizer = np.random.default_rng(0).random((12, 3)), optax.sgd(2e-3)
     sides = [features, None, None], [np.hstack([features, np.eye(12)]), None, None]

@@ -278,6 +278,6 @@ def test_series_with_nothing_in_common_are_filled_from_their_own_neighbours():
 
 
 def test_many_thin_series_get_a_steady_prior():
-    table = generated(4000, 1000, 85_000)
-    model, test = sj.Model.fit(table[5000:], ["series", "time:step"], "value"), table[:5000]
+    table = generated(3000, 3000, 100_000)
+    model, test = sj.Model.fit(table[5000:], ["series", "time:step"], "value", effort=2), table[:5000]
     assert rmse(model.predict(test)["prediction"], test["value"]) < 0.5 * test["value"].std()

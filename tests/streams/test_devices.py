@@ -23,6 +23,7 @@ DATA = planted((40, 30, 6), 3001)
 ENTRIES = sj.Entries(DATA.indices, DATA.values.astype(np.float32))
 STREAM = sj.Stream.from_labels(ENTRIES, DATA.steps("multi_aspect"))
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.usefixtures("hasty")
 
 
 @pytest.mark.parametrize(
