@@ -46,5 +46,9 @@ class Shard(NamedTuple):
     def features(self, features: Features | None) -> Features | None:
         return features if self.is_whole or features is None else some_rows(features, self.first, self.rows)
 
-    def whole(self, table: Array) -> Array:
-        return table if self.is_whole else lax.all_gather(table, AXIS, tiled=True)
+    def previous(self, table: Array) -> Array:
+        """For each row the one before it, and zeros for the very first."""
+        edge = xp.zeros_like(table[:1])
+        if not self.is_whole:
+            edge = lax.ppermute(table[-1:], AXIS, [(n, n + 1) for n in range(lax.axis_size(AXIS) - 1)])
+        return xp.concatenate([edge, table[:-1]])

@@ -10,6 +10,7 @@ from siita_jax.algebra.arrays import xp
 from siita_jax.algebra.entries import Window
 from siita_jax.algebra.loops import branch, select
 from siita_jax.algebra.regression import Line, regress
+from siita_jax.algebra.shards import Shard
 from siita_jax.algebra.side import Features, Side
 from siita_jax.learners.bayesian import products
 from siita_jax.learners.bayesian.hyperprior import hyperprior, initial_prior, leading_modes
@@ -53,11 +54,11 @@ def on_arrival(
     return tuple(p._replace(last=last, credit=p.credit + arrival.weight) for p, last in zip([first, *rest], lasts))
 
 
-def _persistence(departures: Array) -> Array:
+def _persistence(departures: Array, shard: Shard) -> Array:
     """The lag-one correlation of the rows' departures from the prior, less what chance would give."""
-    pairs = departures[1:] * departures[:-1]
-    excess = pairs.sum(0) - xp.sqrt((pairs**2).sum(0) + 1e-30)
-    return xp.clip(excess / ((departures**2).sum(0) + 1e-12), 0, _MOST_PERSISTENCE)
+    pairs = departures * shard.previous(departures)
+    together, by_chance, apart = shard.sum((pairs.sum(0), (pairs**2).sum(0), (departures**2).sum(0)))
+    return xp.clip((together - xp.sqrt(by_chance + 1e-30)) / (apart + 1e-12), 0, _MOST_PERSISTENCE)
 
 
 def _refitted(settings: Settings, state: BayesianState, mode: int, features: Features | None) -> Prior:
@@ -73,7 +74,7 @@ def _refitted(settings: Settings, state: BayesianState, mode: int, features: Fea
     line, departures = regress(line, weight, vote, observed, shard.features(features), hyper, unit, shard.sum)
     return prior._replace(
         **line._asdict(),
-        persistence=_persistence(shard.whole(departures)) if mode == settings.time_mode else prior.persistence,
+        persistence=_persistence(departures, shard) if mode == settings.time_mode else prior.persistence,
         observed=shard.sum(observed.sum(dtype=prior.observed.dtype)),
         credit=xp.zeros_like(prior.credit),
     )
