@@ -26,7 +26,7 @@ class Problem(NamedTuple):
 Contender = tuple[Callable[[], Any], Callable[[Any, np.ndarray], Any]]
 
 
-def bayesian(problem: Problem) -> Contender:
+def bayesian(problem: Problem, effort: float = 1.0) -> Contender:
     import jax
 
     import siita_jax as sj
@@ -34,12 +34,13 @@ def bayesian(problem: Problem) -> Contender:
 
     use_compilation_cache()
     side = [a if a is None or (a != 0).mean() > 0.5 else scipy.sparse.csr_array(a) for a in problem.side]
-    learner, entries = sj.bayesian_siita(), sj.Entries(problem.indices, problem.values)
+    learner, entries = sj.bayesian_siita(effort=effort), sj.Entries(problem.indices, problem.values)
     stream = sj.Stream.from_labels(entries, problem.steps)
 
     def fit() -> Any:
         state = learner.init(jax.random.key(0), problem.shape, side)
-        return jax.block_until_ready(sj.run_stream(learner, state, stream, side)[0])
+        run = learner.step(state, entries, side) if stream.steps == 1 else sj.run_stream(learner, state, stream, side)
+        return jax.block_until_ready(run[0])
 
     return fit, lambda state, cells: learner.predict(state, cells, side)
 

@@ -81,18 +81,22 @@ def _growth() -> str:
 def _warm(scratch: Path, quick: bool) -> list[list[str]]:
     small, large = [sj.load_dataset()] * 2 if quick else (sj.load_dataset("ml-100k"), untimed_movielens_1m())
     stream, matrix = (peers.stored_split(scratch / f"{n}.npz", data)[0] for n, data in enumerate((small, large)))
+    river = peers.measure("river", stream, {"rate": 0.025, "l2": 0.02}, _REPEATS)
     contests = {
-        f"One pass over {small.name}; river": (
-            peers.measure("bayesian", stream, {}, 6),
-            peers.measure("river", stream, {"rate": 0.025, "l2": 0.02}, _REPEATS),
-        ),
-        f"Model.fit of {large.name} at effort {_QUICK_EFFORT}; cmfrec": (
-            peers.measure("default", matrix, {"effort": _QUICK_EFFORT}, 1 + _REPEATS),
+        **{
+            f"One pass over {small.name} at effort {e:g}; river": (
+                peers.measure("bayesian", stream, {"effort": e}, 6),
+                river,
+            )
+            for e in (1.0, _QUICK_EFFORT)
+        },
+        f"One step of all {large.name} at effort {_QUICK_EFFORT}; cmfrec": (
+            peers.measure("bayesian", matrix, {"effort": _QUICK_EFFORT}, 1 + _REPEATS),
             peers.measure("cmfrec", matrix, {"factors": 10, "l2": 12.0, "side": False}, _REPEATS),
         ),
-        f"Model.fit of {large.name}; the same on one core": (
-            peers.measure("default", matrix, {}, 1 + _REPEATS),
-            peers.measure("default", matrix, {}, 1 + _REPEATS, one_core=True),
+        f"One step of all {large.name}; the same on one core": (
+            peers.measure("bayesian", matrix, {}, 1 + _REPEATS),
+            peers.measure("bayesian", matrix, {}, 1 + _REPEATS, one_core=True),
         ),
     }
     return [
@@ -111,6 +115,7 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         _NOTE,
         report.table(["Command", "Floors, empty cache", "Floors, full cache"], _commands(scratch, quick)),
         _growth(),
-        "Warm learning, with its test RMSE on a fifth of the cells:",
+        "Warm learning by `bayesian_siita`, with its test RMSE on a fifth of the cells. Nobody's conversion of the "
+        "data is timed; [peers.md](peers.md) has `Model.fit`, which reads a table too.",
         report.table(["Ours; the other", "Ours", "The other", "Our speed ÷ its"], _warm(scratch, quick)),
     ]

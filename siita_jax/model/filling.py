@@ -1,11 +1,13 @@
 """`fill`: a table with holes in, the same table without holes out."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from siita_jax.algebra.pages import as_the_caller
 from siita_jax.errors import InputError
 from siita_jax.evaluation import tracks
 from siita_jax.learners.temporal.learner import DEFAULT_MEMORY
@@ -19,10 +21,15 @@ from siita_jax.tables.reading import Reading, log, quietly
 from siita_jax.tables.writing.holes import Holed
 from siita_jax.tables.writing.output import is_typed_output, write_table
 
+_MOST_SIDE_BY_SIDE = 2**20  # Cells. The check's fit runs beside the real one, unless that would take much memory.
 
-def _report(cells: Cells, fit: assessment.Fit, seed: int) -> None:
+
+def _scores(cells: Cells, fit: assessment.Fit, seed: int) -> assessment.Scores | None:
     with quietly():
-        scores = assessment.on_gaps(cells, fit, None, seed)
+        return assessment.on_gaps(cells, fit, None, seed)
+
+
+def _report(scores: assessment.Scores | None) -> None:
     if scores is None:
         return log.info("There are too few readings or gaps to tell how good the filling is.")
     ours, lines = scores.methods
@@ -117,9 +124,13 @@ def fill(
     if options.get("method", "auto") in ("auto", "temporal") and len(cells.values) > DEFAULT_MEMORY:
         options = {"memory": len(cells.values)} | options  # A gap is filled from the readings around it.
     fit = assessment.fitter(side=side, seed=seed, **options)
-    answers = _answers(cells, fit, interval or (tracks.INTERVAL if plot else None))
-    if check and cells.schema.time is not None and np.isnan(cells.values).any():
-        _report(cells, fit, seed)
+    check = check and cells.schema.time is not None and bool(np.isnan(cells.values).any())
+    with ThreadPoolExecutor(1) as beside:
+        is_small = len(cells.values) <= _MOST_SIDE_BY_SIDE and options.get("devices") is None
+        early = beside.submit(as_the_caller(_scores), cells, fit, seed) if check and is_small else None
+        answers = _answers(cells, fit, interval or (tracks.INTERVAL if plot else None))
+        if check:
+            _report(early.result() if early else _scores(cells, fit, seed))
     if plot is not None:
         tracks.draw(Path(plot), cells.schema, tracks.frame(cells.schema, cells.ids, cells.values, answers), "filled")
     answers = answers if interval else {"prediction": answers["prediction"]}

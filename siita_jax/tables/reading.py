@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import contextvars
 import dataclasses
 import logging
 from collections.abc import Iterator, Mapping
@@ -22,17 +23,22 @@ _CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),
     "time_numbers": ("s", "ms", "us", "ns", "excel", "periods", *COMPACT_DATES),
 }
+_is_quiet = contextvars.ContextVar("quiet", default=False)
+log.addFilter(lambda record: record.levelno >= logging.WARNING or not _is_quiet.get())
 
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
     """Without notes, for work that repeats what has been reported."""
-    level = log.level
-    log.setLevel(logging.WARNING)
+    token = _is_quiet.set(True)
     try:
         yield
     finally:
-        log.setLevel(level)
+        _is_quiet.reset(token)
+
+
+def notes_are_shown() -> bool:
+    return log.isEnabledFor(logging.INFO) and not _is_quiet.get()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -126,3 +126,20 @@ def test_a_daily_update_compiles_nothing(spawn, tmp_path):
         assert spawn(f"{command} --model=m", prelude, SIITA_CACHE_DIR=str(tmp_path)).wait(120) == 0
         programs.append(set((tmp_path / "compiled").iterdir()))
     assert programs[2] == programs[1] != set()
+
+
+def test_stored_kernels_are_reused_and_a_damaged_one_is_replaced(spawn, tmp_path):
+    shop()[0].write_csv(tmp_path / "sales.csv")
+    prelude, folder = "import os; del os.environ['JAX_COMPILATION_CACHE_DIR']", tmp_path / "compiled"
+
+    def fit():
+        command = "fit --data=sales.csv --modes=store,product --value=sold --model=m --overwrite"
+        assert spawn(command, prelude, SIITA_CACHE_DIR=str(tmp_path)).wait(120) == 0
+        return {path.name: path.stat().st_mtime_ns for path in folder.glob("siita_*")}
+
+    first = fit()
+    (damaged,) = folder.glob("siita_solve-*")
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    second = fit()
+    assert [name for name in first if first[name] != second[name]] == [damaged.name]
+    assert fit() == second

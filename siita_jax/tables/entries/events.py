@@ -6,7 +6,6 @@ Nothing is learned until the last row has been read, so a bad row can never leav
 import dataclasses
 import hashlib
 import itertools
-import logging
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ from siita_jax.files import scratch_failures
 from siita_jax.tables.entries.ledger import MOST_ROWS, Ledger, id_hashes, mixed
 from siita_jax.tables.modes.ids import extended
 from siita_jax.tables.modes.schema import ModeReader, Schema
-from siita_jax.tables.reading import Reading, log
+from siita_jax.tables.reading import Reading, log, notes_are_shown
 from siita_jax.tables.typed.extremes import KINDS, Extreme, extremes, kinds_that_fit
 from siita_jax.tables.typed.numbers import NumberReader
 
@@ -31,7 +30,7 @@ _NEVER = np.iinfo(np.int64).max
 
 def progress(iterable: Any, description: str, **options: Any) -> Any:
     """A progress bar, shown with the other notes and only once the work has taken a while."""
-    return tqdm(iterable, description, delay=2, disable=not log.isEnabledFor(logging.INFO), **options)
+    return tqdm(iterable, description, delay=2, disable=not notes_are_shown(), **options)
 
 
 def _cell_hashes(indices: np.ndarray) -> np.ndarray:

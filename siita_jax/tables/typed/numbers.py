@@ -60,6 +60,8 @@ class NumberReader:
         if column.data.dtype.is_numeric() or column.data.dtype == pl.Boolean:
             values = column.data.cast(pl.Float64).fill_nan(None)
             blank = values.is_null()
+        elif (values := self._plainly(column)) is not None:
+            blank = values.is_null()
         else:
             text, divisors = self._bare(column)
             blank, values = text.is_null(), _read(text, self._decimal or self._detect(column, text)) / divisors
@@ -70,6 +72,12 @@ class NumberReader:
         if (huge := np.abs(numbers) > _LARGEST).any():
             column.fail(huge, "is too large: the limit is 3.4e38. Rescale the column.")
         return numbers
+
+    def _plainly(self, column: Column) -> Any:
+        """The numbers, if all cells are blank or so plain that a cast reads them. That is many times quicker."""
+        text = column.text()
+        values = text.cast(pl.Float64 if self._decimal == "." else pl.Int64, strict=False).cast(pl.Float64)
+        return values if np.isfinite(values.to_numpy()).sum() == text.count() else None
 
     def _bare(self, column: Column) -> tuple[pl.Series, Any]:
         """The cells as plain numbers, and what to divide them by."""

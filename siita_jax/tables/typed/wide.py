@@ -81,6 +81,8 @@ def series_columns(table: Table, others: list[int]) -> list[int]:
         if place in others:
             continue
         is_numbers = column.data.dtype.is_numeric() or column.data.dtype == pl.Boolean
+        if column.data.dtype == pl.String:
+            is_numbers = bool(np.isfinite(column.data.cast(pl.Float64, strict=False).to_numpy()).any())
         cells = pl.Series([], dtype=pl.String) if is_numbers else without_missing(column.text()).drop_nulls()
         if cells.is_empty() or is_numeric(cells.head(1)).any() or is_numeric(cells).any():
             places.append(place)
