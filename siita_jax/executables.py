@@ -43,7 +43,8 @@ def stored(function: Callable[..., Any], arguments: str, compile_: Callable[[str
     key = hashlib.sha256(_circumstances() + repr((function.__module__, function.__name__, arguments, device)).encode())
     path = Path(folder) / f"siita{function.__name__}-{key.hexdigest()}"
     with contextlib.suppress(Exception):  # Whatever is wrong with an entry, compiling again mends it.
-        return deserialize_and_load(*pickle.loads(zlib.decompress(path.read_bytes())), execution_devices=[device])
+        code, takes, gives = pickle.loads(zlib.decompress(path.read_bytes()))
+        return deserialize_and_load(code, takes, gives, execution_devices=[device])
     # A new name keeps JAX's cache from answering: an executable loaded from there is saved without its machine code.
     executable = compile_(f"{function.__name__}_{uuid.uuid4().hex}")
     with contextlib.suppress(OSError, SiitaError), atomic_write(path) as file:

@@ -53,11 +53,11 @@ def measured(rows: int, devices: int, coordinator: str = "", process: int = 0) -
     start, side = learner.init(jax.random.key(0), (rows, rows // 4)), (None, None)
     state, _ = sj.run_stream(learner, start, stream, devices=jax.devices(), keep_sharded=True)
     mesh = meshes.mesh_of(jax.devices())
-    scan = meshes.over(
-        mesh,
-        lambda *given: scan_stream(learner, *given, None)[:2],
-        functools.partial(sharding.specs_of, devices),  # type: ignore[call-arg]
-    )
+
+    def learn(state: sj.State, stream: sj.Stream, side: Any) -> Any:
+        return scan_stream(learner, state, stream, side, None)[:2]
+
+    scan = meshes.over(mesh, learn, functools.partial(sharding.specs_of, devices))
     compiled = program(scan).lower(state, *meshes.placed((stream, side), mesh)).compile()
     return {
         "held": sum(leaf.addressable_data(0).nbytes for leaf in jax.tree.leaves(state)),

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import jax
 import numpy as np
 import polars as pl
 
@@ -47,9 +48,8 @@ def _commands(scratch: Path, quick: bool) -> list[list[str]]:
 
 def growing() -> dict[str, Any]:
     """Day d has 2,000 ratings by 1,000·d users of 300·d items."""
-    import jax
-
-    random, seconds, programs = np.random.default_rng(0), [], []
+    seconds: list[float] = []
+    random, programs = np.random.default_rng(0), []
     users, items = random.normal(size=(30_000, 2)), random.normal(size=(9_000, 2))
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: programs.append(len(seconds)) if event.endswith("backend_compile_duration") else None
