@@ -6,6 +6,7 @@ import pytest
 
 import siita_jax as sj
 from siita_jax.cli.flags import VERBS
+from siita_jax.cli.main import main
 from siita_jax.cli.parsing import parse
 from tests.problems import SHOP, SHOP_FLAGS, shop
 
@@ -83,8 +84,10 @@ def test_quick_questions_do_not_import_jax(spawn, tmp_path, command, answer):
 
 
 @pytest.mark.parametrize("verb", VERBS)
-def test_each_help_opens_with_an_example_that_parses(siita, verb):
-    _, name, *flags = siita(f"help {verb}")[0].splitlines()[0].split()
+def test_each_help_opens_with_an_example_that_parses(capsys, verb):
+    with pytest.raises(SystemExit, match="0"):
+        main(["help", verb])
+    _, name, *flags = capsys.readouterr().out.splitlines()[0].split()
     values = parse(name, VERBS[name], flags)
     assert (name, all(values[flag[2:].partition("=")[0]].present for flag in flags)) == (verb, True)
 

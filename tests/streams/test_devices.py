@@ -42,7 +42,7 @@ def test_four_devices_give_one_devices_result(float64, learner):
     np.testing.assert_allclose(*(learner.predict(state, DATA.indices, DATA.side) for state in states), atol=1e-6)
 
 
-def test_each_of_four_devices_holds_a_quarter_of_the_rows():
+def test_each_of_four_devices_holds_a_quarter_of_the_rows(float64):
     data = planted((1001, 300, 6), 9000)
     side = [scipy.sparse.csr_array(data.side[0]), scipy.sparse.csr_array(data.side[1]).toarray(), None]
     stream = sj.Stream.from_labels(sj.Entries(data.indices, data.values), data.steps("streaming"))
@@ -53,8 +53,8 @@ def test_each_of_four_devices_holds_a_quarter_of_the_rows():
     assert held == [{251}, {75}, {6}]
     alone, _ = walk_stream(learner, start, stream, side)
     for predict in (learner.predict, learner.predict_std):
-        np.testing.assert_allclose(predict(state, data.indices, side), predict(alone, data.indices, side), atol=2e-3)
-    np.testing.assert_allclose(state.priors[1].persistence, alone.priors[1].persistence, atol=1e-3)
+        np.testing.assert_allclose(predict(state, data.indices, side), predict(alone, data.indices, side), atol=1e-6)
+    np.testing.assert_allclose(state.priors[1].persistence, alone.priors[1].persistence, atol=1e-6)
 
 
 @pytest.mark.parametrize("method", ["siita", "bayesian"])
