@@ -27,7 +27,7 @@ _FIRST_ABSENCE, _ABSENCE_STEP = 0.2, 2.5  # Where the search starts, and its str
 _FIRST_PENALTY, _PENALTY_STEP, _MOST_STEPS = 4.5, 1.4, 8
 # Held out to choose settings and to calibrate. A smaller table keeps the first settings, and all of its entries.
 _VALIDATION_SHARE, _CALIBRATION_SHARE, _FEWEST_TO_VALIDATE = 0.1, 0.07, 1000
-_WORTH_A_LARGER_RANK = 1.01  # A smaller gain in NDCG is within the validation's noise.
+_WORTH_A_CHANGE = 1.02  # A smaller gain in NDCG is within the validation's noise.
 
 
 def _passed(contents: Contents, stream: Stream, devices: Any, **settings: float) -> Contents:
@@ -99,7 +99,7 @@ def _confidences(entries: Entries, unit: float | None) -> tuple[Entries, float]:
 
 def _climbed(best: Contents, score: Callable[[Contents], float], move: Callable[[Contents], Contents]) -> Contents:
     for _ in range(_MOST_STEPS):
-        if score(tried := move(best)) <= score(best):
+        if score(tried := move(best)) <= _WORTH_A_CHANGE * score(best):
             break
         best = tried
     return best
@@ -132,7 +132,7 @@ def _tuned(contents: Contents, entries: Entries, devices: Any) -> Contents:
     while _may_grow(best) and len(entries.values) > best.options["rank"] * sum(best.shape):
         larger = _passes(_doubled(best), stream, devices, 2)
         larger = _climbed(larger, score, changed("penalty", _PENALTY_STEP))
-        if score(larger) < _WORTH_A_LARGER_RANK * score(best):
+        if score(larger) < _WORTH_A_CHANGE * score(best):
             break
         best = larger
     return best
