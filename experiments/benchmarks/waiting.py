@@ -116,6 +116,6 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         report.table(["Command", "Floors, empty cache", "Floors, full cache"], _commands(scratch, quick)),
         _growth(),
         "Warm learning by `bayesian_siita`, with its test RMSE on a fifth of the cells. Nobody's conversion of the "
-        "data is timed; [peers.md](peers.md) has `Model.fit`, which reads a table too.",
+        "data is timed; [the board](board.md) has `Model.fit`, which reads a table too.",
         report.table(["Ours; the other", "Ours", "The other", "Our speed ÷ its"], _warm(scratch, quick)),
     ]
