@@ -13,7 +13,7 @@ import polars as pl
 import siita_jax as sj
 from experiments import report
 from experiments.benchmarks import peers, tasks
-from experiments.benchmarks.harness import in_process, run_python
+from experiments.benchmarks.harness import ROOT, in_process, run_python
 from experiments.extra_data import untimed_movielens_1m
 
 _REPEATS = 3
@@ -26,7 +26,7 @@ it runs. Each time is the shortest of three."""
 def _commands(scratch: Path, quick: bool) -> list[list[str]]:
     data = sj.load_dataset("synthetic" if quick else "ml-100k")
     pl.DataFrame({**dict(zip("uit", data.indices.T)), "y": data.values}).write_csv(scratch / "ratings.csv")
-    series = Path(__file__).parents[2] / "docs/examples/meters.csv" if quick else scratch / "metro.csv"
+    series = ROOT / "docs/examples/meters.csv" if quick else scratch / "metro.csv"
     if not quick:
         tasks.gaps("hangzhou-metro", "random40").train.pivot("station", index="time").sort("time").write_csv(series)
     fit = f"fit --data={scratch}/ratings.csv --modes=u,i,t:step --value=y --model={scratch}/m --overwrite"

@@ -15,7 +15,7 @@ from siita_jax.learners.events.learner import NUMBERS_PER_COORDINATE
 from siita_jax.model import kinds
 from siita_jax.model.contents import Contents
 from siita_jax.model.decomposition import event_factors
-from siita_jax.model.stepping import cell_groups, discounted, stepped, stream_of, subset
+from siita_jax.model.stepping import cell_groups, discounted, stepped, subset
 from siita_jax.streams.stream import Stream
 from siita_jax.tables.reading import log
 
@@ -62,7 +62,7 @@ def _doubled(contents: Contents) -> Contents:
 
 
 def _yes_or_no(entries: Entries) -> Stream:
-    return stream_of([discounted(entries, float(entries.values.var()))])
+    return Stream.from_steps([discounted(entries, float(entries.values.var()))])
 
 
 def _logistic(contents: Contents, entries: Entries, devices: Any) -> Contents:
@@ -109,7 +109,7 @@ def _tuned(contents: Contents, entries: Entries, devices: Any) -> Contents:
     """The settings that rank held-out pairs best. Each trial is one pass that starts from its neighbour."""
     users, items = np.flatnonzero([rows.leads for rows in contents.state.rows])
     held = _held_out(entries.indices[:, [users, items]], _VALIDATION_SHARE, contents.seed)
-    stream, scores = stream_of([subset(entries, ~held)]), {}
+    stream, scores = Stream.from_steps([subset(entries, ~held)]), {}
     pairs = entries.indices[:, [users, items]]
     ranking = Ranking.sampled(pairs[~held], pairs[held], contents.seed)
 
@@ -147,12 +147,12 @@ def _implicit(contents: Contents, entries: Entries, devices: Any) -> Contents:
     if len(entries.values) >= _FEWEST_TO_VALIDATE:
         contents = _tuned(contents, entries, devices)
     else:
-        contents = _passes(contents, stream_of([entries]), devices, _LAST_PASSES)
+        contents = _passes(contents, Stream.from_steps([entries]), devices, _LAST_PASSES)
     log.info(
         "Rank %s; an absent cell weighs %.2g, and the penalty is %.2g.",
         *(contents.options["rank"], contents.state.absence, contents.state.penalty),
     )
-    return _passes(contents, stream_of([entries]), devices, _LAST_PASSES)
+    return _passes(contents, Stream.from_steps([entries]), devices, _LAST_PASSES)
 
 
 def fitted(contents: Contents, entries: Entries, devices: Any) -> Contents:
@@ -162,4 +162,4 @@ def fitted(contents: Contents, entries: Entries, devices: Any) -> Contents:
 def updated(contents: Contents, entries: Entries, devices: Any) -> Contents:
     if contents.kind.name == "binary":
         return stepped(contents, _yes_or_no(entries), devices)
-    return stepped(contents, stream_of([_confidences(entries, contents.kind.unit)[0]]), devices)
+    return stepped(contents, Stream.from_steps([_confidences(entries, contents.kind.unit)[0]]), devices)

@@ -10,7 +10,8 @@ from siita_jax.algebra.entries import Entries
 from siita_jax.learners.bayesian.state import numbers_per_row
 from siita_jax.model import kinds
 from siita_jax.model.contents import Contents
-from siita_jax.model.stepping import discounted, stepped, stream_of
+from siita_jax.model.stepping import discounted, stepped
+from siita_jax.streams.stream import Stream
 from siita_jax.tables.reading import log
 from siita_jax.tables.typed.extremes import sane_range
 
@@ -43,7 +44,7 @@ def _noise(contents: Contents) -> float:
 
 
 def updated(contents: Contents, entries: Entries, devices: Any) -> Contents:
-    return stepped(contents, stream_of([discounted(tamed(contents, entries), _noise(contents))]), devices)
+    return stepped(contents, Stream.from_steps([discounted(tamed(contents, entries), _noise(contents))]), devices)
 
 
 def _needs_more_components(contents: Contents, entries: Entries) -> bool:
@@ -68,7 +69,7 @@ def fitted(contents: Contents, entries: Entries, devices: Any) -> Contents:
     entries = Entries(entries.indices, np.where(sane, numbers, centre), entries.weights * sane)
     weighted = discounted(entries, float(entries.values.var()))
     while True:
-        contents = stepped(contents.restarted(), stream_of([weighted]), devices)
+        contents = stepped(contents.restarted(), Stream.from_steps([weighted]), devices)
         again = entries if weighted is entries else discounted(entries, _noise(contents))
         if _needs_more_components(contents, entries):
             contents = contents.with_rank(2 * contents.options["rank"])

@@ -15,10 +15,11 @@ from siita_jax.algebra.entries import Entries
 from siita_jax.errors import DivergenceError, InputError
 from siita_jax.model import gaussian_fits, kinds, remembering, series, storage
 from siita_jax.model.contents import Contents
-from siita_jax.model.stepping import stepped, stream_of
+from siita_jax.model.stepping import stepped
 from siita_jax.streams import temporal_jobs
 from siita_jax.streams.drivers import run_batch
 from siita_jax.streams.mesh import is_writer
+from siita_jax.streams.stream import Stream
 from siita_jax.tables.entries import events as event_tables
 from siita_jax.tables.entries.events import Events, progress
 from siita_jax.tables.reading import log
@@ -145,7 +146,7 @@ def _learn_steps(contents: Contents, steps: list[np.ndarray], running: Running, 
     try:
         if contents.memory is not None:
             return remembering.learn_block(contents, contents.entries(steps[0]), running.devices)
-        return stepped(contents, stream_of([_entries(contents, step) for step in steps]), running.devices)
+        return stepped(contents, Stream.from_steps([_entries(contents, step) for step in steps]), running.devices)
     except DivergenceError as error:
         raise DivergenceError(before + error.step, error.state, contents.learner.advice) from None
 

@@ -1,7 +1,6 @@
 """Giving entries to a model's learner, in arrays of few sizes so that programs are reused."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,10 +16,6 @@ from siita_jax.tables.entries.ledger import mixed
 
 _SMALLEST_PROGRAM = 2**14  # Daily tables up to this many rows all share one compiled program.
 _MOST_WALKED = 256  # More steps repay the compilation of one program for all of them.
-
-
-def stream_of(steps: Sequence[Entries]) -> Stream:
-    return Stream.from_steps(steps)
 
 
 def _in_usual_sizes(stream: Stream) -> Stream:

@@ -60,10 +60,10 @@ class NumberReader:
         if column.data.dtype.is_numeric() or column.data.dtype == pl.Boolean:
             values = column.data.cast(pl.Float64).fill_nan(None)
             blank = values.is_null()
-        elif (values := self._plainly(column)) is not None:
+        elif (values := self._plainly(text := column.text())) is not None:
             blank = values.is_null()
         else:
-            text, divisors = self._bare(column)
+            text, divisors = self._bare(column, text)
             blank, values = text.is_null(), _read(text, self._decimal or self._detect(column, text)) / divisors
         numbers = values.to_numpy()
         if (wrong := ~blank.to_numpy() & ~np.isfinite(numbers)).any():
@@ -73,15 +73,13 @@ class NumberReader:
             column.fail(huge, "is too large: the limit is 3.4e38. Rescale the column.")
         return numbers
 
-    def _plainly(self, column: Column) -> Any:
+    def _plainly(self, text: pl.Series) -> Any:
         """The numbers, if all cells are blank or so plain that a cast reads them. That is many times quicker."""
-        text = column.text()
         values = text.cast(pl.Float64 if self._decimal == "." else pl.Int64, strict=False).cast(pl.Float64)
         return values if np.isfinite(values.to_numpy()).sum() == text.count() else None
 
-    def _bare(self, column: Column) -> tuple[pl.Series, Any]:
+    def _bare(self, column: Column, text: pl.Series) -> tuple[pl.Series, Any]:
         """The cells as plain numbers, and what to divide them by."""
-        text = column.text()
         if not text.str.contains(r"[^0-9.,eE+-]|[-.]$").any():
             return text, 1
         text = without_missing(text)
