@@ -147,7 +147,7 @@ def raise_rows(table: Any, rows: Any, values: Any) -> Any:
 
 
 def replaced(array: Any, place: Any, value: Any) -> Any:
-    """A copy with `array[place] = value`, for a place that is known when tracing."""
+    """A copy with `array[place] = value`, for a place that lies inside it."""
     if not on_host():
         return array.at[place].set(value)
     array = array.copy()

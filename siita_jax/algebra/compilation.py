@@ -77,9 +77,9 @@ def reductions_fuse() -> bool:
     return _current_platform() != "cpu" or (_own_program.get() and _FUSING in _options())
 
 
-def program(function: Callable[..., Any], **jit_arguments: Any) -> Any:
+def program(function: Callable[..., Any], more_options: dict[str, Any] | None = None, **jit_arguments: Any) -> Any:
     """`jax.jit` with this platform's precision and options, for a function called from the host."""
-    options = _options()
+    options = _options() | (more_options or {})
 
     @functools.wraps(function)
     def tuned(*arguments: Any) -> Any:
@@ -91,6 +91,25 @@ def program(function: Callable[..., Any], **jit_arguments: Any) -> Any:
             _own_program.reset(token)
 
     return jax.jit(tuned, compiler_options=options, **jit_arguments)
+
+
+@functools.cache
+def _one_piece_options() -> dict[str, Any]:
+    return _accepted({"xla_cpu_use_fusion_emitters": False})  # With them, JAX 0.10 puts no scatter in one piece.
+
+
+def in_one_piece(function: Callable[..., Any], *shapes: Any) -> Any:
+    """An executable that is a single machine function. XLA would otherwise call each operation of a loop by itself.
+
+    That halves the time to compile, and speeds up a loop of tiny operations several times. The request is
+    experimental and covers few operations; without it, only speed is lost.
+    """
+    with contextlib.suppress(ImportError, jax.errors.JaxRuntimeError):
+        from jax.experimental.scheduling_groups import xla_metadata_call
+
+        whole = xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
+        return program(functools.wraps(function)(whole), _one_piece_options()).lower(*shapes).compile()
+    return program(function).lower(*shapes).compile()
 
 
 def is_traced(tree: Any) -> bool:

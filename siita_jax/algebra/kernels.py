@@ -20,7 +20,7 @@ from siita_jax.algebra.loops import over_chunks
 from siita_jax.algebra.pages import Function, in_parallel, new_tables, padded, runner
 
 _CHUNKS_PER_PAGE = 8  # Enough to repay a call, and few enough to keep every core busy.
-_PAGE_ROWS, _PAGE_ENTRIES = 2**10, 2**15  # A float32 sum of many more terms than this would lose percents.
+_PAGE_ROWS, PAGE_ENTRIES = 2**10, 2**15  # A float32 sum of many more terms than this would lose percents.
 _ENTRIES_PER_ROW = 4  # But a program clears its partial sums no more often than this.
 
 
@@ -68,18 +68,22 @@ def _called(function: Function, *arguments: Any) -> Any:
     return function(*arguments)
 
 
+def on_a_page(function: Function, *page: Any) -> Any:
+    """`function(*page)` as a kernel of the host, from any thread."""
+    return runner(_called, function, page)[0](page)
+
+
 def at_once(function: Function, *columns: Any) -> Any:
     """`function(*columns)`, for a loop that cannot be cut. On the host, columns and results are padded."""
     if not on_host():
         return function(*columns)
     rows = bucket(len(jax.tree.leaves(columns)[0]), _PAGE_ROWS)
-    page = _page_of(columns, slice(None), rows)
-    return runner(_called, function, page)[0](page)
+    return on_a_page(function, *_page_of(columns, slice(None), rows))
 
 
 class _Block(NamedTuple):
     first_row: int
-    positions: np.ndarray
+    length: int
     entries: Entries
 
 
@@ -101,26 +105,15 @@ class Segments(NamedTuple):
         parts = [
             (number * _PAGE_ROWS, positions)
             for number, (start, stop) in enumerate(zip([0, *ends], ends))
-            for positions in np.array_split(order[start:stop], (stop - start) // _PAGE_ENTRIES + 1)
+            for positions in np.array_split(order[start:stop], (stop - start) // PAGE_ENTRIES + 1)
         ]
 
         def block(part: tuple[int, np.ndarray]) -> _Block:
-            return _Block(*part, jax.tree.map(lambda column: padded(column.take(part[1], 0), _PAGE_ENTRIES), entries))
+            first_row, positions = part
+            columns = jax.tree.map(lambda column: padded(column.take(positions, 0), PAGE_ENTRIES), entries)
+            return _Block(first_row, len(positions), columns)
 
         return cls(window, rows, list(in_parallel(block, parts)))
-
-    def with_values(self, values: Array, weights: Array) -> "Segments":
-        """The same entries with other values and weights. On the host, the window must start at 0."""
-        entries = Entries(self.window.entries.indices, values, weights)
-
-        def block(old: _Block) -> _Block:
-            columns = (
-                padded(c.take(old.positions).astype(old.entries.values.dtype), _PAGE_ENTRIES) for c in entries[1:]
-            )
-            return old._replace(entries=Entries(old.entries.indices, *columns))
-
-        blocks = list(in_parallel(block, self.blocks))
-        return Segments(dataclasses.replace(self.window, entries=entries), self.rows, blocks)
 
     def sum(self, term: Function) -> Any:
         """Per row, the sum of `term(chunk)`, a pytree with a row per entry, over the entries on all devices."""
@@ -128,9 +121,7 @@ class Segments(NamedTuple):
             return self.window.across_devices(_row_sums(term, self.window, 0, self.rows))
 
         def page(block: _Block) -> Any:
-            window = Window(
-                block.entries, np.int32(0), np.int32(len(block.positions)), _PAGE_ENTRIES, self.window.chunk
-            )
+            window = Window(block.entries, np.int32(0), np.int32(block.length), PAGE_ENTRIES, self.window.chunk)
             return window, np.int32(block.first_row), _PAGE_ROWS
 
         run, like = runner(_row_sums, term, page(self.blocks[0]))
@@ -149,7 +140,7 @@ def _row_sums(term: Function, window: Window, first_row: Any, rows: int) -> Any:
     def add(sums: Any, chunk: Entries) -> Any:
         return jax.tree.map(lambda table, part: add_rows(table, chunk.indices[0] - first_row, part), sums, term(chunk))
 
-    run = window.chunk * -(-max(_PAGE_ENTRIES, _ENTRIES_PER_ROW * rows) // window.chunk)
+    run = window.chunk * -(-max(PAGE_ENTRIES, _ENTRIES_PER_ROW * rows) // window.chunk)
     if window.longest <= run:
         return window.fold(add, zeros)
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from siita_jax import executables, limits
 from siita_jax.algebra.arrays import hosting
-from siita_jax.algebra.compilation import bucket, program
+from siita_jax.algebra.compilation import bucket, in_one_piece
 
 Function = functools.partial[Any]
 _TABLE_ROWS, _TABLE_NUMBERS = 2**16, 2**24  # Tables are padded to the first, within the second. Untouched, it is free.
@@ -91,7 +91,7 @@ def _executable(loop: Callable[..., Any], function: Any, structure: Any, leaves:
     def compile_(name: str) -> Any:
         kernel.__name__ = name
         with hosting(False):
-            return program(kernel).lower(*(leaf for leaf in leaves if isinstance(leaf, jax.ShapeDtypeStruct))).compile()
+            return in_one_piece(kernel, *(leaf for leaf in leaves if isinstance(leaf, jax.ShapeDtypeStruct)))
 
     return executables.stored(function, repr((loop.__name__, structure, leaves, is_wide)), compile_)
 

@@ -76,7 +76,7 @@ def skew(values: np.ndarray) -> float:
     cap = len(values) - 2 - len(values) // 200
     values = np.minimum(values, np.partition(values, cap)[cap]) if cap > 0 else values
     deviations = values - values.mean()
-    return float((deviations**3).mean() / ((deviations**2).mean() ** 1.5 + 1e-300))
+    return float((deviations**2 * deviations).mean() / ((deviations**2).mean() ** 1.5 + 1e-300))
 
 
 def _some(values: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import siita_jax as sj
-from siita_jax.algebra import arrays, compilation, kernels
+from siita_jax.algebra import arrays, chains, compilation, grids, kernels, walks
 from siita_jax.algebra.arrays import hosted, take
 from siita_jax.algebra.entries import Window
 
@@ -46,6 +46,39 @@ def test_a_long_sum_keeps_its_digits(run):
     )
 
 
+@pytest.mark.parametrize("run", [hosted, jax.jit])
+@pytest.mark.parametrize(("shape", "count"), [((7, 5), 20), ((300, 200), 50_000), ((900, 700), 70_000), ((3, 4), 0)])
+def test_a_grid_and_its_transpose_multiply_as_dense_matrices_do(run, shape, count):
+    random = np.random.default_rng(0)
+    row, column = np.divmod(random.choice(np.prod(shape), count + 2, replace=False), shape[1])
+    values, tables = random.random((2, count + 2)), (random.random((shape[1], 1, 3)), random.random((shape[0], 2, 3)))
+    dense = np.zeros((2, *shape))
+    dense[:, row[:count], column[:count]], values[:, count:] = values[:, :count], np.nan
+
+    def products(window, values, tables):
+        return [grid.times(values, table) for grid, table in zip(grids.grid_and_transpose(window, *shape), tables)]
+
+    found = run(products)(
+        Window(sj.Entries((row, column), np.ones(count + 2)), 0, count, count + 2, 256), values, tables
+    )
+    np.testing.assert_allclose(found[0], np.einsum("krc,cw->rkw", dense, tables[0][:, 0]), rtol=1e-4)
+    np.testing.assert_allclose(found[1], np.einsum("krc,rkw->ckw", dense, tables[1]), rtol=1e-4)
+
+
+@pytest.mark.parametrize("lengths", [[1], [9000, 1, 7383, 5, 16_000], [3, 20_000, 60_000, 2]])
+def test_pages_of_chains_give_what_one_program_gives(lengths):
+    count = sum(lengths)
+    starts = np.isin(np.arange(count + 3), np.cumsum([0, *lengths]))
+    decay, precision, value = np.random.default_rng(0).uniform(0.1, 0.9, (3, count + 3))
+    links = chains.Links(decay * ~starts, 0 * decay, 1 - (decay * ~starts) ** 2)
+
+    def smoothed(starts, *columns):
+        return walks.Walks.of(starts, count).per_position(functools.partial(chains.leave_each_out), *columns)
+
+    paged, whole = (np.array(run(smoothed)(starts, links, precision, value)) for run in (hosted, jax.jit))
+    np.testing.assert_allclose(paged[:, :count], whole[:, :count], atol=1e-5)
+
+
 @pytest.mark.parametrize("name", ["add_rows", "set_rows", "overwrite_rows", "raise_rows"])
 def test_rows_past_the_end_are_padding_and_the_callers_table_is_kept(name):
     table, rows, values = np.float32([5, 1, 2]), np.int32([2, 3, 0, 9]), np.float32([7, 8, 3, 6])
@@ -70,6 +103,23 @@ def test_a_jit_is_noticed_even_if_it_passes_only_constants():
 def test_a_withdrawn_compiler_option_leaves_the_others():
     wanted = compilation._CPU_OPTIONS
     assert compilation._accepted(wanted | {"xla_withdrawn": True}) == compilation._accepted(wanted) != {}
+
+
+def test_xla_still_compiles_a_kernel_in_one_piece_and_only_when_asked():
+    def kernel(table, rows):
+        return jax.lax.fori_loop(0, rows[0], lambda _, now: arrays.add_rows(now, rows, now**2), table)
+
+    arguments = np.full((999, 99), 0.5, np.float32), np.arange(1, 1000, dtype=np.int32)
+    asked, plain = compilation.in_one_piece(kernel, *arguments), jax.jit(kernel).lower(*arguments).compile()
+    assert ["xla_cpu_small_call" in executable.as_text() for executable in (asked, plain)] == [True, False]
+    np.testing.assert_array_equal(asked(*arguments), plain(*arguments))
+
+
+def test_a_kernel_that_cannot_be_one_piece_still_compiles():
+    values = np.float32([[4, 2], [2, 3]])
+    np.testing.assert_allclose(
+        compilation.in_one_piece(jax.numpy.linalg.inv, values)(values), np.linalg.inv(values), 1e-5
+    )
 
 
 @pytest.mark.parametrize("modes", [["user", "item"], ["user", "item", "day:step"]])

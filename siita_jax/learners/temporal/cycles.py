@@ -15,6 +15,11 @@ _WEEKS = 53  # In a year.
 _LONGEST_FRACTION = 28  # A year is 1461/28 weeks.
 
 
+def _remainder(numbers: Array, divisor: int) -> Array:
+    """NumPy divides by a constant ten times faster than it takes the remainder."""
+    return numbers - numbers // divisor * divisor
+
+
 class Cycle(NamedTuple):
     """`turns` periods take `steps` steps. Each is cut into `phases`, which lie from `first` on in a table."""
 
@@ -32,7 +37,9 @@ class Cycle(NamedTuple):
         return slice(self.first, self.first + self.phases)
 
     def phase(self, steps: Array) -> Array:
-        within = steps % self.steps * self.turns % self.steps
+        within = _remainder(steps, self.steps)
+        if self.turns > 1:
+            within = _remainder(within * self.turns, self.steps)
         if self.phases == self.steps:
             return within
         return xp.minimum((within * (self.phases / self.steps)).astype(np.int32), self.phases - 1)

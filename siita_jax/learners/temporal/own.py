@@ -8,9 +8,8 @@ from jax import Array
 from siita_jax.algebra.arrays import add_rows, take, xp
 from siita_jax.algebra.chains import Lanes, Links, conditioned, leave_each_out, predicted
 from siita_jax.algebra.compilation import bucket, tuning
-from siita_jax.algebra.entries import Entries
 from siita_jax.algebra.gaussian import outer, posterior, triangle
-from siita_jax.algebra.kernels import at_once, by_rows
+from siita_jax.algebra.kernels import by_rows
 from siita_jax.learners.temporal.cycles import Cycle
 from siita_jax.learners.temporal.panel import Panel, typical, with_constant
 from siita_jax.learners.temporal.state import Moment, Settings
@@ -22,18 +21,12 @@ _NARROW = 4  # A reading's fitted value needs few numbers, so this many times th
 _PEER_READINGS = 60  # How many readings the other series' choice of the two is worth.
 
 
-def _evidence(means: Array, squares: Array, chunk: Entries) -> tuple[Array, ...]:
-    _, moment, covariates = chunk.indices
-    given, weight = with_constant(covariates), chunk.weights[:, None]
-    weighted = (weight * xp.concatenate([given, chunk.values[:, None]], 1))[:, :, None]
-    return weighted * given[:, None], weighted * take(means, moment)[:, None], weight * take(squares, moment)
-
-
 def evidence(settings: Settings, panel: Panel, moment: Moment, target: Array, weight: Array) -> tuple[Array, Array]:
     """Λ and h of each series' loadings: the sums of E[φ·φᵀ] and of φ·target, with φ = (1, covariates, x)."""
-    term = functools.partial(_evidence, moment.mean, outer(moment.mean) + moment.covariance)
-    *parts, squares = panel.per_series.with_values(target, weight).sum(term)
-    products = xp.concatenate(parts, 2)
+    weighted = panel.times_given(weight, weight * target)
+    on_given = xp.stack([xp.stack(panel.by_series(*panel.times_given(row)), 1) for row in weighted], 1)
+    products = xp.concatenate([on_given, panel.per_series.times(weighted, moment.mean[:, None])], 2)
+    squares = panel.per_series.times(weight[None], (outer(moment.mean) + moment.covariance)[:, None])[:, 0]
     return xp.concatenate([products[:, row, row:] for row in range(settings.given)] + [squares], 1), products[:, -1]
 
 
@@ -82,15 +75,16 @@ def at_phase(table: Array, rows: Array, phases: Array) -> Array:
     return take(table.ravel(), rows * table.shape[1] + phases)
 
 
-def _losses(room: int, lanes: Lanes, rates: Array, shares: Array, inputs: Array, series: Array) -> Array:
-    """Twice each series' negative log likelihood at each rate and share. `inputs` has the gap, value and weight."""
+def _losses(room: int, rates: Array, shares: Array, lanes: Lanes, first: Array, *columns: Array) -> Array:
+    """Twice each chain's negative log likelihood at each rate and share. The columns are the gap, value and weight."""
+    inputs, chain = xp.stack(columns, 1), xp.cumsum(first, dtype=np.int32) - 1
 
     def advance(position: Array, carry: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
         losses, belief = carry
         gap, value, weight = take(inputs, position).T[:, :, None]
         kept = xp.exp(-gap * rates)
         mean, variance = predicted(belief, kept, 0, shares * (1 - kept**2))
-        total, rows = variance + 1 - shares, xp.where(position < len(inputs), take(series, position), room)
+        total, rows = variance + 1 - shares, xp.where(position < len(inputs), take(chain, position), room)
         losses = add_rows(losses, rows, weight * (xp.log(total) + (value - mean) ** 2 / total))
         return losses, conditioned((mean, variance), weight / (1 - shares), value)
 
@@ -102,9 +96,10 @@ def persistence(panel: Panel, residual: Array, weight: Array) -> tuple[Array, Ar
     """For residuals with variance 1, each series' likeliest rate and lasting share; the last row is for all."""
     rates, shares = (grid.ravel().astype(residual.dtype) for grid in np.meshgrid(_RATES, _SHARES))
     rates = rates / typical(panel.gap)
-    inputs = xp.stack([xp.where(panel.first, 1e9, panel.gap), residual, weight], 1)
-    walk = functools.partial(_losses, bucket(panel.series_room, 1024), panel.lanes, rates, shares)
-    losses = at_once(walk, inputs, panel.series)[: panel.series_room]
+    walk = functools.partial(_losses, min(bucket(panel.series_room, 1024), panel.walks.room), rates, shares)
+    losses = panel.walks.per_chain(walk, panel.first, xp.where(panel.first, 1e9, panel.gap), residual, weight)
+    has_chain = panel.by_series(panel.first.astype(weight.dtype))[0] > 0
+    losses = xp.where(has_chain[:, None], take(losses, xp.cumsum(has_chain) - 1), 0)
     peers = _PEER_READINGS * losses.sum(0) / xp.maximum(weight.sum(), 1)
     best = xp.vstack([losses + peers, peers]).argmin(1)
     return take(rates, best), take(shares, best)
@@ -112,5 +107,4 @@ def persistence(panel: Panel, residual: Array, weight: Array) -> tuple[Array, Ar
 
 def others_say(panel: Panel, links: Links, precision: Array, value: Array) -> tuple[Array, Array]:
     """r/√lasting at each reading, given all the other readings of its series."""
-    mean, variance = at_once(functools.partial(leave_each_out, panel.lanes), links, precision, value)
-    return mean[: len(value)], variance[: len(value)]
+    return panel.walks.per_position(functools.partial(leave_each_out), links, precision, value)

@@ -6,20 +6,14 @@ import numpy as np
 from jax import Array, lax
 
 from siita_jax.algebra.arrays import replaced, sorted_sums, take, xp
-from siita_jax.algebra.chains import Lanes
-from siita_jax.algebra.compilation import bucket, tuning
 from siita_jax.algebra.entries import Entries, Window, wide_chunk
-from siita_jax.algebra.kernels import Segments
+from siita_jax.algebra.grids import Grid, grid_and_transpose
 from siita_jax.algebra.keyed import Keyed, find
-
-_READINGS_PER_LANE, _CHUNK_PER_LANE = 64, 16  # Series are walked side by side, in as many lanes as these allow.
+from siita_jax.algebra.walks import Walks
 
 
 class Panel(NamedTuple):
-    """Readings in order of series, then step. `series` and `moment` are rows of those tables, or past their ends.
-
-    In a chunk of either kind of segments, the indices are the row summed by, the other row, and the covariates.
-    """
+    """Readings in order of series, then step. `series` and `moment` are rows of those tables, or past their ends."""
 
     series: Array
     moment: Array
@@ -28,9 +22,9 @@ class Panel(NamedTuple):
     first: Array  # Whether there is none.
     covariates: Array
     count: Any
-    lanes: Lanes
-    per_series: Segments
-    per_moment: Segments
+    walks: Walks  # A chain per series that has readings.
+    per_series: Grid  # Series × steps, with a cell for each reading.
+    per_moment: Grid
 
     @property
     def series_room(self) -> int:
@@ -43,20 +37,23 @@ class Panel(NamedTuple):
         """Each term's sum for each series."""
         return sorted_sums(self.series, self.series_room, terms)
 
+    def times_given(self, first: Array, *more: Array) -> Array:
+        """Rows with a number for each reading: `first`, its product with each covariate, and the others."""
+        return xp.concatenate([first[None], first * self.covariates.T, *(row[None] for row in more)])
+
 
 def with_constant(covariates: Array, *more: Any) -> Array:
     return xp.concatenate([xp.ones((len(covariates), 1), covariates.dtype), covariates, *more], 1)
 
 
-def _segments(indices: tuple[Array, ...], rows: int, readings: Keyed, axis: str | None) -> Segments:
+def _window(indices: tuple[Array, Array], readings: Keyed, axis: str | None) -> Window:
     """Every device has all the readings, and sums a share of them."""
     start, stop = xp.zeros((), np.int32), readings.count
     if axis is not None:
         share = stop // lax.axis_size(axis) + 1
         start = xp.minimum(share * lax.axis_index(axis), stop)
         stop = xp.minimum(start + share, stop)
-    entries = Entries(indices, readings.rows.values, readings.rows.weights)
-    return Segments.of(Window(entries, start, stop, readings.room, wide_chunk(), axis), rows)
+    return Window(Entries(indices, readings.rows.values), start, stop, readings.room, wide_chunk(), axis)
 
 
 def panel_of(readings: Keyed, series: Keyed, moments: Keyed, axis: str | None) -> Panel:
@@ -65,11 +62,9 @@ def panel_of(readings: Keyed, series: Keyed, moments: Keyed, axis: str | None) -
     moment = xp.where(readings.used, find(moments, step[:, None])[0], moments.room)
     first = replaced(row != xp.roll(row, 1), 0, True) | ~readings.used
     gap = xp.where(first, 0, step - xp.roll(step, 1)).astype(readings.rows.values.dtype)
-    lanes = min(tuning().entry_chunk // _CHUNK_PER_LANE, bucket(readings.room // _READINGS_PER_LANE))
     return Panel(
-        *(row, moment, step, gap, first, covariates, readings.count, Lanes.of(first, readings.count, lanes)),
-        per_series=_segments((row, moment, covariates), series.room, readings, axis),
-        per_moment=_segments((moment, row, covariates), moments.room, readings, axis),
+        *(row, moment, step, gap, first, covariates, readings.count, Walks.of(first, readings.count)),
+        *grid_and_transpose(_window((row, moment), readings, axis), series.room, moments.room),
     )
 
 

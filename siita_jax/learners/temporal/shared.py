@@ -1,7 +1,6 @@
 """The components x that all series share: seasons, plus a Gaussian chain over the steps that have readings."""
 
 import functools
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -15,7 +14,6 @@ from siita_jax.algebra.arrays import (
     xp,
 )
 from siita_jax.algebra.chains import Links, bridge, smooth_vectors
-from siita_jax.algebra.entries import Entries
 from siita_jax.algebra.gaussian import diagonal, outer, packed_size, product_with, triangle, unpacking
 from siita_jax.algebra.hashing import random_uniform
 from siita_jax.algebra.kernels import at_once
@@ -82,10 +80,6 @@ def moments_at(settings: Settings, dynamics: Dynamics, moments: Keyed, steps: Ar
     return Moment(mean, outer(from_left) * left[2] + outer(from_right) * right[2] + fresh)
 
 
-def _times_the_other(table: Array, chunk: Entries) -> Array:
-    return (chunk.weights * chunk.values)[:, None] * take(table, chunk.indices[1])
-
-
 def leading_components(settings: Settings, panel: Panel, target: Array, weight: Array, seed: Array) -> Array:
     """A start for x: the leading singular vectors of the table with zeros in its holes, by subspace iteration.
 
@@ -96,26 +90,17 @@ def leading_components(settings: Settings, panel: Panel, target: Array, weight: 
     active = xp.arange(settings.rank) < xp.minimum((series + 1) // 2, used.sum() // 2)
 
     def orthonormal(k: int, x: Array) -> Array:
-        column = x[:, k] * rsqrt(x[:, k] @ x[:, k] + 1e-12)
-        later = xp.arange(settings.rank) - k
-        return xp.where(later == 0, column[:, None], x - column[:, None] * (column @ x) * (later > 0))
+        row, later = x[k] * rsqrt(x[k] @ x[k] + 1e-12), xp.arange(settings.rank) - k
+        return replaced(x - ((x @ row) * (later > 0))[:, None] * row, k, row)
 
-    per_series, per_moment = (segments.with_values(target, weight) for segments in (panel.per_series, panel.per_moment))
+    table = (weight * target)[None]
 
     def power_step(_: int, x: Array) -> Array:
-        loadings = per_series.sum(functools.partial(_times_the_other, x))
-        return iterate(settings.rank, orthonormal, per_moment.sum(functools.partial(_times_the_other, loadings)))
+        loadings = panel.per_series.times(table, x[:, None])
+        return iterate(settings.rank, orthonormal, panel.per_moment.times(table, loadings)[:, 0].T).T
 
     x = (random_uniform(seed, xp.arange(len(used)), settings.rank) * active).astype(target.dtype)
     return iterate(_POWER_STEPS, power_step, x) * xp.sqrt(used.sum())
-
-
-def _evidence(squares: Array, mean: Array, on_constant: Array, on_covariates: Array, chunk: Entries) -> Any:
-    (_, series, covariates), weight = chunk.indices, chunk.weights[:, None]
-    pull = chunk.values[:, None] * take(mean, series) - take(on_constant, series)
-    if covariates.shape[1]:
-        pull = pull - (take(on_covariates, series) * covariates[:, :, None]).sum(1)
-    return weight * take(squares, series), weight * pull
 
 
 def evidence(settings: Settings, panel: Panel, series: Series, target: Array, weight: Array) -> tuple[Array, Array]:
@@ -123,8 +108,9 @@ def evidence(settings: Settings, panel: Panel, series: Series, target: Array, we
     given, packed = settings.given, packed_size(settings.rank)
     seconds = outer(series.mean) + series.covariance
     crossed = columns_of(seconds, unpacking(settings.size)[:given, given:].ravel()).reshape(len(seconds), given, -1)
-    term = functools.partial(_evidence, seconds[:, -packed:], series.mean[:, given:], crossed[:, 0], crossed[:, 1:])
-    return panel.per_moment.with_values(target, weight).sum(term)
+    pulling = xp.concatenate([-crossed, series.mean[:, None, given:]], 1)
+    pull = panel.per_moment.times(panel.times_given(weight, weight * target), pulling).sum(1)
+    return panel.per_moment.times(weight[None], seconds[:, None, -packed:])[:, 0], pull
 
 
 def with_seasons(settings: Settings, dynamics: Dynamics, moments: Keyed) -> Dynamics:

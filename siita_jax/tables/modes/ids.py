@@ -11,6 +11,7 @@ from siita_jax.tables.cells.formulas import restored
 from siita_jax.tables.reading import log
 
 NO_IDS = pl.Series(dtype=pl.String)
+_FEW = 2**12  # Python looks so many ids up before polars has begun a join.
 
 
 def as_text(column: Column) -> pl.Series:
@@ -86,6 +87,9 @@ class IdReader:
 
 def positions(known: pl.Series, ids: pl.Series) -> np.ndarray:
     """Each id's position in `known`, or -1."""
+    if len(known) + len(ids) < _FEW:
+        row_of = {id_: row for row, id_ in enumerate(known.to_list())}
+        return np.array([row_of.get(id_, -1) for id_ in ids.to_list()], np.int64)
     rows = known.alias("id").to_frame().with_row_index("row")
     found = ids.alias("id").to_frame().join(rows, on="id", how="left", maintain_order="left")
     return found["row"].cast(pl.Int64).fill_null(-1).to_numpy(writable=True)
@@ -93,7 +97,10 @@ def positions(known: pl.Series, ids: pl.Series) -> np.ndarray:
 
 def extended(known: pl.Series, ids: pl.Series) -> tuple[pl.Series, np.ndarray]:
     """`known` with the new ids appended as they first appear, and each id's position in it."""
-    distinct = ids.unique(maintain_order=True)
-    added = distinct.filter(positions(known, distinct) < 0)
-    known = pl.concat([known.alias(""), added.alias("")], rechunk=True)
-    return known, positions(known, ids)
+    rows = positions(known, ids)
+    if (is_new := rows < 0).any():
+        new = ids.filter(is_new)
+        added = new.unique(maintain_order=True)
+        rows[is_new] = len(known) + (np.arange(len(new)) if len(added) == len(new) else positions(added, new))
+        known = pl.concat([known.alias(""), added.alias("")], rechunk=True)
+    return known.alias(""), rows
