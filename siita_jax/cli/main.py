@@ -1,5 +1,7 @@
 """The entry point: pick the verb, and turn any error a user can mend into one line."""
 
+import functools
+import gc
 import importlib
 import io
 import logging
@@ -7,6 +9,7 @@ import os
 import sys
 import traceback
 from collections.abc import Callable, Sequence
+from types import ModuleType
 
 from siita_jax import __version__
 from siita_jax.cli.flags import VERBS
@@ -58,6 +61,17 @@ def guarded(action: Callable[[], None]) -> int:
     return 0
 
 
+@functools.cache
+def _verbs_of(module: str) -> ModuleType:
+    """Imports make many objects and little garbage; searching them for it, now and at exit, would slow every command."""
+    gc.disable()
+    try:
+        return importlib.import_module(f"siita_jax.cli.{module}")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def dispatch(arguments: Sequence[str]) -> None:
     if list(arguments[:1]) == ["--version"]:
         return print(f"siita-jax {__version__}")
@@ -69,7 +83,7 @@ def dispatch(arguments: Sequence[str]) -> None:
     if name not in VERBS:
         raise InputError(f'There is no verb "{name}"; choose from {", ".join(VERBS)}.')
     values = parse(f"siita {name}", VERBS[name], arguments[1:])
-    getattr(importlib.import_module(f"siita_jax.cli.{VERBS[name].module}"), name)(values)
+    getattr(_verbs_of(VERBS[name].module), name)(values)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
