@@ -26,9 +26,9 @@ COPIES = 10  # While learning, a row's beliefs, sums and pages take this many ti
 def is_wild(contents: Contents, values: np.ndarray) -> np.ndarray:
     known = contents.state.values
     is_constant = contents.history and np.ptp(contents.value_range) == 0
-    if known.entries < _ENOUGH_TO_JUDGE or is_constant:
+    if float(known.entries) < _ENOUGH_TO_JUDGE or is_constant:
         return np.zeros(len(values), bool)
-    distances = np.abs(contents.numbers(values) - float(known.origin + known.level))
+    distances = np.abs(contents.numbers(values) - (float(known.origin) + float(known.level)))
     return distances > max(_WILD * float(known.scale), contents.kind.reach)
 
 
@@ -40,7 +40,7 @@ def tamed(contents: Contents, entries: Entries) -> Entries:
 
 
 def _noise(contents: Contents) -> float:
-    return float(contents.state.values.scatter * contents.state.values.scale**2)
+    return float(contents.state.values.scatter) * float(contents.state.values.scale) ** 2
 
 
 def updated(contents: Contents, entries: Entries, devices: Any) -> Contents:

@@ -139,6 +139,7 @@ def test_a_model_whose_ids_grow_thirtyfold_compiles_nothing_more(modes):
     try:
         for number in (2, 10, 30):
             model.update(day(number)).predict(day(number))
+        model.update({name: column[:99] for name, column in day(40).items()})
         assert not compiled
         jax.jit(lambda x: x + 1)(0)
         assert compiled

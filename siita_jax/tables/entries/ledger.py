@@ -52,8 +52,11 @@ class Ledger(NamedTuple):
     def learned(self, hashes: np.ndarray, periods: np.ndarray) -> np.ndarray:
         """Which of a table's rows in known periods have been learned before."""
         found = self._repeated_periods(hashes, periods)
+        is_near = pl.Series(self.hashes).is_in(pl.Series(hashes).implode())
+        if not is_near.any():
+            return found
         own = pl.DataFrame(self[:3], ["hash", "period", "table"]).with_columns(size=pl.len().over("table"))
-        own = own.filter(pl.Series(np.isin(self.periods, periods)))
+        own = own.filter(is_near & pl.Series(np.isin(self.periods, periods)))
         new = pl.DataFrame({"hash": hashes}).with_row_index("row")
         own, new = (frame.with_columns(copy=pl.int_range(pl.len()).over("hash")) for frame in (own, new))
         matches = own.join(new, on=["hash", "copy"])

@@ -51,9 +51,8 @@ class IdReader:
         self._known, self._met, self._noted = known, np.zeros(len(known), bool), False
 
     @functools.cached_property
-    def _alone(self) -> pl.Series:
-        """The rows of the known ids that no other is loosely equal to."""
-        return _loosely(self._known).is_unique().arg_true()
+    def _loosely_known(self) -> pl.Series:
+        return _loosely(self._known)
 
     def _matched(self, column: Column, ids: pl.Series) -> pl.Series:
         """An id stays new if the table has the known spelling too, but not silently."""
@@ -61,10 +60,13 @@ class IdReader:
         self._met[rows[rows >= 0]] = True
         if not len(self._known) or (rows >= 0).all():
             return ids
-        near = positions(_loosely(self._known.gather(self._alone)), _loosely(ids))
+        loose = _loosely(ids)
+        alike = self._loosely_known.is_in(loose.filter(rows < 0).implode()).arg_true()
+        alone = alike.filter(self._loosely_known.gather(alike).is_unique())  # Between two, no choice is safe.
+        near = positions(self._loosely_known.gather(alone), loose)
         if not (is_near := (rows < 0) & (near >= 0)).any():
             return ids
-        rows, first = self._alone.to_numpy()[near], int(is_near.argmax())
+        rows, first = alone.to_numpy()[near], int(is_near.argmax())
         taken = is_near & ~self._met[rows]
         if not self._noted:
             self._noted = True
