@@ -36,10 +36,10 @@ Each row is `Model.fit` with no setting but the columns, on one split; where no 
 held out. Lower is better for RMSE and MAE, and higher for average precision (AP) and NDCG@10, which ranks all items
 but the user's training ones. "Covers" is the share of test values inside the 90% intervals. Our seconds are a warm
 fit, and a peer's include its features, its choice of settings on a validation part, and its predictions. LightGBM
-gets each series' neighbouring readings, the same time in other periods, and the other series' mean. myFM has rank
-10 and 100 samples, and ALS is the `implicit` library's, the best of five settings. The published figures are each
-the best of several methods, from the notebooks of `xinychen/transdim` and `xinychen/tensor-learning`, on the same
-masks."""
+gets each series' neighbouring readings, the same time in other periods, and the other series' mean; where days are
+missing, it learns from hidden days. myFM has rank 10 and 100 samples, and ALS is the `implicit` library's, the best of
+five settings. The published figures are each the best of several methods, from the notebooks of `xinychen/transdim`
+and `xinychen/tensor-learning`, on the same masks."""
 
 
 class Row(NamedTuple):
@@ -58,11 +58,17 @@ def _rows(quick: bool) -> Iterator[Row]:
         return f"mean by {' and '.join(by)}" if by else "mean", functools.partial(rivals.mean, by=by)
 
     lines, myfm = ("straight lines", rivals.straight_lines), ("myFM", rivals.factorisation_machine)
-    yield Row(tasks.planted(), "RMSE", mean(), ("TensorLy's CP", functools.partial(rivals.plain_cp, ranks=(5, 10))))
+    yield Row(
+        tasks.planted(),
+        "RMSE",
+        mean(),
+        ("TensorLy's CP", functools.partial(rivals.plain_cp, ranks=(5, 10), iterations=20 if quick else 500)),
+    )
     if quick:
         return
     for name, masks in _GAPS.items():
-        yield from (Row(tasks.gaps(name, mask), "RMSE", lines, boosted(), best) for mask, best in masks.items())
+        for mask, best in masks.items():
+            yield Row(tasks.gaps(name, mask), "RMSE", lines, boosted(days=mask.startswith("days")), best)
     yield Row(
         tasks.metro_by_the_hour(),
         "RMSE",
@@ -73,7 +79,8 @@ def _rows(quick: bool) -> Iterator[Row]:
     yield Row(tasks.log_sales(), "RMSE", mean("brand", "week"), myfm)
     yield Row(tasks.units(), "MAE", lines, boosted(logs=True))
     yield Row(tasks.promotions(), "RMSE", mean("store", "brand"), boosted(horizon=12))
-    yield from (Row(tasks.new_stores(described), "RMSE", mean("brand", "week"), myfm) for described in (False, True))
+    yield Row(tasks.new_stores(False), "RMSE", mean("brand", "week"), myfm)
+    yield Row(tasks.new_stores(True), "RMSE", mean("brand", "week"), ("myFM", rivals.machine_for_new_ids))
     for task in (tasks.ratings("ml-100k"), tasks.ratings("yelp"), *tasks.large_ratings()):
         yield Row(task, "RMSE", mean(), myfm)
     yield Row(

@@ -1,6 +1,7 @@
 """LightGBM as a rival on series, with the features that a practitioner would give it."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -10,7 +11,17 @@ from siita_jax.tables.entries.panels import joined, read_pieces
 from siita_jax.tables.modes.naming import new_schema
 from siita_jax.tables.reading import Reading
 
-_VALIDATION_SHARE = 0.1
+_FOLDS = 10  # The first is the validation part.
+
+
+class Design(NamedTuple):
+    """The training features, standard scores and folds; the test features; and a function that undoes the scores."""
+
+    features: np.ndarray
+    scores: np.ndarray
+    folds: np.ndarray
+    wanted: np.ndarray
+    undone: Callable[[np.ndarray], np.ndarray]
 
 
 def _nearest(known: np.ndarray, skip: int) -> tuple[np.ndarray, np.ndarray]:
@@ -49,11 +60,8 @@ def _features(known: np.ndarray, periods: list[int], ahead: Any) -> list[np.ndar
     return features + seasonal + [_nearest(known - _shifted(known, period), ahead)[0] for period in periods]
 
 
-def around(train: pl.DataFrame, test: pl.DataFrame, modes: list[str], value: str, **how: Any) -> tuple[Any, ...]:
-    """The training features and standard scores, the test features, and a function that undoes the scores.
-
-    `how` may give `covariates`, and for a forecast its `horizon` and whether it is `rolling`.
-    """
+def around(train: pl.DataFrame, test: pl.DataFrame, modes: list[str], value: str, **how: Any) -> Design:
+    """`how` may give `covariates`, `days` if whole days are missing, or a forecast's `horizon` and `rolling`."""
     table = pl.concat([train, test])
     cells = joined(
         list(read_pieces(table, new_schema(table, modes, value, Reading(), how.get("covariates", ())), Reading()))
@@ -68,15 +76,25 @@ def around(train: pl.DataFrame, test: pl.DataFrame, modes: list[str], value: str
     ahead = horizon and (np.arange(known.shape[1]) - step[~is_train].min()) % horizon + 1
     periods = [round(period) for period in usual_periods(cells.only(is_train))]
     ids = [column.rank("dense").to_numpy() for n, column in enumerate(cells.ids) if n != cells.schema.time]
-    features = np.column_stack([*(f[row, step] for f in _features(known, periods, ahead)), *ids, cells.covariates])
-    return features[is_train], scores[is_train], features[~is_train], lambda p: centre[~is_train] + scale[~is_train] * p
+
+    def features_from(known: np.ndarray) -> np.ndarray:
+        return np.column_stack([*(f[row, step] for f in _features(known, periods, ahead)), *ids, cells.covariates])
+
+    features, folds = features_from(known), np.asarray(np.random.default_rng(0).integers(0, _FOLDS, known.shape))
+    if how.get("days"):  # Trees must learn from cells that lack the rest of their day, as the test cells do.
+        folds = folds[:, np.arange(known.shape[1]) // periods[0]]
+        for fold in range(_FOLDS):
+            own = is_train & (folds[row, step] == fold)
+            features[own] = features_from(np.where(folds == fold, np.nan, known))[own]
+    training = features[is_train], scores[is_train], folds[row, step][is_train]
+    return Design(*training, features[~is_train], lambda found: centre[~is_train] + scale[~is_train] * found)
 
 
-def trained(features: np.ndarray, scores: np.ndarray) -> Any:
+def trained(design: Design) -> Any:
     """With as many trees as a validation part asks for."""
     import lightgbm
 
-    held = np.random.default_rng(0).random(len(scores)) < _VALIDATION_SHARE
-    train, validation = (lightgbm.Dataset(features[part], scores[part]) for part in (~held, held))
+    held = design.folds == 0
+    train, validation = (lightgbm.Dataset(design.features[part], design.scores[part]) for part in (~held, held))
     settings = {"learning_rate": 0.07, "num_leaves": 63, "verbose": -1, "early_stopping_round": 20}
     return lightgbm.train(settings, train, 1000, [validation])

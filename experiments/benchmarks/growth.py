@@ -34,8 +34,8 @@ def generated(series: int, steps: int, entries: int) -> pl.DataFrame:
 
 
 def _rivals(train: pl.DataFrame, modes: list[str], value: str) -> dict[str, Any]:
-    features = boosting.around(train, train, modes, value)
-    rivals = {"LightGBM's fit, features ready": lambda: boosting.trained(*features[:2])}
+    design = boosting.around(train, train, modes, value)
+    rivals = {"LightGBM's fit, features ready": lambda: boosting.trained(design)}
     if reference := os.environ.get("SIITA_DENSE_REFERENCE"):
         module, name = reference.split(":")
         rows, steps = (np.unique(train[mode.split(":")[0]].to_numpy(), return_inverse=True)[1] for mode in modes)

@@ -16,6 +16,7 @@ from siita_jax.tables.reading import Reading
 
 K = 10
 _ALS = [(32, 10, 5), (32, 30, 10), (64, 10, 5), (64, 30, 5), (64, 60, 15)]  # Factors, penalty and confidence.
+_SCALES = (1, 0.1, 0.01)
 
 
 def _validation(task: Task) -> Task:
@@ -50,8 +51,8 @@ def last_week(task: Task) -> np.ndarray:
 def boosted(task: Task, logs: bool = False, **how: Any) -> np.ndarray:
     value, covariates = str(task.value), task.options.get("covariates", ())
     train, test = (t.with_columns(pl.col(value).log()) if logs else t for t in (task.train, task.test))
-    features, scores, wanted, undone = boosting.around(train, test, task.modes, value, covariates=covariates, **how)
-    found = undone(boosting.trained(features, scores).predict(wanted))
+    design = boosting.around(train, test, task.modes, value, covariates=covariates, **how)
+    found = design.undone(boosting.trained(design).predict(design.wanted))
     return np.exp(found) if logs else found
 
 
@@ -72,25 +73,40 @@ def _problem(task: Task) -> tuple[peer_methods.Problem, np.ndarray]:
     return peer_methods.Problem(list(map(len, ids)), indices[:count], values, np.zeros(count), side), indices[count:]
 
 
-def factorisation_machine(task: Task) -> np.ndarray:
+def _squared_error(trial: Task, predictions: np.ndarray) -> float:
+    return float(np.mean((predictions - trial.test[str(trial.value)].to_numpy()) ** 2))
+
+
+def factorisation_machine(task: Task, scale: float = 1) -> np.ndarray:
     problem, cells = _problem(task)
-    fit, predict = peer_methods.myfm(problem, 100)
+    side = [None if features is None else scale * features for features in problem.side]
+    fit, predict = peer_methods.myfm(problem._replace(side=side), 100)
     return predict(fit(), cells)
 
 
-def plain_cp(task: Task, ranks: tuple[int, ...]) -> np.ndarray:
+def machine_for_new_ids(task: Task) -> np.ndarray:
+    """Its sampler overfits few rows of large features, so their scale is chosen on ids that are held out."""
+    held = pl.nth(0).is_in(task.train[:, 0].unique().sort()[::5].implode())
+    trial = task._replace(train=task.train.filter(~held), test=task.train.filter(held))
+    return factorisation_machine(
+        task, min(_SCALES, key=lambda s: _squared_error(trial, factorisation_machine(trial, s)))
+    )
+
+
+def plain_cp(task: Task, ranks: tuple[int, ...], iterations: int = 100) -> np.ndarray:
     import tensorly
 
     def predicted(task: Task, rank: int) -> np.ndarray:
         problem, cells = _problem(task)
         tensor, mask = np.zeros((2, *problem.shape))
         tensor[*problem.indices.T], mask[*problem.indices.T] = problem.values, 1
-        parts = tensorly.decomposition.parafac(tensor, rank, 100, "random", mask=mask, random_state=0, l2_reg=0.1)
+        parts = tensorly.decomposition.parafac(
+            tensor, rank, iterations, "random", mask=mask, random_state=0, l2_reg=0.1
+        )
         return tensorly.cp_to_tensor(parts)[*cells.T]
 
     trial = _validation(task)
-    truth = trial.test[str(task.value)].to_numpy()
-    return predicted(task, min(ranks, key=lambda rank: np.mean((predicted(trial, rank) - truth) ** 2)))
+    return predicted(task, min(ranks, key=lambda rank: _squared_error(trial, predicted(trial, rank))))
 
 
 def popularity(task: Task) -> pl.DataFrame:

@@ -25,7 +25,7 @@ class _Dense(NamedTuple):
 
     def add_product(self, values: np.ndarray, table: np.ndarray, totals: np.ndarray) -> None:
         matrix = np.zeros(self.shape, totals.dtype)
-        matrix.ravel()[self.places] = values[: len(self.places)]
+        np.add.at(matrix.ravel(), self.places, values[: len(self.places)].astype(matrix.dtype, copy=False))
         matrix = matrix.T if self.is_transposed else matrix
         totals[: len(matrix)] = matrix @ table[: matrix.shape[1]]
 
@@ -69,7 +69,7 @@ def _terms(tables: Array, chunk: Entries) -> Array:
 
 
 class Grid(NamedTuple):
-    """Distinct cells: a window whose `indices` are their rows and their columns. On the host it starts at 0."""
+    """A window whose `indices` are rows and columns; a repeated cell adds up. On the host it starts at 0."""
 
     window: Window
     rows: int

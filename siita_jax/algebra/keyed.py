@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.arrays import on_host, replaced, set_rows, take, xp
+from siita_jax.algebra.arrays import on_host, overwrite_rows, replaced, set_rows, take, xp
 from siita_jax.algebra.loops import iterate
 
 _MANY_KEYS = 16  # Numbering a table's keys pays for at least one search per this many.
@@ -71,12 +71,16 @@ def find(table: Keyed, keys: Array) -> tuple[Array, Array]:
 
 
 def merged(table: Keyed, new: Keyed, wanted: Array) -> Keyed:
-    """`table` with the `wanted` rows of `new`, each after any equal key. The caller sees to the room."""
-    places = xp.where(wanted, up_to(table, new.keys) + xp.cumsum(wanted, dtype=np.int32) - 1, table.room)
-    taken = set_rows(xp.zeros(table.room, np.int32), places, 1)
-    sources = xp.arange(table.room, dtype=np.int32) - xp.cumsum(taken, dtype=np.int32)
-    keys, rows = jax.tree.map(lambda old, added: set_rows(take(old, sources), places, added), table[:2], new[:2])
-    return Keyed(keys, rows, table.count + wanted.sum(dtype=np.int32))
+    """`table` with the `wanted` rows of `new`, each after any equal key. Only the host can add room for them."""
+    if on_host() and not wanted.any():
+        return table
+    count = table.count + wanted.sum(dtype=np.int32)
+    room = max(table.room, int(count)) if on_host() else table.room
+    places = xp.where(wanted, up_to(table, new.keys) + xp.cumsum(wanted, dtype=np.int32) - 1, room)
+    taken = overwrite_rows(xp.zeros(room, np.int32), places, 1)
+    sources = xp.arange(room, dtype=np.int32) - xp.cumsum(taken, dtype=np.int32)
+    keys, rows = jax.tree.map(lambda old, added: overwrite_rows(take(old, sources), places, added), table[:2], new[:2])
+    return Keyed(keys, rows, count)
 
 
 def only(table: Keyed, kept: Array, room: int) -> Keyed:

@@ -63,7 +63,7 @@ def guarded(action: Callable[[], None]) -> int:
 
 @functools.cache
 def _verbs_of(module: str) -> ModuleType:
-    """Imports make many objects and little garbage; searching them for it, now and at exit, would slow every command."""
+    """Imports make many objects and little garbage; searching them, now and at exit, would slow every command."""
     gc.disable()
     try:
         return importlib.import_module(f"siita_jax.cli.{module}")

@@ -141,7 +141,10 @@ def learned(
     batch, is_due = _batch(readings, _SMALLEST_BATCH, mesh), refit_is_due(state, len(readings[0]))
     counts = [_distinct_with(state.series, batch.series), _distinct_with(state.moments, batch.moments)]
     room = _room_for([*counts, max(state.memory.room, int(state.memory.count) + len(readings[0]))], _SMALLEST, mesh)
-    state = with_room(settings, state, room, state.layout)
+    if mesh is None and host_serves():  # Its tables grow as they merge, which saves a copy.
+        limits.check_memory(numbers_in(settings, room))
+    else:
+        state = with_room(settings, state, room, state.layout)
     if not is_due:
         return _program(_update, settings, mesh)(state, batch, side, forgetting)
     state = jax.block_until_ready(_program(_admit, settings, None)(state, batch, side))

@@ -50,10 +50,11 @@ def test_a_long_sum_keeps_its_digits(run):
 @pytest.mark.parametrize(("shape", "count"), [((7, 5), 20), ((300, 200), 50_000), ((900, 700), 70_000), ((3, 4), 0)])
 def test_a_grid_and_its_transpose_multiply_as_dense_matrices_do(run, shape, count):
     random = np.random.default_rng(0)
-    row, column = np.divmod(random.choice(np.prod(shape), count + 2, replace=False), shape[1])
+    row, column = np.divmod(random.choice(np.prod(shape), count + 2), shape[1])
     values, tables = random.random((2, count + 2)), (random.random((shape[1], 1, 3)), random.random((shape[0], 2, 3)))
     dense = np.zeros((2, *shape))
-    dense[:, row[:count], column[:count]], values[:, count:] = values[:, :count], np.nan
+    np.add.at(dense, (slice(None), row[:count], column[:count]), values[:, :count])
+    values[:, count:] = np.nan
 
     def products(window, values, tables):
         return [grid.times(values, table) for grid, table in zip(grids.grid_and_transpose(window, *shape), tables)]
