@@ -1,6 +1,7 @@
-"""Every test gets four simulated devices, a private cache and no network."""
+"""Every test gets four simulated devices, a private cache, a quick compiler and no network."""
 
 import functools
+import gc
 import os
 import runpy
 import subprocess
@@ -16,6 +17,17 @@ OFFLINE = f"import runpy; runpy.run_path({str(ROOT / 'tests' / 'offline.py')!r})
 runpy.run_path(str(ROOT / "tests" / "offline.py"))
 os.environ["SIITA_CACHE_DIR"] = tempfile.mkdtemp(prefix="siita-tests-")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
+# Most tests compile a large program for tiny data. These flags halve that time, and the programs run slower.
+QUICK_COMPILER = [
+    "--xla_backend_optimization_level=1",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_backend_extra_options=xla_cpu_disable_slp_vectorizer,xla_cpu_disable_loop_unrolling,xla_cpu_optimize_for_size",
+    *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),  # An unknown flag is fatal.
+]
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILER))
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads would take time from the other worker.
+gc.set_threshold(50_000)  # Tracing makes many objects and few cycles.
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
@@ -23,7 +35,7 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 @pytest.fixture
 def hasty(monkeypatch):
-    """For large programs on tiny data: compile in less than half the time, and run slower. Returns such a `jit`."""
+    """Compile sooner still, for a program that has next to nothing to compute. Returns such a `jit`."""
     from siita_jax.algebra import compilation
 
     quick = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}

@@ -19,7 +19,7 @@ from siita_jax.learners.recipes import Recipe
 from siita_jax.streams import mesh as meshes
 
 _RUNS_PER_DEVICE = 8  # Results are saved after each round of this many.
-_ENTRIES_PER_DEVICE = 2**24
+_ENTRIES_PER_DEVICE = 2**24  # Bounds the memory that a round's splits take.
 
 
 class Run(NamedTuple):

@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
-_HIDDEN_SHARE = 0.1
-_PLACES_TRIED = 30
+_HIDDEN_SHARE = 0.1  # Enough to measure, and little enough to leave the task as it was.
+_PLACES_TRIED = 30  # For each hidden gap; in a table full of holes, most places have nothing to hide.
 
 
 def _sorted(series: np.ndarray, steps: np.ndarray, known: np.ndarray) -> pl.DataFrame:

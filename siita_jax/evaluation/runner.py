@@ -16,7 +16,7 @@ from siita_jax.learners.recipes import Recipe
 from siita_jax.streams import mesh as meshes
 from siita_jax.streams.stream import Stream
 
-_TIMED_GROUPS = 200
+_TIMED_GROUPS = 200  # Each costs a call of the whole program.
 
 
 @functools.lru_cache(maxsize=32)

@@ -12,7 +12,7 @@ from siita_jax.tables.typed import units
 
 INTERVAL = 0.9
 _MOST_SERIES = 4
-_MOST_POINTS = 240
+_MOST_POINTS = 240  # More would merge in the picture.
 _ANSWERS = ("prediction", "low", "high")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from siita_jax.algebra.gaussian import triangle, unpacking
 
 Read = Callable[[str], np.ndarray]
-_ROWS_AT_ONCE = 2**14
+_ROWS_AT_ONCE = 2**14  # Bounds the memory that their full matrices take.
 _WEAKEST_PRIOR = 1e-6  # As a share of the posterior's precision; float32 keeps no more of it.
 
 

@@ -123,6 +123,14 @@ def test_a_kernel_that_cannot_be_one_piece_still_compiles():
     )
 
 
+@pytest.mark.parametrize("method", ["bayesian", "temporal"])
+def test_the_smallest_kernels_read_all_their_arguments(method):
+    """Or XLA would end the process. With one component, the most can be simplified away."""
+    table = {"id": np.arange(60) % 3, "time": np.arange(60) // 3, "y": np.arange(60) % 3 + 0.5}
+    model = sj.Model.fit(table, ["id", "time:step"], "y", method=method, rank=1)
+    np.testing.assert_allclose(model.predict(table, interval=0.9)["prediction"], table["y"], atol=0.1)
+
+
 @pytest.mark.parametrize("modes", [["user", "item"], ["user", "item", "day:step"]])
 def test_a_model_whose_ids_grow_thirtyfold_compiles_nothing_more(modes):
     def day(number):

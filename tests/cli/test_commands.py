@@ -137,7 +137,7 @@ def test_stored_kernels_are_reused_and_a_damaged_one_is_replaced(spawn, tmp_path
 
     def fit():
         command = "fit --data=sales.csv --modes=store,product --value=sold --model=m --overwrite"
-        assert spawn(command, prelude, SIITA_CACHE_DIR=str(tmp_path)).wait(120) == 0
+        assert spawn(command, prelude, SIITA_CACHE_DIR=str(tmp_path), XLA_FLAGS="").wait(120) == 0
         return {path.name: path.stat().st_mtime_ns for path in folder.glob("siita_*")}
 
     first = fit()

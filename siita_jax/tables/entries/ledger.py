@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-MOST_ROWS, _MOST_PERIODS = 2**18, 2**17
+MOST_ROWS, _MOST_PERIODS = 2**18, 2**17  # Together about 8 MB of a model file.
 
 
 class Ledger(NamedTuple):

@@ -16,9 +16,9 @@ from siita_jax.tables.typed.numbers import NumberReader, is_numeric, without_mis
 
 KINDS = ("id", "name", "number", "category", "code", "list")
 _FAILED_NUMBER = r"^(#[A-Z/0]+[!?]|(?i)[+-]?inf(inity)?)$"  # Such as a spreadsheet's #DIV/0!
-_MAX_CODES = 32
+_MAX_CODES = 32  # More distinct numbers than this are a quantity, not labels.
 _CLIP = 5.0  # Standard deviations; one wild attribute should not throw a row's predictions.
-_WILD, _MOST_WARNINGS = 100, 8
+_WILD, _MOST_WARNINGS = 100, 8  # A score beyond the first is a slip, such as 999999.
 
 
 @dataclasses.dataclass(frozen=True)

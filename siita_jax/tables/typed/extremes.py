@@ -15,8 +15,8 @@ _MISFITS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "implicit": (lambda values: values < 0, "is negative"),
 }
 KINDS = tuple(_MISFITS)
-_EXTREMES = 8
-_FEWEST = 10
+_EXTREMES = 8  # Kept at each end, so that warnings can name their rows without flooding the screen.
+_FEWEST = 10  # Fewer values cannot say what is usual.
 _WILD = 20  # Times the distance from the median within which nearly all values lie.
 
 

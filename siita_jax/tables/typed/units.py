@@ -12,7 +12,7 @@ _MONDAY = 3 * DAY  # 1 January 1970 was a Thursday.
 NAMES = (*_SECONDS, *_MONTHS, "step")
 FOUND = "time"  # Stands for the unit until the times have been read.
 _ROUND = [n * unit for unit in (1, 60) for n in (1, 2, 5, 10, 15, 20, 30)] + [3600 * n for n in (1, 2, 3, 4, 6, 12, 24)]
-_FAR_STEPS = 1000
+_FAR_STEPS = 1000  # A numbered step must be at least this far from the others to look like a slip.
 _THINNEST_GRID = 8  # Readings this many grid points apart, or more, are taken to be irregular.
 
 

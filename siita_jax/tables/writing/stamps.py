@@ -10,7 +10,7 @@ from siita_jax.tables.reading import Reading
 from siita_jax.tables.typed import units
 from siita_jax.tables.typed.periods import EXCEL_1970, PER_SECOND, PeriodReader, instants_of, local_clocks
 
-_MOST_ROWS = 2**26
+_MOST_ROWS = 2**26  # More absent times than this come from a mistaken time or spacing.
 _DATES = (
     "%Y-%m-%d",
     "%Y/%m/%d",
