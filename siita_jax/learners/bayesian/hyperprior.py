@@ -12,8 +12,10 @@ from siita_jax.learners.bayesian.state import Prior
 
 _MEAN_SHARE = 0.05  # A factor's mean is known to this share of its variance, which pins the modes' scales.
 _OFFSET_VARIANCE, _OFFSET_ROWS = 0.1, 5.0  # Each guess comes with the rows that it is worth.
-_LEAD_VARIANCE, _LEAD_ROWS, _LEAD_DECAY, _LEAD_MEAN = 0.7, 30.0, 0.9, 0.12
+_LEAD_VARIANCE, _LEAD_ROWS = 0.7, 30.0
 _OTHER_VARIANCE, _OTHER_ROWS = 0.15, 8.0
+_LEAD_DECAY = 0.9  # Component k starts with 1/k to this power of the first one's variance.
+_LEAD_MEAN = 0.12  # In deviations. With both leading modes around 0, neither could hear of the other.
 _PINNED_VARIANCE = 1e-10  # Of a coordinate beyond its mode's rank, which must stay 1.
 
 
