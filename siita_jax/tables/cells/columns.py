@@ -44,7 +44,8 @@ class Column:
     def text(self) -> pl.Series:
         """The cells as trimmed text, with null for a blank."""
         try:
-            return as_text(self.data).str.strip_chars().replace("", None)
+            text = as_text(self.data).str.strip_chars()
+            return text.set((text == "").fill_null(False), None)
         except pl.exceptions.PolarsError:
             self.fail([True], f"has the type {self.data.dtype}, which cannot be read as text.")
 

@@ -160,7 +160,8 @@ def table_of(
                 if not (lines >= begins).any():
                     continue
                 cells, lines = _without_footer(sheet, Records(cells.filter(lines >= begins), lines[lines >= begins]))
-                columns = [cells.list.get(n, null_on_oob=True) for n in range(len(names))]
+                each = (pl.first().list.get(n, null_on_oob=True).alias(str(n)) for n in range(len(names)))
+                columns = cells.to_frame().select(each).get_columns()
                 if skipped := _not_data(cells, columns, header, needed):
                     first = min(skipped)
                     log.info(

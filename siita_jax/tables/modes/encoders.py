@@ -10,7 +10,7 @@ from siita_jax.errors import InputError
 from siita_jax.tables.cells.columns import Column
 from siita_jax.tables.modes.ids import as_text
 from siita_jax.tables.reading import log
-from siita_jax.tables.typed.dates import DateReader, looks_like_date
+from siita_jax.tables.typed.dates import DateReader, are_dates
 from siita_jax.tables.typed.extremes import sane_range
 from siita_jax.tables.typed.numbers import NumberReader, is_numeric, without_missing
 
@@ -38,7 +38,7 @@ def _number_cells(column: Column) -> Column:
         return dataclasses.replace(column, data=column.data.cast(pl.Float64).fill_nan(None))
     column = dataclasses.replace(column, data=without_missing(column.text()))
     filled = column.filter(column.data.is_not_null().to_numpy())
-    if len(filled.data) and all(map(looks_like_date, filled.data.head(5))):
+    if are_dates(*filled.data.head(5)):
         with contextlib.suppress(InputError):
             days = np.full(len(column.data), np.nan)
             days[column.data.is_not_null().to_numpy()] = DateReader(None, None, "time").clocks(filled, False)[0] / 86400
@@ -46,8 +46,15 @@ def _number_cells(column: Column) -> Column:
     return column
 
 
+def _are_few(numbers: pl.Series) -> bool:
+    return 2 < numbers.n_unique() <= min(_MAX_CODES, len(numbers) / 10)
+
+
 def guess_kind(column: Column) -> str | None:
-    text, numbers = as_text(column).drop_nulls(), as_text(_number_cells(column)).drop_nulls()
+    numbers = _number_cells(column).data.drop_nulls()
+    if numbers.dtype.is_numeric() and len(numbers) and np.isfinite(values := numbers.to_numpy()).all():
+        return "code" if _are_few(numbers) and (values == values.round()).all() else "number"
+    text, numbers = as_text(column).drop_nulls(), as_text(dataclasses.replace(column, data=numbers))
     if text.is_empty():
         return None
     if text.str.contains("|", literal=True).mean() > 0.01:  # type: ignore[operator]
@@ -56,8 +63,7 @@ def guess_kind(column: Column) -> str | None:
     name_like = distinct == len(text) > 1 or distinct > max(len(text) / 2, 20)
     if numeric.any() and not numbers.str.contains(r"^0\d+$").any():
         if numeric.all():
-            few = 2 < numbers.n_unique() <= min(_MAX_CODES, len(numbers) / 10)
-            return "code" if few and numbers.str.contains(r"^-?\d+([.,]0+)?$").all() else "number"
+            return "code" if _are_few(numbers) and numbers.str.contains(r"^-?\d+([.,]0+)?$").all() else "number"
         mostly = (~numeric).sum() <= max(0.1 * len(numbers), len(numbers) >= 4)
         # Reading these as numbers reports the bad cell, where a guess would drop the column or mangle it.
         if (mostly and name_like) or (numeric | numbers.str.contains(_FAILED_NUMBER)).all():
@@ -86,7 +92,6 @@ def encode(
     """The column's non-zeros, as frames of row, feature and value."""
     parts = []
     rows = pl.DataFrame({"row": np.arange(len(column.data))})
-    labels = as_text(column)
     if encoder.kind in ("number", "code"):
         numbers = reader.read(_number_cells(column))
         scores = np.nan_to_num((numbers - encoder.mean) / encoder.std)
@@ -97,9 +102,9 @@ def encode(
         if non_negative:
             scores = np.maximum(scores - max((encoder.lowest - encoder.mean) / encoder.std, -_CLIP), 0)
         parts.append(rows.with_columns(feature=pl.lit(str(number)), value=pl.Series(scores)))
-        labels = as_text(dataclasses.replace(column, data=pl.Series(numbers)))
+        column = dataclasses.replace(column, data=pl.Series(numbers))
     if encoder.kind in ("category", "code", "list"):
-        labelled = rows.with_columns(label=labels)
+        labelled = rows.with_columns(label=as_text(column))
         if encoder.kind == "list":
             labelled = labelled.with_columns(pl.col("label").str.split("|")).explode("label")
         labelled = labelled.with_columns(pl.col("label").str.strip_chars()).filter(pl.col("label") != "")

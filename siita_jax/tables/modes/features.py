@@ -132,9 +132,10 @@ def read_side(
     key = columns[table.find(named_id) if named_id else _id_column(table, columns, id_name, expected)]
     ids = read_ids(key)
     repeats = ~ids.is_first_distinct()
-    contents = pl.DataFrame({str(n): column.text() for n, column in enumerate(columns)})
-    if (conflicts := repeats & contents.select(pl.struct(pl.all()).is_first_distinct()).to_series()).any():
-        key.fail(conflicts, "is listed before with other features. Keep one row per id.")
+    if repeats.any():
+        contents = pl.DataFrame({str(n): column.text() for n, column in enumerate(columns)})
+        if (conflicts := repeats & contents.select(pl.struct(pl.all()).is_first_distinct()).to_series()).any():
+            key.fail(conflicts, "is listed before with other features. Keep one row per id.")
     if must_match and not (positions(expected, ids) >= 0).any():
         raise InputError(
             f'No id in column "{key.name}" of {table.name} (such as "{ids[0]}") is an id of "{mode}" (such as '
@@ -181,13 +182,14 @@ def _choose(
 def _merged(before: SideTable, ids: pl.Series, titles: pl.Series, parts: list[pl.DataFrame]) -> SideTable:
     schema = {"row": pl.Int64, "feature": pl.String, "value": pl.Float64}
     cells = pl.concat([pl.DataFrame(schema=schema), *(part.cast(schema) for part in parts)])  # type: ignore[arg-type]
-    spellings = extended(before.features, cells["feature"])[0]
+    names, which = extended(NO_IDS, cells["feature"])
+    spellings = extended(before.features, names)[0]
     spellings = spellings.filter(spellings.str.to_lowercase().is_first_distinct())
-    first_spelling = spellings.gather(positions(spellings.str.to_lowercase(), cells["feature"].str.to_lowercase()))
-    is_known = pl.Series(positions(before.features, cells["feature"]) >= 0)
-    features, columns = extended(before.features, cells["feature"].zip_with(is_known, first_spelling))
+    first_spelling = spellings.gather(positions(spellings.str.to_lowercase(), names.str.to_lowercase()))
+    is_known = pl.Series(positions(before.features, names) >= 0)
+    features, columns = extended(before.features, names.zip_with(is_known, first_spelling))
     new = scipy.sparse.csr_array(
-        (cells["value"].to_numpy(), (cells["row"].to_numpy(), columns)), (len(ids), len(features))
+        (cells["value"].to_numpy(), (cells["row"].to_numpy(), columns[which])), (len(ids), len(features))
     )
     kept = positions(ids, before.ids) < 0
     old = before.matrix[np.flatnonzero(kept)]

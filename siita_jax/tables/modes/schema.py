@@ -15,7 +15,7 @@ from siita_jax.tables.modes.features import SideTable
 from siita_jax.tables.modes.ids import NO_IDS, IdReader, positions
 from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed import periods, units, wide
-from siita_jax.tables.typed.dates import looks_like_date
+from siita_jax.tables.typed.dates import are_dates
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,7 +164,7 @@ class Schema:
         shared = list(map(table.find, others))
         headings = [name for n, name in enumerate(table.columns) if n not in shared]
         if not is_pandas(source) or source.columns.name is None:
-            dates = [name for name in headings if looks_like_date(name)]
+            dates = [name for name in headings if are_dates(name)]
             if 2 * len(dates) <= len(headings):
                 return None
             headings = dates

@@ -98,13 +98,19 @@ def _split(text: pl.Series) -> pl.DataFrame:
     return text.str.extract_groups(_CLOCK).struct.unnest()
 
 
-def looks_like_date(text: str) -> bool:
-    if not re.search(r"\d", text) or re.fullmatch(r"\d+\.\d+", text.strip()):
-        return False
+def _is_date(date: str | None) -> bool:
     for order in ("dmy", "mdy", "ymd"):
         with contextlib.suppress(ValueError, OverflowError):
-            return bool(_date(_split(pl.Series([text.strip()]))["date"][0] or "", order))
+            return bool(_date(date or "", order))
     return False
+
+
+def are_dates(*cells: str) -> bool:
+    """Whether there are cells, and each could be a date. A lone number is not taken for one."""
+    texts = [cell.strip() for cell in cells]
+    if not texts or any(not re.search(r"\d", text) or re.fullmatch(r"\d+(\.\d+)?", text) for text in texts):
+        return False
+    return all(map(_is_date, _split(pl.Series(texts))["date"]))
 
 
 def _span(dates: list[str], order: str) -> float:

@@ -40,6 +40,8 @@ def _read(text: pl.Series, decimal: str) -> pl.Series:
 
 
 def is_numeric(text: pl.Series) -> pl.Series:
+    if (is_plain := text.cast(pl.Float64, strict=False).is_finite().fill_null(False)).sum() == text.count():
+        return is_plain
     text = _plain(text)
     return _read(text, ".").is_not_null() | _read(text, ",").is_not_null()
 

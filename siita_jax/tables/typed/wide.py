@@ -12,7 +12,7 @@ from siita_jax.tables.cells.columns import Column, Table
 from siita_jax.tables.cells.frames import is_pandas
 from siita_jax.tables.cells.opening import PIECE_ROWS, open_table
 from siita_jax.tables.reading import Reading, log
-from siita_jax.tables.typed.dates import looks_like_date
+from siita_jax.tables.typed.dates import are_dates
 from siita_jax.tables.typed.numbers import NumberReader, is_numeric, without_missing
 
 SERIES, VALUE = "series", "value"
@@ -23,8 +23,7 @@ _MOST_REPEATED = 0.1  # A few times repeat when clocks go back; more mean that t
 def _is_dates(column: Column) -> bool:
     if column.data.dtype.is_numeric():
         return False
-    cells = column.text().drop_nulls().head(20)
-    return column.data.dtype in (pl.Date, pl.Datetime) or (not cells.is_empty() and all(map(looks_like_date, cells)))
+    return column.data.dtype in (pl.Date, pl.Datetime) or are_dates(*column.text().drop_nulls().head(20))
 
 
 def _counts_steps(column: Column) -> bool:
@@ -69,7 +68,7 @@ def time_column(table: Table) -> str:
     place = next((n for n, column in enumerate(piece) if _is_dates(column)), 0 if _counts_steps(piece[0]) else None)
     if place is None or piece[place].data.n_unique() < (1 - _MOST_REPEATED) * len(piece[place].data):
         raise InputError(f"{table.name} is not a wide table, with a row for each time. {NAME_THE_COLUMNS}")
-    if looks_like_date(table.columns[place]):
+    if are_dates(table.columns[place]):
         raise InputError(f'{table.name} starts with "{table.columns[place]}". Give it a header that names the series.')
     return table.columns[place]
 
