@@ -94,6 +94,11 @@ def take(table: Any, rows: Any) -> Any:
     return table[np.clip(rows, 0, len(table) - 1)]  # `take` would first copy the whole table.
 
 
+def by_columns(table: Any) -> Any:
+    """The same table, stored so that NumPy's loops run down its long columns and not along its short rows."""
+    return np.asfortranarray(table) if on_host() else table
+
+
 def columns_of(table: Any, columns: np.ndarray) -> Any:
     return table[:, columns] if on_host() else table.at[:, columns].get(mode="promise_in_bounds")
 
@@ -129,7 +134,11 @@ def overwrite_rows(table: Any, rows: Any, values: Any) -> Any:
         return table.at[rows].set(values, mode="drop", wrap_negative_indices=False)
     table = table if table.flags.writeable else table.copy()
     rows, values = _inside(table, rows, values)
-    table[rows] = values
+    if values.size and table.ndim == 2 and table.flags.c_contiguous:
+        row = np.dtype((np.void, table[0].nbytes))  # As one item, a short row is copied several times sooner.
+        table.view(row).put(rows, np.ascontiguousarray(values, table.dtype).view(row))
+    else:
+        table[rows] = values
     return table
 
 

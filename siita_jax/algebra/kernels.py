@@ -13,35 +13,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from siita_jax import limits
 from siita_jax.algebra.arrays import add_rows, on_host
 from siita_jax.algebra.compilation import bucket
 from siita_jax.algebra.entries import Entries, Window
 from siita_jax.algebra.loops import over_chunks
 from siita_jax.algebra.pages import Function, in_parallel, new_tables, padded, runner
 
-_CHUNKS_PER_PAGE = 8  # Enough to repay a call, and few enough to keep every core busy.
+_FEWEST_CHUNKS, _CHUNKS_PER_PAGE = 8, 32  # The first repay a call, and the second still fit the cache.
 _PAGE_ROWS, PAGE_ENTRIES = 2**10, 2**15  # A float32 sum of many more terms than this would lose percents.
 _ENTRIES_PER_ROW = 4  # But a program clears its partial sums no more often than this.
 
 
 def _page_of(tree: Any, rows: Any, size: int) -> Any:
-    return jax.tree.map(lambda column: padded(column[rows], size), tree)
+    return jax.tree.map(lambda column: part if len(part := column[rows]) == size else padded(part, size), tree)
 
 
 def _by_pages(function: Function, count: int, size: int, tables: Any, room: int) -> Any:
-    rows = size * _CHUNKS_PER_PAGE
+    rows, cores = size * _CHUNKS_PER_PAGE, limits.usable_cores()
+    turns = -(-room // (rows * cores))
+    stride = size * max(-(-room // max(size * turns * cores, 1)), _FEWEST_CHUNKS)  # An equal share for each core.
 
     def page(first: int) -> Any:
-        return np.int32(min(count - first, rows)), size, *_page_of(tables, slice(first, first + rows), rows)
+        return np.int32(min(count - first, stride)), size, *_page_of(tables, slice(first, first + rows), rows)
 
     run, like = runner(by_rows, function, example := page(0))
     results = new_tables(room, jax.tree.leaves(like))
 
     def fill(first: int) -> None:
         for whole, part in zip(results, jax.tree.leaves(run(page(first) if first else example))):
-            whole[first : first + rows] = part[: room - first]
+            whole[first : first + stride] = part[: min(room - first, stride)]
 
-    list(in_parallel(fill, range(0, room, rows)))
+    list(in_parallel(fill, range(0, room, stride)))
     return jax.tree.unflatten(jax.tree.structure(like), results)
 
 

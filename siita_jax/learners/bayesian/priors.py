@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from siita_jax.algebra.arrays import xp
+from siita_jax.algebra.arrays import by_columns, xp
 from siita_jax.algebra.entries import Window
 from siita_jax.algebra.loops import branch, select
 from siita_jax.algebra.regression import Line, regress
@@ -64,11 +64,12 @@ def _persistence(departures: Array, shard: Shard) -> Array:
 def _refitted(settings: Settings, state: BayesianState, mode: int, features: Features | None) -> Prior:
     rows, prior, shard = state.rows[mode], state.priors[mode], state.shard(mode)
     observed = rows.noise > 0
+    mean, prior_mean, *stds = map(by_columns, (rows.mean, rows.prior_mean, rows.std, rows.prior_std))
     # Per coordinate: the precision that a row's entries add to its prior's, and that times the value they point to.
-    certainty, firmness = (1 / xp.where(observed[:, None], std, 1) ** 2 for std in (rows.std, rows.prior_std))
+    certainty, firmness = (1 / xp.where(observed[:, None], std, 1) ** 2 for std in stds)
     trust = state.values.trust(rows.noise)[:, None]
     weight = trust * xp.maximum(certainty - firmness, 0)
-    vote = trust * certainty * (rows.mean - rows.prior_mean) + weight * rows.prior_mean
+    vote = trust * certainty * (mean - prior_mean) + weight * prior_mean
     line = Line(prior.intercept, prior.slopes, prior.variance, prior.slope_variance)
     hyper, unit = hyperprior(prior.leads, settings.ranks[mode], settings.size), state.units(mode)
     line, departures = regress(line, weight, vote, observed, shard.features(features), hyper, unit, shard.sum)
