@@ -31,6 +31,26 @@ def side(tmp_path):
     return read
 
 
+@pytest.mark.parametrize(
+    ("numbers", "kind"),
+    [
+        (np.arange(60) % 3, "code"),
+        (np.arange(60) % 3 - 1.0, "code"),
+        (np.where(np.arange(60) % 5, np.arange(60) % 4, np.nan), "code"),
+        (np.arange(60) % 2, "number"),
+        (np.arange(60) % 7, "number"),
+        (np.arange(60) % 3 + 0.5, "number"),
+        (np.arange(60) * 1e-9, "number"),
+    ],
+)
+def test_typed_numbers_are_encoded_as_their_text_is(side, numbers, kind):
+    frame = pl.DataFrame({"movie": np.arange(60), "x": numbers}, nan_to_null=True)
+    typed = read_side(frame, "movie", KNOWN, None, (), Reading(), False, ModeReader(Mode("id"), Reading()).read)
+    written = side(frame.write_csv())
+    assert (typed.encoders[0].kind, typed.encoders) == (kind, written.encoders)
+    np.testing.assert_array_equal(typed.matrix.toarray(), written.matrix.toarray())
+
+
 def test_numbers_categories_lists_and_blanks(side):
     table = side()
     assert [encoder.kind for encoder in table.encoders] == ["name", "number", "category", "list"]

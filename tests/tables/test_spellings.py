@@ -19,6 +19,7 @@ import zstandard
 
 from siita_jax import InputError, limits
 from siita_jax.tables.cells import opening, text
+from siita_jax.tables.cells.formulas import defused, restored
 from siita_jax.tables.modes.attaching import with_sides
 from siita_jax.tables.reading import Reading
 from siita_jax.tables.writing.output import write_table
@@ -218,6 +219,13 @@ def test_other_spellings_of_known_ids(caplog):
     assert "only in letter case" in caplog.text
     assert [row[0] for row in sales(HEADER + BODY.replace("B,", "a,"), after=schema)] == ["A", "a", "A"]
     assert sales("ids/formulas.csv")[0][1] == "007"
+
+
+@pytest.mark.parametrize("start", [*"=+-@＝＋－＠\t\r\n", " =", "'="])
+def test_a_lone_formula_is_defused(start):
+    cells = pl.Series(["plain", f"{start}A1", None])
+    assert defused(cells).to_list() == ["plain", f"'{start}A1", None]
+    assert restored(defused(cells)).equals(cells)
 
 
 def test_a_model_remembers_its_decimal_mark():
