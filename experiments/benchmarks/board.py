@@ -37,9 +37,9 @@ held out. Lower is better for RMSE and MAE, and higher for average precision (AP
 but the user's training ones. "Covers" is the share of test values inside the 90% intervals. Our seconds are a warm
 fit, and a peer's include its features, its choice of settings on a validation part, and its predictions. LightGBM
 gets each series' neighbouring readings, the same time in other periods, and the other series' mean; where days are
-missing, it learns from hidden days. myFM has rank 10 and 100 samples, and ALS is the `implicit` library's, the best of
-five settings. The published figures are each the best of several methods, from the notebooks of `xinychen/transdim`
-and `xinychen/tensor-learning`, on the same masks."""
+missing, it learns from hidden days. myFM has rank 10 and 100 samples, TensorLy's CP the better of two ranks, and ALS is
+the `implicit` library's, the best of five settings. The published figures are each the best of several methods, from
+the notebooks of `xinychen/transdim` and `xinychen/tensor-learning`, on the same masks."""
 
 
 class Row(NamedTuple):

@@ -6,6 +6,7 @@ function. Of its bound arguments, Python values shape the program, and matrices 
 """
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -29,16 +30,21 @@ def _page_of(tree: Any, rows: Any, size: int) -> Any:
     return jax.tree.map(lambda column: part if len(part := column[rows]) == size else padded(part, size), tree)
 
 
-def _by_pages(function: Function, count: int, size: int, tables: Any, room: int) -> Any:
-    rows, cores = size * _CHUNKS_PER_PAGE, limits.usable_cores()
-    turns = -(-room // (rows * cores))
-    stride = size * max(-(-room // max(size * turns * cores, 1)), _FEWEST_CHUNKS)  # An equal share for each core.
+def _chunks_per_call(chunks: int) -> int:
+    """So that every core gets the same number of calls."""
+    cores = limits.usable_cores()
+    calls = cores * max(math.ceil(chunks / (cores * _CHUNKS_PER_PAGE)), 1)
+    return max(math.ceil(chunks / calls), _FEWEST_CHUNKS)
+
+
+def _by_pages(function: Function, count: int, size: int, tables: Any, room: int, spent: Any) -> Any:
+    rows, stride = size * _CHUNKS_PER_PAGE, size * _chunks_per_call(math.ceil(room / size))
 
     def page(first: int) -> Any:
         return np.int32(min(count - first, stride)), size, *_page_of(tables, slice(first, first + rows), rows)
 
     run, like = runner(by_rows, function, example := page(0))
-    results = new_tables(room, jax.tree.leaves(like))
+    results = new_tables(room, jax.tree.leaves(like), jax.tree.leaves(spent))
 
     def fill(first: int) -> None:
         for whole, part in zip(results, jax.tree.leaves(run(page(first) if first else example))):
@@ -48,14 +54,14 @@ def _by_pages(function: Function, count: int, size: int, tables: Any, room: int)
     return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
-def by_rows(function: Function, count: Any, size: int, *tables: Any) -> Any:
+def by_rows(function: Function, count: Any, size: int, *tables: Any, spent: Any = ()) -> Any:
     """`function(*tables)`, which must work row by row, on the first `count` rows, `size` at a time.
 
-    What the other rows get is unspecified.
+    What the other rows get is unspecified. The host may write its first results over `spent`, which has their shapes.
     """
     room = len(jax.tree.leaves(tables)[0])
     if on_host():
-        return _by_pages(function, count, size, tables, room)
+        return _by_pages(function, count, size, tables, room, spent)
 
     def chunk(first: Array | int) -> Any:
         return function(*jax.tree.map(lambda table: lax.dynamic_slice_in_dim(table, first, min(size, room)), tables))

@@ -43,10 +43,14 @@ def _table_rows(tables: Sequence[Any], longest: int) -> int:
     return bucket(longest, min(_TABLE_ROWS, _TABLE_NUMBERS // max(widest, 1)))
 
 
-def new_tables(rows: int, likes: Sequence[Any]) -> list[np.ndarray]:
-    """Zeros with unseen room behind them, so that a later kernel can read them without a copy."""
+def new_tables(rows: int, likes: Sequence[Any], spent: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Tables with unseen room behind them, so that a later kernel can read them without a copy.
+
+    The first take over the memory of the `spent` ones, since touching fresh memory costs as much as filling it.
+    """
     room = _table_rows(likes, rows)
-    return [_zeros(room if like.ndim > 1 else rows, like)[:rows] for like in likes]
+    fresh = [_zeros(room if like.ndim > 1 else rows, like) for like in likes[len(spent) :]]
+    return [table[:rows] for table in [*(_as_table(table, room) for table in spent), *fresh]]
 
 
 def _as_table(array: np.ndarray, rows: int) -> np.ndarray:

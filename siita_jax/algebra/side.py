@@ -1,6 +1,7 @@
 """Side matrices: dense, sparse or absent. An absent one is an identity that is never built."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,6 +33,12 @@ class SparseMatrix:
     def shape(self) -> tuple[int, int]:
         return len(self.starts) - 1, self.width
 
+    @functools.cached_property
+    def in_scipy(self) -> tuple[Any, Any]:
+        """The matrix and its transpose, for the host. Making them takes longer than a product."""
+        matrix = scipy.sparse.coo_array((self.values, (self.rows, self.columns)), self.shape)
+        return matrix, matrix.T
+
 
 Features = Array | SparseMatrix
 Side = Sequence[Features | None]
@@ -42,10 +49,11 @@ def _check_width(features: Features, weights: Array) -> None:
         raise InputError(f"A side matrix has {features.shape[1]} columns, but its factor has {len(weights)} rows.")
 
 
-def _sparse_product(values: Any, rows: Any, columns: Any, height: int, table: Array) -> Array:
+def _sparse_product(matrix: SparseMatrix, table: Array, transposed: bool) -> Array:
     if on_host():
-        return scipy.sparse.coo_array((values, (rows, columns)), (height, len(table))) @ table
-    return jax.ops.segment_sum(values[:, None] * take(table, columns), rows, height)
+        return matrix.in_scipy[transposed] @ table
+    rows, columns = (matrix.columns, matrix.rows) if transposed else (matrix.rows, matrix.columns)
+    return jax.ops.segment_sum(matrix.values[:, None] * take(table, columns), rows, matrix.shape[transposed])
 
 
 def times(features: Features | None, weights: Array) -> Array:
@@ -55,7 +63,7 @@ def times(features: Features | None, weights: Array) -> Array:
     _check_width(features, weights)
     if not isinstance(features, SparseMatrix):
         return features @ weights
-    return _sparse_product(features.values, features.rows, features.columns, features.shape[0], weights)
+    return _sparse_product(features, weights, transposed=False)
 
 
 def transposed_times(features: Features | None, table: Array) -> Array:
@@ -64,7 +72,7 @@ def transposed_times(features: Features | None, table: Array) -> Array:
         return table
     if not isinstance(features, SparseMatrix):
         return features.T @ table
-    return _sparse_product(features.values, features.columns, features.rows, features.width, table)
+    return _sparse_product(features, table, transposed=True)
 
 
 def rows_times(features: Features | None, rows: Array, weights: Array) -> Array:

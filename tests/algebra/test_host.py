@@ -3,6 +3,7 @@
 import ast
 import functools
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -32,6 +33,27 @@ def test_segment_sums_cross_pages_of_rows_and_of_entries(run, rows, count):
 
     found = run(sums)(Window(sj.Entries((own, other), values, weights), 2, count - 1, count, 256), table)
     np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def scaled_and_summed(table, factors):
+    return table * factors[:, None], table.sum(1)
+
+
+@pytest.mark.parametrize("cores", [1, 3, 64])
+@pytest.mark.parametrize(("room", "count"), [(1, 1), (33, 33), (128, 70), (1000, 997)])
+def test_pages_of_rows_cover_a_table_on_any_number_of_cores(monkeypatch, cores, room, count):
+    monkeypatch.setattr(kernels, "limits", SimpleNamespace(usable_cores=lambda: cores))
+    table, factors = np.random.default_rng(0).random((room, 3)), np.linspace(1, 2, room)
+
+    def twice(table, factors):
+        kernel = functools.partial(scaled_and_summed)
+        spent, _ = kernels.by_rows(kernel, count, 4, -table, factors)
+        scaled, sums = kernels.by_rows(kernel, count, 4, table, factors, spent=spent)
+        assert np.shares_memory(scaled, spent)
+        return scaled[:count], sums[:count]
+
+    for found, expected in zip(hosted(twice)(table, factors), scaled_and_summed(table, factors)):
+        np.testing.assert_allclose(found, expected[:count], 1e-5)
 
 
 @pytest.mark.parametrize("run", [hosted, jax.jit])
@@ -81,11 +103,13 @@ def test_pages_of_chains_give_what_one_program_gives(lengths):
 
 
 @pytest.mark.parametrize("name", ["add_rows", "set_rows", "overwrite_rows", "raise_rows"])
-def test_rows_past_the_end_are_padding_and_the_callers_table_is_kept(name):
-    table, rows, values = np.float32([5, 1, 2]), np.int32([2, 3, 0, 9]), np.float32([7, 8, 3, 6])
+@pytest.mark.parametrize("row", [1, [1, -2]])
+def test_rows_past_the_end_are_padding_and_the_callers_table_is_kept(name, row):
+    table, values = (np.multiply.outer(column, row).astype(np.float32) for column in ([5, 1, 2], [7, 8, 3, 6]))
+    rows = np.int32([2, 3, 0, 9])
     function = getattr(arrays, name)
     np.testing.assert_array_equal(hosted(function)(table, rows, values), jax.jit(function)(table, rows, values))
-    np.testing.assert_array_equal(table, [5, 1, 2])
+    np.testing.assert_array_equal(table, np.multiply.outer([5, 1, 2], row))
 
 
 def test_code_on_xp_changes_no_array_in_place():

@@ -63,7 +63,7 @@ def _solve(sums: Sums, prior_mean: Array, prior_std: Array) -> tuple[Belief, Arr
     return belief(mean, covariance), jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 1e-10 * prior_std**2))
 
 
-def solved(sums: Sums, prior_mean: Array, prior_std: Array, count: Any) -> tuple[Belief, Array]:
-    """The posteriors of the first `count` rows, and their standard deviations."""
+def solved(sums: Sums, prior_mean: Array, prior_std: Array, count: Any, spent: Any = ()) -> tuple[Belief, Array]:
+    """The posteriors of the first `count` rows, and their standard deviations. A `spent` belief is lost."""
     prior_std = xp.broadcast_to(prior_std, prior_mean.shape)
-    return by_rows(functools.partial(_solve), count, tuning().row_chunk, sums, prior_mean, prior_std)
+    return by_rows(functools.partial(_solve), count, tuning().row_chunk, sums, prior_mean, prior_std, spent=spent)

@@ -82,7 +82,7 @@ def _learn(
         sums = branch(
             number > 0, lambda: past.plus(evidence.evidence(segments, believed, mode, state.values)[0]), start
         )
-        belief, spread = beliefs.solved(sums, centre + (number == 0) * nudge * std, std, own.count)
+        belief, spread = beliefs.solved(sums, centre + (number == 0) * nudge * std, std, own.count, believed[mode])
         return _written(state, mode, own, mean=belief.mean, std=spread, prior_mean=centre, prior_std=std), belief
 
     def one_sweep(number: Array, carry: tuple[BayesianState, list[Belief]]) -> tuple[BayesianState, list[Belief]]:
