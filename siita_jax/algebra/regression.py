@@ -26,6 +26,8 @@ Across = Callable[[Array], Array]
 _SOLVER_STEPS = 5  # The next round goes on from where these end.
 _SLOPE_DOUBT = 12  # Features' worth of trust in the first guess at the slopes' variance.
 _SLOPE_SHARE = 0.22  # That guess, as a share of the rows' variance.
+_NEARBY = 0.25  # In prior deviations. A tenth slows the learning of features' effects.
+_TINY = 1e-12  # Its square, in a derivative, still fits float32.
 
 
 class Line(NamedTuple):
@@ -99,6 +101,24 @@ def _conjugate_gradients(apply: Callable[[Array], Array], target: Array, start: 
     return iterate(_SOLVER_STEPS, improve, (start, target - apply(start), zeros, zeros[0]))[0]
 
 
+def _safe_share(move: Array, slope: Array, weight: Array, variance: Array, observed: Array, across: Across) -> Array:
+    """How much of the rows' `move`, (rows, D), to make. Their log likelihoods have this `slope` and curvature `weight`.
+
+    Each coordinate moves as if the others stood still. But rows with an entry or two cannot tell them apart, so all D
+    correct the same error, and the fit would swing ever wider. The share that is safe at worst is slow, so the squared
+    slopes also estimate the true curvature along the move. That holds only nearby, since the modes' factors multiply.
+    """
+
+    def ratio(assumed: Array, actual: Array) -> Array:
+        return (across(assumed.sum()) + _TINY) / (across(actual.sum()) + _TINY)
+
+    size, squares, gains = move.shape[-1], move**2, slope * move
+    at_worst = ratio(weight * squares, size * weight / (1 + (size - 1) * variance * weight) * squares)
+    estimated = ratio(gains**2, gains.sum(1) ** 2)
+    distance = (across((squares * observed).sum(0)) / variance).max() / xp.maximum(across(observed.sum()), 1)
+    return xp.clip(xp.minimum(estimated, _NEARBY * rsqrt(distance + _TINY)), at_worst, 1)
+
+
 def regress(
     line: Line,
     weight: Array,
@@ -108,12 +128,13 @@ def regress(
     hyper: Hyperprior,
     unit: Array,
     across: Across = lambda sums: sums,
+    coupled: bool = False,
 ) -> tuple[Line, Array]:
     """One round of updates to the means and variances; also returns the rows' departures, relative to `unit`.
 
     `weight`, (rows, D), is the precision of a row's own evidence, and `vote` that times the value it points to.
     The variances follow MacKay's rule, which needs far fewer rounds than EM's. Where the devices share the rows,
-    `across` adds up their sums.
+    `across` adds up their sums. If `coupled`, a coordinate's vote depends on the others' means.
     """
 
     def summed(terms: Array) -> Array:
@@ -122,7 +143,7 @@ def regress(
     def by_feature(features: Features, terms: Array) -> Array:
         return across(transposed_times(features, terms))
 
-    own_weight = (weight * unit) * unit
+    before, own_weight = line, (weight * unit) * unit
     shrink = 1 / (1 + line.variance * own_weight)
     weight, vote = own_weight * shrink, vote * unit * shrink
     total = summed(weight) + hyper.mean_precision
@@ -154,8 +175,18 @@ def regress(
         line = line._replace(slopes=slopes * to_raw, slope_variance=slope_variance)
 
     intercept = intercept_for(effect)
-    departures = line.variance * (vote - weight * (intercept + effect))
+    fitted, line = intercept + effect, line._replace(intercept=intercept * unit - centring)
+    if coupled:
+        old = (before.intercept + (0 if features is None else times(features, before.slopes))) / unit
+        move = (fitted - old) * hyper.free
+        share = _safe_share(move, vote - weight * old, weight, line.variance, observed[:, None], across)
+        fitted = old + share * (fitted - old)
+        line = line._replace(
+            intercept=before.intercept + share * (line.intercept - before.intercept),
+            slopes=before.slopes + share * (line.slopes - before.slopes),
+        )
+    departures = line.variance * (vote - weight * fitted)
     determined = line.variance * summed(effective)
     variance = (summed(departures**2) + hyper.rows * hyper.variance) / (determined + hyper.rows)
-    intercept = xp.where(hyper.free, intercept * unit - centring, hyper.mean * unit)
+    intercept = xp.where(hyper.free, line.intercept, hyper.mean * unit)
     return line._replace(intercept=intercept, variance=xp.where(hyper.free, variance, hyper.variance)), departures

@@ -11,6 +11,7 @@ import pytest
 from scipy.special import expit
 
 import siita_jax as sj
+from siita_jax.datasets.synthetic import planted
 from siita_jax.evaluation import measures, ranking
 from siita_jax.model import kinds, scoring
 from siita_jax.tables.typed.extremes import kinds_that_fit
@@ -84,6 +85,22 @@ def test_thin_updates_learn_what_one_fit_does(fitted, tmp_path):
             model.save(tmp_path / "m")
             model = sj.Model.load(tmp_path / "m")
     assert error(model) < error(fitted) + 0.005 < 0.125
+
+
+@pytest.mark.parametrize(
+    ("shape", "count", "described", "is_binary"),
+    [((3000, 1000), 5000, MODES, False), ((3000, 1000), 5000, MODES, True), ((70_000, 15_000), 88_000, [], False)],
+)
+def test_an_entry_or_two_for_each_of_many_ids_is_enough(shape, count, described, is_binary):
+    data = planted(shape, count + 2000)
+    values = (data.values > 3.3).astype(int) if is_binary else data.values
+    rows = pl.DataFrame({**dict(zip(MODES, data.indices.T)), "y": values})
+    groups = {
+        mode: {mode: np.arange(len(flags)), "group": np.array(data.categories)[flags.argmax(1)]}
+        for mode, flags in zip(described, data.side)
+    }
+    model = sj.Model.fit(rows[:count], MODES, "y", groups)
+    assert rmse(model.predict(rows[count:])["prediction"].to_numpy(), values[count:]) < 0.8 * values.std()
 
 
 def test_without_a_memory_the_file_holds_no_entries(tmp_path):

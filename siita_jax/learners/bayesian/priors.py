@@ -72,7 +72,8 @@ def _refitted(settings: Settings, state: BayesianState, mode: int, features: Fea
     vote = trust * certainty * (mean - prior_mean) + weight * prior_mean
     line = Line(prior.intercept, prior.slopes, prior.variance, prior.slope_variance)
     hyper, unit = hyperprior(prior.leads, settings.ranks[mode], settings.size), state.units(mode)
-    line, departures = regress(line, weight, vote, observed, shard.features(features), hyper, unit, shard.sum)
+    features = shard.features(features)
+    line, departures = regress(line, weight, vote, observed, features, hyper, unit, shard.sum, coupled=True)
     return prior._replace(
         **line._asdict(),
         persistence=_persistence(departures, shard) if mode == settings.time_mode else prior.persistence,

@@ -141,7 +141,7 @@ def _line(settings: Settings, mode: int, rows: Rows, features: Features | None) 
         unit = jnp.sqrt((rows.mean**2).sum(0) / jnp.maximum(rows.seen.sum(), 1)) + 1e-6
         weight = rows.seen[:, None] * _ROW_CERTAINTY / unit**2
         hyper, vote = hyper._replace(mean_precision=1e-6 + 0 * unit, variance=1 + 0 * unit), weight * rows.mean
-    return regress(rows.line, weight, vote, rows.seen, features, hyper, unit)[0]
+    return regress(rows.line, weight, vote, rows.seen, features, hyper, unit, coupled=not settings.implicit)[0]
 
 
 def _opened(settings: Settings, state: EventState, mode: int, features: Features | None, touched: Array) -> Rows:
