@@ -102,7 +102,7 @@ def _conjugate_gradients(apply: Callable[[Array], Array], target: Array, start: 
 
 
 def _safe_share(move: Array, slope: Array, weight: Array, variance: Array, observed: Array, across: Across) -> Array:
-    """How much of the rows' `move`, (rows, D), to make. Their log likelihoods have this `slope` and curvature `weight`.
+    """Per coordinate, the share of `move` to make, given the `slope` and curvature `weight` of the rows' evidence.
 
     Each coordinate moves as if the others stood still. But rows with an entry or two cannot tell them apart, so all D
     correct the same error, and the fit would swing ever wider. The share that is safe at worst is slow, so the squared
@@ -110,12 +110,12 @@ def _safe_share(move: Array, slope: Array, weight: Array, variance: Array, obser
     """
 
     def ratio(assumed: Array, actual: Array) -> Array:
-        return (across(assumed.sum()) + _TINY) / (across(actual.sum()) + _TINY)
+        return (across(assumed.sum(0)) + _TINY) / (across(actual.sum(0)) + _TINY)
 
     size, squares, gains = move.shape[-1], move**2, slope * move
     at_worst = ratio(weight * squares, size * weight / (1 + (size - 1) * variance * weight) * squares)
-    estimated = ratio(gains**2, gains.sum(1) ** 2)
-    distance = (across((squares * observed).sum(0)) / variance).max() / xp.maximum(across(observed.sum()), 1)
+    estimated = ratio((gains**2).sum(1), gains.sum(1) ** 2)
+    distance = across((squares * observed).sum(0)) / variance / xp.maximum(across(observed.sum()), 1)
     return xp.clip(xp.minimum(estimated, _NEARBY * rsqrt(distance + _TINY)), at_worst, 1)
 
 
