@@ -1,7 +1,9 @@
 """How long a user waits: whole commands in floors, a model that grows, and warm learning beside peers."""
 
+import hashlib
 import os
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -109,6 +111,21 @@ def _warm(scratch: Path, quick: bool) -> list[list[str]]:
     ]
 
 
+def _second_core() -> str:
+    """A shared machine may not really give two cores at once."""
+    blocks = [bytes(2**22)] * 4
+
+    def seconds(threads: int) -> float:
+        with ThreadPoolExecutor(threads) as pool:
+            began = time.perf_counter()
+            for _ in range(200):
+                list(pool.map(hashlib.sha256, blocks))
+            return time.perf_counter() - began
+
+    gain = seconds(1) / seconds(2)
+    return f"As a yardstick for the last row, a second thread sped up short jobs of plain hashing by {gain:.2f}×."
+
+
 def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     return [
         "# Waiting",
@@ -118,4 +135,5 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         "Warm learning by `bayesian_siita`, with its test RMSE on a fifth of the cells. Nobody's conversion of the "
         "data is timed; [the board](board.md) has `Model.fit`, which reads a table too.",
         report.table(["Ours; the other", "Ours", "The other", "Our speed ÷ its"], _warm(scratch, quick)),
+        _second_core(),
     ]
