@@ -1,8 +1,8 @@
 """A model's contents as the JSON and .npy members of its file. docs/model-file.md describes them."""
 
 import dataclasses
+import importlib
 import json
-import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ import scipy
 
 from siita_jax.algebra.entries import Entries
 from siita_jax.files import atomic_write
+from siita_jax.learners.members import named_leaves, without_optax_names
 from siita_jax.learners.temporal.state import Room, room_of
 from siita_jax.model.archive import FORMAT, MANIFEST, VERSION, manifest_of, opened, revision_of
 from siita_jax.model.coding import Coding
@@ -34,21 +35,16 @@ _CSR_PARTS = ("data", "indices", "indptr")
 _SIDE_TEXTS = ("ids", "titles", "features")
 _MODE_FIELDS = ("name", "unit", "calendar", "date_order", "time_numbers", "time_zone", "idle")
 _MODE_SINCE_FORMAT_2 = {"time_zone": "UTC", "idle": ()}
-_OPTIMIZER_NAMES = {"count": "steps", "mu": "first_moment", "nu": "second_moment", "sum_of_squares": "squares"}
+
+
+def _named_leaves(method: str, state: Any) -> dict[str, Any]:
+    family = {"logistic": "events", "implicit": "events", "nn_siita": "siita"}.get(method, method)
+    members = importlib.import_module(f"siita_jax.learners.{family}.members").MEMBERS
+    return {f"state/{path}.npy": leaf for path, leaf in named_leaves(state, members).items()}
 
 
 def _own_name(member: str) -> str:
-    """Without optax's nesting and field names, which it may change."""
-    match = re.fullmatch(r"state/opt_state/(?:.*/)?(count|mu|nu|sum_of_squares)([/.].*)", member)
-    return f"state/optimizer/{_OPTIMIZER_NAMES[match[1]]}{match[2]}" if match else member
-
-
-def _named_leaves(state: Any) -> dict[str, Any]:
-    paths = (
-        (jax.tree_util.keystr(path, simple=True, separator="/"), leaf)
-        for path, leaf in jax.tree.leaves_with_path(state)
-    )
-    return {_own_name(f"state/{path}.npy"): leaf for path, leaf in paths}
+    return f"state/{without_optax_names(member.removeprefix('state/').removesuffix('.npy'))}.npy"
 
 
 def _members(contents: Contents) -> dict[str, Any]:
@@ -89,7 +85,7 @@ def _members(contents: Contents) -> dict[str, Any]:
         members |= {f"memory/{name}.npy": column for name, column in zip(Entries._fields, memory.entries or ())}
     if contents.coding:
         manifest |= {"coding": dataclasses.asdict(contents.coding), "room": room_of(contents.state)}
-    return {MANIFEST: manifest, **members, **_named_leaves(contents.state)}
+    return {MANIFEST: manifest, **members, **_named_leaves(contents.recipe.method, contents.state)}
 
 
 def write(contents: Contents, path: Path) -> None:
@@ -179,7 +175,7 @@ def read(path: Path) -> tuple[Contents, str]:
         if manifest["version"] == 1:
             arrays = since_format_1(manifest["method"], len(modes), lambda at: _array(archive, f"state/{at}.npy"))
             migrated = {f"state/{at}.npy": array for at, array in arrays.items()}
-        for name, expected in _named_leaves(template).items():
+        for name, expected in _named_leaves(manifest["method"], template).items():
             array = migrated[name] if name in migrated else _array(archive, stored[name])
             leaves.append(array.astype(expected.dtype, copy=False))
             if leaves[-1].shape != expected.shape:

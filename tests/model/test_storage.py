@@ -41,6 +41,16 @@ def test_format_2_opens_whole(name):
     assert "learned: 320 entries" in model.describe()
 
 
+@pytest.mark.parametrize("name", ["bayesian", "temporal", "logistic", "implicit", "own_rows"])
+def test_a_states_arrays_keep_their_saved_names(name, tmp_path):
+    def arrays(path):
+        with zipfile.ZipFile(path) as archive:
+            return {member: archive.read(member) for member in archive.namelist() if member.startswith("state/")}
+
+    sj.Model.load(FIXTURES / f"format-2-{name}.siita").save(tmp_path / "m")
+    assert arrays(FIXTURES / f"format-2-{name}.siita").items() <= arrays(tmp_path / "m").items()
+
+
 def test_format_1_keeps_its_error_bars(tmp_path):
     expected = pl.read_csv(FIXTURES / "format-1-std.csv")
     sj.Model.load(FIXTURES / "format-1-bayesian.siita").save(tmp_path / "m")

@@ -1,0 +1,12 @@
+"""The saved names of the state's fields."""
+
+from siita_jax.learners.bayesian.state import BayesianState, Prior, Rows
+from siita_jax.learners.bayesian.values import Values
+from siita_jax.learners.members import Members
+
+MEMBERS: Members = {
+    BayesianState: "rows priors values seed layout",
+    Rows: "precision mean std prior_mean prior_std noise written",
+    Prior: "intercept slopes variance slope_variance persistence leads last observed credit",
+    Values: "origin entries level scale noise scatter carry",
+}
