@@ -1,5 +1,5 @@
-from .algebra.entries import Entries
 from .algebra.tucker import OwnRows, Params
+from .backend.entries import Entries
 from .datasets.dataset import Dataset
 from .datasets.public import load_dataset
 from .errors import DivergenceError, InputError, SiitaError
@@ -8,12 +8,13 @@ from .learners.baselines.aircp import aircp
 from .learners.baselines.mast import mast
 from .learners.baselines.slices import olstec, tecpsgd
 from .learners.bayesian.learner import bayesian_siita
+from .learners.events.learner import implicit_siita, logistic_siita
 from .learners.mean import running_mean
 from .learners.siita.functions import loss, predict
 from .learners.siita.learner import nn_siita, siita
 from .learners.temporal.learner import temporal_siita
-from .model.filling import fill
 from .model.model import Model
+from .model.verbs.filling import fill
 from .streams.drivers import run_batch, run_stream
 from .streams.stream import Stream
 
@@ -34,7 +35,9 @@ __all__ = [
     "aircp",
     "bayesian_siita",
     "fill",
+    "implicit_siita",
     "load_dataset",
+    "logistic_siita",
     "loss",
     "mast",
     "nn_siita",

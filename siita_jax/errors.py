@@ -18,3 +18,4 @@ class DivergenceError(SiitaError, FloatingPointError):
         super().__init__(f"Learning diverged at step {step}. {advice}")
         self.step = step
         self.state = state
+        self.advice = advice

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from siita_jax.errors import InputError
 
+DEFAULT_MEMORY = 2**21  # Entries that a model remembers; a refit of as many stays under 3 GB.
 MAX_ORDER = 12
 MAX_RANK = 256
 MAX_EFFORT = 4

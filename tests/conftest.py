@@ -36,7 +36,7 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 @pytest.fixture
 def hasty(monkeypatch):
     """Compile sooner still, for a program that has next to nothing to compute. Returns such a `jit`."""
-    from siita_jax.algebra import compilation
+    from siita_jax.backend import compilation
 
     quick = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
     options = compilation._options() | compilation._accepted(quick)

@@ -14,7 +14,7 @@ import siita_jax as sj
 PACKAGE = Path(sj.__file__).parent
 ROOT = Path(__file__).parents[1]
 ROOMS = ["tables.cells", "tables.typed", "tables.modes", "tables.entries", "tables.writing", "datasets"]
-ROOMS += ["algebra", "learners", "streams", "evaluation", "model", "cli"]
+ROOMS += ["backend", "algebra", "learners", "streams", "evaluation", "model", "cli"]
 
 
 def imports_of(room):
@@ -27,7 +27,7 @@ def imports_of(room):
 @pytest.mark.parametrize("room", ROOMS)
 def test_imports_point_one_way(room):
     barred = [f"siita_jax.{later}" for later in ROOMS[ROOMS.index(room) + 1 :]]
-    barred += ["jax"] * (ROOMS.index(room) < ROOMS.index("algebra"))
+    barred += ["jax"] * (ROOMS.index(room) < ROOMS.index("backend"))
     assert [name for name in imports_of(room) if name.startswith(tuple(barred))] == []
 
 

@@ -15,7 +15,7 @@ from experiments.benchmarks import rivals, tasks
 from experiments.benchmarks.tasks import Task
 from siita_jax.cli.runtime import use_compilation_cache
 from siita_jax.evaluation import measures
-from siita_jax.model import scoring
+from siita_jax.model.verbs import scoring
 from siita_jax.tables.reading import log, quietly
 
 Rival = tuple[str, Callable[[Task], Any]]

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from siita_jax.model.assessment import usual_periods
+from siita_jax.model.verbs.assessment import usual_periods
 from siita_jax.tables.entries.panels import joined, read_pieces
-from siita_jax.tables.modes.naming import new_schema
+from siita_jax.tables.modes.naming import open_new
 from siita_jax.tables.reading import Reading
 
 _FOLDS = 10  # The first is the validation part.
@@ -63,9 +63,7 @@ def _features(known: np.ndarray, periods: list[int], ahead: Any) -> list[np.ndar
 def around(train: pl.DataFrame, test: pl.DataFrame, modes: list[str], value: str, **how: Any) -> Design:
     """`how` may give `covariates`, `days` if whole days are missing, or a forecast's `horizon` and `rolling`."""
     table = pl.concat([train, test])
-    cells = joined(
-        list(read_pieces(table, new_schema(table, modes, value, Reading(), how.get("covariates", ())), Reading()))
-    )
+    cells = joined(list(read_pieces(open_new(table, modes, value, Reading(), how.get("covariates", ())))))
     is_train, row, step = np.arange(len(table)) < len(train), cells.series, cells.periods - cells.periods.min()
     known = np.full((row.max() + 1, step.max() + 1), np.nan)
     known[row[is_train], step[is_train]] = cells.values[is_train]

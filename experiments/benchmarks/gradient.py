@@ -11,11 +11,12 @@ import numpy as np
 from experiments import report
 from experiments.benchmarks.harness import best_seconds, in_process
 from siita_jax.algebra import tucker
-from siita_jax.algebra.compilation import program
-from siita_jax.algebra.entries import Entries, gather
-from siita_jax.cli.runtime import usable_cores
+from siita_jax.backend.compilation import Program
+from siita_jax.backend.devices import mesh_of
+from siita_jax.backend.entries import Entries, gather
 from siita_jax.learners.siita.algorithm import half_squared_error
 from siita_jax.learners.siita.objective import Penalty, window_loss
+from siita_jax.limits import usable_cores
 from siita_jax.streams import mesh as meshes
 from siita_jax.streams.stream import Stream
 
@@ -77,7 +78,7 @@ def _chunked(params: tucker.Params, stream: Stream) -> tucker.Params:
 def measure(count: int) -> dict[str, Any]:
     """Milliseconds per rank and kernel, with a device per core. The kernels must agree on the gradient."""
     jax.config.update("jax_num_cpu_devices", usable_cores())
-    mesh, random = meshes.mesh_of(jax.devices("cpu")), np.random.default_rng(0)
+    mesh, random = mesh_of(jax.devices("cpu")), np.random.default_rng(0)
     indices, values = random.integers(0, SHAPE, (count, 3), np.uint32), random.standard_normal(count, np.float32)
     entries = Entries(indices.astype(np.int32), values)
     results = {}
@@ -86,7 +87,7 @@ def measure(count: int) -> dict[str, Any]:
         params = tucker.Params(core, tuple(factors))
         shared_out = meshes.placed((params, Stream.from_steps([entries])), mesh)
         kernels = {
-            "chunked": functools.partial(program(meshes.over(mesh, _chunked)), *shared_out),
+            "chunked": functools.partial(Program(meshes.over(mesh, _chunked)), *shared_out),
             "whole": functools.partial(jax.jit(jax.grad(_whole_batch_loss)), *jax.device_put((params, entries))),
             "fused": functools.partial(_fused_loop(rank), core, *factors, indices, values),
         }

@@ -9,9 +9,9 @@ import scipy.sparse
 from experiments.benchmarks import boosting, peer_methods
 from experiments.benchmarks.tasks import Task
 from siita_jax.evaluation import naive
-from siita_jax.model import scoring
+from siita_jax.model.verbs import scoring
 from siita_jax.tables.entries.panels import joined, read_pieces
-from siita_jax.tables.modes.naming import new_schema
+from siita_jax.tables.modes.naming import open_new
 from siita_jax.tables.reading import Reading
 
 K = 10
@@ -33,7 +33,7 @@ def mean(task: Task, by: tuple[str, ...] = ()) -> np.ndarray:
 
 def _series(task: Task) -> tuple[Any, np.ndarray]:
     table = pl.concat([task.train, task.test])
-    cells = joined(list(read_pieces(table, new_schema(table, task.modes, task.value, Reading()), Reading())))
+    cells = joined(list(read_pieces(open_new(table, task.modes, task.value, Reading()))))
     return cells, np.arange(len(table)) >= len(task.train)
 
 

@@ -11,7 +11,7 @@ import polars as pl
 import siita_jax as sj
 from experiments import report
 from experiments.benchmarks.harness import best_seconds, in_process
-from siita_jax.algebra.compilation import program
+from siita_jax.backend.compilation import Program
 from siita_jax.cli.main import dispatch
 from siita_jax.datasets.synthetic import planted
 from siita_jax.streams.scan import scan_stream
@@ -73,7 +73,7 @@ def _step_seconds(rows: int, steps: int) -> float:
     entries = sj.Entries(data.indices, data.values.astype(np.float32))
     stream = sj.Stream.from_labels(entries, np.arange(2 * steps * STEP) // STEP)
     state = learner.init(jax.random.key(0), data.shape)
-    scan = program(lambda state, stream: scan_stream(learner, state, stream, [None] * 3, None)[0])
+    scan = Program(lambda state, stream: scan_stream(learner, state, stream, [None] * 3, None)[0])
     whole, half = (best_seconds(functools.partial(scan, state, part), 2) for part in (stream, stream.only(0, steps)))
     return (whole - half) / steps
 

@@ -14,7 +14,8 @@ import numpy as np
 import siita_jax as sj
 from experiments import report
 from experiments.benchmarks.harness import in_process
-from siita_jax.algebra.compilation import program
+from siita_jax.backend.compilation import Program
+from siita_jax.backend.devices import mesh_of
 from siita_jax.streams import mesh as meshes
 from siita_jax.streams import sharding
 from siita_jax.streams.scan import scan_stream
@@ -52,13 +53,13 @@ def measured(rows: int, devices: int, coordinator: str = "", process: int = 0) -
     learner, stream = sj.bayesian_siita(), _stream(rows).padded()
     start, side = learner.init(jax.random.key(0), (rows, rows // 4)), (None, None)
     state, _ = sj.run_stream(learner, start, stream, devices=jax.devices(), keep_sharded=True)
-    mesh = meshes.mesh_of(jax.devices())
+    mesh = mesh_of(jax.devices())
 
     def learn(state: sj.State, stream: sj.Stream, side: Any) -> Any:
         return scan_stream(learner, state, stream, side, None)[:2]
 
-    scan = meshes.over(mesh, learn, functools.partial(sharding.specs_of, devices))
-    compiled = program(scan).lower(state, *meshes.placed((stream, side), mesh)).compile()
+    scan = meshes.over(mesh, learn, functools.partial(sharding.specs_of, learner, devices))
+    compiled: Any = Program(scan).lower(state, *meshes.placed((stream, side), mesh)).compile()
     return {
         "held": sum(leaf.addressable_data(0).nbytes for leaf in jax.tree.leaves(state)),
         "working": compiled.memory_analysis().temp_size_in_bytes,

@@ -11,13 +11,13 @@ from jax.sharding import Mesh
 
 from experiments import report
 from experiments.benchmarks.harness import best_seconds, run_python
-from siita_jax.algebra.compilation import targeting, tuning
+from siita_jax.backend.compilation import targeting, tuning
+from siita_jax.backend.devices import AXIS
 from siita_jax.datasets.public import load_dataset
 from siita_jax.datasets.synthetic import planted
 from siita_jax.evaluation.grids import trials_program
 from siita_jax.evaluation.trials import Task
 from siita_jax.learners.recipes import Recipe
-from siita_jax.streams.mesh import AXIS
 
 STEP_SIZES = ("1e-6", "2e-6", "5e-6", "1e-5", "2e-5", "3e-5", "5e-5", "1e-4")
 PENALTIES = ("0", "0.01", "0.1", "1")

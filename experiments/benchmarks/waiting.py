@@ -1,5 +1,6 @@
 """How long a user waits: whole commands in floors, a model that grows, and warm learning beside peers."""
 
+import functools
 import hashlib
 import os
 import time
@@ -15,7 +16,7 @@ import polars as pl
 import siita_jax as sj
 from experiments import report
 from experiments.benchmarks import peers, tasks
-from experiments.benchmarks.harness import ROOT, in_process, run_python
+from experiments.benchmarks.harness import ROOT, best_seconds, in_process, run_python
 from experiments.extra_data import untimed_movielens_1m
 
 _REPEATS = 3
@@ -117,13 +118,23 @@ def _second_core() -> str:
 
     def seconds(threads: int) -> float:
         with ThreadPoolExecutor(threads) as pool:
-            began = time.perf_counter()
-            for _ in range(200):
-                list(pool.map(hashlib.sha256, blocks))
-            return time.perf_counter() - began
+            return best_seconds(lambda: [len(list(pool.map(hashlib.sha256, blocks))) for _ in range(50)], _REPEATS)
 
     gain = seconds(1) / seconds(2)
     return f"As a yardstick for the last row, a second thread sped up short jobs of plain hashing by {gain:.2f}×."
+
+
+def _loop_of_steps(quick: bool) -> str:
+    data, learner = sj.load_dataset("synthetic" if quick else "ml-100k"), sj.bayesian_siita()
+    start, labels = learner.init(jax.random.key(0), data.shape, data.side), data.steps("streaming")
+    steps = [sj.Entries(data.indices[labels == n], data.values[labels == n]) for n in range(labels.max() + 1)]
+    stream = sj.Stream.from_steps(steps)
+    loop = best_seconds(lambda: functools.reduce(lambda now, step: learner.step(now, step, data.side)[0], steps, start))
+    scan = best_seconds(lambda: sj.run_stream(learner, start, stream, data.side))
+    return (
+        f"A warm Python loop of `step` over the {len(steps)} steps of {data.name}, with its features, took "
+        f"{loop:.2f} s: {loop / scan:.2f} times a warm `run_stream`."
+    )
 
 
 def run(out: Path, scratch: Path, quick: bool) -> list[str]:
@@ -136,4 +147,5 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         "data is timed; [the board](board.md) has `Model.fit`, which reads a table too.",
         report.table(["Ours; the other", "Ours", "The other", "Our speed ÷ its"], _warm(scratch, quick)),
         _second_core(),
+        _loop_of_steps(quick),
     ]

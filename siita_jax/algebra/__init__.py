@@ -1,1 +1,1 @@
-"""Sparse entries, side matrices and the loops over them. Pure: no files and no flags."""
+"""Mathematics alone: side matrices, contractions, regressions and Kalman filters. No files and no flags."""

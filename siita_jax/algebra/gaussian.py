@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from siita_jax.algebra.arrays import columns_of, on_host, take
+from siita_jax.backend.arrays import columns_of, matrices_times, take
 
 _ROUNDING = 256  # Machine epsilons by which a long sum can leave Λ indefinite.
 
@@ -75,17 +75,15 @@ def eliminate(block: Array, least_pivot: float) -> tuple[Array, Array]:
 
 def product_with(packed: Array, vectors: Array) -> Array:
     """Symmetric matrices, (n, packed), times vectors, (n, D)."""
-    if on_host():
-        return np.einsum("nij,nj->ni", packed.take(unpacking(vectors.shape[1]), 1), vectors)
-    return (take(packed.T, unpacking(vectors.shape[1])) * vectors.T).sum(1).T
+    return matrices_times(packed, unpacking(vectors.shape[1]), vectors)
 
 
-def posterior(precision: Array, pull: Array, prior_mean: Array, prior_std: Array) -> tuple[Array, Array]:
+def posterior(precision: Array, information: Array, prior_mean: Array, prior_std: Array) -> tuple[Array, Array]:
     """The means, (n, D), and covariances, (D, D, n), from packed Λ, h and a diagonal prior, (n, D). For kernels."""
-    size, std = pull.shape[1], prior_std.T
-    identity = jnp.eye(size, dtype=pull.dtype)[:, :, None]
-    lift = 1 + _ROUNDING * jnp.finfo(pull.dtype).eps * identity
+    size, std = information.shape[1], prior_std.T
+    identity = jnp.eye(size, dtype=information.dtype)[:, :, None]
+    lift = 1 + _ROUNDING * jnp.finfo(information.dtype).eps * identity
     scaled = take(precision.T, unpacking(size)) * (lift * std[:, None] * std) + identity
-    target = (pull * prior_std + prior_mean / prior_std).T
+    target = (information * prior_std + prior_mean / prior_std).T
     inverse, solution = eliminate(jnp.concatenate([scaled, target[:, None]], 1), 1)
     return solution.T * prior_std, inverse * (std[:, None] * std)

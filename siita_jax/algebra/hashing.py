@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.arrays import xp
+from siita_jax.backend.arrays import xp
 
 
 def scrambled(bits: Array) -> Array:

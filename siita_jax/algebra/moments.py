@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jax import Array
 
-from siita_jax.algebra.arrays import float_type, xp
-from siita_jax.algebra.entries import Entries, Window
+from siita_jax.backend.arrays import float_type, xp
+from siita_jax.backend.entries import Entries, Window
 
 
 class Moments(NamedTuple):

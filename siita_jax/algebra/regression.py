@@ -10,21 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.arrays import rsqrt, xp
-from siita_jax.algebra.loops import iterate
-from siita_jax.algebra.side import (
-    Features,
-    SparseMatrix,
-    map_values,
-    rows_times,
-    scale_columns,
-    times,
-    transposed_times,
-)
+from siita_jax.algebra.side import Features, map_values, rows_times, scale_columns, times, transposed_times
+from siita_jax.backend.arrays import rsqrt, xp
+from siita_jax.backend.loops import iterate
+from siita_jax.backend.sparse import SparseMatrix
 
 Across = Callable[[Array], Array]
 _SOLVER_STEPS = 5  # The next round goes on from where these end.
-_SLOPE_DOUBT = 12  # Features' worth of trust in the first guess at the slopes' variance.
+_SLOPE_GUESS_WORTH = 12  # Features' worth of trust in the first guess at the slopes' variance.
 _SLOPE_SHARE = 0.22  # That guess, as a share of the rows' variance.
 _NEARBY = 0.25  # In prior deviations. A tenth slows the learning of features' effects.
 _TINY = 1e-12  # Its square, in a derivative, still fits float32.
@@ -53,14 +46,16 @@ class Hyperprior(NamedTuple):
         return _SLOPE_SHARE * self.variance
 
 
-def expected_rows(line: Any, features: Features | None, index: Array) -> Array:
-    """The prior means of these rows, from anything with an `intercept` and `slopes`."""
+def expected_rows(line: Any, features: Features | None, index: Array | None) -> Array:
+    """The prior means of these rows, or of all, from anything with an `intercept` and `slopes`."""
     if features is None:
-        return xp.broadcast_to(line.intercept, (len(index), len(line.intercept)))
-    return line.intercept + rows_times(features, index, line.slopes)
+        return xp.broadcast_to(line.intercept, (1 if index is None else len(index), len(line.intercept)))
+    return line.intercept + (
+        times(features, line.slopes) if index is None else rows_times(features, index, line.slopes)
+    )
 
 
-def _standardised(features: Features, observed: Array, across: Across) -> tuple[Features, Array, Array]:
+def _standardised(features: Features, observed: Array, rows: Array, across: Across) -> tuple[Features, Array, Array]:
     """The features on a common scale over the observed rows, with the centres and multipliers used.
 
     Dividing the squares by the count of non-zeros gives a number unit variance and leaves a 0/1 flag alone,
@@ -70,7 +65,6 @@ def _standardised(features: Features, observed: Array, across: Across) -> tuple[
     def total(features: Features) -> Array:
         return across(transposed_times(features, observed))[:, 0]
 
-    rows = xp.maximum(across(observed.sum()), 1)
     filled = total(map_values(features, lambda a: (a != 0).astype(a.dtype)))
     squares = total(map_values(features, xp.square))
     centres, spreads = xp.zeros_like(squares), squares
@@ -101,7 +95,7 @@ def _conjugate_gradients(apply: Callable[[Array], Array], target: Array, start: 
     return iterate(_SOLVER_STEPS, improve, (start, target - apply(start), zeros, zeros[0]))[0]
 
 
-def _safe_share(move: Array, slope: Array, weight: Array, variance: Array, observed: Array, across: Across) -> Array:
+def _safe_share(move: Array, slope: Array, weight: Array, variance: Array, distance: Array, across: Across) -> Array:
     """Per coordinate, the share of `move` to make, given the `slope` and curvature `weight` of the rows' evidence.
 
     Each coordinate moves as if the others stood still. But rows with an entry or two cannot tell them apart, so all D
@@ -115,7 +109,6 @@ def _safe_share(move: Array, slope: Array, weight: Array, variance: Array, obser
     size, squares, gains = move.shape[-1], move**2, slope * move
     at_worst = ratio(weight * squares, size * weight / (1 + (size - 1) * variance * weight) * squares)
     estimated = ratio((gains**2).sum(1), gains.sum(1) ** 2)
-    distance = across((squares * observed).sum(0)) / variance / xp.maximum(across(observed.sum()), 1)
     return xp.clip(xp.minimum(estimated, _NEARBY * rsqrt(distance + _TINY)), at_worst, 1)
 
 
@@ -143,6 +136,7 @@ def regress(
     def by_feature(features: Features, terms: Array) -> Array:
         return across(transposed_times(features, terms))
 
+    rows = xp.maximum(across(observed.sum(dtype=unit.dtype)), 1)
     before, own_weight = line, (weight * unit) * unit
     shrink = 1 / (1 + line.variance * own_weight)
     weight, vote = own_weight * shrink, vote * unit * shrink
@@ -154,7 +148,7 @@ def regress(
     effect = centring = xp.zeros_like(total)
     effective = weight
     if features is not None:
-        standard, centres, multipliers = _standardised(features, observed.astype(unit.dtype)[:, None], across)
+        standard, centres, multipliers = _standardised(features, observed.astype(unit.dtype)[:, None], rows, across)
         squared = map_values(standard, xp.square)
         # The slopes' posterior variances, with the other slopes of a row counted as added noise.
         uncertainty = 1 / (by_feature(squared, weight) + 1 / line.slope_variance)
@@ -171,15 +165,18 @@ def regress(
         slopes = _conjugate_gradients(normal_equations, target, start, uncertainty)
         effect, centring = times(standard, slopes), centres @ (slopes * to_raw)
         determined = (certainty / (1 + certainty)).sum(0)
-        slope_variance = ((slopes**2).sum(0) + _SLOPE_DOUBT * hyper.slope_variance) / (determined + _SLOPE_DOUBT)
+        slope_variance = ((slopes**2).sum(0) + _SLOPE_GUESS_WORTH * hyper.slope_variance) / (
+            determined + _SLOPE_GUESS_WORTH
+        )
         line = line._replace(slopes=slopes * to_raw, slope_variance=slope_variance)
 
     intercept = intercept_for(effect)
     fitted, line = intercept + effect, line._replace(intercept=intercept * unit - centring)
     if coupled:
-        old = (before.intercept + (0 if features is None else times(features, before.slopes))) / unit
+        old = expected_rows(before, features, None) / unit
         move = (fitted - old) * hyper.free
-        share = _safe_share(move, vote - weight * old, weight, line.variance, observed[:, None], across)
+        distance = summed(move**2 * observed[:, None]) / line.variance / rows
+        share = _safe_share(move, vote - weight * old, weight, line.variance, distance, across)
         fitted = old + share * (fitted - old)
         line = line._replace(
             intercept=before.intercept + share * (line.intercept - before.intercept),

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array, lax
 
-from siita_jax.algebra.arrays import overwrite_rows, take, xp
 from siita_jax.algebra.side import Features, some_rows
-
-AXIS = "devices"
+from siita_jax.backend.arrays import overwrite_rows, take, xp
+from siita_jax.backend.devices import AXIS
 
 
 class Shard(NamedTuple):

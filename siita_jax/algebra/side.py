@@ -1,44 +1,15 @@
 """Side matrices: dense, sparse or absent. An absent one is an identity that is never built."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import scipy
 from jax import Array
 
-from siita_jax.algebra.arrays import on_host, take, xp
-from siita_jax.algebra.loops import repeat
+from siita_jax.backend.arrays import take, xp
+from siita_jax.backend.loops import repeat
+from siita_jax.backend.sparse import SparseMatrix, sparse_product
 from siita_jax.errors import InputError
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class SparseMatrix:
-    """Non-zeros sorted by row; row i holds positions `starts[i]` to `starts[i + 1]`. Zeros may pad them.
-
-    No row has more than `fullest`.
-    """
-
-    starts: Any
-    rows: Any
-    columns: Any
-    values: Any
-    width: int = dataclasses.field(metadata={"static": True})
-    fullest: int = dataclasses.field(metadata={"static": True})
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.starts) - 1, self.width
-
-    @functools.cached_property
-    def in_scipy(self) -> tuple[Any, Any]:
-        """The matrix and its transpose, for the host. Making them takes longer than a product."""
-        matrix = scipy.sparse.coo_array((self.values, (self.rows, self.columns)), self.shape)
-        return matrix, matrix.T
-
 
 Features = Array | SparseMatrix
 Side = Sequence[Features | None]
@@ -49,13 +20,6 @@ def _check_width(features: Features, weights: Array) -> None:
         raise InputError(f"A side matrix has {features.shape[1]} columns, but its factor has {len(weights)} rows.")
 
 
-def _sparse_product(matrix: SparseMatrix, table: Array, transposed: bool) -> Array:
-    if on_host():
-        return matrix.in_scipy[transposed] @ table
-    rows, columns = (matrix.columns, matrix.rows) if transposed else (matrix.rows, matrix.columns)
-    return jax.ops.segment_sum(matrix.values[:, None] * take(table, columns), rows, matrix.shape[transposed])
-
-
 def times(features: Features | None, weights: Array) -> Array:
     """A·U."""
     if features is None:
@@ -63,7 +27,7 @@ def times(features: Features | None, weights: Array) -> Array:
     _check_width(features, weights)
     if not isinstance(features, SparseMatrix):
         return features @ weights
-    return _sparse_product(features, weights, transposed=False)
+    return sparse_product(features, weights, transposed=False)
 
 
 def transposed_times(features: Features | None, table: Array) -> Array:
@@ -72,7 +36,7 @@ def transposed_times(features: Features | None, table: Array) -> Array:
         return table
     if not isinstance(features, SparseMatrix):
         return features.T @ table
-    return _sparse_product(features, table, transposed=True)
+    return sparse_product(features, table, transposed=True)
 
 
 def rows_times(features: Features | None, rows: Array, weights: Array) -> Array:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from siita_jax.algebra.arrays import take
-from siita_jax.algebra.compilation import reductions_fuse
 from siita_jax.algebra.side import Features, Side, rows_times, times
+from siita_jax.backend.arrays import take
+from siita_jax.backend.compilation import reductions_fuse
 
 
 class OwnRows(NamedTuple):

@@ -13,8 +13,7 @@ from siita_jax.datasets.dataset import Dataset
 from siita_jax.datasets.from_table import table_dataset
 from siita_jax.datasets.public import NAMES, load_dataset
 from siita_jax.errors import InputError
-from siita_jax.tables.cells.sources import steady
-from siita_jax.tables.modes.naming import new_schema
+from siita_jax.tables.modes.naming import open_new
 from siita_jax.tables.reading import Reading
 
 
@@ -73,9 +72,8 @@ def dataset(flags: FlagValues) -> Dataset:
             raise InputError(f"--modes, --value and --side describe a file; {flags.data} has its own.")
         data = load_dataset(flags.data, flags.data_dir)
     elif is_file(flags.data):
-        how, source = Reading(**reading(flags)), steady(flags.data)
-        schema = new_schema(source, flags.modes, flags.value, how)
-        data = table_dataset(source, schema, pairs(flags, "side"), lists(flags, "side_columns"), how, flags.method)
+        shaped = open_new(flags.data, flags.modes, flags.value, Reading(**reading(flags)))
+        data = table_dataset(shaped, pairs(flags, "side"), lists(flags, "side_columns"), flags.method)
     else:
         raise InputError(f"--data={flags.data} is neither a file nor one of {', '.join(NAMES)}.")
     return data if flags.features is None else data.with_features([m for m in flags.features if m != "none"])

@@ -8,6 +8,7 @@ import polars as pl
 from absl.flags import FlagValues
 from tqdm import trange
 
+from siita_jax.backend.devices import is_writer
 from siita_jax.cli import arguments, kind_scores, series_verbs
 from siita_jax.cli.printing import aligned
 from siita_jax.cli.runtime import devices_for
@@ -18,8 +19,6 @@ from siita_jax.evaluation.runner import Runner, average
 from siita_jax.evaluation.trials import Task
 from siita_jax.files import write_json
 from siita_jax.learners.recipes import Recipe
-from siita_jax.model.contents import EVENT_METHODS
-from siita_jax.streams.mesh import is_writer
 from siita_jax.tables.reading import log
 from siita_jax.tables.writing.output import write_table
 
@@ -68,8 +67,8 @@ def evaluate(flags: FlagValues) -> None:
     is_wide = lacks_value and len(flags.modes or ()) < 2
     if flags.scoring == "series" or is_wide or flags.covariates or flags.horizon:
         return series_verbs.evaluate(flags)
-    if lacks_value or flags.kind or flags.weight or flags.method in ("auto", *EVENT_METHODS):
-        if not is_file:
+    if lacks_value or flags.kind or flags.weight or flags.method in ("auto", *kind_scores.KIND_OF_METHOD):
+        if not is_file and (flags.kind or flags.weight or flags.method == "auto"):
             raise InputError(f"--kind, --weight and --method={flags.method} need a file in --data; got {flags.data}.")
         return kind_scores.evaluate(flags)
     if any(":" in mode for mode in flags.modes or ()):

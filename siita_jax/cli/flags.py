@@ -72,7 +72,9 @@ DEVICES = [
     Flag("process", WHOLE, None, "which of them this is, from 0"),
     Flag("peer_timeout", WHOLE, 30, "seconds of silence after which a process counts as dead"),
 ]
-_ANY_METHOD = "bayesian, temporal, siita, nn_siita, mast, tecpsgd, olstec, aircp, mean, or module:function"
+_ANY_METHOD = (
+    "bayesian, temporal, logistic, implicit, siita, nn_siita, mast, tecpsgd, olstec, aircp, mean, or module:function"
+)
 _TASK = [
     Flag("data", TEXT, "synthetic", "synthetic, ml-100k, ml-1m, yelp, or a file"),
     Flag("data_dir", TEXT, None, "the folder with that data set's files"),

@@ -5,7 +5,7 @@ from pathlib import Path
 from absl.flags import FlagValues
 
 import siita_jax
-from siita_jax.model.archive import stored_description
+from siita_jax.model.file.archive import stored_description
 
 
 def inspect(flags: FlagValues) -> None:

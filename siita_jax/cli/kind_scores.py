@@ -1,53 +1,92 @@
 """`siita evaluate` by the scores that suit a table's kind."""
 
+import itertools
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import polars as pl
 from absl.flags import FlagValues
 
+from siita_jax.backend.devices import is_writer
 from siita_jax.cli import arguments
 from siita_jax.cli.printing import aligned
 from siita_jax.cli.runtime import devices_for
 from siita_jax.errors import InputError
 from siita_jax.files import write_json
-from siita_jax.model import scoring
-from siita_jax.streams.mesh import is_writer
-from siita_jax.tables.cells.sources import steady
-from siita_jax.tables.modes.naming import new_schema
+from siita_jax.model.verbs import scoring
+from siita_jax.tables.modes.naming import open_new
+from siita_jax.tables.modes.shapes import Shaped
 from siita_jax.tables.reading import Reading, quietly
+from siita_jax.tables.writing.output import write_table
+
+_USUAL: dict[str, Any] = {"k": 10, "kind": None, "weight": None}  # `siita sweep` lacks these flags.
+KIND_OF_METHOD = {"logistic": "binary", "implicit": "implicit"}
+
+
+def _of_data_set(flags: FlagValues, kind: str) -> tuple[Shaped, dict[str, Any]]:
+    """Its entries as clicks, or its values as "above the mean or not"; and its side matrices."""
+    data = arguments.dataset(flags)
+    table = dict(zip(data.modes, data.indices.T)) | {"value": kind == "implicit" or data.values > data.values.mean()}
+    modes = [*data.modes[:2], *(f"{mode}:step" for mode in data.modes[2:])]
+    side = {mode: matrix for mode, matrix in zip(data.modes, data.side) if matrix is not None}
+    return open_new(table, modes, "value", Reading(time_numbers="periods"), kind=kind), {"side": side}
+
+
+def scorer(flags: FlagValues, devices: Any) -> tuple[str, Callable[..., scoring.Scores]]:
+    """The table's kind, and a function from seeds and options to each method's mean scores over the splits."""
+    given = _USUAL | flags.flag_values_dict()
+    k, kind, weight = given["k"], given["kind"], given["weight"]
+    if k < 1 or not 0 < flags.missing < 1:
+        raise InputError(f"--k must be at least 1, and --missing between 0 and 1; got {k} and {flags.missing}.")
+    kind, how = kind or KIND_OF_METHOD.get(flags.method), Reading.of(arguments.reading(flags))
+    with quietly():
+        if arguments.is_file(flags.data):
+            shaped = open_new(flags.data, flags.modes, flags.value, how, kind=kind, weight=weight, may_lack_value=True)
+            sides = {"side": arguments.pairs(flags, "side"), "side_columns": arguments.lists(flags, "side_columns")}
+        else:
+            shaped, sides = _of_data_set(flags, KIND_OF_METHOD[flags.method])
+        kind, schema, records = scoring.read(shaped)
+    method = flags.method if flags["method"].present else "auto"
+    shared = {"method": method, "devices": devices, **sides, **arguments.options(flags)}
+
+    def mean_scores(seeds: Sequence[int], **options: Any) -> scoring.Scores:
+        with quietly():
+            splits = [
+                scoring.held_out(kind, schema, records, flags.missing, k, split, **shared | options)
+                for split in itertools.product(seeds, range(flags.splits))
+            ]
+        return {m: {name: float(np.mean([s[m][name] for s in splits])) for name in own} for m, own in splits[0].items()}
+
+    return kind, mean_scores
 
 
 def scores(flags: FlagValues, devices: Any, unless_real: bool) -> dict[str, Any]:
-    """The `kind` and, by method, the mean `scores` over the splits."""
-    if flags.k < 1 or not 0 < flags.missing < 1:
-        raise InputError(f"--k must be at least 1, and --missing between 0 and 1; got {flags.k} and {flags.missing}.")
-    how, about = Reading.of(arguments.reading(flags)), {"kind": flags.kind, "weight": flags.weight}
-    with quietly():
-        source = steady(flags.data)
-        schema = new_schema(source, flags.modes, flags.value, how, **about, may_lack_value=True)
-        kind, schema, records = scoring.read(source, schema, how)
-        if kind == "real" and unless_real:
-            return {}
-        options = {
-            "side": arguments.pairs(flags, "side"),
-            "side_columns": arguments.lists(flags, "side_columns"),
-            "method": flags.method if flags["method"].present else "auto",
-            "devices": devices,
-            **arguments.options(flags),
-        }
-        splits = [
-            scoring.held_out(kind, schema, records, flags.missing, flags.k, (flags.seed, number), **options)
-            for number in range(flags.splits)
-        ]
-    means = {m: {name: float(np.mean([s[m][name] for s in splits])) for name in own} for m, own in splits[0].items()}
-    return {"kind": kind, "scores": means}
+    kind, mean_scores = scorer(flags, devices)
+    return {} if kind == "real" and unless_real else {"kind": kind, "scores": mean_scores([flags.seed])}
 
 
 def table(results: dict[str, Any]) -> str:
     names = [name.replace("_", " ") for name in results["scores"]["siita"]]
     rows = [[method, *(f"{score:.4g}" for score in own.values())] for method, own in results["scores"].items()]
     return aligned([[f"kind: {results['kind']}", *names], *rows])
+
+
+def sweep(flags: FlagValues, devices: Any, points: list[dict[str, Any]], seeds: Sequence[int]) -> None:
+    """The learners of events take turns through `Model.fit`, since squared errors cannot judge them."""
+    kind, mean_scores = scorer(flags, devices)
+    measure, sign = ("log_loss", 1) if kind == "binary" else ("ndcg_at_10", -1)
+    found = [mean_scores(seeds, validation=True, **point)["siita"][measure] for point in points]
+    ranked = sorted(zip(found, points), key=lambda pair: sign * pair[0])
+    results = {"kind": kind, "pick": ranked[0][1], "scores": mean_scores(seeds, **ranked[0][1])}
+    if is_writer():
+        rows = [{name: str(value) for name, value in p.items()} | {f"validation_{measure}": s} for s, p in ranked]
+        write_table([pl.DataFrame(rows)], Path(flags.out) / "trials.csv")
+        write_json(Path(flags.out) / "results.json", results | arguments.provenance(flags))
+        lines = [[*map(str, point.values()), f"{score:.4f}"] for score, point in ranked]
+        print(aligned([list(rows[0]), *lines]))
+        print(f"On the test rows, the first of these scores:\n{table(results)}\nResults are in {flags.out}")
 
 
 def evaluate(flags: FlagValues) -> None:

@@ -7,12 +7,12 @@ from typing import Any
 
 from absl.flags import FlagValues
 
+from siita_jax.backend.devices import is_writer, wait_for_all
 from siita_jax.cli import arguments
 from siita_jax.cli.runtime import devices_for, use_compilation_cache
 from siita_jax.errors import InputError
-from siita_jax.model.archive import locked
+from siita_jax.model.file.archive import locked
 from siita_jax.model.model import Model
-from siita_jax.streams.mesh import is_writer, wait_for_all
 from siita_jax.tables.reading import log
 from siita_jax.tables.writing.output import write_table
 

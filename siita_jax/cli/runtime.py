@@ -18,6 +18,7 @@ from absl.flags import FlagValues
 from siita_jax.errors import InputError
 from siita_jax.files import cache_folder
 from siita_jax.limits import usable_cores
+from siita_jax.tables.reading import log
 
 _MOST_CACHE_BYTES = 2**29
 
@@ -34,11 +35,17 @@ def prune(folder: Path, most_bytes: int) -> None:
 
 @dataclasses.dataclass
 class _Repairing:
-    """JAX warns of a damaged entry and compiles again, but never writes over it."""
+    """JAX warns of a damaged entry, but never writes over it; and of a read-only folder, once for every program."""
 
     show: Callable[..., None]
+    has_noted: bool = False
 
     def __call__(self, message: Warning | str, *details: Any, **more: Any) -> None:
+        if str(message).startswith("Error writing persistent compilation cache entry"):
+            if not self.has_noted:
+                folder, self.has_noted = jax.config.values["jax_compilation_cache_dir"], True
+                log.info("Could not keep compiled programs in %s, so each run compiles them again.", folder)
+            return
         match = re.match(r"Error reading persistent compilation cache entry for '([^']+)'", str(message))
         if match is None:
             return self.show(message, *details, **more)

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from absl.flags import FlagValues
 
+from siita_jax.backend.devices import is_writer
 from siita_jax.cli import arguments
 from siita_jax.cli.printing import aligned
 from siita_jax.cli.runtime import devices_for, use_compilation_cache
 from siita_jax.errors import InputError
 from siita_jax.files import write_json
-from siita_jax.model import assessment, filling
+from siita_jax.model.choosing import FOR_SERIES
 from siita_jax.model.model import Model
-from siita_jax.streams.mesh import is_writer
-from siita_jax.tables.cells.sources import steady
+from siita_jax.model.verbs import assessment, filling
 from siita_jax.tables.entries.panels import joined, read_pieces
-from siita_jax.tables.modes.naming import new_schema
+from siita_jax.tables.modes.naming import open_new
 from siita_jax.tables.reading import Reading, log, quietly
 from siita_jax.tables.writing.output import write_table
 
@@ -75,20 +75,19 @@ def _table(title: str, scores: assessment.Scores) -> str:
 
 def evaluate(flags: FlagValues) -> None:
     devices, how = devices_for(flags), Reading.of(arguments.reading(flags))
-    source = steady(flags.data)
-    schema = new_schema(source, flags.modes, flags.value, how, flags.covariates)
-    if schema.time is None:
+    shaped = open_new(flags.data, flags.modes, flags.value, how, flags.covariates)
+    if shaped.schema.time is None:
         raise InputError('--scoring=series needs a mode marked as a time, like "date:day".')
     if flags.horizon is not None and flags.horizon < 1:
         raise InputError(f"--horizon must be at least 1; got {flags.horizon}.")
-    cells = joined(list(read_pieces(source, schema, how)))
+    cells = joined(list(read_pieces(shaped)))
     if np.isnan(cells.values).all():
         raise InputError(f"{flags.data} has no row with a value.")
     times, periods = np.unique(cells.periods), assessment.usual_periods(cells)
     usual = int((times > times[-1] - periods[0]).sum()) if periods else _USUAL_RUN
     horizon = flags.horizon or max(min(usual, len(times) // 8), 1)
     fit = assessment.fitter(
-        method=flags.method if flags["method"].present else "temporal", devices=devices, **_fitting(flags)
+        method=flags.method if flags["method"].present else FOR_SERIES, devices=devices, **_fitting(flags)
     )
     log.info("Hiding runs of %d times, and then forecasting as many…", horizon)
     with quietly():

@@ -4,10 +4,12 @@ import itertools
 from pathlib import Path
 from typing import Any
 
+import jax
 import polars as pl
 from absl.flags import FlagValues
 
-from siita_jax.cli import arguments
+from siita_jax.backend.devices import is_writer
+from siita_jax.cli import arguments, kind_scores
 from siita_jax.cli.runtime import devices_for
 from siita_jax.errors import InputError, SiitaError
 from siita_jax.evaluation import grids as sweeps
@@ -16,7 +18,6 @@ from siita_jax.evaluation.finished import Ledger
 from siita_jax.evaluation.trials import Task
 from siita_jax.files import write_json
 from siita_jax.learners.recipes import Recipe
-from siita_jax.streams.mesh import is_writer
 from siita_jax.tables.writing.output import write_table
 
 
@@ -31,6 +32,8 @@ def sweep(flags: FlagValues) -> None:
         raise InputError(f"--seeds must be whole numbers from 0; got {','.join(flags.seeds)}.")
     seeds = list(dict.fromkeys(map(int, flags.seeds or [flags.seed])))
     points = [dict(zip(grid, values)) for values in itertools.product(*grid.values())]
+    if flags.method in kind_scores.KIND_OF_METHOD:
+        return kind_scores.sweep(flags, devices[:1] if jax.process_count() == 1 else devices, points, seeds)
     recipes = {Recipe.of(flags.method, arguments.options(flags) | point): point for point in points}
     task = Task(arguments.dataset(flags), flags.setting, flags.missing)
     rows = sweeps.sweep(task, list(recipes), seeds, flags.splits, Ledger(out / "finished"), devices)

@@ -11,23 +11,20 @@ import polars as pl
 from siita_jax.datasets.dataset import Dataset, even_growth
 from siita_jax.tables.entries.events import Events
 from siita_jax.tables.modes.attaching import with_sides
-from siita_jax.tables.modes.schema import Schema
-from siita_jax.tables.reading import Reading
+from siita_jax.tables.modes.shapes import Shaped
 
 
 def table_dataset(
-    source: Any,
-    schema: Schema,
+    shaped: Shaped,
     sides: Mapping[str, Any],
     chosen: Mapping[str, Sequence[str]],
-    reading: Reading,
     method: str,
 ) -> Dataset:
     """The time mode, if there is one, goes last. Ids that are numbers go in their order, others as they arrive."""
     with tempfile.TemporaryDirectory() as scratch:
-        events = Events(source, schema, reading, Path(scratch))
+        events = Events(shaped, Path(scratch))
         records = events.everything()
-    schema = with_sides(events.schema, sides, reading, method == "nn_siita", chosen)
+    schema = with_sides(events.schema, sides, shaped.reading, method == "nn_siita", chosen)
     order = sorted(range(len(schema.modes)), key=lambda n: n == schema.time)
     indices, matrices = [], []
     for number in order:
@@ -37,7 +34,12 @@ def table_dataset(
         indices.append(np.argsort(ranking)[records["indices"][:, number]])
         side = mode.side
         matrices.append(
-            side and side.for_rows(mode.ids.gather(ranking), len(side.features), method not in ("bayesian", "temporal"))
+            side
+            and side.for_rows(
+                mode.ids.gather(ranking),
+                len(side.features),
+                method not in ("bayesian", "temporal", "logistic", "implicit"),
+            )
         )
     shape = tuple(schema.shape[number] for number in order)
     return Dataset(

@@ -12,13 +12,20 @@ import numpy as np
 import scipy
 
 import siita_jax
-from siita_jax.algebra.arrays import float_type
+from siita_jax.backend.arrays import float_type
+from siita_jax.backend.devices import is_writer
 from siita_jax.datasets.dataset import Dataset
 from siita_jax.files import write_json
 from siita_jax.learners.recipes import Recipe
-from siita_jax.streams.mesh import is_writer
 
-_NUMERICAL_CODE = ("algebra/*.py", "learners/**/*.py", "streams/*.py", "datasets/splits.py", "evaluation/trials.py")
+_NUMERICAL_CODE = (
+    "backend/*.py",
+    "algebra/*.py",
+    "learners/**/*.py",
+    "streams/*.py",
+    "datasets/splits.py",
+    "evaluation/trials.py",
+)
 
 
 @functools.cache

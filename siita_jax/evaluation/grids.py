@@ -11,12 +11,12 @@ from jax import lax
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from siita_jax.algebra.arrays import float_type
-from siita_jax.algebra.compilation import program, tuning
+from siita_jax.backend.arrays import float_type
+from siita_jax.backend.compilation import Program, tuning
+from siita_jax.backend.devices import AXIS, REPLICATED, SHARDED, is_writer, local, place, require_same_on_all_hosts
 from siita_jax.evaluation.finished import Ledger
 from siita_jax.evaluation.trials import Plan, Split, Task
 from siita_jax.learners.recipes import Recipe
-from siita_jax.streams import mesh as meshes
 
 _RUNS_PER_DEVICE = 8  # Results are saved after each round of this many.
 _ENTRIES_PER_DEVICE = 2**24  # Bounds the memory that a round's splits take.
@@ -38,10 +38,10 @@ def trials_program(plan: Plan, mesh: Mesh, at_once: int) -> Any:
             return plan.run(knobs, plan.start(knobs, seed, side), train, test, side)[1:]
 
         results = lax.map(one, runs, batch_size=at_once if at_once > 1 else None)
-        return lax.all_gather(results, meshes.AXIS, tiled=True)
+        return lax.all_gather(results, AXIS, tiled=True)
 
-    specs = meshes.SHARDED, meshes.REPLICATED
-    return program(jax.shard_map(share, mesh=mesh, in_specs=specs, out_specs=meshes.REPLICATED, check_vma=False))
+    specs = SHARDED, REPLICATED
+    return Program(jax.shard_map(share, mesh=mesh, in_specs=specs, out_specs=REPLICATED, check_vma=False))
 
 
 def _execute(task: Task, runs: Sequence[Run], mesh: Mesh) -> Iterator[tuple[Run, dict[str, Any]]]:
@@ -52,7 +52,7 @@ def _execute(task: Task, runs: Sequence[Run], mesh: Mesh) -> Iterator[tuple[Run,
         plan, knobs = task.plan(run.recipe)
         groups.setdefault((plan, *knobs), []).append((run, jax.tree.map(float_type().type, knobs)))
     per_device = int(np.clip(_ENTRIES_PER_DEVICE // len(task.dataset.values), 1, _RUNS_PER_DEVICE))
-    side = meshes.place(task.side, mesh, meshes.REPLICATED)
+    side = place(task.side, mesh, REPLICATED)
     for (plan, *_), members in groups.items():
         execute, size = (
             trials_program(plan, mesh, tuning().trials_at_once),
@@ -62,8 +62,8 @@ def _execute(task: Task, runs: Sequence[Run], mesh: Mesh) -> Iterator[tuple[Run,
             turn = members[first : first + size]
             inputs = [(knobs, split(*run[1:])) for run, knobs in turn + turn[:1] * (size - len(turn))]
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *inputs)
-            meshes.require_same_on_all_hosts((stacked, task.side), mesh)
-            results = jax.device_get(meshes.local(execute(meshes.place(stacked, mesh, meshes.SHARDED), side)))
+            require_same_on_all_hosts((stacked, task.side), mesh)
+            results = jax.device_get(local(execute(place(stacked, mesh, SHARDED), side)))
             for position, (run, _) in enumerate(turn):
                 yield run, task.summarise(*jax.tree.map(lambda leaf, at=position: leaf[at], results))
 
@@ -81,9 +81,9 @@ def sweep(
     ]
     done = {run: ledger.get(run.recipe, (task.identity, *run[1:])) for run in runs}
     pending = [run for run, result in done.items() if result is None]
-    results = _execute(task, pending, Mesh(np.array(devices), (meshes.AXIS,)))
+    results = _execute(task, pending, Mesh(np.array(devices), (AXIS,)))
     kept = len(done) - len(pending)
-    for run, result in tqdm(results, "runs", len(done), initial=kept, disable=not meshes.is_writer()):
+    for run, result in tqdm(results, "runs", len(done), initial=kept, disable=not is_writer()):
         done[run] = result
         ledger.put(run.recipe, (task.identity, *run[1:]), result)
 

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from siita_jax.algebra.compilation import program
+from siita_jax.backend.compilation import Program
+from siita_jax.backend.devices import local, mesh_of, require_same_on_all_hosts
 from siita_jax.evaluation.trials import Plan, Split, Task
 from siita_jax.learners.recipes import Recipe
 from siita_jax.streams import mesh as meshes
@@ -21,19 +22,19 @@ _TIMED_GROUPS = 200  # Each costs a call of the whole program.
 
 @functools.lru_cache(maxsize=32)
 def _programs(plan: Plan, mesh: Mesh | None) -> tuple[Any, Any]:
-    return program(plan.start), program(meshes.over(mesh, plan.run))
+    return Program(plan.start), Program(meshes.over(mesh, plan.run))
 
 
 class Runner:
     """Runs one recipe's trials on one task."""
 
     def __init__(self, task: Task, recipe: Recipe, devices: Sequence[Any] | None = None) -> None:
-        self.task, self._mesh = task, meshes.mesh_of(devices)
+        self.task, self._mesh = task, mesh_of(devices)
         plan, self._knobs = task.plan(recipe)
         self._start, self._run = _programs(plan, self._mesh)
 
     def _arguments(self, state: Any, train: Stream, test: Stream) -> Any:
-        meshes.require_same_on_all_hosts((self._knobs, train, test, self.task.side), self._mesh)
+        require_same_on_all_hosts((self._knobs, train, test, self.task.side), self._mesh)
         return jax.block_until_ready(meshes.placed((self._knobs, state, train, test, self.task.side), self._mesh))
 
     def _timed(self, state: Any, train: Stream, test: Stream) -> tuple[Any, float]:
@@ -41,7 +42,7 @@ class Runner:
         began = time.perf_counter()
         results = jax.block_until_ready(self._run(*arguments))
         seconds = time.perf_counter() - began
-        return results if self._mesh is None else meshes.local(results), seconds
+        return results if self._mesh is None else local(results), seconds
 
     def _fresh(self, split: Split) -> Any:
         return self._start(self._knobs, split.seed, self.task.side)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from siita_jax.algebra.compilation import bucket
-from siita_jax.algebra.entries import Entries
+from siita_jax.backend.compilation import bucket
+from siita_jax.backend.entries import Entries
 from siita_jax.datasets.dataset import Dataset
 from siita_jax.datasets.splits import cell_numbers, hold_out
 from siita_jax.errors import InputError

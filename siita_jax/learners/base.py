@@ -1,38 +1,27 @@
 """The `Learner` interface, and the one wrapper that turns a method's pure kernels into it."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import NamedSharding, PartitionSpec
 
 from siita_jax import limits
-from siita_jax.algebra.arrays import float_type, hosted, xp
-from siita_jax.algebra.compilation import bucket, compiled, host_serves, hosted_or_compiled, is_traced
-from siita_jax.algebra.entries import Entries, Window, chunk_size
 from siita_jax.algebra.hashing import scrambled
-from siita_jax.algebra.loops import all_finite, select, when
 from siita_jax.algebra.side import Side
+from siita_jax.backend.arrays import float_type, is_traced, pad_rows, xp
+from siita_jax.backend.compilation import bucket, compiled
+from siita_jax.backend.entries import Entries, Window, chunk_size
+from siita_jax.backend.loops import all_finite, select, when
+from siita_jax.backend.routes import hosted_or_compiled, in_pieces
 from siita_jax.errors import DivergenceError, InputError
-from siita_jax.learners.layout import (
-    Layout,
-    checked_entries,
-    checked_indices,
-    checked_side,
-    grown_layout,
-    new_layout,
-    pad_rows,
-)
+from siita_jax.learners.layout import Layout, checked_entries, checked_indices, checked_side, grown_layout, new_layout
 
 SETTINGS = ("multi_aspect", "streaming", "batch")
 State = Any
 Decomposition = tuple[Any, list[Any]]
-_PREDICTED_AT_ONCE = 2**14  # One program then serves any number of cells.
 _SMALLEST_STEP = 2**12  # Padding is skipped, so it costs nothing, and each new size costs a compilation.
 
 
@@ -82,6 +71,8 @@ class Learner(NamedTuple):
       max_passes: the most passes that the batch setting makes.
       patience: how many passes it waits for the validation error to fall, on noisy data.
       advice: what to change after a divergence.
+      is_on_xp: whether `update` also runs on NumPy arrays, which spares `Model` a compilation.
+      row_tables: the field of the state, if any, that has a pytree of rows per mode and may be cut among devices.
     """
 
     init: Init
@@ -96,6 +87,8 @@ class Learner(NamedTuple):
     max_passes: int = 10_000
     patience: int = 20
     advice: str = "Lower the step size, or rescale the values."
+    is_on_xp: bool = False
+    row_tables: str | None = None
 
 
 def keep_if_finite(new: State, old: State, loss: Array) -> tuple[State, Info]:
@@ -133,34 +126,12 @@ def embed(old: State, fresh: State) -> State:
     return jax.tree.unflatten(structure, map(corner, jax.tree.leaves(old), leaves))
 
 
-def _mesh_of(state: State) -> Any:
-    arrays = (leaf for leaf in jax.tree.leaves(state) if isinstance(leaf, jax.Array))
-    return next((getattr(a.sharding, "mesh", None) for a in arrays if not a.is_fully_replicated), None)
-
-
 def _checked_predictor(kernel: Callable[[State, Array, Side], Array], host_piece: int | None) -> Predict:
-    @functools.cache
-    def program_for(mesh: Any) -> Callable[..., Any]:
-        """From rows that are cut among a mesh, every device gets all the predictions."""
-        return compiled(kernel, **({"out_shardings": NamedSharding(mesh, PartitionSpec())} if mesh else {}))
+    run = in_pieces(kernel, host_piece)
 
     def predict(state: State, indices: Any, side: Any = None) -> Any:
         indices, side = checked_indices(indices, state.layout), checked_side(side, state.layout)
-        if len(indices) == 0:
-            return jnp.zeros(0, float_type())
-        if is_traced((state, indices, side)):
-            return program_for(None)(state, indices, side)
-        if host_piece and host_serves(state):
-            pieces = [
-                hosted(kernel)(state, indices[i : i + host_piece], side) for i in range(0, len(indices), host_piece)
-            ]
-            return jax.device_put(np.concatenate(pieces))
-        size, mesh = min(bucket(len(indices)), _PREDICTED_AT_ONCE), _mesh_of(state)
-        run, side = program_for(mesh), side if mesh else jax.device_put(side)
-        pieces = [run(state, pad_rows(indices[i : i + size], size), side) for i in range(0, len(indices), size)]
-        if is_traced(pieces):
-            return jnp.concatenate(pieces)[: len(indices)]
-        return jax.device_put(np.concatenate(pieces)[: len(indices)])
+        return jax.device_put(run(state, indices, side) if len(indices) else np.zeros(0, float_type()))
 
     return predict
 
@@ -204,9 +175,9 @@ def assemble(
     def step(state: State, entries: Entries, side: Any = None) -> tuple[State, Info]:
         entries, side = checked_entries(entries, state.layout), checked_side(side, state.layout)
         count = len(entries.values)
-        room = max(count, 1) if is_traced(entries) else bucket(count, _SMALLEST_STEP)
-        padded = jax.tree.map(lambda column: pad_rows(column, room), entries)
-        window = Window(padded, np.int32(0), np.int32(count), room, chunk_size(room))
+        capacity = max(count, 1) if is_traced(entries) else bucket(count, _SMALLEST_STEP)
+        padded = jax.tree.map(lambda column: pad_rows(column, capacity), entries)
+        window = Window(padded, np.int32(0), np.int32(count), capacity, chunk_size(capacity))
         after, info = run_update(state, window, side)
         if not is_traced(info) and info.diverged:
             raise DivergenceError(int(state.layout.steps) + 1, state, learner.advice)
@@ -234,6 +205,7 @@ def assemble(
         grow=checked_grow,
         decompose=decompose and checked_decompose,
         update=guarded_update,
+        is_on_xp=bool(host_piece),
         **traits,
     )
     return learner

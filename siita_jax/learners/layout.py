@@ -14,10 +14,11 @@ import numpy as np
 import scipy
 
 from siita_jax import limits
-from siita_jax.algebra.arrays import float_type
-from siita_jax.algebra.compilation import bucket, is_traced
-from siita_jax.algebra.entries import Entries
-from siita_jax.algebra.side import Features, SparseMatrix
+from siita_jax.algebra.side import Features
+from siita_jax.backend.arrays import float_type, is_traced, pad_rows
+from siita_jax.backend.compilation import bucket
+from siita_jax.backend.entries import Entries
+from siita_jax.backend.sparse import SparseMatrix
 from siita_jax.errors import InputError
 from siita_jax.sparse import is_sparse
 
@@ -65,16 +66,9 @@ def grown_layout(layout: Layout, shape: Sequence[int], side: Any) -> Layout:
         if (old is None) != (new is None) or (new or 0) < (old or 0):
             raise InputError(f"Mode {mode} had {old or 'no'} features and now has {new or 'none'}.")
     capacity = tuple(
-        room if rows <= room else bucket(rows, 1024) for rows, room in zip(wanted.capacity, layout.capacity)
+        held if rows <= held else bucket(rows, 1024) for rows, held in zip(wanted.capacity, layout.capacity)
     )
     return Layout(wanted.shape, layout.steps, capacity, wanted.widths)
-
-
-def pad_rows(array: Any, rows: int, mode: Any = "constant") -> Any:
-    if len(array) == rows:
-        return array
-    widths = [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1)
-    return (jnp if is_traced(array) else np).pad(array, widths, mode)
 
 
 def _finite_floats(array: Any, what: str) -> Any:
@@ -102,11 +96,11 @@ def _features(matrix: Any, mode: int, capacity: int) -> Features:
         return pad_rows(_finite_floats(matrix, what), capacity)
     csr = scipy.sparse.csr_array(matrix, copy=True)
     csr.sum_duplicates()
-    room = max(csr.nnz, 1) if csr.shape[0] == capacity else bucket(csr.nnz, capacity)
+    stored_size = max(csr.nnz, 1) if csr.shape[0] == capacity else bucket(csr.nnz, capacity)
     rows = np.repeat(np.arange(csr.shape[0], dtype=np.int32), np.diff(csr.indptr))
     stored = rows, csr.indices.astype(np.int32), _finite_floats(csr.data, what)
     starts = pad_rows(csr.indptr.astype(np.int32), capacity + 1, "edge")
-    rows, columns, values = (pad_rows(array, room) for array in stored)
+    rows, columns, values = (pad_rows(array, stored_size) for array in stored)
     fullest = min(bucket(int(np.diff(csr.indptr).max()), 16), csr.shape[1])
     return SparseMatrix(starts, rows, columns, values, csr.shape[1], fullest)
 
@@ -115,7 +109,7 @@ def checked_side(side: Any, layout: Layout) -> tuple[Features | None, ...]:
     """`side` as pytrees of arrays with `layout.capacity` rows."""
     matrices = _per_mode(side, len(layout.capacity))
     shape = None if is_traced(layout.shape) else np.asarray(layout.shape).tolist()
-    for mode, (matrix, width, room) in enumerate(zip(matrices, layout.widths, layout.capacity)):
+    for mode, (matrix, width, capacity) in enumerate(zip(matrices, layout.widths, layout.capacity)):
         if (matrix is None) != (width is None):
             raise InputError(
                 f"Mode {mode} was set up with {width or 'no'} features; pass the same `side` as to `init`."
@@ -123,14 +117,14 @@ def checked_side(side: Any, layout: Layout) -> tuple[Features | None, ...]:
         if matrix is None:
             continue
         rows, columns = matrix.shape
-        if columns != width or not (rows in (shape[mode], room) if shape else rows <= room):
+        if columns != width or not (rows in (shape[mode], capacity) if shape else rows <= capacity):
             raise InputError(
                 f"The side matrix of mode {mode} has shape {matrix.shape}, but the state needs "
-                f"{(shape[mode] if shape else room, width)}. To add rows or features, call `grow` first."
+                f"{(shape[mode] if shape else capacity, width)}. To add rows or features, call `grow` first."
             )
     return tuple(
-        None if matrix is None else _features(matrix, mode, room)
-        for mode, (matrix, room) in enumerate(zip(matrices, layout.capacity))
+        None if matrix is None else _features(matrix, mode, capacity)
+        for mode, (matrix, capacity) in enumerate(zip(matrices, layout.capacity))
     )
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from siita_jax.algebra.entries import Window
 from siita_jax.algebra.moments import Moments, merge, moments_of, no_moments
 from siita_jax.algebra.side import Side
+from siita_jax.backend.entries import Window
 from siita_jax.learners.base import Info, Learner, assemble, keep_if_finite
 from siita_jax.learners.layout import Layout
 

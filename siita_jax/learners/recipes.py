@@ -14,8 +14,8 @@ from siita_jax.learners.temporal.learner import checked_periods
 METHODS = {
     "bayesian": "bayesian.learner:bayesian_siita",
     "temporal": "temporal.learner:temporal_siita",
-    "logistic": "events.learner:logistic",
-    "implicit": "events.learner:implicit",
+    "logistic": "events.learner:logistic_siita",
+    "implicit": "events.learner:implicit_siita",
     "siita": "siita.plain:siita",
     "nn_siita": "siita.plain:nn_siita",
     "mast": "baselines.mast:mast",
@@ -24,7 +24,24 @@ METHODS = {
     "aircp": "baselines.aircp:aircp",
     "mean": "mean:at_any_rank",
 }
-_NOT_REAL = ("rank", "inner_steps", "iterations", "time_mode", "memory", "own_rows")
+# The methods that a `Model` can use.
+ESTIMATORS = {
+    "bayesian": "bayesian.estimator:Bayesian",
+    "temporal": "temporal.estimator:Temporal",
+    "logistic": "events.estimator:Logistic",
+    "implicit": "events.estimator:Implicit",
+    "siita": "siita.estimator:Siita",
+    "nn_siita": "siita.estimator:NonNegativeSiita",
+}
+_NOT_REAL = ("passes", "rank", "inner_steps", "iterations", "time_mode", "memory", "own_rows")
+
+
+def estimator_of(method: str) -> Any:
+    """A subclass of `Estimator`. Only listed ones are loaded, since a model file may name any method."""
+    if method not in ESTIMATORS:
+        raise InputError(f'A model can use auto, {", ".join(ESTIMATORS)}; "{method}" runs in evaluate and sweep only.')
+    module, name = ESTIMATORS[method].split(":")
+    return getattr(importlib.import_module(f"siita_jax.learners.{module}"), name)
 
 
 def constructor_of(method: str) -> Callable[..., Learner]:
@@ -35,6 +52,10 @@ def constructor_of(method: str) -> Callable[..., Learner]:
         return getattr(importlib.import_module(module), function)
     except (ImportError, AttributeError) as error:
         raise InputError(f'Could not load the method "{method}": {error}.') from None
+
+
+def takes(method: str, option: str) -> bool:
+    return option in inspect.signature(constructor_of(method)).parameters
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,27 +1,42 @@
-"""What the default works out from a table: whether it is made of series, and whether to take roots or logs.
+"""The choice of a method. Nothing else in `model/` asks which one a model has."""
 
-Keys are rows of ids and then a step, in dictionary order.
-"""
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from siita_jax.model.kinds import skew
-from siita_jax.streams.temporal_jobs import starts_series
+from siita_jax.backend.keys import in_order, series_numbers, starts_series
+from siita_jax.errors import InputError
+from siita_jax.learners.recipes import Recipe, estimator_of
+from siita_jax.learners.temporal.coding import keys_of
+from siita_jax.learners.temporal.learner import MOST_COVARIATES
+from siita_jax.model.contents import axes_of
+from siita_jax.tables.entries.events import Events
+from siita_jax.tables.modes.schema import Schema
+from siita_jax.tables.reading import log
 
+FOR_SERIES = "temporal"
+DEFAULTS = ("temporal", "bayesian", "logistic", "implicit")
+_FOR_KIND = {"binary": "logistic", "implicit": "implicit"}
 _ENOUGH_TIMES = 8  # With fewer, a series has no neighbours or seasons to learn from.
 _DENSE = 0.7  # A table this full is made of series even if it is short,
 _FEWEST_TIMES = 3  # down to this many times.
-_GROWING_SPREAD = 0.25  # Halfway between a constant spread and one that the square root makes constant.
-_PROPORTIONAL_SPREAD = 0.75  # And between that and one that the log does.
-_FEWEST_PAIRS = 50  # Of high and of low readings, to compare their jumps.
 
 
-def series_numbers(keys: np.ndarray) -> np.ndarray:
-    return np.cumsum(starts_series(keys)) - 1
+def for_kind(kind: str) -> str:
+    """The method for a table that is not made of series."""
+    return _FOR_KIND.get(kind, "bayesian")
+
+
+def full_recipe(method: str, options: Mapping[str, Any]) -> Recipe:
+    """With its defaults written out."""
+    family = estimator_of(method)
+    given = dict(Recipe.of(method, options).options)
+    return Recipe.of(method, family.default_options(method, given) | given)
 
 
 def is_made_of_series(keys: np.ndarray) -> tuple[bool, str]:
-    """And the reason."""
+    """And the reason. Keys are rows of ids and then a period, in dictionary order."""
     series = series_numbers(keys)
     is_new_time = starts_series(keys) | (keys[:, -1] != np.roll(keys[:, -1], 1))
     times = np.bincount(series, is_new_time)
@@ -30,21 +45,40 @@ def is_made_of_series(keys: np.ndarray) -> tuple[bool, str]:
     return found, f"a typical row's ids occur at {'' if found else 'only '}{usual:,} of {all_times:,} times"
 
 
-def transform_for(keys: np.ndarray, values: np.ndarray) -> str:
-    """For non-negative values, by how much further they jump between readings where their series is high."""
-    if np.isin(values, (0, values.max())).all():
-        return "none"
-    series = series_numbers(keys)
-    means = np.bincount(series, values) / np.bincount(series)
-    relative = np.minimum(values / np.maximum(means, 1e-300)[series], 10)
-    pairs = ~starts_series(keys)[1:]
-    levels, jumps = ((relative[1:] + relative[:-1]) / 2)[pairs], np.abs(np.diff(relative))[pairs]
-    high, low = levels > 1, (levels > 0) & (levels < 1)
-    if min(high.sum(), low.sum()) < _FEWEST_PAIRS:
-        return "none"
-    rise = levels[high].mean() / levels[low].mean()
-    if rise <= 1.2 or jumps[high].mean() <= jumps[low].mean() * rise**_GROWING_SPREAD:
-        return "none"
-    is_proportional = jumps[high].mean() > jumps[low].mean() * rise**_PROPORTIONAL_SPREAD
-    logs_are_more_even = abs(skew(np.log(relative[relative > 0]))) < skew(np.sqrt(relative))
-    return "log" if is_proportional and logs_are_more_even else "root"
+def _is_series(events: Events, options: Mapping[str, Any]) -> tuple[bool, str]:
+    schema = events.schema
+    if schema.time is None:
+        return False, "no mode is marked as a time"
+    if schema.wide or len(schema.modes) == 1:
+        return True, "each column is a series" if schema.wide else "the table is one series"
+    if schema.covariates or options.get("periods") is not None:
+        return True, f"{'covariates' if schema.covariates else 'periods'} were given"
+    keys = keys_of(axes_of(schema), events.some_series()["indices"])
+    return is_made_of_series(keys[in_order(keys)])
+
+
+def chosen(events: Events, kind: str, options: Mapping[str, Any]) -> str:
+    schema = events.schema
+    must_be_series = schema.wide or len(schema.modes) == 1 or schema.covariates or options.get("periods") is not None
+    # The learners of events do not forget.
+    is_event = kind in _FOR_KIND and (schema.kind or options.get("forgetting") in (None, 1))
+    if kind == "implicit" and is_event and (schema.kind or not must_be_series):
+        method, reason = "implicit", "the rows say only what happened" if schema.kind else "every value is 1"
+    else:
+        found, reason = _is_series(events, options)
+        method = "temporal" if found else "logistic" if is_event else "bayesian"
+        reason += ", and the values are 0 or 1" * (method == "logistic")
+    log.info("Chose the method %s: %s.", method, reason)
+    return method
+
+
+def check_fits(schema: Schema, method: str) -> None:
+    is_series = estimator_of(method).is_series
+    if is_series and schema.time is None:
+        raise InputError(f'The {method} method needs a time. Mark one of the modes, like "date:day" or "date:time".')
+    if not is_series and schema.covariates:
+        raise InputError('Covariates need the temporal method, and a mode marked as a time, like "date:week".')
+    if not is_series and len(schema.modes) == 1:
+        raise InputError(f"{method} needs at least two modes; a lone series needs the temporal method.")
+    if len(schema.covariates) > MOST_COVARIATES:
+        raise InputError(f"There are {len(schema.covariates)} covariates; the limit is {MOST_COVARIATES}.")

@@ -1,86 +1,10 @@
-"""The kind of a table's values: how they become a learner's numbers, and its answers values again."""
-
-import dataclasses
-from statistics import NormalDist
+"""Which kind of values a table has."""
 
 import numpy as np
-import scipy
 
-_ENOUGH_FOR_SKEW = 2**16  # Values; more would not change a decision.
-_WIDEST_LOG = 2.5  # A wider doubt would put the mean beyond nearly every value.
-_SKEWED, _LEFT_SKEW = 1.0, -0.4  # Logs are taken above the first, and may not overshoot the second.
+from siita_jax.model.transforms import skew, some
+
 _HIGHEST_RATING, _RATING_SKEW = 10, 0.3  # Ratings are low whole numbers without a long tail.
-_BINS, _LEAST_BIN = 40, 100  # Each bin's share is then known to 0.05.
-_LEAST_CHANCE = 1e-3  # Nothing is certain: one miss would make the log loss infinite.
-_SURE_OF_THE_CURVE = (30, 10, 5)  # The precision of the prior that the log odds need no correction.
-
-
-@dataclasses.dataclass(frozen=True)
-class Kind:
-    """A value is divided by `unit`, and then goes through `transform`: none, root or log.
-
-    The log is asinh, which also takes zeros and negative values. For yes-or-no values, `knots` maps the
-    learner's means to probabilities. A number further than `reach` from the others is wild.
-    """
-
-    name: str = "real"
-    transform: str = "none"
-    unit: float = 1.0
-    knots: tuple[tuple[float, ...], ...] = ()
-    reach: float = 0.0
-    weight_unit: float = 1.0
-
-    @property
-    def is_chance(self) -> bool:
-        return self.name in ("binary", "implicit")
-
-    def encoded(self, values: np.ndarray) -> np.ndarray:
-        values = values / self.unit
-        if self.transform == "none":
-            return values
-        return np.arcsinh(values) if self.transform == "log" else np.sign(values) * np.sqrt(np.abs(values))
-
-    def decoded(self, numbers: np.ndarray) -> np.ndarray:
-        if self.transform == "none":
-            return self.unit * numbers
-        return self.unit * (np.sinh(numbers.clip(-90, 90)) if self.transform == "log" else numbers * np.abs(numbers))
-
-    def moments(self, mean: np.ndarray, std: np.ndarray, non_negative: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the standard deviation of a value, from those of its number."""
-        if self.is_chance:
-            chance = np.interp(mean, self.knots[0], self.knots[1]) if self.knots else mean.clip(0, 1)
-            return chance if self.name == "binary" else mean, np.sqrt(chance * (1 - chance))
-        if self.transform == "none":
-            return self.unit * mean, self.unit * std
-        mean = np.maximum(mean, 0) if non_negative else mean
-        if self.transform == "root":
-            return self.unit * np.copysign(mean**2 + std**2, mean), self.unit * std * np.sqrt(4 * mean**2 + 2 * std**2)
-        mean, growth = mean.clip(-90, 90), np.exp(np.minimum(std, _WIDEST_LOG) ** 2)
-        variance = (growth - 1) * (growth * np.cosh(2 * mean) + 1) / 2
-        return self.unit * np.sinh(mean) * np.sqrt(growth), self.unit * np.sqrt(variance)
-
-    def edges(self, mean: np.ndarray, std: np.ndarray, interval: float) -> list[np.ndarray]:
-        """The ends of a central interval of a value."""
-        if self.is_chance:
-            chance = self.moments(mean, std, True)[0]
-            return [(chance > (1 + side * interval) / 2).astype(float) for side in (1, -1)]
-        reach = NormalDist().inv_cdf((1 + interval) / 2) * std
-        return [self.decoded(mean - reach), self.decoded(mean + reach)]
-
-    def __str__(self) -> str:
-        return self.name + {"none": "", "root": ", learned as square roots", "log": ", learned as logs"}[self.transform]
-
-
-def skew(values: np.ndarray) -> float:
-    """Without the very highest values, so that a wild one does not decide."""
-    cap = len(values) - 2 - len(values) // 200
-    values = np.minimum(values, np.partition(values, cap)[cap]) if cap > 0 else values
-    deviations = values - values.mean()
-    return float((deviations**2 * deviations).mean() / ((deviations**2).mean() ** 1.5 + 1e-300))
-
-
-def _some(values: np.ndarray) -> np.ndarray:
-    return values[:: len(values) // _ENOUGH_FOR_SKEW + 1]
 
 
 def guessed(fitting: set[str], lowest: float, highest: float, values: np.ndarray) -> str:
@@ -89,7 +13,7 @@ def guessed(fitting: set[str], lowest: float, highest: float, values: np.ndarray
         return "implicit" if highest == 1 else "real"
     if "binary" in fitting:
         return "binary"
-    if "count" in fitting and highest <= _HIGHEST_RATING and skew(_some(values)) < _RATING_SKEW:
+    if "count" in fitting and highest <= _HIGHEST_RATING and skew(some(values)) < _RATING_SKEW:
         return "real"
     return next(kind for kind in ("count", "positive", "real") if kind in fitting)
 
@@ -100,48 +24,3 @@ def widened(name: str, fitting: set[str], only_ones: bool) -> str:
         return name
     chain = ["implicit", "binary", "count", "positive", "real"]
     return next(kind for kind in chain[max(chain.index(name), 1) :] if kind in fitting)
-
-
-def as_logs(kind: Kind, values: np.ndarray) -> Kind:
-    """Below the unit the transform is linear. It is the smallest that gives small values no long tail."""
-    middle = float(np.median(values[values > 0]))
-    units = [max(middle / divisor, float(kind.name == "count")) for divisor in (256, 64, 16, 4, 1)]
-    unit = next((u for u in units if values.min() > 0 and skew(np.arcsinh(values / u)) > _LEFT_SKEW), units[-1])
-    return dataclasses.replace(kind, transform="log", unit=unit)
-
-
-def for_table(kind: Kind, values: np.ndarray) -> Kind:
-    values = _some(values)
-    if kind.name in ("count", "positive") and skew(values) > _SKEWED:
-        return as_logs(kind, values)
-    return dataclasses.replace(kind, transform="none", unit=1.0)
-
-
-def calibrated(kind: Kind, means: np.ndarray, outcomes: np.ndarray) -> Kind:
-    """With a rising map from means, each made without its own reading, to the share of ones."""
-    bins = np.array_split(np.argsort(means), int(np.clip(len(means) // _LEAST_BIN, 1, _BINS)))
-    centres, shares = (np.array([column[rows].mean() for rows in bins]) for column in (means, outcomes))
-    shares = scipy.optimize.isotonic_regression(shares).x.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
-    ends = [min(centres[0], 0) - 0.25, *centres, max(centres[-1], 1) + 0.25]
-    knots = ends, [_LEAST_CHANCE / 2, *shares, 1 - _LEAST_CHANCE / 2]
-    return dataclasses.replace(kind, knots=tuple(tuple(map(float, part)) for part in knots))
-
-
-def sharpened(kind: Kind, chances: np.ndarray, outcomes: np.ndarray, weights: np.ndarray) -> Kind:
-    """With the correction to the log odds that best predicts these held-out outcomes: a line, and a bend at 0."""
-
-    expit, logit = scipy.special.expit, scipy.special.logit
-
-    def basis(odds: np.ndarray) -> np.ndarray:
-        return np.stack([odds, np.ones(len(odds)), np.tanh(odds)], 1)
-
-    odds, change = logit(chances.clip(1e-7, 1 - 1e-7)), np.zeros(3)
-    for _ in range(10):
-        fitted = expit(odds + basis(odds) @ change)
-        curvature = (basis(odds).T * weights * fitted * (1 - fitted)) @ basis(odds) + np.diag(_SURE_OF_THE_CURVE)
-        slope = basis(odds).T @ (weights * (outcomes - fitted)) - change * _SURE_OF_THE_CURVE
-        change += np.linalg.solve(curvature, slope).clip(-0.25, 0.25)
-    odds = np.linspace(-16, 16, 129)
-    rises = np.maximum(np.diff(odds + basis(odds) @ change), 0.02).cumsum()
-    corrected = np.append(0, rises) - rises[63] + change[1]
-    return dataclasses.replace(kind, knots=(tuple(expit(odds)), tuple(expit(corrected))))

@@ -1,6 +1,5 @@
 """`Model`: the Python interface to a user's own tables."""
 
-import dataclasses
 import functools
 import tempfile
 import threading
@@ -13,43 +12,48 @@ import polars as pl
 
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition
-from siita_jax.model import (
-    archive,
+from siita_jax.learners.recipes import estimator_of
+from siita_jax.model import learning, planning
+from siita_jax.model.contents import Contents
+from siita_jax.model.file import archive, storage
+from siita_jax.model.learning import Running
+from siita_jax.model.verbs import (
     clustering,
-    decomposition,
     description,
+    factors,
     forecasting,
     forgetting,
-    learning,
     outliers,
-    planning,
     prediction,
     recommendation,
-    similarity,
-    storage,
 )
-from siita_jax.model.contents import Contents
-from siita_jax.model.learning import Running
 from siita_jax.tables.cells.frames import cells_of, is_array, is_pandas
 from siita_jax.tables.cells.sources import steady
 from siita_jax.tables.entries.events import Events
 from siita_jax.tables.modes.attaching import with_sides
 from siita_jax.tables.modes.ids import extended
-from siita_jax.tables.modes.naming import new_schema
+from siita_jax.tables.modes.naming import named_schema, open_new
 from siita_jax.tables.modes.schema import Schema
+from siita_jax.tables.modes.shapes import Shaped, shape_of
 from siita_jax.tables.reading import Reading, log
+from siita_jax.tables.typed import units
 from siita_jax.tables.writing.output import write_table
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-def _from_array(array: Any, schema: Schema) -> tuple[pl.DataFrame, Schema]:
+def _from_array(array: Any, schema: Schema, reading: Reading) -> Shaped:
     """An array's cells, and a schema with an id for each of its rows, observed or not."""
     cells = cells_of(array, [mode.name for mode in schema.modes], schema.value)
     for number, (mode, rows) in enumerate(zip(schema.modes, array.shape)):
         ids = extended(mode.ids, pl.Series(np.arange(rows)).cast(pl.String))[0]
-        schema = schema.with_mode(number, ids=ids, idle=(*mode.idle, *ids[len(mode.ids) :]))
-    return cells, schema
+        schema = schema.with_mode(
+            number,
+            unit="step" if mode.unit == units.FOUND else mode.unit,
+            ids=ids,
+            idle=(*mode.idle, *ids[len(mode.ids) :]),
+        )
+    return shape_of(cells, schema, reading)
 
 
 def _like(source: Any, frame: pl.DataFrame) -> Any:
@@ -126,17 +130,18 @@ class Model:
             raise InputError(f"step_rows must be at least 1; got {step_rows}.")
         if is_array(data):
             names = modes or [f"mode{n}" for n in range(data.ndim)]
-            data, schema = _from_array(data, new_schema(data, names, value or "value", how, **about))
+            shaped = _from_array(data, named_schema(names, value or "value", **about), how)
         else:
-            schema = new_schema(data, modes, value, how, covariates, **about, may_lack_value=True)
+            shaped = open_new(data, modes, value, how, covariates, **about, may_lack_value=True)
         running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds)
         with tempfile.TemporaryDirectory() as scratch:
-            events = Events(data, schema, how, Path(scratch))
-            contents = planning.planned(events, method, setting, step_rows, options)
-            schema = with_sides(events.schema, side, how, method == "nn_siita", side_columns or {})
-            contents = planning.started(dataclasses.replace(contents, schema=schema), events, seed)
-            if setting == "batch" and contents.coding is None and contents.memory is None:
-                return cls(learning.learn_batch(contents, events, running, seed))
+            events = Events(shaped, Path(scratch))
+            method, values = planning.method_and_kind(events, method, options)
+            non_negative = estimator_of(method).needs_non_negative_features
+            schema = with_sides(events.schema, side, how, non_negative, side_columns or {})
+            contents = planning.started(events, schema, method, values, setting, step_rows, seed, options)
+            if setting == "batch" and contents.memory is None:
+                return cls(learning.learn_batch(contents, events, running))
             return cls(learning.learn_stream(contents, events, running))
 
     def _with_features(self, schema: Schema, side: Mapping[str, Any] | None, how: Reading) -> Contents:
@@ -144,7 +149,7 @@ class Model:
         has_events = schema is not self._contents.schema
         if not side and not has_events:
             return self._contents
-        non_negative = self._contents.recipe.method == "nn_siita"
+        non_negative = self._contents.estimator.needs_non_negative_features
         return self._contents.grown(with_sides(schema, side, how, non_negative, must_match=has_events))
 
     @_one_at_a_time
@@ -167,10 +172,9 @@ class Model:
         if data is None:
             self._contents = self._with_features(schema, side, how)
             return self
-        if is_array(data):
-            data, schema = _from_array(data, schema)
+        shaped = (_from_array if is_array(data) else shape_of)(data, schema, how)
         with tempfile.TemporaryDirectory() as scratch:
-            events = Events(data, schema, how, Path(scratch))
+            events = Events(shaped, Path(scratch))
             if not force:
                 learning.keep_only_new(self._contents, events)
             counts = zip(schema.modes, self._contents.schema.shape, events.schema.shape)
@@ -273,7 +277,7 @@ class Model:
 
     def similar(self, mode: str, id: Any, k: int = 10) -> pl.DataFrame:
         """The `k` ids of `mode` that behave most like `id`, with a `similarity` from −1 to 1."""
-        return similarity.similar(self._contents, self._contents.schema.find(mode), id, k)
+        return factors.similar(self._contents, self._contents.schema.find(mode), id, k)
 
     @_one_at_a_time
     def forget(self, mode: str, id: Any) -> "Model":
@@ -295,7 +299,7 @@ class Model:
 
         For a table of yes-or-no values it gives log odds, and for one learned as logs those; see docs/kinds.md.
         """
-        return decomposition.tucker(self._contents)
+        return factors.tucker(self._contents)
 
     def describe(self) -> str:
         return description.describe(self._contents)

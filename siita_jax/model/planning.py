@@ -1,4 +1,4 @@
-"""What `fit` decides before it learns: the kind of the values, the method, and the memory."""
+"""What a model starts from: the kind of its values, its estimator and its memory. A wider kind may change them."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -7,25 +7,25 @@ from typing import Any
 import numpy as np
 
 from siita_jax import limits
-from siita_jax.algebra.compilation import bucket
 from siita_jax.errors import InputError
-from siita_jax.learners.bayesian.state import numbers_per_row
-from siita_jax.learners.temporal.learner import DEFAULT_MEMORY
-from siita_jax.model import gaussian_fits, kinds, series
-from siita_jax.model.contents import EVENT_METHODS, Contents, Memory, full_recipe
-from siita_jax.model.kinds import Kind
+from siita_jax.learners.estimator import Estimator, Observations
+from siita_jax.learners.kinds import Kind
+from siita_jax.learners.recipes import estimator_of, takes
+from siita_jax.model import choosing, driver, kinds, transforms
+from siita_jax.model.contents import Contents, Memory, axes_of
+from siita_jax.model.verbs import prediction
 from siita_jax.tables.entries.events import Events
+from siita_jax.tables.modes.schema import Schema
 from siita_jax.tables.reading import log
 
 _FAR_FROM_ZERO = 100  # Times the range; float32 has then lost two of its seven digits.
-_ALWAYS_ALLOWED_RANK = 100  # Up to here, learning takes seconds even if it is pointless.
-_KINDS_SERVED = {
-    "bayesian": ("real", "count", "positive"),
-    "temporal": ("real", "count", "positive", "binary"),
-    "logistic": ("binary",),
-    "implicit": ("implicit",),
-}
-METHOD_OF_KIND = {"binary": "logistic", "implicit": "implicit"}
+_MOST_STAND_INS = 2**20  # So that handing over costs no more than one block.
+
+
+def _own_options(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The memory is the driver's, and no method needs to be told to forget nothing."""
+    idle = {"memory": estimator_of(method).gains_from_refits, "forgetting": options.get("forgetting") == 1}
+    return {name: value for name, value in options.items() if takes(method, name) or not idle.get(name)}
 
 
 def check_options(method: str, setting: str, options: Mapping[str, Any]) -> None:
@@ -33,89 +33,93 @@ def check_options(method: str, setting: str, options: Mapping[str, Any]) -> None
     memory = options.get("memory")
     if memory is not None and not (isinstance(memory, int) and 0 <= memory <= limits.MAX_ENTRIES_AT_ONCE // 2):
         raise InputError(f"`memory` must be a whole number of entries, from 0 to 2²⁹; got {memory}.")
-    own = {name: value for name, value in options.items() if name != "memory" or method in ("siita", "nn_siita")}
-    full_recipe("temporal" if method == "auto" else method, own).check_serves(setting)
+    if method == "auto":
+        method = next(
+            (m for m in choosing.DEFAULTS if all(takes(m, name) for name in options if name != "memory")),
+            choosing.FOR_SERIES,
+        )
+    choosing.full_recipe(method, _own_options(method, options)).check_serves(setting)
 
 
-def _chosen(events: Events, kind: str, options: Mapping[str, Any]) -> str:
-    schema = events.schema
-    must_be_series = schema.wide or len(schema.modes) == 1 or schema.covariates or options.get("periods") is not None
-    # The learners of events do not forget.
-    is_event = kind in METHOD_OF_KIND and (schema.kind or options.get("forgetting") in (None, 1))
-    if kind == "implicit" and is_event and (schema.kind or not must_be_series):
-        method, reason = "implicit", "the rows say only what happened" if schema.kind else "every value is 1"
-    else:
-        found, reason = series.is_series(events, options)
-        method = "temporal" if found else "logistic" if is_event else "bayesian"
-        reason += ", and the values are 0 or 1" * (method == "logistic")
-    log.info("Chose the method %s: %s.", method, reason)
-    return method
-
-
-def planned(events: Events, method: str, setting: str, step_rows: int | None, options: Mapping[str, Any]) -> Contents:
-    """A model without a state. Kinds are guessed only for the methods that came with them."""
+def method_and_kind(events: Events, method: str, options: Mapping[str, Any]) -> tuple[str, Kind]:
+    """Kinds are guessed only for the methods that came with them."""
     schema, sample = events.schema, events.some_rows()
     name = schema.kind or kinds.guessed(events.kinds, events.lowest, events.highest, sample["value"])
-    guesses = method in ("auto", "temporal")
-    method = _chosen(events, name, options) if method == "auto" else method
-    series.check_fits(schema, method)
-    served = _KINDS_SERVED.get(method, ("real",))
-    if (schema.kind and name not in served) or served[0] not in events.kinds:
+    guesses = method == "auto" or estimator_of(method).is_series
+    method = choosing.chosen(events, name, options) if method == "auto" else method
+    choosing.check_fits(schema, method)
+    family = estimator_of(method)
+    if (schema.kind and name not in family.kinds) or family.kinds[0] not in events.kinds:
         raise InputError(f"{method} cannot learn values of the kind {name}. Use the default method.")
     weights = sample["weight"].prod(1)
     weight_unit = float(weights.sum() / max(np.count_nonzero(weights), 1))
     if not weight_unit:
         raise InputError(f'Every weight in column "{schema.weight}" of {events.name} is 0.')
-    kind = Kind(name if name in served and (guesses or schema.kind) else served[0], weight_unit=weight_unit)
+    kind = Kind(name if name in family.kinds and (guesses or schema.kind) else family.kinds[0], weight_unit=weight_unit)
+    # float32 keeps seven digits, so values far from zero for their range are shifted first.
+    middle = (events.lowest + events.highest) / 2
+    if family.is_scale_free and not kind.is_chance and abs(middle) > _FAR_FROM_ZERO * (events.highest - events.lowest):
+        kind = dataclasses.replace(kind, offset=middle)
+    return method, kind
 
-    options, memory = dict(options), None
-    if method != "temporal":
-        limit = options.pop("memory", None)
-        is_one_pass = step_rows or setting == "batch" or options.get("forgetting") not in (None, 1)
-        if method in EVENT_METHODS or (method == "bayesian" and not is_one_pass):
-            memory = Memory(DEFAULT_MEMORY if limit is None else limit, options.get("rank") is None)
-        elif limit:
-            log.info("The memory is not used with --step_rows, --forgetting or --setting=batch.")
-    if method in EVENT_METHODS and options.get("forgetting") == 1:
-        del options["forgetting"]
-    contents = Contents(full_recipe(method, options), schema, step_rows=step_rows, kind=kind, memory=memory)
-    if method == "bayesian":
-        return dataclasses.replace(contents, kind=kinds.for_table(kind, sample["value"]))
+
+def _memory(estimator: Estimator, setting: str, step_rows: int | None, options: Mapping[str, Any]) -> Memory | None:
+    limit = options.get("memory")
+    is_one_pass = step_rows or setting == "batch" or options.get("forgetting") not in (None, 1)
+    if estimator.is_series or (estimator.gains_from_refits and not is_one_pass):
+        return Memory(limits.DEFAULT_MEMORY if limit is None else limit)
+    if limit:
+        log.info("The memory is not used with --step_rows, --forgetting or --setting=batch.")
+    return None if estimator.learns_in_one_pass else Memory(0)
+
+
+def _estimator(method: str, options: Mapping[str, Any], schema: Schema, kind: Kind, seed: int) -> Estimator:
+    family, recipe = estimator_of(method), choosing.full_recipe(method, _own_options(method, options))
+    choices = {"rank_grows": options.get("rank") is None}
+    return family(recipe, axes_of(schema, family.needs_constant_feature), kind, seed, choices=choices)
+
+
+def started(
+    events: Events,
+    schema: Schema,
+    method: str,
+    kind: Kind,
+    setting: str,
+    step_rows: int | None,
+    seed: int,
+    options: Mapping[str, Any],
+) -> Contents:
+    """A model that has learned nothing yet."""
+    estimator = _estimator(method, options, schema, kind, seed)
+    estimator.check_size(events.count)
+    contents = Contents(schema, estimator.restarted(), _memory(estimator, setting, step_rows, options), step_rows)
+    if contents.memory is None:  # Or each refit chooses the transform.
+        contents = contents.with_kind(transforms.first_guess(contents, contents.observations(events.some_rows())))
     return contents
 
 
-def _check_rank(contents: Contents, count: int) -> None:
-    """The Bayesian learner's memory grows with the square of the rank, and its time faster still."""
-    rank, rows = int(np.max(contents.options["rank"])), sum(bucket(rows, 1024) for rows in contents.shape)
-    needs = [4 * gaussian_fits.COPIES * rows * numbers_per_row(r + 1) for r in range(rank + 1)]
-    fitting = max(int(np.searchsorted(needs, limits.usable_memory(), "right")) - 1, 1)
-    if rank > fitting:
-        raise InputError(
-            f"Learning at rank {rank} would take {needs[-1] / 1e9:,.1f} GB, and this machine allows "
-            f"{limits.usable_memory() / 1e9:.1f} GB. The highest that fits is --rank={fitting}."
-        )
-    if rank > (useful := max(_ALWAYS_ALLOWED_RANK, count // sum(contents.shape))):
-        raise InputError(f"{count:,} entries cannot determine {rank} components. Take --rank={useful} or less.")
+def _stand_ins(contents: Contents, known: tuple[int, ...]) -> Observations:
+    """Rows drawn from the model, for those that it no longer remembers."""
+    random, count = np.random.default_rng(0), min(sum(table["count"] for table in contents.history), _MOST_STAND_INS)
+    rows = Observations.at(random.integers(0, known, (count, len(known)), np.int32))
+    if contents.kind.name == "implicit":
+        return rows
+    return rows._replace(values=(random.random(count) < prediction.values(contents, rows.indices)).astype(float))
 
 
-def started(contents: Contents, events: Events, seed: int) -> Contents:
-    """With a state that has learned nothing yet.
-
-    float32 keeps seven digits, so values far from zero for their range are shifted first. That changes nothing
-    else for the Gaussian learners; for SIITA it would change the model.
-    """
-    middle, kind = (events.lowest + events.highest) / 2, contents.kind
-    if (
-        abs(middle) > _FAR_FROM_ZERO * (events.highest - events.lowest)
-        and contents.recipe.method in ("bayesian", "temporal")
-        and not kind.is_chance
-    ):
-        contents = dataclasses.replace(
-            contents, offset=middle, kind=dataclasses.replace(kind, transform="none", unit=1.0)
-        )
-    if contents.recipe.method == "bayesian":
-        _check_rank(contents, events.count)
-    if contents.recipe.method == "temporal":
-        contents = series.prepared(contents, events)
-    log.info("The kind of the values: %s.", contents.kind)
-    return dataclasses.replace(contents, seed=seed).restarted()
+def widened(contents: Contents, events: Events, devices: Any) -> Contents:
+    """For values that a guessed kind does not hold. If the method cannot learn the wider kind, it hands over."""
+    old, memory = contents.estimator, contents.memory
+    name = kinds.widened(old.kind.name, events.kinds, events.lowest == events.highest == 1)
+    if contents.schema.kind or name == old.kind.name or not contents.history:
+        return contents
+    log.warning("%s has values that do not fit the kind %s, so the kind is now %s.", events.name, old.kind.name, name)
+    if name in old.kinds or memory is None:
+        return contents.with_kind(dataclasses.replace(old.kind, name=name, knots=()))
+    method, kind = choosing.for_kind(name), Kind(name, weight_unit=old.kind.weight_unit)
+    options = {} if old.choices.get("rank_grows") else {n: v for n, v in old.options.items() if takes(method, n)}
+    heir = _estimator(method, options, contents.schema, kind, old.seed).restarted()
+    wider = contents.replace(estimator=heir.with_layout(steps=np.int32(contents.steps)))
+    wider = driver.refitted(wider, memory.rows or _stand_ins(contents, events.known_shape), devices)
+    # What was learned as the narrower kind is a poor start, so the next rows bring a refit.
+    return driver.remembering(wider, memory.rows, memory.rows.size if memory.rows else 0)

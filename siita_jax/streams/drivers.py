@@ -2,21 +2,21 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 
-from siita_jax.algebra.arrays import hosted
-from siita_jax.algebra.compilation import compiled, is_traced, is_tracing
-from siita_jax.algebra.entries import Entries
 from siita_jax.algebra.hashing import scrambled
-from siita_jax.algebra.loops import all_finite
 from siita_jax.algebra.side import Side
+from siita_jax.backend.arrays import is_traced
+from siita_jax.backend.compilation import is_tracing, tuning
+from siita_jax.backend.devices import local, place, require_same_on_all_hosts
+from siita_jax.backend.entries import Entries, wide_chunk
+from siita_jax.backend.loops import all_finite
+from siita_jax.backend.routes import Route
 from siita_jax.datasets.splits import cell_numbers, hold_out
 from siita_jax.errors import DivergenceError, InputError
 from siita_jax.learners.base import Info, Learner, State
@@ -24,18 +24,20 @@ from siita_jax.learners.layout import Layout, checked_entries, checked_side, new
 from siita_jax.streams import mesh as meshes
 from siita_jax.streams import sharding
 from siita_jax.streams.passes import scan_passes
-from siita_jax.streams.scan import learn, scan_stream
+from siita_jax.streams.scan import scan_stream
 from siita_jax.streams.stream import Stream
 
 VALIDATION_SHARE = 0.1
+_SMALLEST_PROGRAM = 2**14  # Daily tables up to this many rows all share one compiled program.
+_MOST_STEPS_UNCOMPILED = 256  # More steps repay the compilation of one program for all of them.
 
 
 @functools.lru_cache(maxsize=16)
-def _program(scan: Callable[..., Any], learner: Learner, mesh: Mesh | None, cut: int) -> Callable[..., Any]:
+def _program(scan: Callable[..., Any], learner: Learner, route: Route, cut: int) -> Callable[..., Any]:
     def run(state: State, stream: Stream, side: Any) -> tuple[State, Info]:
         return scan(learner, state, stream, side, None)[:2]
 
-    return compiled(meshes.over(mesh, run, functools.partial(sharding.specs_of, cut)))
+    return route.runnable(meshes.over(route.mesh, run, functools.partial(sharding.specs_of, learner, cut)))
 
 
 def _layout(state: State, stream: Stream, side: Any) -> Layout:
@@ -64,22 +66,22 @@ def _explained(execute: Callable[[Stream], tuple[State, Info]], stream: Stream, 
 
 
 def _run(
-    scan: Any, learner: Any, state: State, stream: Stream, side: Any, devices: Any, keep_sharded: bool = False
+    scan: Any, learner: Any, state: State, stream: Stream, side: Any, route: Route, keep_sharded: bool = False
 ) -> tuple[State, Info]:
-    mesh, is_staged = meshes.mesh_of(devices), is_traced((state, stream, side)) or is_tracing()
+    mesh, is_staged = route.mesh, is_traced((state, stream, side)) or is_tracing()
     cut = mesh.size if mesh and scan is scan_stream else 1  # Passes predict as they go, and that needs whole rows.
-    state = state if is_staged else sharding.evened(cut, state)
-    (stream, side), run = _checked(state, stream, side), _program(scan, learner, mesh, cut)
+    state = state if is_staged else sharding.evened(learner, cut, state)
+    (stream, side), run = _checked(state, stream, side), _program(scan, learner, route, cut)
 
     def execute(stream: Stream) -> tuple[State, Info]:
         if mesh is None or is_staged:
             return run(state, meshes.deal(stream, mesh.size) if mesh else stream, side)
-        meshes.require_same_on_all_hosts((stream, side), mesh)
-        placed = meshes.place(state, mesh, sharding.specs_of(cut, state))
+        require_same_on_all_hosts((stream, side), mesh)
+        placed = place(state, mesh, sharding.specs_of(learner, cut, state))
         after, infos = run(placed, *meshes.placed((stream, side), mesh))
-        return after if keep_sharded else meshes.local(after), meshes.local(infos)
+        return after if keep_sharded else local(after), local(infos)
 
-    return _explained(execute, stream.padded(), learner.advice)
+    return _explained(execute, stream.padded(route.capacity(len(stream.entries.values))), learner.advice)
 
 
 def run_stream(
@@ -98,22 +100,16 @@ def run_stream(
     `DivergenceError`; under `jit` or `vmap`, read `Info.diverged` instead.
     """
     stream = stream if isinstance(stream, Stream) else Stream.from_steps(stream)
-    return _run(scan_stream, learner, state, stream, side, devices, keep_sharded)
+    return _run(scan_stream, learner, state, stream, side, Route.of(devices, False), keep_sharded)
 
 
-def walk_stream(learner: Learner, state: State, stream: Stream, side: Any) -> tuple[State, Info]:
-    """`run_stream` on the host, for a learner that is written on `xp`."""
-    stream, side = _checked(state, stream, side)
-
-    def walk(state: State, stream: Stream, side: Side) -> tuple[State, Info]:
-        infos, stopped = [], False
-        for start, stop in itertools.pairwise(stream.offsets):
-            state, info = learn(learner, state, stream.window(start, start if stopped else stop), side)
-            infos.append(info)
-            stopped = stopped or bool(info.diverged)
-        return state, jax.tree.map(lambda *steps: np.stack(steps), *infos)
-
-    return _explained(lambda stream: hosted(walk)(state, stream, side), stream, learner.advice)
+def run_promptly(learner: Learner, state: State, stream: Stream, side: Any, devices: Any = None) -> tuple[State, Info]:
+    """`run_stream` with the least waiting for a compiler: by the host route, or else in arrays of few sizes."""
+    route = Route.of(devices, learner.is_on_xp and stream.steps <= _MOST_STEPS_UNCOMPILED)
+    chunk = tuning().entry_chunk if stream.steps == 1 else max(stream.chunk, wide_chunk())
+    stream = stream.padded(route.capacity(len(stream.entries.values), _SMALLEST_PROGRAM), route.capacity(stream.steps))
+    stream = dataclasses.replace(stream, longest=max(stream.longest, _SMALLEST_PROGRAM), chunk=chunk)
+    return _run(scan_stream, learner, state, stream, side, route)
 
 
 def _hashed_split(entries: Entries, seed: int) -> Stream:
@@ -146,7 +142,7 @@ def run_batch(
     else:
         validating = hold_out(cell_numbers(np.asarray(entries.indices)), VALIDATION_SHARE, (seed,))
         stream = Stream.from_labels(entries, validating.astype(int), 2)
-    state, infos = _run(scan_passes, learner, state, stream.in_one_window(), side, devices)
+    state, infos = _run(scan_passes, learner, state, stream.in_one_window(), side, Route.of(devices, False))
     if is_traced(infos):
         return state, infos
     made = ~np.isnan(np.asarray(infos.loss))

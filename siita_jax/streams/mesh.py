@@ -1,38 +1,19 @@
-"""Sharing each step's entries among devices, on one host or several."""
+"""Sharing each step's entries among devices."""
 
 import dataclasses
-import functools
-import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
-from siita_jax.algebra.compilation import bucket, is_traced
-from siita_jax.algebra.entries import Entries
-from siita_jax.algebra.shards import AXIS
-from siita_jax.errors import InputError
+from siita_jax.backend.arrays import is_traced
+from siita_jax.backend.compilation import bucket
+from siita_jax.backend.devices import AXIS, REPLICATED, SHARDED, place
+from siita_jax.backend.entries import Entries
 from siita_jax.streams.stream import Stream
-
-SHARDED, REPLICATED = PartitionSpec(AXIS), PartitionSpec()
-
-
-def is_writer() -> bool:
-    """Of several processes running the same command, only the first writes files."""
-    return jax.process_index() == 0
-
-
-def wait_for_all() -> None:
-    if jax.process_count() > 1:
-        multihost_utils.sync_global_devices("siita")
-
-
-def mesh_of(devices: Sequence[Any] | None) -> Mesh | None:
-    return None if devices is None or list(devices) == jax.devices()[:1] else Mesh(np.array(devices), (AXIS,))
 
 
 def deal(stream: Stream, devices: int) -> Stream:
@@ -49,44 +30,6 @@ def deal(stream: Stream, devices: int) -> Stream:
     indices, values, weights = (xp.asarray(column)[source] for column in (indices, values, weights))
     longest = stream.longest // devices + 2  # A pass spans two steps, and each may have been topped up.
     return Stream(Entries(indices, values, weights * inside), offsets, longest, stream.chunk, AXIS)
-
-
-def place(tree: Any, mesh: Mesh, spec: Any) -> Any:
-    """Each process passes the same host arrays, and puts only its own devices' parts on them."""
-
-    def put(spec: PartitionSpec, leaf: Any) -> jax.Array:
-        if getattr(leaf, "sharding", None) == (sharding := NamedSharding(mesh, spec)):
-            return leaf
-        array = np.asarray(leaf)
-        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
-
-    return jax.tree.map(lambda own, part: jax.tree.map(functools.partial(put, own), part), spec, tree)
-
-
-def local(tree: Any) -> Any:
-    """This process's copy of the results, whole."""
-
-    def copy(leaf: jax.Array) -> jax.Array:
-        if not leaf.is_fully_replicated:
-            return jax.device_put(
-                np.asarray(leaf) if leaf.is_fully_addressable else multihost_utils.process_allgather(leaf, tiled=True)
-            )
-        own = leaf.addressable_data(0)
-        return jax.device_put(np.asarray(own), own.device if len(leaf.sharding.device_set) == 1 else None)
-
-    return jax.tree.map(copy, tree)
-
-
-def require_same_on_all_hosts(tree: Any, mesh: Mesh | None) -> None:
-    """Each host takes its share from its own copy, so copies that differ would be mixed without a sign."""
-    if mesh is None or not mesh.is_multi_process:
-        return
-    checksum = 0
-    for leaf in jax.tree.leaves(tree):
-        checksum = zlib.crc32(np.ascontiguousarray(leaf).data, checksum)
-    checksums = place(np.full(mesh.size, checksum, np.uint32), mesh, SHARDED)
-    if local(jax.jit(jnp.ptp, out_shardings=NamedSharding(mesh, REPLICATED))(checksums)):
-        raise InputError("The hosts differ in their input. Give all the same flags, data, model and output folder.")
 
 
 def _is_stream(node: Any) -> bool:

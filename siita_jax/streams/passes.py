@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from siita_jax.algebra.entries import Window
-from siita_jax.algebra.loops import select
 from siita_jax.algebra.moments import moments_of
 from siita_jax.algebra.side import Side
+from siita_jax.backend.entries import Window
+from siita_jax.backend.loops import select
 from siita_jax.learners.base import Info, Learner, State, no_step
 from siita_jax.streams.scan import Scores, learn, no_scores, score
 from siita_jax.streams.stream import Stream

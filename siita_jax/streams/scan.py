@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from siita_jax.algebra.arrays import float_type
-from siita_jax.algebra.compilation import tuning
-from siita_jax.algebra.entries import Entries, Window
-from siita_jax.algebra.loops import all_finite, select, when
 from siita_jax.algebra.side import Side
+from siita_jax.backend.arrays import float_type, xp
+from siita_jax.backend.compilation import tuning
+from siita_jax.backend.entries import Entries, Window
+from siita_jax.backend.loops import all_finite, scan, select, when
 from siita_jax.learners.base import Info, Learner, State, no_step
 from siita_jax.streams.stream import Stream
 
@@ -28,7 +28,7 @@ class Scores(NamedTuple):
 
 
 def no_scores() -> Scores:
-    return Scores(*jnp.zeros(4, float_type()))
+    return Scores(*xp.zeros(4, float_type()))
 
 
 def score(learner: Learner, state: State, window: Window, side: Side, intervals: Array | bool = True) -> Scores:
@@ -85,9 +85,9 @@ def scan_stream(
         state, stopped = carry
         start, stop = stream.offsets[step], stream.offsets[step + 1]
         scores = scored(state, step) if prequential else None
-        state, info = learn(learner, state, stream.window(start, jnp.where(stopped, start, stop)), side)
+        state, info = learn(learner, state, stream.window(start, xp.where(stopped, start, stop)), side)
         return (state, stopped | info.diverged), (info, scores or scored(state, step))
 
-    stream, test = jax.tree.map(jnp.asarray, (stream, test))
-    (state, _), history = lax.scan(advance, (state, jnp.zeros((), bool)), jnp.arange(stream.steps))
+    stream, test = jax.tree.map(xp.asarray, (stream, test))
+    (state, _), history = scan(advance, (state, xp.zeros((), bool)), stream.steps)
     return state, *history

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from siita_jax.algebra.compilation import bucket, is_traced
-from siita_jax.algebra.entries import Entries, Window, chunk_size
+from siita_jax.backend.arrays import is_traced, pad_rows
+from siita_jax.backend.compilation import bucket
+from siita_jax.backend.entries import Entries, Window, chunk_size
 from siita_jax.errors import InputError
-from siita_jax.learners.layout import pad_rows
 
 
 @jax.tree_util.register_dataclass

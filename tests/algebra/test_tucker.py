@@ -4,9 +4,9 @@ import pytest
 import scipy.sparse
 
 import siita_jax as sj
-from siita_jax.algebra.compilation import compiled
-from siita_jax.algebra.entries import Entries, Window
-from siita_jax.algebra.loops import branch, repeat
+from siita_jax.backend.compilation import compiled
+from siita_jax.backend.entries import Entries, Window
+from siita_jax.backend.loops import branch, repeat
 from siita_jax.learners.layout import checked_side, new_layout
 from siita_jax.learners.siita.algorithm import half_squared_error
 from siita_jax.learners.siita.objective import Penalty, window_loss

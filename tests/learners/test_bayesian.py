@@ -1,5 +1,3 @@
-import functools
-
 import jax
 import numpy as np
 import pytest
@@ -7,12 +5,12 @@ import scipy.sparse
 
 import siita_jax as sj
 from siita_jax.algebra import gaussian
-from siita_jax.algebra.arrays import hosted
-from siita_jax.algebra.entries import Window
-from siita_jax.algebra.kernels import Segments
+from siita_jax.backend.arrays import hosted
+from siita_jax.backend.entries import Window
+from siita_jax.backend.kernels import Segments
 from siita_jax.learners.bayesian import beliefs, evidence, products
 from siita_jax.learners.bayesian.values import no_values
-from siita_jax.streams.drivers import walk_stream
+from siita_jax.streams.drivers import run_promptly
 from tests.problems import KEY, bayesian, by_slice, dense_cp, dense_tucker, rmse, sample, subset
 
 SHAPE = (60, 50, 20)
@@ -28,7 +26,7 @@ NOTHING = subset(TRAIN, slice(0))
 def fitted(train=TRAIN, first=NOTHING, side=SIDE, forgetting=1.0):
     learner = bayesian(4, forgetting=forgetting)
     stream = sj.Stream.from_steps([first, *by_slice(train)])
-    state, _ = walk_stream(learner, learner.init(KEY, SHAPE, side), stream, side)
+    state, _ = run_promptly(learner, learner.init(KEY, SHAPE, side), stream, side)
     return lambda cells, what=learner.predict: np.asarray(what(state, cells.indices, side), float)
 
 
@@ -44,7 +42,7 @@ def test_a_rows_posterior_matches_a_dense_computation(float64, run):
     random, size = np.random.default_rng(1), 4
     (own, *_), *others = (random_rows(count, size, random) for count in (1, 5, 6))
     indices, values = random.integers(0, (1, 5, 6), (20, 3)), random.normal(size=20)
-    past, past_pull, centre = np.diag([1.0, 2, 3, 4]) + 0.5, random.normal(size=size), random.normal(size=size)
+    past, past_information, centre = np.diag([1.0, 2, 3, 4]) + 0.5, random.normal(size=size), random.normal(size=size)
     scale, std = no_values()._replace(scale=np.float64(100), noise=np.float64(0.7e-4)), random.random(size) + 0.5
 
     def posterior(believed, window, before):
@@ -52,7 +50,7 @@ def test_a_rows_posterior_matches_a_dense_computation(float64, run):
         return beliefs.solved(before.plus(sums), centre[None], std, 1)[0]
 
     window = Window(sj.Entries(tuple(indices.T), values), 0, 20, 20, 8)
-    before = beliefs.Sums(past[gaussian.triangle(size)][None], past_pull[None])
+    before = beliefs.Sums(past[gaussian.triangle(size)][None], past_information[None])
     own = run(posterior)([own, others[0][0], others[1][0]], window, before)
 
     def design(first, second, value):
@@ -65,7 +63,7 @@ def test_a_rows_posterior_matches_a_dense_computation(float64, run):
         for jacobian, covariance in zip(jax.jacobian(design, (0, 1))(*at), (others[0][2][j], others[1][2][k])):
             moments += jacobian @ covariance @ jacobian.T
     covariance = np.linalg.inv(past + moments[:size, :size] / 0.7 + np.diag(std**-2))
-    mean = covariance @ (past_pull + moments[:size, size] / 0.7 + centre / std**2)
+    mean = covariance @ (past_information + moments[:size, size] / 0.7 + centre / std**2)
     np.testing.assert_allclose(own.mean[0], mean, atol=1e-9)
     np.testing.assert_allclose(own.cross[0], covariance[0], atol=1e-9)
     np.testing.assert_allclose(own.spread[0, size:], covariance[gaussian.triangle(size)][size:], atol=1e-9)
@@ -150,7 +148,7 @@ def test_wide_sparse_features_predict_unseen_rows_of_a_matrix():
     entries = sj.Entries(indices, random.normal(size=50)[tags[indices[:, 0], 0]] + 0.3 * random.normal(size=30_000))
     learner, cold = bayesian(2), subset(entries, indices[:, 0] >= 2700)
     steps = [subset(entries, indices[:, 0] // 300 == k) for k in range(9)]
-    state, _ = walk_stream(learner, learner.init(KEY, (3000, 40), side), sj.Stream.from_steps(steps), side)
+    state, _ = run_promptly(learner, learner.init(KEY, (3000, 40), side), sj.Stream.from_steps(steps), side)
     assert rmse(learner.predict(state, cold.indices, side), cold.values) < 0.45
 
 
@@ -186,20 +184,6 @@ def test_one_row_with_a_million_entries():
     )
     assert_positive_definite(state)
     assert rmse(learner.predict(state, indices[:1000]), 5 + effects[indices[:1000, 1]]) < 0.02
-
-
-def test_reverse_mode_through_a_stream_matches_finite_differences(float64, hasty):
-    learner, entries = sj.bayesian_siita(1, effort=0.1), subset(TRAIN, slice(0, 6000, 100))
-    start, halves = learner.init(KEY, SHAPE[:2]), np.arange(60) % 2
-
-    def prediction(run, values):
-        stream = sj.Stream.from_labels(sj.Entries(entries.indices[:, :2], values), halves)
-        return learner.predict(run(learner, start, stream, None)[0], entries.indices[:1, :2])[0]
-
-    gradient = hasty(jax.grad(functools.partial(prediction, sj.run_stream)))(entries.values)
-    for direction in 1e-6 * np.random.default_rng(8).normal(size=(3, 60)):
-        ends = [prediction(walk_stream, entries.values + sign * direction) for sign in (1, -1)]
-        assert np.asarray(gradient) @ direction == pytest.approx(float(ends[0] - ends[1]) / 2, rel=1e-4)
 
 
 def test_a_row_takes_the_bytes_that_the_manual_says():

@@ -11,9 +11,12 @@ import pytest
 from scipy.special import expit
 
 import siita_jax as sj
+from siita_jax.algebra import ranking
 from siita_jax.datasets.synthetic import planted
-from siita_jax.evaluation import measures, ranking
-from siita_jax.model import kinds, scoring
+from siita_jax.evaluation import measures
+from siita_jax.learners.kinds import Kind
+from siita_jax.model import kinds
+from siita_jax.model.verbs import scoring
 from siita_jax.tables.typed.extremes import kinds_that_fit
 from tests.problems import rmse
 
@@ -56,7 +59,7 @@ def test_the_kind_is_the_narrowest_that_fits(values, kind):
 
 @pytest.mark.parametrize("transform", ["none", "root", "log"])
 def test_a_transform_is_undone_for_the_mean(transform):
-    kind = kinds.Kind("positive", transform, 3.0)
+    kind = Kind("positive", transform, 3.0)
     values = kind.decoded(np.random.default_rng(0).normal(2, 0.4, 10**6))
     np.testing.assert_allclose(
         np.ravel(kind.moments(np.array([2]), np.array([0.4]), True)), [values.mean(), values.std()], 0.005

@@ -6,7 +6,7 @@ import scipy.sparse
 import tensorly
 
 import siita_jax as sj
-from siita_jax.model import recommendation
+from siita_jax.model.verbs import recommendation
 from tests.problems import SHOP, rmse, shop
 
 SALES, STORES = shop()

@@ -99,7 +99,7 @@ def test_the_memory_bounds_what_the_file_holds(tmp_path, fitted, memory):
     silent = pl.col("sensor") == "s4"
     model.update(FUTURE[:120].filter(~silent)).save(tmp_path / "m")
     assert error(model, FUTURE[:120].filter(silent)) < 0.08
-    readings = sj.Model.load(tmp_path / "m")._contents.state.memory
+    readings = sj.Model.load(tmp_path / "m")._contents.estimator.state.memory
     assert 0.8 * memory <= readings.count <= memory
     assert np.count_nonzero(readings.rows.values) == readings.count
 
@@ -110,7 +110,7 @@ def test_a_saved_model_predicts_and_updates_as_before(model, tmp_path):
     assert loaded.describe() == model.describe()
     assert loaded.update(FUTURE[:10]).predict(FUTURE).equals(model.update(FUTURE[:10]).predict(FUTURE))
     with zipfile.ZipFile(tmp_path / "m") as archive:
-        assert json.loads(archive.read("manifest.json"))["version"] == 2
+        assert json.loads(archive.read("manifest.json"))["version"] == 3
 
 
 def test_outliers_are_judged_without_themselves():

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 import siita_jax as sj
-from siita_jax.model import stepping
+from siita_jax.model import driver
 from siita_jax.tables.entries import events
 from tests.problems import SHOP, SHOP_FLAGS, shop
 
@@ -72,9 +72,9 @@ def rewritten(path, change):
         (lambda path: path.write_bytes(path.read_bytes()[:-50]), "truncated or damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:3000] + bytes(9) + path.read_bytes()[3009:]), "damaged"),
         (lambda path: path.write_text("store,product\n"), "not a siita-jax model"),
-        (lambda path: rewritten(path, {"version": 3}), "format 3, newer"),
+        (lambda path: rewritten(path, {"version": 99}), "format 99, newer"),
         (lambda path: rewritten(path, {"method": "os:getcwd"}), "A model can use"),
-        (lambda path: rewritten(path, {"capacity": [1, 1, 1]}), "damaged"),
+        (lambda path: rewritten(path, {"sizes": {"capacity": [1, 1, 1]}}), "damaged"),
         (Path.unlink, "No such file"),
     ],
 )
@@ -110,7 +110,7 @@ def test_a_failed_update_leaves_the_old_model(saved, siita, monkeypatch):
 
 def test_a_kill_while_writing_leaves_the_old_model_and_no_lock(saved, spawn, siita):
     before = saved.read_bytes()
-    die = "import os; from siita_jax.model import storage; storage._members = lambda _: os.kill(os.getpid(), 9)"
+    die = "import os; from siita_jax.model.file import storage; storage._members = lambda _: os.kill(os.getpid(), 9)"
     assert spawn("update --model=m.siita --data=1.csv", die).wait(120) == -9
     assert saved.read_bytes() == before
     assert list(Path().glob("*.partial"))
@@ -134,7 +134,7 @@ def test_saving_over_someone_elses_update_is_refused(saved):
 def test_an_interrupted_fit_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     monkeypatch.setattr(events, "BATCH_ROWS", 300)
     options = {**SHOP, "method": "siita", "checkpoint": tmp_path / "checkpoint", "checkpoint_seconds": 0}
-    batches, run_stream = [], stepping.run_stream
+    batches, run_stream = [], driver.run_promptly
 
     def interrupted_once(*arguments, **keywords):
         batches.append(None)
@@ -142,7 +142,7 @@ def test_an_interrupted_fit_resumes_from_its_checkpoint(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return run_stream(*arguments, **keywords)
 
-    monkeypatch.setattr(stepping, "run_stream", interrupted_once)
+    monkeypatch.setattr(driver, "run_promptly", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         sj.Model.fit(SALES, **options)
     resumed, after_resuming = sj.Model.fit(SALES, **options), len(batches)

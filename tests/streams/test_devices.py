@@ -9,14 +9,14 @@ import pytest
 import scipy.sparse
 
 import siita_jax as sj
-from siita_jax.algebra.compilation import targeting, tuning
+from siita_jax.backend.compilation import targeting, tuning
 from siita_jax.datasets.synthetic import planted
 from siita_jax.evaluation.finished import Ledger
 from siita_jax.evaluation.grids import sweep
 from siita_jax.evaluation.runner import Runner
 from siita_jax.evaluation.trials import Task
 from siita_jax.learners.recipes import Recipe
-from siita_jax.streams.drivers import walk_stream
+from siita_jax.streams.drivers import run_promptly
 from siita_jax.streams.scan import scan_stream
 
 DATA = planted((40, 30, 6), 3001)
@@ -34,7 +34,7 @@ pytestmark = pytest.mark.usefixtures("hasty")
 def test_four_devices_give_one_devices_result(float64, learner):
     start = learner.init(KEY, DATA.shape, DATA.side)
     assert len(jax.devices()) == 4
-    alone = walk_stream if learner.predict_std else sj.run_stream
+    alone = run_promptly if learner.predict_std else sj.run_stream
     states = (
         alone(learner, start, STREAM, DATA.side)[0],
         sj.run_stream(learner, start, STREAM, DATA.side, devices=jax.devices())[0],
@@ -51,7 +51,7 @@ def test_each_of_four_devices_holds_a_quarter_of_the_rows(float64):
     state, _ = sj.run_stream(learner, start, stream, side, devices=jax.devices(), keep_sharded=True)
     held = [{shard.data.shape[0] for table in rows for shard in table.addressable_shards} for rows in state.rows]
     assert held == [{251}, {75}, {6}]
-    alone, _ = walk_stream(learner, start, stream, side)
+    alone, _ = run_promptly(learner, start, stream, side)
     for predict in (learner.predict, learner.predict_std):
         np.testing.assert_allclose(predict(state, data.indices, side), predict(alone, data.indices, side), atol=1e-6)
     np.testing.assert_allclose(state.priors[1].persistence, alone.priors[1].persistence, atol=1e-6)

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from siita_jax.tables.cells.sources import steady
 from siita_jax.tables.entries import events
-from siita_jax.tables.modes.naming import new_schema
+from siita_jax.tables.modes.naming import open_new
+from siita_jax.tables.modes.shapes import shape_of
 from siita_jax.tables.reading import Reading
 
 INPUTS = Path(__file__).parents[1] / "inputs"
@@ -17,7 +18,9 @@ def read(source, modes="user,item,date:day", value="score", after=None, **readin
             content, source = source, Path(scratch) / "events.csv"
             source.write_bytes(content.encode() if isinstance(content, str) else content)
         how, source = Reading(**reading), steady(source)
-        table = events.Events(source, after or new_schema(source, modes, value, how), how, Path(scratch))
+        table = events.Events(
+            shape_of(source, after, how) if after else open_new(source, modes, value, how), Path(scratch)
+        )
         records = table.everything()
     labels = [mode.labels().gather(rows) for mode, rows in zip(table.schema.modes, records["indices"].T)]
     read.last = table

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from siita_jax.algebra.arrays import add_rows
-from siita_jax.algebra.entries import Entries, Window, gather
-from siita_jax.algebra.loops import repeat, when
+from siita_jax.backend.arrays import add_rows
+from siita_jax.backend.entries import Entries, Window, gather
+from siita_jax.backend.loops import repeat, when
 from siita_jax.learners.baselines.cp import Factors, product, weighted_residual, without
 
 PENALTY_GROWTH = 1.05  # ρ, as published; so are the next two.

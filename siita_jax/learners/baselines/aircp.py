@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from siita_jax import limits
-from siita_jax.algebra.entries import Window
 from siita_jax.algebra.side import Features, Side, times
+from siita_jax.backend.entries import Window
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Learner
 from siita_jax.learners.baselines import admm

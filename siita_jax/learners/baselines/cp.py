@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from siita_jax import limits
-from siita_jax.algebra.entries import Entries, Window, gather
 from siita_jax.algebra.hashing import drawn
 from siita_jax.algebra.moments import Moments, merge, moments_of, no_moments
 from siita_jax.algebra.side import Side
+from siita_jax.backend.entries import Entries, Window, gather
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Info, Learner, assemble, keep_if_finite
 from siita_jax.learners.layout import Layout

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from siita_jax import limits
-from siita_jax.algebra.entries import Window
-from siita_jax.algebra.loops import select
 from siita_jax.algebra.side import Side
+from siita_jax.backend.entries import Window
+from siita_jax.backend.loops import select
 from siita_jax.learners.base import Learner
 from siita_jax.learners.baselines import admm
 from siita_jax.learners.baselines.cp import CPState, Factors, cp_learner

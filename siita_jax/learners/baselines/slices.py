@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from siita_jax import limits
-from siita_jax.algebra.arrays import add_rows, take
-from siita_jax.algebra.entries import Entries, Window
-from siita_jax.algebra.loops import repeat, when
 from siita_jax.algebra.side import Side
+from siita_jax.backend.arrays import add_rows, take
+from siita_jax.backend.entries import Entries, Window
+from siita_jax.backend.loops import repeat, when
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Learner
 from siita_jax.learners.baselines.cp import CPState, Factors, cp_learner
@@ -119,8 +119,8 @@ def olstec(
         for mode in (0, 1):
             new = now.row_sums(pair, c, mode, lambda v, _: jnp.outer(v, v), grams[mode])
             grams[mode] = forgetting * grams[mode] + new + kappa * jnp.eye(len(c))
-            pull = now.descent(pair, c, mode) - kappa * pair[mode]
-            moved = pair[mode] + jnp.linalg.solve(grams[mode], pull[..., None])[..., 0]
+            information = now.descent(pair, c, mode) - kappa * pair[mode]
+            moved = pair[mode] + jnp.linalg.solve(grams[mode], information[..., None])[..., 0]
             pair = (moved, pair[1]) if mode == 0 else (pair[0], moved)
         return pair, grams
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.arrays import take, xp
-from siita_jax.algebra.compilation import tuning
 from siita_jax.algebra.gaussian import packed_size, posterior, product_with, triangle
-from siita_jax.algebra.kernels import by_rows
+from siita_jax.backend.arrays import take, xp
+from siita_jax.backend.compilation import tuning
+from siita_jax.backend.kernels import by_rows
 from siita_jax.learners.bayesian.state import Rows
 
 
@@ -25,13 +25,13 @@ class Sums(NamedTuple):
     """What some entries say of each row."""
 
     precision: Array  # (rows, packed)  Λ
-    pull: Array  # (rows, D)  h
+    information: Array  # (rows, D)  h
 
     def times(self, shares: Array) -> "Sums":
-        return Sums(self.precision * shares[:, None], self.pull * shares[:, None])
+        return Sums(self.precision * shares[:, None], self.information * shares[:, None])
 
     def plus(self, other: "Sums") -> "Sums":
-        return Sums(self.precision + other.precision, self.pull + other.pull)
+        return Sums(self.precision + other.precision, self.information + other.information)
 
 
 def no_sums(rows: int, size: int) -> Sums:

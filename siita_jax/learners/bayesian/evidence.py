@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from siita_jax.algebra.arrays import take, xp
-from siita_jax.algebra.entries import Entries, Window
 from siita_jax.algebra.hashing import scrambled
-from siita_jax.algebra.kernels import Segments
+from siita_jax.backend.arrays import take, xp
+from siita_jax.backend.entries import Entries, Window
+from siita_jax.backend.kernels import Segments
 from siita_jax.learners.bayesian import products
 from siita_jax.learners.bayesian.beliefs import Belief, Sums
 from siita_jax.learners.bayesian.values import Values
@@ -33,23 +33,23 @@ def _robust_weights(residual: Array, weights: Array, values: Values) -> tuple[Ar
     return full, huber - full
 
 
-def _evidence(own_means: Array, beliefs: Sequence[Belief], values: Values, doubt: Any, chunk: Entries) -> Any:
+def _evidence(own_means: Array, beliefs: Sequence[Belief], values: Values, uncertainty: Any, chunk: Entries) -> Any:
     own, others = take(own_means, chunk.indices[0]), products.at(beliefs, chunk.indices[1:])
     value, weights = chunk.values - values.origin, chunk.weights[:, None]
     residual = (value - products.mean([own, *(other.mean for other in others)]))[:, None]
     full, offset_only = _robust_weights(residual, weights, values)
-    outer, spread, pull = products.design(others, value)
-    precision = full * (outer + doubt * spread) + offset_only * ~products.is_factor(outer)
-    pull = full * pull + offset_only * (residual + own[:, :1]) * ~products.is_factor(pull)
-    return Sums(precision, pull), weights * residual**2
+    outer, spread, information = products.design(others, value)
+    precision = full * (outer + uncertainty * spread) + offset_only * ~products.is_factor(outer)
+    information = full * information + offset_only * (residual + own[:, :1]) * ~products.is_factor(information)
+    return Sums(precision, information), weights * residual**2
 
 
 def evidence(
-    segments: Segments, beliefs: Sequence[Belief], mode: int, values: Values, doubt: float = 1.0
+    segments: Segments, beliefs: Sequence[Belief], mode: int, values: Values, uncertainty: float = 1.0
 ) -> tuple[Sums, Array]:
-    """The sums of `products.design` with a share `doubt` of the other rows' uncertainty, and the squared errors."""
+    """The sums of `products.design` with this share of the other rows' `uncertainty`, and the squared errors."""
     others = [*beliefs[:mode], *beliefs[mode + 1 :]]
-    return segments.sum(functools.partial(_evidence, beliefs[mode].mean, others, values, xp.asarray(doubt)))
+    return segments.sum(functools.partial(_evidence, beliefs[mode].mean, others, values, xp.asarray(uncertainty)))
 
 
 def noise_sample(window: Window) -> tuple[Entries, Any]:

@@ -6,8 +6,8 @@ The figures were chosen together, by validation error over ratings, sales and pl
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.arrays import float_type, xp
 from siita_jax.algebra.regression import Hyperprior
+from siita_jax.backend.arrays import float_type, xp
 from siita_jax.learners.bayesian.state import Prior
 
 _MEAN_SHARE = 0.05  # A factor's mean is known to this share of its variance, which pins the modes' scales.

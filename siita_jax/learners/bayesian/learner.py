@@ -4,9 +4,9 @@ import numpy as np
 from jax import Array
 
 from siita_jax import limits
-from siita_jax.algebra.arrays import xp
-from siita_jax.algebra.compilation import hosted_or_compiled
 from siita_jax.algebra.side import Side
+from siita_jax.backend.arrays import xp
+from siita_jax.backend.routes import hosted_or_compiled
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition, Learner, assemble, check_effort, require, seeds_of
 from siita_jax.learners.bayesian import predictive, priors, step
@@ -91,6 +91,7 @@ def bayesian_siita(
         decompose=_decompose,
         rewind=_rewind,
         host_piece=_HOST_PIECE,
+        row_tables="rows",
         max_passes=30,
         patience=1,
         advice="Rescale the values and features: their spread must lie between 1e-17 and 1e17.",

@@ -1,14 +1,17 @@
 """What the Bayesian learner believes of any row or cell."""
 
+import functools
+
 from jax import Array
 
-from siita_jax.algebra.arrays import on_host, take, xp
 from siita_jax.algebra.regression import expected_rows
 from siita_jax.algebra.side import Features, Side
+from siita_jax.backend.arrays import take, xp
+from siita_jax.backend.keys import once_per_row
+from siita_jax.backend.touched import Touched, touched
 from siita_jax.learners.bayesian import beliefs, products
 from siita_jax.learners.bayesian.beliefs import Belief
 from siita_jax.learners.bayesian.state import BayesianState, Rows
-from siita_jax.learners.bayesian.touched import Touched, touched
 
 
 def row_means(state: BayesianState, mode: int, features: Features | None, index: Array) -> Array:
@@ -39,11 +42,10 @@ def _touched(state: BayesianState, indices: Array) -> list[Touched]:
 
 
 def mean(state: BayesianState, indices: Array, side: Side) -> Array:
-    if on_host():  # NumPy cannot fuse the many small steps for each row, so it takes each row once.
-        modes = enumerate(zip(side, _touched(state, indices)))
-        means = [take(row_means(state, mode, features, own.rows), own.slots) for mode, (features, own) in modes]
-    else:
-        means = [row_means(state, mode, *pair) for mode, pair in enumerate(zip(side, indices.T))]
+    means = [
+        once_per_row(functools.partial(row_means, state, mode, features), index, rows)
+        for mode, (features, index, rows) in enumerate(zip(side, indices.T, state.layout.capacity))
+    ]
     return state.values.origin + products.mean(means)
 
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from siita_jax.algebra.arrays import by_columns, xp
-from siita_jax.algebra.entries import Window
-from siita_jax.algebra.loops import branch, select
 from siita_jax.algebra.regression import Line, regress
 from siita_jax.algebra.shards import Shard
 from siita_jax.algebra.side import Features, Side
+from siita_jax.backend.arrays import by_columns, xp
+from siita_jax.backend.entries import Window
+from siita_jax.backend.loops import branch, select
 from siita_jax.learners.bayesian import products
 from siita_jax.learners.bayesian.hyperprior import hyperprior, initial_prior, leading_modes
 from siita_jax.learners.bayesian.state import BayesianState, Prior

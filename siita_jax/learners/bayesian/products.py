@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.arrays import take, xp
-from siita_jax.algebra.entries import wide_chunk
 from siita_jax.algebra.gaussian import triangle
-from siita_jax.algebra.kernels import by_rows
+from siita_jax.backend.arrays import take, xp
+from siita_jax.backend.entries import wide_chunk
+from siita_jax.backend.kernels import by_rows
 from siita_jax.learners.bayesian.beliefs import Belief
 
 

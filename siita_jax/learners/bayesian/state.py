@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.arrays import xp
 from siita_jax.algebra.gaussian import packed_size
 from siita_jax.algebra.shards import Shard
+from siita_jax.backend.arrays import xp
 from siita_jax.learners.bayesian.values import Values
 from siita_jax.learners.layout import Layout
 
@@ -17,7 +17,7 @@ REWOUND = -1
 class Rows(NamedTuple):
     """One mode's rows, each as it was last learned. A row whose `noise` is 0 has not been observed.
 
-    A row's covariance, and the pull of its entries, follow from these, and are not stored.
+    A row's covariance, and the information vector of its entries, follow from these, and are not stored.
     """
 
     precision: Array  # (rows, packed)  Λ, from all past entries

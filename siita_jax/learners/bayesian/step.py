@@ -1,6 +1,5 @@
 """One step: copy out the touched rows, sweep over the modes, and refit the noise and the priors."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -8,20 +7,19 @@ import numpy as np
 from jax import Array
 
 from siita_jax import limits
-from siita_jax.algebra.arrays import on_host, xp
-from siita_jax.algebra.compilation import is_traced
-from siita_jax.algebra.entries import Window, wide_chunk
 from siita_jax.algebra.hashing import random_uniform
-from siita_jax.algebra.kernels import Segments
-from siita_jax.algebra.loops import branch, repeat, select, when
 from siita_jax.algebra.regression import expected_rows
 from siita_jax.algebra.side import Side
+from siita_jax.backend.arrays import is_traced, xp
+from siita_jax.backend.entries import Window
+from siita_jax.backend.kernels import Segments
+from siita_jax.backend.loops import branch, repeat, select, when
+from siita_jax.backend.touched import Touched, touched_by
 from siita_jax.learners.base import Info
 from siita_jax.learners.bayesian import beliefs, evidence, priors, products
 from siita_jax.learners.bayesian.beliefs import Belief, Sums
 from siita_jax.learners.bayesian.priors import Settings
 from siita_jax.learners.bayesian.state import REWOUND, BayesianState, Rows
-from siita_jax.learners.bayesian.touched import Touched, touched_by
 from siita_jax.learners.bayesian.values import Arrival, Values, arrive, with_noise
 
 _SWEEPS = 2  # At least: one for each mode to hear of the others, and one to settle.
@@ -29,7 +27,7 @@ _EXTRA_SWEEPS = 14  # For a step that holds all entries so far; fewer as its sha
 _ENTRIES_PER_ROW, _LEAST_SUPPORT = 10, 0.1  # With fewer entries, factors could only fit noise: their prior narrows.
 _NUDGE = 0.35  # New rows start this many deviations from their prior, at random, so that they part ways.
 # The other rows' uncertainty shrinks a row towards zero. Kept whole in Λ, it would hold the row there long after
-# they have become certain; so only this share is kept as precision, and the rest as a fixed pull.
+# they have become certain; so only this share is kept as precision, and the rest in the information vector.
 _KEPT_UNCERTAINTY = 0.35
 
 
@@ -117,7 +115,7 @@ def _unobserved(modes: tuple[Rows, ...]) -> tuple[Rows, ...]:
 
 def update(settings: Settings, state: BayesianState, window: Window, side: Side) -> tuple[BayesianState, Info]:
     values, arrival = arrive(state.values, window, settings.forgetting)
-    window = dataclasses.replace(window, chunk=wide_chunk() if on_host() else min(window.chunk, wide_chunk()))
+    window = window.in_wide_chunks()
 
     def learn(carry: tuple[BayesianState, Array]) -> tuple[BayesianState, Array]:
         arrived = priors.on_arrival(settings, carry[0], values, arrival, window)

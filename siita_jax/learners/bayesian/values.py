@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 from jax import Array
 
-from siita_jax.algebra.arrays import float_type, xp
-from siita_jax.algebra.entries import Entries, Window
-from siita_jax.algebra.loops import iterate, select
 from siita_jax.algebra.moments import Moments, counted, moments_of
+from siita_jax.backend.arrays import float_type, xp
+from siita_jax.backend.entries import Entries, Window
+from siita_jax.backend.loops import iterate, select
 
 _RECENCY = 4  # A step counts this many times its share of all entries, so a bad start fades as 1/t⁴.
-_DOUBT = 30  # Entries' worth of trust in the figures so far.
+_PRIOR_WEIGHT = 30  # Entries' worth of trust in the figures so far.
 _FIRST_NOISE, _LEAST_NOISE = 0.5, 1e-4  # Shares of the variance; less is lost in float32.
 _OUTLIER = 4.0  # Standard deviations.
 _WILD = 20  # Mean absolute deviations.
@@ -57,7 +57,7 @@ class Arrival(NamedTuple):
         return xp.minimum(1, _RECENCY * self.share)
 
     def blend(self, old: Array, new: Array) -> Array:
-        gain = xp.minimum(1, _RECENCY * self.weight / (self.weight / self.share + _DOUBT))
+        gain = xp.minimum(1, _RECENCY * self.weight / (self.weight / self.share + _PRIOR_WEIGHT))
         return (1 - gain) * old + gain * new
 
 
@@ -86,7 +86,9 @@ def arrive(old: Values, window: Window, forgetting: float | Array) -> tuple[Valu
     centre, own_spread = _centre_and_spread(window, new)
     # A start that is outweighed by the next step, and nothing like it, would skew every later one.
     mismatch = xp.maximum(old.scale, xp.abs(new.mean + centre - old.origin - old.level))
-    misled = (old.entries < new.weight) & (new.weight >= _DOUBT) & (own_spread > 0) & (mismatch > _WILD * own_spread)
+    misled = (
+        (old.entries < new.weight) & (new.weight >= _PRIOR_WEIGHT) & (own_spread > 0) & (mismatch > _WILD * own_spread)
+    )
     first = (old.entries == 0) | misled
     old = select(first, no_values()._replace(origin=new.mean + centre), old)
 

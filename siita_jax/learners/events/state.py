@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.arrays import float_type
 from siita_jax.algebra.regression import Hyperprior, Line
+from siita_jax.backend.arrays import float_type
 from siita_jax.learners.bayesian.hyperprior import leading_modes
 from siita_jax.learners.layout import Layout
 
@@ -36,12 +36,12 @@ class Settings(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """One mode. Past entries live on as a precision and a pull for each coordinate of each row."""
+    """One mode. Past entries live on as a precision and an information vector, both diagonal, for each row."""
 
     mean: Array
     variance: Array
     precision: Array
-    pull: Array
+    information: Array
     seen: Array
     line: Line
     leads: Array  # Whether the factors start around 0 rather than 1.
@@ -68,7 +68,7 @@ def hyperprior(settings: Settings, mode: int, leads: Array) -> Hyperprior:
     return Hyperprior(mean, precision, variance, worth, free)
 
 
-def empty_state(settings: Settings, seed: Array, layout: Layout) -> EventState:
+def empty_state(settings: Settings, seed: Array, layout: Layout, absence: Any, penalty: Any) -> EventState:
     def unseen(mode: int, leads: Array) -> Rows:
         hyper, zeros = hyperprior(settings, mode, leads), jnp.zeros((layout.capacity[mode], settings.size))
         line = Line(
@@ -77,4 +77,4 @@ def empty_state(settings: Settings, seed: Array, layout: Layout) -> EventState:
         return Rows(zeros, zeros, zeros, zeros, jnp.zeros(len(zeros), bool), line, leads)
 
     rows = tuple(map(unseen, range(settings.order), leading_modes(layout.shape, settings.time_mode)))
-    return EventState(rows, *jnp.array([0.1, 1, 1, 0], float_type()), seed, layout)  # type: ignore[call-arg]
+    return EventState(rows, *jnp.array([absence, penalty, 1, 0], float_type()), seed, layout)  # type: ignore[call-arg]

@@ -5,6 +5,7 @@ A row keeps only the diagonal of its covariance, so the cost is linear in the ra
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,11 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from siita_jax.algebra.arrays import add_rows, take
-from siita_jax.algebra.entries import Entries, Window, wide_chunk
+from siita_jax import limits
 from siita_jax.algebra.hashing import random_uniform
-from siita_jax.algebra.regression import regress
-from siita_jax.algebra.side import Features, Side, times
+from siita_jax.algebra.regression import expected_rows, regress
+from siita_jax.algebra.side import Features, Side
+from siita_jax.backend.arrays import add_rows, is_traced, take
+from siita_jax.backend.entries import Entries, Window, wide_chunk
+from siita_jax.backend.loops import repeat
 from siita_jax.learners.base import Info, keep_if_finite
 from siita_jax.learners.bayesian.products import product
 from siita_jax.learners.events.state import EventState, Rows, Settings, hyperprior
@@ -43,8 +46,12 @@ def chance(mean: Array, variance: Array) -> tuple[Array, Array]:
     return probability, softening * probability * (1 - probability)
 
 
+def confidence(strength: Array) -> Array:
+    return jnp.where(strength > 0, 1 + jnp.log2(1 + jnp.maximum(strength, 0)), 0) / 2
+
+
 def prior_means(rows: Rows, features: Features | None) -> Array:
-    return rows.line.intercept + (0 * rows.mean if features is None else times(features, rows.line.slopes))
+    return expected_rows(rows.line, features, None) + jnp.zeros_like(rows.mean)
 
 
 def _terms(settings: Settings, modes: Sequence[Rows], mode: int, chunk: Entries) -> tuple[Array, ...]:
@@ -52,6 +59,7 @@ def _terms(settings: Settings, modes: Sequence[Rows], mode: int, chunk: Entries)
     means = [take(rows.mean, index) for rows, index in zip(modes, chunk.indices.T)]
     others, weights = product(means[:mode] + means[mode + 1 :]), chunk.weights[:, None]
     if settings.implicit:
+        weights = weights * confidence(chunk.values)[:, None]
         return weights * (1 - (others * means[mode]).sum(1, keepdims=True)), weights, others, jnp.zeros(())
     variances = [take(rows.variance, index) for rows, index in zip(modes, chunk.indices.T)]
     probability, slope = chance(*score(means, variances))
@@ -122,21 +130,21 @@ def _turn(
 
         return _row_sums(window, mode, direction, 1, term)[0] + (held + firmness) * direction + from_absences(direction)
 
-    gradient += own.pull - held * own.mean - firmness * (own.mean - centre) - from_absences(own.mean)
+    gradient += own.information - held * own.mean - firmness * (own.mean - centre) - from_absences(own.mean)
     diagonal = held + sharpness + firmness + (0 if absences is None else jnp.diagonal(absences))
     move = _solved(apply, gradient * touched[:, None], diagonal)
     if not settings.implicit:
         move /= jnp.maximum(jnp.abs(move).max(1, keepdims=True) / _LONGEST_MOVE, 1)
         own = own._replace(variance=jnp.where(touched[:, None], state.caution / diagonal, own.variance))
     own, precision = own._replace(mean=own.mean + move), held + sharpness
-    pull = precision * own.mean + firmness * (own.mean - centre) + from_absences(own.mean)
-    return own, own._replace(precision=precision, pull=jnp.where(touched[:, None], pull, own.pull))
+    information = precision * own.mean + firmness * (own.mean - centre) + from_absences(own.mean)
+    return own, own._replace(precision=precision, information=jnp.where(touched[:, None], information, own.information))
 
 
 def _line(settings: Settings, mode: int, rows: Rows, features: Features | None) -> Any:
     """The prior, by empirical Bayes. For implicit feedback it serves only the rows that have no entries."""
     hyper, unit = hyperprior(settings, mode, rows.leads), jnp.ones_like(rows.line.variance)
-    weight, vote = rows.precision, rows.pull
+    weight, vote = rows.precision, rows.information
     if settings.implicit:
         unit = jnp.sqrt((rows.mean**2).sum(0) / jnp.maximum(rows.seen.sum(), 1)) + 1e-6
         weight = rows.seen[:, None] * _ROW_CERTAINTY / unit**2
@@ -158,7 +166,17 @@ def update(settings: Settings, before: EventState, window: Window, side: Side) -
     window = dataclasses.replace(window, chunk=min(window.chunk, wide_chunk()))
     modes, is_first = range(settings.order), before.entries == 0
     sweeps = jnp.ceil(_SWEEPS * settings.effort).astype(int)
-    counts = [_row_sums(window, n, before.rows[n].mean[:, 0], 1, lambda chunk: [chunk.weights])[0] for n in modes]
+    most = math.ceil(_SWEEPS * (limits.MAX_EFFORT if is_traced(settings.effort) else settings.effort))
+    counts = [
+        _row_sums(
+            window,
+            n,
+            before.rows[n].mean[:, 0],
+            1,
+            lambda chunk: [chunk.weights * ((chunk.values > 0) | (not settings.implicit))],
+        )[0]
+        for n in modes
+    ]
     touched = [count > 0 for count in counts]
     state = before._replace(rows=tuple(_opened(settings, before, n, side[n], touched[n]) for n in modes))
 
@@ -172,13 +190,13 @@ def update(settings: Settings, before: EventState, window: Window, side: Side) -
             line = line._replace(variance=jnp.where(learns, line.variance, rows.line.variance))
             evidence = {
                 name: jnp.where(is_last, getattr(committed, name), getattr(rows, name))
-                for name in ("precision", "pull")
+                for name in ("precision", "information")
             }
             state = state._replace(
                 rows=(*state.rows[:mode], rows._replace(line=line, **evidence), *state.rows[mode + 1 :])
             )
         return state
 
-    state = lax.fori_loop(0, sweeps, sweep, state)._replace(entries=before.entries + counts[0].sum())
+    state = repeat(sweeps, most, sweep, state)._replace(entries=before.entries + counts[0].sum())
     loss = window.sum(lambda chunk: (_terms(settings, state.rows, 0, chunk)[0] ** 2).sum())
     return keep_if_finite(state, before, loss)

@@ -8,9 +8,9 @@ import optax
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from siita_jax.algebra.entries import Entries
 from siita_jax.algebra.side import Side
 from siita_jax.algebra.tucker import Params, contract, embedded_rows
+from siita_jax.backend.entries import Entries
 
 Objective = Callable[[Params], Array]
 Projection = Callable[[Params], Params]

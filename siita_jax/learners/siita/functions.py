@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.entries import Entries
 from siita_jax.algebra.side import Side
 from siita_jax.algebra.tucker import OwnRows, Params
+from siita_jax.backend.entries import Entries
 from siita_jax.errors import InputError
 from siita_jax.learners.layout import Layout, SideInput, checked_entries, checked_indices, checked_side, new_layout
 from siita_jax.learners.siita import algorithm

@@ -21,11 +21,11 @@ def _in_use(params: Params, layout: Layout) -> Params:
 
 
 def grown(
-    old: Params, before: Layout, roomy: Params, after: Layout, random: Any, project: Callable[[Params], Params]
+    old: Params, before: Layout, enlarged: Params, after: Layout, random: Any, project: Callable[[Params], Params]
 ) -> Params:
-    """`roomy` has the shapes wanted. With a `random` generator, new rows are uniform as in the authors' start."""
+    """`enlarged` has the shapes wanted. With a `random` generator, new rows are uniform as in the authors' start."""
     learned, factors = _in_use(old, before), []
-    for known, factor, width, rows in zip(learned.factors, roomy.factors, after.widths, after.shape):
+    for known, factor, width, rows in zip(learned.factors, enlarged.factors, after.widths, after.shape):
         if width:  # A new feature, or a new row's own term, must not move the predictions made so far.
             factors.append(jax.tree.map(np.zeros_like, factor))
         else:
@@ -33,4 +33,4 @@ def grown(
             added = factors[-1][len(known) : rows]
             added[:] = known.mean(0) if random is None else random.random(added.shape)
     # Only what is new may be projected: the rest would move under a projection that is not idempotent.
-    return embed(learned, project(embed(learned, Params(roomy.core, tuple(factors)))))
+    return embed(learned, project(embed(learned, Params(enlarged.core, tuple(factors)))))

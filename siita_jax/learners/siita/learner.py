@@ -11,12 +11,12 @@ import optax
 from jax import Array
 
 from siita_jax import limits
-from siita_jax.algebra.compilation import compiled
-from siita_jax.algebra.entries import Window
-from siita_jax.algebra.loops import all_finite, select
 from siita_jax.algebra.moments import Moments, merge, moments_of, no_moments
 from siita_jax.algebra.side import Side
 from siita_jax.algebra.tucker import Params, embeddings
+from siita_jax.backend.compilation import compiled
+from siita_jax.backend.entries import Window
+from siita_jax.backend.loops import all_finite, select
 from siita_jax.learners.base import Info, Learner, assemble, embed, key_of, require, seeds_of
 from siita_jax.learners.layout import Layout
 from siita_jax.learners.siita import algorithm, growth, scaling
@@ -90,11 +90,13 @@ def _learner(settings: _Settings) -> Learner:
     fresh, projected = compiled(init), compiled(settings.project)
 
     def grow(state: SiitaState, layout: Layout, side: Side) -> SiitaState:
-        has_room = (layout.capacity, layout.widths) == (state.layout.capacity, state.layout.widths)
-        roomy = state if has_room else embed(state, fresh(key_of(0), layout, side))
+        has_capacity = (layout.capacity, layout.widths) == (state.layout.capacity, state.layout.widths)
+        enlarged = state if has_capacity else embed(state, fresh(key_of(0), layout, side))
         seed = [*np.asarray(state.seed).tolist(), *layout.shape.tolist()]
         random = np.random.default_rng(seed) if settings.start == "uniform" else None
-        return roomy._replace(params=growth.grown(state.params, state.layout, roomy.params, layout, random, projected))
+        return enlarged._replace(
+            params=growth.grown(state.params, state.layout, enlarged.params, layout, random, projected)
+        )
 
     return assemble(
         init=init,

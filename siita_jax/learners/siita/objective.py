@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from siita_jax.algebra.arrays import add_rows
-from siita_jax.algebra.entries import Entries, Window, gather
 from siita_jax.algebra.side import Side
 from siita_jax.algebra.tucker import Params, contract, embeddings
+from siita_jax.backend.arrays import add_rows
+from siita_jax.backend.entries import Entries, Window, gather
 from siita_jax.learners.siita.algorithm import EntryLoss, misfit, ridge
 
 

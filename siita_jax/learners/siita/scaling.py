@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from siita_jax.algebra.arrays import float_type
 from siita_jax.algebra.moments import Moments
 from siita_jax.algebra.side import Features, Side, map_values, times, transposed_times
 from siita_jax.algebra.tucker import OwnRows, Params
+from siita_jax.backend.arrays import float_type
 
 # Shares of the values' spread, chosen by validation error on ratings. Adagrad's steps shrink as a row is seen again,
 # which suits rows of their own: most are seen rarely, and a few all the time.

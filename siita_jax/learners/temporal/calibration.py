@@ -3,9 +3,9 @@
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.arrays import add_rows, set_rows, xp
-from siita_jax.algebra.compilation import bucket
 from siita_jax.algebra.hashing import scrambled
+from siita_jax.backend.arrays import add_rows, set_rows, xp
+from siita_jax.backend.compilation import bucket
 from siita_jax.learners.temporal.panel import Panel, typical
 from siita_jax.learners.temporal.state import Calibration, Settings
 
@@ -36,11 +36,11 @@ def hidden(settings: Settings, panel: Panel, seed: Array) -> Array:
 
 def some_hidden(kind: Array) -> Array:
     """The positions of hidden readings, evenly spread if there are many, and padded with the end."""
-    room = min(bucket(len(kind), 1024) // 8, _MOST)
+    capacity = min(bucket(len(kind), 1024) // 8, _MOST)
     number = xp.cumsum(kind > 0, dtype=np.int32)
-    stride = number[-1] // room + 1
-    places = xp.where((kind > 0) & (number % stride == 0), number // stride - 1, room)
-    return set_rows(xp.full(room, len(kind), np.int32), places, xp.arange(len(kind), dtype=np.int32))
+    stride = number[-1] // capacity + 1
+    places = xp.where((kind > 0) & (number % stride == 0), number // stride - 1, capacity)
+    return set_rows(xp.full(capacity, len(kind), np.int32), places, xp.arange(len(kind), dtype=np.int32))
 
 
 def _echo_gain(error: Array, echo: Array, weight: Array) -> Array:
@@ -50,11 +50,11 @@ def _echo_gain(error: Array, echo: Array, weight: Array) -> Array:
 
 
 def calibrated(
-    settings: Settings, panel: Panel, kind: Array, error: Array, echo: Array, doubt: Array, own: Array
+    settings: Settings, panel: Panel, kind: Array, error: Array, echo: Array, fit_variance: Array, own: Array
 ) -> Calibration:
     """For each kind of hidden reading, the factor on `own` with which 90% intervals would have held 90% of them."""
     gain = _echo_gain(error, echo, (kind > 0) / own)
-    needed = xp.log2(xp.maximum(((error - gain * echo) / _Z) ** 2 - doubt, 1e-30) / own)
+    needed = xp.log2(xp.maximum(((error - gain * echo) / _Z) ** 2 - fit_variance, 1e-30) / own)
     bins = xp.clip((xp.nan_to_num(needed) + _OCTAVES) * (_BINS / 2 / _OCTAVES), 0, _BINS - 1).astype(np.int32)
     counts = add_rows(xp.zeros(3 * _BINS), kind * _BINS + bins, xp.ones_like(error)).reshape(3, _BINS)[1:]
     below = counts @ np.triu(np.ones((_BINS, _BINS), counts.dtype))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.arrays import xp
+from siita_jax.backend.arrays import xp
 
 _MOST_PHASES = 2016  # A week of five-minute steps.
 _WEEKS = 53  # In a year.
@@ -59,13 +59,13 @@ def all_phases(cycles: Sequence[Cycle]) -> int:
     return sum(cycle.phases for cycle in cycles)
 
 
-def effect(precision: Array, pull: Array, variance: Array) -> tuple[Array, Array]:
+def effect(precision: Array, information: Array, variance: Array) -> tuple[Array, Array]:
     """The posterior mean and variance of an effect whose prior is N(0, variance)."""
-    doubt = variance / (1 + variance * precision)
-    return doubt * pull, doubt
+    fit_variance = variance / (1 + variance * precision)
+    return fit_variance * information, fit_variance
 
 
-def effect_variance(precision: Array, pull: Array, variance: Array) -> Array:
+def effect_variance(precision: Array, information: Array, variance: Array) -> Array:
     """MacKay's rule: the effects' squares, over the number of them that the data determines."""
-    mean, doubt = effect(precision, pull, variance)
-    return ((mean**2).sum() + 1e-6) / ((doubt * precision).sum() + 1e-3)
+    mean, fit_variance = effect(precision, information, variance)
+    return ((mean**2).sum() + 1e-6) / ((fit_variance * precision).sum() + 1e-3)

@@ -8,10 +8,11 @@ import scipy
 from jax import Array
 
 from siita_jax import limits
-from siita_jax.algebra.compilation import bucket, hosted_or_compiled
 from siita_jax.algebra.side import Side
+from siita_jax.backend.arrays import pad_rows
+from siita_jax.backend.compilation import bucket
+from siita_jax.backend.routes import hosted_or_compiled
 from siita_jax.learners.base import Decomposition
-from siita_jax.learners.layout import pad_rows
 from siita_jax.learners.temporal import predictive, shared
 from siita_jax.learners.temporal.state import Settings, TemporalState
 
@@ -23,7 +24,7 @@ _DENSE_ROWS = 2**10  # Up to here a dense solver is the quicker.
 def _parts(settings: Settings, state: TemporalState, ids: Array, steps: Array, side: Side) -> tuple[Array, Array]:
     series = predictive.series_at(settings, state, ids, side)[0]
     loadings = series.scale[:, None] * series.mean[:, np.r_[0, settings.given : settings.size]]
-    x = shared.moments_at(settings, state.dynamics, state.moments, steps).mean
+    x = shared.latents_at(settings, state.dynamics, state.latents, steps).mean
     return loadings + series.centre[:, None] * (np.arange(loadings.shape[1]) == 0), x
 
 

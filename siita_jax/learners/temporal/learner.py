@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array, lax
 
 from siita_jax import limits
-from siita_jax.algebra.arrays import xp
-from siita_jax.algebra.compilation import hosted_or_compiled
-from siita_jax.algebra.entries import Entries, Window
 from siita_jax.algebra.keyed import Keyed, distinct, resized
-from siita_jax.algebra.loops import when
 from siita_jax.algebra.side import Side, rows_times
+from siita_jax.backend.arrays import xp
+from siita_jax.backend.entries import Entries, Window
+from siita_jax.backend.loops import when
+from siita_jax.backend.routes import hosted_or_compiled
 from siita_jax.errors import InputError
 from siita_jax.learners.base import (
     Decomposition,
@@ -29,8 +29,8 @@ from siita_jax.learners.layout import Layout
 from siita_jax.learners.temporal import factoring, predictive, step
 from siita_jax.learners.temporal.cycles import cycles_of
 from siita_jax.learners.temporal.state import (
+    Capacity,
     Readings,
-    Room,
     Settings,
     TemporalState,
     empty_state,
@@ -39,9 +39,8 @@ from siita_jax.learners.temporal.state import (
 )
 
 DEFAULT_RANK = 12  # Unused components shrink away, and the cost grows with the square.
-DEFAULT_MEMORY = 2**21  # Entries; a refit of as many stays under 3 GB.
 MOST_COVARIATES = 32  # Each widens every series' matrix.
-_MOST_SERIES = 2**17  # A state has room for every combination of ids, up to this many.
+_MOST_SERIES = 2**17  # A state has a row for every combination of ids, up to this many.
 _SMALLEST_MEMORY = 2**10  # Small problems then share a program.
 
 
@@ -73,28 +72,27 @@ def _batch(settings: Settings, state: TemporalState, window: Window, side: Side)
     readings = Keyed(keys, rows, count)
     steps = xp.sort(xp.where(readings.used, keys[:, -1], 2**31 - 1))[:, None]
     return step.Batch(
-        readings, distinct(keys[:, :-1], count, state.series.room), distinct(steps, count, state.moments.room)
+        readings, distinct(keys[:, :-1], count, state.series.capacity), distinct(steps, count, state.latents.capacity)
     )
 
 
 def _update(
     settings: Settings, state: TemporalState, window: Window, side: Side, memory: int, forgetting: float | Array
 ) -> tuple[TemporalState, Info]:
-    batch, room, axis = _batch(settings, state, window, side), state.memory.room, window.axis
-    due = step.refit_is_due(state, batch.readings.count)
-    after = step.admitted(settings, state, batch, side)
-    after, readings = when(
-        ~due, lambda now: step.updated(settings, now[0], batch, side, forgetting, axis), (after, batch.readings)
-    )
-    after = step.remembered(after._replace(memory=resized(after.memory, room + readings.room)), readings)
-    after = when(due, lambda now: step.refitted(settings, now, side, forgetting, axis), after)
+    batch, capacity, axis = _batch(settings, state, window, side), state.memory.capacity, window.axis
+    enlarged = state._replace(memory=resized(state.memory, capacity + batch.readings.capacity))
+    after, readings = step.learn(settings, enlarged, batch, side, forgetting, axis)
     errors = (
         predictive.predicted(settings, after, readings.keys, readings.rows.covariates, side)[0] - readings.rows.values
     )
     loss = xp.where(readings.used, readings.rows.weights * errors**2, 0).sum()
-    after = when(after.memory.count > min(memory, room), lambda now: step.retired(now, min(memory, room)), after)
-    has_room = xp.maximum(after.series.count, batch.series.count) <= after.series.room
-    return keep_if_finite(after._replace(memory=resized(after.memory, room)), state, xp.where(has_room, loss, np.nan))
+    after = when(
+        after.memory.count > min(memory, capacity), lambda now: step.retired(now, min(memory, capacity)), after
+    )
+    has_capacity = xp.maximum(after.series.count, batch.series.count) <= after.series.capacity
+    return keep_if_finite(
+        after._replace(memory=resized(after.memory, capacity)), state, xp.where(has_capacity, loss, np.nan)
+    )
 
 
 def checked_periods(periods: float | Sequence[float]) -> tuple[float, ...]:
@@ -108,14 +106,14 @@ def temporal_siita(
     periods: float | Sequence[float] = (),
     *,
     rank: limits.Rank = DEFAULT_RANK,
-    memory: int = DEFAULT_MEMORY,
+    memory: int = limits.DEFAULT_MEMORY,
     forgetting: float | Array = 1.0,
     time_mode: int = -1,
     effort: float = 1.0,
 ) -> Learner:
     """Learn a tensor of series: one mode counts steps of time, and each combination of the others is a series.
 
-    Centred and scaled, a value is w·x[t] + a profile over each period + a lasting residual + noise. All series
+    Centred and scaled, a value is w·x[t] + a profile over each period + an AR(1) component + noise. All series
     share x, which has seasons and moves as a Gaussian chain. A series' prior comes from its ids and their features.
     The first 32 features of the time mode are covariates, with an effect for each series.
 
@@ -150,15 +148,15 @@ def temporal_siita(
         )
 
     def of_state(state: TemporalState) -> Settings:
-        return settings(state.layout)._replace(own_cycles=len(state.population.profile_variance))
+        return settings(state.layout)._replace(own_cycles=len(state.hierarchy.profile_variance))
 
     def empty(seed: Array, layout: Layout, own_cycles: int | None = None) -> TemporalState:
         chosen, steps = settings(layout), layout.capacity[time_mode]
         series = min(math.prod(chosen.ids(layout.capacity)), max(_MOST_SERIES, *chosen.ids(layout.capacity)))
-        room = Room(series, steps, max(min(memory, series * steps), _SMALLEST_MEMORY))
+        capacity = Capacity(series, steps, max(min(memory, series * steps), _SMALLEST_MEMORY))
         chosen = chosen._replace(own_cycles=profiles_that_fit(cycles, series) if own_cycles is None else own_cycles)
-        limits.check_memory(numbers_in(chosen, room))
-        return empty_state(chosen, room, seed, layout)
+        limits.check_memory(numbers_in(chosen, capacity))
+        return empty_state(chosen, capacity, seed, layout)
 
     def grow(state: TemporalState, layout: Layout, side: Side) -> TemporalState:
         if settings(layout).covariates != settings(state.layout).covariates:

@@ -3,8 +3,8 @@
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.arrays import xp
-from siita_jax.algebra.loops import iterate
+from siita_jax.backend.arrays import root, xp
+from siita_jax.backend.loops import iterate
 from siita_jax.learners.temporal.panel import Panel
 from siita_jax.learners.temporal.state import Evidence, Series
 
@@ -31,7 +31,7 @@ def measured(panel: Panel, values: Array, weights: Array, series: Series, before
 
     def refine(estimate: tuple[Array, ...]) -> tuple[Array, ...]:
         centre, _, variance = estimate
-        limit = panel.of_series(_TRIM * xp.sqrt(variance))
+        limit = panel.of_series(_TRIM * root(variance))
         offsets = xp.clip(values - panel.of_series(centre), -limit, limit)
         count, total, squares = panel.by_series(weights, weights * offsets, weights * offsets**2)
         shift = xp.where(before.count > 0, 0, total / xp.maximum(count, 1e-9))
@@ -60,11 +60,11 @@ def in_units(evidence: Evidence, ratio: Array) -> Evidence:
     return evidence._replace(
         spread=evidence.spread * ratio**2,
         squares=evidence.squares * ratio**2,
-        doubt=evidence.doubt * ratio**2,
+        fit_variance=evidence.fit_variance * ratio**2,
         precision=evidence.precision / column**2,
-        pull=evidence.pull / column,
+        information=evidence.information / column,
         phase_precision=evidence.phase_precision / column**2,
-        phase_pull=evidence.phase_pull / column,
+        phase_information=evidence.phase_information / column,
     )
 
 
@@ -72,7 +72,7 @@ def _spread_of_centres(centre: Array, used: Array) -> Array:
     def mean(terms: Array) -> Array:
         return xp.where(used, terms, 0).sum() / xp.maximum(used.sum(), 1)
 
-    return xp.sqrt(mean((centre - mean(centre)) ** 2))
+    return root(mean((centre - mean(centre)) ** 2))
 
 
 def usual_log_scale(centre: Array, count: Array, log_scale: Array, worth: Array) -> Array:

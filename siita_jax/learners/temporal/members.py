@@ -7,9 +7,9 @@ MEMBERS: Members = {
     state.TemporalState: "series moments memory dynamics population calibration sealed pending seed layout",
     state.Series: "centre scale mean covariance noise lasting share rate latest tip known retired",
     state.Evidence: "count non_zero log_sizes spread squares doubt precision pull phase_precision phase_pull",
-    state.Moment: "mean covariance",
+    state.Latent: "mean covariance",
     state.Readings: "values weights covariates precision residual",
     state.Dynamics: "rate power seasons drift",
-    state.Population: "lines departures variance unit profile_variance unexplained share rate",
+    state.HierarchicalPrior: "lines departures variance unit profile_variance unexplained share rate",
     state.Calibration: "distances factors echo",
 }

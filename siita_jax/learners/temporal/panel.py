@@ -5,29 +5,29 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from siita_jax.algebra.arrays import replaced, sorted_sums, take, xp
-from siita_jax.algebra.entries import Entries, Window, wide_chunk
-from siita_jax.algebra.grids import Grid, grid_and_transpose
 from siita_jax.algebra.keyed import Keyed, find
-from siita_jax.algebra.walks import Walks
+from siita_jax.backend.arrays import replaced, sorted_sums, take, xp
+from siita_jax.backend.entries import Entries, Window, wide_chunk
+from siita_jax.backend.grids import Grid, grid_and_transpose
+from siita_jax.backend.scans import SegmentedScan
 
 
 class Panel(NamedTuple):
-    """Readings in order of series, then step. `series` and `moment` are rows of those tables, or past their ends."""
+    """Readings in order of series, then step. `series` and `latent` are rows of those tables, or past their ends."""
 
     series: Array
-    moment: Array
+    latent: Array
     step: Array
     gap: Array  # Steps since the series' reading before.
     first: Array  # Whether there is none.
     covariates: Array
     count: Any
-    walks: Walks  # A chain per series that has readings.
+    chains: SegmentedScan  # A chain per series that has readings.
     per_series: Grid  # Series × steps, with a cell for each reading.
-    per_moment: Grid
+    per_latent: Grid
 
     @property
-    def series_room(self) -> int:
+    def series_capacity(self) -> int:
         return self.per_series.rows
 
     def of_series(self, table: Array) -> Array:
@@ -35,7 +35,7 @@ class Panel(NamedTuple):
 
     def by_series(self, *terms: Array) -> list[Array]:
         """Each term's sum for each series."""
-        return sorted_sums(self.series, self.series_room, terms)
+        return sorted_sums(self.series, self.series_capacity, terms)
 
     def times_given(self, first: Array, *more: Array) -> Array:
         """Rows with a number for each reading: `first`, its product with each covariate, and the others."""
@@ -53,18 +53,18 @@ def _window(indices: tuple[Array, Array], readings: Keyed, axis: str | None) -> 
         share = stop // lax.axis_size(axis) + 1
         start = xp.minimum(share * lax.axis_index(axis), stop)
         stop = xp.minimum(start + share, stop)
-    return Window(Entries(indices, readings.rows.values), start, stop, readings.room, wide_chunk(), axis)
+    return Window(Entries(indices, readings.rows.values), start, stop, readings.capacity, wide_chunk(), axis)
 
 
-def panel_of(readings: Keyed, series: Keyed, moments: Keyed, axis: str | None) -> Panel:
+def panel_of(readings: Keyed, series: Keyed, latents: Keyed, axis: str | None) -> Panel:
     step, covariates = xp.array(readings.keys[:, -1]), readings.rows.covariates
-    row = xp.where(readings.used, find(series, readings.keys[:, :-1])[0], series.room)
-    moment = xp.where(readings.used, find(moments, step[:, None])[0], moments.room)
+    row = xp.where(readings.used, find(series, readings.keys[:, :-1])[0], series.capacity)
+    latent = xp.where(readings.used, find(latents, step[:, None])[0], latents.capacity)
     first = replaced(row != xp.roll(row, 1), 0, True) | ~readings.used
     gap = xp.where(first, 0, step - xp.roll(step, 1)).astype(readings.rows.values.dtype)
     return Panel(
-        *(row, moment, step, gap, first, covariates, readings.count, Walks.of(first, readings.count)),
-        *grid_and_transpose(_window((row, moment), readings, axis), series.room, moments.room),
+        *(row, latent, step, gap, first, covariates, readings.count, SegmentedScan.of(first, readings.count)),
+        *grid_and_transpose(_window((row, latent), readings, axis), series.capacity, latents.capacity),
     )
 
 

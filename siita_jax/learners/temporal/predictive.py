@@ -7,17 +7,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.arrays import take, xp
-from siita_jax.algebra.chains import bridge
-from siita_jax.algebra.entries import wide_chunk
 from siita_jax.algebra.gaussian import outer, packed_size, trace_of_product
-from siita_jax.algebra.kernels import by_rows
-from siita_jax.algebra.keyed import Keyed, find, once_each, up_to
+from siita_jax.algebra.kalman import bridge
+from siita_jax.algebra.keyed import Keyed, find, up_to
 from siita_jax.algebra.side import Side
-from siita_jax.learners.temporal import own, population, shared
+from siita_jax.backend.arrays import root, take, xp
+from siita_jax.backend.entries import wide_chunk
+from siita_jax.backend.kernels import by_rows
+from siita_jax.backend.keys import once_each
+from siita_jax.learners.temporal import hierarchy, own, shared
 from siita_jax.learners.temporal.cycles import effect
 from siita_jax.learners.temporal.panel import with_constant
-from siita_jax.learners.temporal.state import NEVER, Moment, Series, Settings, TemporalState
+from siita_jax.learners.temporal.state import NEVER, Latent, Series, Settings, TemporalState
 
 HOST_PIECE = 2**14  # Cells at once; each brings two matrices.
 _FAR = 2.0**31  # Steps to a reading that does not exist.
@@ -25,24 +26,24 @@ _ECHOES = (1.0, 0.4, 0.4)  # The weights of one, two and three of the shortest p
 
 
 class Cells(NamedTuple):
-    """`mean` and `doubt` are of all but the lasting residual and the noise, in units of the series' scale."""
+    """`mean` and `fit_variance` are of all but the AR(1) component r and the noise, in units of the series' scale."""
 
     series: Series
     mean: Array
-    doubt: Array
+    fit_variance: Array
     residual: tuple[Array, Array]
     distance: Array
 
 
-def _doubt(rank: int, mean: Array, covariance: Array, phi: Array, of_x: Array) -> Array:
+def _fit_variance(rank: int, mean: Array, covariance: Array, phi: Array, of_x: Array) -> Array:
     seconds = (outer(mean) + covariance)[:, -packed_size(rank) :]
     return trace_of_product(covariance, outer(phi), phi.shape[1]) + trace_of_product(seconds, of_x, rank)
 
 
-def doubt_of(settings: Settings, series: Series, phi: Array, moment: Moment) -> Array:
+def fit_variance_of(settings: Settings, series: Series, phi: Array, latent: Latent) -> Array:
     """The variance of w·φ, for independent w and x."""
-    tables = series.mean, series.covariance, phi, moment.covariance
-    return by_rows(functools.partial(_doubt, settings.rank), len(phi), wide_chunk(), *tables)
+    tables = series.mean, series.covariance, phi, latent.covariance
+    return by_rows(functools.partial(_fit_variance, settings.rank), len(phi), wide_chunk(), *tables)
 
 
 def profiles_at(
@@ -53,12 +54,14 @@ def profiles_at(
     phases = xp.array([cycle.first + cycle.phase(steps) for cycle in settings.profiles], np.int32).reshape(
         -1, len(rows)
     )
-    precision, pull = (found * own.at_phase(t, rows, phases) for t in (known.phase_precision, known.phase_pull))
-    return effect(precision, pull, state.population.profile_variance[:, None])
+    precision, information = (
+        found * own.at_phase(t, rows, phases) for t in (known.phase_precision, known.phase_information)
+    )
+    return effect(precision, information, state.hierarchy.profile_variance[:, None])
 
 
 def residual_at(state: TemporalState, keys: Array, series: Series) -> tuple[tuple[Array, Array], Array]:
-    """r/√lasting from the series' nearest reading on each side, and the steps to the nearer."""
+    """r/√ar_variance from the series' nearest reading on each side, and the steps to the nearer."""
     memory, steps = state.memory, keys[:, -1]
     after = up_to(memory, keys)
 
@@ -95,41 +98,41 @@ def without_sums(series: Keyed) -> Keyed:
 def series_at(settings: Settings, state: TemporalState, ids: Array, side: Side) -> tuple[Series, Array, Array]:
     """The series without their sums, their rows in the table, and whether they have one."""
     rows, found = find(state.series, ids)
-    unseen = population.unseen_series(settings, state.population, ids, side)
+    unseen = hierarchy.unseen_series(settings, state.hierarchy, ids, side)
     stored = without_sums(state.series).at(rows)
     return jax.tree.map(lambda a, b: xp.where(found, a.T, b.T).T, stored, unseen), rows, found
 
 
 def cells_at(settings: Settings, state: TemporalState, keys: Array, covariates: Array, side: Side) -> Cells:
     series, rows, found = once_each(lambda ids: series_at(settings, state, ids, side), keys[:, :-1])
-    moment = once_each(
-        lambda steps: shared.moments_at(settings, state.dynamics, state.moments, steps[:, 0]), keys[:, -1:]
+    latent = once_each(
+        lambda steps: shared.latents_at(settings, state.dynamics, state.latents, steps[:, 0]), keys[:, -1:]
     )
-    phi = with_constant(covariates, moment.mean)
+    phi = with_constant(covariates, latent.mean)
     profiles = profiles_at(settings, state, rows, keys[:, -1], found)
     mean = (series.mean * phi).sum(1) + profiles[0].sum(0)
-    doubt = doubt_of(settings, series, phi, moment) + profiles[1].sum(0)
-    return Cells(series, mean, doubt, *residual_at(state, keys, series))
+    fit_variance = fit_variance_of(settings, series, phi, latent) + profiles[1].sum(0)
+    return Cells(series, mean, fit_variance, *residual_at(state, keys, series))
 
 
 def predicted(settings: Settings, state: TemporalState, keys: Array, covariates: Array, side: Side) -> Array:
     """The mean and the standard deviation of a new reading."""
-    series, mean, doubt, residual, distance = cells_at(settings, state, keys, covariates, side)
+    series, mean, fit_variance, residual, distance = cells_at(settings, state, keys, covariates, side)
     (near, far), factors = xp.log(state.calibration.distances), state.calibration.factors
     along = xp.clip((xp.log(xp.maximum(distance, 1)) - near) / (far - near), 0, 1)
-    own_variance = (series.noise + series.lasting * residual[1]) * (factors[0] + along * (factors[1] - factors[0]))
+    own_variance = (series.noise + series.ar_variance * residual[1]) * (factors[0] + along * (factors[1] - factors[0]))
     echo = echo_at(settings, state.memory._replace(rows=state.memory.rows.residual[:, 0]), keys)
-    mean = mean + xp.sqrt(series.lasting) * (residual[0] + state.calibration.echo * residual[1] * echo)
-    return xp.stack([series.centre + series.scale * mean, series.scale * xp.sqrt(doubt + own_variance)])
+    mean = mean + root(series.ar_variance) * (residual[0] + state.calibration.echo * residual[1] * echo)
+    return xp.stack([series.centre + series.scale * mean, series.scale * root(fit_variance + own_variance)])
 
 
 def without_itself(settings: Settings, state: TemporalState, positions: Array, side: Side) -> Array:
     """As `predicted`, for remembered readings, each with its own share in the fit taken out."""
     readings, keys = state.memory.at(positions), take(state.memory.keys, positions)
-    series, mean, doubt, _, _ = cells_at(settings, state, keys, readings.covariates, side)
-    error = (readings.values - series.centre) / series.scale - mean - xp.sqrt(series.lasting) * readings.residual[:, 0]
-    lasting = series.lasting * readings.residual[:, 1]
-    others = xp.maximum(1 - readings.precision * lasting, 1e-3)  # 1 less the reading's leverage on r,
-    further = xp.maximum(1 - readings.precision * others * doubt, 0.05)  # and on everything else.
-    variance = (series.noise + lasting / others) * state.calibration.factors[0] + doubt / further
-    return xp.stack([readings.values - series.scale * error / (others * further), series.scale * xp.sqrt(variance)])
+    series, mean, fit_variance, _, _ = cells_at(settings, state, keys, readings.covariates, side)
+    error = (readings.values - series.centre) / series.scale - mean - root(series.ar_variance) * readings.residual[:, 0]
+    ar_variance = series.ar_variance * readings.residual[:, 1]
+    others = xp.maximum(1 - readings.precision * ar_variance, 1e-3)  # 1 less the reading's leverage on r,
+    further = xp.maximum(1 - readings.precision * others * fit_variance, 0.05)  # and on everything else.
+    variance = (series.noise + ar_variance / others) * state.calibration.factors[0] + fit_variance / further
+    return xp.stack([readings.values - series.scale * error / (others * further), series.scale * root(variance)])

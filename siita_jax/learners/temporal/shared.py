@@ -5,7 +5,11 @@ import functools
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.arrays import (
+from siita_jax.algebra.gaussian import diagonal, outer, packed_size, product_with, triangle, unpacking
+from siita_jax.algebra.hashing import random_uniform
+from siita_jax.algebra.kalman import Links, bridge, smooth_vectors
+from siita_jax.algebra.keyed import Keyed, up_to
+from siita_jax.backend.arrays import (
     add_rows,
     columns_of,
     replaced,
@@ -13,15 +17,11 @@ from siita_jax.algebra.arrays import (
     take,
     xp,
 )
-from siita_jax.algebra.chains import Links, bridge, smooth_vectors
-from siita_jax.algebra.gaussian import diagonal, outer, packed_size, product_with, triangle, unpacking
-from siita_jax.algebra.hashing import random_uniform
-from siita_jax.algebra.kernels import at_once
-from siita_jax.algebra.keyed import Keyed, up_to
-from siita_jax.algebra.loops import iterate
+from siita_jax.backend.kernels import at_once
+from siita_jax.backend.loops import iterate
 from siita_jax.learners.temporal.cycles import effect
 from siita_jax.learners.temporal.panel import Panel, typical
-from siita_jax.learners.temporal.state import Dynamics, Moment, Series, Settings
+from siita_jax.learners.temporal.state import Dynamics, Latent, Series, Settings
 
 _POWER_STEPS = 8  # Only a start: the sweeps refine it.
 _RATES = (1e-3, 10.0)  # The slowest and the fastest, per typical gap.
@@ -41,43 +41,43 @@ def _outlasting(dynamics: Dynamics, ahead: Array, gap: Array) -> Array:
     return xp.maximum(xp.exp(-ahead / (_LEVEL_LIFE * gap))[:, None] - xp.exp(-dynamics.rate * ahead[:, None]), 0)
 
 
-def _recent_level(settings: Settings, dynamics: Dynamics, moments: Keyed, steps: Array) -> Array:
+def _recent_level(settings: Settings, dynamics: Dynamics, latents: Keyed, steps: Array) -> Array:
     """A chain has one rate, set by the quick changes, and would forget a slow drift too soon."""
-    recent = xp.maximum(moments.count - 1 - xp.arange(_RECENT), 0)
-    past = take(moments.keys[:, 0], recent)
-    level = (take(moments.rows.mean, recent) - season_at(settings, dynamics, past)).mean(0)
+    recent = xp.maximum(latents.count - 1 - xp.arange(_RECENT), 0)
+    past = take(latents.keys[:, 0], recent)
+    level = (take(latents.rows.mean, recent) - season_at(settings, dynamics, past)).mean(0)
     gap = xp.maximum((past[0] - past[-1]) / (_RECENT - 1), 1)
     return dynamics.drift * level * _outlasting(dynamics, xp.maximum(steps - past[0], 0), gap)
 
 
-def with_drift(settings: Settings, dynamics: Dynamics, moments: Keyed, importance: Array) -> Dynamics:
+def with_drift(settings: Settings, dynamics: Dynamics, latents: Keyed, importance: Array) -> Dynamics:
     """The share of the recent level that would have served past forecasts best."""
-    steps, lead, position = moments.keys[:, 0], _RECENT // 2, xp.arange(moments.room)
-    z = moments.rows.mean - season_at(settings, dynamics, steps)
+    steps, lead, position = latents.keys[:, 0], _RECENT // 2, xp.arange(latents.capacity)
+    z = latents.rows.mean - season_at(settings, dynamics, steps)
     level = sum(xp.roll(z, back, 0) for back in range(_RECENT)) / _RECENT
     ahead, gap = xp.maximum(xp.roll(steps, -lead) - steps, 0), (steps - xp.roll(steps, _RECENT - 1)) / (_RECENT - 1)
     guess = level * _outlasting(dynamics, ahead, xp.maximum(gap, 1))
     missed = xp.roll(z, -lead, 0) - xp.exp(-dynamics.rate * ahead[:, None]) * z
-    weighted = guess * importance * ((position >= _RECENT - 1) & (position + lead < moments.count))[:, None]
+    weighted = guess * importance * ((position >= _RECENT - 1) & (position + lead < latents.count))[:, None]
     return dynamics._replace(drift=xp.clip((weighted * missed).sum() / ((weighted * guess).sum() + 1e-9), 0, 1))
 
 
-def moments_at(settings: Settings, dynamics: Dynamics, moments: Keyed, steps: Array) -> Moment:
+def latents_at(settings: Settings, dynamics: Dynamics, latents: Keyed, steps: Array) -> Latent:
     """x at any steps, from the nearest stored step on each side."""
-    after = up_to(moments, steps[:, None])
+    after = up_to(latents, steps[:, None])
 
     def neighbour(position: Array, exists: Array) -> tuple[Array, Array, Array]:
-        step, (mean, covariance) = take(moments.keys[:, 0], position), moments.at(position)
+        step, (mean, covariance) = take(latents.keys[:, 0], position), latents.at(position)
         kept = xp.where(exists[:, None], xp.exp(-dynamics.rate * xp.abs(steps - step)[:, None]), 0)
         return kept, mean - season_at(settings, dynamics, step), covariance
 
-    left, right = neighbour(after - 1, after > 0), neighbour(after, after < moments.count)
+    left, right = neighbour(after - 1, after > 0), neighbour(after, after < latents.count)
     from_left, from_right, fresh = bridge(left[0], right[0])
     on_diagonal = np.equal(*triangle(settings.rank))
     fresh = columns_of(fresh * dynamics.power, triangle(settings.rank)[0]) * on_diagonal
     mean = season_at(settings, dynamics, steps) + from_left * left[1] + from_right * right[1]
-    mean = mean + _recent_level(settings, dynamics, moments, steps)
-    return Moment(mean, outer(from_left) * left[2] + outer(from_right) * right[2] + fresh)
+    mean = mean + _recent_level(settings, dynamics, latents, steps)
+    return Latent(mean, outer(from_left) * left[2] + outer(from_right) * right[2] + fresh)
 
 
 def leading_components(settings: Settings, panel: Panel, target: Array, weight: Array, seed: Array) -> Array:
@@ -85,7 +85,7 @@ def leading_components(settings: Settings, panel: Panel, target: Array, weight: 
 
     The components beyond half the number of series or steps start at 0, and so stay there.
     """
-    used = xp.arange(panel.per_moment.rows) <= xp.where(weight > 0, panel.moment, 0).max()
+    used = xp.arange(panel.per_latent.rows) <= xp.where(weight > 0, panel.latent, 0).max()
     series = (panel.by_series(weight)[0] > 0).sum()
     active = xp.arange(settings.rank) < xp.minimum((series + 1) // 2, used.sum() // 2)
 
@@ -97,7 +97,7 @@ def leading_components(settings: Settings, panel: Panel, target: Array, weight: 
 
     def power_step(_: int, x: Array) -> Array:
         loadings = panel.per_series.times(table, x[:, None])
-        return iterate(settings.rank, orthonormal, panel.per_moment.times(table, loadings)[:, 0].T).T
+        return iterate(settings.rank, orthonormal, panel.per_latent.times(table, loadings)[:, 0].T).T
 
     x = (random_uniform(seed, xp.arange(len(used)), settings.rank) * active).astype(target.dtype)
     return iterate(_POWER_STEPS, power_step, x) * xp.sqrt(used.sum())
@@ -108,26 +108,26 @@ def evidence(settings: Settings, panel: Panel, series: Series, target: Array, we
     given, packed = settings.given, packed_size(settings.rank)
     seconds = outer(series.mean) + series.covariance
     crossed = columns_of(seconds, unpacking(settings.size)[:given, given:].ravel()).reshape(len(seconds), given, -1)
-    pulling = xp.concatenate([-crossed, series.mean[:, None, given:]], 1)
-    pull = panel.per_moment.times(panel.times_given(weight, weight * target), pulling).sum(1)
-    return panel.per_moment.times(weight[None], seconds[:, None, -packed:])[:, 0], pull
+    design = xp.concatenate([-crossed, series.mean[:, None, given:]], 1)
+    information = panel.per_latent.times(panel.times_given(weight, weight * target), design).sum(1)
+    return panel.per_latent.times(weight[None], seconds[:, None, -packed:])[:, 0], information
 
 
-def with_seasons(settings: Settings, dynamics: Dynamics, moments: Keyed) -> Dynamics:
+def with_seasons(settings: Settings, dynamics: Dynamics, latents: Keyed) -> Dynamics:
     """Each cycle's effects on x, with the chain counted as noise. Their variance is what chance cannot explain."""
-    steps, seasons = moments.keys[:, 0], dynamics.seasons
-    rest = (moments.rows.mean - season_at(settings, dynamics, steps)) * moments.used[:, None]
-    used = moments.used[:, None].astype(rest.dtype)
+    steps, seasons = latents.keys[:, 0], dynamics.seasons
+    rest = (latents.rows.mean - season_at(settings, dynamics, steps)) * latents.used[:, None]
+    used = latents.used[:, None].astype(rest.dtype)
     for cycle in settings.cycles:
         phase, zeros = cycle.phase(steps), xp.zeros((cycle.phases, 1 + settings.rank))
         rest = rest + take(seasons[cycle.span], phase) * used
         sums = add_rows(zeros, phase, xp.concatenate([used, rest], 1))
         counts, totals = sums[:, :1], sums[:, 1:]
         phases, between = (counts > 0).sum() + 1e-9, (totals**2 / xp.maximum(counts, 1)).sum(0)
-        within = ((rest**2).sum(0) - between + dynamics.power) / (moments.count - phases + 1)
+        within = ((rest**2).sum(0) - between + dynamics.power) / (latents.count - phases + 1)
         noise = xp.maximum(within, dynamics.power)
         by_chance = noise * (phases + _SURE * xp.sqrt(2 * phases))
-        variance = xp.maximum(between - by_chance, 0) / xp.maximum(moments.count, 1)
+        variance = xp.maximum(between - by_chance, 0) / xp.maximum(latents.count, 1)
         season = effect(counts / noise, totals / noise, variance)[0]
         rest = rest - take(season, phase) * used
         seasons = replaced(seasons, cycle.span, season)
@@ -135,10 +135,10 @@ def with_seasons(settings: Settings, dynamics: Dynamics, moments: Keyed) -> Dyna
 
 
 def smoothed(
-    settings: Settings, dynamics: Dynamics, moments: Keyed, prior: Moment, anchored: Array, sums: tuple[Array, Array]
-) -> tuple[Moment, Array]:
+    settings: Settings, dynamics: Dynamics, latents: Keyed, prior: Latent, anchored: Array, sums: tuple[Array, Array]
+) -> tuple[Latent, Array]:
     """x given the evidence, and each step's E[z·z before]. An `anchored` step starts from `prior`, not the chain."""
-    steps, (precision, pull) = moments.keys[:, 0], sums
+    steps, (precision, information) = latents.keys[:, 0], sums
     season = season_at(settings, dynamics, steps)
     exponent = -dynamics.rate * replaced(xp.maximum(steps - xp.roll(steps, 1), 1), 0, 2**31 - 1)[:, None]
     links = Links(
@@ -150,21 +150,21 @@ def smoothed(
             -dynamics.power * xp.expm1(2 * exponent),
         ),
     )
-    changes = moments.used & (~anchored | (precision != 0).any(1))
+    changes = latents.used & (~anchored | (precision != 0).any(1))
     first = xp.maximum(xp.argmax(changes).astype(np.int32) - 1, 0)
-    smoother = functools.partial(smooth_vectors, first, moments.count)
-    results = at_once(smoother, links, precision, pull - product_with(precision, season))
-    mean, covariance, lag = (result[: moments.room] for result in results)
-    after = Moment(mean + season, covariance)
-    return Moment(*(xp.where(changes[:, None], new, old) for new, old in zip(after, prior))), lag
+    smoother = functools.partial(smooth_vectors, first, latents.count)
+    results = at_once(smoother, links, precision, information - product_with(precision, season))
+    mean, covariance, lag = (result[: latents.capacity] for result in results)
+    after = Latent(mean + season, covariance)
+    return Latent(*(xp.where(changes[:, None], new, old) for new, old in zip(after, prior))), lag
 
 
-def with_chain(settings: Settings, dynamics: Dynamics, moments: Keyed, lag: Array, anchored: Array) -> Dynamics:
+def with_chain(settings: Settings, dynamics: Dynamics, latents: Keyed, lag: Array, anchored: Array) -> Dynamics:
     """The chain's variance, and the rate at which its expected likelihood is level, by bisection."""
-    steps, linked = moments.keys[:, 0], replaced(moments.used & ~anchored, 0, False)
-    z = moments.rows.mean - season_at(settings, dynamics, steps)
-    squares = xp.where(moments.used[:, None], z**2 + diagonal(moments.rows.covariance, settings.rank), 0)
-    power = xp.maximum(squares.sum(0) / xp.maximum(moments.count, 1), _LEAST_POWER)
+    steps, linked = latents.keys[:, 0], replaced(latents.used & ~anchored, 0, False)
+    z = latents.rows.mean - season_at(settings, dynamics, steps)
+    squares = xp.where(latents.used[:, None], z**2 + diagonal(latents.rows.covariance, settings.rank), 0)
+    power = xp.maximum(squares.sum(0) / xp.maximum(latents.count, 1), _LEAST_POWER)
     gaps = xp.where(linked, steps - xp.roll(steps, 1), 0).astype(z.dtype)[:, None]
     lag = xp.where(linked[:, None], lag, 0)
     jumps = squares + xp.roll(squares, 1, 0) - 2 * lag

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.arrays import float_type, xp
 from siita_jax.algebra.gaussian import packed_size
 from siita_jax.algebra.keyed import Keyed
 from siita_jax.algebra.regression import Line
+from siita_jax.backend.arrays import float_type, xp
 from siita_jax.learners.layout import Layout
 from siita_jax.learners.temporal.cycles import Cycle, all_phases
 
@@ -53,11 +53,11 @@ class Evidence(NamedTuple):
     log_sizes: Array  # Of the values as given.
     spread: Array  # Squares about the centre.
     squares: Array  # Squares of the residuals.
-    doubt: Array  # The variance of the fitted values.
+    fit_variance: Array  # The variance of the fitted values.
     precision: Array  # Λ of the loadings, packed.
-    pull: Array  # Their h.
+    information: Array  # Their h.
     phase_precision: Array
-    phase_pull: Array
+    phase_information: Array
 
 
 class Series(NamedTuple):
@@ -66,16 +66,16 @@ class Series(NamedTuple):
     mean: Array  # The loadings: on a constant, the covariates and the shared components.
     covariance: Array
     noise: Array
-    lasting: Array  # The variance of the lasting residual r.
+    ar_variance: Array  # The variance of the AR(1) component r.
     share: Array  # Its share of the residuals' variance.
     rate: Array  # r keeps exp(−rate) of itself per step.
     latest: Array  # The step of the latest reading,
-    tip: Array  # and the mean and variance there of r/√lasting.
+    tip: Array  # and the mean and variance there of r/√ar_variance.
     known: Any  # The `Evidence` from all readings.
     retired: Any  # That from those that have left the memory.
 
 
-class Moment(NamedTuple):
+class Latent(NamedTuple):
     """The shared components at one step."""
 
     mean: Array
@@ -87,7 +87,7 @@ class Readings(NamedTuple):
     weights: Any
     covariates: Any
     precision: Any  # As last learned; lower for a surprising reading, and 0 for a wild one.
-    residual: Any  # The mean and variance of r/√lasting.
+    residual: Any  # The mean and variance of r/√ar_variance.
 
 
 class Dynamics(NamedTuple):
@@ -99,7 +99,7 @@ class Dynamics(NamedTuple):
     drift: Array  # How much of x's recent level a forecast keeps.
 
 
-class Population(NamedTuple):
+class HierarchicalPrior(NamedTuple):
     """What is expected of a series from its ids. Columns are the loadings, the centre and the log of the scale."""
 
     lines: tuple[Line, ...]
@@ -122,10 +122,10 @@ class Calibration(NamedTuple):
 
 class TemporalState(NamedTuple):
     series: Keyed  # By ids.
-    moments: Keyed  # By step.
+    latents: Keyed  # By step.
     memory: Keyed  # Readings by ids, then step.
     dynamics: Dynamics
-    population: Population
+    hierarchy: HierarchicalPrior
     calibration: Calibration
     sealed: Array  # The latest step with a retired reading.
     pending: Any  # Readings learned since the last refit.
@@ -133,14 +133,14 @@ class TemporalState(NamedTuple):
     layout: Layout
 
 
-class Room(NamedTuple):
+class Capacity(NamedTuple):
     series: int
-    moments: int
+    latents: int
     memory: int
 
 
-def room_of(state: TemporalState) -> Room:
-    return Room(state.series.room, state.moments.room, state.memory.room)
+def capacity_of(state: TemporalState) -> Capacity:
+    return Capacity(state.series.capacity, state.latents.capacity, state.memory.capacity)
 
 
 def profiles_that_fit(cycles: tuple[Cycle, ...], series: int, most: int = _MOST_PROFILE_CELLS) -> int:
@@ -148,10 +148,14 @@ def profiles_that_fit(cycles: tuple[Cycle, ...], series: int, most: int = _MOST_
     return sum(series * cycle.span.stop <= min(most, _MOST_PROFILE_CELLS) for cycle in cycles)
 
 
-def numbers_in(settings: Settings, room: Room) -> int:
+def numbers_in(settings: Settings, capacity: Capacity) -> int:
     """About how many numbers a refit holds at once."""
     per_series = 10 * packed_size(settings.size) + 10 * all_phases(settings.profiles)
-    return room.series * per_series + room.moments * 6 * settings.rank**2 + room.memory * (40 + 3 * settings.covariates)
+    return (
+        capacity.series * per_series
+        + capacity.latents * 6 * settings.rank**2
+        + capacity.memory * (40 + 3 * settings.covariates)
+    )
 
 
 def no_evidence(settings: Settings, rows: int) -> Evidence:
@@ -164,31 +168,33 @@ def scaled(evidence: Evidence, factors: Array) -> Evidence:
     return jax.tree.map(lambda sums: (sums.T * factors).T, evidence)
 
 
-def empty_state(settings: Settings, room: Room, seed: Array, layout: Layout) -> TemporalState:
+def empty_state(settings: Settings, capacity: Capacity, seed: Array, layout: Layout) -> TemporalState:
     size, rank, columns = settings.size, settings.rank, settings.size + 2
 
     def table(rows: int, keys: int, kind: Any, *widths: tuple[int, ...]) -> Keyed:
         return Keyed(xp.zeros((rows, keys), np.int32), kind(*(xp.zeros((rows, *w)) for w in widths)), np.int32(0))
 
     def series(*arrays: Any) -> Series:
-        none = no_evidence(settings, room.series)
-        return Series(*arrays[:8], xp.full(room.series, NEVER), arrays[8], none, none)  # type: ignore[call-arg]
+        none = no_evidence(settings, capacity.series)
+        return Series(*arrays[:8], xp.full(capacity.series, NEVER), arrays[8], none, none)  # type: ignore[call-arg]
 
     ids, ones = len(layout.capacity) - 1, xp.ones(columns)
     lines = tuple(Line(0 * ones, xp.zeros((w or 0, columns)), ones, ones) for w in settings.ids(layout.widths))
     departures = tuple(xp.zeros((rows, columns)) for rows in settings.ids(layout.capacity))
     one = xp.ones((), float_type())
     return TemporalState(
-        table(room.series, ids, series, (), (), (size,), (packed_size(size),), (), (), (), (), (2,)),
-        table(room.moments, 1, Moment, (rank,), (packed_size(rank),)),
-        table(room.memory, ids + 1, Readings, (), (), (settings.covariates,), (), (2,)),
+        table(capacity.series, ids, series, (), (), (size,), (packed_size(size),), (), (), (), (), (2,)),
+        table(capacity.latents, 1, Latent, (rank,), (packed_size(rank),)),
+        table(capacity.memory, ids + 1, Readings, (), (), (settings.covariates,), (), (2,)),
         Dynamics(
             xp.ones(rank),
             xp.ones(rank),
             xp.zeros((all_phases(settings.cycles), rank)),
             0 * one,
         ),
-        Population(lines, departures, ones, ones, xp.full(settings.own_cycles, 0.01), xp.ones(2) / 2, 0 * one, one),
+        HierarchicalPrior(
+            lines, departures, ones, ones, xp.full(settings.own_cycles, 0.01), xp.ones(2) / 2, 0 * one, one
+        ),
         Calibration(xp.array([1.0, 2.0], one.dtype), xp.ones(2), 0 * one),
         xp.asarray(NEVER),
         np.int32(0),

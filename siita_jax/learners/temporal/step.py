@@ -6,7 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.arrays import (
+from siita_jax.algebra.keyed import Keyed, find, merged, only
+from siita_jax.algebra.side import Side
+from siita_jax.backend.arrays import (
     add_rows,
     float_type,
     raise_rows,
@@ -14,10 +16,8 @@ from siita_jax.algebra.arrays import (
     set_rows,
     xp,
 )
-from siita_jax.algebra.keyed import Keyed, find, merged, only
-from siita_jax.algebra.loops import iterate, select
-from siita_jax.algebra.side import Side
-from siita_jax.learners.temporal import levels, population, predictive, shared, sweeps
+from siita_jax.backend.loops import iterate, select, when
+from siita_jax.learners.temporal import hierarchy, levels, predictive, shared, sweeps
 from siita_jax.learners.temporal.panel import Panel, panel_of, typical
 from siita_jax.learners.temporal.state import (
     NEVER,
@@ -25,9 +25,9 @@ from siita_jax.learners.temporal.state import (
     Series,
     Settings,
     TemporalState,
+    capacity_of,
     empty_state,
     no_evidence,
-    room_of,
     scaled,
 )
 
@@ -41,7 +41,7 @@ class Batch(NamedTuple):
 
     readings: Keyed
     series: Keyed
-    moments: Keyed
+    latents: Keyed
 
 
 def refit_is_due(state: TemporalState, new: Array) -> Array:
@@ -52,13 +52,13 @@ def refit_is_due(state: TemporalState, new: Array) -> Array:
 
 def admitted(settings: Settings, state: TemporalState, batch: Batch, side: Side) -> TemporalState:
     """With a row for each new series and step, which holds what was expected of it."""
-    ids, steps = batch.series.keys, batch.moments.keys
-    unseen, none = population.unseen_series(settings, state.population, ids, side), no_evidence(settings, len(ids))
+    ids, steps = batch.series.keys, batch.latents.keys
+    unseen, none = hierarchy.unseen_series(settings, state.hierarchy, ids, side), no_evidence(settings, len(ids))
     series = batch.series._replace(rows=unseen._replace(known=none, retired=none))
-    moments = batch.moments._replace(rows=shared.moments_at(settings, state.dynamics, state.moments, steps[:, 0]))
+    latents = batch.latents._replace(rows=shared.latents_at(settings, state.dynamics, state.latents, steps[:, 0]))
     return state._replace(
         series=merged(state.series, series, series.used & ~find(state.series, ids)[1]),
-        moments=merged(state.moments, moments, moments.used & ~find(state.moments, steps)[1]),
+        latents=merged(state.latents, latents, latents.used & ~find(state.latents, steps)[1]),
     )
 
 
@@ -96,7 +96,7 @@ def _prepared(
         mean=series.mean * kept[:, None] + moved[:, None] * (np.arange(series.mean.shape[1]) == 0),
         covariance=series.covariance * kept[:, None] ** 2,
         noise=series.noise * kept**2,
-        lasting=series.lasting * kept**2,
+        ar_variance=series.ar_variance * kept**2,
         latest=latest,
         known=levels.in_units(series.known, kept),
         retired=retired,
@@ -107,7 +107,7 @@ def _prepared(
 
 def _started(settings: Settings, state: TemporalState, problem: sweeps.Problem, side: Side) -> sweeps.Fit:
     profiles, _ = predictive.profiles_at(settings, state, problem.panel.series, problem.panel.step)
-    prior_mean = population.expected(settings, state.population, state.series.keys, side)[:, : settings.size]
+    prior_mean = hierarchy.expected(settings, state.hierarchy, state.series.keys, side)[:, : settings.size]
     zeros = xp.zeros_like(problem.values)
     return sweeps.Fit(state, prior_mean, tuple(profiles), zeros, problem.residual, zeros)
 
@@ -118,7 +118,7 @@ def _finished(problem: sweeps.Problem, fit: sweeps.Fit) -> TemporalState:
     precision = sweeps.precision_of(problem, fit, problem.weights)
     residual = xp.stack(sweeps.residual_of(problem, fit, problem.weights), 1)
     is_tip = xp.roll(panel.first, -1) & (panel.step == panel.of_series(series.latest))
-    fit = fit.with_series(tip=set_rows(series.tip, xp.where(is_tip, panel.series, panel.series_room), residual))
+    fit = fit.with_series(tip=set_rows(series.tip, xp.where(is_tip, panel.series, panel.series_capacity), residual))
     rows = memory.rows._replace(precision=precision, residual=residual * memory.used[:, None])
     return fit.state._replace(memory=memory._replace(rows=rows))
 
@@ -131,29 +131,29 @@ def updated(
     settings: Settings, state: TemporalState, batch: Batch, side: Side, forgetting: Any, axis: str | None
 ) -> tuple[TemporalState, Keyed]:
     """Learn an admitted batch on copies of the rows that it touches. Also returns its readings, as learned."""
-    rows, moments = (
-        xp.where(new.used, find(table, new.keys)[0], table.room)
-        for new, table in ((batch.series, state.series), (batch.moments, state.moments))
+    rows, latents = (
+        xp.where(new.used, find(table, new.keys)[0], table.capacity)
+        for new, table in ((batch.series, state.series), (batch.latents, state.latents))
     )
     local = state._replace(
         series=batch.series._replace(rows=state.series.at(rows)),
-        moments=batch.moments._replace(rows=state.moments.at(moments)),
+        latents=batch.latents._replace(rows=state.latents.at(latents)),
         memory=batch.readings,
     )
-    panel, old = panel_of(batch.readings, local.series, local.moments, axis), local.series.rows
+    panel, old = panel_of(batch.readings, local.series, local.latents, axis), local.series.rows
     neighbours = old._replace(**{name: panel.of_series(getattr(old, name)) for name in ("latest", "tip", "rate")})
     residual, _ = predictive.residual_at(state, batch.readings.keys, neighbours)
-    expected = population.expected(settings, state.population, local.series.keys, side)
+    expected = hierarchy.expected(settings, state.hierarchy, local.series.keys, side)
     series, before, weights, ages, _ = _prepared(local, panel, old.known, expected[:, -1], forgetting)
     # The past is known from more than this batch, so only what follows the latest step forms a chain.
-    steps, latest = batch.moments.keys[:, 0], xp.where(state.series.used, state.series.rows.latest, NEVER).max()
+    steps, latest = batch.latents.keys[:, 0], xp.where(state.series.used, state.series.rows.latest, NEVER).max()
     problem = sweeps.Problem(
         panel,
         _standardised(panel, series, batch.readings.rows.values, weights),
         weights,
         ages,
         before,
-        local.moments.rows,
+        local.latents.rows,
         replaced(xp.roll(steps, 1), 0, NEVER) <= latest,
         residual,
         panel.first | (xp.roll(panel.step, 1) <= neighbours.latest),
@@ -161,42 +161,56 @@ def updated(
     local = local._replace(series=local.series._replace(rows=series))
     local = _finished(problem, sweeps.updated(settings, problem, _started(settings, local, problem, side)))
     series_table = state.series.written(rows, local.series.rows)
-    return state._replace(series=series_table, moments=state.moments.written(moments, local.moments.rows)), local.memory
+    return state._replace(series=series_table, latents=state.latents.written(latents, local.latents.rows)), local.memory
 
 
 def refitted(settings: Settings, state: TemporalState, side: Side, forgetting: Any, axis: str | None) -> TemporalState:
     """Learn everything again from the memory: afresh while that holds every reading, and else from where it stands."""
-    panel, afresh = panel_of(state.memory, state.series, state.moments, axis), state.sealed == NEVER
+    panel, afresh = panel_of(state.memory, state.series, state.latents, axis), state.sealed == NEVER
     series, before, weights, ages, votes = _prepared(state, panel, state.series.rows.retired, None, forgetting)
-    blank = empty_state(settings, room_of(state), state.seed, state.layout)
+    blank = empty_state(settings, capacity_of(state), state.seed, state.layout)
     blank = blank._replace(
         dynamics=blank.dynamics._replace(rate=blank.dynamics.rate * _FIRST_RATE / typical(panel.gap)),
-        population=blank.population._replace(
-            unit=replaced(blank.population.unit, -2, levels.unit_of_centres(series, state.series.used))
+        hierarchy=blank.hierarchy._replace(
+            unit=replaced(blank.hierarchy.unit, -2, levels.unit_of_centres(series, state.series.used))
         ),
     )
     unlearned = series._replace(
-        noise=xp.ones_like(series.noise), lasting=0 * series.lasting, share=0 * series.share, known=series.retired
+        noise=xp.ones_like(series.noise),
+        ar_variance=0 * series.ar_variance,
+        share=0 * series.share,
+        known=series.retired,
     )
-    series, moments, dynamics, pool = select(
+    series, latents, dynamics, prior = select(
         afresh,
-        (unlearned, blank.moments.rows, blank.dynamics, blank.population),
-        (series, state.moments.rows, state.dynamics, state.population),
+        (unlearned, blank.latents.rows, blank.dynamics, blank.hierarchy),
+        (series, state.latents.rows, state.dynamics, state.hierarchy),
     )
     state = state._replace(
         series=state.series._replace(rows=series),
-        moments=state.moments._replace(rows=moments),
+        latents=state.latents._replace(rows=latents),
         dynamics=dynamics,
-        population=pool,
+        hierarchy=prior,
         pending=np.int32(0),
     )
     values = _standardised(panel, series, state.memory.rows.values, weights)
-    sealed, stationary = state.moments.keys[:, 0] <= state.sealed, (xp.zeros_like(values), xp.ones_like(values))
-    problem = sweeps.Problem(panel, values, weights, ages, before, moments, sealed, stationary, panel.first)
+    sealed, stationary = state.latents.keys[:, 0] <= state.sealed, (xp.zeros_like(values), xp.ones_like(values))
+    problem = sweeps.Problem(panel, values, weights, ages, before, latents, sealed, stationary, panel.first)
     fit = sweeps.refitted(settings, problem, _started(settings, state, problem, side), votes, side, afresh)
     state = _finished(problem, fit)
     importance = (state.series.rows.mean[:, settings.given :] ** 2 * state.series.used[:, None]).sum(0)
-    return state._replace(dynamics=shared.with_drift(settings, state.dynamics, state.moments, importance))
+    return state._replace(dynamics=shared.with_drift(settings, state.dynamics, state.latents, importance))
+
+
+def learn(
+    settings: Settings, state: TemporalState, batch: Batch, side: Side, forgetting: Any, axis: str | None
+) -> tuple[TemporalState, Keyed]:
+    """The state with the batch in its memory, and the batch's readings."""
+    due, state = refit_is_due(state, batch.readings.count), admitted(settings, state, batch, side)
+    state, readings = when(
+        ~due, lambda now: updated(settings, now[0], batch, side, forgetting, axis), (state, batch.readings)
+    )
+    return when(due, lambda now: refitted(settings, now, side, forgetting, axis), remembered(state, readings)), readings
 
 
 def retired(state: TemporalState, memory: Any) -> TemporalState:
@@ -209,13 +223,13 @@ def retired(state: TemporalState, memory: Any) -> TemporalState:
 
     last = iterate(31, raise_bar, xp.asarray(NEVER))
     kept = used & (steps > last)
-    rows = xp.where(used, find(state.series, state.memory.keys[:, :-1])[0], state.series.room)
+    rows = xp.where(used, find(state.series, state.memory.keys[:, :-1])[0], state.series.capacity)
     terms = state.memory.rows.weights[:, None] * xp.stack([~kept, used], 1)
-    leaving, held = add_rows(xp.zeros((state.series.room, 2), terms.dtype), rows, terms).T
+    leaving, held = add_rows(xp.zeros((state.series.capacity, 2), terms.dtype), rows, terms).T
     moved = scaled(jax.tree.map(xp.subtract, series.known, series.retired), leaving / xp.maximum(held, 1e-20))
     series = series._replace(retired=jax.tree.map(xp.add, series.retired, moved))
     return state._replace(
         series=state.series._replace(rows=series),
-        memory=only(state.memory, kept, state.memory.room),
+        memory=only(state.memory, kept, state.memory.capacity),
         sealed=xp.maximum(state.sealed, last),
     )

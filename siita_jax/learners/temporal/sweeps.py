@@ -8,17 +8,16 @@ import numpy as np
 from jax import Array
 
 from siita_jax import limits
-from siita_jax.algebra.arrays import replaced, rsqrt, take, xp
-from siita_jax.algebra.chains import Links, conditioned
-from siita_jax.algebra.compilation import is_traced
 from siita_jax.algebra.gaussian import outer, trace_of_product
-from siita_jax.algebra.loops import branch, iterate, repeat, select, when
+from siita_jax.algebra.kalman import Links, conditioned
 from siita_jax.algebra.side import Side
-from siita_jax.learners.temporal import calibration, own, population, shared
+from siita_jax.backend.arrays import is_traced, replaced, root, rsqrt, take, xp
+from siita_jax.backend.loops import branch, iterate, repeat, select, when
+from siita_jax.learners.temporal import calibration, hierarchy, own, shared
 from siita_jax.learners.temporal.cycles import effect, effect_variance
 from siita_jax.learners.temporal.panel import Panel, with_constant
-from siita_jax.learners.temporal.predictive import doubt_of, echo_at, profiles_at, without_sums
-from siita_jax.learners.temporal.state import Calibration, Evidence, Moment, Settings, TemporalState
+from siita_jax.learners.temporal.predictive import echo_at, fit_variance_of, profiles_at, without_sums
+from siita_jax.learners.temporal.state import Calibration, Evidence, Latent, Settings, TemporalState
 
 _FEWEST_SWEEPS, _MOST_SWEEPS = 7, 20  # Of a refit, after a first one without the shared components.
 _HASTIEST = 3  # At any effort; with fewer, the chain or the error bars would get no turn.
@@ -40,8 +39,8 @@ class Problem(NamedTuple):
     weights: Array
     ages: Array  # What forgetting leaves of each reading.
     before: Evidence  # From other readings.
-    moments: Moment
-    anchored_moments: Array
+    latents: Latent
+    anchored_latents: Array
     residual: tuple[Array, Array]
     anchored_readings: Array
 
@@ -51,7 +50,7 @@ class Fit(NamedTuple):
     prior_mean: Array  # Of each series' loadings.
     profiles: tuple[Array, ...]  # The rest is per reading.
     error: Array  # What is left for r and the noise.
-    others: tuple[Array, Array]  # r/√lasting, given the series' other readings.
+    others: tuple[Array, Array]  # r/√ar_variance, given the series' other readings.
     excess: Array  # The variance that Huber's rule adds to a surprising reading.
 
     def with_series(self, **changes: object) -> "Fit":
@@ -61,8 +60,8 @@ class Fit(NamedTuple):
     def with_state(self, **changes: object) -> "Fit":
         return self._replace(state=self.state._replace(**changes))  # type: ignore[arg-type]
 
-    def with_moments(self, rows: Moment) -> "Fit":
-        return self.with_state(moments=self.state.moments._replace(rows=rows))
+    def with_latents(self, rows: Latent) -> "Fit":
+        return self.with_state(latents=self.state.latents._replace(rows=rows))
 
 
 def precision_of(problem: Problem, fit: Fit, weights: Array) -> Array:
@@ -71,92 +70,99 @@ def precision_of(problem: Problem, fit: Fit, weights: Array) -> Array:
 
 def _working(problem: Problem, fit: Fit, weights: Array) -> tuple[Array, Array]:
     """Each value less r, and its weight. r is as the other readings see it, so it cannot explain a value away."""
-    lasting, precision = problem.panel.of_series(fit.state.series.rows.lasting), precision_of(problem, fit, weights)
+    ar_variance, precision = (
+        problem.panel.of_series(fit.state.series.rows.ar_variance),
+        precision_of(problem, fit, weights),
+    )
     mean, variance = fit.others
-    return problem.values - xp.sqrt(lasting) * mean, precision / (1 + precision * lasting * variance)
+    return problem.values - root(ar_variance) * mean, precision / (1 + precision * ar_variance * variance)
 
 
 def _fit_shared(settings: Settings, problem: Problem, fit: Fit, weights: Array, refit: bool) -> Fit:
     state, (target, weight) = fit.state, _working(problem, fit, weights)
     sums = shared.evidence(settings, problem.panel, state.series.rows, target - sum(fit.profiles), weight)
-    dynamics = shared.with_seasons(settings, state.dynamics, state.moments) if refit else state.dynamics
-    rows, lag = shared.smoothed(settings, dynamics, state.moments, problem.moments, problem.anchored_moments, sums)
-    fit = fit.with_moments(rows)
+    dynamics = shared.with_seasons(settings, state.dynamics, state.latents) if refit else state.dynamics
+    rows, lag = shared.smoothed(settings, dynamics, state.latents, problem.latents, problem.anchored_latents, sums)
+    fit = fit.with_latents(rows)
     if refit:
-        dynamics = shared.with_chain(settings, dynamics, fit.state.moments, lag, problem.anchored_moments)
+        dynamics = shared.with_chain(settings, dynamics, fit.state.latents, lag, problem.anchored_latents)
     return fit.with_state(dynamics=dynamics)
 
 
 def _fit_series(settings: Settings, problem: Problem, fit: Fit, weights: Array, refit: bool) -> Fit:
     """The loadings, the profiles, and the variance of what they leave."""
     panel, before, state = problem.panel, problem.before, fit.state
-    series, pool, moments = state.series.rows, state.population, state.moments.rows
+    series, prior, latents = state.series.rows, state.hierarchy, state.latents.rows
     target, weight = _working(problem, fit, weights)
     weight, weights = weight * problem.ages, weights * problem.ages
-    precision, pull = own.evidence(settings, panel, moments, target - sum(fit.profiles), weight)
+    precision, information = own.evidence(settings, panel, latents, target - sum(fit.profiles), weight)
     worth = own.independence(panel, fit.error * weights)[:, None]
-    known = before._replace(precision=before.precision + worth * precision, pull=before.pull + worth * pull)
-    variance = population.loading_variance(settings, pool)
-    mean, covariance = own.loadings(known.precision, known.pull, fit.prior_mean, variance, state.series.count)
-    fitted = own.fitted(panel, mean, moments)
+    known = before._replace(
+        precision=before.precision + worth * precision, information=before.information + worth * information
+    )
+    variance = hierarchy.loading_variance(settings, prior)
+    mean, covariance = own.loadings(known.precision, known.information, fit.prior_mean, variance, state.series.count)
+    fitted = own.fitted(panel, mean, latents)
 
-    profiles, variances, doubt = list(fit.profiles), pool.profile_variance, xp.zeros(panel.series_room)
+    profiles, variances, fit_variance = list(fit.profiles), prior.profile_variance, xp.zeros(panel.series_capacity)
     for n, cycle in enumerate(settings.profiles):
         places = own.phase_cells(panel, cycle)
         new = own.phase_sums(panel, cycle, places, weight, target - fitted - sum(profiles) + profiles[n])
-        sums = before.phase_precision[:, cycle.span] + new[0], before.phase_pull[:, cycle.span] + new[1]
+        sums = before.phase_precision[:, cycle.span] + new[0], before.phase_information[:, cycle.span] + new[1]
         for _ in range(_MACKAY_ROUNDS * refit):
             variances = replaced(variances, n, effect_variance(*sums, variances[n]))
-        profile, profile_doubt = effect(*sums, variances[n])
+        profile, effect_variances = effect(*sums, variances[n])
         profiles[n] = take(profile.ravel(), places)
-        doubt = doubt + (new[0] * profile_doubt).sum(1)
+        fit_variance = fit_variance + (new[0] * effect_variances).sum(1)
         known = known._replace(
             phase_precision=replaced(known.phase_precision, np.s_[:, cycle.span], sums[0]),
-            phase_pull=replaced(known.phase_pull, np.s_[:, cycle.span], sums[1]),
+            phase_information=replaced(known.phase_information, np.s_[:, cycle.span], sums[1]),
         )
 
     error = problem.values - fitted - sum(profiles)
-    largest = _LARGEST_ERROR**2 * panel.of_series(series.noise + series.lasting) if settings.robust else np.inf
+    largest = _LARGEST_ERROR**2 * panel.of_series(series.noise + series.ar_variance) if settings.robust else np.inf
     squares = xp.minimum(error**2, largest)
     count, squares, total_weight, explained = panel.by_series(weights, weights * squares, weight, weight * fitted**2)
-    doubt = doubt + xp.maximum(trace_of_product(outer(mean) + covariance, precision, settings.size) - explained, 0)
+    fit_variance = fit_variance + xp.maximum(
+        trace_of_product(outer(mean) + covariance, precision, settings.size) - explained, 0
+    )
     known = known._replace(
         count=before.count + count,
         squares=before.squares + squares,
-        doubt=before.doubt + doubt * count / xp.maximum(total_weight, 1e-20),
+        fit_variance=before.fit_variance + fit_variance * count / xp.maximum(total_weight, 1e-20),
     )
     if refit:
-        pooled = xp.stack([known.squares.sum(), known.doubt.sum()]) / xp.maximum(known.count.sum(), 1e-9)
-        pool = pool._replace(profile_variance=variances, unexplained=pooled)
-    fit = fit._replace(profiles=tuple(profiles), error=error).with_state(population=pool)
+        pooled = xp.stack([known.squares.sum(), known.fit_variance.sum()]) / xp.maximum(known.count.sum(), 1e-9)
+        prior = prior._replace(profile_variance=variances, unexplained=pooled)
+    fit = fit._replace(profiles=tuple(profiles), error=error).with_state(hierarchy=prior)
     return fit.with_series(mean=mean, covariance=covariance, known=known)
 
 
 def _unexplained(fit: Fit) -> tuple[Array, Array]:
     """Each series' mean square error, and the mean variance of its fitted values."""
-    known, pooled = fit.state.series.rows.known, _POOL_WORTH * fit.state.population.unexplained
+    known, pooled = fit.state.series.rows.known, _POOL_WORTH * fit.state.hierarchy.unexplained
     count = known.count + _POOL_WORTH
-    return (known.squares + pooled[0]) / count + _LEAST_VARIANCE, (known.doubt + pooled[1]) / count
+    return (known.squares + pooled[0]) / count + _LEAST_VARIANCE, (known.fit_variance + pooled[1]) / count
 
 
 def _choose_persistence(problem: Problem, fit: Fit, weights: Array, is_due: Array) -> Fit:
-    series, pool = fit.state.series.rows, fit.state.population
+    series, prior = fit.state.series.rows, fit.state.hierarchy
 
     def likeliest() -> tuple[Array, Array]:
         residual = fit.error * rsqrt(problem.panel.of_series(_unexplained(fit)[0]))
         return own.persistence(problem.panel, residual, xp.minimum(weights, 1) * (fit.excess == 0))
 
-    held = xp.append(series.rate, pool.rate), xp.append(series.share, pool.share)
+    held = xp.append(series.rate, prior.rate), xp.append(series.share, prior.share)
     rate, share = branch(is_due, likeliest, held)
-    fit = fit.with_state(population=fit.state.population._replace(rate=rate[-1], share=share[-1]))
+    fit = fit.with_state(hierarchy=fit.state.hierarchy._replace(rate=rate[-1], share=share[-1]))
     return fit.with_series(rate=rate[:-1], share=share[:-1])
 
 
 def _fit_residuals(settings: Settings, problem: Problem, fit: Fit, weights: Array, lasts: Array | bool) -> Fit:
-    panel, series, (squares, doubt) = problem.panel, fit.state.series.rows, _unexplained(fit)
-    fit = fit.with_series(lasting=series.share * squares, noise=(1 - series.share) * squares + doubt)
+    panel, series, (squares, fit_variance) = problem.panel, fit.state.series.rows, _unexplained(fit)
+    fit = fit.with_series(ar_variance=series.share * squares, noise=(1 - series.share) * squares + fit_variance)
     series = fit.state.series.rows
-    lasting = panel.of_series(series.lasting)
+    ar_variance = panel.of_series(series.ar_variance)
 
     def filtered() -> tuple[Array, Array]:
         exponent, anchored = -panel.of_series(series.rate) * panel.gap, problem.anchored_readings
@@ -165,22 +171,24 @@ def _fit_residuals(settings: Settings, problem: Problem, fit: Fit, weights: Arra
             xp.where(anchored, problem.residual[0], 0),
             xp.where(anchored, problem.residual[1], -xp.expm1(2 * exponent)),
         )
-        return own.others_say(panel, links, precision_of(problem, fit, weights) * lasting, _in_own_units(problem, fit))
+        return own.others_say(
+            panel, links, precision_of(problem, fit, weights) * ar_variance, _in_own_units(problem, fit)
+        )
 
     others = branch(lasts, filtered, fit.others)
-    variance = panel.of_series(series.noise) + lasting * others[1]
-    surprise = xp.abs(fit.error - xp.sqrt(lasting) * others[0]) * rsqrt(variance)
+    variance = panel.of_series(series.noise) + ar_variance * others[1]
+    surprise = xp.abs(fit.error - root(ar_variance) * others[0]) * rsqrt(variance)
     return fit._replace(others=others, excess=variance * xp.maximum(surprise / _HUBER - 1, 0) * settings.robust)
 
 
 def residual_of(problem: Problem, fit: Fit, weights: Array) -> tuple[Array, Array]:
-    """r/√lasting at each reading, as all readings see it."""
-    precision = precision_of(problem, fit, weights) * problem.panel.of_series(fit.state.series.rows.lasting)
+    """r/√ar_variance at each reading, as all readings see it."""
+    precision = precision_of(problem, fit, weights) * problem.panel.of_series(fit.state.series.rows.ar_variance)
     return conditioned(fit.others, precision, _in_own_units(problem, fit))
 
 
 def _in_own_units(problem: Problem, fit: Fit) -> Array:
-    return fit.error * rsqrt(problem.panel.of_series(fit.state.series.rows.lasting) + 1e-20)
+    return fit.error * rsqrt(problem.panel.of_series(fit.state.series.rows.ar_variance) + 1e-20)
 
 
 def _calibration(settings: Settings, problem: Problem, fit: Fit, weights: Array, kind: Array) -> Calibration:
@@ -189,14 +197,17 @@ def _calibration(settings: Settings, problem: Problem, fit: Fit, weights: Array,
     rows, steps, error, others = (
         take(a, chosen) for a in (panel.series, panel.step, fit.error, xp.stack(fit.others, 1))
     )
-    series, moment = without_sums(state.series).at(rows), state.moments.at(take(panel.moment, chosen))
-    doubt = doubt_of(settings, series, with_constant(take(panel.covariates, chosen), moment.mean), moment)
-    doubt = doubt + profiles_at(settings, state, rows, steps)[1].sum(0)
-    error, variance = error - xp.sqrt(series.lasting) * others[:, 0], series.noise + series.lasting * others[:, 1]
+    series, latent = without_sums(state.series).at(rows), state.latents.at(take(panel.latent, chosen))
+    fit_variance = fit_variance_of(settings, series, with_constant(take(panel.covariates, chosen), latent.mean), latent)
+    fit_variance = fit_variance + profiles_at(settings, state, rows, steps)[1].sum(0)
+    error, variance = (
+        error - root(series.ar_variance) * others[:, 0],
+        series.noise + series.ar_variance * others[:, 1],
+    )
     kind = xp.where(chosen < len(kind), take(kind, chosen), 0)
     residuals = state.memory._replace(rows=residual_of(problem, fit, weights)[0])
-    echo = xp.sqrt(series.lasting) * others[:, 1] * echo_at(settings, residuals, take(residuals.keys, chosen))
-    return calibration.calibrated(settings, panel, kind, error, echo, doubt, variance)
+    echo = root(series.ar_variance) * others[:, 1] * echo_at(settings, residuals, take(residuals.keys, chosen))
+    return calibration.calibrated(settings, panel, kind, error, echo, fit_variance, variance)
 
 
 def updated(settings: Settings, problem: Problem, fit: Fit) -> Fit:
@@ -212,7 +223,7 @@ def updated(settings: Settings, problem: Problem, fit: Fit) -> Fit:
 
 def _sweeps_for(panel: Panel, effort: Any) -> Array:
     """Small tables settle slowly, and so do those with long outages."""
-    missed = xp.where(panel.first, 0, panel.moment - xp.roll(panel.moment, 1) - 1).astype(panel.gap.dtype)
+    missed = xp.where(panel.first, 0, panel.latent - xp.roll(panel.latent, 1) - 1).astype(panel.gap.dtype)
     out = (missed * (missed >= _OUTAGE)).sum() / (missed.sum() + panel.count + 1)
     wanted = xp.maximum(_SWEEP_BUDGET * rsqrt(panel.count + 1.0), _FEWEST_SWEEPS + _MOST_SWEEPS * out)
     return xp.maximum(effort * xp.clip(wanted, _FEWEST_SWEEPS, _MOST_SWEEPS), _HASTIEST).astype(np.int32)
@@ -225,7 +236,7 @@ def refitted(
     panel, ids = problem.panel, fit.state.series.keys
     kind = calibration.hidden(settings, panel, fit.state.seed[1]) * (problem.weights > 0)
     last = _sweeps_for(panel, settings.effort)
-    lasting_from = last // 3 + 1  # Until then r is noise, or it would take what the series have in common.
+    ar_from = last // 3 + 1  # Until then r is noise, or it would take what the series have in common.
     hidden_until = last * 3 // 4
 
     def start_shared(fit: Fit, is_due: Array) -> Fit:
@@ -238,28 +249,28 @@ def refitted(
             values = xp.clip(fit.error + sum(fit.profiles), -_HUBER, _HUBER)
             return shared.leading_components(settings, panel, values, problem.weights * (kind == 0), fit.state.seed[0])
 
-        rows = fit.state.moments.rows
-        started = fit.with_moments(rows._replace(mean=branch(is_due, leading, rows.mean)))
+        rows = fit.state.latents.rows
+        started = fit.with_latents(rows._replace(mean=branch(is_due, leading, rows.mean)))
         return started._replace(profiles=select(is_due, tuple(profile / 2 for profile in fit.profiles), fit.profiles))
 
-    def fit_population(fit: Fit) -> Fit:
-        pool, used = fit.state.population, fit.state.series.used[:, None]
-        variance = population.loading_variance(settings, pool)
-        loadings = population.own_evidence(settings, fit.state.series.rows, fit.prior_mean, variance)
+    def fit_hierarchy(fit: Fit) -> Fit:
+        prior, used = fit.state.hierarchy, fit.state.series.used[:, None]
+        variance = hierarchy.loading_variance(settings, prior)
+        loadings = hierarchy.own_evidence(settings, fit.state.series.rows, fit.prior_mean, variance)
         weight, vote = (used * xp.concatenate(parts, 1) for parts in zip(loadings, levels))
-        learned = population.learned(settings, pool, ids, weight, vote, side)
-        pool = population.damped(settings, pool, learned, fit.state.series.rows, used[:, 0].astype(weight.dtype))
-        prior_mean = population.expected(settings, pool, ids, side)[:, : settings.size]
-        return fit._replace(prior_mean=prior_mean).with_state(population=pool)
+        learned = hierarchy.learned(settings, prior, ids, weight, vote, side)
+        prior = hierarchy.damped(settings, prior, learned, fit.state.series.rows, used[:, 0].astype(weight.dtype))
+        prior_mean = hierarchy.expected(settings, prior, ids, side)[:, : settings.size]
+        return fit._replace(prior_mean=prior_mean).with_state(hierarchy=prior)
 
     def sweep(n: Array, fit: Fit) -> Fit:
         weights = problem.weights * ((kind == 0) | (n > hidden_until))
         fit = start_shared(fit, n == 1)
         fit = when(n > 1, lambda fit: _fit_shared(settings, problem, fit, weights, refit=True), fit)
         fit = _fit_series(settings, problem, fit, weights, refit=True)
-        fit = when(n > 0, fit_population, fit)
-        fit = _choose_persistence(problem, fit, weights, (n == lasting_from) | (n == hidden_until))
-        fit = _fit_residuals(settings, problem, fit, weights, n >= lasting_from)
+        fit = when(n > 0, fit_hierarchy, fit)
+        fit = _choose_persistence(problem, fit, weights, (n == ar_from) | (n == hidden_until))
+        fit = _fit_residuals(settings, problem, fit, weights, n >= ar_from)
         measure = functools.partial(_calibration, settings, problem, fit, weights, kind)
         return fit.with_state(calibration=branch(n == hidden_until, measure, fit.state.calibration))
 

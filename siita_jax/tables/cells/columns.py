@@ -12,6 +12,7 @@ import polars as pl
 from siita_jax.errors import InputError
 from siita_jax.tables.cells.frames import as_text
 
+RowTest = Callable[[list[str]], bool]
 HeaderTest = Callable[[list[str], list[list[str]]], bool]
 
 
@@ -57,13 +58,38 @@ class Marks(NamedTuple):
     usual: str | None = None
 
 
+class Pieces:
+    """Calling it gives a table's pieces. Those that were only looked at are kept, so that they are parsed once."""
+
+    def __init__(self, read: Callable[[], Iterator[list[Column]]]) -> None:
+        self._read, self._rest = read, read()
+        self._ahead: list[list[Column]] = []
+
+    def look(self) -> Iterator[list[Column]]:
+        yield from list(self._ahead)
+        for piece in self._rest:
+            self._ahead.append(piece)
+            yield piece
+
+    def __call__(self) -> Iterator[list[Column]]:
+        ahead, rest, self._ahead, self._rest = self._ahead, self._rest, [], self._read()
+        while ahead:
+            yield ahead.pop(0)
+        yield from rest
+
+
 @dataclasses.dataclass(frozen=True)
 class Table:
     name: str
     columns: list[str]
-    pieces: Callable[[], Iterator[list[Column]]]
+    pieces: Pieces
     has_header: bool = True
     marks: Marks = Marks()  # noqa: RUF009
+
+    @property
+    def first_piece(self) -> list[Column]:
+        """Empty if there are no rows."""
+        return next(self.pieces.look(), [])
 
     def has(self, column: str) -> bool:
         return simplified(column) in map(simplified, self.columns)

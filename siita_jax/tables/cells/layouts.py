@@ -1,6 +1,7 @@
 """Records of text as a table: where it begins, and which of its rows are not data."""
 
 import collections
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import polars as pl
 
 from siita_jax import limits
 from siita_jax.errors import InputError
-from siita_jax.tables.cells.columns import Column, HeaderTest, Table, is_position, looks_numeric, simplified
+from siita_jax.tables.cells.columns import Column, HeaderTest, Pieces, Table, is_position, looks_numeric, simplified
 from siita_jax.tables.cells.sources import File, readable
 from siita_jax.tables.cells.text import SAMPLE_ROWS, Records
 from siita_jax.tables.reading import Reading, log
@@ -130,7 +131,8 @@ def table_of(
     is_header: HeaderTest,
 ) -> Table:
     path, unit = sheet.file, sheet.unit
-    head = next((block for block in map(_filled, sheet.records()) if len(block.lines)), None)
+    blocks = map(_filled, sheet.records())
+    head = next((block for block in blocks if len(block.lines)), None)
     if head is None:
         raise InputError(f"{path} is empty.")
     if (widest := head.cells.head(SAMPLE_ROWS).list.len().to_numpy().max()) > limits.MAX_COLUMNS:
@@ -154,9 +156,11 @@ def table_of(
         names[: len(reading.columns)] = reading.columns
     begins, needed = head.lines[first] + has_header, _needed(names, wanted)
 
+    begun = [itertools.chain(iter([head]), blocks)]  # The first reading goes on from the header's.
+
     def pieces() -> Iterator[list[Column]]:
         with readable(path):
-            for cells, lines in map(_filled, sheet.records()):
+            for cells, lines in begun.pop() if begun else map(_filled, sheet.records()):
                 if not (lines >= begins).any():
                     continue
                 cells, lines = _without_footer(sheet, Records(cells.filter(lines >= begins), lines[lines >= begins]))
@@ -178,4 +182,4 @@ def table_of(
                 if len(lines):
                     yield [Column(name, data, f"{path}, {unit}", lines) for name, data in zip(names, columns)]
 
-    return Table(str(path), names, pieces, has_header)
+    return Table(str(path), names, Pieces(pieces), has_header)

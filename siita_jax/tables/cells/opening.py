@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from siita_jax.errors import InputError
-from siita_jax.tables.cells.columns import Column, HeaderTest, Marks, Table, is_position, simplified
+from siita_jax.tables.cells.columns import Column, HeaderTest, Marks, Pieces, RowTest, Table, is_position, simplified
 from siita_jax.tables.cells.frames import as_frame
 from siita_jax.tables.cells.layouts import Sheet, table_of
 from siita_jax.tables.cells.sources import File, Files, readable, steady
@@ -29,27 +29,30 @@ def open_table(
     is_header: HeaderTest,
     label: str = "the table",
     habits: Mapping[str, str] | None = None,
+    other_header: RowTest | None = None,
 ) -> Table:
     """Open files or a frame. `habits` holds the decimal mark and the encoding of a model's earlier tables.
 
-    The header is the first row that holds all of `names`. Failing that, `is_header(row, rows below)` is asked
-    about the first row under any title.
+    The header is the first row that holds all of `names`, or passes `other_header`. Failing that,
+    `is_header(row, rows below)` is asked about the first row under any title.
     """
     source, habits = steady(source), habits or {}
     if isinstance(source, Files):
-        tables = [_open_file(file, reading, names, is_header, habits.get("encoding")) for file in source]
+        wanted = {simplified(name) for name in names if not is_position(name)}
+
+        def recognises(row: list[str]) -> bool:
+            return (bool(wanted) and wanted <= set(map(simplified, row))) or bool(other_header and other_header(row))
+
+        tables = [_open_file(file, reading, names, recognises, is_header, habits.get("encoding")) for file in source]
         table = tables[0] if len(tables) == 1 else _joined(str(source), tables, names)
     else:
         table = _typed(label, as_frame(source).lazy())
     return dataclasses.replace(table, marks=table.marks._replace(usual=habits.get("decimal")))
 
 
-def _open_file(file: File, reading: Reading, names: Sequence[str], is_header: HeaderTest, usual: str | None) -> Table:
-    wanted = {simplified(name) for name in names if not is_position(name)}
-
-    def recognises(row: list[str]) -> bool:
-        return bool(wanted) and wanted <= set(map(simplified, row))
-
+def _open_file(
+    file: File, reading: Reading, names: Sequence[str], recognises: RowTest, is_header: HeaderTest, usual: str | None
+) -> Table:
     with readable(file):
         with file.open() as opened:
             start = opened.read(256)
@@ -111,7 +114,7 @@ def _typed(name: str, frame: pl.LazyFrame) -> Table:
                 rows = first + 1 + np.arange(piece.height)
                 yield [Column(series.name, series, f"{name}, row", rows) for series in piece]
 
-    return Table(name, frame.collect_schema().names(), pieces)
+    return Table(name, frame.collect_schema().names(), Pieces(pieces))
 
 
 def _joined(name: str, tables: list[Table], wanted: Sequence[str]) -> Table:
@@ -134,4 +137,4 @@ def _joined(name: str, tables: list[Table], wanted: Sequence[str]) -> Table:
                 found = (blank if place is None else piece[place].data for place in places)
                 yield [dataclasses.replace(piece[0], name=column, data=data) for column, data in zip(columns, found)]
 
-    return dataclasses.replace(tables[0], name=name, columns=columns, pieces=pieces)
+    return dataclasses.replace(tables[0], name=name, columns=columns, pieces=Pieces(pieces))

@@ -20,7 +20,8 @@ from siita_jax.files import scratch_failures
 from siita_jax.tables.entries.ledger import MOST_ROWS, Ledger, id_hashes, mixed
 from siita_jax.tables.modes.ids import extended
 from siita_jax.tables.modes.schema import ModeReader, Schema
-from siita_jax.tables.reading import Reading, log, notes_are_shown
+from siita_jax.tables.modes.shapes import Shaped
+from siita_jax.tables.reading import log, notes_are_shown
 from siita_jax.tables.typed.extremes import KINDS, Extreme, extremes, kinds_that_fit
 from siita_jax.tables.typed.numbers import NumberReader
 
@@ -54,7 +55,8 @@ class Events:
     comes whole or in instalments.
     """
 
-    def __init__(self, source: Any, schema: Schema, reading: Reading, scratch: Path) -> None:
+    def __init__(self, shaped: Shaped, scratch: Path) -> None:
+        schema = shaped.schema
         self._scratch, self._pieces, self.known_shape = scratch, 0, schema.shape
         self._record = np.dtype(
             [
@@ -69,7 +71,7 @@ class Events:
         self.kinds: set[str] = set(KINDS)
         self.extremes: list[Extreme] = []
         self._ends: list[Extreme] = []
-        self.schema, arrivals = self._read(source, schema, reading)
+        self.schema, arrivals = self._read(shaped)
         self.digest = self._renumber(schema.shape, arrivals)
         self.repeats = self._count_repeats()
         self._warn_of_far_times()
@@ -82,9 +84,10 @@ class Events:
     def _path(self, piece: int, part: str = "rows") -> Path:
         return self._scratch / f"{piece}.{part}.npy"
 
-    def _read(self, source: Any, schema: Schema, reading: Reading) -> tuple[Schema, list[np.ndarray]]:
+    def _read(self, shaped: Shaped) -> tuple[Schema, list[np.ndarray]]:
         """Also returns, per mode and row, the (period, row of the file) at which it first appears."""
-        table, places = schema.open_events(source, reading)
+        schema, reading, table = shaped.schema, shaped.reading, shaped.table
+        places = list(range(len(shaped.keys) + bool(schema.value)))
         value_place = places.pop() if schema.value else None
         weight_place = places.pop() if schema.weight else None
         self.name = table.name
@@ -93,7 +96,7 @@ class Events:
         covariates = {place: NumberReader(reading.decimal, table.marks) for place in places[len(readers) :]}
         ids = [mode.ids for mode in schema.modes]
         arrivals = [np.zeros((2, 0), np.int64) for _ in ids]
-        for piece in progress(table.pieces(), "reading", unit=" pieces"):
+        for piece in progress(shaped.pieces(), "reading", unit=" pieces"):
             values = np.ones(len(piece[0].data)) if value_place is None else numbers.read(piece[value_place])
             filled = ~np.isnan(values)
             self.blanks += int((~filled).sum())
@@ -128,7 +131,7 @@ class Events:
                 f"{table.name} has no row" + f' with a value in column "{schema.value}"' * bool(schema.value) + "."
             )
         limits.check_shape([len(mode) for mode in ids] + [1] * (len(ids) == 1))
-        if not schema.columns and not schema.wide:
+        if not schema.columns and not schema.wide and shaped.across is None:
             schema = dataclasses.replace(schema, columns=tuple(table.columns), has_header=table.has_header)
         modes = list(map(ModeReader.mode, readers, ids))
         for n, mode in enumerate(modes):

@@ -10,7 +10,7 @@ import polars as pl
 from siita_jax.errors import InputError
 from siita_jax.tables.modes.ids import NO_IDS
 from siita_jax.tables.modes.schema import ModeReader, Schema
-from siita_jax.tables.reading import Reading
+from siita_jax.tables.modes.shapes import Shaped
 from siita_jax.tables.typed import units
 from siita_jax.tables.typed.numbers import NumberReader
 
@@ -60,17 +60,14 @@ def joined(pieces: Sequence[Cells]) -> Cells:
     return Cells(pieces[-1].schema, ids, values, covariates)
 
 
-def read_pieces(source: Any, schema: Schema, reading: Reading) -> Iterator[Cells]:
-    table, places = dataclasses.replace(schema, weight=None).open_events(source, reading)
-    readers = [ModeReader(mode, reading) for mode in schema.modes]
-    numbers = [NumberReader(reading.decimal, table.marks) for _ in places[len(readers) :]]
-    piece = None
-    for piece in table.pieces():
-        ids = [reader.read(piece[place]) for reader, place in zip(readers, places)]
-        given = [reader.read_filled(piece[place]) for reader, place in zip(numbers, places[len(readers) : -1])]
+def read_pieces(shaped: Shaped) -> Iterator[Cells]:
+    schema, piece = shaped.schema, None
+    readers = [ModeReader(mode, shaped.reading) for mode in schema.modes]
+    values, *covariates = (NumberReader(shaped.reading.decimal, shaped.table.marks) for _ in (0, *schema.covariates))
+    for piece in shaped.pieces():
+        ids = [reader.read(column) for reader, column in zip(readers, piece)]
+        given = [reader.read_filled(column) for reader, column in zip(covariates, piece[len(readers) :])]
         as_written = dataclasses.replace(schema, modes=tuple(reader.mode(NO_IDS) for reader in readers))
-        yield Cells(
-            as_written, ids, numbers[-1].read(piece[places[-1]]), np.reshape(given, (len(given), len(ids[0]))).T
-        )
+        yield Cells(as_written, ids, values.read(piece[-1]), np.reshape(given, (len(given), len(ids[0]))).T)
     if piece is None:
-        raise InputError(f"{table.name} has no rows.")
+        raise InputError(f"{shaped.table.name} has no rows.")

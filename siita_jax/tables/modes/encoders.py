@@ -46,14 +46,15 @@ def _number_cells(column: Column) -> Column:
     return column
 
 
-def _are_few(numbers: pl.Series) -> bool:
-    return 2 < numbers.n_unique() <= min(_MAX_CODES, len(numbers) / 10)
+def _kind_of_numbers(numbers: np.ndarray) -> str:
+    are_few = 2 < len(np.unique(numbers)) <= min(_MAX_CODES, len(numbers) / 10)
+    return "code" if are_few and (numbers == numbers.round()).all() else "number"
 
 
 def guess_kind(column: Column) -> str | None:
     numbers = _number_cells(column).data.drop_nulls()
     if numbers.dtype.is_numeric() and len(numbers) and np.isfinite(values := numbers.to_numpy()).all():
-        return "code" if _are_few(numbers) and (values == values.round()).all() else "number"
+        return _kind_of_numbers(values)
     text, numbers = as_text(column).drop_nulls(), as_text(dataclasses.replace(column, data=numbers))
     if text.is_empty():
         return None
@@ -63,7 +64,7 @@ def guess_kind(column: Column) -> str | None:
     name_like = distinct == len(text) > 1 or distinct > max(len(text) / 2, 20)
     if numeric.any() and not numbers.str.contains(r"^0\d+$").any():
         if numeric.all():
-            return "code" if _are_few(numbers) and numbers.str.contains(r"^-?\d+([.,]0+)?$").all() else "number"
+            return _kind_of_numbers(numbers.str.extract(r"^(-?\d+)([.,]0+)?$").cast(pl.Float64).to_numpy())
         mostly = (~numeric).sum() <= max(0.1 * len(numbers), len(numbers) >= 4)
         # Reading these as numbers reports the bad cell, where a guess would drop the column or mangle it.
         if (mostly and name_like) or (numeric | numbers.str.contains(_FAILED_NUMBER)).all():
@@ -73,27 +74,29 @@ def guess_kind(column: Column) -> str | None:
     return "name" if name_like else "category"
 
 
-def new_encoder(column: Column, kind: str, reader: NumberReader) -> Encoder:
+def numbers_of(column: Column, kind: str, reader: NumberReader) -> Column:
+    """A column of a numeric kind, read once for `new_encoder` and `encode`; any other as it is."""
+    if kind not in ("number", "code"):
+        return column
+    return dataclasses.replace(column, data=pl.Series(reader.read(_number_cells(column))))
+
+
+def new_encoder(column: Column, kind: str) -> Encoder:
     if kind not in ("number", "code"):
         return Encoder(column.name, kind)
-    try:
-        numbers = reader.read(_number_cells(column))
-    except InputError as error:
-        raise InputError(f"{error} To skip the column or give it another kind, use --side_columns.") from None
+    numbers = column.data.to_numpy()
     numbers = np.zeros(1) if np.isnan(numbers).all() else numbers[~np.isnan(numbers)]
     centre, reach = sane_range(numbers)
     numbers = numbers[np.abs(numbers - centre) <= reach]
     return Encoder(column.name, kind, float(numbers.mean()), float(numbers.std()) or 1.0, float(numbers.min()))
 
 
-def encode(
-    number: int, encoder: Encoder, column: Column, reader: NumberReader, non_negative: bool
-) -> list[pl.DataFrame]:
+def encode(number: int, encoder: Encoder, column: Column, non_negative: bool) -> list[pl.DataFrame]:
     """The column's non-zeros, as frames of row, feature and value."""
     parts = []
     rows = pl.DataFrame({"row": np.arange(len(column.data))})
     if encoder.kind in ("number", "code"):
-        numbers = reader.read(_number_cells(column))
+        numbers = column.data.to_numpy()
         scores = np.nan_to_num((numbers - encoder.mean) / encoder.std)
         for row in np.flatnonzero(np.abs(scores) > _WILD)[:_MOST_WARNINGS]:
             where = f'{column.place} {column.lines[row]}: {numbers[row]:g} in column "{column.name}"'
@@ -102,7 +105,6 @@ def encode(
         if non_negative:
             scores = np.maximum(scores - max((encoder.lowest - encoder.mean) / encoder.std, -_CLIP), 0)
         parts.append(rows.with_columns(feature=pl.lit(str(number)), value=pl.Series(scores)))
-        column = dataclasses.replace(column, data=pl.Series(numbers))
     if encoder.kind in ("category", "code", "list"):
         labelled = rows.with_columns(label=as_text(column))
         if encoder.kind == "list":

@@ -12,7 +12,7 @@ from siita_jax.errors import InputError
 from siita_jax.tables.cells.columns import Column, Table, looks_numeric, simplified
 from siita_jax.tables.cells.frames import concatenated, is_array, rows_of
 from siita_jax.tables.cells.opening import open_table
-from siita_jax.tables.modes.encoders import KINDS, Encoder, encode, guess_kind, new_encoder
+from siita_jax.tables.modes.encoders import KINDS, Encoder, encode, guess_kind, new_encoder, numbers_of
 from siita_jax.tables.modes.ids import NO_IDS, as_text, extended, positions
 from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed.numbers import NumberReader
@@ -151,12 +151,13 @@ def read_side(
         return NumberReader(reading.decimal, table.marks)
 
     if before is None:
-        encoders = _choose(table, columns, {c: kind for c, kind in picks.items() if kind != "id"}, reader)
+        encoders, columns = _choose(table, columns, {c: kind for c, kind in picks.items() if kind != "id"}, reader)
         before = SideTable(encoders, key.name, NO_IDS, NO_IDS, pl.Series([_CONSTANT]), scipy.sparse.csr_array((0, 1)))
     cells, titles = [], pl.Series([None] * len(ids), dtype=pl.String)
     for number, encoder in reversed(list(enumerate(before.encoders))):
         if encoder.kind != "name":
-            cells += encode(number, encoder, columns[table.find(encoder.column)], reader(), non_negative)
+            column = numbers_of(columns[table.find(encoder.column)], encoder.kind, reader())
+            cells += encode(number, encoder, column, non_negative)
         elif table.has(encoder.column):
             titles = columns[table.find(encoder.column)].text()
     return _merged(before, ids, titles, cells[::-1])
@@ -164,9 +165,10 @@ def read_side(
 
 def _choose(
     table: Table, columns: list[Column], picks: dict[str, str], reader: Callable[[], NumberReader]
-) -> tuple[Encoder, ...]:
+) -> tuple[tuple[Encoder, ...], list[Column]]:
+    """And the columns, with those of numbers read."""
     kinds = {table.find(column): kind for column, kind in picks.items()}
-    encoders = []
+    encoders, columns = [], list(columns)
     for number, column in enumerate(columns):
         kind = kinds.get(number) or guess_kind(column)
         if number in kinds and not kinds[number] and kind == "name":
@@ -175,8 +177,12 @@ def _choose(
         if kind is None or is_index:
             log.info('%s: skipped column "%s", which is blank or has no name.', table.name, column.name)
         elif not picks or number in kinds or kind == "name":
-            encoders.append(new_encoder(column, kind, reader()))
-    return tuple(encoders)
+            try:
+                columns[number] = numbers_of(column, kind, reader())
+            except InputError as error:
+                raise InputError(f"{error} To skip the column or give it another kind, use --side_columns.") from None
+            encoders.append(new_encoder(columns[number], kind))
+    return tuple(encoders), columns
 
 
 def _merged(before: SideTable, ids: pl.Series, titles: pl.Series, parts: list[pl.DataFrame]) -> SideTable:

@@ -1,6 +1,5 @@
-"""From the columns that a user names, or leaves to be found, to a schema."""
+"""From the columns that a user names, or leaves to be found, to a schema and its open table."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,11 +8,13 @@ import polars as pl
 
 from siita_jax import limits
 from siita_jax.errors import InputError
-from siita_jax.tables.cells.frames import is_array
+from siita_jax.tables.cells.columns import Column
 from siita_jax.tables.cells.opening import PIECE_ROWS, open_table
 from siita_jax.tables.cells.sources import is_frostt, steady
+from siita_jax.tables.modes import shapes
 from siita_jax.tables.modes.ids import NO_IDS
 from siita_jax.tables.modes.schema import Mode, ModeReader, Schema
+from siita_jax.tables.modes.shapes import Shaped
 from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed import units, wide
 from siita_jax.tables.typed.extremes import KINDS
@@ -37,18 +38,21 @@ def _mode(text: str) -> Mode:
     return Mode(name, unit) if unit else Mode(text)
 
 
-def _spacing(source: Any, schema: Schema, time: int, reading: Reading) -> str:
+def _spacing(shaped: Shaped, time: int) -> str:
     """From the table's first rows."""
-    mode, frames = schema.modes[time], []
-    if schema.wide:
-        table = wide.open_wide(source, reading)
-        places = [table.find(mode.name)]
+    schema, table, frames = shaped.schema, shaped.table, []
+    mode, others = (
+        schema.modes[time],
+        [n for n in shaped.keys[: len(schema.modes)] if n not in (None, shaped.keys[time])],
+    )
+    reader, place = ModeReader(mode, shaped.reading), shaped.keys[time]
+    if place is None:
+        headings = pl.Series([table.columns[n] for n in shaped.values])
+        pieces = iter([[Column(mode.name, headings, f"{table.name}, column", 1 + np.array(shaped.values))]])
     else:
-        table, places = schema.open_events(source, reading)
-        places = [places[time], *(place for place, m in zip(places, schema.modes) if not m.unit)]
-    reader = ModeReader(mode, reading)
-    for piece in table.pieces():
-        time_column, *ids = (piece[place].filter(piece[places[0]].text().is_not_null().to_numpy()) for place in places)
+        pieces = ([piece[n] for n in (place, *others) if n is not None] for piece in table.pieces.look())
+    for piece in pieces:
+        time_column, *ids = (column.filter(piece[0].text().is_not_null().to_numpy()) for column in piece)
         if len(time_column.data):
             frames.append(
                 pl.DataFrame({**{str(n): c.text() for n, c in enumerate(ids)}, "t": reader.read_typed(time_column)})
@@ -67,10 +71,10 @@ def _spacing(source: Any, schema: Schema, time: int, reading: Reading) -> str:
     return unit
 
 
-def _refuse_unused_numbers(source: Any, schema: Schema, reading: Reading) -> None:
+def _refuse_unused_numbers(shaped: Shaped) -> None:
     """A forgotten --value must not turn ratings into clicks."""
-    table, places = schema.open_events(source, reading)
-    for place, column in enumerate(next(table.pieces(), [])):
+    table, places = shaped.table, shaped.keys
+    for place, column in enumerate(table.first_piece):
         if place in places or not column.name.strip() or column.name.startswith("Unnamed:"):
             continue
         cells = without_missing(column.text()).drop_nulls()
@@ -81,54 +85,57 @@ def _refuse_unused_numbers(source: Any, schema: Schema, reading: Reading) -> Non
             )
 
 
-def new_schema(
-    source: Any,
+def named_schema(
     modes: Names,
     value: str | int | None,
-    reading: Reading,
     covariates: Names = (),
     *,
     kind: str | None = None,
     weight: str | int | None = None,
     may_lack_value: bool = False,
 ) -> Schema:
-    """Modes are `column`, or `column:unit` for a time.
-
-    With no value, and no mode but the time, the table is wide. A FROSTT file needs nothing named.
-    """
-    source = steady(source)
+    """Modes are `column`, or `column:unit` for a time. With no value, and no mode but the time, the table is wide."""
     if kind not in (None, *KINDS):
         raise InputError(f'There is no kind "{kind}"; choose from {", ".join(KINDS)}.')
-    if modes is None and is_frostt(source):
-        width = len(open_table(source, reading, (), lambda *_: False).columns)
-        modes, value = [str(n) for n in range(1, width)], width
     named = list(map(_mode, _listed(modes)))
-    if modes is None and value is None:
-        named = [Mode(wide.time_column(wide.open_wide(source, reading)), units.FOUND)]
     only_time = len(named) == 1 and named[0].unit is not None
     is_presence = may_lack_value and value is None and len(named) > 1 and kind in (None, "implicit")
     if not named or (value is None and not only_time and not is_presence):
         raise InputError(wide.NAME_THE_COLUMNS)
-    shared: dict[str, Any] = {
-        "covariates": tuple(_listed(covariates)),
-        "weight": None if weight is None else str(weight),
-        "kind": kind,
-    }
-    if is_presence:
-        schema = Schema(tuple(named), "", **shared)
-        schema = dataclasses.replace(schema, kind="implicit")
-        if kind is None:
-            _refuse_unused_numbers(source, schema, reading)
-    elif value is None:
-        schema = Schema((Mode(wide.SERIES), *named), wide.VALUE, wide=True, **shared)
-    else:
-        schema = Schema(tuple(named), str(value), **shared)
     if not only_time:
         limits.check_shape(np.ones(len(named), int).tolist())
     if sum(mode.unit is not None for mode in named) > 1:
         raise InputError("Only one mode can be a time; give the others without a unit.")
+    shared: dict[str, Any] = {
+        "covariates": tuple(_listed(covariates)),
+        "weight": None if weight is None else str(weight),
+    }
+    if is_presence:
+        return Schema(tuple(named), "", kind="implicit", **shared)
+    if value is None:
+        return Schema((Mode(wide.SERIES), *named), wide.VALUE, wide=True, kind=kind, **shared)
+    return Schema(tuple(named), str(value), kind=kind, **shared)
+
+
+def open_new(
+    source: Any, modes: Names, value: str | int | None, reading: Reading, covariates: Names = (), **about: Any
+) -> Shaped:
+    """A table that no model has seen. A wide or FROSTT one needs nothing named; `about` is for `named_schema`."""
+    source = steady(source)
+    if modes is None and is_frostt(source):
+        table = open_table(source, reading, (), lambda *_: False)
+        order = len(table.columns) - 1
+        schema = named_schema([str(n + 1) for n in range(order)], order + 1, covariates, **about)
+        shaped = shapes.long(schema, reading, table)
+    elif modes is None and value is None:
+        table = wide.open_wide(source, reading)
+        schema = named_schema([f"{wide.time_column(table)}:{units.FOUND}"], None, covariates, **about)
+        shaped = shapes.by_series(schema, reading, table)
+    else:
+        shaped = shapes.shape_of(source, named_schema(modes, value, covariates, **about), reading)
+    schema = shaped.schema
+    if not schema.value and about.get("kind") is None:
+        _refuse_unused_numbers(shaped)
     if schema.time is None or schema.modes[schema.time].unit != units.FOUND:
-        return schema
-    return schema.with_mode(
-        schema.time, unit="step" if is_array(source) else _spacing(source, schema, schema.time, reading)
-    )
+        return shaped
+    return shaped.with_schema(schema.with_mode(schema.time, unit=_spacing(shaped, schema.time)))

@@ -8,14 +8,12 @@ import numpy as np
 import polars as pl
 
 from siita_jax.errors import InputError
-from siita_jax.tables.cells.columns import Column, Table, is_position, looks_numeric, simplified
-from siita_jax.tables.cells.frames import is_pandas
+from siita_jax.tables.cells.columns import Column, RowTest, Table, is_position, looks_numeric, simplified
 from siita_jax.tables.cells.opening import open_table
 from siita_jax.tables.modes.features import SideTable
 from siita_jax.tables.modes.ids import NO_IDS, IdReader, positions
 from siita_jax.tables.reading import Reading, log
-from siita_jax.tables.typed import periods, units, wide
-from siita_jax.tables.typed.dates import are_dates
+from siita_jax.tables.typed import periods, units
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,42 +137,11 @@ class Schema:
         modes[number] = dataclasses.replace(modes[number], **changes)
         return dataclasses.replace(self, modes=tuple(modes))
 
-    def open_events(self, source: Any, reading: Reading) -> tuple[Table, list[int]]:
-        """A table, and where its modes, covariates, weight and value are."""
-        names = [*(mode.name for mode in self.modes), *self.covariates, *filter(None, (self.weight, self.value))]
-        if self.wide and not all(map((table := wide.open_wide(source, reading, self.habits)).has, names)):
-            return wide.melted(table, list(map(table.find, names[1:-1])), reading), list(range(len(names)))
-        try:
-            return self.open(source, reading, names)
-        except InputError:
-            if (unpivoted := self._unpivoted(source, reading, names)) is None:
-                raise
-            return unpivoted
-
-    def _unpivoted(self, source: Any, reading: Reading, names: list[str]) -> tuple[Table, list[int]] | None:
-        """If one mode runs along the header, as dates or as a frame's named columns, a table with a row per cell."""
-        across = getattr(getattr(source, "columns", None), "name", None)
-        across = next((mode for mode in self.modes if (mode.name == across if across else mode.unit)), None)
-        if across is None or not self.value or len(self.modes) < 2:
-            return None
-        others = [name for name in names[:-1] if name != across.name]
-        table = open_table(source, reading, others, lambda *_: True, habits=self.habits)
-        if table.has(across.name) or table.has(self.value) or not all(map(table.has, others)):
-            return None
-        shared = list(map(table.find, others))
-        headings = [name for n, name in enumerate(table.columns) if n not in shared]
-        if not is_pandas(source) or source.columns.name is None:
-            dates = [name for name in headings if are_dates(name)]
-            if 2 * len(dates) <= len(headings):
-                return None
-            headings = dates
-        table = wide.melted(
-            table, shared, reading, [n for n, name in enumerate(table.columns) if name in headings and n not in shared]
-        )
-        return table, [0 if name == across.name else 1 + others.index(name) for name in names[:-1]] + [len(others) + 1]
-
     def open(self, source: Any, reading: Reading, names: Sequence[str]) -> tuple[Table, list[int]]:
         """A table that must have the named columns, and where they are."""
+        return self.located(self.opened(source, reading, names), reading, names)
+
+    def opened(self, source: Any, reading: Reading, names: Sequence[str], other_header: RowTest | None = None) -> Table:
         by_position = any(map(is_position, names))
 
         def is_header(first: list[str], below: list[list[str]]) -> bool:
@@ -188,8 +155,10 @@ class Schema:
                 log.info("%s: took %s as a header. If it is data, pass --noheader.", source, ", ".join(first))
             return found
 
-        table = open_table(source, reading, names, is_header, habits=self.habits)
-        if self.columns and not reading.columns and (by_position or not table.has_header):
+        return open_table(source, reading, names, is_header, habits=self.habits, other_header=other_header)
+
+    def located(self, table: Table, reading: Reading, names: Sequence[str]) -> tuple[Table, list[int]]:
+        if self.columns and not reading.columns and (any(map(is_position, names)) or not table.has_header):
             if len(table.columns) == len(names) < len(self.columns):
                 return table, list(range(len(names)))
             if not table.has_header:

@@ -39,9 +39,15 @@ def _read(text: pl.Series, decimal: str) -> pl.Series:
     return digits.cast(pl.Float64, strict=False).set(~valid.fill_null(False), None)
 
 
+def plainly(text: pl.Series, whole: bool = False) -> pl.Series:
+    """The finite numbers that a mere cast reads, and null for all else. That is many times quicker than a parse."""
+    values = text.cast(pl.Int64 if whole else pl.Float64, strict=False).cast(pl.Float64)
+    return values.set(~values.is_finite().fill_null(True), None)
+
+
 def is_numeric(text: pl.Series) -> pl.Series:
-    if (is_plain := text.cast(pl.Float64, strict=False).is_finite().fill_null(False)).sum() == text.count():
-        return is_plain
+    if (values := plainly(text)).count() == text.count():
+        return values.is_not_null()
     text = _plain(text)
     return _read(text, ".").is_not_null() | _read(text, ",").is_not_null()
 
@@ -62,7 +68,7 @@ class NumberReader:
         if column.data.dtype.is_numeric() or column.data.dtype == pl.Boolean:
             values = column.data.cast(pl.Float64).fill_nan(None)
             blank = values.is_null()
-        elif (values := self._plainly(text := column.text())) is not None:
+        elif (values := plainly(text := column.text(), self._decimal != ".")).count() == text.count():
             blank = values.is_null()
         else:
             text, divisors = self._bare(column, text)
@@ -74,11 +80,6 @@ class NumberReader:
         if (huge := np.abs(numbers) > _LARGEST).any():
             column.fail(huge, "is too large: the limit is 3.4e38. Rescale the column.")
         return numbers
-
-    def _plainly(self, text: pl.Series) -> Any:
-        """The numbers, if all cells are blank or so plain that a cast reads them. That is many times quicker."""
-        values = text.cast(pl.Float64 if self._decimal == "." else pl.Int64, strict=False).cast(pl.Float64)
-        return values if np.isfinite(values.to_numpy()).sum() == text.count() else None
 
     def _bare(self, column: Column, text: pl.Series) -> tuple[pl.Series, Any]:
         """The cells as plain numbers, and what to divide them by."""

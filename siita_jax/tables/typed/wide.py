@@ -1,7 +1,6 @@
 """Wide tables, which have a column of times and a column for each series."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,10 @@ import polars as pl
 from siita_jax.errors import InputError
 from siita_jax.tables.cells.columns import Column, Table
 from siita_jax.tables.cells.frames import is_pandas
-from siita_jax.tables.cells.opening import PIECE_ROWS, open_table
+from siita_jax.tables.cells.opening import open_table
 from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed.dates import are_dates
-from siita_jax.tables.typed.numbers import NumberReader, is_numeric, without_missing
+from siita_jax.tables.typed.numbers import is_numeric, plainly, without_missing
 
 SERIES, VALUE = "series", "value"
 NAME_THE_COLUMNS = "Name the columns: the modes (--modes=user,item,date:week) and the value (--value=rating)."
@@ -38,7 +37,7 @@ def has_time_index(source: Any) -> bool:
         return False
     if source.index.dtype.kind == "M" or hasattr(source.index, "to_timestamp"):
         return True
-    first = next(open_table(source.head(20).reset_index(drop=True), Reading(), (), lambda *_: True).pieces(), [])
+    first = open_table(source.head(20).reset_index(drop=True), Reading(), (), lambda *_: True).first_piece
     is_default = source.index.name is None and source.index.dtype.kind in "iu"
     return not any(map(_is_dates, first)) and not (is_default and first and _is_named_as_time(first[0]))
 
@@ -62,8 +61,7 @@ def open_wide(source: Any, reading: Reading, habits: dict[str, str] | None = Non
 
 def time_column(table: Table) -> str:
     """The first column of dates or, without one, a first column that counts steps."""
-    piece = next(table.pieces(), None)
-    if piece is None:
+    if not (piece := table.first_piece):
         raise InputError(f"{table.name} has no rows.")
     place = next((n for n, column in enumerate(piece) if _is_dates(column)), 0 if _counts_steps(piece[0]) else None)
     if place is None or piece[place].data.n_unique() < (1 - _MOST_REPEATED) * len(piece[place].data):
@@ -76,12 +74,12 @@ def time_column(table: Table) -> str:
 def series_columns(table: Table, others: list[int]) -> list[int]:
     """All columns but `others` and those that hold only words."""
     places = []
-    for place, column in enumerate(next(table.pieces(), [])):
+    for place, column in enumerate(table.first_piece):
         if place in others:
             continue
         is_numbers = column.data.dtype.is_numeric() or column.data.dtype == pl.Boolean
         if column.data.dtype == pl.String:
-            is_numbers = bool(np.isfinite(column.data.cast(pl.Float64, strict=False).to_numpy()).any())
+            is_numbers = bool(plainly(column.data).count())
         cells = pl.Series([], dtype=pl.String) if is_numbers else without_missing(column.text()).drop_nulls()
         if cells.is_empty() or is_numeric(cells.head(1)).any() or is_numeric(cells).any():
             places.append(place)
@@ -90,21 +88,3 @@ def series_columns(table: Table, others: list[int]) -> list[int]:
     if not places:
         raise InputError(f"{table.name} has no column of numbers beside its times. {NAME_THE_COLUMNS}")
     return places
-
-
-def melted(table: Table, shared: list[int], reading: Reading, places: list[int] | None = None) -> Table:
-    """A row per cell, with the columns: the series, those at `shared`, and the value."""
-    places = places or series_columns(table, shared)
-
-    def pieces() -> Iterator[list[Column]]:
-        readers = {place: NumberReader(reading.decimal, table.marks) for place in places}
-        for piece in table.pieces():
-            rows = len(piece[0].data)
-            for group in np.array_split(places, min(-(-len(places) * rows // PIECE_ROWS), len(places))):
-                values = np.concatenate([readers[place].read(piece[place]) for place in group])
-                again, names = np.tile(np.arange(rows), len(group)), pl.Series(table.columns).gather(group.repeat(rows))
-                columns = [(SERIES, names), *((piece[n].name, piece[n].data.gather(again)) for n in shared)]
-                columns.append((VALUE, pl.Series(values, nan_to_null=True)))
-                yield [Column(name, data, piece[0].place, piece[0].lines[again]) for name, data in columns]
-
-    return dataclasses.replace(table, columns=[SERIES, *(table.columns[n] for n in shared), VALUE], pieces=pieces)

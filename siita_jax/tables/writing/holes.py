@@ -14,8 +14,8 @@ from siita_jax.tables.cells.frames import concatenated, distinct_names
 from siita_jax.tables.entries.panels import Cells
 from siita_jax.tables.modes.ids import NO_IDS
 from siita_jax.tables.modes.schema import ModeReader, Schema
+from siita_jax.tables.modes.shapes import Shaped
 from siita_jax.tables.reading import Reading
-from siita_jax.tables.typed import wide
 from siita_jax.tables.typed.numbers import NumberReader
 from siita_jax.tables.writing import stamps
 
@@ -48,15 +48,11 @@ class Holed:
     sources: np.ndarray
 
     @classmethod
-    def read(cls, source: Any, schema: Schema, reading: Reading) -> "Holed":
-        names = [*(mode.name for mode in schema.modes), *schema.covariates]
-        if schema.wide:
-            table = wide.open_wide(source, reading)
-            keys = list(map(table.find, names[1:]))
-            places = wide.series_columns(table, keys)
-        else:
-            table, found = schema.open(source, reading, [*names, schema.value])
-            keys, places = found[:-1], found[-1:]
+    def read(cls, shaped: Shaped) -> "Holed":
+        schema, reading, table, places = shaped.schema, shaped.reading, shaped.table, shaped.values
+        if shaped.across is not None and not schema.wide:
+            raise InputError(f"{table.name} has a column per date. To fill it, give it a row for each time.")
+        keys = [place for place in shaped.keys if place is not None]
         pieces = list(table.pieces())
         if not pieces:
             raise InputError(f"{table.name} has no rows.")

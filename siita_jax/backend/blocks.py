@@ -1,0 +1,101 @@
+"""The host's side of a kernel: arrays padded to fixed sizes, and one executable for them."""
+
+import functools
+import math
+import mmap
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from siita_jax.backend import executables
+from siita_jax.backend.arrays import hosting
+from siita_jax.backend.compilation import bucket, kernel_executable, own_conventions
+
+Function = functools.partial[Any]
+_TABLE_ROWS, _TABLE_NUMBERS = 2**16, 2**24  # Tables are padded to the first, within the second. Untouched, it is free.
+_HUGE = 2**21  # From this many bytes NumPy asks for huge blocks, and the system clears megabytes that are never read.
+_ALIGNMENT = 64  # XLA reads an array in place if it starts at a multiple of this many bytes.
+_compiling = threading.Lock()
+
+
+def _zeros(rows: int, like: Any) -> np.ndarray:
+    size = rows * math.prod(like.shape[1:]) * like.dtype.itemsize
+    if size > _HUGE:
+        raw = np.frombuffer(mmap.mmap(-1, size + _ALIGNMENT, access=mmap.ACCESS_COPY), np.uint8)
+    else:
+        raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(like.dtype).reshape(rows, *like.shape[1:])
+
+
+def padded(array: np.ndarray, rows: int) -> np.ndarray:
+    zeros = _zeros(rows, array)
+    zeros[: len(array)] = array
+    return zeros
+
+
+def _table_rows(tables: Sequence[Any], longest: int) -> int:
+    widest = max((math.prod(table.shape[1:]) for table in tables), default=1)
+    return bucket(longest, min(_TABLE_ROWS, _TABLE_NUMBERS // max(widest, 1)))
+
+
+def new_tables(rows: int, likes: Sequence[Any], spent: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Tables with unseen capacity behind them, so that a later kernel can read them without a copy.
+
+    The first take over the memory of the `spent` ones, since touching fresh memory costs as much as filling it.
+    """
+    capacity = _table_rows(likes, rows)
+    fresh = [_zeros(capacity if like.ndim > 1 else rows, like) for like in likes[len(spent) :]]
+    return [table[:rows] for table in [*(_as_table(table, capacity) for table in spent), *fresh]]
+
+
+def _as_table(array: np.ndarray, rows: int) -> np.ndarray:
+    """With `rows` rows. Those that it gains are never read, so any will do that it already has behind it."""
+    raw, size = getattr(array, "base", None), rows * math.prod(array.shape[1:]) * array.dtype.itemsize
+    if not (isinstance(raw, np.ndarray) and raw.dtype == np.uint8 and raw.ndim == 1 and array.flags.c_contiguous):
+        return padded(array, rows)
+    behind = raw[array.ctypes.data - raw.ctypes.data :][:size]
+    return behind.view(array.dtype).reshape(rows, *array.shape[1:]) if len(behind) == size else padded(array, rows)
+
+
+@functools.lru_cache(maxsize=256)
+def _executable(loop: Callable[..., Any], function: Any, structure: Any, leaves: tuple[Any, ...], is_wide: bool) -> Any:
+    """`leaves` has a shape in place of each array. The executable takes the arrays."""
+
+    def kernel(*arrays: Array) -> Any:
+        given = iter(arrays)
+        filled = [next(given) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in leaves]
+        bound, arguments = jax.tree.unflatten(structure, filled)
+        return loop(functools.partial(function, *bound), *arguments)
+
+    def compile_() -> Any:
+        kernel.__name__ = f"siita_kernel{function.__name__}"
+        with hosting(False):
+            return kernel_executable(kernel, *(leaf for leaf in leaves if isinstance(leaf, jax.ShapeDtypeStruct)))
+
+    return executables.stored(function, repr((loop.__name__, structure, leaves, is_wide)), compile_)
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic | Array)
+
+
+def runner(loop: Callable[..., Any], function: Function, example: Any) -> tuple[Callable[[Any], Any], Any]:
+    """A function from a block like `example` to `loop(function, *block)`, for any thread; and its results' shapes."""
+    tables = [leaf for leaf in jax.tree.leaves(function.args) if np.ndim(leaf) > 1]
+    rows = _table_rows(tables, max(map(len, tables), default=0))
+    bound = jax.tree.map(lambda leaf: _as_table(leaf, rows) if np.ndim(leaf) > 1 else leaf, function.args)
+    leaves, structure = jax.tree.flatten((bound, example))
+    dtype = jax.dtypes.canonicalize_dtype
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, dtype(leaf.dtype)) if _is_array(leaf) else leaf for leaf in leaves)
+    with _compiling:
+        executable = _executable(loop, function.func, structure, shapes, jax.enable_x64.value)
+
+    def run(block: Any) -> Any:
+        with own_conventions():
+            return jax.tree.map(np.asarray, executable(*filter(_is_array, jax.tree.leaves((bound, block)))))
+
+    return run, executable.out_info

@@ -1,0 +1,178 @@
+"""What is chosen per platform: chunk sizes, matmul precision and compiler options."""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from siita_jax.backend.arrays import is_traced
+from siita_jax.backend.threads import refuse_after_fork
+
+
+class Tuning(NamedTuple):
+    entry_chunk: int
+    row_chunk: int
+    trials_at_once: int
+    precision: str
+
+
+# CPU chunks fit the cache. Accelerator chunks are sized to fill the device and have not been timed.
+# Accelerators round float32 products to 10 or 7 bits unless told not to, which ruins sums of squares.
+_CPU = Tuning(entry_chunk=1024, row_chunk=64, trials_at_once=1, precision="default")
+_TUNINGS = {
+    "cpu": _CPU,
+    "cuda": Tuning(entry_chunk=262_144, row_chunk=16_384, trials_at_once=8, precision="highest"),
+    "tpu": Tuning(entry_chunk=65_536, row_chunk=8_192, trials_at_once=8, precision="highest"),
+}
+_platform: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
+_own_program = contextvars.ContextVar("own_program", default=False)
+
+
+def current_platform() -> str:
+    return _platform.get() or jax.default_backend()
+
+
+def tuning() -> Tuning:
+    return _TUNINGS.get(current_platform(), _TUNINGS["cuda"])
+
+
+@contextlib.contextmanager
+def targeting(platform: str) -> Iterator[None]:
+    """Tune for another platform than this machine's, as `jax.export` needs."""
+    token = _platform.set(platform)
+    try:
+        yield
+    finally:
+        _platform.reset(token)
+
+
+_ONE_PIECE_GAINS_BEFORE = (0, 11)  # The JAX version. On 0.12, kernels in one piece are no quicker.
+_FUSING = "xla_cpu_experimental_ynn_fusion_type"
+# On a CPU, a chunk's operations are too small to repay a library call or a second thread.
+_CPU_OPTIONS = {
+    _FUSING: "",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+
+def _accepted(options: dict[str, Any]) -> dict[str, Any]:
+    """Any option may be withdrawn, and only speed depends on them."""
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {name: value for name, value in options.items() if len(options) > 1 and _accepted({name: value})}
+    return options
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    return _accepted(_CPU_OPTIONS) if jax.default_backend() == "cpu" else {}
+
+
+def reductions_fuse() -> bool:
+    """Whether the program being traced compiles a multiply-and-sum into one loop."""
+    return current_platform() != "cpu" or (_own_program.get() and _FUSING in _options())
+
+
+@contextlib.contextmanager
+def own_conventions() -> Iterator[None]:
+    """Our code as it was written to run, whatever debugging switches the caller leaves on.
+
+    It broadcasts, its loops must be compiled, and its padding may hold NaNs. It reports a divergence itself.
+    """
+    refuse_after_fork()
+    with jax.numpy_rank_promotion("allow"), jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+class Program:
+    """`jax.jit` with this platform's precision and options, for a function that no other program encloses."""
+
+    def __init__(self, function: Callable[..., Any], more_options: dict[str, Any] | None = None, **jit: Any) -> None:
+        @functools.wraps(function)
+        def tuned(*arguments: Any) -> Any:
+            token = _own_program.set(True)
+            try:
+                with jax.default_matmul_precision(tuning().precision):
+                    return function(*arguments)
+            finally:
+                _own_program.reset(token)
+
+        with own_conventions():
+            jitted = jax.jit(tuned, compiler_options=_options() | (more_options or {}), **jit)
+        self._call, self.lower = own_conventions()(jitted.__call__), own_conventions()(jitted.lower)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._call(*arguments)
+
+
+@functools.cache
+def _one_piece_options() -> dict[str, Any]:
+    return _accepted({"xla_cpu_use_fusion_emitters": False})  # With them, JAX 0.10 puts no scatter in one piece.
+
+
+def in_one_piece(function: Callable[..., Any], *shapes: Any) -> Any:
+    """An executable that is a single machine function. XLA would otherwise call each operation of a loop by itself.
+
+    That halves the time to compile, and speeds up a loop of tiny operations several times. The request is
+    experimental and covers few operations; without it, only speed is lost.
+    """
+    with contextlib.suppress(ImportError, jax.errors.JaxRuntimeError), own_conventions():
+        from jax.experimental.scheduling_groups import xla_metadata_call
+
+        whole = xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
+        return Program(functools.wraps(function)(whole), _one_piece_options()).lower(*shapes).compile()
+    return Program(function).lower(*shapes).compile()
+
+
+def kernel_executable(function: Callable[..., Any], *shapes: Any) -> Any:
+    if jax.__version_info__ < _ONE_PIECE_GAINS_BEFORE:
+        return in_one_piece(function, *shapes)
+    return Program(function).lower(*shapes).compile()
+
+
+def is_tracing() -> bool:
+    """Whether this code runs inside a `jit`, even if all its arguments are constants."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here != get_opaque_trace_state()
+
+
+def compiled(function: Callable[..., Any], **jit_arguments: Any) -> Callable[..., Any]:
+    """`Program(function)` when called from the host; inside another program, a plain `jit`."""
+    own = functools.cache(lambda: Program(function, **jit_arguments))
+    nested = jax.jit(function, **jit_arguments)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        # Only an outermost `jit` takes options, and an enclosing one may have passed us constants alone.
+        if is_traced(arguments) or is_tracing():
+            with jax.default_matmul_precision(tuning().precision), own_conventions():
+                return nested(*arguments)
+        return own()(*arguments)
+
+    return call
+
+
+def bucket(size: int, smallest: int = 64) -> int:
+    """Round a length up to one of few values, so that programs are reused as sizes change."""
+    rounded = smallest
+    while rounded < size:
+        if rounded < 2**16:
+            rounded *= 4
+        elif rounded < 2**20:
+            rounded *= 2
+        else:  # Memory now matters more than compilations.
+            rounded += 2 ** (rounded.bit_length() - 3)
+    return rounded
+
+
+def finely(size: int, smallest: int = 256) -> int:
+    """As `bucket`, with at most a quarter to spare, for work that follows the capacity."""
+    stride = 2 ** max(size.bit_length() - 3, 0)
+    return max(-(-size // stride) * stride, smallest)

@@ -1,0 +1,80 @@
+"""Rows of whole numbers as keys. The host packs each into one number, which NumPy sorts and searches quickly."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Int
+
+from siita_jax.backend.arrays import on_host, take, xp
+from siita_jax.backend.loops import iterate
+from siita_jax.backend.touched import touched
+
+_MANY_KEYS = 16  # Numbering a table's keys pays for at least one search per this many.
+
+
+def numbered(*tables: Any) -> list[np.ndarray] | None:
+    """A number for each key of these NumPy tables, in dictionary order; or None if they span too many."""
+    numbers, combinations = [np.zeros(len(table), np.int64) for table in tables], 1
+    for columns in zip(*(table.T for table in tables)):
+        ends = [int(end(column)) for column in columns if len(column) for end in (np.min, np.max)] or [0]
+        if (combinations := combinations * (span := max(ends) - min(ends) + 1)) >= 2**62:
+            return None
+        numbers = [number * span + column - min(ends) for number, column in zip(numbers, columns)]
+    return numbers
+
+
+def in_order(keys: np.ndarray) -> np.ndarray:
+    """The stable permutation that puts the rows of `keys` in dictionary order."""
+    numbers = numbered(keys)
+    return np.argsort(numbers[0], kind="stable") if numbers else np.lexsort(keys.T[::-1])
+
+
+def groups(keys: np.ndarray) -> np.ndarray:
+    """A number from 0 for each distinct row of `keys`, in dictionary order."""
+    (numbers,) = numbered(keys) or [keys]
+    return np.unique(numbers, axis=0 if numbers.ndim > 1 else None, return_inverse=True)[1]
+
+
+def starts_series(keys: np.ndarray) -> np.ndarray:
+    """For sorted keys, whose last column is a step."""
+    return np.concatenate([[True], (keys[1:, :-1] != keys[:-1, :-1]).any(1)])
+
+
+def series_numbers(keys: np.ndarray) -> np.ndarray:
+    return np.cumsum(starts_series(keys)) - 1
+
+
+def search(table: Int[Array, "capacity width"], count: Any, keys: Int[Array, "n width"]) -> Int[Array, " n"]:
+    """How many of the first `count` rows of a sorted table are at most each of `keys`."""
+    if on_host() and len(keys) * _MANY_KEYS > count and (numbers := numbered(table[:count], keys)):
+        return xp.searchsorted(numbers[0], numbers[1], "right")
+    rounds = len(table).bit_length()
+
+    def halve(number: Array, counted: Array) -> Array:
+        stride = 1 << (rounds - 1 - number)
+        probe = take(table, counted + stride - 1)
+        passes = probe[:, -1] <= keys[:, -1]
+        for column in reversed(range(keys.shape[1] - 1)):
+            passes = xp.where(probe[:, column] == keys[:, column], passes, probe[:, column] < keys[:, column])
+        return counted + (stride * (passes & (counted + stride <= count))).astype(np.int32)
+
+    return iterate(rounds, halve, xp.zeros(len(keys), np.int32))
+
+
+def once_each(function: Callable[[Array], Any], keys: Any) -> Any:
+    """`function(keys)`, which must work row by row. NumPy cannot fuse its steps, so the host takes no key twice."""
+    if not on_host() or not (numbers := numbered(keys)):
+        return function(keys)
+    _, first, inverse = np.unique(numbers[0], return_index=True, return_inverse=True)
+    return jax.tree.map(lambda rows: take(rows, inverse), function(keys[first]))
+
+
+def once_per_row(function: Callable[[Array], Any], index: Array, capacity: int) -> Any:
+    """`once_each`, for rows of a table. It needs no sorting."""
+    if not on_host():
+        return function(index)
+    own = touched(index, xp.ones(len(index), bool), capacity)
+    return jax.tree.map(lambda rows: take(rows, own.slots), function(own.rows))

@@ -1,0 +1,117 @@
+"""Loops and branches that run in a program or on the host, and can be differentiated whatever their length."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.typing import ArrayLike
+
+from siita_jax.backend.arrays import on_host, xp
+
+Carry = TypeVar("Carry")
+
+
+def iterate(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+    """`lax.fori_loop(0, count, body, carry)`."""
+    if not on_host():
+        return lax.fori_loop(0, count, body, carry)
+    for index in np.arange(int(count), dtype=np.int32):
+        carry = body(index, carry)
+    return carry
+
+
+def scan(body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, length: int) -> tuple[Carry, Any]:
+    """`lax.scan` over the numbers below `length`."""
+    if not on_host():
+        return lax.scan(body, carry, jnp.arange(length))
+    outputs = []
+    for index in np.arange(length, dtype=np.int32):
+        carry, output = body(carry, index)
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *steps: np.stack(steps), *outputs)
+
+
+@custom_vmap
+def _for_any(condition: Array) -> Array:
+    return condition
+
+
+@_for_any.def_vmap
+def _over_the_batch(_: int, __: Any, condition: Array) -> tuple[Array, bool]:
+    return _for_any(condition.any()), False
+
+
+def branch(condition: Any, then: Callable[[], Carry], otherwise: Carry) -> Carry:
+    if on_host():
+        return then() if condition else otherwise
+    # Under `vmap` the inner one computes `then` whatever the condition; the outer one still skips it if none wants it.
+    return lax.cond(_for_any(condition), lambda: lax.cond(condition, then, lambda: otherwise), lambda: otherwise)
+
+
+def _without_closure(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Array]]:
+    """`function` with the arrays that it closes over as a first argument, and those arrays.
+
+    A custom derivative cannot close over traced values, and `jax.closure_convert` leaves the whole numbers behind.
+    """
+    traced = jax.make_jaxpr(function)(*examples)
+    jaxpr = traced.jaxpr
+    return lambda *arguments: jax.core.eval_jaxpr(jaxpr, *arguments), list(map(jnp.asarray, traced.consts))
+
+
+def repeat(count: ArrayLike, bound: int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+    """`iterate`, for a traced `count` of at most `bound`.
+
+    The work follows `count`. Reverse mode needs a fixed length, so under differentiation alone the loop
+    becomes a scan over `bound` guarded iterations.
+    """
+    if on_host():
+        return iterate(count, body, carry)
+    leaves, structure = jax.tree.flatten(carry)
+    leaves = [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
+
+    def flat_body(index: Array, *before: Array) -> list[Array]:
+        after = jax.tree.leaves(body(index, jax.tree.unflatten(structure, before)))
+        return [jnp.asarray(new, old.dtype) for new, old in zip(after, before)]
+
+    advance, constants = _without_closure(flat_body, np.int32(0), *leaves)
+
+    @jax.custom_jvp
+    def run(count: Array, values: list[Array], constants: list[Array]) -> list[Array]:
+        return lax.fori_loop(np.int32(0), count, lambda i, now: advance(constants, i, *now), values)
+
+    def run_bounded(count: Array, values: list[Array], constants: list[Array]) -> list[Array]:
+        def guarded(now: list[Array], i: Any) -> tuple[list[Array], None]:
+            return lax.cond(i < count, lambda: advance(constants, i, *now), lambda: now), None
+
+        step = jax.checkpoint(guarded)  # Saving only the carry halves the time to compile a gradient.
+        return (
+            step(values, np.int32(0))[0] if bound == 1 else lax.scan(step, values, np.arange(bound, dtype=np.int32))[0]
+        )
+
+    run.defjvp(lambda primals, tangents: jax.jvp(run_bounded, primals, tangents))
+    return jax.tree.unflatten(structure, run(jnp.asarray(count, jnp.int32), leaves, constants))
+
+
+def when(condition: ArrayLike, action: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """Apply `action` only if `condition` holds. Unlike `branch`, it updates large arrays in place."""
+    return repeat(condition, 1, lambda _, now: action(now), carry)
+
+
+def over_chunks(count: ArrayLike, bound: int, size: int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+    """Call `body(first position, carry)` for each run of `size` positions among the first `count`."""
+    chunks = (xp.asarray(count) + size - 1) // size
+    return repeat(chunks, -(-bound // size), lambda chunk, now: body(chunk * size, now), carry)
+
+
+def all_finite(tree: Any) -> Array:
+    return xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
+def select(condition: Array, chosen: Carry, otherwise: Carry) -> Carry:
+    if on_host() and not np.ndim(condition):
+        return chosen if condition else otherwise
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, otherwise)

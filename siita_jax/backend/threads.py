@@ -1,0 +1,53 @@
+"""The cores that share the kernels, and what a fork does to them."""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from siita_jax import limits
+from siita_jax.errors import SiitaError
+
+
+@functools.cache
+def _owner() -> int:
+    """The process that first computed. A forked child inherits this answer, but none of JAX's threads."""
+    return os.getpid()
+
+
+def refuse_after_fork() -> None:
+    if _owner() != os.getpid():
+        raise SiitaError(
+            "This process was forked after JAX had started, and JAX would hang in it. Start workers afresh, "
+            'with multiprocessing.get_context("spawn").'
+        )
+
+
+@functools.cache
+def _workers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(limits.usable_cores(), "siita")
+
+
+def as_the_caller(job: Callable[..., Any]) -> Callable[..., Any]:
+    """For another thread, which would not know of this one's 64-bit mode."""
+    return functools.partial(_in_mode, jax.enable_x64.value, job)
+
+
+def _in_mode(is_wide: bool, job: Callable[..., Any], *arguments: Any) -> Any:
+    with jax.enable_x64(is_wide):
+        return job(*arguments)
+
+
+def in_parallel(job: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]:
+    """`map`, on all cores. The job must not itself call this, and must be safe to repeat."""
+    if len(items) > 1:
+        try:
+            return _workers().map(as_the_caller(job), items)
+        except RuntimeError:  # Python closes all pools when the main thread ends, though other threads go on.
+            if threading.main_thread().is_alive() and not getattr(threading, "_SHUTTING_DOWN", False):
+                raise
+    return map(job, items)

@@ -1,0 +1,184 @@
+"""The temporal learner on a table of series."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from siita_jax.algebra.keyed import Keyed, only
+from siita_jax.algebra.side import Side
+from siita_jax.backend.arrays import float_type, hosted
+from siita_jax.backend.compilation import bucket
+from siita_jax.backend.keys import groups, in_order, starts_series
+from siita_jax.backend.routes import Route, hosted_or_compiled
+from siita_jax.errors import DivergenceError
+from siita_jax.learners.base import Decomposition, key_of, seeds_of
+from siita_jax.learners.estimator import Axes, Belief, Estimator, Observations, Training, padded_side
+from siita_jax.learners.layout import checked_side, grown_layout, new_layout
+from siita_jax.learners.temporal import factoring, jobs, periodicity
+from siita_jax.learners.temporal.coding import Coding, time_last
+from siita_jax.learners.temporal.cycles import cycles_of
+from siita_jax.learners.temporal.members import MEMBERS
+from siita_jax.learners.temporal.state import Capacity, Settings, capacity_of, profiles_that_fit
+
+_PROFILE_CELLS_PER_READING = 8  # Emptier profiles would cost more than they could learn.
+_FEWEST_HELD = 2**20  # Readings that may be held while learning, however small the memory is.
+_MOST_TIMES = 2**11  # Plenty for a least-squares fit of a dozen columns.
+_ADVICE = "Rescale the values: those of different series must lie within a factor of 1e15."
+
+
+@hosted
+def _without_key(table: Keyed, column: int, key: int, renumber: bool) -> Keyed:
+    kept = only(table, table.used & (table.keys[:, column] != key), table.capacity)
+    is_column = np.arange(table.keys.shape[1]) == column % table.keys.shape[1]
+    return kept._replace(keys=kept.keys - (is_column & (kept.keys > key) & renumber))
+
+
+class Temporal(Estimator):
+    """Its `choices` are a `Coding`, the `periods`, and how many of those have a profile for each series."""
+
+    members = MEMBERS
+    kinds = ("real", "count", "positive", "binary")
+    is_scale_free = is_series = gains_from_refits = True
+    learns_in_one_pass = False
+
+    @property
+    def has_std(self) -> bool:
+        return True
+
+    @property
+    def _coding(self) -> Coding:
+        return Coding(**{name: self.choices[name] for name in Coding._fields if name in self.choices})
+
+    @property
+    def _settings(self) -> Settings:
+        return Settings(
+            rank=int(np.max(self.options["rank"])),
+            cycles=cycles_of(self.choices.get("periods", ())),
+            own_cycles=self.choices.get("own_cycles", 0),
+            covariates=len(self._coding.centres),
+            time_mode=len(self._shape) - 1,
+            robust=self.kind.name != "binary",
+            effort=self.options.get("effort", 1.0),
+        )
+
+    @property
+    def _shape(self) -> list[int]:
+        return time_last(self.axes, self.axes.shape, 1)
+
+    @functools.cached_property
+    def _side(self) -> Side:
+        return jax.device_put(checked_side(time_last(self.axes, self.axes.side, None), self.state.layout))
+
+    def _sorted(self, rows: Observations) -> Observations:
+        readings = self._coding.encoded(self.axes, rows)
+        return readings.only(in_order(readings.indices))
+
+    def _learned(self, readings: Observations, training: Training) -> Self:
+        settings, memory, steps = self._settings, self.options["memory"], np.int32(self.state.layout.steps) + 1
+        state = jobs.within(settings, self.state, max(max(memory, _FEWEST_HELD) - readings.size, 0))
+        route = Route.of(training.devices)
+        state, is_finite = jobs.learned(settings, state, readings, self._side, self.options["forgetting"], route)
+        if not is_finite:
+            raise DivergenceError(int(steps), self.state, _ADVICE)
+        return self.replace(state=jobs.within(settings, state, memory)).with_layout(steps=steps)
+
+    def restarted(self) -> Self:
+        return self.blank({"capacity": [bucket(rows, 1024) for rows in self._shape], "tables": [1, 1, 1]})
+
+    def fit(self, rows: Observations, training: Training) -> Self:
+        """The periods are found anew, since a longer table may show longer ones."""
+        assert self.axes.time is not None
+        coded = self.choosing(**Coding.of(self.axes, rows)._asdict())
+        readings, periods = coded._sorted(rows), self.options.get("periods")
+        if periods is None:
+            periods = periodicity.periods_of(readings.indices, readings.values, *self.axes.time[2:])
+        if periods != self.choices.get("periods"):
+            training.note(f"Periods, in steps: {periodicity.described(periods, self.axes.time.seconds)}.")
+        series = int(starts_series(readings.indices).sum())
+        own_cycles = profiles_that_fit(cycles_of(periods), series, _PROFILE_CELLS_PER_READING * rows.size)
+        return coded.choosing(periods=periods, own_cycles=own_cycles).restarted()._learned(readings, training)
+
+    def update(self, steps: Sequence[Observations], training: Training) -> Self:
+        return self._learned(self._sorted(functools.reduce(Observations.then, steps)), training)
+
+    def grown(self, axes: Axes) -> Self:
+        layout = grown_layout(self.state.layout, time_last(axes, axes.shape, 1), time_last(axes, axes.side, None))
+        return self.replace(axes=axes, state=jobs.resized(self._settings, self.state, capacity_of(self.state), layout))
+
+    def without(self, mode: int, row: int) -> Self:
+        assert self.axes.time is not None
+        if mode == self.axes.time.mode:
+            state, step = self.state, int(self.axes.time.periods[row]) - self._coding.origin
+            tables = {name: _without_key(getattr(state, name), -1, step, False) for name in ("memory", "latents")}
+        else:
+            mode = mode - (mode > self.axes.time.mode)
+            state = super().without(mode, row).state
+            tables = {name: _without_key(getattr(state, name), mode, row, True) for name in ("memory", "series")}
+        return self.replace(state=state._replace(**tables))
+
+    def predict(self, cells: Observations, with_std: bool = True) -> Belief:
+        keys, _, _, covariates = self._coding.encoded(self.axes, cells)
+        found = jobs.predictor(self._settings)(self.state, (keys, covariates.astype(float_type())), self._side)
+        return Belief(*np.array(found.T, np.float64))
+
+    def predict_without_each(self, rows: Observations) -> Belief:
+        held, (keys, numbers, *_) = self._readings(), self._coding.encoded(self.axes, rows)
+        bits = np.concatenate([held.values, numbers]).astype(np.float32).view(np.int32)
+        reading = groups(np.column_stack([np.concatenate([held.indices, keys]), bits]))
+        places = np.full(len(reading), -1, np.int32)
+        places[reading[: held.size]] = np.arange(held.size)
+        places, belief = places[reading[held.size :]], np.zeros((rows.size, 2))
+        belief[places >= 0] = jobs.judge(self._settings)(self.state, places[places >= 0], self._side)
+        belief[places < 0] = np.transpose(self.predict(rows.only(places < 0)))
+        return Belief(*belief.T)
+
+    def tucker(self) -> Decomposition:
+        """The part that the series share, in the units of the values."""
+        assert self.axes.time is not None
+        steps = self._coding.steps(self.axes.time.periods)
+        ids, loadings, x = factoring.shared_part(self._settings, self.state, steps, self._side)
+        # The components multiply roots or logs, if those were taken; least squares carries them over to the values.
+        some = x[np.random.default_rng(0).permutation(len(x))[:_MOST_TIMES]]
+        parts, inverse = np.array_split(loadings, len(loadings) * len(some) // 2**22 + 1), np.linalg.pinv(some, 1e-5)
+        loadings = np.concatenate([self.kind.decoded(part @ some.T) @ inverse.T for part in parts])
+        loadings[:, 0] += self.kind.offset
+        if len(self.axes.shape) == 1:
+            return loadings[0], [x]
+        return factoring.tucker(ids, loadings, x, self._shape[:-1], self.axes.time.mode)
+
+    def components(self, mode: int) -> np.ndarray:
+        factor, is_loadings = super().components(mode), mode == self.axes.time_mode or len(self.axes.shape) == 2
+        return factor[:, 1:] if is_loadings else factor[:, : self._settings.rank]
+
+    def left_out(self) -> np.ndarray:
+        rows = self.state.memory.rows
+        return np.asarray(rows.values)[(np.asarray(rows.precision) == 0) & (np.asarray(rows.weights) > 0)]
+
+    def _readings(self) -> Observations:
+        keys, rows, count = self.state.memory
+        return Observations(*(np.asarray(column)[:count] for column in (keys, *rows[:3])))
+
+    def remembered(self) -> Observations:
+        return self._coding.decoded(self.axes, self._readings())
+
+    def series(self) -> np.ndarray:
+        return np.asarray(self.state.series.keys)[: self.state.series.count]
+
+    def described(self) -> list[str]:
+        assert self.axes.time is not None
+        periods = periodicity.described(self.choices.get("periods", ()), self.axes.time.seconds)
+        return [f"series: {int(self.state.series.count):,}", f"periods: {periods}"]
+
+    @property
+    def sizes(self) -> dict[str, Any]:
+        return super().sizes | {"tables": list(capacity_of(self.state))}
+
+    def blank(self, sizes: Mapping[str, Any]) -> Self:
+        capacity = sizes["capacity"]
+        layout = new_layout(capacity, padded_side(time_last(self.axes, self.axes.side, None), capacity))
+        seed = hosted_or_compiled(seeds_of)(key_of(self.seed))
+        state = jobs.empty(self._settings, Capacity(*sizes["tables"]), seed, layout)
+        return self.replace(state=state).with_layout(shape=np.array(self._shape, np.int32))

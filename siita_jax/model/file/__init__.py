@@ -1,0 +1,1 @@
+"""The model file: its archive, its members, and migrations from older formats."""

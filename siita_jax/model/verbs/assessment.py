@@ -1,0 +1,113 @@
+"""How well the default fills and forecasts a table of series, beside the plain answers."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from siita_jax.backend.keys import in_order
+from siita_jax.errors import InputError
+from siita_jax.evaluation import naive
+from siita_jax.learners.temporal import periodicity
+from siita_jax.model.model import Model
+from siita_jax.tables.entries.panels import Cells
+from siita_jax.tables.typed import units
+
+Fit = Callable[[Cells], Model]
+INTERVAL = 0.9
+_FEWEST_GIVEN = 20  # With fewer readings, a score would be noise.
+_ORIGINS = 7  # Forecasts; each costs an update.
+_FORECAST_SHARE = 0.25  # Of the times, at most, so that most are left to learn from.
+
+
+class Score(NamedTuple):
+    name: str
+    rmse: float
+    mae: float
+    coverage: float | None
+
+
+class Scores(NamedTuple):
+    cells: int
+    methods: list[Score]
+
+
+def fitter(**options: object) -> Fit:
+    """`Model.fit` with these options, for cells that are already read."""
+
+    def fit(cells: Cells) -> Model:
+        schema = cells.schema
+        modes = [f"{mode.name}:{mode.unit}" if mode.unit else mode.name for mode in schema.modes]
+        return Model.fit(**cells.as_table(), modes=modes, value=schema.value, covariates=schema.covariates, **options)  # type: ignore[arg-type]
+
+    return fit
+
+
+def predicted(model: Model, cells: Cells, interval: float | None) -> dict[str, np.ndarray]:
+    table = cells.as_table()
+    frame = model.predict(table["data"], interval=interval, reading=table["reading"])
+    added = frame[:, table["data"].width :]
+    return {name.rstrip("_"): added[name].to_numpy() for name in added.columns if added[name].dtype.is_float()}
+
+
+def usual_periods(cells: Cells) -> tuple[float, ...]:
+    given = cells.only(~np.isnan(cells.values))
+    keys, time = np.column_stack([given.series, given.periods]), cells.schema.modes[cells.schema.time or 0]
+    order = in_order(keys)
+    return periodicity.periods_of(keys[order], given.values[order], units.length(str(time.unit)), bool(time.calendar))
+
+
+def _scores(truth: np.ndarray, answers: dict[str, np.ndarray], plain: dict[str, np.ndarray]) -> Scores:
+    coverage = float(np.mean((answers["low"] <= truth) & (truth <= answers["high"])))
+    errors = {name: values - truth for name, values in {"siita": answers["prediction"], **plain}.items()}
+    return Scores(
+        len(truth),
+        [
+            Score(name, float(np.sqrt(np.mean(e**2))), float(np.abs(e).mean()), coverage if name == "siita" else None)
+            for name, e in errors.items()
+        ],
+    )
+
+
+def _plain(cells: Cells, known: np.ndarray, periods: tuple[float, ...]) -> dict[str, np.ndarray]:
+    columns = cells.series, cells.periods, known
+    answers = {"straight lines": naive.straight_lines(*columns)}
+    return answers | ({"last period": naive.last_period(*columns, periods[-1])} if periods else {})
+
+
+def on_gaps(cells: Cells, fit: Fit, run: int | None, seed: int) -> Scores | None:
+    """Hide runs of `run` cells or, without one, runs like the table's own holes. None if there is too little."""
+    cells = cells.only(in_order(np.column_stack([cells.series, cells.periods])))
+    series, given = cells.series, ~np.isnan(cells.values)
+    has_readings = np.bincount(series, given)[series] > 0
+    lengths = np.array([run]) if run else naive.runs_of(~given & has_readings, series)[1]
+    if given.sum() < _FEWEST_GIVEN or not len(lengths):
+        return None
+    hidden = naive.hidden_runs(series, given, lengths, seed)
+    if not hidden.any():
+        return None
+    answers = predicted(fit(cells.only(given & ~hidden)), cells.only(hidden), INTERVAL)
+    plain = _plain(cells, np.where(hidden, np.nan, cells.values), usual_periods(cells) if run else ())
+    return _scores(cells.values[hidden], answers, {name: values[hidden] for name, values in plain.items()})
+
+
+def on_forecasts(cells: Cells, fit: Fit, horizon: int) -> Scores:
+    """Forecast the last times `horizon` at a time, and learn each stretch before the next."""
+    cells = cells.only(~np.isnan(cells.values))
+    times, place = np.unique(cells.periods, return_inverse=True)
+    if len(times) < 2 * horizon:
+        raise InputError(f"The table has {len(times):,} times; forecasts of {horizon:,} need at least twice as many.")
+    origins = int(np.clip(_FORECAST_SHARE * len(times) // horizon, 1, _ORIGINS))
+    stretch = (place - len(times)) // horizon + origins
+    model, periods = fit(cells.only(stretch < 0)), usual_periods(cells.only(stretch < 0))
+    truths, answers, plains = [], [], []
+    for number in range(origins):
+        now, so_far = cells.only(stretch == number), stretch <= number
+        answers.append(predicted(model, now, INTERVAL))
+        plain = _plain(cells.only(so_far), np.where(stretch < number, cells.values, np.nan)[so_far], periods)
+        plains.append({name: values[stretch[so_far] == number] for name, values in plain.items()})
+        truths.append(now.values)
+        if number + 1 < origins:
+            model.update(**now.as_table())
+    joined = ({name: np.concatenate([p[name] for p in parts]) for name in parts[0]} for parts in (answers, plains))
+    return _scores(np.concatenate(truths), *joined)

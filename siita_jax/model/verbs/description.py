@@ -1,0 +1,35 @@
+"""A model in words."""
+
+import polars as pl
+
+from siita_jax.model.contents import Contents
+
+
+def _of_memory(contents: Contents) -> list[str]:
+    if contents.memory is None:
+        return []
+    held = contents.memory.rows or contents.estimator.remembered()
+    covariates = [f"covariates: {', '.join(contents.schema.covariates) or 'none'}"] * contents.estimator.is_series
+    return [*contents.estimator.described(), *covariates, f"remembers: {held.size if held else 0:,} entries"]
+
+
+def describe(contents: Contents) -> str:
+    schema = contents.schema
+    options = ", ".join(f"{name}={value}" for name, value in contents.estimator.recipe.options)
+    entries, steps = sum(table["count"] for table in contents.history), contents.steps
+    lines = [
+        f"method: {contents.method} ({options})",
+        'value: "{}", from {:g} to {:g}'.format(schema.value, *contents.value_range) if schema.value else "value: none",
+        f"learned: {entries:,} entries in {steps:,} step{'s' * (steps != 1)}",
+        f"kind: {contents.kind}" + f', weighted by "{schema.weight}"' * bool(schema.weight),
+        *_of_memory(contents),
+    ]
+    for mode in schema.modes:
+        lines.append(f'mode "{mode.name}": {len(mode.ids):,} ids')
+        if mode.unit:
+            ordered = mode.labels(mode.ids.cast(pl.Int64).sort())
+            lines[-1] += f", by {mode.unit} from {ordered[0]} to {ordered[-1]}"
+        lines += [f"  {line}" for line in mode.side.describe()] if mode.side else []
+    for table in contents.history:
+        lines.append("from {name}: {count:,} entries, {blanks:,} blank values, {repeats:,} repeats".format(**table))
+    return "\n".join(lines)

@@ -1,0 +1,135 @@
+"""The periods to come, for every series."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from siita_jax.errors import InputError
+from siita_jax.evaluation import tracks
+from siita_jax.model.contents import Contents
+from siita_jax.model.verbs import prediction
+from siita_jax.tables.cells.frames import labelled
+from siita_jax.tables.modes.schema import Mode, ModeReader, Schema
+from siita_jax.tables.reading import Reading, log
+from siita_jax.tables.typed import units
+from siita_jax.tables.typed.numbers import NumberReader
+
+_MOST_ROWS = 2**26  # The result is held in memory.
+_FEWEST_TURNS = 4  # A time of the day or week counts as closed when it has been empty this often.
+_HISTORY = 4  # A picture shows this many horizons of the past.
+
+
+def next_periods(mode: Mode, horizon: int) -> np.ndarray:
+    """Without the nights or weekends on which no series has ever had a reading."""
+    (first, last), length = mode.usual_range, units.length(str(mode.unit))
+    seen = mode.periods[(mode.periods >= first) & (mode.periods <= last)]
+    for cycle in (7 * units.DAY, units.DAY) if mode.calendar and length else ():
+        steps = int(cycle // (length or 1))
+        if cycle % (length or 1) or np.ptp(seen) < _FEWEST_TURNS * steps:
+            continue
+        phases = np.unique((seen - seen.max() - 1) % steps)
+        if len(phases) < steps and len(seen) >= 0.7 * len(phases) * np.ptp(seen) / steps:
+            log.info("Left out the times of the %s that never have a reading.", "day" if cycle == units.DAY else "week")
+            turns, within = np.divmod(np.arange(horizon), len(phases))
+            return seen.max() + 1 + turns * steps + phases[within]
+    return seen.max() + 1 + np.arange(horizon)
+
+
+def _check_size(rows: int) -> None:
+    if rows > _MOST_ROWS:
+        raise InputError(
+            f"The forecast would have {rows:,} rows; the limit is {_MOST_ROWS:,}. Use `predict` in pieces."
+        )
+
+
+def _all_series(contents: Contents) -> pl.DataFrame:
+    """Columns are named by the modes' numbers. A model that keeps no series has every combination of its ids."""
+    schema = contents.schema
+    numbers = [n for n in range(len(schema.modes)) if n != schema.time]
+    if (known := contents.estimator.series()) is None:
+        _check_size(math.prod(schema.shape[n] for n in numbers))
+        rows = np.indices([schema.shape[n] for n in numbers]).reshape(len(numbers), -1)
+    else:
+        rows = known.T
+    return pl.DataFrame({str(n): schema.modes[n].ids.gather(column) for n, column in zip(numbers, rows)})
+
+
+def _planned(schema: Schema, source: Any, reading: Reading) -> pl.DataFrame:
+    """The table's times, those of its ids that it has, and its covariates."""
+    assert schema.time is not None
+    table, (time, *others) = schema.open(source, reading, [schema.modes[schema.time].name, *schema.covariates])
+    places = {n: table.find(mode.name) for n, mode in enumerate(schema.modes) if table.has(mode.name)}
+    readers = {
+        (str(n), at): ModeReader(schema.modes[n], reading).read for n, at in (places | {schema.time: time}).items()
+    }
+    numbers = {(f"covariate {at}", at): NumberReader(reading.decimal, table.marks).read_filled for at in others}
+    pieces = [
+        pl.DataFrame({name: read(piece[at]) for (name, at), read in [*readers.items(), *numbers.items()]})
+        for piece in table.pieces()
+    ]
+    if not pieces:
+        raise InputError(f"{table.name} has no rows to forecast.")
+    return pl.concat(pieces)
+
+
+def _cells(contents: Contents, horizon: int | None, source: Any, reading: Reading) -> pl.DataFrame:
+    schema, everyone = contents.schema, _all_series(contents)
+    assert schema.time is not None
+    mode, time = schema.modes[schema.time], str(schema.time)
+    _check_size(max(len(everyone), 1) * (horizon or 0))
+    periods = pl.Series(time, next_periods(mode, horizon or 0)).cast(pl.String)
+    cells = periods.to_frame() if source is None else _planned(schema, source, reading)
+    if source is not None and horizon:
+        if (lacking := periods.filter(~periods.is_in(cells[time].implode()))).len():
+            raise InputError(
+                f"The planned table has no row for {mode.labels(lacking)[0]}, which is within the horizon."
+            )
+        cells = cells.filter(pl.col(time).is_in(periods.implode()))
+    if given := [name for name in everyone.columns if name in cells.columns]:
+        return cells if given == everyone.columns else everyone.join(cells, on=given, maintain_order="left_right")
+    _check_size(len(everyone) * len(cells))
+    return everyone.join(cells, how="cross", maintain_order="left_right") if everyone.width else cells
+
+
+def _draw(contents: Contents, ids: list[pl.Series], answers: dict[str, np.ndarray], path: str | Path) -> None:
+    time = contents.schema.time or 0
+    future = tracks.frame(contents.schema, ids, np.full(len(ids[0]), np.nan), answers)
+    if (rows := contents.remembered()) is not None:
+        periods = contents.schema.modes[time].periods[rows.indices[:, time]]
+        shown = np.unique(periods)[-max(_HISTORY * ids[time].n_unique(), 100) :]
+        rows = rows.only(np.isin(periods, shown))
+        past = [mode.ids.gather(index) for mode, index in zip(contents.schema.modes, rows.indices.T)]
+        future = pl.concat([tracks.frame(contents.schema, past, rows.values), future])
+    tracks.draw(Path(path), contents.schema, future, "forecast")
+
+
+def forecast(
+    contents: Contents, horizon: int | None, source: Any, reading: Reading, interval: float | None, plot: Any
+) -> pl.DataFrame:
+    schema = contents.schema
+    prediction.check_interval(contents, interval)
+    if schema.time is None:
+        raise InputError('A forecast needs a time. Fit the model with one of its modes marked, like "date:week".')
+    if (horizon is None and source is None) or (horizon is not None and (horizon < 1 or horizon != int(horizon))):
+        raise InputError(f"The horizon is how many periods to forecast, from 1; got {horizon}.")
+    if schema.covariates and source is None:
+        raise InputError(
+            f"A forecast needs the planned {', '.join(schema.covariates)}. Give them in a table, with --data."
+        )
+    cells = _cells(contents, horizon and int(horizon), source, reading)
+    ids = [cells[str(n)] for n in range(len(schema.modes))]
+    grown, rows = prediction.locate(contents, ids)
+    covariates = cells.select("^covariate .*$").to_numpy() if schema.covariates else None
+    belief = prediction.believed(grown, np.stack(rows, 1), covariates)
+    answers = prediction.answers(grown, belief, interval)
+    if contents.value_range[0] >= 0 and schema.kind != "real":
+        answers = {name: np.maximum(column, 0) for name, column in answers.items()}
+    if plot is not None:
+        _draw(contents, ids, prediction.answers(grown, belief, interval or tracks.INTERVAL), plot)
+    if not contents.estimator.has_std:
+        del answers["std"]
+    columns = [mode.labels(column) for mode, column in zip(schema.modes, ids)]
+    return labelled([*columns, *(pl.Series(name, column) for name, column in answers.items())])

@@ -1,0 +1,122 @@
+"""Predictions for cells named by a user's ids, seen before or not."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from siita_jax.errors import InputError
+from siita_jax.learners.estimator import Belief, Observations
+from siita_jax.model.contents import Contents
+from siita_jax.tables.cells.columns import listed
+from siita_jax.tables.cells.frames import distinct_names
+from siita_jax.tables.entries.events import progress
+from siita_jax.tables.modes.ids import NO_IDS, extended, positions
+from siita_jax.tables.modes.schema import Mode, ModeReader
+from siita_jax.tables.reading import Reading, log
+from siita_jax.tables.typed.numbers import NumberReader
+
+_HORIZON = 256  # Periods ahead beyond which the latest one says nothing more.
+
+
+def _with_periods(mode: Mode, wanted: pl.Series) -> pl.Series:
+    """The mode's ids and then each period to come, so that a row's distance from the last is its time ahead.
+
+    A past period that was never seen, or a far one, goes beyond the horizon.
+    """
+    new = wanted.filter(positions(mode.ids, wanted) < 0).cast(pl.Int64)
+    if new.is_empty():
+        return mode.ids
+    return extended(mode.ids, pl.Series(mode.usual_range[1] + 1 + np.arange(_HORIZON)).cast(pl.String))[0]
+
+
+def locate(contents: Contents, ids: Sequence[pl.Series]) -> tuple[Contents, list[np.ndarray]]:
+    """A copy of the model with a row for each of these ids, one series per mode, and those rows."""
+    modes, rows = [], []
+    for mode, wanted in zip(contents.schema.modes, ids):
+        known, found = extended(_with_periods(mode, wanted) if mode.unit else mode.ids, wanted)
+        modes.append(dataclasses.replace(mode, ids=known))
+        rows.append(found)
+    schema = dataclasses.replace(contents.schema, modes=tuple(modes))
+    return contents if schema.shape == contents.schema.shape else contents.grown(schema), rows
+
+
+def row_of(mode: Mode, wanted: Any) -> int:
+    """The row of an id that the model must know."""
+    row = int(positions(mode.ids, ModeReader(mode, Reading()).read(listed(mode.name, [wanted])))[0])
+    if row < 0:
+        raise InputError(f'The model has no entry with the {mode.name} "{wanted}".')
+    return row
+
+
+def believed(contents: Contents, indices: np.ndarray, covariates: np.ndarray | None, with_std: bool = True) -> Belief:
+    if covariates is None and contents.schema.covariates:
+        names = ", ".join(contents.schema.covariates)
+        raise InputError(f"The model needs the covariates {names} for every cell. Give them in a table to `predict`.")
+    belief = contents.estimator.predict(Observations.at(indices, covariates), with_std)
+    if not np.isfinite(belief.mean).all():
+        raise InputError("The model's predictions overflow. Fit it again with a lower step size or rescaled values.")
+    return belief
+
+
+def check_interval(contents: Contents | None, interval: float | None) -> None:
+    if interval is not None and not 0 < interval < 1:
+        raise InputError(f"An interval is a share between 0 and 1, such as 0.9; got {interval}.")
+    if interval is not None and contents is not None and not contents.estimator.has_std:
+        raise InputError(f"{contents.method} has no error bars, so it gives no interval. Use the default method.")
+
+
+def answers(contents: Contents, belief: Belief, interval: float | None = None, clip: bool = False) -> dict[str, Any]:
+    """The `prediction` and `std` in the table's units, and for an interval `low` and `high`."""
+    kind, (lowest, highest) = contents.kind, contents.value_range
+    non_negative = lowest >= 0 and contents.schema.kind != "real"
+    floor, ceiling = (lowest, highest) if clip else (0 if non_negative else -np.inf, np.inf)
+    floor, ceiling = (0, 1) if kind.is_chance else (floor, ceiling)
+    mean, std = kind.moments(*belief, non_negative)
+    mean, is_bounded = mean + kind.offset, clip or contents.estimator.is_series or kind.name in ("count", "positive")
+    found = {"prediction": mean.clip(floor, ceiling) if is_bounded else mean, "std": std}
+    if interval is not None:
+        low, high = ((edge + kind.offset).clip(floor, ceiling) for edge in kind.edges(*belief, interval))
+        found |= {"low": np.minimum(low, found["prediction"]), "high": np.maximum(high, found["prediction"])}
+    return found
+
+
+def values(contents: Contents, indices: np.ndarray) -> np.ndarray:
+    return answers(contents, believed(contents, indices, None, contents.kind.transform != "none"))["prediction"]
+
+
+def added_columns(contents: Contents, interval: float | None) -> list[str]:
+    return ["prediction", *["std"] * contents.estimator.has_std, "unseen", *(["low", "high"] if interval else [])]
+
+
+def unseen_modes(modes: Sequence[Mode], rows: Sequence[np.ndarray]) -> pl.Series:
+    """For each cell, the names of the modes whose id is new, or null."""
+    new = [pl.when(pl.Series(mode.is_unseen(r))).then(pl.lit(mode.name)) for mode, r in zip(modes, rows)]
+    return pl.select(unseen=pl.concat_str(new, separator="|", ignore_nulls=True).replace("", None)).to_series()
+
+
+def predict_pieces(
+    contents: Contents, source: Any, reading: Reading, clip: bool, interval: float | None
+) -> Iterator[pl.DataFrame]:
+    """The table's rows with `added_columns`. `unseen` names the modes whose id is new."""
+    check_interval(contents, interval)
+    schema, modes = contents.schema, contents.schema.modes
+    table, places = schema.open(source, reading, [*(mode.name for mode in modes), *schema.covariates])
+    readers = [ModeReader(mode, reading) for mode in modes]
+    numbers = {place: NumberReader(reading.decimal, table.marks) for place in places[len(modes) :]}
+    added = added_columns(contents, interval)
+    names = distinct_names([*table.columns, *added])
+    rows_read = rows_unseen = 0
+    for piece in progress(table.pieces(), "predicting", unit=" pieces"):
+        grown, rows = locate(contents, [reader.read(piece[place]) for reader, place in zip(readers, places)])
+        covariates = np.column_stack([r.read_filled(piece[place]) for place, r in numbers.items()]) if numbers else None
+        results = answers(grown, believed(grown, np.stack(rows, axis=1), covariates), interval, clip)
+        unseen = unseen_modes(modes, rows)
+        rows_read, rows_unseen = rows_read + len(unseen), rows_unseen + unseen.count()
+        results["unseen"] = unseen
+        yield pl.DataFrame(dict(zip(names, [*(column.data for column in piece), *map(results.get, added)])))
+    if not rows_read:
+        yield pl.DataFrame(dict.fromkeys(names, NO_IDS))
+    log.info("Predicted %s rows; %s have an id that the model has not seen.", f"{rows_read:,}", f"{rows_unseen:,}")
