@@ -31,13 +31,32 @@ def test_imports_point_one_way(room):
     assert [name for name in imports_of(room) if name.startswith(tuple(barred))] == []
 
 
+def test_only_the_backend_asks_whether_it_is_on_the_host():
+    asking = [
+        path for path in PACKAGE.rglob("*.py") if re.search(r"\b(on_host|is_host|host_serves)\b", path.read_text())
+    ]
+    assert {path.parent.name for path in asking} == {"backend"}
+
+
+@pytest.mark.parametrize("folder", ["model", "streams"])
+def test_the_drivers_know_no_single_learner(folder):
+    """But for the choice of a method, and the migrations of files that name one."""
+    families = "|".join(path.name for path in (PACKAGE / "learners").iterdir() if (path / "learner.py").exists())
+    paths = [path for path in (PACKAGE / folder).rglob("*.py") if path.name not in ("choosing.py", "migrations.py")]
+    assert [
+        path.name for path in paths if re.search(rf"learners\.({families})|method ==? \"(?!auto)", path.read_text())
+    ] == []
+
+
 def test_editors_see_the_names_that_programs_do():
     listed = ast.literal_eval(ast.parse((PACKAGE / "__init__.pyi").read_text()).body[-1].value)
     assert sorted(listed) == sorted(sj.__all__)
     assert all(getattr(sj, name) is not None for name in listed)
 
 
-@pytest.mark.parametrize("name", ["loss", "siita", "bayesian_siita", "temporal_siita"])
+@pytest.mark.parametrize(
+    "name", ["loss", "siita", "bayesian_siita", "temporal_siita", "logistic_siita", "implicit_siita"]
+)
 def test_the_examples_in_docstrings_run(name):
     (example,) = doctest.DocTestFinder(recurse=False).find(getattr(sj, name))
     failed, attempted = doctest.DocTestRunner().run(example)

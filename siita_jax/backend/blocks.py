@@ -1,11 +1,12 @@
 """The host's side of a kernel: arrays padded to fixed sizes, and one executable for them."""
 
 import functools
+import itertools
 import math
 import mmap
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,13 +14,21 @@ from jax import Array
 
 from siita_jax.backend import executables
 from siita_jax.backend.arrays import hosting
-from siita_jax.backend.compilation import bucket, kernel_executable, own_conventions
+from siita_jax.backend.compilation import bucket, kernel_executable
 
 Function = functools.partial[Any]
 _TABLE_ROWS, _TABLE_NUMBERS = 2**16, 2**24  # Tables are padded to the first, within the second. Untouched, it is free.
 _HUGE = 2**21  # From this many bytes NumPy asks for huge blocks, and the system clears megabytes that are never read.
 _ALIGNMENT = 64  # XLA reads an array in place if it starts at a multiple of this many bytes.
+_ARRAYS = (np.ndarray, np.generic, Array)
 _compiling = threading.Lock()
+
+
+class _Shape(NamedTuple):
+    """Far quicker to make and to hash than JAX's own."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
 
 
 def _zeros(rows: int, like: Any) -> np.ndarray:
@@ -48,54 +57,69 @@ def new_tables(rows: int, likes: Sequence[Any], spent: Sequence[np.ndarray]) -> 
     The first take over the memory of the `spent` ones, since touching fresh memory costs as much as filling it.
     """
     capacity = _table_rows(likes, rows)
-    fresh = [_zeros(capacity if like.ndim > 1 else rows, like) for like in likes[len(spent) :]]
-    return [table[:rows] for table in [*(_as_table(table, capacity) for table in spent), *fresh]]
+    reused = [_with_rows_behind(table, capacity) for table in spent] + [None] * (len(likes) - len(spent))
+    return [
+        (_zeros(capacity if like.ndim > 1 else rows, like) if table is None else table)[:rows]
+        for table, like in zip(reused, likes)
+    ]
+
+
+def _with_rows_behind(array: np.ndarray, rows: int) -> np.ndarray | None:
+    """A view with `rows` rows, if the array already has so many behind it."""
+    raw, size = getattr(array, "base", None), rows * math.prod(array.shape[1:]) * array.dtype.itemsize
+    if not (isinstance(raw, np.ndarray) and raw.dtype == np.uint8 and raw.ndim == 1 and array.flags.c_contiguous):
+        return None
+    behind = raw[array.ctypes.data - raw.ctypes.data :][:size]
+    return behind.view(array.dtype).reshape(rows, *array.shape[1:]) if len(behind) == size else None
 
 
 def _as_table(array: np.ndarray, rows: int) -> np.ndarray:
-    """With `rows` rows. Those that it gains are never read, so any will do that it already has behind it."""
-    raw, size = getattr(array, "base", None), rows * math.prod(array.shape[1:]) * array.dtype.itemsize
-    if not (isinstance(raw, np.ndarray) and raw.dtype == np.uint8 and raw.ndim == 1 and array.flags.c_contiguous):
-        return padded(array, rows)
-    behind = raw[array.ctypes.data - raw.ctypes.data :][:size]
-    return behind.view(array.dtype).reshape(rows, *array.shape[1:]) if len(behind) == size else padded(array, rows)
+    """With `rows` rows. Those that it gains are never read."""
+    view = _with_rows_behind(array, rows)
+    return padded(array, rows) if view is None else view
 
 
 @functools.lru_cache(maxsize=256)
 def _executable(loop: Callable[..., Any], function: Any, structure: Any, leaves: tuple[Any, ...], is_wide: bool) -> Any:
-    """`leaves` has a shape in place of each array. The executable takes the arrays."""
+    """`leaves` has a shape in place of each array. Returns an executable that takes those, and its results' shapes."""
 
     def kernel(*arrays: Array) -> Any:
         given = iter(arrays)
-        filled = [next(given) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf for leaf in leaves]
+        filled = [next(given) if isinstance(leaf, _Shape) else leaf for leaf in leaves]
         bound, arguments = jax.tree.unflatten(structure, filled)
         return loop(functools.partial(function, *bound), *arguments)
 
     def compile_() -> Any:
         kernel.__name__ = f"siita_kernel{function.__name__}"
         with hosting(False):
-            return kernel_executable(kernel, *(leaf for leaf in leaves if isinstance(leaf, jax.ShapeDtypeStruct)))
+            shapes = [
+                (leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves if isinstance(leaf, _Shape)
+            ]
+            return kernel_executable(kernel, *itertools.starmap(jax.ShapeDtypeStruct, shapes))
 
-    return executables.stored(function, repr((loop.__name__, structure, leaves, is_wide)), compile_)
+    executable = executables.stored(function, repr((loop.__name__, structure, leaves, is_wide)), compile_)
+    return executable, executable.out_info
 
 
 def _is_array(leaf: Any) -> bool:
-    return isinstance(leaf, np.ndarray | np.generic | Array)
+    return isinstance(leaf, _ARRAYS)
 
 
 def runner(loop: Callable[..., Any], function: Function, example: Any) -> tuple[Callable[[Any], Any], Any]:
     """A function from a block like `example` to `loop(function, *block)`, for any thread; and its results' shapes."""
-    tables = [leaf for leaf in jax.tree.leaves(function.args) if np.ndim(leaf) > 1]
+    leaves, structure = jax.tree.flatten((function.args, example))
+    bound = leaves[: len(jax.tree.leaves(function.args))]
+    tables = [leaf for leaf in bound if getattr(leaf, "ndim", 0) > 1]
     rows = _table_rows(tables, max(map(len, tables), default=0))
-    bound = jax.tree.map(lambda leaf: _as_table(leaf, rows) if np.ndim(leaf) > 1 else leaf, function.args)
-    leaves, structure = jax.tree.flatten((bound, example))
-    dtype = jax.dtypes.canonicalize_dtype
-    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, dtype(leaf.dtype)) if _is_array(leaf) else leaf for leaf in leaves)
+    bound = [_as_table(leaf, rows) if getattr(leaf, "ndim", 0) > 1 else leaf for leaf in bound]
+    shapes = tuple(
+        _Shape(leaf.shape, leaf.dtype) if _is_array(leaf) else leaf for leaf in [*bound, *leaves[len(bound) :]]
+    )
     with _compiling:
-        executable = _executable(loop, function.func, structure, shapes, jax.enable_x64.value)
+        executable, like = _executable(loop, function.func, structure, shapes, jax.enable_x64.value)
 
     def run(block: Any) -> Any:
-        with own_conventions():
-            return jax.tree.map(np.asarray, executable(*filter(_is_array, jax.tree.leaves((bound, block)))))
+        with jax.debug_nans(False), jax.debug_infs(False):  # Padding may give NaNs.
+            return jax.tree.map(np.asarray, executable(*filter(_is_array, [*bound, *jax.tree.leaves(block)])))
 
-    return run, executable.out_info
+    return run, like

@@ -6,7 +6,6 @@ function. Of its bound arguments, Python values shape the program, and matrices 
 """
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from siita_jax import limits
 from siita_jax.backend.arrays import add_rows, on_host
 from siita_jax.backend.blocks import Function, new_tables, padded, runner
 from siita_jax.backend.compilation import bucket
@@ -22,7 +20,7 @@ from siita_jax.backend.entries import Entries, Window
 from siita_jax.backend.loops import over_chunks
 from siita_jax.backend.threads import in_parallel
 
-_FEWEST_CHUNKS, _CHUNKS_PER_BLOCK = 8, 32  # The first repay a call, and the second still fit the cache.
+_CHUNKS_PER_BLOCK = 16  # So many repay a call and a thread. Each call clears a whole block for its results.
 _BLOCK_ROWS, BLOCK_ENTRIES = 2**10, 2**15  # A float32 sum of many more terms than this would lose percents.
 _ENTRIES_PER_ROW = 4  # But a program clears its partial sums no more often than this.
 
@@ -31,18 +29,11 @@ def _block_of(tree: Any, rows: Any, size: int) -> Any:
     return jax.tree.map(lambda column: part if len(part := column[rows]) == size else padded(part, size), tree)
 
 
-def _chunks_per_call(chunks: int) -> int:
-    """So that every core gets the same number of calls."""
-    cores = limits.usable_cores()
-    calls = cores * max(math.ceil(chunks / (cores * _CHUNKS_PER_BLOCK)), 1)
-    return max(math.ceil(chunks / calls), _FEWEST_CHUNKS)
-
-
 def _by_blocks(function: Function, count: int, size: int, tables: Any, capacity: int, spent: Any) -> Any:
-    rows, stride = size * _CHUNKS_PER_BLOCK, size * _chunks_per_call(math.ceil(capacity / size))
+    stride = size * _CHUNKS_PER_BLOCK
 
     def block(first: int) -> Any:
-        return np.int32(min(count - first, stride)), size, *_block_of(tables, slice(first, first + rows), rows)
+        return np.int32(min(count - first, stride)), size, *_block_of(tables, slice(first, first + stride), stride)
 
     run, like = runner(by_rows, function, example := block(0))
     results = new_tables(capacity, jax.tree.leaves(like), jax.tree.leaves(spent))

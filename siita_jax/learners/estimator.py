@@ -68,6 +68,12 @@ class Axes(NamedTuple):
     def time_mode(self) -> int | None:
         return None if self.time is None else self.time.mode
 
+    def keys(self, indices: np.ndarray) -> np.ndarray:
+        """The rows of the modes other than time, and then the period. A lone series has row 0."""
+        assert self.time is not None
+        ids = np.delete(indices, self.time.mode, 1) if len(self.shape) > 1 else np.zeros_like(indices)
+        return np.column_stack([ids, self.time.periods[indices[:, self.time.mode]]])
+
 
 class Belief(NamedTuple):
     """A Gaussian for each cell, in the learner's numbers."""

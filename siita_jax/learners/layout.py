@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax import Array
 
 from siita_jax import limits
 from siita_jax.algebra.side import Features
-from siita_jax.backend.arrays import float_type, is_traced, pad_rows
+from siita_jax.backend.arrays import float_type, is_traced, pad_rows, xp
 from siita_jax.backend.compilation import bucket
 from siita_jax.backend.entries import Entries
 from siita_jax.backend.sparse import SparseMatrix
@@ -34,6 +35,16 @@ class Layout:
     steps: Any
     capacity: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     widths: tuple[int | None, ...] = dataclasses.field(metadata={"static": True})
+
+
+def leading_modes(shape: Array, time_mode: int | None) -> Array:
+    """The two longest modes, time aside, start as a matrix factorisation, which sparse data can support.
+
+    The other modes' factors start around 1, and vary as far as the data asks.
+    """
+    lengths = xp.where(np.arange(len(shape)) == time_mode, 0, shape)
+    earlier = np.tri(len(shape), k=-1, dtype=bool)
+    return ((lengths > lengths[:, None]) | ((lengths == lengths[:, None]) & earlier)).sum(1) < 2
 
 
 def _per_mode(side: Any, order: int) -> list[Any]:

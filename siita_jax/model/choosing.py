@@ -8,7 +8,6 @@ import numpy as np
 from siita_jax.backend.keys import in_order, series_numbers, starts_series
 from siita_jax.errors import InputError
 from siita_jax.learners.recipes import Recipe, estimator_of
-from siita_jax.learners.temporal.coding import keys_of
 from siita_jax.learners.temporal.learner import MOST_COVARIATES
 from siita_jax.model.contents import axes_of
 from siita_jax.tables.entries.events import Events
@@ -53,7 +52,7 @@ def _is_series(events: Events, options: Mapping[str, Any]) -> tuple[bool, str]:
         return True, "each column is a series" if schema.wide else "the table is one series"
     if schema.covariates or options.get("periods") is not None:
         return True, f"{'covariates' if schema.covariates else 'periods'} were given"
-    keys = keys_of(axes_of(schema), events.some_series()["indices"])
+    keys = axes_of(schema).keys(events.some_series()["indices"])
     return is_made_of_series(keys[in_order(keys)])
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from siita_jax.backend.keys import in_order, series_numbers, starts_series
 from siita_jax.learners.estimator import Observations
 from siita_jax.learners.kinds import Kind
-from siita_jax.learners.temporal.coding import keys_of
 from siita_jax.model.contents import Contents
 
 _ENOUGH_FOR_SKEW = 2**16  # Values; more would not change a decision.
@@ -82,5 +81,5 @@ def first_guess(contents: Contents, rows: Observations) -> Kind:
         return dataclasses.replace(kind, unit=float(np.median(values[values > 0])) if values.any() else 1.0)
     if estimator.is_series:
         are_amounts = not kind.offset and values.min() >= 0 and contents.schema.kind != "real"
-        return for_series(kind, keys_of(estimator.axes, rows.indices), values, are_amounts)
+        return for_series(kind, estimator.axes.keys(rows.indices), values, are_amounts)
     return for_table(kind, values) if estimator.is_scale_free and not kind.offset else kind

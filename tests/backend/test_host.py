@@ -3,7 +3,6 @@
 import ast
 import functools
 from pathlib import Path
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -40,10 +39,8 @@ def scaled_and_summed(table, factors):
     return table * factors[:, None], table.sum(1)
 
 
-@pytest.mark.parametrize("cores", [1, 3, 64])
 @pytest.mark.parametrize(("capacity", "count"), [(1, 1), (33, 33), (128, 70), (1000, 997)])
-def test_blocks_of_rows_cover_a_table_on_any_number_of_cores(monkeypatch, cores, capacity, count):
-    monkeypatch.setattr(kernels, "limits", SimpleNamespace(usable_cores=lambda: cores))
+def test_blocks_of_rows_cover_a_table(capacity, count):
     table, factors = np.random.default_rng(0).random((capacity, 3)), np.linspace(1, 2, capacity)
 
     def twice(table, factors):

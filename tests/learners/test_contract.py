@@ -21,6 +21,8 @@ LEARNERS = {
     "nn_siita": sj.nn_siita(2, own_rows=True),
     "bayesian": sj.bayesian_siita(3),
     "temporal": sj.temporal_siita(rank=2),
+    "logistic": sj.logistic_siita(2, passes=3),
+    "implicit": sj.implicit_siita(2, penalty=0.5, passes=2),
     "mast": sj.mast(2, iterations=30, center=False),
     "aircp": sj.aircp(2, iterations=30, center=False),
     "olstec": sj.olstec(2, center=False),
@@ -35,25 +37,33 @@ def learner(request):
 
 
 @pytest.fixture(scope="module")
+def steps(learner):
+    """The learners of events get values below 1, which serve as shares of ones or as strengths."""
+    is_event = learner in (LEARNERS["logistic"], LEARNERS["implicit"])
+    return [step._replace(values=step.values / 50) if is_event else step for step in STEPS]
+
+
+@pytest.fixture(scope="module")
 def start(learner):
     return learner.init(KEY, SHAPE, SIDE)
 
 
 @pytest.fixture(scope="module")
-def trained(learner, start):
-    for step in STEPS:
+def trained(learner, start, steps):
+    for step in steps:
         start, _ = learner.step(start, step, SIDE)
     return start
 
 
-def test_learning_lowers_the_error(learner, start, trained):
-    before, after = (rmse(learner.predict(s, STEPS[-1].indices, SIDE), STEPS[-1].values) for s in (start, trained))
+def test_learning_lowers_the_error(learner, start, trained, steps):
+    truth = 1 if learner is LEARNERS["implicit"] else steps[-1].values
+    before, after = (rmse(learner.predict(s, steps[-1].indices, SIDE), truth) for s in (start, trained))
     assert after < 0.8 * before
     chex.assert_trees_all_equal_shapes_and_dtypes(start, trained)
 
 
-def test_scan_jit_and_vmap_agree_with_stepping(learner, start, trained, hasty):
-    stream = sj.Stream.from_steps(STEPS)
+def test_scan_jit_and_vmap_agree_with_stepping(learner, start, trained, steps, hasty):
+    stream = sj.Stream.from_steps(steps)
 
     def predictions(state, scale):
         scaled = dataclasses.replace(stream, entries=stream.entries._replace(values=scale * stream.entries.values))
@@ -61,11 +71,11 @@ def test_scan_jit_and_vmap_agree_with_stepping(learner, start, trained, hasty):
 
     same, doubled = hasty(jax.vmap(predictions, (None, 0)))(start, np.array([1.0, 2.0]))
     np.testing.assert_allclose(same, learner.predict(trained, TEST.indices, SIDE), rtol=0.01, atol=0.01)
-    assert doubled.mean() > 1.1 * same.mean()
+    assert doubled.mean() > (1.01 if learner is LEARNERS["implicit"] else 1.1) * same.mean()
 
 
-def test_padding_changes_nothing(learner, start):
-    indices, values, _ = STEPS[0]
+def test_padding_changes_nothing(learner, start, steps):
+    indices, values, _ = steps[0]
     places = np.arange(0, len(values), 3)
     padded = sj.Entries(
         np.insert(indices, places, np.subtract(SHAPE, 1), 0),
@@ -81,11 +91,11 @@ def test_an_empty_step_changes_nothing(learner, trained):
     assert learner.predict(trained, np.zeros((0, 3), int), SIDE).shape == (0,)
 
 
-def test_zero_is_an_observation(learner, start):
-    indices, values, weights = STEPS[0]
+def test_zero_is_an_observation(learner, start, steps):
+    indices, values, weights = steps[0]
     with_zeros = sj.Entries(indices, np.where(np.arange(len(values)) % 2, values, 0), weights)
-    predictions = [learner.predict(learner.step(start, e, SIDE)[0], indices, SIDE) for e in (with_zeros, STEPS[0])]
-    assert predictions[0].mean() < 0.75 * predictions[1].mean()
+    predictions = [learner.predict(learner.step(start, e, SIDE)[0], indices, SIDE) for e in (with_zeros, steps[0])]
+    assert predictions[0].mean() < (0.95 if learner is LEARNERS["implicit"] else 0.75) * predictions[1].mean()
 
 
 def test_growth_keeps_what_was_learned(learner, trained):
@@ -103,7 +113,8 @@ def test_growth_keeps_what_was_learned(learner, trained):
 
 def test_overflow_is_a_divergence(learner, trained):
     with pytest.raises(sj.DivergenceError, match="step 5") as caught:
-        learner.step(trained, STEPS[0]._replace(values=1e36 * STEPS[0].values), SIDE)
+        column = "weights" if learner is LEARNERS["implicit"] else "values"  # It takes the values' logs.
+        learner.step(trained, STEPS[0]._replace(**{column: 1e36 * STEPS[0].values}), SIDE)
     chex.assert_trees_all_equal(caught.value.state, trained)
 
 

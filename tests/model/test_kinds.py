@@ -209,6 +209,21 @@ def test_clicks_recommend_for_old_new_and_described_users():
     assert (model.similar("item", 4)["item"].cast(int) % 3 == 1).all()
 
 
+def test_clicks_learned_with_step_rows_are_not_kept(tmp_path):
+    model = sj.Model.fit(CLICKS, MODES, step_rows=100)
+    model.save(tmp_path / "m")
+    assert b"memory/" not in (tmp_path / "m").read_bytes()
+    assert own_share(model, np.arange(120), exclude=CLICKS) > 0.95
+
+
+def test_the_longest_modes_are_the_users_and_the_items_in_any_order(siita):
+    CLICKS.select(pl.Series("device", np.arange(len(CLICKS)) % 2), pl.all()).write_csv("clicks.csv")
+    siita("sweep --data=clicks.csv --modes=device,user,item --method=implicit --ranks=1,4 --splits=1 --out=r")
+    results = json.loads(Path("r/results.json").read_text())
+    assert results["pick"] == {"rank": 4}
+    assert results["scores"]["siita"]["ndcg_at_10"] > 2 * results["scores"]["popularity"]["ndcg_at_10"]
+
+
 def test_an_unused_number_is_a_question_and_a_column_of_ones_a_note(caplog):
     with pytest.raises(sj.InputError, match=r"--value=y.*--kind=implicit"):
         sj.Model.fit(table(NOISY), MODES)

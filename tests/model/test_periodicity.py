@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from siita_jax.learners.temporal import periodicity
+from siita_jax.algebra import periodicity
 from siita_jax.model import choosing
 from siita_jax.tables.typed.units import length
 

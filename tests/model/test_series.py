@@ -54,6 +54,12 @@ def test_the_default_says_what_it_chose_and_fills_gaps_near_the_noise(caplog):
     assert 0.85 < found["reading"].is_between(found["low"], found["high"]).mean() < 0.95
 
 
+def test_copies_of_a_table_count_once(fitted):
+    copies = sj.Model.fit(pl.concat([long(TIMES, GIVEN)] * 4), **SENSORS)
+    for column in ("prediction", "std"):
+        np.testing.assert_allclose(copies.predict(FUTURE)[column], fitted.predict(FUTURE)[column], rtol=0.005)
+
+
 def test_a_forecast_continues_every_series_with_widening_bands(model, tmp_path):
     found = model.forecast(24, interval=0.9, plot=tmp_path / "next.png")
     assert found.columns == ["sensor", "time", "prediction", "std", "low", "high"]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from siita_jax.algebra.gaussian import packed_size, posterior, product_with, triangle
-from siita_jax.backend.arrays import take, xp
+from siita_jax.backend.arrays import is_certain, take, xp
 from siita_jax.backend.compilation import tuning
 from siita_jax.backend.kernels import by_rows
 from siita_jax.learners.bayesian.state import Rows
@@ -28,6 +28,8 @@ class Sums(NamedTuple):
     information: Array  # (rows, D)  h
 
     def times(self, shares: Array) -> "Sums":
+        if is_certain((shares == 1).all()):
+            return self
         return Sums(self.precision * shares[:, None], self.information * shares[:, None])
 
     def plus(self, other: "Sums") -> "Sums":

@@ -19,16 +19,6 @@ _LEAD_MEAN = 0.12  # In deviations. With both leading modes around 0, neither co
 _PINNED_VARIANCE = 1e-10  # Of a coordinate beyond its mode's rank, which must stay 1.
 
 
-def leading_modes(shape: Array, time_mode: int | None) -> Array:
-    """The two longest modes, time aside, start as a matrix factorisation, which sparse data can support.
-
-    The other modes' factors start around 1, and vary as far as the data asks.
-    """
-    lengths = xp.where(np.arange(len(shape)) == time_mode, 0, shape)
-    earlier = np.tri(len(shape), k=-1, dtype=bool)
-    return ((lengths > lengths[:, None]) | ((lengths == lengths[:, None]) & earlier)).sum(1) < 2
-
-
 def hyperprior(leads: Array, own_rank: int, size: int) -> Hyperprior:
     """Later components start smaller, so that they take up only what the earlier ones leave."""
     component = np.arange(size)

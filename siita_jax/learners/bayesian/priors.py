@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from siita_jax.algebra.regression import Line, regress
@@ -13,13 +14,15 @@ from siita_jax.backend.arrays import by_columns, xp
 from siita_jax.backend.entries import Window
 from siita_jax.backend.loops import branch, select
 from siita_jax.learners.bayesian import products
-from siita_jax.learners.bayesian.hyperprior import hyperprior, initial_prior, leading_modes
+from siita_jax.learners.bayesian.hyperprior import hyperprior, initial_prior
 from siita_jax.learners.bayesian.state import BayesianState, Prior
 from siita_jax.learners.bayesian.values import Arrival, Values
-from siita_jax.learners.layout import Layout
+from siita_jax.learners.layout import Layout, leading_modes
 
-# Fitting a prior reads all of its mode's rows, so a long mode's is fitted once per this many rows per entry.
-_ROWS_PER_ENTRY = 16
+# Fitting a prior reads all of its mode's rows, so a long mode's waits for one entry per this many rows if an eighth
+# of all entries is new, and else for this many entries per row.
+_ROWS_PER_ENTRY, _GROWTH, _ENTRIES_PER_ROW = 16, 8, 2
+_ENOUGH_ROWS = 2**14  # Without features, a sample of so many gives the prior as well as all would.
 _SHORT_MODE = 4096  # Up to this many rows, at every step.
 _MOST_PERSISTENCE = 0.97  # So that the far future returns to the prior.
 
@@ -63,6 +66,9 @@ def _persistence(departures: Array, shard: Shard) -> Array:
 
 def _refitted(settings: Settings, state: BayesianState, mode: int, features: Features | None) -> Prior:
     rows, prior, shard = state.rows[mode], state.priors[mode], state.shard(mode)
+    observed_rows = shard.sum((rows.noise > 0).sum(dtype=prior.observed.dtype))
+    if features is None and mode != settings.time_mode and shard.is_whole:
+        rows = jax.tree.map(lambda table: table[:: len(table) // _ENOUGH_ROWS + 1], rows)
     observed = rows.noise > 0
     mean, prior_mean, *stds = map(by_columns, (rows.mean, rows.prior_mean, rows.std, rows.prior_std))
     # Per coordinate: the precision that a row's entries add to its prior's, and that times the value they point to.
@@ -77,14 +83,15 @@ def _refitted(settings: Settings, state: BayesianState, mode: int, features: Fea
     return prior._replace(
         **line._asdict(),
         persistence=_persistence(departures, shard) if mode == settings.time_mode else prior.persistence,
-        observed=shard.sum(observed.sum(dtype=prior.observed.dtype)),
+        observed=observed_rows,
         credit=xp.zeros_like(prior.credit),
     )
 
 
 def refitted(settings: Settings, state: BayesianState, side: Side, allowed: Array) -> Sequence[Prior]:
     def if_due(mode: int, prior: Prior) -> Prior:
-        due = allowed & (prior.credit * _ROWS_PER_ENTRY + _SHORT_MODE >= state.layout.capacity[mode])
+        rows, is_news = state.layout.capacity[mode], prior.credit * _GROWTH >= state.values.entries
+        due = allowed & (prior.credit * xp.where(is_news, _ROWS_PER_ENTRY, 1 / _ENTRIES_PER_ROW) + _SHORT_MODE >= rows)
         # Not `when`: XLA would hoist the pass over all rows out of that loop, and run it at every sweep.
         return branch(due, functools.partial(_refitted, settings, state, mode, side[mode]), prior)
 

@@ -24,6 +24,7 @@ from siita_jax.learners.bayesian.values import Arrival, Values, arrive, with_noi
 
 _SWEEPS = 2  # At least: one for each mode to hear of the others, and one to settle.
 _EXTRA_SWEEPS = 14  # For a step that holds all entries so far; fewer as its share falls.
+_MANY_ROWS = 4096  # If so many have under two entries each, they hardly interact, and one sweep will do.
 _ENTRIES_PER_ROW, _LEAST_SUPPORT = 10, 0.1  # With fewer entries, factors could only fit noise: their prior narrows.
 _NUDGE = 0.35  # New rows start this many deviations from their prior, at random, so that they part ways.
 # The other rows' uncertainty shrinks a row towards zero. Kept whole in Λ, it would hold the row there long after
@@ -39,6 +40,8 @@ class _Mode(NamedTuple):
     start: Sums
     past: Sums  # The same, less what is forgotten.
     nudge: Array
+    stored_mean: Array
+    is_new: Array
 
 
 def _opened(settings: Settings, state: BayesianState, mode: int, touched: list[Touched], window: Window) -> _Mode:
@@ -50,7 +53,7 @@ def _opened(settings: Settings, state: BayesianState, mode: int, touched: list[T
     slots = own.slots, *(other.slots for n, other in enumerate(touched) if n != mode)
     nudge = _NUDGE * chance * products.is_factor(chance) * (rows.noise == 0)[:, None]
     segments = Segments.of(window.with_indices(slots), len(own.rows))
-    return _Mode(own, segments, start, start.times(aged), nudge)
+    return _Mode(own, segments, start, start.times(aged), nudge, rows.mean, (rows.noise == 0)[:, None])
 
 
 def _written(state: BayesianState, mode: int, touched: Touched, **columns: Array) -> BayesianState:
@@ -70,18 +73,29 @@ def _learn(
     sample = evidence.noise_sample(window.with_indices(tuple(own.slots for own in touched)))
     most_rows = xp.stack([p.leads * xp.maximum(p.observed, own.count) for p, own in zip(state.priors, touched)]).max()
     support = xp.clip(before.entries / most_rows / _ENTRIES_PER_ROW, _LEAST_SUPPORT, 1)
-    sweeps = _SWEEPS + xp.floor(_EXTRA_SWEEPS * settings.effort * arrival.share + 0.01).astype(np.int32)
+    extra = xp.floor(_EXTRA_SWEEPS * settings.effort * arrival.share + 0.01).astype(np.int32)
+    most_touched = xp.stack([own.count for own in touched]).max()
+    sweeps = _SWEEPS + extra - ((extra == 0) & (most_touched > xp.maximum(_MANY_ROWS, arrival.weight / 2)))
 
     def turn(state: BayesianState, believed: list[Belief], mode: int, number: Array) -> tuple[BayesianState, Belief]:
         """Sweep 0 leaves the step's entries out, and so gives the beliefs to start from."""
-        (own, segments, start, past, nudge), prior = modes[mode], state.priors[mode]
+        (own, segments, start, past, nudge, stored_mean, is_new), prior = modes[mode], state.priors[mode]
         variance = prior.variance * xp.where(prior.leads & products.is_factor(prior.variance), support, 1)
         std, centre = xp.sqrt(variance) * state.units(mode), expected_rows(prior, side[mode], own.rows)
-        sums = branch(
-            number > 0, lambda: past.plus(evidence.evidence(segments, believed, mode, state.values)[0]), start
-        )
-        belief, spread = beliefs.solved(sums, centre + (number == 0) * nudge * std, std, own.count, believed[mode])
-        return _written(state, mode, own, mean=belief.mean, std=spread, prior_mean=centre, prior_std=std), belief
+
+        def solve() -> tuple[Belief, Array]:
+            sums = branch(
+                number > 0, lambda: past.plus(evidence.evidence(segments, believed, mode, state.values)[0]), start
+            )
+            return beliefs.solved(sums, centre + (number == 0) * nudge * std, std, own.count, believed[mode])
+
+        if mode == 0:  # It goes first, so of its belief to start from only the mean is read.
+            guess = believed[0]._replace(mean=xp.where(is_new, centre + nudge * std, stored_mean))
+            belief, spread = branch(number > 0, solve, (guess, xp.broadcast_to(std, centre.shape)))
+        else:
+            belief, spread = solve()
+        columns = {"mean": belief.mean, "std": spread, "prior_mean": centre, "prior_std": std}
+        return when(number > 0, lambda now: _written(now, mode, own, **columns), state), belief
 
     def one_sweep(number: Array, carry: tuple[BayesianState, list[Belief]]) -> tuple[BayesianState, list[Belief]]:
         state, believed = carry[0], list(carry[1])
@@ -103,7 +117,7 @@ def _learn(
     most = _SWEEPS + math.ceil(_EXTRA_SWEEPS * (limits.MAX_EFFORT if is_traced(settings.effort) else settings.effort))
     start = state, [beliefs.no_belief(len(own.rows), settings.size) for own in touched]
     state, believed = repeat(sweeps + 1, most + 1, one_sweep, start)
-    for mode, (own, segments, _, past, _) in enumerate(modes):
+    for mode, (own, segments, _, past, *_) in enumerate(modes):
         sums, squares = evidence.evidence(segments, believed, mode, state.values, _KEPT_UNCERTAINTY)
         state = _written(state, mode, own, precision=past.precision + sums.precision)
     return state, 0.5 * squares.sum()

@@ -8,8 +8,7 @@ from jax import Array
 
 from siita_jax.algebra.regression import Hyperprior, Line
 from siita_jax.backend.arrays import float_type
-from siita_jax.learners.bayesian.hyperprior import leading_modes
-from siita_jax.learners.layout import Layout
+from siita_jax.learners.layout import Layout, leading_modes
 
 _PINNED = 1e-10  # The variance of a coordinate that must stay 1.
 _OFFSET_VARIANCE, _LEAD_VARIANCE, _OTHER_VARIANCE = 1.0, 0.5, 1.0  # In log odds; only a start.

@@ -18,13 +18,6 @@ def time_last(axes: Axes, per_mode: Any, filler: Any) -> list[Any]:
     return [*([item for n, item in enumerate(per_mode) if n != axes.time_mode] or [filler]), filler]
 
 
-def keys_of(axes: Axes, indices: np.ndarray) -> np.ndarray:
-    """The rows of the id modes, and then the period."""
-    assert axes.time is not None
-    ids = np.delete(indices, axes.time.mode, 1) if len(axes.shape) > 1 else np.zeros_like(indices)
-    return np.column_stack([ids, axes.time.periods[indices[:, axes.time.mode]]])
-
-
 def _with_time_features(axes: Axes, rows: Observations, most: int) -> np.ndarray:
     """The attributes of the time mode serve as further covariates, up to `most` in all."""
     assert axes.time is not None
@@ -62,7 +55,7 @@ class Coding(NamedTuple):
 
     def encoded(self, axes: Axes, rows: Observations) -> Observations:
         """With keys for indices."""
-        keys, given = keys_of(axes, rows.indices), _with_time_features(axes, rows, len(self.centres))
+        keys, given = axes.keys(rows.indices), _with_time_features(axes, rows, len(self.centres))
         keys[:, -1] = self.steps(keys[:, -1])
         covariates = ((given - self.centres) / self.spreads).clip(-_FARTHEST_COVARIATE, _FARTHEST_COVARIATE)
         return Observations(keys.astype(np.int32), rows.values.clip(-_LARGEST, _LARGEST), rows.weights, covariates)

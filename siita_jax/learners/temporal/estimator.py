@@ -7,6 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from siita_jax.algebra import periodicity
 from siita_jax.algebra.keyed import Keyed, only
 from siita_jax.algebra.side import Side
 from siita_jax.backend.arrays import float_type, hosted
@@ -17,7 +18,7 @@ from siita_jax.errors import DivergenceError
 from siita_jax.learners.base import Decomposition, key_of, seeds_of
 from siita_jax.learners.estimator import Axes, Belief, Estimator, Observations, Training, padded_side
 from siita_jax.learners.layout import checked_side, grown_layout, new_layout
-from siita_jax.learners.temporal import factoring, jobs, periodicity
+from siita_jax.learners.temporal import factoring, jobs
 from siita_jax.learners.temporal.coding import Coding, time_last
 from siita_jax.learners.temporal.cycles import cycles_of
 from siita_jax.learners.temporal.members import MEMBERS

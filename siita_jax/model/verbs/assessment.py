@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from siita_jax.algebra import periodicity
 from siita_jax.backend.keys import in_order
 from siita_jax.errors import InputError
 from siita_jax.evaluation import naive
-from siita_jax.learners.temporal import periodicity
 from siita_jax.model.model import Model
 from siita_jax.tables.entries.panels import Cells
 from siita_jax.tables.typed import units

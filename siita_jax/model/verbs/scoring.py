@@ -12,7 +12,7 @@ from siita_jax.backend.arrays import hosted
 from siita_jax.datasets.splits import cell_numbers, hold_out
 from siita_jax.errors import InputError
 from siita_jax.evaluation import measures
-from siita_jax.learners.bayesian.hyperprior import leading_modes
+from siita_jax.learners.layout import leading_modes
 from siita_jax.model import kinds
 from siita_jax.model.model import Model
 from siita_jax.model.verbs import assessment
