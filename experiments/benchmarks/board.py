@@ -57,13 +57,11 @@ def _rows(quick: bool) -> Iterator[Row]:
     def mean(*by: str) -> Rival:
         return f"mean by {' and '.join(by)}" if by else "mean", functools.partial(rivals.mean, by=by)
 
+    def cp(*ranks: int, iterations: int = 100) -> Rival:
+        return "TensorLy's CP", functools.partial(rivals.plain_cp, ranks=ranks, iterations=iterations)
+
     lines, myfm = ("straight lines", rivals.straight_lines), ("myFM", rivals.factorisation_machine)
-    yield Row(
-        tasks.planted(),
-        "RMSE",
-        mean(),
-        ("TensorLy's CP", functools.partial(rivals.plain_cp, ranks=(5, 10), iterations=20 if quick else 500)),
-    )
+    yield Row(tasks.planted(), "RMSE", mean(), cp(5, 10, iterations=20 if quick else 500))
     if quick:
         return
     for name, masks in _GAPS.items():
@@ -81,11 +79,13 @@ def _rows(quick: bool) -> Iterator[Row]:
     yield Row(tasks.promotions(), "RMSE", mean("store", "brand"), boosted(horizon=12))
     yield Row(tasks.new_stores(False), "RMSE", mean("brand", "week"), myfm)
     yield Row(tasks.new_stores(True), "RMSE", mean("brand", "week"), ("myFM", rivals.machine_for_new_ids))
-    for task in (tasks.ratings("ml-100k"), tasks.ratings("yelp"), *tasks.large_ratings()):
+    for shape, rank, share in (((30, 30, 30), 5, 0.1), ((100, 80, 60), 5, 0.02), ((20, 20, 20, 20), 4, 0.03)):
+        yield Row(tasks.thin(shape, rank, share), "RMSE", mean(), cp(rank, 10))
+    yield Row(tasks.small("il2", ["ligand", "time", "dose", "cell"], "value"), "RMSE", mean(), cp(5, 10))
+    yield Row(tasks.small("lecturers", ["student", "lecturer"], "rating"), "RMSE", mean(), myfm)
+    for task in (tasks.plain_ratings(), tasks.ratings("ml-100k"), tasks.ratings("yelp"), *tasks.large_ratings()):
         yield Row(task, "RMSE", mean(), myfm)
-    yield Row(
-        tasks.kinship(), "AP", mean("term"), ("TensorLy's CP", functools.partial(rivals.plain_cp, ranks=(40, 80)))
-    )
+    yield Row(tasks.kinship(), "AP", mean("term"), cp(40, 80))
     for task in (tasks.plays(), tasks.clicks()):
         yield Row(task, "NDCG@10", ("popularity", rivals.popularity), ("ALS", rivals.tuned_als))
 

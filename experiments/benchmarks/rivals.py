@@ -8,7 +8,7 @@ import scipy.sparse
 
 from experiments.benchmarks import boosting, peer_methods
 from experiments.benchmarks.tasks import Task
-from siita_jax.evaluation import naive
+from siita_jax.evaluation import simple
 from siita_jax.model.verbs import scoring
 from siita_jax.tables.entries.panels import joined, read_pieces
 from siita_jax.tables.modes.naming import open_new
@@ -39,7 +39,8 @@ def _series(task: Task) -> tuple[Any, np.ndarray]:
 
 def straight_lines(task: Task) -> np.ndarray:
     cells, is_test = _series(task)
-    return naive.straight_lines(cells.series, cells.periods, np.where(is_test, np.nan, cells.values))[is_test]
+    keys = np.column_stack([cells.series, cells.periods])
+    return simple.Neighbours(keys[~is_test], cells.values[~is_test]).predict(simple.LINES, keys[is_test])
 
 
 def last_week(task: Task) -> np.ndarray:

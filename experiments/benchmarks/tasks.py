@@ -1,5 +1,6 @@
 """The board's tasks: tables under SIITA_DATA_DIR, cut into a training and a test part."""
 
+import math
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -91,6 +92,23 @@ def planted() -> Task:
     return _cut("planted rank 5, noise 0.1", table, np.arange(80_000) >= 70_000, ["a", "b", "t:step"], "value")
 
 
+def thin(shape: tuple[int, ...], rank: int, share: float, seed: int = 0, most: int = 20_000) -> Task:
+    """Factors are standard normal, the noise is 0.1, and each cell is seen with this chance."""
+    random = np.random.default_rng(seed)
+    factors = [random.normal(size=(rows, rank)) for rows in shape]
+    seen = random.binomial(math.prod(shape), share)
+    places = random.choice(math.prod(shape), min(seen + most, math.prod(shape)), replace=False)
+    cells, modes = np.unravel_index(places, shape), list("abcde"[: len(shape)])
+    values = np.prod([factor[rows] for factor, rows in zip(factors, cells)], 0).sum(1)
+    table = pl.DataFrame({**dict(zip(modes, cells)), "value": values + random.normal(0, 0.1, len(places))})
+    name = f"planted {' × '.join(map(str, shape))}, rank {rank}, {share:.0%} seen"
+    return _cut(name, table, np.arange(len(places)) >= seen, modes, "value")
+
+
+def small(name: str, modes: list[str], value: str) -> Task:
+    return _cut(name, _read("small", f"{name}.csv.gz"), pl.col("hidden") == 1, modes, value)
+
+
 def units() -> Task:
     table = _read("orange-juice", "promotions.csv.gz")
     return _cut("orange-juice, units", table, _a_fifth(table), _SALES, "units")
@@ -106,6 +124,10 @@ def _of_dataset(name: str, data: Dataset, described: tuple[int, ...]) -> Task:
 
 def ratings(name: str) -> Task:
     return _of_dataset(f"{name}, with {'cities' if name == 'yelp' else 'genres'}", load_dataset(name), (1,))
+
+
+def plain_ratings() -> Task:
+    return _of_dataset("ml-100k by week, without genres", load_dataset("ml-100k"), ())
 
 
 def large_ratings() -> list[Task]:

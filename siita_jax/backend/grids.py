@@ -39,11 +39,11 @@ class _Strip(NamedTuple):
     edges: np.ndarray
 
 
-class _Sparse(NamedTuple):
+class Compressed(NamedTuple):
     strips: list[_Strip]
 
     @classmethod
-    def of(cls, rows: np.ndarray, columns: np.ndarray) -> "_Sparse":
+    def of(cls, rows: np.ndarray, columns: np.ndarray) -> "Compressed":
         def strip(positions: np.ndarray) -> _Strip:
             own = rows.take(positions)
             edges = np.searchsorted(own, np.arange(own[0], own[-1] + 2, dtype=own.dtype)).astype(columns.dtype)
@@ -95,5 +95,5 @@ def grid_and_transpose(window: Window, rows: int, columns: int) -> tuple[Grid, G
             dense = _Dense(row * np.intp(width) + column, (height, width), False)
             forms = dense, dense._replace(is_transposed=True)
         else:
-            forms = _Sparse.of(row, column), _Sparse.of(column, row)
+            forms = Compressed.of(row, column), Compressed.of(column, row)
     return Grid(window, rows, forms[0]), Grid(window.with_indices(window.entries.indices[::-1]), columns, forms[1])

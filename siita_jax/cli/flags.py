@@ -191,7 +191,7 @@ VERBS = {
                 Flag("add_times", SWITCH, False, "add a row for each time that is absent"),
                 INTERVAL,
                 PLOT,
-                Flag("check", SWITCH, True, "fit again with readings hidden, to measure the error; or --nocheck"),
+                Flag("check", SWITCH, True, "say how large the error is on hidden readings; or --nocheck"),
                 SEED,
             ],
             "For a long table": [*COLUMNS, COVARIATES],

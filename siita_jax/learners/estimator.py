@@ -10,12 +10,15 @@ import jax
 import numpy as np
 
 from siita_jax.algebra import similarity
+from siita_jax.backend.arrays import hosted
 from siita_jax.backend.compilation import bucket
 from siita_jax.backend.entries import Entries
 from siita_jax.learners.base import Decomposition, Learner, State, key_of
 from siita_jax.learners.kinds import Kind
+from siita_jax.learners.layout import leading_modes
 from siita_jax.learners.members import Members
 from siita_jax.learners.recipes import Recipe, constructor_of, takes
+from siita_jax.learners.search import Judge
 
 
 class Observations(NamedTuple):
@@ -68,6 +71,11 @@ class Axes(NamedTuple):
     def time_mode(self) -> int | None:
         return None if self.time is None else self.time.mode
 
+    @property
+    def users_and_items(self) -> list[int]:
+        """The two longest modes, time aside, in their order."""
+        return np.flatnonzero(hosted(leading_modes)(np.array(self.shape), self.time_mode)).tolist()
+
     def keys(self, indices: np.ndarray) -> np.ndarray:
         """The rows of the modes other than time, and then the period. A lone series has row 0."""
         assert self.time is not None
@@ -88,6 +96,9 @@ class Training(Protocol):
     @property
     def devices(self) -> Sequence[Any] | None: ...
 
+    @property
+    def judge(self) -> Judge | None: ...
+
     def run(self, learner: Learner, state: State, steps: Sequence[Entries], side: Any) -> State: ...
 
     def note(self, message: str) -> None: ...
@@ -96,8 +107,9 @@ class Training(Protocol):
 @functools.lru_cache(maxsize=32)
 def _learner(recipe: Recipe, more: tuple[tuple[str, Any], ...]) -> Learner:
     """Reusing a learner reuses its compiled programs."""
-    given = dict(recipe.options)
-    return recipe.build({name: value for name, value in more if takes(recipe.method, name) and name not in given})
+    return Recipe(recipe.method).build(
+        dict(recipe.options) | {name: value for name, value in more if takes(recipe.method, name)}
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +129,8 @@ class Estimator:
 
     members: ClassVar[Members] = {}
     kinds: ClassVar[tuple[str, ...]] = ("real",)  # The kinds of value that it can learn, the widest first.
+    parts: ClassVar[tuple[str, ...]] = ("model",)  # The beliefs that the check may weigh. The first is `predict`'s.
+    learned_part: ClassVar[str] = "model"  # The one that more sweeps improve.
     is_scale_free: ClassVar[bool] = False  # Its values may be shifted and transformed, and wild ones left out.
     is_series: ClassVar[bool] = False  # It learns each combination of ids as a series over time, with covariates.
     gains_from_refits: ClassVar[bool] = False  # A model then remembers its rows.
@@ -139,11 +153,18 @@ class Estimator:
         return self.learner_with()
 
     @property
+    def effort(self) -> float:
+        return self.options.get("effort", 1.0)
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        return self.choices.get("periods", ())
+
+    @property
     def has_std(self) -> bool:
         return self.learner.predict_std is not None or self.kind.is_chance
 
     def learner_with(self, **more: Any) -> Learner:
-        """`more` holds options that the user has not set."""
         return _learner(self.recipe, tuple(sorted({"time_mode": self.axes.time_mode, **more}.items())))
 
     def replace(self, **changes: Any) -> Self:
@@ -167,9 +188,21 @@ class Estimator:
         """With a state that has learned nothing. Its spare rows save compilations as the modes grow."""
         return self.blank({"capacity": [bucket(rows, 1024) for rows in self.axes.shape]})
 
+    def prepared(self, rows: Observations, training: Training) -> Self:
+        """With the choices that need all the rows and no judge, such as the periods."""
+        return self
+
     def fit(self, rows: Observations, training: Training) -> Self:
-        """Learn these rows afresh."""
+        """Learn these rows afresh. If the training has a judge, make every choice by it."""
         return self.restarted().update([rows], training)
+
+    def finish(self, rows: Observations, unlearned: np.ndarray, training: Training) -> Self:
+        """After the check, learn the rows that it held out too."""
+        return self.update([rows.only(unlearned)], training)
+
+    def refit(self, rows: Observations, training: Training) -> Self:
+        """Learn a table that has grown, with the choices that were made for it before."""
+        return self.fit(rows, training)
 
     def update(self, steps: Sequence[Observations], training: Training) -> Self:
         """Learn more rows, a step at a time."""
@@ -200,6 +233,12 @@ class Estimator:
         learner, arguments = self.learner, (self.state, cells.indices, self.axes.side)
         std = learner.predict_std(*arguments) if with_std and learner.predict_std else np.zeros(cells.size)
         return Belief(np.asarray(learner.predict(*arguments), np.float64), np.asarray(std, np.float64))
+
+    def part(self, name: str, cells: Observations, with_std: bool = True) -> Belief:
+        return self.predict(cells, with_std)
+
+    def all_parts(self, cells: Observations) -> dict[str, Belief]:
+        return {name: self.part(name, cells, not self.kind.is_chance) for name in self.parts}
 
     def predict_without_each(self, rows: Observations) -> Belief:
         """For rows that it may have learned, without their own share in the fit, if it can take that out."""

@@ -37,14 +37,13 @@ class Layout:
     widths: tuple[int | None, ...] = dataclasses.field(metadata={"static": True})
 
 
-def leading_modes(shape: Array, time_mode: int | None) -> Array:
-    """The two longest modes, time aside, start as a matrix factorisation, which sparse data can support.
-
-    The other modes' factors start around 1, and vary as far as the data asks.
+def leading_modes(shape: Array, time_mode: int | None, count: int = 2) -> Array:
+    """The longest modes, time aside, start around 0. Two make a matrix factorisation,
+    which sparse data can support. The other modes' factors start around 1, and vary as far as the data asks.
     """
     lengths = xp.where(np.arange(len(shape)) == time_mode, 0, shape)
     earlier = np.tri(len(shape), k=-1, dtype=bool)
-    return ((lengths > lengths[:, None]) | ((lengths == lengths[:, None]) & earlier)).sum(1) < 2
+    return ((lengths > lengths[:, None]) | ((lengths == lengths[:, None]) & earlier)).sum(1) < count
 
 
 def _per_mode(side: Any, order: int) -> list[Any]:

@@ -1,6 +1,7 @@
 """Everything a fitted model consists of, as one immutable value."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ import numpy as np
 from siita_jax.backend.compilation import bucket
 from siita_jax.learners.estimator import Axes, Estimator, Observations, Time
 from siita_jax.learners.kinds import Kind
+from siita_jax.model.answering import simple_answers
+from siita_jax.model.check.blend import Blend
+from siita_jax.model.check.verdict import Verdict
 from siita_jax.tables.entries.ledger import Ledger
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tables.typed import units
@@ -49,6 +53,7 @@ class Contents:
     step_rows: int | None = None
     history: tuple[dict[str, Any], ...] = ()
     ledger: Ledger = dataclasses.field(default_factory=Ledger)
+    verdict: Verdict | None = None
 
     @property
     def kind(self) -> Kind:
@@ -76,6 +81,24 @@ class Contents:
         """A table's records, with their values as given and their weights around 1."""
         weights = records["weight"].prod(1) / self.kind.weight_unit
         return Observations(records["indices"], records["value"], weights, records["covariates"])
+
+    def encoded(self, rows: Observations) -> Observations:
+        return rows._replace(values=self.kind.numbers(rows.values))
+
+    @property
+    def blend(self) -> Blend:
+        return self.verdict.blend if self.verdict else Blend()
+
+    @functools.cached_property
+    def simple_answers(self) -> Any:
+        """Made from the remembered rows, and only if they are needed."""
+        if self.estimator.is_series:
+            return simple_answers(self.estimator, None)
+        if not (self.blend.names - set(self.estimator.parts) and self.memory and self.memory.rows):
+            return None
+        rows = self.encoded(self.memory.rows)
+        is_sane = np.abs(rows.values - np.median(rows.values)) <= (self.kind.reach or np.inf)
+        return simple_answers(self.estimator, rows.only(is_sane))
 
     def remembered(self) -> Observations | None:
         """The rows that the estimator's own state holds, with their values as the table had them."""

@@ -1,22 +1,21 @@
-"""The one driver of every estimator. It encodes the values, and owns the repeats, the wild values and the memory.
+"""The one driver of every estimator. It encodes the values, and owns the repeats, the wild values, the memory
+and the check.
 
 New rows are learned at once, and everything again when an eighth of the memory is new.
 """
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from siita_jax.backend.entries import Entries
 from siita_jax.learners import kinds
-from siita_jax.learners.base import Learner, State
 from siita_jax.learners.estimator import Observations
-from siita_jax.model import repeats, transforms, wild
+from siita_jax.model import repeats, wild
+from siita_jax.model.check import review
 from siita_jax.model.contents import Contents
-from siita_jax.streams.drivers import run_promptly
-from siita_jax.streams.stream import Stream
+from siita_jax.model.training import Training
 from siita_jax.tables.entries import events
 from siita_jax.tables.reading import log
 
@@ -25,50 +24,46 @@ _MORE_INDEPENDENT = 1.25  # If the repeats prove to be worth this much more than
 _MOST_TO_CALIBRATE = 2**16  # Over a thousand readings to each bin.
 
 
-class _Training(NamedTuple):
-    devices: Sequence[Any] | None
-
-    def run(self, learner: Learner, state: State, steps: Sequence[Entries], side: Any) -> State:
-        return run_promptly(learner, state, Stream.from_steps(steps), side, self.devices)[0]
-
-    def note(self, message: str) -> None:
-        log.info("%s", message)
-
-
-def encoded(contents: Contents, rows: Observations) -> Observations:
-    return rows._replace(values=contents.kind.numbers(rows.values))
-
-
 def _noise(contents: Contents, rows: Observations) -> np.ndarray | float:
-    """The variance that the model leaves to each row or, if it has no error bars, that of all the values."""
-    if contents.estimator.learner.predict_std is None:
+    """The variance that the model leaves to each value or, if it has no error bars, that of all the values."""
+    if contents.estimator.learner.predict_std is None or contents.kind.is_chance:
         return float(rows.values.var())
-    return contents.estimator.predict(rows).std ** 2
+    return contents.kind.moments(*contents.estimator.predict(rows), False)[1] ** 2
 
 
-def _fitted(contents: Contents, rows: Observations, training: _Training) -> Contents:
-    if contents.kind.name == "implicit":
-        rows = repeats.added_up(rows)
-    contents = contents.with_kind(transforms.first_guess(contents, rows))
-    contents, rows = wild.tamed_by_each_other(contents, encoded(contents, rows))
-    has_repeats = repeats.has_repeats(rows)
-    weighted = repeats.discounted(rows, float(rows.values.var())) if has_repeats else rows
-    contents = contents.replace(estimator=contents.estimator.fit(weighted, training))
-    if has_repeats:
-        again = repeats.discounted(rows, _noise(contents, rows))
-        if again.weights.sum() > _MORE_INDEPENDENT * weighted.weights.sum():
-            contents = contents.replace(estimator=contents.estimator.fit(again, training))
-    if contents.kind.name == "binary" and contents.estimator.is_series:
-        some = weighted.only(slice(None, None, weighted.size // _MOST_TO_CALIBRATE + 1))
+def _again(contents: Contents, given: Observations, training: Training) -> Contents:
+    contents, rows = wild.tamed_by_each_other(contents, contents.encoded(given))
+    return contents.replace(estimator=contents.estimator.refit(rows, training))
+
+
+def _fitted(contents: Contents, given: Observations, training: Training) -> Contents:
+    """The choices are reviewed whenever the table has doubled."""
+    given = repeats.added_up(given) if contents.kind.name == "implicit" else given
+    has_repeats = contents.kind.name != "implicit" and repeats.has_repeats(given)
+    rows = repeats.discounted(given, float(given.values.var())) if has_repeats else given
+    if contents.verdict is not None and contents.verdict.scores and rows.size < 2 * contents.verdict.rows:
+        contents = _again(
+            contents, repeats.discounted(given, _noise(contents, given)) if has_repeats else rows, training
+        )
+    else:
+        contents = review.reviewed(contents, rows, training)
+        again = repeats.discounted(given, _noise(contents, given)) if has_repeats else rows
+        if again.weights.sum() > _MORE_INDEPENDENT * rows.weights.sum():
+            contents = review.reviewed(contents, again, training)
+        log.info("Check: %s", contents.verdict)
+    if contents.kind.name == "binary" and contents.estimator.is_series:  # Rare ones need more rows than are held out.
+        some = rows.only(slice(None, None, rows.size // _MOST_TO_CALIBRATE + 1))
         means = contents.estimator.predict_without_each(some).mean
         contents = contents.with_kind(kinds.calibrated(contents.kind, means, some.values))
     return contents
 
 
-def _updated(contents: Contents, rows: Observations, training: _Training) -> Contents:
-    rows = repeats.added_up(rows) if contents.kind.name == "implicit" else rows
-    rows = wild.tamed_by_the_model(contents, encoded(contents, rows))
-    rows = repeats.discounted(rows, _noise(contents, rows)) if repeats.has_repeats(rows) else rows
+def _updated(contents: Contents, rows: Observations, training: Training) -> Contents:
+    if contents.kind.name == "implicit":
+        rows = repeats.added_up(rows)
+    elif repeats.has_repeats(rows):
+        rows = repeats.discounted(rows, _noise(contents, rows))
+    rows = wild.tamed_by_the_model(contents, contents.encoded(rows))
     return contents.replace(estimator=contents.estimator.update([rows], training))
 
 
@@ -82,8 +77,8 @@ def remembering(contents: Contents, rows: Observations | None, pending: int) -> 
 
 
 def refitted(contents: Contents, rows: Observations, devices: Any) -> Contents:
-    """Learn these rows afresh, and remember them."""
-    steps, contents = np.int32(contents.steps + 1), _fitted(contents, rows, _Training(devices))
+    """Learn these rows again, and remember them."""
+    steps, contents = np.int32(contents.steps + 1), _fitted(contents, rows, Training(devices))
     return remembering(contents.replace(estimator=contents.estimator.with_layout(steps=steps)), rows, 0)
 
 
@@ -95,9 +90,9 @@ def block_rows(contents: Contents) -> int:
 
 def learn(contents: Contents, steps: Sequence[Observations], devices: Any) -> Contents:
     """A model with a memory takes one step at a time."""
-    memory, training = contents.memory, _Training(devices)
+    memory, training = contents.memory, Training(devices)
     if memory is None:
-        steps = [wild.tamed_by_the_model(contents, encoded(contents, step)) for step in steps]
+        steps = [wild.tamed_by_the_model(contents, contents.encoded(step)) for step in steps]
         return contents.replace(estimator=contents.estimator.update(steps, training))
     (new,) = steps
     if not contents.steps:

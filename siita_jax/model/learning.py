@@ -152,7 +152,7 @@ def learn_stream(contents: Contents, events: Events, running: Running) -> Conten
 
 
 def learn_batch(contents: Contents, events: Events, running: Running) -> Contents:
-    rows, estimator = driver.encoded(contents, contents.observations(events.everything())), contents.estimator
+    rows, estimator = contents.encoded(contents.observations(events.everything())), contents.estimator
     state, _ = run_batch(
         estimator.learner,
         estimator.state,

@@ -301,6 +301,15 @@ class Model:
         """
         return factors.tucker(self._contents)
 
+    @property
+    def check(self) -> list[dict[str, Any]]:
+        """How the model did on held-out rows, beside the best simple answer: a record for each kind of task.
+
+        It is empty if the table was too small to check, or was learned in one pass. docs/check.md has the fields.
+        """
+        scores = self._contents.verdict.scores if self._contents.verdict else ()
+        return [score._asdict() | {"found_more": score.found_more} for score in scores]
+
     def describe(self) -> str:
         return description.describe(self._contents)
 

@@ -119,7 +119,7 @@ def widened(contents: Contents, events: Events, devices: Any) -> Contents:
     method, kind = choosing.for_kind(name), Kind(name, weight_unit=old.kind.weight_unit)
     options = {} if old.choices.get("rank_grows") else {n: v for n, v in old.options.items() if takes(method, n)}
     heir = _estimator(method, options, contents.schema, kind, old.seed).restarted()
-    wider = contents.replace(estimator=heir.with_layout(steps=np.int32(contents.steps)))
+    wider = contents.replace(estimator=heir.with_layout(steps=np.int32(contents.steps)), verdict=None)
     wider = driver.refitted(wider, memory.rows or _stand_ins(contents, events.known_shape), devices)
     # What was learned as the narrower kind is a poor start, so the next rows bring a refit.
-    return driver.remembering(wider, memory.rows, memory.rows.size if memory.rows else 0)
+    return driver.remembering(wider.replace(verdict=None), memory.rows, memory.rows.size if memory.rows else 0)

@@ -64,22 +64,46 @@ def transform_for(keys: np.ndarray, values: np.ndarray) -> str:
     return "log" if is_proportional and logs_are_more_even else "root"
 
 
+def _usual_size(values: np.ndarray) -> float:
+    sizes = np.abs(some(values[values != 0]))
+    return 2.0 ** round(np.log2(np.median(sizes))) if len(sizes) else 1.0
+
+
 def for_series(kind: Kind, keys: np.ndarray, values: np.ndarray, are_amounts: bool) -> Kind:
-    order, sizes = in_order(keys), np.abs(values[values != 0])
+    order = in_order(keys)
     transform = transform_for(keys[order], values[order]) if are_amounts else "none"
     if transform == "log":
         return as_logs(kind, values)
-    return dataclasses.replace(
-        kind, transform=transform, unit=2.0 ** round(np.log2(np.median(sizes))) if len(sizes) else 1.0
-    )
+    return dataclasses.replace(kind, transform=transform, unit=_usual_size(values))
 
 
 def first_guess(contents: Contents, rows: Observations) -> Kind:
     """The kind, with the transform and the unit that these values seem to call for."""
     estimator, kind, values = contents.estimator, contents.kind, rows.values - contents.kind.offset
+    kind = dataclasses.replace(kind, knots=())
     if kind.name == "implicit":
         return dataclasses.replace(kind, unit=float(np.median(values[values > 0])) if values.any() else 1.0)
     if estimator.is_series:
-        are_amounts = not kind.offset and values.min() >= 0 and contents.schema.kind != "real"
-        return for_series(kind, estimator.axes.keys(rows.indices), values, are_amounts)
+        return for_series(kind, estimator.axes.keys(rows.indices), values, _are_amounts(contents, values))
     return for_table(kind, values) if estimator.is_scale_free and not kind.offset else kind
+
+
+def _are_amounts(contents: Contents, values: np.ndarray) -> bool:
+    return (
+        not contents.kind.offset
+        and values.min() >= 0
+        and contents.schema.kind != "real"
+        and not contents.kind.is_chance
+    )
+
+
+def candidates(contents: Contents, rows: Observations) -> list[Kind]:
+    """The first guess, and then its rivals."""
+    first, values = first_guess(contents, rows), rows.values
+    if not contents.estimator.is_series:
+        return [first, *[dataclasses.replace(first, transform="none", unit=1.0)] * (first.transform != "none")]
+    if not _are_amounts(contents, values) or np.isin(values, (0, values.max())).all():
+        return [first]
+    plain = dataclasses.replace(first, unit=_usual_size(values))
+    kinds = [*(dataclasses.replace(plain, transform=name) for name in ("none", "root")), as_logs(first, values)]
+    return [first, *(kind for kind in kinds if kind.transform != first.transform)]

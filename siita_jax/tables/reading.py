@@ -24,7 +24,19 @@ _CHOICES = {
     "time_numbers": ("s", "ms", "us", "ns", "excel", "periods", *COMPACT_DATES),
 }
 _is_quiet = contextvars.ContextVar("quiet", default=False)
-log.addFilter(lambda record: record.levelno >= logging.WARNING or not _is_quiet.get())
+_unwanted = contextvars.ContextVar("unwanted", default="")
+log.addFilter(
+    lambda record: record.levelno >= logging.WARNING or not (_is_quiet.get() or record.msg == _unwanted.get())
+)
+
+
+@contextlib.contextmanager
+def without_note(template: str, is_unwanted: bool) -> Iterator[None]:
+    token = _unwanted.set(template * is_unwanted)
+    try:
+        yield
+    finally:
+        _unwanted.reset(token)
 
 
 @contextlib.contextmanager

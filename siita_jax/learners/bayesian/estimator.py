@@ -1,4 +1,4 @@
-"""The Bayesian learner on a table: all rows as one step, at a rank that grows as needed."""
+"""The Bayesian learner on a table: all rows as one step, taken again until the check sees no more gain."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -8,17 +8,28 @@ import numpy as np
 from siita_jax import limits
 from siita_jax.algebra import similarity
 from siita_jax.backend.compilation import bucket
+from siita_jax.backend.entries import Window
 from siita_jax.backend.routes import Route
 from siita_jax.errors import InputError
-from siita_jax.learners.bayesian.learner import DEFAULT_RANK
+from siita_jax.learners.base import Learner
+from siita_jax.learners.bayesian import annealing
+from siita_jax.learners.bayesian.learner import DEFAULT_RANK, rewound
 from siita_jax.learners.bayesian.members import MEMBERS
 from siita_jax.learners.bayesian.state import numbers_per_row
 from siita_jax.learners.estimator import Estimator, Observations, Training
+from siita_jax.learners.search import Judge, Trial, settled
 
 _ENOUGH_TO_JUDGE = 30  # Entries; with fewer, the scale itself is a guess.
 _IN_USE, _NEGLIGIBLE = 0.05, 1e-3  # A component's mean square, as a share of the noise's and of the values'.
 _HIGHEST_RANK = 48  # The cost grows with its square.
 _ALWAYS_ALLOWED_RANK = 100  # Up to here, learning takes seconds even if it is pointless.
+_FIRST_ROUND, _LATER_ROUND, _MOST_ROUNDS = 0.5, 0.25, 12  # The first two are shares of the effort.
+_SETTLED, _SAME = 0.005, 0.1  # Shares of the loss: the least gain from a round, and what two good starts differ by.
+_FEW_HELD = 0.03  # So few held-out rows can be learned as a mere update.
+_ENTRIES_PER_ROW = 8  # With fewer, no start could determine several modes' factors.
+_NO_PATTERN, _STRONG_PATTERN, _NEAR = 0.97, 0.6, 1.2  # Shares of the simple answer's loss.
+_ANNEALING_SWEEPS, _MOST_ATTEMPTS = 60, 4
+_ANNEALING_WORK, _HOPE = 60_000, 12  # Entries × modes over all attempts; and its multiple where there is hope.
 _COPIES = 10  # While learning, a row's beliefs, sums and blocks take this many times its own memory.
 
 
@@ -57,12 +68,73 @@ class Bayesian(Estimator):
         least = max(_IN_USE * float(values.scatter), _NEGLIGIBLE) * float(values.scale) ** 2
         return bool(terms.var(0).min() > least) and self._bytes_at(2 * rank) < limits.usable_memory()
 
+    def _learner_for(self, share: float) -> Learner:
+        return self.learner_with(effort=min(share * self.effort, limits.MAX_EFFORT))
+
+    def refit(self, rows: Observations, training: Training) -> Self:
+        """One more round of sweeps, from where the rows stand."""
+        learner = self._learner_for(_LATER_ROUND)
+        return self.replace(state=training.run(learner, rewound(self.state), [rows.entries], self.axes.side))
+
+    def finish(self, rows: Observations, unlearned: np.ndarray, training: Training) -> Self:
+        return super().finish(rows, unlearned, training) if unlearned.mean() < _FEW_HELD else self.refit(rows, training)
+
+    def _other_starts(self, rows: Observations, judge: Judge, attempt: int) -> Trial:
+        """The best of several annealed ones."""
+        values = self.state.values
+        unit, seed = (
+            float(values.scale) / annealing.SPREAD,
+            np.asarray(self.state.seed) + np.array([attempt, 0], np.uint32),
+        )
+        entries = rows.entries._replace(values=(rows.values - float(values.origin)) / unit)
+        sweeps, rank = max(round(_ANNEALING_SWEEPS * min(self.effort, 1)), 4), self.options["rank"]
+        factors, errors = annealing.run(
+            Window(entries, 0, rows.size, rows.size, 256), self.axes.shape, rank, seed, sweeps
+        )
+        states = (annealing.started_from(self.state, [f[:, n] for f in factors], unit, e) for n, e in enumerate(errors))
+        return min(
+            (Trial.of(self.replace(state=state), judge) for state in states),
+            key=lambda t: np.nan_to_num(t.loss, nan=np.inf),
+        )
+
+    def _attempts(self, best: Trial, rows: Observations, judge: Judge) -> int:
+        """Other starts are worth their time on a table that is small, nearly exact, or without any pattern so far."""
+        shape, left = self.axes.shape, best.loss / (judge.simple_loss + 1e-300)
+        if len(shape) < 3 or rows.size < _ENTRIES_PER_ROW * sum(shape) or not isinstance(self.options["rank"], int):
+            return 0
+        work = rows.size * len(shape) * (self.options["rank"] / DEFAULT_RANK) ** 2
+        is_hopeful = left > _NO_PATTERN or left < _STRONG_PATTERN
+        return min(int(self.effort * _ANNEALING_WORK * (_HOPE if is_hopeful else 1) / work), _MOST_ATTEMPTS)
+
+    def _searched(self, rows: Observations, training: Training, judge: Judge) -> Trial:
+        def settle(trial: Trial) -> Trial:
+            return settled(trial, lambda now: now.refit(rows, training), judge, _MOST_ROUNDS * self.effort, _SETTLED)
+
+        state = training.run(self._learner_for(_FIRST_ROUND), self.restarted().state, [rows.entries], self.axes.side)
+        best = settle(Trial.of(self.replace(state=state), judge))
+        for attempt in range(self._attempts(best, rows, judge)):
+            other = best.estimator._other_starts(rows, judge, attempt)
+            if not other.loss < _NEAR * judge.simple_loss:
+                continue
+            other, last = settle(Trial.of(other.estimator.refit(rows, training), judge)), best
+            best = other if other.beats(best, _SETTLED) else best
+            if (
+                best.loss < _NO_PATTERN * judge.simple_loss
+                and not best.beats(last, _SAME)
+                and not last.beats(other, _SAME)
+            ):
+                break  # Two starts agree.
+        if best.estimator._needs_more_components(rows):
+            larger = self.with_rank(2 * self.options["rank"])._searched(rows, training, judge)
+            if larger.beats(best, 0):
+                training.note(f"All components were in use, so the rank grew from {self.options['rank']}.")
+                return larger
+        return best
+
     def fit(self, rows: Observations, training: Training) -> Self:
-        fitted = super().fit(rows, training)
-        if not fitted._needs_more_components(rows):
-            return fitted
-        training.note(f"All components are in use, so the rank grows to {2 * self.options['rank']}.")
-        return self.with_rank(2 * self.options["rank"]).fit(rows, training)
+        if training.judge is None:
+            return super().fit(rows, training)
+        return self._searched(rows, training, training.judge).estimator
 
     def without(self, mode: int, row: int) -> Self:
         fewer = super().without(mode, row)

@@ -18,10 +18,10 @@ DEFAULT_RANK = 12  # Unused components shrink away, and the cost grows with the 
 _HOST_PIECE = 2**17  # A piece solves for each of its rows once, so a large one repeats less.
 
 
-def _rewind(state: BayesianState) -> BayesianState:
+def rewound(state: BayesianState) -> BayesianState:
     """Keep the posteriors as a start, and drop the evidence that the next pass would count again."""
-    rows = tuple(r._replace(written=xp.full_like(r.written, REWOUND)) for r in state.rows)
-    return state._replace(rows=rows, values=state.values._replace(entries=xp.minimum(state.values.entries, 1e-6)))
+    rows = tuple(r._replace(written=0 * r.written + REWOUND) for r in state.rows)
+    return state._replace(rows=rows, values=state.values._replace(entries=state.values.entries.clip(max=1e-6)))
 
 
 @hosted_or_compiled
@@ -89,7 +89,7 @@ def bayesian_siita(
         predict=predictive.mean,
         predict_std=predictive.std,
         decompose=_decompose,
-        rewind=_rewind,
+        rewind=rewound,
         host_piece=_HOST_PIECE,
         row_tables="rows",
         max_passes=30,

@@ -1,5 +1,7 @@
 """The learners of events on a table: their passes, the growth of their rank, and the settings of implicit feedback."""
 
+import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -7,29 +9,23 @@ import numpy as np
 
 from siita_jax import limits
 from siita_jax.algebra import similarity
-from siita_jax.algebra.ranking import Ranking
 from siita_jax.backend.arrays import float_type
 from siita_jax.backend.compilation import finely
-from siita_jax.backend.keys import groups
 from siita_jax.learners.base import Learner, embed
 from siita_jax.learners.estimator import Estimator, Observations, Training
-from siita_jax.learners.events.learner import CAUTIONS, FIRST_PENALTY, NUMBERS_PER_COORDINATE, factors
+from siita_jax.learners.events.learner import CAUTIONS, FIRST_PENALTY, NUMBERS_PER_COORDINATE, factors, rewound
 from siita_jax.learners.events.members import MEMBERS
-from siita_jax.learners.kinds import sharpened
 from siita_jax.learners.layout import checked_side
+from siita_jax.learners.search import Judge, Trial, climbed, settled
 
 _LAST_PASSES = 2
 _IN_USE = 0.01  # A component's mean square, in log odds.
 _HIGHEST_RANK = 128  # Each doubling costs as much as all before it.
 _ABSENCE_STEP, _PENALTY_STEP, _MOST_STEPS = 2.5, 1.4, 8  # The strides of the search.
-# Held out to choose settings and to calibrate. A smaller table keeps the first settings, and all of its entries.
-_VALIDATION_SHARE, _CALIBRATION_SHARE, _FEWEST_TO_VALIDATE = 0.1, 0.07, 1000
-_WORTH_A_CHANGE = 1.02  # A smaller gain in NDCG is within the validation's noise.
-
-
-def _held_out(indices: np.ndarray, share: float, seed: int) -> np.ndarray:
-    cell = groups(indices)
-    return np.random.default_rng(seed).random(cell.max() + 1)[cell] < share
+_WORTH_A_CHANGE, _SETTLED = 0.02, 0.005  # Shares of the loss. A smaller gain in NDCG is within the check's noise.
+_MOST_PASSES = 12
+_FEWEST_TO_TUNE = 100  # Held-out events; with fewer, the first settings stay.
+_ZEROS_PER_EVENT = 5  # The first weight of all absent cells, where every mode has factors.
 
 
 class _Events(Estimator):
@@ -62,11 +58,16 @@ class _Events(Estimator):
 
     def passed(self, rows: Observations, training: Training, passes: int = 1, **settings: float) -> Self:
         """More passes over the same rows."""
-        assert self.learner.rewind is not None
         state = self.state._replace(**{name: float_type().type(value) for name, value in settings.items()})
         for _ in range(passes):
-            state = training.run(self.learner, self.learner.rewind(state), [rows.entries], self.axes.side)
+            state = training.run(self.learner, rewound(state), [rows.entries], self.axes.side)
         return self.replace(state=state)
+
+    def refit(self, rows: Observations, training: Training) -> Self:
+        return self.passed(rows, training, _LAST_PASSES)
+
+    def finish(self, rows: Observations, unlearned: np.ndarray, training: Training) -> Self:
+        return self.refit(rows, training)
 
     def may_grow(self) -> bool:
         if not self.choices.get("rank_grows") or self.options["rank"] >= _HIGHEST_RANK:
@@ -82,71 +83,84 @@ class _Events(Estimator):
 class Logistic(_Events):
     kinds = ("binary",)
 
+    def _annealed(self, rows: Observations, training: Training) -> Self:
+        return functools.reduce(lambda now, caution: now.passed(rows, training, caution=caution), CAUTIONS, self)
+
+    def _needs_more_components(self, rows: Observations) -> bool:
+        sizes = np.prod([(factor**2).mean(0) for factor in self.factors()], 0)[len(self.axes.shape) :]
+        return sizes.min() >= _IN_USE and rows.size >= 4 * len(sizes) * sum(self.axes.shape) and self.may_grow()
+
     def fit(self, rows: Observations, training: Training) -> Self:
-        """A few rows sit out all but the last passes, and calibrate the probabilities."""
-        held = _held_out(rows.indices, _CALIBRATION_SHARE * (rows.size >= _FEWEST_TO_VALIDATE), self.seed)
-        fitted, train = self.restarted(), rows.only(~held)
-        while True:
-            for caution in CAUTIONS:
-                fitted = fitted.passed(train, training, caution=caution)
-            sizes = np.prod([(factor**2).mean(0) for factor in fitted.factors()], 0)[len(self.axes.shape) :]
-            if sizes.min() < _IN_USE or rows.size < 4 * len(sizes) * sum(self.axes.shape) or not fitted.may_grow():
+        fitted, judge = self.restarted()._annealed(rows, training), training.judge
+        if judge is None:
+            return fitted.refit(rows, training)
+        best = Trial.of(fitted, judge)
+        while best.estimator._needs_more_components(rows):
+            if not (larger := Trial.of(best.estimator.doubled()._annealed(rows, training), judge)).beats(best, 0):
                 break
-            fitted = fitted.doubled()
-            training.note(f"All components are in use, so the rank grows to {fitted.options['rank']}.")
-        fitted = fitted.passed(train, training, _LAST_PASSES)
-        kind = sharpened(self.kind, fitted.predict(rows.only(held)).mean, rows.values[held], rows.weights[held])
-        return fitted.replace(kind=kind).passed(rows, training, _LAST_PASSES)
+            training.note(f"All components are in use, so the rank grows to {larger.estimator.options['rank']}.")
+            best = larger
+        return settled(
+            best, lambda now: now.passed(rows, training), judge, _MOST_PASSES * self.effort, _SETTLED
+        ).estimator
 
 
 class Implicit(_Events):
     kinds = ("implicit",)
 
-    def _tuned(self, rows: Observations, training: Training) -> Self:
-        """The settings that rank held-out pairs best. Each trial is one pass that starts from its neighbour."""
-        users, items = np.flatnonzero([mode.leads for mode in self.state.rows])
-        pairs = rows.indices[:, [users, items]]
-        held = _held_out(pairs, _VALIDATION_SHARE, self.seed)
-        train, ranking = rows.only(~held), Ranking.sampled(pairs[~held], pairs[held], self.seed)
+    @property
+    def learner(self) -> Learner:
+        return self.learner_with(passes=1, leading=self._leading)
 
-        def scored(trial: Self) -> tuple[Self, float]:
-            tables = trial.factors()
-            context = np.prod([f.mean(0) for n, f in enumerate(tables) if n not in (users, items)], 0)
-            queries = (tables[users][ranking.users] * context).astype(tables[0].dtype)
-            return trial, ranking.ndcg(queries @ tables[items][ranking.items].T)
+    @property
+    def _leading(self) -> int:
+        return self.options.get("leading", self.choices.get("leading", 2))
 
-        def climbed(best: tuple[Self, float], name: str, factor: float) -> tuple[Self, float]:
-            for _ in range(_MOST_STEPS * (name not in self.options)):
-                tried = scored(best[0].passed(train, training, 1, **{name: factor * getattr(best[0].state, name)}))
-                if tried[1] <= _WORTH_A_CHANGE * best[1]:
-                    break
-                best = tried
-            return best
+    def _started(self, rows: Observations, training: Training) -> Self:
+        """A component survives only if its singular value passes the penalty, and those of a tiny table are small."""
+        penalty = min(FIRST_PENALTY, 0.3 * max(np.bincount(column).max() for column in rows.indices.T) ** 0.5)
+        settings = {"penalty": penalty}
+        if self._leading > 2:  # Every combination is now a zero, and three factors share each component's size.
+            cells = math.prod(sorted(self.axes.shape)[-self._leading :])
+            settings = {"penalty": penalty / 5, "absence": min(_ZEROS_PER_EVENT * rows.size / cells, 0.2)}
+        settings = {name: self.options.get(name, value) for name, value in settings.items()}
+        return self.restarted().passed(rows, training, self._leading, **settings)
 
-        best = scored(self.passed(train, training, 2))
+    def _tuned(self, rows: Observations, training: Training, judge: Judge) -> Trial:
+        """The settings that rank held-out events best. Each trial is one pass that starts from its neighbour."""
+
+        def changed(start: Trial, name: str, factor: float) -> Trial:
+            def move(now: Self) -> Self:
+                return now.passed(rows, training, 1, **{name: factor * getattr(now.state, name)})
+
+            return climbed(start, move, judge, _MOST_STEPS * (name not in self.options), _WORTH_A_CHANGE)
+
+        best = Trial.of(self._started(rows, training), judge)
+        if self._leading > 2:
+            best = settled(best, lambda now: now.refit(rows, training), judge, _MOST_PASSES * self.effort, _SETTLED)
         for name, step in (("absence", _ABSENCE_STEP), ("penalty", _PENALTY_STEP)):
-            lower = climbed(best, name, 1 / step)
-            best = climbed(best, name, step) if lower is best else lower
-        while best[0].may_grow() and rows.size > best[0].options["rank"] * sum(self.axes.shape):
-            larger = climbed(scored(best[0].doubled().passed(train, training, 2)), "penalty", _PENALTY_STEP)
-            if larger[1] < _WORTH_A_CHANGE * best[1]:
+            lower = changed(best, name, 1 / step)
+            best = changed(best, name, step) if lower is best else lower
+        while best.estimator.may_grow() and rows.size > best.estimator.options["rank"] * sum(self.axes.shape):
+            larger = changed(Trial.of(best.estimator.doubled().refit(rows, training), judge), "penalty", _PENALTY_STEP)
+            if not larger.beats(best, _WORTH_A_CHANGE):
                 break
             best = larger
-        return best[0]
+        return best
 
     def fit(self, rows: Observations, training: Training) -> Self:
-        # A component survives only if its singular value passes the penalty, and those of a tiny table are small.
-        penalty = min(FIRST_PENALTY, 0.3 * max(np.bincount(column).max() for column in rows.indices.T) ** 0.5)
-        fitted = self.restarted().passed(rows, training, 0, penalty=self.options.get("penalty", penalty))
-        is_large = rows.size >= _FEWEST_TO_VALIDATE
-        fitted = fitted._tuned(rows, training) if is_large else fitted.passed(rows, training, _LAST_PASSES)
-        absence, penalty = fitted.state.absence, fitted.state.penalty
-        training.note(
-            f"Rank {fitted.options['rank']}; an absent cell weighs {absence:.2g}, and the penalty is {penalty:.2g}."
-        )
-        return fitted.passed(rows, training, _LAST_PASSES)
+        """Modes beyond users and items may be mere contexts, or may have factors of their own."""
+        judge, order = training.judge, len(self.axes.shape) - bool(self.axes.time)
+        if judge is None or judge.held.size < _FEWEST_TO_TUNE:
+            return self.choosing(leading=2)._started(rows, training).refit(rows, training)
+        counts = {2} if "leading" in self.options else {2, max(order, 2)}
+        trials = [self.choosing(leading=count)._tuned(rows, training, judge) for count in sorted(counts)]
+        fitted = min(trials, key=lambda trial: trial.loss).estimator
+        rank, absence, penalty = fitted.options["rank"], fitted.state.absence, fitted.state.penalty
+        training.note(f"Rank {rank}; an absent cell weighs {absence:.2g}, and the penalty is {penalty:.2g}.")
+        return fitted
 
     def scorer(self, rows: Sequence[np.ndarray], along: int) -> Callable[[slice, slice], np.ndarray]:
         tables = [factor[index] for factor, index in zip(self.factors(), rows)]
         items = tables.pop(along)
-        return lambda queries, block: (np.prod([f[queries] for f in tables], 0) @ items[block].T).astype(float)
+        return lambda queries, block: np.prod([f[queries] for f in tables], 0) @ items[block].T

@@ -2,17 +2,17 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from siita_jax import limits
 from siita_jax.algebra.regression import expected_rows
 from siita_jax.algebra.side import Side
-from siita_jax.backend.arrays import take
-from siita_jax.backend.compilation import compiled
+from siita_jax.backend.arrays import take, xp
 from siita_jax.backend.entries import Window
 from siita_jax.backend.loops import repeat, select
+from siita_jax.backend.routes import hosted_or_compiled
+from siita_jax.backend.tensors import Pattern
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition, Info, Learner, assemble, check_effort, no_step, require, seeds_of
 from siita_jax.learners.events import step
@@ -20,6 +20,7 @@ from siita_jax.learners.events.state import EventState, Settings, empty_state
 from siita_jax.learners.layout import Layout
 
 FIRST_RANK = 32  # Cheap, since the cost is linear in it.
+_HOST_PIECE = 2**13  # Cells at once; each brings a row of every factor.
 FIRST_PENALTY = 4.5
 # Counting the rows' uncertainty from the start would shrink the components away before they had learned anything.
 CAUTIONS = (0, 0, 0.3, 0.6, 1, 1)
@@ -31,14 +32,14 @@ def _believed(state: EventState, indices: list[Array], side: Side) -> tuple[list
     means, variances = [], []
     for rows, features, index in zip(state.rows, side, indices):
         seen = take(rows.seen, index)[:, None]
-        means.append(jnp.where(seen, take(rows.mean, index), expected_rows(rows.line, features, index)))
-        variances.append(jnp.where(seen, take(rows.variance, index), rows.line.variance))
+        means.append(xp.where(seen, take(rows.mean, index), expected_rows(rows.line, features, index)))
+        variances.append(xp.where(seen, take(rows.variance, index), rows.line.variance))
     return means, variances
 
 
-@compiled
+@hosted_or_compiled
 def factors(state: EventState, side: Side) -> list[Array]:
-    return _believed(state, list(map(jnp.arange, state.layout.capacity)), side)[0]
+    return _believed(state, list(map(xp.arange, state.layout.capacity)), side)[0]
 
 
 def _decompose(state: EventState, side: Side) -> Decomposition:
@@ -50,26 +51,25 @@ def _decompose(state: EventState, side: Side) -> Decomposition:
     return core, columns
 
 
-def _rewind(state: EventState) -> EventState:
-    rows = tuple(
-        r._replace(precision=jnp.zeros_like(r.precision), information=jnp.zeros_like(r.information)) for r in state.rows
-    )
-    return state._replace(rows=rows, entries=jnp.zeros_like(state.entries))
+def rewound(state: EventState) -> EventState:
+    rows = tuple(r._replace(precision=0 * r.precision, information=0 * r.information) for r in state.rows)
+    return state._replace(rows=rows, entries=0 * state.entries)
 
 
 def _first_passes(
     settings: Settings, passes: int, state: EventState, window: Window, side: Side
 ) -> tuple[EventState, Info]:
     """The first step is learned several times over, since the components start from nothing."""
-    count = jnp.where(state.layout.steps == 0, passes, 1)
+    count = xp.where(state.layout.steps == 0, passes, 1)
+    cells = Pattern.of(window, state.layout.capacity)
     # The shape may have grown since `init`, so the leading modes are chosen now.
     start = select(state.layout.steps == 0, empty_state(settings, state.seed, state.layout, 0, 0).rows, state.rows)
 
     def another(number: Array, carry: tuple[EventState, Info]) -> tuple[EventState, Info]:
-        now = select(number > 0, _rewind(carry[0]), carry[0])
-        caution = jnp.interp(number / jnp.maximum(count - 1, 1), np.linspace(0, 1, len(CAUTIONS)), np.array(CAUTIONS))
+        now = select(number > 0, rewound(carry[0]), carry[0])
+        caution = xp.interp(number / xp.maximum(count - 1, 1), np.linspace(0, 1, len(CAUTIONS)), np.array(CAUTIONS))
         now, info = step.update(
-            settings, now._replace(caution=jnp.where(count > 1, caution, now.caution)), window, side
+            settings, now._replace(caution=xp.where(count > 1, caution, now.caution)), cells, window, side
         )
         return now, info._replace(diverged=info.diverged | carry[1].diverged)
 
@@ -85,6 +85,7 @@ def _learner(
     implicit: bool,
     absence: Any = 0,
     penalty: Any = 0,
+    leading: int = 2,
 ) -> Learner:
     check_effort(effort)
     require(lambda count: count >= 1, passes, "passes", "at least 1")
@@ -93,7 +94,7 @@ def _learner(
         if time_mode is not None and not -order <= time_mode < order:
             raise InputError(f"`time_mode` is {time_mode}, but the tensor has {order} modes.")
         time = None if time_mode is None else time_mode % order
-        return Settings(max(limits.ranks_per_mode(rank, order)), implicit, order, time, effort)
+        return Settings(max(limits.ranks_per_mode(rank, order)), implicit, order, time, effort, leading)
 
     def init(key: Array, layout: Layout, side: Side) -> EventState:
         limits.check_memory(sum(layout.capacity) * settings(len(side)).size * NUMBERS_PER_COORDINATE)
@@ -108,7 +109,8 @@ def _learner(
         update=lambda state, window, side: _first_passes(settings(len(side)), passes, state, window, side),
         predict=predict,
         decompose=_decompose,
-        rewind=_rewind,
+        rewind=rewound,
+        host_piece=_HOST_PIECE,
         max_passes=10,
         patience=1,
         advice="Rescale the weights and the features.",
@@ -147,6 +149,7 @@ def implicit_siita(
     time_mode: int | None = None,
     effort: float | Array = 1.0,
     passes: int = 4,
+    leading: int = 2,
 ) -> Learner:
     """Learn from clicks, plays or purchases (Hu, Koren and Volinsky 2008). A prediction is a score to rank by.
 
@@ -167,7 +170,8 @@ def implicit_siita(
       time_mode: a mode that only adjusts the components' weights, however long it is.
       effort: up to 4; it multiplies the sweeps in a pass.
       passes: how many times the first step is learned.
+      leading: how many of the longest modes have factors of their own. The others only adjust the components' weights.
     """
     for name, value in (("absence", absence), ("penalty", penalty)):
         require(lambda number: number > 0, value, name, "positive")
-    return _learner(rank, time_mode, effort, passes, True, absence, penalty)
+    return _learner(rank, time_mode, effort, passes, True, absence, penalty, leading)

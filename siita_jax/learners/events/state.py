@@ -2,12 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from siita_jax.algebra.regression import Hyperprior, Line
-from siita_jax.backend.arrays import float_type
+from siita_jax.backend.arrays import float_type, xp
 from siita_jax.learners.layout import Layout, leading_modes
 
 _PINNED = 1e-10  # The variance of a coordinate that must stay 1.
@@ -24,6 +23,7 @@ class Settings(NamedTuple):
     order: int
     time_mode: int | None
     effort: Any
+    leading: int = 2
 
     @property
     def offsets(self) -> int:
@@ -59,21 +59,21 @@ class EventState(NamedTuple):
 def hyperprior(settings: Settings, mode: int, leads: Array) -> Hyperprior:
     column = np.arange(settings.size)
     is_offset, free = column < settings.offsets, (column >= settings.offsets) | (column == mode)
-    mean = jnp.where(is_offset, ~free, ~leads)
-    variance = jnp.where(is_offset, _OFFSET_VARIANCE, jnp.where(leads, _LEAD_VARIANCE, _OTHER_VARIANCE))
-    precision = jnp.where(is_offset, 0.1, _MEAN_WORTH / variance)
-    parts = mean, precision, jnp.where(free, variance, _PINNED), jnp.full(settings.size, _GUESS_WORTH)
+    mean = xp.where(is_offset, ~free, ~leads)
+    variance = xp.where(is_offset, _OFFSET_VARIANCE, xp.where(leads, _LEAD_VARIANCE, _OTHER_VARIANCE))
+    precision = xp.where(is_offset, 0.1, _MEAN_WORTH / variance)
+    parts = mean, precision, xp.where(free, variance, _PINNED), xp.full(settings.size, _GUESS_WORTH)
     mean, precision, variance, worth = (part.astype(float_type()) for part in parts)
     return Hyperprior(mean, precision, variance, worth, free)
 
 
 def empty_state(settings: Settings, seed: Array, layout: Layout, absence: Any, penalty: Any) -> EventState:
     def unseen(mode: int, leads: Array) -> Rows:
-        hyper, zeros = hyperprior(settings, mode, leads), jnp.zeros((layout.capacity[mode], settings.size))
+        hyper, zeros = hyperprior(settings, mode, leads), xp.zeros((layout.capacity[mode], settings.size))
         line = Line(
-            hyper.mean, jnp.zeros((layout.widths[mode] or 0, settings.size)), hyper.variance, hyper.slope_variance
+            hyper.mean, xp.zeros((layout.widths[mode] or 0, settings.size)), hyper.variance, hyper.slope_variance
         )
-        return Rows(zeros, zeros, zeros, zeros, jnp.zeros(len(zeros), bool), line, leads)
+        return Rows(zeros, zeros, zeros, zeros, xp.zeros(len(zeros), bool), line, leads)
 
-    rows = tuple(map(unseen, range(settings.order), leading_modes(layout.shape, settings.time_mode)))
-    return EventState(rows, *jnp.array([absence, penalty, 1, 0], float_type()), seed, layout)  # type: ignore[call-arg]
+    rows = tuple(map(unseen, range(settings.order), leading_modes(layout.shape, settings.time_mode, settings.leading)))
+    return EventState(rows, *xp.array([absence, penalty, 1, 0], float_type()), seed, layout)  # type: ignore[call-arg]

@@ -3,24 +3,23 @@
 A row keeps only the diagonal of its covariance, so the cost is linear in the rank.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Bool, Float
 
 from siita_jax import limits
 from siita_jax.algebra.hashing import random_uniform
-from siita_jax.algebra.regression import expected_rows, regress
+from siita_jax.algebra.regression import Line, expected_rows, regress
 from siita_jax.algebra.side import Features, Side
-from siita_jax.backend.arrays import add_rows, is_traced, take
-from siita_jax.backend.entries import Entries, Window, wide_chunk
-from siita_jax.backend.loops import repeat
+from siita_jax.backend.arrays import add_rows, is_traced, root, rsqrt, xp
+from siita_jax.backend.entries import Window
+from siita_jax.backend.loops import branch, iterate, repeat, select
+from siita_jax.backend.tensors import Pattern
 from siita_jax.learners.base import Info, keep_if_finite
 from siita_jax.learners.bayesian.products import product
 from siita_jax.learners.events.state import EventState, Rows, Settings, hyperprior
@@ -29,174 +28,172 @@ _SWEEPS = 3  # Per pass; the first one only separates new rows.
 _SOLVER_STEPS = 2  # The next sweep goes on from where these end.
 _NUDGE = 0.3  # New rows start this many deviations from their prior, so that they part ways.
 _LONGEST_MOVE = 1.0  # Newton's step overshoots on a logistic curve.
-_CONTEXT_FIRMNESS = 100  # A context such as the time has a prior worth this many of its average rows.
+_CONTEXT_FIRMNESS = 100  # A context such as the device has a prior worth this many of its average rows.
 _ROW_CERTAINTY = 1e3  # Implicit factors have no error bars, so the regression takes them as known.
 
 
-def score(means: Sequence[Array], variances: Sequence[Array]) -> tuple[Array, Array]:
+def score(means: Sequence[Float[Array, "n size"]], variances: Sequence[Float[Array, "n size"]]) -> tuple[Array, Array]:
     """The mean and the variance of Σᵣ Πₙ uₙᵣ."""
     terms, squares = product(means), product([mean**2 + variance for mean, variance in zip(means, variances)])
-    return terms.sum(1), jnp.maximum(squares - terms**2, 0).sum(1)
+    return terms.sum(1), xp.maximum(squares - terms**2, 0).sum(1)
 
 
 def chance(mean: Array, variance: Array) -> tuple[Array, Array]:
     """E[σ(f)] by MacKay's approximation, and its slope in the mean."""
-    softening = lax.rsqrt(1 + jnp.pi / 8 * variance)
-    probability = jax.nn.sigmoid(softening * mean)
+    softening = rsqrt(1 + np.pi / 8 * variance)
+    probability = 1 / (1 + xp.exp(-xp.clip(softening * mean, -40, 40)))
     return probability, softening * probability * (1 - probability)
 
 
 def confidence(strength: Array) -> Array:
-    return jnp.where(strength > 0, 1 + jnp.log2(1 + jnp.maximum(strength, 0)), 0) / 2
+    return xp.where(strength > 0, 1 + xp.log2(1 + xp.maximum(strength, 0)), 0) / 2
 
 
-def prior_means(rows: Rows, features: Features | None) -> Array:
-    return expected_rows(rows.line, features, None) + jnp.zeros_like(rows.mean)
+def prior_means(rows: Rows, features: Features | None) -> Float[Array, "rows size"]:
+    return expected_rows(rows.line, features, None) + xp.zeros_like(rows.mean)
 
 
-def _terms(settings: Settings, modes: Sequence[Rows], mode: int, chunk: Entries) -> tuple[Array, ...]:
-    """Per entry: the log likelihood's slope and curvature, and the other rows' product with its variance."""
-    means = [take(rows.mean, index) for rows, index in zip(modes, chunk.indices.T)]
-    others, weights = product(means[:mode] + means[mode + 1 :]), chunk.weights[:, None]
+def _squares(rows: Rows) -> Float[Array, "rows twice_size"]:
+    """E[u]² beside E[u²]."""
+    return xp.concatenate([rows.mean**2, rows.mean**2 + rows.variance], 1)
+
+
+def _slope_and_curvature(settings: Settings, modes: Sequence[Rows], cells: Pattern) -> tuple[Array, Array]:
+    """Of each entry's log likelihood, in its score."""
+    (_, values, weights), scores = cells.entries, cells.values([rows.mean for rows in modes])
     if settings.implicit:
-        weights = weights * confidence(chunk.values)[:, None]
-        return weights * (1 - (others * means[mode]).sum(1, keepdims=True)), weights, others, jnp.zeros(())
-    variances = [take(rows.variance, index) for rows, index in zip(modes, chunk.indices.T)]
-    probability, slope = chance(*score(means, variances))
-    squares = product([m**2 + v for n, (m, v) in enumerate(zip(means, variances)) if n != mode])
-    return weights * (chunk.values - probability)[:, None], weights * slope[:, None], others, squares - others**2
+        return weights * confidence(values) * (1 - scores), weights * confidence(values)
+    first, *rest = map(_squares, modes)
+    variances = cells.values([first * xp.repeat(xp.array([-1.0, 1.0]), settings.size), *rest])
+    probability, slope = chance(scores, xp.maximum(variances, 0))
+    return weights * (values - probability), weights * slope
 
 
-def _row_sums(window: Window, mode: int, like: Array, count: int, terms: Callable[[Entries], Any]) -> list[Array]:
-    def add(sums: list[Array], chunk: Entries) -> list[Array]:
-        return [add_rows(table, chunk.indices[:, mode], term) for table, term in zip(sums, terms(chunk))]
-
-    return window.across_devices(window.fold(add, [jnp.zeros_like(like)] * count))
-
-
-def _absences(state: EventState, mode: int) -> Array:
+def _absences(state: EventState, mode: int) -> Float[Array, "size size"]:
     """All cells, as weak zeros, give every row this precision: a product of the other modes' Gram matrices."""
 
-    def gram(rows: Rows) -> Array:
-        return rows.mean.T @ rows.mean / jnp.where(rows.leads, 1, jnp.maximum(rows.seen.sum(), 1))
+    def averaged(rows: Rows) -> Array:
+        return xp.where(rows.leads, 1.0, xp.maximum(rows.seen.sum(), 1))
 
-    own = state.rows[mode]
-    others = product([gram(rows) for n, rows in enumerate(state.rows) if n != mode])
-    return state.absence * others / jnp.where(own.leads, 1, jnp.maximum(own.seen.sum(), 1))
+    grams = [rows.mean.T @ rows.mean / averaged(rows) for n, rows in enumerate(state.rows) if n != mode]
+    return state.absence * product(grams) / averaged(state.rows[mode])
 
 
 def _solved(apply: Callable[[Array], Array], residual: Array, diagonal: Array) -> Array:
     """A few steps of conjugate gradients for each row."""
 
     def dot(a: Array, b: Array) -> Array:
-        return (a * b).sum(1, keepdims=True)
+        return xp.einsum("nr,nr->n", a, b)[:, None]
 
-    def improve(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(_: int, carry: Any) -> Any:
         solution, residual, direction, size_before = carry
-        size = dot(residual, residual / diagonal)
-        direction = residual / diagonal + size / (size_before + 1e-20) * direction
+        scaled = residual / diagonal
+        size = dot(residual, scaled)
+        direction = scaled + size / (size_before + 1e-18) * direction
         applied = apply(direction)
-        length = size / (dot(direction, applied) + 1e-20)
+        length = size / (dot(direction, applied) + 1e-18)
         return solution + length * direction, residual - length * applied, direction, size
 
-    zeros = jnp.zeros_like(residual)
-    return lax.fori_loop(0, _SOLVER_STEPS, improve, (zeros, residual, zeros, 1 + zeros[:, :1]))[0]
+    zeros = xp.zeros_like(residual)
+    return iterate(_SOLVER_STEPS, improve, (zeros, residual, zeros, 1 + zeros[:, :1]))[0]
 
 
 def _turn(
-    settings: Settings, state: EventState, mode: int, window: Window, features: Features | None, touched: Array
+    settings: Settings,
+    state: EventState,
+    mode: int,
+    cells: Pattern,
+    features: Features | None,
+    touched: Bool[Array, "rows 1"],
 ) -> tuple[Rows, Rows]:
     """The mode's rows after a Newton step: with the past evidence as it was, and with this step's added."""
-    own, terms = state.rows[mode], functools.partial(_terms, settings, state.rows, mode)
-
-    def first_sums(chunk: Entries) -> list[Array]:
-        slope, curvature, others, spread = terms(chunk)
-        return [slope * others, curvature * others**2, curvature * spread][: 3 - settings.implicit]
-
-    gradient, sharpness, *spread = _row_sums(window, mode, own.mean, 3 - settings.implicit, first_sums)
-    held, centre, firmness = sum(spread, own.precision), prior_means(own, features), 1 / own.line.variance
-    absences = _absences(state, mode) if settings.implicit else None
-    if absences is not None:
-        typical = (held + sharpness).sum(0) / jnp.maximum(own.seen.sum(), 1) + jnp.diagonal(absences)
-        centre, firmness = ~own.leads, state.penalty + ~own.leads * _CONTEXT_FIRMNESS * typical
+    own, means = state.rows[mode], [rows.mean for rows in state.rows]
+    slope, curvature = _slope_and_curvature(settings, state.rows, cells)
+    if settings.implicit:
+        absences, held = _absences(state, mode), own.precision
+        sharpness = cells.sums(curvature, [mean**2 for mean in means], mode)
+        typical = (held + sharpness).sum(0) / xp.maximum(own.seen.sum(), 1) + xp.diagonal(absences)
+        centre, firmness = ~own.leads, xp.where(own.leads, state.penalty, state.penalty + _CONTEXT_FIRMNESS * typical)
+        diagonal = held + sharpness + (firmness + xp.diagonal(absences))
+    else:
+        both = cells.sums(curvature, list(map(_squares, state.rows)), mode)
+        sharpness = both[:, : settings.size]
+        held = own.precision + xp.maximum(both[:, settings.size :] - sharpness, 0)
+        centre, firmness = prior_means(own, features), 1 / own.line.variance
+        diagonal = held + sharpness + firmness
 
     def from_absences(table: Array) -> Any:
-        return 0 if absences is None else table @ absences
+        return table @ absences if settings.implicit else 0
 
     def apply(direction: Array) -> Array:
-        def term(chunk: Entries) -> list[Array]:
-            _, curvature, others, _ = terms(chunk)
-            return [curvature * (others * take(direction, chunk.indices[:, mode])).sum(1, keepdims=True) * others]
+        change = cells.values([*means[:mode], direction, *means[mode + 1 :]])
+        return cells.sums(curvature * change, means, mode) + (held + firmness) * direction + from_absences(direction)
 
-        return _row_sums(window, mode, direction, 1, term)[0] + (held + firmness) * direction + from_absences(direction)
+    def restraint(mean: Array) -> Array:
+        return firmness * (mean - centre) + from_absences(mean)
 
-    gradient += own.information - held * own.mean - firmness * (own.mean - centre) - from_absences(own.mean)
-    diagonal = held + sharpness + firmness + (0 if absences is None else jnp.diagonal(absences))
-    move = _solved(apply, gradient * touched[:, None], diagonal)
+    gradient = cells.sums(slope, means, mode) + own.information - held * own.mean - restraint(own.mean)
+    move = _solved(apply, gradient * touched, diagonal)
     if not settings.implicit:
-        move /= jnp.maximum(jnp.abs(move).max(1, keepdims=True) / _LONGEST_MOVE, 1)
-        own = own._replace(variance=jnp.where(touched[:, None], state.caution / diagonal, own.variance))
+        move = move / xp.maximum(xp.abs(move).max(1, keepdims=True) / _LONGEST_MOVE, 1)
+        own = own._replace(variance=xp.where(touched, state.caution / diagonal, own.variance))
     own, precision = own._replace(mean=own.mean + move), held + sharpness
-    information = precision * own.mean + firmness * (own.mean - centre) + from_absences(own.mean)
-    return own, own._replace(precision=precision, information=jnp.where(touched[:, None], information, own.information))
+    information = xp.where(touched, precision * own.mean + restraint(own.mean), own.information)
+    return own, own._replace(precision=precision, information=information)
 
 
-def _line(settings: Settings, mode: int, rows: Rows, features: Features | None) -> Any:
+def _line(settings: Settings, state: EventState, mode: int, rows: Rows, features: Features | None) -> Line:
     """The prior, by empirical Bayes. For implicit feedback it serves only the rows that have no entries."""
-    hyper, unit = hyperprior(settings, mode, rows.leads), jnp.ones_like(rows.line.variance)
-    weight, vote = rows.precision, rows.information
+    hyper, unit = hyperprior(settings, mode, rows.leads), xp.ones_like(rows.line.variance)
     if settings.implicit:
-        unit = jnp.sqrt((rows.mean**2).sum(0) / jnp.maximum(rows.seen.sum(), 1)) + 1e-6
-        weight = rows.seen[:, None] * _ROW_CERTAINTY / unit**2
-        hyper, vote = hyper._replace(mean_precision=1e-6 + 0 * unit, variance=1 + 0 * unit), weight * rows.mean
-    return regress(rows.line, weight, vote, rows.seen, features, hyper, unit, coupled=not settings.implicit)[0]
+        unit = root(xp.where(rows.seen[:, None], rows.mean**2, 0).sum(0) / xp.maximum(rows.seen.sum(), 1)) + 1e-6
+        weight = rows.seen[:, None] * (_ROW_CERTAINTY / unit**2)
+        hyper = hyper._replace(mean_precision=1e-6 + 0 * unit, variance=1 + 0 * unit)
+        return regress(rows.line, weight, weight * rows.mean, rows.seen, features, hyper, unit)[0]
+    line = regress(rows.line, rows.precision, rows.information, rows.seen, features, hyper, unit, coupled=True)[0]
+    learns = (state.caution == 1) | (np.arange(settings.size) < settings.offsets)
+    return line._replace(variance=xp.where(learns, line.variance, rows.line.variance))
 
 
 def _opened(settings: Settings, state: EventState, mode: int, features: Features | None, touched: Array) -> Rows:
     """New rows, and the new components of old ones, start at random around their prior, so that they part ways."""
     rows = state.rows[mode]
-    noise = random_uniform(state.seed[0] + mode * state.seed[1], jnp.arange(len(touched)), settings.size)
-    std = rows.leads / settings.rank**0.5 if settings.implicit else jnp.sqrt(rows.line.variance)
-    new = touched[:, None] & (rows.mean == 0)
-    start = prior_means(rows, features) + _NUDGE * std * noise
-    return rows._replace(mean=jnp.where(new, start, rows.mean), seen=rows.seen | touched)
+    is_new = touched & (rows.mean == 0)
+
+    def started() -> Array:
+        noise = random_uniform(state.seed[0] + mode * state.seed[1], xp.arange(len(touched)), settings.size)
+        # With more leading modes, a product of small factors would vanish.
+        width = _NUDGE / settings.rank**0.5 if settings.leading <= 2 else settings.rank ** (-0.5 / settings.leading)
+        std = xp.where(rows.leads, width, 0) if settings.implicit else _NUDGE * root(rows.line.variance)
+        return xp.where(is_new, prior_means(rows, features) + std * noise, rows.mean)
+
+    return rows._replace(mean=branch(is_new.any(), started, rows.mean), seen=rows.seen | touched[:, 0])
 
 
-def update(settings: Settings, before: EventState, window: Window, side: Side) -> tuple[EventState, Info]:
-    window = dataclasses.replace(window, chunk=min(window.chunk, wide_chunk()))
+def update(
+    settings: Settings, before: EventState, cells: Pattern, window: Window, side: Side
+) -> tuple[EventState, Info]:
     modes, is_first = range(settings.order), before.entries == 0
-    sweeps = jnp.ceil(_SWEEPS * settings.effort).astype(int)
+    sweeps = xp.ceil(_SWEEPS * settings.effort).astype(np.int32)
     most = math.ceil(_SWEEPS * (limits.MAX_EFFORT if is_traced(settings.effort) else settings.effort))
+    indices, values, weights = cells.entries
+    weights = weights * (values > 0) if settings.implicit else weights
     counts = [
-        _row_sums(
-            window,
-            n,
-            before.rows[n].mean[:, 0],
-            1,
-            lambda chunk: [chunk.weights * ((chunk.values > 0) | (not settings.implicit))],
-        )[0]
-        for n in modes
+        window.across_devices(add_rows(xp.zeros(n), index, weights)) for n, index in zip(cells.capacity, indices.T)
     ]
-    touched = [count > 0 for count in counts]
+    touched = [count[:, None] > 0 for count in counts]
     state = before._replace(rows=tuple(_opened(settings, before, n, side[n], touched[n]) for n in modes))
 
     def sweep(number: Array, state: EventState) -> EventState:
         is_last = number == sweeps - 1
         for mode in modes:
-            rows, committed = _turn(settings, state, mode, window, side[mode], touched[mode])
-            refit = functools.partial(_line, settings, mode, committed, side[mode])
-            line = lax.cond(is_first & (is_last | (not settings.implicit)), refit, lambda r=rows: r.line)
-            learns = settings.implicit | (state.caution == 1) | (np.arange(settings.size) < settings.offsets)
-            line = line._replace(variance=jnp.where(learns, line.variance, rows.line.variance))
-            evidence = {
-                name: jnp.where(is_last, getattr(committed, name), getattr(rows, name))
-                for name in ("precision", "information")
-            }
-            state = state._replace(
-                rows=(*state.rows[:mode], rows._replace(line=line, **evidence), *state.rows[mode + 1 :])
-            )
+            rows, committed = _turn(settings, state, mode, cells, side[mode], touched[mode])
+            refit = functools.partial(_line, settings, state, mode, committed, side[mode])
+            line = branch(is_first & (is_last | (not settings.implicit)), refit, rows.line)
+            rows = select(is_last, committed, rows)._replace(line=line)
+            state = state._replace(rows=(*state.rows[:mode], rows, *state.rows[mode + 1 :]))
         return state
 
     state = repeat(sweeps, most, sweep, state)._replace(entries=before.entries + counts[0].sum())
-    loss = window.sum(lambda chunk: (_terms(settings, state.rows, 0, chunk)[0] ** 2).sum())
+    loss = window.across_devices((_slope_and_curvature(settings, state.rows, cells)[0] ** 2).sum())
     return keep_if_finite(state, before, loss)

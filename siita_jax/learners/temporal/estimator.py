@@ -18,6 +18,7 @@ from siita_jax.errors import DivergenceError
 from siita_jax.learners.base import Decomposition, key_of, seeds_of
 from siita_jax.learners.estimator import Axes, Belief, Estimator, Observations, Training, padded_side
 from siita_jax.learners.layout import checked_side, grown_layout, new_layout
+from siita_jax.learners.search import Trial, settled
 from siita_jax.learners.temporal import factoring, jobs
 from siita_jax.learners.temporal.coding import Coding, time_last
 from siita_jax.learners.temporal.cycles import cycles_of
@@ -27,6 +28,8 @@ from siita_jax.learners.temporal.state import Capacity, Settings, capacity_of, p
 _PROFILE_CELLS_PER_READING = 8  # Emptier profiles would cost more than they could learn.
 _FEWEST_HELD = 2**20  # Readings that may be held while learning, however small the memory is.
 _MOST_TIMES = 2**11  # Plenty for a least-squares fit of a dozen columns.
+_FIRST_ROUND, _LATER_ROUND, _MOST_ROUNDS = 0.55, 0.25, 4  # The first two are shares of the usual sweeps.
+_SETTLED = 0.04  # The least share of the loss that a round must gain.
 _ADVICE = "Rescale the values: those of different series must lie within a factor of 1e15."
 
 
@@ -57,12 +60,12 @@ class Temporal(Estimator):
     def _settings(self) -> Settings:
         return Settings(
             rank=int(np.max(self.options["rank"])),
-            cycles=cycles_of(self.choices.get("periods", ())),
+            cycles=cycles_of(self.periods),
             own_cycles=self.choices.get("own_cycles", 0),
             covariates=len(self._coding.centres),
             time_mode=len(self._shape) - 1,
             robust=self.kind.name != "binary",
-            effort=self.options.get("effort", 1.0),
+            effort=self.effort,
         )
 
     @property
@@ -77,33 +80,63 @@ class Temporal(Estimator):
         readings = self._coding.encoded(self.axes, rows)
         return readings.only(in_order(readings.indices))
 
-    def _learned(self, readings: Observations, training: Training) -> Self:
-        settings, memory, steps = self._settings, self.options["memory"], np.int32(self.state.layout.steps) + 1
-        state = jobs.within(settings, self.state, max(max(memory, _FEWEST_HELD) - readings.size, 0))
+    def _learned(self, readings: Observations, training: Training, **job: Any) -> Self:
+        settings, memory, steps = (
+            self._settings._replace(**job),
+            self.options["memory"],
+            np.int32(self.state.layout.steps) + 1,
+        )
+        state = jobs.within(
+            settings, self.state, max(max(memory, _FEWEST_HELD) - readings.size, 0) if not job else 2**30
+        )
         route = Route.of(training.devices)
         state, is_finite = jobs.learned(settings, state, readings, self._side, self.options["forgetting"], route)
         if not is_finite:
             raise DivergenceError(int(steps), self.state, _ADVICE)
-        return self.replace(state=jobs.within(settings, state, memory)).with_layout(steps=steps)
+        return self.replace(state=state).with_layout(steps=steps)
+
+    def _trimmed(self) -> Self:
+        return self.replace(state=jobs.within(self._settings, self.state, self.options["memory"]))
 
     def restarted(self) -> Self:
         return self.blank({"capacity": [bucket(rows, 1024) for rows in self._shape], "tables": [1, 1, 1]})
 
-    def fit(self, rows: Observations, training: Training) -> Self:
+    def prepared(self, rows: Observations, training: Training) -> Self:
         """The periods are found anew, since a longer table may show longer ones."""
         assert self.axes.time is not None
         coded = self.choosing(**Coding.of(self.axes, rows)._asdict())
         readings, periods = coded._sorted(rows), self.options.get("periods")
         if periods is None:
-            periods = periodicity.periods_of(readings.indices, readings.values, *self.axes.time[2:])
+            periods = periodicity.periods_of(readings.indices, readings.values, *self.axes.time[2:4])
         if periods != self.choices.get("periods"):
             training.note(f"Periods, in steps: {periodicity.described(periods, self.axes.time.seconds)}.")
         series = int(starts_series(readings.indices).sum())
         own_cycles = profiles_that_fit(cycles_of(periods), series, _PROFILE_CELLS_PER_READING * rows.size)
-        return coded.choosing(periods=periods, own_cycles=own_cycles).restarted()._learned(readings, training)
+        return coded.choosing(periods=periods, own_cycles=own_cycles)
+
+    def fit(self, rows: Observations, training: Training) -> Self:
+        readings, judge = self._sorted(rows), training.judge
+        if judge is None:
+            return self.restarted()._learned(readings, training)._trimmed()
+
+        def swept(now: Self) -> Self:
+            return now._learned(readings.only(slice(1)), training, job="sweep", share=_LATER_ROUND)
+
+        first = Trial.of(self.restarted()._learned(readings, training, share=_FIRST_ROUND), judge)
+        return settled(first, swept, judge, _MOST_ROUNDS * self.effort, _SETTLED).estimator.choosing(is_in_check=True)
+
+    def finish(self, rows: Observations, unlearned: np.ndarray, training: Training) -> Self:
+        finished = self._learned(self._sorted(rows.only(unlearned)), training, job="finish", share=_LATER_ROUND)
+        return finished.choosing(is_in_check=False)._trimmed()
+
+    def refit(self, rows: Observations, training: Training) -> Self:
+        return self.prepared(rows, training).fit(rows, training)
 
     def update(self, steps: Sequence[Observations], training: Training) -> Self:
-        return self._learned(self._sorted(functools.reduce(Observations.then, steps)), training)
+        readings = self._sorted(functools.reduce(Observations.then, steps))
+        if self.choices.get("is_in_check"):
+            return self._learned(readings, training, job="update")
+        return self._learned(readings, training)._trimmed()
 
     def grown(self, axes: Axes) -> Self:
         layout = grown_layout(self.state.layout, time_last(axes, axes.shape, 1), time_last(axes, axes.side, None))
@@ -170,7 +203,7 @@ class Temporal(Estimator):
 
     def described(self) -> list[str]:
         assert self.axes.time is not None
-        periods = periodicity.described(self.choices.get("periods", ()), self.axes.time.seconds)
+        periods = periodicity.described(self.periods, self.axes.time.seconds)
         return [f"series: {int(self.state.series.count):,}", f"periods: {periods}"]
 
     @property

@@ -27,6 +27,8 @@ class Settings(NamedTuple):
     time_mode: int
     robust: bool = True  # Not for yes-or-no values, whose rare ones are no outliers.
     effort: Any = 1.0
+    share: float = 1.0  # Of the usual number of sweeps, in a refit.
+    job: str = "auto"  # Or "update" without a refit, "sweep" without the batch, or "finish" for one and then the other.
 
     @property
     def given(self) -> int:
@@ -113,7 +115,10 @@ class HierarchicalPrior(NamedTuple):
 
 
 class Calibration(NamedTuple):
-    """What a series' own variance is multiplied by, at two distances from its nearest reading; and the echo's gain."""
+    """What a series' own variance is multiplied by, at two distances from its nearest reading; and the echo's gain.
+
+    Models of format 2 measured these for themselves. Now the check does, and they stay at 1.
+    """
 
     distances: Array
     factors: Array
@@ -195,7 +200,7 @@ def empty_state(settings: Settings, capacity: Capacity, seed: Array, layout: Lay
         HierarchicalPrior(
             lines, departures, ones, ones, xp.full(settings.own_cycles, 0.01), xp.ones(2) / 2, 0 * one, one
         ),
-        Calibration(xp.array([1.0, 2.0], one.dtype), xp.ones(2), 0 * one),
+        Calibration(xp.array([1.0, 2.0], one.dtype), xp.ones(2), one),
         xp.asarray(NEVER),
         np.int32(0),
         seed,

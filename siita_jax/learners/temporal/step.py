@@ -17,7 +17,7 @@ from siita_jax.backend.arrays import (
     xp,
 )
 from siita_jax.backend.loops import iterate, select, when
-from siita_jax.learners.temporal import hierarchy, levels, predictive, shared, sweeps
+from siita_jax.learners.temporal import hierarchy, levels, own, predictive, shared, sweeps
 from siita_jax.learners.temporal.panel import Panel, panel_of, typical
 from siita_jax.learners.temporal.state import (
     NEVER,
@@ -105,11 +105,14 @@ def _prepared(
     return series, before, weights, ages, (precision, precision * xp.stack([centre, log_scale], 1))
 
 
-def _started(settings: Settings, state: TemporalState, problem: sweeps.Problem, side: Side) -> sweeps.Fit:
+def _started(
+    settings: Settings, state: TemporalState, problem: sweeps.Problem, side: Side, goes_on: Any = False
+) -> sweeps.Fit:
     profiles, _ = predictive.profiles_at(settings, state, problem.panel.series, problem.panel.step)
     prior_mean = hierarchy.expected(settings, state.hierarchy, state.series.keys, side)[:, : settings.size]
-    zeros = xp.zeros_like(problem.values)
-    return sweeps.Fit(state, prior_mean, tuple(profiles), zeros, problem.residual, zeros)
+    fitted = own.fitted(problem.panel, state.series.rows.mean, state.latents.rows) + profiles.sum(0)
+    error, zeros = xp.where(problem.weights > 0, problem.values - fitted, 0) * goes_on, xp.zeros_like(problem.values)
+    return sweeps.Fit(state, prior_mean, tuple(profiles), error, problem.residual, zeros)
 
 
 def _finished(problem: sweeps.Problem, fit: sweeps.Fit) -> TemporalState:
@@ -164,9 +167,11 @@ def updated(
     return state._replace(series=series_table, latents=state.latents.written(latents, local.latents.rows)), local.memory
 
 
-def refitted(settings: Settings, state: TemporalState, side: Side, forgetting: Any, axis: str | None) -> TemporalState:
-    """Learn everything again from the memory: afresh while that holds every reading, and else from where it stands."""
-    panel, afresh = panel_of(state.memory, state.series, state.latents, axis), state.sealed == NEVER
+def refitted(
+    settings: Settings, state: TemporalState, side: Side, forgetting: Any, axis: str | None, afresh: Array
+) -> TemporalState:
+    """Learn everything again from the memory: `afresh`, which needs every reading, or from where it stands."""
+    panel = panel_of(state.memory, state.series, state.latents, axis)
     series, before, weights, ages, votes = _prepared(state, panel, state.series.rows.retired, None, forgetting)
     blank = empty_state(settings, capacity_of(state), state.seed, state.layout)
     blank = blank._replace(
@@ -196,7 +201,7 @@ def refitted(settings: Settings, state: TemporalState, side: Side, forgetting: A
     values = _standardised(panel, series, state.memory.rows.values, weights)
     sealed, stationary = state.latents.keys[:, 0] <= state.sealed, (xp.zeros_like(values), xp.ones_like(values))
     problem = sweeps.Problem(panel, values, weights, ages, before, latents, sealed, stationary, panel.first)
-    fit = sweeps.refitted(settings, problem, _started(settings, state, problem, side), votes, side, afresh)
+    fit = sweeps.refitted(settings, problem, _started(settings, state, problem, side, ~afresh), votes, side, afresh)
     state = _finished(problem, fit)
     importance = (state.series.rows.mean[:, settings.given :] ** 2 * state.series.used[:, None]).sum(0)
     return state._replace(dynamics=shared.with_drift(settings, state.dynamics, state.latents, importance))
@@ -206,11 +211,18 @@ def learn(
     settings: Settings, state: TemporalState, batch: Batch, side: Side, forgetting: Any, axis: str | None
 ) -> tuple[TemporalState, Keyed]:
     """The state with the batch in its memory, and the batch's readings."""
-    due, state = refit_is_due(state, batch.readings.count), admitted(settings, state, batch, side)
-    state, readings = when(
-        ~due, lambda now: updated(settings, now[0], batch, side, forgetting, axis), (state, batch.readings)
-    )
-    return when(due, lambda now: refitted(settings, now, side, forgetting, axis), remembered(state, readings)), readings
+    due, afresh = refit_is_due(state, batch.readings.count), state.sealed == NEVER
+    if settings.job != "auto":
+        due, afresh = xp.asarray(settings.job != "update"), xp.asarray(False)
+    state, readings = admitted(settings, state, batch, side), batch.readings
+    if settings.job != "sweep":
+        state, readings = when(
+            ~due | (settings.job == "finish"),
+            lambda now: updated(settings, now[0], batch, side, forgetting, axis),
+            (state, readings),
+        )
+        state = remembered(state, readings)
+    return when(due, lambda now: refitted(settings, now, side, forgetting, axis, afresh), state), readings
 
 
 def retired(state: TemporalState, memory: Any) -> TemporalState:

@@ -13,14 +13,13 @@ from siita_jax.algebra.kalman import Links, conditioned
 from siita_jax.algebra.side import Side
 from siita_jax.backend.arrays import is_traced, replaced, root, rsqrt, take, xp
 from siita_jax.backend.loops import branch, iterate, repeat, select, when
-from siita_jax.learners.temporal import calibration, hierarchy, own, shared
+from siita_jax.learners.temporal import hierarchy, own, shared
 from siita_jax.learners.temporal.cycles import effect, effect_variance
-from siita_jax.learners.temporal.panel import Panel, with_constant
-from siita_jax.learners.temporal.predictive import echo_at, fit_variance_of, profiles_at, without_sums
-from siita_jax.learners.temporal.state import Calibration, Evidence, Latent, Settings, TemporalState
+from siita_jax.learners.temporal.panel import Panel
+from siita_jax.learners.temporal.state import Evidence, Latent, Settings, TemporalState
 
 _FEWEST_SWEEPS, _MOST_SWEEPS = 7, 20  # Of a refit, after a first one without the shared components.
-_HASTIEST = 3  # At any effort; with fewer, the chain or the error bars would get no turn.
+_HASTIEST = 3  # At any effort; with fewer, the chain would get no turn.
 _SWEEP_BUDGET = 2500  # Over the root of the number of readings.
 _OUTAGE = 16  # A series is out if it misses this many of the others' steps in a row.
 _UPDATE_SWEEPS = 4  # With the variances held, few are needed.
@@ -191,25 +190,6 @@ def _in_own_units(problem: Problem, fit: Fit) -> Array:
     return fit.error * rsqrt(problem.panel.of_series(fit.state.series.rows.ar_variance) + 1e-20)
 
 
-def _calibration(settings: Settings, problem: Problem, fit: Fit, weights: Array, kind: Array) -> Calibration:
-    panel, state = problem.panel, fit.state
-    chosen = calibration.some_hidden(kind)
-    rows, steps, error, others = (
-        take(a, chosen) for a in (panel.series, panel.step, fit.error, xp.stack(fit.others, 1))
-    )
-    series, latent = without_sums(state.series).at(rows), state.latents.at(take(panel.latent, chosen))
-    fit_variance = fit_variance_of(settings, series, with_constant(take(panel.covariates, chosen), latent.mean), latent)
-    fit_variance = fit_variance + profiles_at(settings, state, rows, steps)[1].sum(0)
-    error, variance = (
-        error - root(series.ar_variance) * others[:, 0],
-        series.noise + series.ar_variance * others[:, 1],
-    )
-    kind = xp.where(chosen < len(kind), take(kind, chosen), 0)
-    residuals = state.memory._replace(rows=residual_of(problem, fit, weights)[0])
-    echo = root(series.ar_variance) * others[:, 1] * echo_at(settings, residuals, take(residuals.keys, chosen))
-    return calibration.calibrated(settings, panel, kind, error, echo, fit_variance, variance)
-
-
 def updated(settings: Settings, problem: Problem, fit: Fit) -> Fit:
     """With the variances and the dynamics held."""
 
@@ -233,11 +213,10 @@ def refitted(
     settings: Settings, problem: Problem, fit: Fit, levels: tuple[Array, Array], side: Side, afresh: Array
 ) -> Fit:
     """With everything free. `levels` is the precision and the vote of each series' centre and log scale."""
-    panel, ids = problem.panel, fit.state.series.keys
-    kind = calibration.hidden(settings, panel, fit.state.seed[1]) * (problem.weights > 0)
-    last = _sweeps_for(panel, settings.effort)
-    ar_from = last // 3 + 1  # Until then r is noise, or it would take what the series have in common.
-    hidden_until = last * 3 // 4
+    panel, ids, weights = problem.panel, fit.state.series.keys, problem.weights
+    wanted = _sweeps_for(panel, settings.effort)
+    last = xp.maximum(xp.round(settings.share * wanted), xp.where(afresh, _HASTIEST, 2)).astype(np.int32)
+    ar_from = xp.where(afresh, xp.minimum(wanted // 3 + 1, last), 0)  # Or r would take what the series have in common.
 
     def start_shared(fit: Fit, is_due: Array) -> Fit:
         """The components start with the seasons in them, and take over half of the profiles.
@@ -247,7 +226,7 @@ def refitted(
 
         def leading() -> Array:
             values = xp.clip(fit.error + sum(fit.profiles), -_HUBER, _HUBER)
-            return shared.leading_components(settings, panel, values, problem.weights * (kind == 0), fit.state.seed[0])
+            return shared.leading_components(settings, panel, values, problem.weights, fit.state.seed[0])
 
         rows = fit.state.latents.rows
         started = fit.with_latents(rows._replace(mean=branch(is_due, leading, rows.mean)))
@@ -263,17 +242,18 @@ def refitted(
         prior_mean = hierarchy.expected(settings, prior, ids, side)[:, : settings.size]
         return fit._replace(prior_mean=prior_mean).with_state(hierarchy=prior)
 
-    def sweep(n: Array, fit: Fit) -> Fit:
-        weights = problem.weights * ((kind == 0) | (n > hidden_until))
-        fit = start_shared(fit, n == 1)
-        fit = when(n > 1, lambda fit: _fit_shared(settings, problem, fit, weights, refit=True), fit)
+    def swept(n: Array, fit: Fit) -> Fit:
+        fit = start_shared(fit, afresh & (n == 1))
+        fit = when(n > 1 * afresh, lambda fit: _fit_shared(settings, problem, fit, weights, refit=True), fit)
         fit = _fit_series(settings, problem, fit, weights, refit=True)
         fit = when(n > 0, fit_hierarchy, fit)
-        fit = _choose_persistence(problem, fit, weights, (n == ar_from) | (n == hidden_until))
-        fit = _fit_residuals(settings, problem, fit, weights, n >= ar_from)
-        measure = functools.partial(_calibration, settings, problem, fit, weights, kind)
-        return fit.with_state(calibration=branch(n == hidden_until, measure, fit.state.calibration))
+        return _choose_persistence(problem, fit, weights, xp.where(afresh, n == ar_from, n == last - 1))
 
-    first = xp.where(afresh, 0, 2)
+    def sweep(n: Array, fit: Fit) -> Fit:
+        """A fit that goes on from an earlier one first finds r again, which it does not keep."""
+        return _fit_residuals(
+            settings, problem, when(afresh | (n > 0), functools.partial(swept, n), fit), weights, n >= ar_from
+        )
+
     most = math.ceil(_MOST_SWEEPS * (limits.MAX_EFFORT if is_traced(settings.effort) else max(settings.effort, 1)))
-    return repeat(last + 1 - first, most + 1, lambda n, fit: sweep(first + n, fit), fit)
+    return repeat(last + 1, most + 1, sweep, fit)

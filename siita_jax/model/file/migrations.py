@@ -43,6 +43,7 @@ def manifest(old: dict[str, Any]) -> dict[str, Any]:
     old = _SINCE_FORMAT_2 | old
     memory = old["memory"] or {"limit": old["options"].get("memory"), "pending": 0}
     return old | {
+        "check": None,
         "sizes": {"capacity": old["capacity"], "tables": old["room"]},
         "choices": old["coding"] | {"rank_grows": memory.get("rank_grows", False)},
         "kind": old["kind"] | {"offset": old["offset"]},

@@ -16,6 +16,7 @@ from siita_jax.learners.estimator import Estimator, Observations
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.members import named_leaves, without_optax_names
 from siita_jax.learners.recipes import estimator_of
+from siita_jax.model.check.verdict import Verdict
 from siita_jax.model.choosing import full_recipe
 from siita_jax.model.contents import Contents, Memory, axes_of
 from siita_jax.model.file import migrations
@@ -69,6 +70,7 @@ def _members(contents: Contents) -> dict[str, Any]:
         "kind": dataclasses.asdict(contents.kind),
         "seed": estimator.seed,
         "memory": contents.memory and {"limit": contents.memory.limit, "pending": contents.memory.pending},
+        "check": contents.verdict and contents.verdict.as_json(),
         "description": describe(contents),
     }
     members |= dict(zip(_LEDGER, contents.ledger, strict=True))
@@ -160,5 +162,6 @@ def read(path: Path) -> tuple[Contents, str]:
             manifest["step_rows"],
             tuple(manifest["history"]),
             Ledger(*(_array(archive, name) for name in _LEDGER if manifest["version"] > 1)),
+            manifest["check"] and Verdict.from_json(_with_tuples(manifest["check"])),
         )
         return migrations.contents(manifest, contents), revision_of(archive)

@@ -8,7 +8,7 @@ import numpy as np
 from siita_jax.algebra import periodicity
 from siita_jax.backend.keys import in_order
 from siita_jax.errors import InputError
-from siita_jax.evaluation import naive
+from siita_jax.evaluation import simple
 from siita_jax.model.model import Model
 from siita_jax.tables.entries.panels import Cells
 from siita_jax.tables.typed import units
@@ -70,24 +70,31 @@ def _scores(truth: np.ndarray, answers: dict[str, np.ndarray], plain: dict[str, 
 
 
 def _plain(cells: Cells, known: np.ndarray, periods: tuple[float, ...]) -> dict[str, np.ndarray]:
-    columns = cells.series, cells.periods, known
-    answers = {"straight lines": naive.straight_lines(*columns)}
-    return answers | ({"last period": naive.last_period(*columns, periods[-1])} if periods else {})
+    keys, is_known = np.column_stack([cells.series, cells.periods]), ~np.isnan(known)
+    answers = simple.Neighbours(keys[is_known], known[is_known], periods[-1:])
+    names = {"straight lines": simple.LINES} | ({"last period": simple.LAST_PERIOD} if periods else {})
+    return {shown: answers.predict(name, keys) for shown, name in names.items()}
 
 
-def on_gaps(cells: Cells, fit: Fit, run: int | None, seed: int) -> Scores | None:
-    """Hide runs of `run` cells or, without one, runs like the table's own holes. None if there is too little."""
+def _hidden_runs(series: np.ndarray, given: np.ndarray, run: int, seed: int) -> np.ndarray:
+    """For cells in order of series and time: a tenth of the given ones, in runs that do not touch."""
+    run = min(run, max(int(np.median(np.bincount(series))) // 4, 1))
+    runs = len(series) // (2 * run)
+    chosen = np.random.default_rng(seed).permutation(runs)[: max(runs // 5, 1)]
+    return np.isin(np.arange(len(series)) // run, 2 * chosen + 1) & given
+
+
+def on_gaps(cells: Cells, fit: Fit, run: int, seed: int) -> Scores | None:
+    """Hide runs of `run` cells. None if there is too little."""
     cells = cells.only(in_order(np.column_stack([cells.series, cells.periods])))
     series, given = cells.series, ~np.isnan(cells.values)
-    has_readings = np.bincount(series, given)[series] > 0
-    lengths = np.array([run]) if run else naive.runs_of(~given & has_readings, series)[1]
-    if given.sum() < _FEWEST_GIVEN or not len(lengths):
+    if given.sum() < _FEWEST_GIVEN:
         return None
-    hidden = naive.hidden_runs(series, given, lengths, seed)
+    hidden = _hidden_runs(series, given, run, seed)
     if not hidden.any():
         return None
     answers = predicted(fit(cells.only(given & ~hidden)), cells.only(hidden), INTERVAL)
-    plain = _plain(cells, np.where(hidden, np.nan, cells.values), usual_periods(cells) if run else ())
+    plain = _plain(cells, np.where(hidden, np.nan, cells.values), usual_periods(cells))
     return _scores(cells.values[hidden], answers, {name: values[hidden] for name, values in plain.items()})
 
 

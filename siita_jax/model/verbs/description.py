@@ -30,6 +30,7 @@ def describe(contents: Contents) -> str:
             ordered = mode.labels(mode.ids.cast(pl.Int64).sort())
             lines[-1] += f", by {mode.unit} from {ordered[0]} to {ordered[-1]}"
         lines += [f"  {line}" for line in mode.side.describe()] if mode.side else []
+    lines += [f"check: {contents.verdict}"] * bool(contents.verdict)
     for table in contents.history:
         lines.append("from {name}: {count:,} entries, {blanks:,} blank values, {repeats:,} repeats".format(**table))
     return "\n".join(lines)

@@ -1,13 +1,11 @@
 """`fill`: a table with holes in, the same table without holes out."""
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from siita_jax.backend.threads import as_the_caller
 from siita_jax.errors import InputError
 from siita_jax.evaluation import tracks
 from siita_jax.limits import DEFAULT_MEMORY
@@ -18,40 +16,20 @@ from siita_jax.tables.cells.frames import is_array, is_pandas
 from siita_jax.tables.cells.sources import steady
 from siita_jax.tables.entries.panels import Cells
 from siita_jax.tables.modes.naming import open_new
-from siita_jax.tables.reading import Reading, log, quietly
+from siita_jax.tables.reading import Reading, log, quietly, without_note
 from siita_jax.tables.writing.holes import Holed
 from siita_jax.tables.writing.output import is_typed_output, write_table
 
-_MOST_SIDE_BY_SIDE = 2**20  # Cells. The check's fit runs beside the real one, unless that would take much memory.
 
-
-def _scores(cells: Cells, fit: assessment.Fit, seed: int) -> assessment.Scores | None:
-    with quietly():
-        return assessment.on_gaps(cells, fit, None, seed)
-
-
-def _report(scores: assessment.Scores | None) -> None:
-    if scores is None:
-        return log.info("There are too few readings or gaps to tell how good the filling is.")
-    ours, lines = scores.methods
-    log.info(
-        "With %s readings hidden in gaps like the real ones, the RMSE is %.4g, against %.4g for straight lines; "
-        "90%% intervals hold %.0f%% of them.",
-        f"{scores.cells:,}",
-        ours.rmse,
-        lines.rmse,
-        100 * (ours.coverage or 0),
-    )
-
-
-def _answers(cells: Cells, fit: assessment.Fit, interval: float | None) -> dict[str, np.ndarray]:
+def _answers(cells: Cells, fit: assessment.Fit, interval: float | None, check: bool) -> dict[str, np.ndarray]:
     """For every cell, and NaN where it is given."""
     holes = np.isnan(cells.values)
     if holes.all():
         raise InputError("The table has no value to fill its holes from.")
     answers = {name: np.full(len(holes), np.nan) for name in ("prediction", "low", "high")}
     if holes.any():
-        model = fit(cells.only(~holes))
+        with without_note("Check: %s", not check):
+            model = fit(cells.only(~holes))
         with quietly():
             found = assessment.predicted(model, cells.only(holes), interval)
         for name in found.keys() & answers.keys():
@@ -87,7 +65,7 @@ def fill(
     Args:
       add_times: add a row for each time that is absent between the first and the last, and sort by time.
       interval: a share such as 0.9, to add `low` and `high`; in a wide table, `NAME_low` and `NAME_high`.
-      check: fit once more with some readings hidden, and log how good the filling is likely to be.
+      check: log how good the filling is likely to be.
       plot: a picture to draw, of some series with their readings, fills and bands.
       out: a file to write the table to instead.
       options: as for `Model.fit`.
@@ -125,13 +103,7 @@ def fill(
     if options.get("method", "auto") in ("auto", choosing.FOR_SERIES) and len(cells.values) > DEFAULT_MEMORY:
         options = {"memory": len(cells.values)} | options  # A gap is filled from the readings around it.
     fit = assessment.fitter(side=side, seed=seed, **options)
-    check = check and cells.schema.time is not None and bool(np.isnan(cells.values).any())
-    with ThreadPoolExecutor(1) as beside:
-        is_small = len(cells.values) <= _MOST_SIDE_BY_SIDE and options.get("devices") is None
-        early = beside.submit(as_the_caller(_scores), cells, fit, seed) if check and is_small else None
-        answers = _answers(cells, fit, interval or (tracks.INTERVAL if plot else None))
-        if check:
-            _report(early.result() if early else _scores(cells, fit, seed))
+    answers = _answers(cells, fit, interval or (tracks.INTERVAL if plot else None), check)
     if plot is not None:
         tracks.draw(Path(plot), cells.schema, tracks.frame(cells.schema, cells.ids, cells.values, answers), "filled")
     answers = answers if interval else {"prediction": answers["prediction"]}

@@ -48,7 +48,7 @@ def forget(contents: Contents, number: int, wanted: Any) -> Contents:
     axes = axes_of(schema, bare.estimator.needs_constant_feature)
     contents = bare.replace(schema=schema, estimator=bare.estimator.without(number, row).replace(axes=axes))
     if rows:
-        contents = driver.refitted(contents, rows, None)
+        contents = driver.refitted(contents.replace(verdict=None), rows, None)
     trace = (
         "The rest was learned again without them. Only the tables' counts, ranges and digests, and the encodings "
         "of values and attributes, still include them."

@@ -9,6 +9,7 @@ import polars as pl
 
 from siita_jax.errors import InputError
 from siita_jax.learners.estimator import Belief, Observations
+from siita_jax.model import answering
 from siita_jax.model.contents import Contents
 from siita_jax.tables.cells.columns import listed
 from siita_jax.tables.cells.frames import distinct_names
@@ -55,7 +56,8 @@ def believed(contents: Contents, indices: np.ndarray, covariates: np.ndarray | N
     if covariates is None and contents.schema.covariates:
         names = ", ".join(contents.schema.covariates)
         raise InputError(f"The model needs the covariates {names} for every cell. Give them in a table to `predict`.")
-    belief = contents.estimator.predict(Observations.at(indices, covariates), with_std)
+    cells = Observations.at(indices, covariates)
+    belief = answering.believed(contents.estimator, contents.blend, contents.simple_answers, cells, with_std)
     if not np.isfinite(belief.mean).all():
         raise InputError("The model's predictions overflow. Fit it again with a lower step size or rescaled values.")
     return belief

@@ -10,6 +10,7 @@ import scipy
 
 from siita_jax.algebra.ranking import top
 from siita_jax.errors import InputError
+from siita_jax.model import answering
 from siita_jax.model.contents import Contents
 from siita_jax.model.verbs.prediction import locate, unseen_modes, values
 from siita_jax.tables.cells.columns import is_position, listed
@@ -78,7 +79,7 @@ def _scorer(contents: Contents, rows: list[np.ndarray], along: int) -> Callable[
         columns = np.broadcast_arrays(*(r[block] if n == along else r[queries, None] for n, r in enumerate(rows)))
         return values(contents, np.stack(columns, -1).reshape(-1, len(rows))).reshape(columns[0].shape)
 
-    return contents.estimator.scorer(rows, along) or predicted
+    return answering.scorer(contents.estimator, contents.blend, contents.simple_answers, rows, along) or predicted
 
 
 def _best(score: Callable[[slice], np.ndarray], excluded: Any, k: int) -> tuple[np.ndarray, np.ndarray]:

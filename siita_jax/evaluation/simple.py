@@ -1,0 +1,156 @@
+"""The answers that take one line to write, and that a model has to beat. Each is made from a table's rows."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy
+
+from siita_jax.backend.arrays import hosted
+from siita_jax.backend.keys import in_order, search, series_numbers, starts_series
+from siita_jax.learners.estimator import Observations
+
+MEAN, OFFSETS = "the mean", "an offset for each id"
+LINES, NEIGHBOURS, SERIES_MEAN = "straight lines", "the neighbouring periods", "each series' mean"
+LAST_PERIOD, PAIRS = "the last period", "counts of pairs"
+AHEAD = {LINES: "the last value", NEIGHBOURS: LAST_PERIOD}  # What they come to beyond a series' end.
+_ROUNDS = 4  # Of backfitting.
+_PERIODS_TRIED = 6  # On each side of a cell.
+_STEPS = 2**34  # More than any two steps are apart.
+
+
+def _at(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Zero for the rows that it lacks."""
+    return np.append(table, 0).take(rows, mode="clip")
+
+
+class Offsets:
+    """The mean, plus an offset for each id that is shrunk as far as chance explains its mode's differences."""
+
+    names = (OFFSETS, MEAN)
+
+    def __init__(self, rows: Observations) -> None:
+        indices, values, weights = np.asfortranarray(rows.indices, np.intp), rows.values, rows.weights
+        self.mean = float(values @ weights / max(weights.sum(), 1e-300))
+        counts, left = [np.bincount(index, weights) for index in indices.T], values - self.mean
+        self.offsets = [np.zeros(len(count)) for count in counts]
+        for _ in range(_ROUNDS):
+            for index, count, offset in zip(indices.T, counts, self.offsets):
+                noise = left**2 @ weights / max(weights.sum() - sum(map(np.count_nonzero, self.offsets)) / 2, 1)
+                totals = np.bincount(index, left * weights) + count * offset
+                between = (totals**2 / np.maximum(count, 1e-300)).sum() - noise * np.count_nonzero(count)
+                variance = max(between, 0) / max(count.sum(), 1e-300)
+                change = variance * totals / (variance * count + noise + 1e-300) - offset
+                offset[:], left = offset + change, left - change[index]
+
+    def predict(self, name: str, indices: np.ndarray) -> np.ndarray:
+        offsets = sum(map(_at, self.offsets, indices.T)) if name == OFFSETS else 0
+        return np.full(len(indices), self.mean) + offsets
+
+
+class Neighbours:
+    """The readings of series, whose keys are ids and then a step. A series without any gets the mean of all."""
+
+    def __init__(self, keys: np.ndarray, values: np.ndarray, periods: Sequence[float] = ()) -> None:
+        order = in_order(keys)
+        keys, self.values = keys[order], values[order]
+        self._ids, self._origin = keys[starts_series(keys), :-1], int(keys[0, -1]) - _STEPS // 2
+        self.series = series_numbers(keys)
+        self._places = self.series * _STEPS + (keys[:, -1].astype(np.int64) - self._origin)
+        self.means = np.bincount(self.series, self.values) / np.bincount(self.series)
+        self.latest, self._lag = int(keys[:, -1].max()), round(min(periods, default=0))
+        self.names = (LINES, *[NEIGHBOURS] * bool(periods), SERIES_MEAN)
+
+    def series_of(self, keys: np.ndarray) -> np.ndarray:
+        """The number of each cell's series, or −1."""
+        found = hosted(search)(self._ids, len(self._ids), keys[:, :-1]) - 1
+        return np.where((self._ids[found] == keys[:, :-1]).all(1), found, -1).astype(np.int64)
+
+    def _place(self, keys: np.ndarray) -> np.ndarray:
+        return self.series_of(keys) * _STEPS + (keys[:, -1].astype(np.int64) - self._origin)
+
+    def around(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The steps to the nearest reading at or before each cell and after it, (2, n), or inf; and their values."""
+        place = self._place(keys)
+        found = np.searchsorted(self._places, place, "right") - np.array([[1], [0]])
+        nearest = self._places.take(found, mode="clip")
+        exists = (found >= 0) & (found < len(self._places)) & (nearest // _STEPS == place // _STEPS)
+        return np.where(exists, np.abs(nearest - place), np.inf), self.values.take(found, mode="clip")
+
+    def _periods_away(self, keys: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `around`, among the readings that are whole periods away."""
+        place, sides = self._place(keys), np.array([[-1], [1]])
+        first = np.maximum(np.ceil(np.nan_to_num(distances, posinf=0) / self._lag), 1).astype(np.int64)
+        steps, values = np.full(distances.shape, np.inf), np.zeros(distances.shape)
+        for extra in reversed(range(_PERIODS_TRIED)):
+            wanted = place + sides * (first + extra) * self._lag
+            found = np.searchsorted(self._places, wanted).clip(max=len(self._places) - 1)
+            is_there = self._places[found] == wanted
+            steps, values = np.where(is_there, first + extra, steps), np.where(is_there, self.values[found], values)
+        return steps, values
+
+    def predict(self, name: str, keys: np.ndarray) -> np.ndarray:
+        answer = np.append(self.means, self.values.mean())[self.series_of(keys)]
+        if name == SERIES_MEAN:
+            return answer
+        distances, values = self.around(keys)
+        answer = _between(distances, values, answer)
+        if name == LINES:
+            return answer
+        distances, values = self._periods_away(keys, distances)
+        distances[1] = np.inf if name == LAST_PERIOD else distances[1]
+        return _between(distances, values, answer)
+
+
+def _between(distances: np.ndarray, values: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    nearness = 1 / np.maximum(distances, 1e-9)
+    total = nearness.sum(0)
+    return np.where(total > 0, (nearness * values).sum(0) / np.maximum(total, 1e-300), otherwise)
+
+
+class Pairs:
+    """How often each two ids have occurred together, multiplied over the pairs in a cell. An unseen pair counts as
+    its ids' popularity suggests. Scores are powers of that product, on a scale from 0 to about 1."""
+
+    names = (PAIRS,)
+
+    def __init__(self, rows: Observations, shape: Sequence[int], modes: Sequence[int]) -> None:
+        indices, self._modes = rows.indices[rows.values > 0], modes
+        self._shares = {n: (np.bincount(indices[:, n], minlength=shape[n]) + 0.1) / (len(indices) + 1) for n in modes}
+        self._counts = {
+            (a, b): scipy.sparse.csr_array(
+                (np.ones(len(indices)), (indices[:, a], indices[:, b])), (shape[a], shape[b])
+            )
+            for a in modes
+            for b in modes
+            if a != b
+        }
+        self._typical = float(np.median(self._logs(indices[:: len(indices) // 2**10 + 1]))) if len(indices) else 0.0
+
+    def _log(self, counts: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.log(counts + np.sqrt(first * second))
+
+    def _logs(self, indices: np.ndarray) -> np.ndarray:
+        pairs = [(a, b, counts) for (a, b), counts in self._counts.items() if a < b]
+        shares = {n: share[indices[:, n]] for n, share in self._shares.items()}
+        logs = [self._log(counts[indices[:, a], indices[:, b]], shares[a], shares[b]) for a, b, counts in pairs]
+        return sum(logs, np.zeros(len(indices))) / max(len(pairs), 1)
+
+    def _squashed(self, logs: np.ndarray) -> np.ndarray:
+        return scipy.special.expit(logs - self._typical)
+
+    def predict(self, name: str, indices: np.ndarray) -> np.ndarray:
+        return self._squashed(self._logs(indices)) if len(indices) else np.zeros(0)
+
+    def scorer(self, name: str, rows: Sequence[np.ndarray], along: int) -> Callable[[slice, slice], np.ndarray]:
+        def scores(queries: slice, block: slice) -> np.ndarray:
+            own = [index[block if n == along else queries] for n, index in enumerate(rows)]
+            total = np.zeros((len(own[along - 1]), len(own[along])))
+            for (a, b), counts in self._counts.items():
+                first, second = self._shares[a][own[a]], self._shares[b][own[b]]
+                if b == along:
+                    total += self._log(counts[own[a]][:, own[b]].toarray(), first[:, None], second)
+                elif a < b and a != along:
+                    total += self._log(counts[own[a], own[b]], first, second)[:, None]
+            return self._squashed(total / max(len(self._counts) // 2, 1))
+
+        return scores

@@ -1,0 +1,74 @@
+"""A model's belief about any cells: its estimator's parts and the simple answers, as the check has weighed them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from siita_jax.evaluation import simple
+from siita_jax.learners.estimator import Belief, Estimator, Observations
+from siita_jax.model.check.blend import MODEL, Blend, Situation, mixed_std
+
+Scorer = Callable[[slice, slice], np.ndarray]
+
+
+def simple_answers(estimator: Estimator, rows: Observations | None) -> Any:
+    """From these rows or, for series, from those that the estimator holds. None if there are none."""
+    axes = estimator.axes
+    if estimator.is_series:
+        rows = estimator.remembered() if rows is None else rows
+        if rows is None or not (counts := (rows.weights > 0) & ~np.isin(rows.values, estimator.left_out())).any():
+            return None
+        return simple.Neighbours(axes.keys(rows.indices[counts]), rows.values[counts], estimator.periods)
+    if rows is None:
+        return None
+    if estimator.kind.name != "implicit":
+        return simple.Offsets(rows)
+    modes = [n for n in range(len(axes.shape)) if n != axes.time_mode or len(axes.shape) == 2]
+    return simple.Pairs(rows, axes.shape, modes)
+
+
+def places(estimator: Estimator, indices: np.ndarray) -> np.ndarray:
+    """Cells as the simple answers take them."""
+    return estimator.axes.keys(indices) if estimator.is_series else indices
+
+
+def situation(estimator: Estimator, answers: Any, indices: np.ndarray, is_ragged: bool) -> Situation:
+    """A series that has fallen silent while the others go on has a gap, unless all series end at their own times."""
+    if not estimator.is_series or answers is None:
+        return Situation.plain(len(indices))
+    keys = estimator.axes.keys(indices)
+    before, after = answers.around(keys)[0]
+    return Situation(np.isinf(after) & (is_ragged | (keys[:, -1] > answers.latest)), np.minimum(before, after))
+
+
+def believed(estimator: Estimator, blend: Blend, answers: Any, cells: Observations, with_std: bool) -> Belief:
+    if answers is None and estimator.is_series:
+        return estimator.predict(cells, with_std)
+    weights, width = blend.at(situation(estimator, answers, cells.indices, blend.is_ragged))
+    mean, stds = np.zeros(cells.size), {}
+    for name, weight in weights.items():
+        own = np.flatnonzero(weight)
+        if name in estimator.parts or answers is None:
+            part = estimator.part(name if name in estimator.parts else MODEL, cells.only(own), with_std)
+            stds[name], found = np.zeros(cells.size), part.mean
+            stds[name][own] = part.std
+        else:
+            found = answers.predict(name, places(estimator, cells.indices[own]))
+        mean[own] += weight[own] * found
+    total = sum((weights[name] for name in stds), np.zeros(cells.size))
+    std = mixed_std(weights, stds) if stds else np.zeros(cells.size)
+    if with_std and (total == 0).any():
+        std[total == 0] = estimator.predict(cells.only(total == 0)).std
+    return Belief(mean, width * std)
+
+
+def scorer(estimator: Estimator, blend: Blend, answers: Any, rows: Sequence[np.ndarray], along: int) -> Scorer | None:
+    """`Estimator.scorer`, with the same leaning as `believed`."""
+    if (own := estimator.scorer(rows, along)) is None or answers is None or not blend.knots:
+        return own
+    weights = blend.knots[0].weights
+    parts = {name: own if name == MODEL else answers.scorer(name, rows, along) for name in weights}
+    return lambda queries, block: sum(
+        (weights[name] * part(queries, block) for name, part in parts.items()), np.zeros(())
+    )

@@ -1,0 +1,130 @@
+"""How far a model leans toward each of its parts and the simple answers, and how wide its intervals are.
+
+Both depend on a cell's situation: whether it lies ahead of its series, and how far it is from the nearest reading.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+MODEL = "model"
+_COVERAGE, _Z = 0.9, 1.6448536269514722
+_HIGHEST_LEVEL = 0.95  # So that a few cases cannot demand the very worst error.
+_TRUST_IN_THE_MODEL, _TRUST_IN_THE_POOL = 4.0, 12.0  # In cases. Knots lean toward the weights for all distances.
+_TRUST_IN_THE_WIDTH = 20  # In rows.
+_LEAST_WEIGHT = 0.03  # A part with less is not worth computing.
+_KNOT_RATIO, _FEWEST_PER_KNOT = 3.0, 8
+_LARGEST_ERROR = 4.0  # In a case's own scales; a larger one counts as its size, and not as its square.
+
+
+class Situation(NamedTuple):
+    is_ahead: np.ndarray
+    distance: np.ndarray  # In steps, or inf in a series without readings.
+
+    @classmethod
+    def plain(cls, count: int) -> "Situation":
+        return cls(np.zeros(count, bool), np.ones(count))
+
+
+class Knot(NamedTuple):
+    is_ahead: bool
+    distance: float
+    weights: Mapping[str, float]
+    width: float  # What the standard deviation is multiplied by.
+
+
+class Blend(NamedTuple):
+    """Between the knots, weights are interpolated in the log of the distance. Without any, the model stands alone."""
+
+    knots: tuple[Knot, ...] = ()
+    is_ragged: bool = False
+
+    @property
+    def names(self) -> set[str]:
+        return {name for knot in self.knots for name in knot.weights}
+
+    def at(self, situation: Situation) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Each part's weights, and the widths."""
+        count = len(situation.distance)
+        weights, width = {name: np.zeros(count) for name in self.names | {MODEL}}, np.ones(count)
+        weights[MODEL][:] = 1
+        for is_ahead in (False, True):
+            knots = [knot for knot in self.knots if knot.is_ahead == is_ahead]
+            own = (situation.is_ahead == is_ahead) & np.isfinite(situation.distance)
+            if knots and own.any():
+                places = np.log(np.maximum(situation.distance[own], 1)), np.log([knot.distance for knot in knots])
+                width[own] = np.interp(*places, [knot.width for knot in knots])
+                for name, column in weights.items():
+                    column[own] = np.interp(*places, [knot.weights.get(name, 0) for knot in knots])
+        return {name: column for name, column in weights.items() if column.any()}, width
+
+
+def mixed_std(weights: Mapping[str, np.ndarray], stds: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The simple answers have none, and borrow that of the model's parts."""
+    shares = {name: weights.get(name, 0) + 1e-9 for name in stds}
+    return np.sqrt(sum(shares[name] * std**2 for name, std in stds.items()) / sum(shares.values()))
+
+
+def _simplex_weights(errors: np.ndarray, cases: int, prior: np.ndarray, trust: float) -> np.ndarray:
+    """The weights, from 0 and adding up to 1, with the least loss; moved toward `prior` if the cases are few."""
+    weights = prior
+    for _ in range(2):
+        rows = errors / np.sqrt(np.maximum(np.abs(errors @ weights) / _LARGEST_ERROR, 1))[:, None]
+        gram = rows.T @ rows / len(rows)
+        factor = np.linalg.cholesky(gram / (prior @ gram @ prior + 1e-300) + 1e-4 * np.eye(len(prior))).T
+        weights = scipy.optimize.nnls(np.vstack([factor, np.ones(len(prior))]), np.eye(len(prior) + 1)[-1])[0]
+        weights = weights / weights.sum()
+    gain = 1 - weights @ gram @ weights / (prior @ gram @ prior + 1e-300)
+    evidence = cases * (gain + 0.05) * 4  # A large gain needs fewer cases to be believed.
+    return prior + (weights - prior) * evidence / (evidence + trust)
+
+
+def _width(scores: np.ndarray, cases: int) -> float:
+    """As in conformal prediction, n cases need the level (n + 1)/n."""
+    level = min(_COVERAGE * (cases + 1) / cases, _HIGHEST_LEVEL)
+    found = np.clip(np.quantile(scores, level) / _Z, 0.03, 30)
+    return float(found ** (len(scores) / (len(scores) + _TRUST_IN_THE_WIDTH)))
+
+
+def _bands(distance: np.ndarray) -> list[np.ndarray]:
+    """Rows at like distances. A band with too few joins the next."""
+    band, bands = np.floor(np.log(distance / distance.min()) / np.log(_KNOT_RATIO) + 0.4), []
+    waiting = np.zeros(len(distance), bool)
+    for number in np.unique(band):
+        waiting = waiting | (band == number)
+        if min(waiting.sum(), (band > number).sum()) >= _FEWEST_PER_KNOT or number == band.max():
+            bands.append(np.flatnonzero(waiting))
+            waiting = np.zeros(len(distance), bool)
+    return bands
+
+
+def fitted(
+    errors: Mapping[str, np.ndarray],
+    stds: Mapping[str, np.ndarray],
+    scales: np.ndarray,
+    situation: Situation,
+    case: np.ndarray,
+) -> tuple[Knot, ...]:
+    """From held-out rows: each part's errors, and the standard deviations of those parts that have any."""
+    names, knots = list(errors), []
+    table = np.column_stack(list(errors.values()))
+    for is_ahead in (False, True):
+        own = np.flatnonzero((situation.is_ahead == is_ahead) & np.isfinite(situation.distance))
+        if not len(own):
+            continue
+        scaled, alone = table / scales[:, None], np.equal(names, MODEL).astype(float)
+        pooled = _simplex_weights(scaled[own], len(np.unique(case[own])), alone, _TRUST_IN_THE_MODEL)
+        for rows in (own[band] for band in _bands(np.maximum(situation.distance[own], 1))):
+            cases, is_all = len(np.unique(case[rows])), len(rows) == len(own)
+            shares = pooled if is_all else _simplex_weights(scaled[rows], cases, pooled, _TRUST_IN_THE_POOL)
+            shares = (kept := shares * (shares >= _LEAST_WEIGHT)) / kept.sum()
+            weights = {name: round(float(share), 4) for name, share in zip(names, shares) if share}
+            weights[names[int(shares.argmax())]] += 1 - sum(weights.values())
+            used = {name: std[rows] for name, std in stds.items() if name in weights}
+            std = mixed_std({n: np.full(len(rows), w) for n, w in weights.items()}, used or {MODEL: stds[MODEL][rows]})
+            width = _width(np.abs(table[rows] @ shares) / np.maximum(std, 1e-30), cases) if std.any() else 1.0
+            distance = float(np.exp(np.log(np.maximum(situation.distance[rows], 1)).mean()))
+            knots.append(Knot(is_ahead, distance, weights, width))
+    return tuple(knots)

@@ -1,0 +1,122 @@
+"""Which rows to hold out: random cells; or for series, gaps like the real ones and the latest stretches."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from siita_jax.backend.keys import in_order, series_numbers, starts_series
+from siita_jax.tables.entries.ledger import mixed
+
+TRAIN, CELLS = -1, 0
+FEWEST_ROWS, FEWEST_READINGS = 100, 24  # With fewer, a score would be noise.
+_SHARE, _SMALL_SHARE, _SMALL_TABLE = 0.1, 0.2, 1000
+_MOST_HELD = 2**14  # So many give an error to about 1%.
+_GAP_SHARE, _FEWEST_IN_GAPS = 0.06, 300  # Enough to measure, and little enough to leave the task as it was.
+_SHORT_GAP = 8  # In typical spacings. Longer gaps are outages, and not chance.
+_USUAL_RUN = 8  # In typical spacings, where the table has neither outages nor periods.
+_MOST_AHEAD = 0.17  # The share of a typical series that all stretches together may take.
+_ENOUGH_CASES, _MOST_ORIGINS = 100, 10  # A case is a series' stretch; each origin costs an update.
+
+
+class Split(NamedTuple):
+    """Each row's `part` is TRAIN, CELLS, or the number of its stretch from 1.
+
+    Rows with the same `case` were hidden together, and `importance` makes up for kinds of gap that are hidden more
+    often than they occur. If `is_ragged`, the series end at different times.
+    """
+
+    part: np.ndarray
+    case: np.ndarray
+    importance: np.ndarray
+    has_gaps: bool = True
+    is_ragged: bool = False
+
+
+def _chances(columns: Sequence[np.ndarray], seed: int) -> np.ndarray:
+    hashes = mixed([np.full(len(columns[0]), seed + 1), *columns, np.zeros(len(columns[0]))])
+    return (hashes >> np.uint64(11)) / 2.0**53
+
+
+def of_cells(indices: np.ndarray, seed: int) -> Split | None:
+    """Repeats of a cell stay together."""
+    count = len(indices)
+    share = min(_SMALL_SHARE if count < _SMALL_TABLE else _SHARE, _MOST_HELD / count)
+    held = _chances(list(indices.T), seed) < share
+    if count < FEWEST_ROWS or held.all() or not held.any():
+        return None
+    return Split(np.where(held, CELLS, TRAIN).astype(np.int8), np.arange(count), np.ones(count))
+
+
+def of_latest(periods: np.ndarray) -> Split | None:
+    """About the latest twentieth of the rows, in whole periods; or None if the times cannot be cut so."""
+    held = periods > np.quantile(periods, 1 - _SHARE / 2, method="lower")
+    held = held if held.any() else periods == periods.max()
+    if len(periods) < FEWEST_ROWS or held.mean() > 1 / 3:
+        return None
+    return Split(np.where(held, CELLS, TRAIN).astype(np.int8), np.arange(len(held)), np.ones(len(held)))
+
+
+def _stretches(steps: np.ndarray, series: np.ndarray, periods: Sequence[float]) -> tuple[np.ndarray, bool]:
+    """Each reading's stretch from 1, or 0; and whether they count back from each series' own end."""
+    firsts = np.flatnonzero(np.diff(series, prepend=-1))
+    starts, ends = steps[firsts], steps[np.append(firsts[1:], len(steps)) - 1]
+    same = np.diff(series) == 0
+    spacing = max(int(np.median(np.diff(steps)[same])), 1) if same.any() else 1
+    period = round(min(periods, default=0))
+    wanted = max(period * (4 if period == 7 else 2), _USUAL_RUN * spacing)
+    most = max(int(_MOST_AHEAD * np.median(ends - starts + spacing)), spacing)
+    horizon, last = min(wanted, most), int(np.quantile(ends, 0.9, method="higher"))
+    is_ragged = bool(np.mean(ends > last - max(horizon, 3 * spacing)) < 0.5)
+    origins = int(np.clip(_ENOUGH_CASES // len(ends), 1, min(most // horizon, _MOST_ORIGINS)))
+    behind = np.maximum((ends[series] if is_ragged else last) - steps, 0)
+    stretch = np.maximum(origins - behind // horizon, 0)
+    return stretch * (np.arange(len(steps)) >= firsts[series] + 2), is_ragged
+
+
+def _gaps(times: np.ndarray, series: np.ndarray, run: int, seed: int) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Each reading's gap, or −1; its importance; and whether the table has gaps of its own. `times` counts places."""
+    random, count = np.random.default_rng(seed), len(times)
+    missed = np.where(np.diff(series) == 0, np.maximum(np.diff(times) - 1, 0), 0)
+    spacing = np.median(missed) + 1
+    outages = np.flatnonzero(missed >= _SHORT_GAP * spacing)
+    real = missed[outages].sum() / missed.sum() if missed.any() else 0.5
+    in_runs = np.clip(real, 0.4, 0.8)
+    hidden = min(max(_GAP_SHARE * count, min(_FEWEST_IN_GAPS, _SHARE * count)), _MOST_HELD)
+    # A hidden run lies whole lengths away from a real one, so that missing days are imitated by whole days.
+    starts, lengths = (times[outages] + 1, missed[outages]) if len(outages) else (np.zeros(1, int), np.array([run]))
+    is_usual = lengths <= np.median(lengths)  # Longer ones come about by themselves, where two meet.
+    starts, lengths = starts[is_usual], np.minimum(lengths[is_usual], max(np.ptp(times) // 8, 1))
+    picks = random.integers(0, len(starts), max(round(hidden * in_runs / max(lengths.mean() / spacing, 1)), 1))
+    at, lengths = random.integers(0, count, len(picks)), lengths[picks]
+    first = times[at] - (times[at] - starts[picks]) % lengths
+    places, width = series * (times.max() + 1) + times, series[at] * (times.max() + 1)
+    ends = np.searchsorted(places, width + np.clip([first, first + lengths], 0, times.max() + 1))
+    depth = np.bincount(ends[0], minlength=count + 1) - np.bincount(ends[1], minlength=count + 1)
+    is_run = np.cumsum(depth)[:-1] > 0
+    is_hidden = is_run | (_chances([places], seed) < hidden * (1 - in_runs) / count)
+    gap = np.cumsum(~is_run | np.isin(np.arange(count), ends[0]))
+    importance = np.where(is_run, real / in_runs, (1 - real) / (1 - in_runs))
+    return np.where(is_hidden, gap, -1), importance + 1e-3, bool(missed.any())
+
+
+def of_series(keys: np.ndarray, periods: Sequence[float], seed: int) -> Split | None:
+    """Keys are ids and then a period. Every series keeps its first reading."""
+    if len(keys) < FEWEST_READINGS:
+        return None
+    order = in_order(keys)
+    keys = keys[order]
+    series, steps = series_numbers(keys), keys[:, -1]
+    grid, times = np.unique(steps, return_inverse=True)  # Times that no series has, such as nights, are no gaps.
+    if len(keys) < 2 * len(grid) and np.ptp(grid) < 4 * len(grid):  # But with a series or two, they are.
+        grid, times = np.arange(grid[0], grid[-1] + 1), steps - grid[0]
+    run = int((grid < grid[0] + min(periods)).sum()) if periods else max(_USUAL_RUN, 1)
+    gap, importance, has_gaps = _gaps(times, series, run, seed)
+    stretch, is_ragged = _stretches(steps, series, periods)
+    part = np.where(stretch > 0, stretch, np.where((gap >= 0) & ~starts_series(keys), CELLS, TRAIN)).astype(np.int8)
+    is_repeat = np.append(False, (keys[1:] == keys[:-1]).all(1))
+    part = part[np.maximum.accumulate(np.arange(len(keys)) * ~is_repeat)]
+    if (part == TRAIN).all():
+        return None
+    case, back = np.where(stretch > 0, -1 - series * _MOST_ORIGINS - stretch, gap), np.argsort(order)
+    return Split(part[back], case[back], np.where(stretch > 0, 1, importance)[back], has_gaps, is_ragged)

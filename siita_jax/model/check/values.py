@@ -1,0 +1,190 @@
+"""Checking a model of numbers or of yes-or-no values: on held-out cells, and for series on rolling forecasts too."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from siita_jax.backend.keys import groups
+from siita_jax.evaluation import simple
+from siita_jax.learners import kinds
+from siita_jax.learners.estimator import Estimator, Observations, Training
+from siita_jax.model import answering
+from siita_jax.model.check import blend
+from siita_jax.model.check.blend import Blend, Situation
+from siita_jax.model.check.splits import CELLS, TRAIN, Split
+from siita_jax.model.check.verdict import Score
+
+_MOST_JUDGED = 2**13  # Rows, each time that an estimator asks.
+_MOST_AHEAD = 2**15  # Rows of forecasts that are scored.
+_DIFFERENT_UNITS = 30  # The ratio of two series' standard deviations.
+_LEAST_CHANCE = 1e-3
+
+
+def _losses(estimator: Estimator, truth: np.ndarray, means: np.ndarray) -> np.ndarray:
+    if estimator.kind.name != "binary":
+        return (means - truth) ** 2
+    return -np.log(np.where(truth > 0, means, 1 - means).clip(_LEAST_CHANCE, 1))
+
+
+def _series(estimator: Estimator, rows: Observations) -> np.ndarray:
+    return groups(estimator.axes.keys(rows.indices)[:, :-1]) if estimator.is_series else np.zeros(rows.size, int)
+
+
+def spreads(series: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The standard deviation of each row's series; for a constant one, that of a typical series."""
+    counts = np.maximum(np.bincount(series, weights), 1e-300)
+    deviations = values - (np.bincount(series, weights * values) / counts)[series]
+    found = np.sqrt(np.bincount(series, weights * deviations**2) / counts)
+    varies = found > 1e-6 * np.abs(values).max(initial=0) * (found < 1e-9 * found.max()) + 1e-9 * found.max()
+    return np.where(varies, found, np.median(found[varies]) if varies.any() else 1)[series]
+
+
+class Judge:
+    """The loss on the held-out cells, in the learner's numbers."""
+
+    def __init__(self, estimator: Estimator, rows: Observations, split: Split) -> None:
+        held = np.flatnonzero(split.part == CELLS)
+        held = held[:: len(held) // _MOST_JUDGED + 1]
+        self.held, self._weights = rows.only(held), (rows.weights * split.importance)[held]
+        self.answers, self.simple_loss = None, np.inf
+        if estimator.is_series:
+            self._weights = self._weights / spreads(_series(estimator, rows), rows.values, rows.weights)[held] ** 2
+        else:
+            self.answers = answers = answering.simple_answers(estimator, rows.only(split.part == TRAIN))
+            self.simple_loss = min(self._loss(estimator, answers.predict(n, self.held.indices)) for n in answers.names)
+
+    def _loss(self, estimator: Estimator, means: np.ndarray) -> float:
+        return float(_losses(estimator, self.held.values, means) @ self._weights / (self._weights.sum() + 1e-300))
+
+    def loss(self, estimator: Estimator) -> float:
+        return self._loss(estimator, estimator.part(estimator.learned_part, self.held, False).mean)
+
+
+class Outcomes(NamedTuple):
+    """For the held-out `rows`: each part's and each simple answer's means, and the simple answers from the values."""
+
+    rows: np.ndarray
+    situation: Situation
+    means: dict[str, np.ndarray]
+    stds: dict[str, np.ndarray]
+    plain: dict[str, np.ndarray]
+
+
+def _asked(
+    estimator: Estimator, judge: Judge, rows: Observations, given: Observations, split: Split, part: int
+) -> Outcomes:
+    held = np.flatnonzero((split.part == part) & (rows.weights > 0))
+    if len(held) > _MOST_AHEAD:
+        held = held[split.case[held] * 2654435761 % 1021 < 1021 * _MOST_AHEAD / len(held)]
+    cells, known = rows.only(held), (split.part == TRAIN) | ((split.part > CELLS) & (split.part < part))
+    answers = (
+        judge.answers
+        or answering.simple_answers(estimator, None)
+        or answering.simple_answers(estimator, rows.only(known))
+    )
+    beliefs, where = estimator.all_parts(cells), answering.places(estimator, cells.indices)
+    means = {name: answers.predict(name, where) for name in answers.names}
+    if estimator.kind.transform == "none":
+        plain = {name: estimator.kind.decoded(mean) + estimator.kind.offset for name, mean in means.items()}
+    else:
+        of_values = answering.simple_answers(estimator, given.only(known))
+        plain = {name: of_values.predict(name, where) for name in answers.names}
+    return Outcomes(
+        held,
+        answering.situation(estimator, answers, cells.indices, split.is_ragged),
+        {name: belief.mean for name, belief in beliefs.items()} | means,
+        {name: belief.std for name, belief in beliefs.items()},
+        plain,
+    )
+
+
+class Examined(NamedTuple):
+    """The estimator has learned the stretches too. `losses` has a number for each held-out row, whatever the kind."""
+
+    estimator: Estimator
+    blend: Blend
+    scores: tuple[Score, ...]
+    errors: np.ndarray
+
+
+def _error_scales(outcomes: Outcomes, errors: dict[str, np.ndarray], series: np.ndarray) -> np.ndarray:
+    """Each series' typical error in each kind of task, so that all count alike."""
+    group, typical = 2 * series + outcomes.situation.is_ahead, np.mean([errors[name] ** 2 for name in errors], 0)
+    squares = np.bincount(group, typical) / np.maximum(np.bincount(group), 1)
+    return np.sqrt(squares[group] + 1e-12 * squares.max() + 1e-60)
+
+
+def _score(
+    estimator: Estimator,
+    task: str,
+    truth: np.ndarray,
+    found: dict[str, np.ndarray],
+    weights: np.ndarray,
+    scale: np.ndarray | None,
+    is_inside: np.ndarray,
+) -> Score:
+    def measured(means: np.ndarray, scale: np.ndarray | float = 1.0) -> float:
+        loss = float(_losses(estimator, truth, means) / scale**2 @ weights / weights.sum())
+        return loss if estimator.kind.is_chance else loss**0.5
+
+    ours, own = found.pop(blend.MODEL), 1.0 if scale is None else scale
+    best = min(found, key=lambda name: measured(found[name], own))
+    return Score(
+        task,
+        len(truth),
+        "log loss" if estimator.kind.is_chance else "RMSE",
+        measured(ours),
+        measured(found[best]),
+        simple.AHEAD.get(best, best) if "forecast" in task else best,
+        None if estimator.kind.is_chance else float(is_inside @ weights / weights.sum()),
+        None if scale is None else (measured(ours, scale), measured(found[best], scale)),
+    )
+
+
+def examined(
+    estimator: Estimator, judge: Judge, rows: Observations, given: Observations, split: Split, training: Training
+) -> Examined:
+    """`rows` has the learner's numbers, and `given` the table's values."""
+    asked = [_asked(estimator, judge, rows, given, split, CELLS)]
+    for stretch in range(1, split.part.max() + 1):
+        asked.append(_asked(estimator, judge, rows, given, split, stretch))
+        if stretch < split.part.max() and (split.part == stretch).any():
+            estimator = estimator.update([rows.only(split.part == stretch)], training)
+    outcomes: Outcomes = jax.tree.map(lambda *parts: np.concatenate(parts), *asked)
+    held, series = outcomes.rows, _series(estimator, rows)
+    if not len(held):
+        return Examined(estimator, Blend(), (), np.zeros(0))
+    errors = {name: mean - rows.values[held] for name, mean in outcomes.means.items()}
+    scales = _error_scales(outcomes, errors, series[held]) / np.sqrt(rows.weights[held])
+    mixture = Blend(blend.fitted(errors, outcomes.stds, scales, outcomes.situation, split.case[held]), split.is_ragged)
+    weights, width = mixture.at(outcomes.situation)
+    mean = sum((weight * outcomes.means[name] for name, weight in weights.items()), np.zeros(len(held)))
+    std, truth = width * blend.mixed_std(weights, outcomes.stds), given.values[held]
+    if estimator.kind.name == "binary" and not estimator.is_series:
+        estimator = estimator.replace(kind=kinds.sharpened(estimator.kind, mean, truth, rows.weights[held]))
+    ours = estimator.kind.moments(mean, std, given.values.min() >= 0)[0] + estimator.kind.offset
+    is_inside, spread = (
+        np.abs(mean - rows.values[held]) <= 1.6449 * std,
+        spreads(series, given.values, rows.weights)[held],
+    )
+    tasks = {"held-out rows": split.part[held] == CELLS}
+    if estimator.is_series:
+        gaps = "readings hidden in gaps" + " like the real ones" * split.has_gaps
+        tasks = {gaps: split.part[held] == CELLS, "forecasts of the latest readings": split.part[held] > CELLS}
+    scores = tuple(
+        _score(
+            estimator,
+            task,
+            truth[own],
+            {name: found[own] for name, found in {blend.MODEL: ours, **outcomes.plain}.items()},
+            (rows.weights * split.importance)[held[own]],
+            spread[own] if spread.max() > _DIFFERENT_UNITS * spread.min() else None,
+            is_inside[own],
+        )
+        for task, own in tasks.items()
+        if own.any()
+    )
+    errors_by_row = np.zeros(rows.size)
+    errors_by_row[held] = (ours - truth) / spread
+    return Examined(estimator, mixture, scores, errors_by_row[split.part != TRAIN])
