@@ -63,6 +63,22 @@ def metro_by_the_hour() -> Task:
     return task._replace(stretch=pl.col("time").dt.truncate("1h"))
 
 
+def future(name: str, unit: str, rolling: str | None = None, **options: Any) -> Task:
+    """One of the forecasting panels. If `rolling`, a stretch of that length is predicted and then learned."""
+    table = _read("series", f"{name}.csv.gz")
+    modes = [*table.columns[: table.columns.index("time")], f"time:{unit}"]
+    task = _cut(name + " with holidays" * bool(options), table, pl.col("future") == 1, modes, "value", **options)
+    if rolling is None:
+        return task
+    since = pl.col("time").cast(pl.Datetime) - pl.col("time").cast(pl.Datetime).min()
+    return task._replace(stretch=since.dt.total_hours() // {"28 days": 28 * 24, "24 hours": 24}[rolling])
+
+
+def holes(name: str, unit: str, mask: str = "hidden") -> Task:
+    table = _read("series", f"{name}.csv.gz")
+    return _cut(f"{name}, {mask}", table, pl.col(mask) == 1, ["id", f"time:{unit}"], "value")
+
+
 def log_sales() -> Task:
     table = _read("orange-juice", "sales.csv")
     return _cut("orange-juice, log sales", table, _a_fifth(table), _SALES, "logmove")

@@ -100,6 +100,11 @@ def capacity_for(count: Any, fixed: int) -> int:
     return max(int(count), 1) if on_host() else fixed
 
 
+def constant(array: Any) -> Any:
+    """Without a derivative, for what only feeds a discrete choice."""
+    return array if on_host() else lax.stop_gradient(array)
+
+
 def is_certain(condition: Any) -> bool:
     """Whether `condition` is known to hold already, so that work may be skipped. A program never knows."""
     return on_host() and bool(condition)

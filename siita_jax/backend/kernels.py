@@ -42,7 +42,7 @@ def _by_blocks(function: Function, count: int, size: int, tables: Any, capacity:
         for whole, part in zip(results, jax.tree.leaves(run(block(first) if first else example))):
             whole[first : first + stride] = part[: min(capacity - first, stride)]
 
-    list(in_parallel(fill, range(0, capacity, stride)))
+    list(in_parallel(fill, range(0, min(count, capacity), stride)))
     return jax.tree.unflatten(jax.tree.structure(like), results)
 
 

@@ -1,5 +1,7 @@
 """The cores that share the kernels, and what a fork does to them."""
 
+import contextlib
+import contextvars
 import functools
 import os
 import threading
@@ -40,6 +42,20 @@ def as_the_caller(job: Callable[..., Any]) -> Callable[..., Any]:
 def _in_mode(is_wide: bool, job: Callable[..., Any], *arguments: Any) -> Any:
     with jax.enable_x64(is_wide):
         return job(*arguments)
+
+
+def beside(job: Callable[[], Any], is_wanted: bool = True) -> Callable[[], Any]:
+    """Start `job` in a thread of its own, and return a function that waits for its result.
+
+    Where that is not wanted or cannot be, the job runs only when its result is asked for.
+    """
+    if is_wanted and limits.usable_cores() > 1:
+        with contextlib.suppress(RuntimeError):  # As in `in_parallel`.
+            pool = ThreadPoolExecutor(1, "siita-beside")
+            future = pool.submit(contextvars.copy_context().run, as_the_caller(job))
+            pool.shutdown(wait=False)
+            return future.result
+    return job
 
 
 def in_parallel(job: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
@@ -130,7 +130,6 @@ class Estimator:
     members: ClassVar[Members] = {}
     kinds: ClassVar[tuple[str, ...]] = ("real",)  # The kinds of value that it can learn, the widest first.
     parts: ClassVar[tuple[str, ...]] = ("model",)  # The beliefs that the check may weigh. The first is `predict`'s.
-    learned_part: ClassVar[str] = "model"  # The one that more sweeps improve.
     is_scale_free: ClassVar[bool] = False  # Its values may be shifted and transformed, and wild ones left out.
     is_series: ClassVar[bool] = False  # It learns each combination of ids as a series over time, with covariates.
     gains_from_refits: ClassVar[bool] = False  # A model then remembers its rows.
@@ -234,11 +233,9 @@ class Estimator:
         std = learner.predict_std(*arguments) if with_std and learner.predict_std else np.zeros(cells.size)
         return Belief(np.asarray(learner.predict(*arguments), np.float64), np.asarray(std, np.float64))
 
-    def part(self, name: str, cells: Observations, with_std: bool = True) -> Belief:
-        return self.predict(cells, with_std)
-
-    def all_parts(self, cells: Observations) -> dict[str, Belief]:
-        return {name: self.part(name, cells, not self.kind.is_chance) for name in self.parts}
+    def beliefs(self, names: Collection[str], cells: Observations, with_std: bool = True) -> dict[str, Belief]:
+        """At least those of `parts` that are named."""
+        return {self.parts[0]: self.predict(cells, with_std)}
 
     def predict_without_each(self, rows: Observations) -> Belief:
         """For rows that it may have learned, without their own share in the fit, if it can take that out."""

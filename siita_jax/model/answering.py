@@ -43,24 +43,17 @@ def situation(estimator: Estimator, answers: Any, indices: np.ndarray, is_ragged
 
 
 def believed(estimator: Estimator, blend: Blend, answers: Any, cells: Observations, with_std: bool) -> Belief:
-    if answers is None and estimator.is_series:
+    if not blend.knots or (answers is None and estimator.is_series):
         return estimator.predict(cells, with_std)
     weights, width = blend.at(situation(estimator, answers, cells.indices, blend.is_ragged))
-    mean, stds = np.zeros(cells.size), {}
+    beliefs, mean = estimator.beliefs(weights, cells, with_std), np.zeros(cells.size)
     for name, weight in weights.items():
-        own = np.flatnonzero(weight)
-        if name in estimator.parts or answers is None:
-            part = estimator.part(name if name in estimator.parts else MODEL, cells.only(own), with_std)
-            stds[name], found = np.zeros(cells.size), part.mean
-            stds[name][own] = part.std
+        if name in beliefs or answers is None:
+            mean += weight * beliefs.get(name, beliefs[MODEL]).mean
         else:
-            found = answers.predict(name, places(estimator, cells.indices[own]))
-        mean[own] += weight[own] * found
-    total = sum((weights[name] for name in stds), np.zeros(cells.size))
-    std = mixed_std(weights, stds) if stds else np.zeros(cells.size)
-    if with_std and (total == 0).any():
-        std[total == 0] = estimator.predict(cells.only(total == 0)).std
-    return Belief(mean, width * std)
+            own = np.flatnonzero(weight)
+            mean[own] += weight[own] * answers.predict(name, places(estimator, cells.indices[own]))
+    return Belief(mean, width * mixed_std(weights, {name: belief.std for name, belief in beliefs.items()}))
 
 
 def scorer(estimator: Estimator, blend: Blend, answers: Any, rows: Sequence[np.ndarray], along: int) -> Scorer | None:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import polars as pl
 
+from siita_jax.backend.threads import refuse_after_fork
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition
 from siita_jax.learners.recipes import estimator_of
@@ -63,6 +64,7 @@ def _like(source: Any, frame: pl.DataFrame) -> Any:
 def _one_at_a_time(method: Method) -> Method:
     @functools.wraps(method)
     def locked(self: "Model", *arguments: Any, **keywords: Any) -> Any:
+        refuse_after_fork()
         with self._lock:
             return method(self, *arguments, **keywords)
 
@@ -123,6 +125,7 @@ class Model:
           checkpoint: a file from which the same call resumes if it is interrupted.
           options: the method's own, such as `rank`, `forgetting` or `memory`.
         """
+        refuse_after_fork()
         planning.check_options(method, setting, options)
         how, data = Reading.of(reading), steady(data)
         about: dict[str, Any] = {"kind": kind, "weight": weight}
@@ -146,6 +149,7 @@ class Model:
 
     def _with_features(self, schema: Schema, side: Mapping[str, Any] | None, how: Reading) -> Contents:
         """Without new events, a side table may describe only ids that are still to come."""
+        refuse_after_fork()
         has_events = schema is not self._contents.schema
         if not side and not has_events:
             return self._contents
@@ -328,4 +332,5 @@ class Model:
 
     @classmethod
     def load(cls, path: str | Path) -> "Model":
+        refuse_after_fork()
         return cls(*storage.read(Path(path).expanduser()))

@@ -1,7 +1,7 @@
 """The temporal learner on a table of series."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -23,12 +23,14 @@ from siita_jax.learners.temporal import factoring, jobs
 from siita_jax.learners.temporal.coding import Coding, time_last
 from siita_jax.learners.temporal.cycles import cycles_of
 from siita_jax.learners.temporal.members import MEMBERS
+from siita_jax.learners.temporal.predictive import PARTS
 from siita_jax.learners.temporal.state import Capacity, Settings, capacity_of, profiles_that_fit
 
 _PROFILE_CELLS_PER_READING = 8  # Emptier profiles would cost more than they could learn.
 _FEWEST_HELD = 2**20  # Readings that may be held while learning, however small the memory is.
 _MOST_TIMES = 2**11  # Plenty for a least-squares fit of a dozen columns.
-_FIRST_ROUND, _LATER_ROUND, _MOST_ROUNDS = 0.55, 0.25, 4  # The first two are shares of the usual sweeps.
+_FIRST_ROUND, _LATER_ROUND, _LAST_ROUND = 0.4, 0.2, 0.4  # Shares of the usual number of sweeps.
+_SMALL_PANEL, _MOST_ROUNDS = 2**16, 4  # A panel of more readings settles within two rounds, which it takes as one.
 _SETTLED = 0.04  # The least share of the loss that a round must gain.
 _ADVICE = "Rescale the values: those of different series must lie within a factor of 1e15."
 
@@ -45,6 +47,7 @@ class Temporal(Estimator):
 
     members = MEMBERS
     kinds = ("real", "count", "positive", "binary")
+    parts = PARTS
     is_scale_free = is_series = gains_from_refits = True
     learns_in_one_pass = False
 
@@ -66,6 +69,7 @@ class Temporal(Estimator):
             time_mode=len(self._shape) - 1,
             robust=self.kind.name != "binary",
             effort=self.effort,
+            has_own=self.choices.get("has_own", False),
         )
 
     @property
@@ -112,7 +116,7 @@ class Temporal(Estimator):
             training.note(f"Periods, in steps: {periodicity.described(periods, self.axes.time.seconds)}.")
         series = int(starts_series(readings.indices).sum())
         own_cycles = profiles_that_fit(cycles_of(periods), series, _PROFILE_CELLS_PER_READING * rows.size)
-        return coded.choosing(periods=periods, own_cycles=own_cycles)
+        return coded.choosing(periods=periods, own_cycles=own_cycles, has_own=True)
 
     def fit(self, rows: Observations, training: Training) -> Self:
         readings, judge = self._sorted(rows), training.judge
@@ -122,11 +126,14 @@ class Temporal(Estimator):
         def swept(now: Self) -> Self:
             return now._learned(readings.only(slice(1)), training, job="sweep", share=_LATER_ROUND)
 
-        first = Trial.of(self.restarted()._learned(readings, training, share=_FIRST_ROUND), judge)
-        return settled(first, swept, judge, _MOST_ROUNDS * self.effort, _SETTLED).estimator.choosing(is_in_check=True)
+        is_small = rows.size < _SMALL_PANEL * self.effort
+        fitted = self.restarted()._learned(readings, training, share=_FIRST_ROUND + _LATER_ROUND * (not is_small))
+        if is_small:
+            fitted = settled(Trial.of(fitted, judge), swept, judge, _MOST_ROUNDS * self.effort, _SETTLED).estimator
+        return fitted.choosing(is_in_check=True)
 
     def finish(self, rows: Observations, unlearned: np.ndarray, training: Training) -> Self:
-        finished = self._learned(self._sorted(rows.only(unlearned)), training, job="finish", share=_LATER_ROUND)
+        finished = self._learned(self._sorted(rows.only(unlearned)), training, job="finish", share=_LAST_ROUND)
         return finished.choosing(is_in_check=False)._trimmed()
 
     def refit(self, rows: Observations, training: Training) -> Self:
@@ -154,9 +161,13 @@ class Temporal(Estimator):
         return self.replace(state=state._replace(**tables))
 
     def predict(self, cells: Observations, with_std: bool = True) -> Belief:
+        return self.beliefs((), cells)[self.parts[0]]
+
+    def beliefs(self, names: Collection[str], cells: Observations, with_std: bool = True) -> dict[str, Belief]:
         keys, _, _, covariates = self._coding.encoded(self.axes, cells)
-        found = jobs.predictor(self._settings)(self.state, (keys, covariates.astype(float_type())), self._side)
-        return Belief(*np.array(found.T, np.float64))
+        predict = jobs.predictor(self._settings, "own" in names)
+        found = np.array(predict(self.state, (keys, covariates.astype(float_type())), self._side), np.float64)
+        return {name: Belief(*found[:, number].T) for number, name in enumerate(self.parts)}
 
     def predict_without_each(self, rows: Observations) -> Belief:
         held, (keys, numbers, *_) = self._readings(), self._coding.encoded(self.axes, rows)

@@ -50,7 +50,7 @@ def resized(settings: Settings, state: TemporalState, capacity: Capacity, layout
     return state._replace(layout=layout)
 
 
-def _batch(readings: Observations, route: Route) -> step.Batch:
+def _batch(settings: Settings, readings: Observations, route: Route) -> step.Batch:
     keys = readings.indices
 
     def table(keys: np.ndarray, rows: Any, smallest: int) -> Keyed:
@@ -59,6 +59,7 @@ def _batch(readings: Observations, route: Route) -> step.Batch:
         return Keyed(pad_rows(keys.astype(np.int32), capacity), rows, np.int32(len(keys)))
 
     rows = Readings(readings.values, readings.weights, readings.covariates, np.zeros(0), np.zeros((0, 2)))
+    rows = rows._replace(adjusted=np.zeros(0) if settings.has_own else None)
     return step.Batch(
         table(keys, rows, _SMALLEST_BATCH.memory),
         table(keys[starts_series(keys), :-1], (), _SMALLEST_BATCH.series),
@@ -86,7 +87,7 @@ def learned(
     settings: Settings, state: TemporalState, readings: Observations, side: Side, forgetting: float, route: Route
 ) -> tuple[TemporalState, bool]:
     """The state after these readings, whose indices are sorted keys; and whether it is finite."""
-    batch = _batch(readings, route)
+    batch = _batch(settings, readings, route)
     counts = _distinct_with(state.series, batch.series), _distinct_with(state.latents, batch.latents)
     needed = Capacity(*counts, int(state.memory.count) + readings.size)
     limits.check_memory(numbers_in(settings, needed))
@@ -103,17 +104,18 @@ def within(settings: Settings, state: TemporalState, memory: int) -> TemporalSta
 
 
 @functools.lru_cache(maxsize=64)
-def predictor(settings: Settings) -> Callable[..., Any]:
-    """From a state, (keys, covariates) and the side matrices, to a mean and a standard deviation for each cell."""
-    return in_pieces(
-        lambda state, cells, side: predictive.predicted(settings, state, cells[0], cells[1], side).T,
-        predictive.HOST_PIECE,
-    )
+def predictor(settings: Settings, in_gaps: bool) -> Callable[..., Any]:
+    """From a state, (keys, covariates) and the side matrices, to `predictive.parts` with a row for each cell."""
+
+    def parts(state: TemporalState, cells: tuple[Array, Array], side: Side) -> Array:
+        return predictive.parts(settings, state, *cells, side, in_gaps).transpose(2, 0, 1)
+
+    return in_pieces(parts, predictive.HOST_PIECE)
 
 
 @functools.lru_cache(maxsize=64)
 def judge(settings: Settings) -> Callable[..., Any]:
-    """The same from positions in the memory, each without its own reading."""
+    """From positions in the memory, to the mean and the standard deviation without each reading itself."""
     return in_pieces(
         lambda state, places, side: predictive.without_itself(settings, state, places, side).T, predictive.HOST_PIECE
     )

@@ -68,6 +68,7 @@ def _batch(settings: Settings, state: TemporalState, window: Window, side: Side)
         _covariates(settings, keys, side),
         zeros,
         xp.stack([zeros] * 2, 1),
+        zeros,
     )
     readings = Keyed(keys, rows, count)
     steps = xp.sort(xp.where(readings.used, keys[:, -1], 2**31 - 1))[:, None]
@@ -83,7 +84,8 @@ def _update(
     enlarged = state._replace(memory=resized(state.memory, capacity + batch.readings.capacity))
     after, readings = step.learn(settings, enlarged, batch, side, forgetting, axis)
     errors = (
-        predictive.predicted(settings, after, readings.keys, readings.rows.covariates, side)[0] - readings.rows.values
+        predictive.shared_part(settings, after, readings.keys, readings.rows.covariates, side).mean
+        - readings.rows.values
     )
     loss = xp.where(readings.used, readings.rows.weights * errors**2, 0).sum()
     after = when(

@@ -1,111 +1,316 @@
-"""What each series has of its own: loadings, a profile over each period, an AR(1) component and noise."""
+"""Each series' own part: a structural model of its readings, less their covariates' effects and fixed profiles.
+
+Its parameters are a few draws from their posterior over the `candidates`, and its answers are the draws' average.
+"""
 
 import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
-from siita_jax.algebra.gaussian import outer, posterior, triangle
-from siita_jax.algebra.kalman import Links, conditioned, leave_each_out, predicted
-from siita_jax.backend.arrays import add_rows, root, take, xp
-from siita_jax.backend.compilation import bucket, tuning
+from siita_jax.algebra import structural
+from siita_jax.algebra.keyed import Keyed, up_to
+from siita_jax.algebra.structural import FixedPoint, Gaussian, Parameters, Transition
+from siita_jax.backend.arrays import add_rows, capacity_for, constant, overwrite_rows, replaced, root, take, xp
+from siita_jax.backend.compilation import tuning
 from siita_jax.backend.kernels import by_rows
-from siita_jax.backend.scans import Lanes
-from siita_jax.learners.temporal.cycles import Cycle
-from siita_jax.learners.temporal.panel import Panel, typical, with_constant
-from siita_jax.learners.temporal.state import Latent, Settings
+from siita_jax.backend.loops import iterate, repeat, select
+from siita_jax.learners.temporal import candidates
+from siita_jax.learners.temporal.cycles import Cycle, all_phases
+from siita_jax.learners.temporal.loadings import at_phase, phase_cells
+from siita_jax.learners.temporal.panel import Panel, typical
+from siita_jax.learners.temporal.state import DRAWS, Own, Settings
 
-_RATES = np.array([2.4, 0.9, 0.36, 0.16, 0.07, 0.03, 0.01, 0.003])  # Per typical gap.
-_SHARES = np.array([0.02, 0.2, 0.4, 0.6, 0.8, 0.92, 0.98])  # Of the residuals' variance that lasts.
-_MOST_CORRELATION = 0.95  # So that every reading keeps some worth.
-_NARROW = 4  # A reading's fitted value needs few numbers, so this many times the usual chunk fits the cache.
-_PEER_READINGS = 60  # How many readings the other series' choice of the two is worth.
-
-
-def evidence(settings: Settings, panel: Panel, latent: Latent, target: Array, weight: Array) -> tuple[Array, Array]:
-    """Λ and h of each series' loadings: the sums of E[φ·φᵀ] and of φ·target, with φ = (1, covariates, x)."""
-    weighted = panel.times_given(weight, weight * target)
-    on_given = xp.stack([xp.stack(panel.by_series(*panel.times_given(row)), 1) for row in weighted], 1)
-    products = xp.concatenate([on_given, panel.per_series.times(weighted, latent.mean[:, None])], 2)
-    squares = panel.per_series.times(weight[None], (outer(latent.mean) + latent.covariance)[:, None])[:, 0]
-    return xp.concatenate([products[:, row, row:] for row in range(settings.given)] + [squares], 1), products[:, -1]
+_SCREENED, _FEWEST_SCREENED, _MOST_SCREENED = 2**14, 128, 1024  # Readings of all series, and of each.
+_MOST_FILTERED = 1024  # Of a series' latest readings. Older ones count through its fixed profiles.
+_POOLING_ROUNDS, _POOLED_SHARE = 2, 0.7  # How far the candidates' prior follows the other series' posteriors.
+_NEIGHBOURS = 10  # Readings on each side of a gap that its smoother takes.
+_SHORT_PERIOD = 12  # Forecasts learn a period up to this long as drifting seasons alone.
 
 
-def independence(panel: Panel, error: Array) -> Array:
-    """What a reading of each series is worth to its loadings. A run of like errors would make them too sure."""
-    lagged, squares = panel.by_series(error * xp.roll(error, 1) * ~panel.first, error**2)
-    correlation = xp.clip(lagged / (squares + 1e-9), 0, _MOST_CORRELATION)
-    return root((1 - correlation) / (1 + correlation))
+class Filter(NamedTuple):
+    """After some readings, for (series, draws). The seasons have a row for each series and phase."""
+
+    belief: Gaussian
+    season_mean: Array
+    season_variance: Array
+    squares: Array
+    logs: Array
+    scored: Array
 
 
-def _loadings(variance: Array, precision: Array, information: Array, mean: Array) -> tuple[Array, Array]:
-    mean, covariance = posterior(precision, information, mean, xp.broadcast_to(root(variance), mean.shape))
-    return mean, covariance[triangle(len(variance))].T
+def _parameters(table: Float[Array, "series draws 8"]) -> Parameters:
+    return Parameters(*(table[..., n] for n in range(table.shape[-1])))
 
 
-def loadings(precision: Array, information: Array, mean: Array, variance: Array, count: Array) -> tuple[Array, Array]:
-    """The posterior means and packed covariances of the first `count` series."""
-    return by_rows(functools.partial(_loadings, variance), count, tuning().row_chunk, precision, information, mean)
+def _fresh(p: Parameters, level: Array, phases: int) -> Filter:
+    belief = structural.prior(p, level[:, None])
+    zeros, variance = 0 * belief.mean[0], xp.repeat(p.season_variance + 0 * belief.mean[0], max(phases, 1), 0)
+    return Filter(belief, 0 * variance, variance * bool(phases), zeros, zeros, zeros[:, :1] - 1)
 
 
-def _fitted(on_given: Array, on_shared: Array, x: Array, series: Array, latent: Array, covariates: Array) -> Array:
-    given = (take(on_given, series) * with_constant(covariates)).sum(1)
-    return given + (take(on_shared, series) * take(x, latent)).sum(1)
+def _filtered(p: Parameters, start: Filter, readings: Array, first: Array, count: Array, most: int) -> Filter:
+    """The rows of `readings` hold the time since the one before, the value, whether it counts, and the phase."""
+    phases, lanes = len(start.season_mean) // len(first), xp.arange(len(first))
+
+    def advance(number: Array, now: Filter) -> Filter:
+        is_due = (number < count)[:, None]
+        elapsed, value, counts, phase = (column[:, None] * is_due for column in take(readings, first + number).T)
+        row = lanes * phases + phase[:, 0].astype(np.int32)
+        mean, variance = take(now.season_mean, row), take(now.season_variance, row)
+        before = structural.predicted(now.belief, Transition.over(p, elapsed))
+        belief, news = structural.conditioned(before, value - mean, 1 + variance, counts)
+        is_scored = counts * (now.scored >= 0)  # The first reading only sets the level.
+        now = now._replace(
+            belief=belief,
+            squares=now.squares + is_scored * news.error**2 * news.precision,
+            logs=now.logs + is_scored * xp.log(news.variance),
+            scored=now.scored + counts,
+        )
+        if phases == 1:
+            return now
+        kept = xp.where(is_due, p.season_kept, 1)
+        mean = kept * (mean + variance * news.precision * news.error)
+        variance = kept**2 * (variance - variance**2 * news.precision - p.season_variance) + p.season_variance
+        return now._replace(
+            season_mean=overwrite_rows(now.season_mean, row, mean),
+            season_variance=overwrite_rows(now.season_variance, row, variance),
+        )
+
+    return repeat(count.max(), most, advance, start)
 
 
-def fitted(panel: Panel, mean: Array, latent: Latent) -> Array:
-    given = 1 + panel.covariates.shape[1]
-    product = functools.partial(_fitted, mean[:, :given], mean[:, given:], latent.mean)
-    return by_rows(product, panel.count, _NARROW * tuning().entry_chunk, panel.series, panel.latent, panel.covariates)
+def _log_likelihoods(phases: int, most: int, table: Array, readings: Array, first: Array, count: Array) -> Array:
+    """Of each candidate, at the likeliest variance of the noise."""
+    p = _parameters(table[None, : candidates.COUNT])
+    found = _filtered(p, _fresh(p, take(readings, first)[:, 1], phases), readings, first, count, most)
+    count = xp.maximum(found.scored, 1e-9)
+    return -0.5 * (count * xp.log(found.squares / count + 1e-9) + found.logs)
 
 
-def phase_cells(panel: Panel, cycle: Cycle) -> Array:
-    """Each reading's place in a flat table of series × phases."""
-    return panel.series * cycle.phases + cycle.phase(panel.step)
+def _advanced(phases: int, most: int, readings: Array, first: Array, count: Array, own: Own) -> Own:
+    """`own` after more readings. A series that has had none starts from its first."""
+    p, series = _parameters(own.parameters), len(first)
+    fresh = _fresh(p, take(readings, first)[:, 1], phases)
+    belief = Gaussian(list(own.mean.swapaxes(0, 1)), list(own.covariance.swapaxes(0, 1)))
+    is_new = own.scored[:, None] < 0
+    stored = [table.reshape(-1, DRAWS) for table in (own.season_mean, own.season_variance)]
+    mean, variance = select(xp.repeat(is_new, max(phases, 1), 0), list(fresh[1:3]), stored)
+    start = Filter(select(is_new, fresh.belief, belief), mean, variance, own.squares, fresh.logs, own.scored[:, None])
+    found = _filtered(p, start, readings, first, count, most)
+    return own._replace(
+        mean=xp.stack(found.belief.mean, 1),
+        covariance=xp.stack(found.belief.covariance, 1),
+        season_mean=found.season_mean.reshape(series, -1, DRAWS),
+        season_variance=found.season_variance.reshape(series, -1, DRAWS),
+        squares=found.squares,
+        scored=found.scored[:, 0],
+    )
 
 
-def phase_sums(panel: Panel, cycle: Cycle, cells: Array, weight: Array, target: Array) -> list[Array]:
-    """The precision and the information vector of each series' effect at each phase."""
-    zeros = xp.zeros(panel.series_capacity * cycle.phases, target.dtype)
-    return [add_rows(zeros, cells, term).reshape(-1, cycle.phases) for term in (weight, weight * target)]
+def _drawn(log_likelihoods: Float[Array, "series candidates"], used: Array) -> Int[Array, "series draws"]:
+    """Systematic draws from each series' posterior, under a prior that is learned from all of them."""
+    likelihoods = xp.exp(log_likelihoods - log_likelihoods.max(1, keepdims=True)) * used[:, None] + 1e-20
+    posterior = likelihoods / likelihoods.sum(1, keepdims=True)
+    for _ in range(_POOLING_ROUNDS):
+        pooled = (used.astype(posterior.dtype) @ posterior + 1) / (used.sum() + candidates.COUNT)
+        posterior = likelihoods * (_POOLED_SHARE * pooled + (1 - _POOLED_SHARE) / candidates.COUNT)
+        posterior = posterior / posterior.sum(1, keepdims=True)
+    below = xp.cumsum(posterior, 1)
+    return xp.stack([(below < (n + 0.5) / DRAWS).sum(1) for n in range(DRAWS)], 1)
 
 
-def at_phase(table: Array, rows: Array, phases: Array) -> Array:
-    if not table.size:
-        return xp.zeros(phases.shape, table.dtype)
-    return take(table.ravel(), rows * table.shape[1] + phases)
+def _profile(panel: Panel, cycle: Cycle, values: Array, counts: Array, starts: Array, stops: Array) -> Array:
+    """Each phase's mean about a moving average of one period, shrunk by how far the series' phases stand out."""
+    position, steps = xp.arange(len(values)), panel.step
+    density = (stops - starts) / xp.maximum(take(steps, stops - 1) - take(steps, starts) + 1, 1)
+    half = panel.of_series(xp.maximum(xp.round(cycle.period * density / 2), 1).astype(np.int32))
+    # Near its ends a series borrows the average of its first or last whole period.
+    first, stop = panel.of_series(starts), panel.of_series(stops)
+    low = xp.maximum(xp.minimum(position - half, stop - 2 * half - 1), first)
+    high = xp.minimum(low + 2 * half, stop - 1)
+
+    def window_sum(terms: Array) -> Array:
+        running = xp.cumsum(terms)
+        return take(running, high) - take(running, low) + (take(terms, low) - take(terms, high)) / 2
+
+    rest = values - window_sum(values * counts) / xp.maximum(window_sum(counts), 0.5)
+    weights = counts * xp.where(low == position - half, 1, 0.2).astype(values.dtype)
+    cells, zeros = phase_cells(panel, cycle), xp.zeros(panel.series_capacity * cycle.phases)
+    seen, totals = (add_rows(zeros, cells, terms).reshape(-1, cycle.phases) for terms in (weights, weights * rest))
+    phases, explained = (seen > 0).sum(1), (totals**2 / xp.maximum(seen, 1e-9)).sum(1)
+    count, squares = panel.by_series(counts, weights * rest**2)
+    within = xp.maximum(squares - explained, 0) / xp.maximum(count - phases, 1e-3) + 1e-9
+    between = xp.maximum(explained - within * phases, 0) / xp.maximum(seen.sum(1), 1e-9) * (count > 1.4 * phases)
+    return totals * between[:, None] / (seen * between[:, None] + within[:, None])
 
 
-def _losses(capacity: int, rates: Array, shares: Array, lanes: Lanes, first: Array, *columns: Array) -> Array:
-    """Twice each chain's negative log likelihood at each rate and share. The columns are the gap, value and weight."""
-    inputs, chain = xp.stack(columns, 1), xp.cumsum(first, dtype=np.int32) - 1
-
-    def advance(position: Array, carry: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
-        losses, belief = carry
-        gap, value, weight = take(inputs, position).T[:, :, None]
-        kept = xp.exp(-gap * rates)
-        mean, variance = predicted(belief, kept, 0, shares * (1 - kept**2))
-        total, rows = variance + 1 - shares, xp.where(position < len(inputs), take(chain, position), capacity)
-        losses = add_rows(losses, rows, weight * (xp.log(total) + (value - mean) ** 2 / total))
-        return losses, conditioned((mean, variance), weight / (1 - shares), value)
-
-    zeros = xp.zeros((len(lanes.first), len(rates)), inputs.dtype)
-    return lanes.scan(len(inputs), advance, (xp.zeros((capacity, len(rates)), inputs.dtype), (zeros, zeros)))[0]
+def _fixed(settings: Settings, profiles: Array, rows: Array, steps: Array) -> tuple[Array, Array]:
+    """The profiles' effects: those that the drifting seasons stand in for, and the others."""
+    zeros = xp.zeros(len(rows))
+    terms = [at_phase(profiles, rows, cycle.first + cycle.phase(steps)) for cycle in settings.profiles]
+    is_short = int(bool(settings.drifting) and settings.cycles[0].period <= _SHORT_PERIOD)
+    return sum(terms[:is_short], zeros), sum(terms[is_short:], zeros)
 
 
-def persistence(panel: Panel, residual: Array, weight: Array) -> tuple[Array, Array]:
-    """For residuals with variance 1, each series' likeliest rate and AR(1) share; the last row is for all."""
-    rates, shares = (grid.ravel().astype(residual.dtype) for grid in np.meshgrid(_RATES, _SHARES))
-    rates = rates / typical(panel.gap)
-    scan = functools.partial(_losses, min(bucket(panel.series_capacity, 1024), panel.chains.capacity), rates, shares)
-    losses = panel.chains.per_chain(scan, panel.first, xp.where(panel.first, 1e9, panel.gap), residual, weight)
-    has_chain = panel.by_series(panel.first.astype(weight.dtype))[0] > 0
-    losses = xp.where(has_chain[:, None], take(losses, xp.cumsum(has_chain) - 1), 0)
-    peers = _PEER_READINGS * losses.sum(0) / xp.maximum(weight.sum(), 1)
-    best = xp.vstack([losses + peers, peers]).argmin(1)
-    return take(rates, best), take(shares, best)
+def _phase(settings: Settings, steps: Array) -> Array:
+    return settings.cycles[0].phase(steps) if settings.drifting else xp.zeros_like(steps)
 
 
-def others_say(panel: Panel, links: Links, precision: Array, value: Array) -> tuple[Array, Array]:
-    """r/√ar_variance at each reading, given all the other readings of its series."""
-    return panel.chains.per_position(functools.partial(leave_each_out), links, precision, value)
+def _spans(panel: Panel) -> tuple[Array, Array]:
+    counts = xp.round(panel.by_series(xp.ones(len(panel.step)))[0]).astype(np.int32)
+    stops = xp.cumsum(counts, dtype=np.int32)
+    return stops - counts, stops
+
+
+def _series_chunk() -> int:
+    return max(tuning().row_chunk // 64, 1)
+
+
+def _continued(settings: Settings, own: Own, readings: Array, first: Array, stops: Array, series: Any) -> Own:
+    most = min(len(readings), _MOST_FILTERED)
+    first = xp.maximum(first, stops - most)
+    advance = functools.partial(_advanced, settings.drifting, _bound(most), readings)
+    filters = own._replace(profiles=None, centre=None, scale=None, spacing=None, latest=None)
+    found = by_rows(advance, series, 4 * _series_chunk(), first, stops - first, filters)
+    return own._replace(**{name: table for name, table in found._asdict().items() if table is not None})
+
+
+def _bound(readings: int) -> int:
+    """Only a gradient's loop is as long as this; a kernel's length must not depend on the table."""
+    return max(capacity_for(_MOST_FILTERED, readings), 1)
+
+
+def refitted(settings: Settings, panel: Panel, values: Array, counts: Array, series: Keyed) -> tuple[Own, Array]:
+    """From all the series' `values`, less their covariates' effects. Also returns those values as gaps need them."""
+    (starts, stops), rows = _spans(panel), series.rows
+    rest = values = (values - panel.of_series(rows.centre)) / panel.of_series(rows.scale) * counts
+    profiles = xp.zeros((panel.series_capacity, all_phases(settings.profiles)))
+    for cycle in settings.profiles:
+        profile = _profile(panel, cycle, rest, counts, starts, stops)
+        profiles, rest = (
+            replaced(profiles, np.s_[:, cycle.span], profile),
+            rest - take(profile.ravel(), phase_cells(panel, cycle)),
+        )
+    spacing = xp.maximum(xp.floor(typical(panel.gap)), 1)
+    values = values - _fixed(settings, profiles, panel.series, panel.step)[1]
+    readings = xp.stack([panel.gap / spacing, values, counts, _phase(settings, panel.step).astype(values.dtype)], 1)
+
+    longest = max((cycle.period for cycle in settings.cycles), default=1)
+    table = xp.asarray(candidates.table(longest), values.dtype)
+    length = xp.clip(settings.effort * _SCREENED / xp.maximum(series.count, 1), _FEWEST_SCREENED, _MOST_SCREENED)
+    first = xp.maximum(starts, stops - length.astype(np.int32))
+    screen = functools.partial(_log_likelihoods, settings.drifting, _bound(min(len(values), _MOST_SCREENED)))
+    screen = functools.partial(screen, table, constant(readings))
+    draws = _drawn(by_rows(screen, series.count, _series_chunk(), first, stops - first), series.used)
+    own = rows.own._replace(
+        squares=0 * rows.own.squares,
+        scored=0 * rows.scale - 1,
+        parameters=take(table, draws),
+        profiles=profiles,
+        centre=rows.centre,
+        scale=rows.scale,
+        spacing=spacing + 0 * rows.scale,
+        latest=xp.where(stops > starts, take(panel.step, stops - 1), rows.latest),
+    )
+    return _continued(settings, own, readings, starts, stops, series.count), rest
+
+
+def updated(settings: Settings, panel: Panel, values: Array, counts: Array, series: Keyed) -> tuple[Own, Array]:
+    """The same for new readings. Those before a series' latest serve only its gaps, until the next refit."""
+    own, (starts, stops) = series.rows.own, _spans(panel)
+    values = (values - panel.of_series(own.centre)) / panel.of_series(own.scale) * counts
+    short, long = _fixed(settings, own.profiles, panel.series, panel.step)
+    latest = panel.of_series(own.latest)
+    elapsed = panel.step - xp.maximum(xp.where(panel.first, latest, xp.roll(panel.step, 1)), latest)
+    columns = elapsed / panel.of_series(own.spacing), values - long, counts, _phase(settings, panel.step)
+    late = xp.round(panel.by_series((panel.step <= latest).astype(values.dtype))[0]).astype(np.int32)
+    first = xp.where(own.scored > 0, starts + late, stops)
+    own = _continued(settings, own, xp.stack(columns, 1).astype(values.dtype), first, stops, series.count)
+    return own._replace(latest=xp.where(stops > first, take(panel.step, stops - 1), own.latest)), values - short - long
+
+
+def _averaged(means: Float[Array, "n draws"], variances: Array, squares: Array, count: Array) -> Float[Array, "n 2"]:
+    """The draws' mixture, with each one's own variance of the noise, widened for how little a few readings say."""
+    noise = (squares + 1e-6) / xp.maximum(count[:, None] - 2, 0.3)
+    mean = means.mean(1)
+    return xp.stack([mean, (variances * noise + (means - mean[:, None]) ** 2).mean(1)], 1)
+
+
+def _ahead(period: float, tables: list[Array], row: Array, elapsed: Array, steps: Array, place: Array) -> Array:
+    parameters, mean, covariance, squares, count, season_mean, season_variance = tables
+    p = _parameters(take(parameters, row).reshape(len(row), DRAWS, -1))
+    parts = (list(take(table, row).reshape(len(row), -1, DRAWS).swapaxes(0, 1)) for table in (mean, covariance))
+    belief = structural.predicted(Gaussian(*parts), Transition.over(p, elapsed[:, None]))
+    kept = p.season_kept ** (xp.maximum(steps[:, None] - 1, 0) // max(period, 1))
+    season = kept**2 * take(season_variance, place) + (1 - kept**2) * p.season_variance * bool(period)
+    means, variances = (
+        structural.signal(belief.mean) + kept * take(season_mean, place),
+        structural.signal_variance(belief),
+    )
+    return _averaged(means, variances + season + 1, take(squares, row), take(count, row)[:, 0])
+
+
+def _between(
+    tables: list[Array], readings: Array, row: Array, step: Array, first: Array, after: Array, stop: Array
+) -> Array:
+    """The filter runs up to the cell, and the smoother on from there. `readings` has steps, values and counts."""
+    parameters, squares, count, spacing = (take(table, row) for table in tables)
+    p = _parameters(parameters.reshape(len(row), DRAWS, -1))
+
+    def read(position: Array, is_there: Array, time: Array) -> tuple[Transition, Array, Array, Array]:
+        at, value, counts = take(readings, position).T
+        at = xp.where(is_there, at, time)
+        return Transition.over(p, (at - time)[:, None] / spacing), value[:, None], (counts * is_there)[:, None], at
+
+    def forward(number: Array, carry: tuple[Gaussian, Array]) -> tuple[Gaussian, Array]:
+        transition, value, counts, time = read(first + number, first + number < after, carry[1])
+        return structural.conditioned(structural.predicted(carry[0], transition), value, 1, counts)[0], time
+
+    def onward(number: Array, carry: tuple[Gaussian, FixedPoint, Array]) -> tuple[Gaussian, FixedPoint, Array]:
+        transition, value, counts, time = read(after + number, after + number < stop, carry[2])
+        before = structural.predicted(carry[0], transition)
+        belief, news = structural.conditioned(before, value, 1, counts)
+        return belief, carry[1].smoothed(transition, before, news), time
+
+    start = take(readings, first)
+    belief, time = iterate(_NEIGHBOURS, forward, (structural.prior(p, start[:, 1:2]), xp.minimum(start[:, 0], step)))
+    belief = structural.predicted(belief, Transition.over(p, (step - time)[:, None] / spacing))
+    point = iterate(_NEIGHBOURS, onward, (belief, FixedPoint.at(belief), step))[1]
+    return _averaged(point.mean, xp.maximum(point.variance, 0) + 1, squares, count[:, 0])
+
+
+def _flat(*tables: Array) -> list[Array]:
+    return [table.reshape(len(table), -1) for table in tables]
+
+
+def predicted(
+    settings: Settings, own: Own, memory: Keyed, rows: Array, keys: Array, in_gaps: bool
+) -> tuple[Array, ...]:
+    """The means and standard deviations, and where they hold: ahead of each series and, if `in_gaps`, within it."""
+    steps, chunk = keys[:, -1], tuning().row_chunk
+    ahead = steps - take(own.latest, rows)
+    elapsed, is_known = xp.maximum(ahead, 0).astype(own.scale.dtype), take(own.scored, rows) > 0
+    seasons = [table.reshape(-1, DRAWS) for table in (own.season_mean, own.season_variance)]
+    tables = [*_flat(own.parameters, own.mean, own.covariance, own.squares, own.scored), *seasons]
+    forecast = functools.partial(_ahead, settings.cycles[0].period if settings.drifting else 0, tables)
+    place = rows * own.season_mean.shape[1] + _phase(settings, steps)
+    columns = rows, elapsed / take(own.spacing, rows), elapsed, place
+    found = by_rows(forecast, xp.where((ahead > 0).any(), len(rows), 0), chunk, *columns)
+    (short, long), holds = _fixed(settings, own.profiles, rows, steps), is_known & (ahead > 0)
+    if in_gaps:
+        ends = (up_to(memory, replaced(keys, np.s_[:, -1], end)) for end in (-(2**30), 2**30))
+        (first, stop), after = ends, up_to(memory, keys)
+        counts = (memory.rows.precision > 0).astype(elapsed.dtype)
+        readings = xp.stack([memory.keys[:, -1].astype(elapsed.dtype), memory.rows.adjusted, counts], 1)
+        smoother = functools.partial(_between, _flat(own.parameters, own.squares, own.scored, own.spacing), readings)
+        window = xp.maximum(first, after - _NEIGHBOURS), after, stop
+        is_within = is_known & (ahead <= 0) & (stop > first)
+        within = by_rows(
+            smoother, xp.where(is_within.any(), len(rows), 0), chunk, rows, steps.astype(elapsed.dtype), *window
+        )
+        found, long, holds = xp.where(is_within[:, None], within, found), long + short * is_within, holds | is_within
+    scale, found = take(own.scale, rows), xp.where(holds[:, None], found, 1)
+    return take(own.centre, rows) + scale * (found[:, 0] + long), scale * root(found[:, 1]), holds

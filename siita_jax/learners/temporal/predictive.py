@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from siita_jax.algebra.gaussian import outer, packed_size, trace_of_product
 from siita_jax.algebra.kalman import bridge
@@ -15,12 +16,15 @@ from siita_jax.backend.arrays import root, take, xp
 from siita_jax.backend.entries import wide_chunk
 from siita_jax.backend.kernels import by_rows
 from siita_jax.backend.keys import once_each
-from siita_jax.learners.temporal import hierarchy, own, shared
+from siita_jax.learners.temporal import hierarchy, loadings, own, shared
 from siita_jax.learners.temporal.cycles import effect
 from siita_jax.learners.temporal.panel import with_constant
 from siita_jax.learners.temporal.state import NEVER, Latent, Series, Settings, TemporalState
 
 HOST_PIECE = 2**14  # Cells at once; each brings two matrices.
+PARTS = ("model", "shared", "echo", "own")
+_LOUD_ECHO = 3  # The gain of the part "echo", which the check mixes with "shared".
+_SHARPNESS = 2  # The two parts' weights follow their standard deviations to this power.
 _FAR = 2.0**31  # Steps to a reading that does not exist.
 _ECHOES = (1.0, 0.4, 0.4)  # The weights of one, two and three of the shortest periods away. A longer period has 1.
 
@@ -55,7 +59,7 @@ def profiles_at(
         -1, len(rows)
     )
     precision, information = (
-        found * own.at_phase(t, rows, phases) for t in (known.phase_precision, known.phase_information)
+        found * loadings.at_phase(t, rows, phases) for t in (known.phase_precision, known.phase_information)
     )
     return effect(precision, information, state.hierarchy.profile_variance[:, None])
 
@@ -92,7 +96,7 @@ def echo_at(settings: Settings, residuals: Keyed, keys: Array) -> Array:
 
 
 def without_sums(series: Keyed) -> Keyed:
-    return series._replace(rows=series.rows._replace(known=None, retired=None))
+    return series._replace(rows=series.rows._replace(known=None, retired=None, own=None))
 
 
 def series_at(settings: Settings, state: TemporalState, ids: Array, side: Side) -> tuple[Series, Array, Array]:
@@ -115,15 +119,53 @@ def cells_at(settings: Settings, state: TemporalState, keys: Array, covariates: 
     return Cells(series, mean, fit_variance, *residual_at(state, keys, series))
 
 
-def predicted(settings: Settings, state: TemporalState, keys: Array, covariates: Array, side: Side) -> Array:
-    """The mean and the standard deviation of a new reading."""
+class Shared(NamedTuple):
+    """In the values' units. The `echo` is what a gain of 1 would add, and `effect` the covariates' share."""
+
+    mean: Array
+    std: Array
+    echo: Array
+    effect: Array
+
+
+def shared_part(settings: Settings, state: TemporalState, keys: Array, covariates: Array, side: Side) -> Shared:
     series, mean, fit_variance, residual, distance = cells_at(settings, state, keys, covariates, side)
     (near, far), factors = xp.log(state.calibration.distances), state.calibration.factors
     along = xp.clip((xp.log(xp.maximum(distance, 1)) - near) / (far - near), 0, 1)
     own_variance = (series.noise + series.ar_variance * residual[1]) * (factors[0] + along * (factors[1] - factors[0]))
     echo = echo_at(settings, state.memory._replace(rows=state.memory.rows.residual[:, 0]), keys)
-    mean = mean + root(series.ar_variance) * (residual[0] + state.calibration.echo * residual[1] * echo)
-    return xp.stack([series.centre + series.scale * mean, series.scale * root(fit_variance + own_variance)])
+    echo = series.scale * root(series.ar_variance) * residual[1] * echo
+    mean = (
+        series.centre + series.scale * (mean + root(series.ar_variance) * residual[0]) + state.calibration.echo * echo
+    )
+    effect = series.scale * (series.mean[:, 1 : settings.given] * covariates).sum(1)
+    return Shared(mean, series.scale * root(fit_variance + own_variance), echo, effect)
+
+
+def parts(
+    settings: Settings, state: TemporalState, keys: Array, covariates: Array, side: Side, in_gaps: bool
+) -> Float[Array, "parts 2 cells"]:
+    """The mean and the standard deviation of a new reading, by each of `PARTS`.
+
+    The model is the shared part within a series, and ahead of the panel leans on whichever part is the surer.
+    Where the own part has no answer, or unless `in_gaps` has none yet, the shared one stands in for it.
+    """
+    found = shared_part(settings, state, keys, covariates, side)
+    of_own = mixed = of_shared = xp.stack([found.mean, found.std])
+    if settings.has_own:
+        rows, is_known = find(state.series, keys[:, :-1])
+        mean, std, holds = own.predicted(
+            settings, state.series.rows.own, state.memory, xp.maximum(rows, 0), keys, in_gaps
+        )
+        of_own = xp.where(holds & is_known, xp.stack([mean + found.effect, std]), of_shared)
+        is_ahead = keys[:, -1] > take(state.latents.keys[:, 0], state.latents.count - 1)
+        share = is_ahead / (1 + xp.minimum(of_own[1] / (found.std + 1e-30), 1e3) ** _SHARPNESS)
+        mixed = of_shared + share * (of_own - of_shared)
+    return xp.stack([mixed, of_shared, xp.stack([found.mean + _LOUD_ECHO * found.echo, found.std]), of_own])
+
+
+def predicted(settings: Settings, state: TemporalState, keys: Array, covariates: Array, side: Side) -> Array:
+    return parts(settings, state, keys, covariates, side, in_gaps=False)[0]
 
 
 def without_itself(settings: Settings, state: TemporalState, positions: Array, side: Side) -> Array:

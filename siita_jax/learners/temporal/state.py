@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from siita_jax.algebra.gaussian import packed_size
 from siita_jax.algebra.keyed import Keyed
@@ -14,6 +15,8 @@ from siita_jax.learners.layout import Layout
 from siita_jax.learners.temporal.cycles import Cycle, all_phases
 
 NEVER = np.int32(-(2**30))  # Before every step.
+DRAWS = 8  # Of the parameters of each series' own part.
+_MOST_DRIFTING_PHASES = 60  # Each phase is stored for each draw.
 _MOST_PROFILE_CELLS = 2**23  # A refit holds ten copies of them.
 
 
@@ -27,8 +30,9 @@ class Settings(NamedTuple):
     time_mode: int
     robust: bool = True  # Not for yes-or-no values, whose rare ones are no outliers.
     effort: Any = 1.0
+    has_own: bool = True  # Whether the series have their own parts, beside the shared one.
     share: float = 1.0  # Of the usual number of sweeps, in a refit.
-    job: str = "auto"  # Or "update" without a refit, "sweep" without the batch, or "finish" for one and then the other.
+    job: str = "auto"  # Or "update" without a refit, "sweep" without the batch, or "finish" for a refit with it.
 
     @property
     def given(self) -> int:
@@ -42,6 +46,15 @@ class Settings(NamedTuple):
     @property
     def profiles(self) -> tuple[Cycle, ...]:
         return self.cycles[: self.own_cycles]
+
+    @property
+    def drifting(self) -> int:
+        """The phases of the shortest period, if its seasons drift in each series' own part, and else 0."""
+        return self.cycles[0].phases if self.drifts and self.cycles[0].phases <= _MOST_DRIFTING_PHASES else 0
+
+    @property
+    def drifts(self) -> bool:
+        return self.own_cycles > 0 and self.has_own
 
     def ids(self, per_mode: Any) -> list[Any]:
         return [item for mode, item in enumerate(per_mode) if mode != self.time_mode]
@@ -62,6 +75,23 @@ class Evidence(NamedTuple):
     phase_information: Array
 
 
+class Own(NamedTuple):
+    """Each series' own part, as its Kalman filter stands at the step `latest`. Its values have their own units."""
+
+    parameters: Float[Array, "series draws 8"]
+    mean: Float[Array, "series 4 draws"]
+    covariance: Float[Array, "series 10 draws"]
+    season_mean: Float[Array, "series phases draws"]
+    season_variance: Float[Array, "series phases draws"]
+    squares: Float[Array, "series draws"]  # Of the innovations, over their variances.
+    scored: Float[Array, " series"]  # The number of innovations; −1 before the first reading.
+    profiles: Any
+    centre: Any
+    scale: Any
+    spacing: Any  # The steps in a unit of its time.
+    latest: Any
+
+
 class Series(NamedTuple):
     centre: Array
     scale: Array
@@ -75,6 +105,7 @@ class Series(NamedTuple):
     tip: Array  # and the mean and variance there of r/√ar_variance.
     known: Any  # The `Evidence` from all readings.
     retired: Any  # That from those that have left the memory.
+    own: Any = None
 
 
 class Latent(NamedTuple):
@@ -90,6 +121,7 @@ class Readings(NamedTuple):
     covariates: Any
     precision: Any  # As last learned; lower for a surprising reading, and 0 for a wild one.
     residual: Any  # The mean and variance of r/√ar_variance.
+    adjusted: Any = None  # The value as the own part sees it, less its profiles.
 
 
 class Dynamics(NamedTuple):
@@ -117,7 +149,7 @@ class HierarchicalPrior(NamedTuple):
 class Calibration(NamedTuple):
     """What a series' own variance is multiplied by, at two distances from its nearest reading; and the echo's gain.
 
-    Models of format 2 measured these for themselves. Now the check does, and they stay at 1.
+    Models of format 2 measured these for themselves. Now the check does, and these change nothing.
     """
 
     distances: Array
@@ -155,7 +187,12 @@ def profiles_that_fit(cycles: tuple[Cycle, ...], series: int, most: int = _MOST_
 
 def numbers_in(settings: Settings, capacity: Capacity) -> int:
     """About how many numbers a refit holds at once."""
-    per_series = 10 * packed_size(settings.size) + 10 * all_phases(settings.profiles)
+    per_series = (
+        10 * packed_size(settings.size)
+        + 6 * DRAWS * (12 + settings.drifting)
+        + 400
+        + 10 * all_phases(settings.profiles)
+    )
     return (
         capacity.series * per_series
         + capacity.latents * 6 * settings.rank**2
@@ -167,6 +204,15 @@ def no_evidence(settings: Settings, rows: int) -> Evidence:
     phases = all_phases(settings.profiles)
     widths = [()] * 6 + [(packed_size(settings.size),), (settings.size,), (phases,), (phases,)]
     return Evidence(*(xp.zeros((rows, *width)) for width in widths))
+
+
+def no_own(settings: Settings, rows: int) -> Own | None:
+    if not settings.has_own:
+        return None
+    seasons, ones = xp.zeros((rows, max(settings.drifting, 1), DRAWS)), xp.ones(rows)
+    filters = xp.zeros((rows, 4, DRAWS)), xp.zeros((rows, 10, DRAWS)), seasons, seasons, xp.zeros((rows, DRAWS)), -ones
+    profiles = xp.zeros((rows, all_phases(settings.profiles)))
+    return Own(xp.ones((rows, DRAWS, 8)), *filters, profiles, 0 * ones, ones, ones, xp.zeros(rows, np.int32))
 
 
 def scaled(evidence: Evidence, factors: Array) -> Evidence:
@@ -181,7 +227,9 @@ def empty_state(settings: Settings, capacity: Capacity, seed: Array, layout: Lay
 
     def series(*arrays: Any) -> Series:
         none = no_evidence(settings, capacity.series)
-        return Series(*arrays[:8], xp.full(capacity.series, NEVER), arrays[8], none, none)  # type: ignore[call-arg]
+        return Series(
+            *arrays[:8], xp.full(capacity.series, NEVER), arrays[8], none, none, no_own(settings, capacity.series)
+        )  # type: ignore[call-arg]
 
     ids, ones = len(layout.capacity) - 1, xp.ones(columns)
     lines = tuple(Line(0 * ones, xp.zeros((w or 0, columns)), ones, ones) for w in settings.ids(layout.widths))
@@ -190,7 +238,7 @@ def empty_state(settings: Settings, capacity: Capacity, seed: Array, layout: Lay
     return TemporalState(
         table(capacity.series, ids, series, (), (), (size,), (packed_size(size),), (), (), (), (), (2,)),
         table(capacity.latents, 1, Latent, (rank,), (packed_size(rank),)),
-        table(capacity.memory, ids + 1, Readings, (), (), (settings.covariates,), (), (2,)),
+        table(capacity.memory, ids + 1, Readings, (), (), (settings.covariates,), (), (2,), *[()] * settings.has_own),
         Dynamics(
             xp.ones(rank),
             xp.ones(rank),
@@ -200,7 +248,7 @@ def empty_state(settings: Settings, capacity: Capacity, seed: Array, layout: Lay
         HierarchicalPrior(
             lines, departures, ones, ones, xp.full(settings.own_cycles, 0.01), xp.ones(2) / 2, 0 * one, one
         ),
-        Calibration(xp.array([1.0, 2.0], one.dtype), xp.ones(2), one),
+        Calibration(xp.array([1.0, 2.0], one.dtype), xp.ones(2), 0 * one),
         xp.asarray(NEVER),
         np.int32(0),
         seed,

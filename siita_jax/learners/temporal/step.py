@@ -1,5 +1,6 @@
 """Learning a batch of readings: admit it, then update or refit, then retire what the memory cannot hold."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from siita_jax.backend.arrays import (
     xp,
 )
 from siita_jax.backend.loops import iterate, select, when
-from siita_jax.learners.temporal import hierarchy, levels, own, predictive, shared, sweeps
+from siita_jax.learners.temporal import hierarchy, levels, loadings, own, predictive, shared, sweeps
 from siita_jax.learners.temporal.panel import Panel, panel_of, typical
 from siita_jax.learners.temporal.state import (
     NEVER,
@@ -28,6 +29,7 @@ from siita_jax.learners.temporal.state import (
     capacity_of,
     empty_state,
     no_evidence,
+    no_own,
     scaled,
 )
 
@@ -54,7 +56,7 @@ def admitted(settings: Settings, state: TemporalState, batch: Batch, side: Side)
     """With a row for each new series and step, which holds what was expected of it."""
     ids, steps = batch.series.keys, batch.latents.keys
     unseen, none = hierarchy.unseen_series(settings, state.hierarchy, ids, side), no_evidence(settings, len(ids))
-    series = batch.series._replace(rows=unseen._replace(known=none, retired=none))
+    series = batch.series._replace(rows=unseen._replace(known=none, retired=none, own=no_own(settings, len(ids))))
     latents = batch.latents._replace(rows=shared.latents_at(settings, state.dynamics, state.latents, steps[:, 0]))
     return state._replace(
         series=merged(state.series, series, series.used & ~find(state.series, ids)[1]),
@@ -110,8 +112,11 @@ def _started(
 ) -> sweeps.Fit:
     profiles, _ = predictive.profiles_at(settings, state, problem.panel.series, problem.panel.step)
     prior_mean = hierarchy.expected(settings, state.hierarchy, state.series.keys, side)[:, : settings.size]
-    fitted = own.fitted(problem.panel, state.series.rows.mean, state.latents.rows) + profiles.sum(0)
-    error, zeros = xp.where(problem.weights > 0, problem.values - fitted, 0) * goes_on, xp.zeros_like(problem.values)
+    fitted = loadings.fitted(problem.panel, state.series.rows.mean, state.latents.rows) + profiles.sum(0)
+    error, zeros = (
+        xp.where(state.memory.rows.precision > 0, problem.values - fitted, 0) * goes_on,
+        xp.zeros_like(problem.values),
+    )
     return sweeps.Fit(state, prior_mean, tuple(profiles), error, problem.residual, zeros)
 
 
@@ -124,6 +129,19 @@ def _finished(problem: sweeps.Problem, fit: sweeps.Fit) -> TemporalState:
     fit = fit.with_series(tip=set_rows(series.tip, xp.where(is_tip, panel.series, panel.series_capacity), residual))
     rows = memory.rows._replace(precision=precision, residual=residual * memory.used[:, None])
     return fit.state._replace(memory=memory._replace(rows=rows))
+
+
+def _with_own(settings: Settings, state: TemporalState, panel: Panel, learn: Callable[..., Any]) -> TemporalState:
+    if not settings.has_own:
+        return state
+    series, readings = state.series.rows, state.memory.rows
+    effects = panel.of_series(series.mean[:, 1 : settings.given] * series.scale[:, None]) * readings.covariates
+    counts = (readings.precision > 0).astype(readings.values.dtype)
+    parts, adjusted = learn(settings, panel, readings.values - effects.sum(1), counts, state.series)
+    return state._replace(
+        series=state.series._replace(rows=series._replace(own=parts)),
+        memory=state.memory._replace(rows=readings._replace(adjusted=adjusted * state.memory.used)),
+    )
 
 
 def _standardised(panel: Panel, series: Series, values: Array, weights: Array) -> Array:
@@ -163,6 +181,7 @@ def updated(
     )
     local = local._replace(series=local.series._replace(rows=series))
     local = _finished(problem, sweeps.updated(settings, problem, _started(settings, local, problem, side)))
+    local = _with_own(settings, local, panel, own.updated)
     series_table = state.series.written(rows, local.series.rows)
     return state._replace(series=series_table, latents=state.latents.written(latents, local.latents.rows)), local.memory
 
@@ -203,6 +222,7 @@ def refitted(
     problem = sweeps.Problem(panel, values, weights, ages, before, latents, sealed, stationary, panel.first)
     fit = sweeps.refitted(settings, problem, _started(settings, state, problem, side, ~afresh), votes, side, afresh)
     state = _finished(problem, fit)
+    state = state if settings.job == "sweep" else _with_own(settings, state, panel, own.refitted)
     importance = (state.series.rows.mean[:, settings.given :] ** 2 * state.series.used[:, None]).sum(0)
     return state._replace(dynamics=shared.with_drift(settings, state.dynamics, state.latents, importance))
 
@@ -215,12 +235,11 @@ def learn(
     if settings.job != "auto":
         due, afresh = xp.asarray(settings.job != "update"), xp.asarray(False)
     state, readings = admitted(settings, state, batch, side), batch.readings
-    if settings.job != "sweep":
+    if settings.job in ("auto", "update"):
         state, readings = when(
-            ~due | (settings.job == "finish"),
-            lambda now: updated(settings, now[0], batch, side, forgetting, axis),
-            (state, readings),
+            ~due, lambda now: updated(settings, now[0], batch, side, forgetting, axis), (state, readings)
         )
+    if settings.job != "sweep":
         state = remembered(state, readings)
     return when(due, lambda now: refitted(settings, now, side, forgetting, axis, afresh), state), readings
 

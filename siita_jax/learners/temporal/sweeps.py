@@ -13,7 +13,7 @@ from siita_jax.algebra.kalman import Links, conditioned
 from siita_jax.algebra.side import Side
 from siita_jax.backend.arrays import is_traced, replaced, root, rsqrt, take, xp
 from siita_jax.backend.loops import branch, iterate, repeat, select, when
-from siita_jax.learners.temporal import hierarchy, own, shared
+from siita_jax.learners.temporal import hierarchy, loadings, shared
 from siita_jax.learners.temporal.cycles import effect, effect_variance
 from siita_jax.learners.temporal.panel import Panel
 from siita_jax.learners.temporal.state import Evidence, Latent, Settings, TemporalState
@@ -94,19 +94,21 @@ def _fit_series(settings: Settings, problem: Problem, fit: Fit, weights: Array, 
     series, prior, latents = state.series.rows, state.hierarchy, state.latents.rows
     target, weight = _working(problem, fit, weights)
     weight, weights = weight * problem.ages, weights * problem.ages
-    precision, information = own.evidence(settings, panel, latents, target - sum(fit.profiles), weight)
-    worth = own.independence(panel, fit.error * weights)[:, None]
+    precision, information = loadings.evidence(settings, panel, latents, target - sum(fit.profiles), weight)
+    worth = loadings.independence(panel, fit.error * weights)[:, None]
     known = before._replace(
         precision=before.precision + worth * precision, information=before.information + worth * information
     )
     variance = hierarchy.loading_variance(settings, prior)
-    mean, covariance = own.loadings(known.precision, known.information, fit.prior_mean, variance, state.series.count)
-    fitted = own.fitted(panel, mean, latents)
+    mean, covariance = loadings.posteriors(
+        known.precision, known.information, fit.prior_mean, variance, state.series.count
+    )
+    fitted = loadings.fitted(panel, mean, latents)
 
     profiles, variances, fit_variance = list(fit.profiles), prior.profile_variance, xp.zeros(panel.series_capacity)
     for n, cycle in enumerate(settings.profiles):
-        places = own.phase_cells(panel, cycle)
-        new = own.phase_sums(panel, cycle, places, weight, target - fitted - sum(profiles) + profiles[n])
+        places = loadings.phase_cells(panel, cycle)
+        new = loadings.phase_sums(panel, cycle, places, weight, target - fitted - sum(profiles) + profiles[n])
         sums = before.phase_precision[:, cycle.span] + new[0], before.phase_information[:, cycle.span] + new[1]
         for _ in range(_MACKAY_ROUNDS * refit):
             variances = replaced(variances, n, effect_variance(*sums, variances[n]))
@@ -149,7 +151,7 @@ def _choose_persistence(problem: Problem, fit: Fit, weights: Array, is_due: Arra
 
     def likeliest() -> tuple[Array, Array]:
         residual = fit.error * rsqrt(problem.panel.of_series(_unexplained(fit)[0]))
-        return own.persistence(problem.panel, residual, xp.minimum(weights, 1) * (fit.excess == 0))
+        return loadings.persistence(problem.panel, residual, xp.minimum(weights, 1) * (fit.excess == 0))
 
     held = xp.append(series.rate, prior.rate), xp.append(series.share, prior.share)
     rate, share = branch(is_due, likeliest, held)
@@ -170,7 +172,7 @@ def _fit_residuals(settings: Settings, problem: Problem, fit: Fit, weights: Arra
             xp.where(anchored, problem.residual[0], 0),
             xp.where(anchored, problem.residual[1], -xp.expm1(2 * exponent)),
         )
-        return own.others_say(
+        return loadings.others_say(
             panel, links, precision_of(problem, fit, weights) * ar_variance, _in_own_units(problem, fit)
         )
 
@@ -235,8 +237,8 @@ def refitted(
     def fit_hierarchy(fit: Fit) -> Fit:
         prior, used = fit.state.hierarchy, fit.state.series.used[:, None]
         variance = hierarchy.loading_variance(settings, prior)
-        loadings = hierarchy.own_evidence(settings, fit.state.series.rows, fit.prior_mean, variance)
-        weight, vote = (used * xp.concatenate(parts, 1) for parts in zip(loadings, levels))
+        of_loadings = hierarchy.own_evidence(settings, fit.state.series.rows, fit.prior_mean, variance)
+        weight, vote = (used * xp.concatenate(parts, 1) for parts in zip(of_loadings, levels))
         learned = hierarchy.learned(settings, prior, ids, weight, vote, side)
         prior = hierarchy.damped(settings, prior, learned, fit.state.series.rows, used[:, 0].astype(weight.dtype))
         prior_mean = hierarchy.expected(settings, prior, ids, side)[:, : settings.size]
@@ -247,7 +249,9 @@ def refitted(
         fit = when(n > 1 * afresh, lambda fit: _fit_shared(settings, problem, fit, weights, refit=True), fit)
         fit = _fit_series(settings, problem, fit, weights, refit=True)
         fit = when(n > 0, fit_hierarchy, fit)
-        return _choose_persistence(problem, fit, weights, xp.where(afresh, n == ar_from, n == last - 1))
+        return _choose_persistence(
+            problem, fit, weights, xp.where(afresh, n == ar_from, (n == last - 1) & (settings.job != "sweep"))
+        )
 
     def sweep(n: Array, fit: Fit) -> Fit:
         """A fit that goes on from an earlier one first finds r again, which it does not keep."""

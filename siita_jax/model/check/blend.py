@@ -4,7 +4,7 @@ Both depend on a cell's situation: whether it lies ahead of its series, and how 
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -16,7 +16,7 @@ _TRUST_IN_THE_MODEL, _TRUST_IN_THE_POOL = 4.0, 12.0  # In cases. Knots lean towa
 _TRUST_IN_THE_WIDTH = 20  # In rows.
 _LEAST_WEIGHT = 0.03  # A part with less is not worth computing.
 _KNOT_RATIO, _FEWEST_PER_KNOT = 3.0, 8
-_LARGEST_ERROR = 4.0  # In a case's own scales; a larger one counts as its size, and not as its square.
+_LARGEST_ERROR = 4.0  # In mean absolute errors; a larger one counts as its size, and not as its square.
 
 
 class Situation(NamedTuple):
@@ -61,9 +61,9 @@ class Blend(NamedTuple):
         return {name: column for name, column in weights.items() if column.any()}, width
 
 
-def mixed_std(weights: Mapping[str, np.ndarray], stds: Mapping[str, np.ndarray]) -> np.ndarray:
+def mixed_std(weights: Mapping[str, Any], stds: Mapping[str, np.ndarray]) -> np.ndarray:
     """The simple answers have none, and borrow that of the model's parts."""
-    shares = {name: weights.get(name, 0) + 1e-9 for name in stds}
+    shares = {name: weights.get(name, 0) + 1e-9 * (name == MODEL) for name in stds}
     return np.sqrt(sum(shares[name] * std**2 for name, std in stds.items()) / sum(shares.values()))
 
 
@@ -71,7 +71,12 @@ def _simplex_weights(errors: np.ndarray, cases: int, prior: np.ndarray, trust: f
     """The weights, from 0 and adding up to 1, with the least loss; moved toward `prior` if the cases are few."""
     weights = prior
     for _ in range(2):
-        rows = errors / np.sqrt(np.maximum(np.abs(errors @ weights) / _LARGEST_ERROR, 1))[:, None]
+        rows = (
+            errors
+            / np.sqrt(np.maximum((sizes := np.abs(errors @ weights)) / (_LARGEST_ERROR * sizes.mean() + 1e-300), 1))[
+                :, None
+            ]
+        )
         gram = rows.T @ rows / len(rows)
         factor = np.linalg.cholesky(gram / (prior @ gram @ prior + 1e-300) + 1e-4 * np.eye(len(prior))).T
         weights = scipy.optimize.nnls(np.vstack([factor, np.ones(len(prior))]), np.eye(len(prior) + 1)[-1])[0]
@@ -116,14 +121,15 @@ def fitted(
             continue
         scaled, alone = table / scales[:, None], np.equal(names, MODEL).astype(float)
         pooled = _simplex_weights(scaled[own], len(np.unique(case[own])), alone, _TRUST_IN_THE_MODEL)
+        if (nearest := float(situation.distance[own].min())) > _KNOT_RATIO**2:  # What holds far off may not hold near.
+            knots.append(Knot(is_ahead, nearest / _KNOT_RATIO, {MODEL: 1.0}, 1.0))
         for rows in (own[band] for band in _bands(np.maximum(situation.distance[own], 1))):
             cases, is_all = len(np.unique(case[rows])), len(rows) == len(own)
             shares = pooled if is_all else _simplex_weights(scaled[rows], cases, pooled, _TRUST_IN_THE_POOL)
             shares = (kept := shares * (shares >= _LEAST_WEIGHT)) / kept.sum()
             weights = {name: round(float(share), 4) for name, share in zip(names, shares) if share}
             weights[names[int(shares.argmax())]] += 1 - sum(weights.values())
-            used = {name: std[rows] for name, std in stds.items() if name in weights}
-            std = mixed_std({n: np.full(len(rows), w) for n, w in weights.items()}, used or {MODEL: stds[MODEL][rows]})
+            std = mixed_std(weights, {name: std[rows] for name, std in stds.items()})
             width = _width(np.abs(table[rows] @ shares) / np.maximum(std, 1e-30), cases) if std.any() else 1.0
             distance = float(np.exp(np.log(np.maximum(situation.distance[rows], 1)).mean()))
             knots.append(Knot(is_ahead, distance, weights, width))

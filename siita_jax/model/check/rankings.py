@@ -28,13 +28,17 @@ class _Queries(NamedTuple):
 
     along: int
     rows: list[np.ndarray]
-    barred: np.ndarray
+    barred: tuple[np.ndarray, ...]
     hits: np.ndarray
     wanted: np.ndarray
 
     def ndcg(self, scores: np.ndarray) -> float:
-        best = ranking.top(np.where(self.barred, -np.inf, scores), 10)
-        return ranking.gains(np.take_along_axis(self.hits, best, 1), self.wanted)[1] if len(best) else 0.0
+        if not (asks := self.wanted > 0).any():
+            return 0.0
+        scores = scores.copy()
+        scores[self.barred] = -np.inf
+        hits = np.take_along_axis(self.hits, ranking.top(scores, 10), 1)
+        return ranking.gains(hits[asks], self.wanted[asks])[1]
 
 
 def _queries(estimator: Estimator, train: np.ndarray, held: np.ndarray, along: int) -> list[_Queries]:
@@ -51,7 +55,7 @@ def _queries(estimator: Estimator, train: np.ndarray, held: np.ndarray, along: i
     known = np.all([np.isin(held[first, n], train[:, n]) for n in given], 0)
     chosen = np.random.default_rng(estimator.seed).permutation(np.flatnonzero(known) if known.any() else len(known))
     distinct, first = distinct[chosen[:_MOST_QUERIES]], first[chosen[:_MOST_QUERIES]]
-    counts = np.bincount(both[:, along], np.arange(len(both)) >= len(held), axes.shape[along])
+    counts: Any = np.bincount(both[:, along], np.arange(len(both)) >= len(held), axes.shape[along])
     counts = counts + np.bincount(train[-len(held) :, along], minlength=len(counts)) * len(train) / len(held) * bool(
         axes.time
     )
@@ -60,8 +64,8 @@ def _queries(estimator: Estimator, train: np.ndarray, held: np.ndarray, along: i
     rows = [items if n == along else held[first, n] for n in range(len(axes.shape))]
     had, hits = before[:, items].toarray(), after[:, items].toarray()
     new, repeats = (after > before).sum(1), after.multiply(before).sum()
-    found = [_Queries(along, rows, had | (new == 0)[:, None], hits & ~had, np.maximum(new, 1))]
-    return found + [_Queries(along, rows, np.zeros_like(had), hits, after.sum(1))] * bool(
+    found = [_Queries(along, rows, had.nonzero(), hits & ~had, new)]
+    return found + [_Queries(along, rows, had[:0].nonzero(), hits, after.sum(1))] * bool(
         repeats > _MANY_REPEATS * after.sum()
     )
 
@@ -94,7 +98,7 @@ class Judge:
 
     def examined(self, estimator: Estimator, is_latest: bool) -> Examined:
         if not self.queries:
-            return Examined(estimator, Blend(), (), np.zeros(0))
+            return Examined(estimator.kind, Blend(), (), np.zeros(0))
         own, name = self._scores(estimator.scorer), max(self.simple, key=lambda name: self.ndcg(self.simple[name]))
 
         def leaning(share: float) -> list[np.ndarray]:
@@ -108,4 +112,4 @@ class Judge:
         figures = shown.ndcg(leaning(share)[-1]), shown.ndcg(self.simple[best][-1])
         is_popularity = best == simple.PAIRS and len(self.queries) == 1
         score = Score(task, self.held.size, "NDCG@10", *figures, "popularity" if is_popularity else best)
-        return Examined(estimator, Blend((Knot(False, 1.0, weights, 1.0),) * bool(share)), (score,), np.zeros(0))
+        return Examined(estimator.kind, Blend((Knot(False, 1.0, weights, 1.0),) * bool(share)), (score,), np.zeros(0))

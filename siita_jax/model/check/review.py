@@ -1,9 +1,14 @@
 """The check from end to end: hold out, try the transforms, weigh the answers, and then learn every row."""
 
+import functools
+from collections.abc import Callable
+
+import jax
 import numpy as np
 
+from siita_jax.backend.threads import beside
 from siita_jax.evaluation import simple
-from siita_jax.learners.estimator import Observations
+from siita_jax.learners.estimator import Estimator, Observations
 from siita_jax.model import transforms, wild
 from siita_jax.model.check import rankings, splits, values
 from siita_jax.model.check.blend import MODEL, Blend, Knot
@@ -16,6 +21,7 @@ from siita_jax.tables.reading import quietly
 
 _SMALL_PANEL = 2**13  # Readings; another transform then costs little to try.
 _CLEARLY_AHEAD = 0.9  # The share of the simple answer's error below which a large panel keeps its first transform.
+_MOST_SIDE_BY_SIDE = 2**19  # Rows. With more, two jobs at once would take too much memory.
 _HALFWAY = Blend((Knot(False, 1.0, {MODEL: 0.5, simple.OFFSETS: 0.5}, 1.0),))
 
 
@@ -29,21 +35,33 @@ def _split(contents: Contents, rows: Observations) -> Split | None:
     return splits.of_latest(keys[:, -1]) or splits.of_cells(keys[:, :-1], estimator.seed)
 
 
-def _tried(contents: Contents, given: Observations, split: Split, training: Training) -> tuple[Examined, Observations]:
-    """And all the rows as this model's numbers."""
+def _tried(
+    contents: Contents, given: Observations, split: Split, training: Training, is_first: bool
+) -> tuple[Examined, Callable[[], Estimator]]:
+    """And a function that gives the estimator once it has learned every row. The first is likely to be wanted, so
+    on a spare core that learning begins at once."""
     contents, rows = wild.tamed_by_each_other(contents, contents.encoded(given))
     estimator, train = contents.estimator, rows.only(split.part == TRAIN)
+    has_room = is_first and training.devices in (None, jax.devices()[:1]) and rows.size <= _MOST_SIDE_BY_SIDE
+    unlearned = (split.part == splits.CELLS) | (split.part == split.part.max())
     if contents.kind.name == "implicit":
         ranker = rankings.Judge(estimator, rows, split)
-        return ranker.examined(estimator.fit(train, training._replace(judge=ranker)), bool(estimator.axes.time)), rows
+        fitted = estimator.fit(train, training._replace(judge=ranker))
+        finished = beside(lambda: fitted.finish(rows, unlearned, training), has_room)
+        return ranker.examined(fitted, bool(estimator.axes.time)), finished
     judge = values.Judge(estimator, rows, split)
-    estimator = estimator.fit(train, training._replace(judge=judge if judge.held.size else None))
-    return values.examined(estimator, judge, rows, given._replace(weights=rows.weights), split, training), rows
+    fitted = estimator.fit(train, training._replace(judge=judge if judge.held.size else None))
+    given, stages = given._replace(weights=rows.weights), values.rolled(fitted, rows, split, training)
+    asked = []
+    for part, fitted in enumerate(stages):
+        asked.append(beside(functools.partial(values.asked, fitted, judge, rows, given, split, part), has_room))
+    finished = beside(lambda: fitted.finish(rows, unlearned, training), has_room)
+    return values.examined(fitted, [outcomes() for outcomes in asked], rows, given, split), finished
 
 
-def _has_rivals(found: Examined, rows: int) -> bool:
+def _has_rivals(estimator: Estimator, found: Examined, rows: int) -> bool:
     """Series cost too much to learn thrice, unless they are few or the first transform has not clearly worked."""
-    if not found.estimator.is_series or rows <= _SMALL_PANEL * found.estimator.effort:
+    if not estimator.is_series or rows <= _SMALL_PANEL * estimator.effort:
         return True
     pairs = [score.scaled or (score.model, score.simple) for score in found.scores]
     return all(model > _CLEARLY_AHEAD * plain for model, plain in pairs)
@@ -69,11 +87,10 @@ def reviewed(contents: Contents, given: Observations, training: Training) -> Con
     contents = contents.replace(estimator=contents.estimator.prepared(contents.encoded(given), training))
     if (split := _split(contents, given)) is None:
         return _unchecked(contents, given, training)
-    best, rows = _tried(contents, given, split, training)
-    for kind in rivals if _has_rivals(best, given.size) else ():
+    best, finished = _tried(contents, given, split, training, is_first=True)
+    for kind in rivals if _has_rivals(contents.estimator, best, given.size) else ():
         with quietly():
-            rival = _tried(contents.with_kind(kind), given, split, training)
-        best, rows = rival if _is_better(rival[0].errors, best.errors) else (best, rows)
-    unlearned = (split.part == splits.CELLS) | (split.part == split.part.max())
-    estimator = best.estimator.finish(rows, unlearned, training)
-    return contents.replace(estimator=estimator, verdict=Verdict(rows.size, best.scores, best.blend))
+            rival = _tried(contents.with_kind(kind), given, split, training, is_first=False)
+        best, finished = rival if _is_better(rival[0].errors, best.errors) else (best, finished)
+    verdict = Verdict(given.size, best.scores, best.blend)
+    return contents.replace(estimator=finished().replace(kind=best.kind), verdict=verdict)

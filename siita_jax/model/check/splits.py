@@ -15,7 +15,8 @@ _MOST_HELD = 2**14  # So many give an error to about 1%.
 _GAP_SHARE, _FEWEST_IN_GAPS = 0.06, 300  # Enough to measure, and little enough to leave the task as it was.
 _SHORT_GAP = 8  # In typical spacings. Longer gaps are outages, and not chance.
 _USUAL_RUN = 8  # In typical spacings, where the table has neither outages nor periods.
-_MOST_AHEAD = 0.17  # The share of a typical series that all stretches together may take.
+_USUAL_AHEAD, _MOST_AHEAD = 0.1, 0.25  # Shares of a typical series: for one stretch, and for all together.
+_FEWEST_AHEAD = 4  # Readings.
 _ENOUGH_CASES, _MOST_ORIGINS = 100, 10  # A case is a series' stretch; each origin costs an update.
 
 
@@ -65,12 +66,16 @@ def _stretches(steps: np.ndarray, series: np.ndarray, periods: Sequence[float]) 
     spacing = max(int(np.median(np.diff(steps)[same])), 1) if same.any() else 1
     period = round(min(periods, default=0))
     wanted = max(period * (4 if period == 7 else 2), _USUAL_RUN * spacing)
-    most = max(int(_MOST_AHEAD * np.median(ends - starts + spacing)), spacing)
-    horizon, last = min(wanted, most), int(np.quantile(ends, 0.9, method="higher"))
+    span = float(np.median(ends - starts + spacing))
+    most = max(int(_MOST_AHEAD * span), spacing)
+    horizon = min(wanted, max(int(_USUAL_AHEAD * span), _FEWEST_AHEAD * spacing), most)
+    last = int(np.quantile(ends, 0.9, method="higher"))
     is_ragged = bool(np.mean(ends > last - max(horizon, 3 * spacing)) < 0.5)
     origins = int(np.clip(_ENOUGH_CASES // len(ends), 1, min(most // horizon, _MOST_ORIGINS)))
+    lengths = [horizon] + [horizon - horizon // 7] * (origins - 1)  # So that the origins lie at different phases.
+    lengths += [horizon // 7] * (origins == 1 and horizon >= 2 * period > 24)
     behind = np.maximum((ends[series] if is_ragged else last) - steps, 0)
-    stretch = np.maximum(origins - behind // horizon, 0)
+    stretch = len(lengths) - np.searchsorted(np.cumsum(lengths), behind, "right")
     return stretch * (np.arange(len(steps)) >= firsts[series] + 2), is_ragged
 
 

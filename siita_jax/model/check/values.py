@@ -1,5 +1,6 @@
 """Checking a model of numbers or of yes-or-no values: on held-out cells, and for series on rolling forecasts too."""
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from siita_jax.backend.keys import groups
 from siita_jax.evaluation import simple
 from siita_jax.learners import kinds
 from siita_jax.learners.estimator import Estimator, Observations, Training
+from siita_jax.learners.kinds import Kind
 from siita_jax.model import answering
 from siita_jax.model.check import blend
 from siita_jax.model.check.blend import Blend, Situation
@@ -36,7 +38,7 @@ def spreads(series: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.n
     counts = np.maximum(np.bincount(series, weights), 1e-300)
     deviations = values - (np.bincount(series, weights * values) / counts)[series]
     found = np.sqrt(np.bincount(series, weights * deviations**2) / counts)
-    varies = found > 1e-6 * np.abs(values).max(initial=0) * (found < 1e-9 * found.max()) + 1e-9 * found.max()
+    varies = found > 1e-9 * found.max()
     return np.where(varies, found, np.median(found[varies]) if varies.any() else 1)[series]
 
 
@@ -58,7 +60,7 @@ class Judge:
         return float(_losses(estimator, self.held.values, means) @ self._weights / (self._weights.sum() + 1e-300))
 
     def loss(self, estimator: Estimator) -> float:
-        return self._loss(estimator, estimator.part(estimator.learned_part, self.held, False).mean)
+        return self._loss(estimator, estimator.predict(self.held, False).mean)
 
 
 class Outcomes(NamedTuple):
@@ -71,7 +73,7 @@ class Outcomes(NamedTuple):
     plain: dict[str, np.ndarray]
 
 
-def _asked(
+def asked(
     estimator: Estimator, judge: Judge, rows: Observations, given: Observations, split: Split, part: int
 ) -> Outcomes:
     held = np.flatnonzero((split.part == part) & (rows.weights > 0))
@@ -83,7 +85,10 @@ def _asked(
         or answering.simple_answers(estimator, None)
         or answering.simple_answers(estimator, rows.only(known))
     )
-    beliefs, where = estimator.all_parts(cells), answering.places(estimator, cells.indices)
+    beliefs, where = (
+        estimator.beliefs(estimator.parts, cells, not estimator.kind.is_chance),
+        answering.places(estimator, cells.indices),
+    )
     means = {name: answers.predict(name, where) for name in answers.names}
     if estimator.kind.transform == "none":
         plain = {name: estimator.kind.decoded(mean) + estimator.kind.offset for name, mean in means.items()}
@@ -100,19 +105,22 @@ def _asked(
 
 
 class Examined(NamedTuple):
-    """The estimator has learned the stretches too. `losses` has a number for each held-out row, whatever the kind."""
+    """`kind` may be calibrated. `errors` has one for each held-out row, on a scale that no transform changes."""
 
-    estimator: Estimator
+    kind: Kind
     blend: Blend
     scores: tuple[Score, ...]
     errors: np.ndarray
 
 
-def _error_scales(outcomes: Outcomes, errors: dict[str, np.ndarray], series: np.ndarray) -> np.ndarray:
-    """Each series' typical error in each kind of task, so that all count alike."""
-    group, typical = 2 * series + outcomes.situation.is_ahead, np.mean([errors[name] ** 2 for name in errors], 0)
-    squares = np.bincount(group, typical) / np.maximum(np.bincount(group), 1)
-    return np.sqrt(squares[group] + 1e-12 * squares.max() + 1e-60)
+def _error_scales(outcomes: Outcomes, series: np.ndarray) -> np.ndarray:
+    """What the model expects of each series' errors in each kind of task, so that all count alike.
+
+    The errors themselves would favour whichever answer was lucky in a series with few rows.
+    """
+    group = 2 * series + outcomes.situation.is_ahead
+    variances = np.bincount(group, outcomes.stds[blend.MODEL] ** 2) / np.maximum(np.bincount(group), 1)
+    return np.sqrt(variances[group] + 1e-24 * variances.max()) if variances.any() else np.ones(len(group))
 
 
 def _score(
@@ -142,21 +150,25 @@ def _score(
     )
 
 
+def rolled(estimator: Estimator, rows: Observations, split: Split, training: Training) -> Iterator[Estimator]:
+    """The estimator that is asked about each part in turn. It has learned the stretches before that one."""
+    yield estimator
+    for stretch in range(1, split.part.max() + 1):
+        if stretch > 1 and (split.part == stretch - 1).any():
+            estimator = estimator.update([rows.only(split.part == stretch - 1)], training)
+        yield estimator
+
+
 def examined(
-    estimator: Estimator, judge: Judge, rows: Observations, given: Observations, split: Split, training: Training
+    estimator: Estimator, parts: Sequence[Outcomes], rows: Observations, given: Observations, split: Split
 ) -> Examined:
     """`rows` has the learner's numbers, and `given` the table's values."""
-    asked = [_asked(estimator, judge, rows, given, split, CELLS)]
-    for stretch in range(1, split.part.max() + 1):
-        asked.append(_asked(estimator, judge, rows, given, split, stretch))
-        if stretch < split.part.max() and (split.part == stretch).any():
-            estimator = estimator.update([rows.only(split.part == stretch)], training)
-    outcomes: Outcomes = jax.tree.map(lambda *parts: np.concatenate(parts), *asked)
+    outcomes: Outcomes = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
     held, series = outcomes.rows, _series(estimator, rows)
     if not len(held):
-        return Examined(estimator, Blend(), (), np.zeros(0))
+        return Examined(estimator.kind, Blend(), (), np.zeros(0))
     errors = {name: mean - rows.values[held] for name, mean in outcomes.means.items()}
-    scales = _error_scales(outcomes, errors, series[held]) / np.sqrt(rows.weights[held])
+    scales = _error_scales(outcomes, series[held]) / np.sqrt(rows.weights[held])
     mixture = Blend(blend.fitted(errors, outcomes.stds, scales, outcomes.situation, split.case[held]), split.is_ragged)
     weights, width = mixture.at(outcomes.situation)
     mean = sum((weight * outcomes.means[name] for name, weight in weights.items()), np.zeros(len(held)))
@@ -179,7 +191,7 @@ def examined(
             truth[own],
             {name: found[own] for name, found in {blend.MODEL: ours, **outcomes.plain}.items()},
             (rows.weights * split.importance)[held[own]],
-            spread[own] if spread.max() > _DIFFERENT_UNITS * spread.min() else None,
+            spread[own] if np.quantile(spread, 0.98) > _DIFFERENT_UNITS * np.quantile(spread, 0.02) else None,
             is_inside[own],
         )
         for task, own in tasks.items()
@@ -187,4 +199,4 @@ def examined(
     )
     errors_by_row = np.zeros(rows.size)
     errors_by_row[held] = (ours - truth) / spread
-    return Examined(estimator, mixture, scores, errors_by_row[split.part != TRAIN])
+    return Examined(estimator.kind, mixture, scores, errors_by_row[split.part != TRAIN])
