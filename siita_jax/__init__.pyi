@@ -15,6 +15,7 @@ from .learners.siita.learner import nn_siita, siita
 from .learners.temporal.learner import temporal_siita
 from .model.model import Model
 from .model.verbs.filling import fill
+from .model.verbs.foretelling import forecast
 from .streams.drivers import run_batch, run_stream
 from .streams.stream import Stream
 
@@ -35,6 +36,7 @@ __all__ = [
     "aircp",
     "bayesian_siita",
     "fill",
+    "forecast",
     "implicit_siita",
     "load_dataset",
     "logistic_siita",

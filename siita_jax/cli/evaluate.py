@@ -65,7 +65,7 @@ def evaluate(flags: FlagValues) -> None:
     is_file = arguments.is_file(flags.data)
     lacks_value = is_file and flags.value is None and ".tns" not in Path(flags.data).suffixes
     is_wide = lacks_value and len(flags.modes or ()) < 2
-    if flags.scoring == "series" or is_wide or flags.covariates or flags.horizon:
+    if flags.scoring == "series" or is_wide or flags.covariates or flags.horizon or flags.holidays or flags.bounds:
         return series_verbs.evaluate(flags)
     if lacks_value or flags.kind or flags.weight or flags.method in ("auto", *kind_scores.KIND_OF_METHOD):
         if not is_file and (flags.kind or flags.weight or flags.method == "auto"):

@@ -32,7 +32,11 @@ SEED = Flag("seed", WHOLE, 0, "the seed of every random choice")
 CHECKPOINT = Flag("checkpoint_seconds", REAL, 60.0, "how often to save a checkpoint to resume from")
 INTERVAL = Flag("interval", REAL, None, "a share such as 0.9: add columns `low` and `high` that should hold it")
 PLOT = Flag("plot", TEXT, None, "a .png file: draw some series with their readings, answers and bands")
-COVARIATES = Flag("covariates", LIST, [], "columns of numbers that vary by row, such as a price")
+COVARIATES = Flag("covariates", LIST, [], "columns that vary by row, such as a price; NAME:category if numbered")
+KNOWLEDGE = [
+    Flag("bounds", REPEATED, [], "LOW:HIGH, or SERIES=LOW:HIGH: keep answers within these; may be repeated"),
+    Flag("holidays", TEXT, None, "a country like US, or a region like US-CA, whose holidays may matter"),
+]
 KIND = Flag("kind", TEXT, None, "real, binary, count, positive or implicit; by default found from the values")
 WEIGHT = Flag("weight", TEXT, None, "a column of weights")
 COLUMNS = [
@@ -92,6 +96,8 @@ _SWEPT = [
     Flag("seeds", LIST, None, "seeds to average over"),
     Flag("grid", REPEATED, [], "NAME=A,B,C: values of any other option; may be repeated"),
 ]
+_SERIES_OPTIONS = [*(f for f in LEARNER_OPTIONS if f.name in ("rank", "forgetting", "effort", "memory")), OPTION]
+WITHOUT_A_MODEL = [*(flag for flag in COLUMNS if flag != SIDE), COVARIATES, KIND, *KNOWLEDGE, *_SERIES_OPTIONS, SEED]
 
 VERBS = {
     "evaluate": Verb(
@@ -105,7 +111,14 @@ VERBS = {
                 Flag("out", TEXT, "results/evaluate", "the folder for results.json, steps.csv and steps.png"),
             ],
             "Method": [Flag("method", TEXT, "bayesian", _ANY_METHOD), *LEARNER_OPTIONS, OPTION],
-            "With a file": [*COLUMNS, COVARIATES, KIND, WEIGHT, Flag("k", WHOLE, 10, "the length of a ranked list")],
+            "With a file": [
+                *COLUMNS,
+                COVARIATES,
+                KIND,
+                WEIGHT,
+                *KNOWLEDGE,
+                Flag("k", WHOLE, 10, "the length of a ranked list"),
+            ],
             "Reading": READING,
             "Devices": DEVICES,
         },
@@ -134,6 +147,7 @@ VERBS = {
                 COVARIATES,
                 KIND,
                 WEIGHT,
+                *KNOWLEDGE,
                 MODEL,
                 Flag("overwrite", SWITCH, False, "replace the model file if there is one"),
                 Flag(
@@ -189,14 +203,16 @@ VERBS = {
                 Flag("data", TEXT, None, "a table with a column of times and a column per series"),
                 TABLE_OUT,
                 Flag("add_times", SWITCH, False, "add a row for each time that is absent"),
+                Flag("max_gap", WHOLE, None, "leave longer gaps wholly empty"),
+                Flag("mark", SWITCH, False, "add columns that say which cells were filled"),
                 INTERVAL,
                 PLOT,
                 Flag("check", SWITCH, True, "say how large the error is on hidden readings; or --nocheck"),
                 SEED,
             ],
             "For a long table": [*COLUMNS, COVARIATES],
-            "Values": [KIND],
-            "Method": [*(f for f in LEARNER_OPTIONS if f.name in ("rank", "forgetting", "effort", "memory")), OPTION],
+            "Values": [KIND, *KNOWLEDGE],
+            "Method": _SERIES_OPTIONS,
             "Reading": READING,
         },
         ("data",),
@@ -204,21 +220,21 @@ VERBS = {
     ),
     "forecast": Verb(
         "Predict the next periods of every series.",
-        "--model=meters.siita --horizon=24 --out=next.csv",
+        "--data=meters.csv --horizon=24 --out=next.csv",
         {
             "Flags": [
                 MODEL,
                 Flag("horizon", WHOLE, None, "how many periods"),
-                Flag("data", TEXT, None, "the planned covariates, by time and ids"),
+                Flag("data", TEXT, None, "the table to learn; or with --model, the planned covariates"),
                 SIDE,
                 INTERVAL,
                 PLOT,
                 TABLE_OUT,
             ],
+            "Without a model": WITHOUT_A_MODEL,
             "Reading": READING,
         },
-        ("model",),
-        "series_verbs",
+        module="series_verbs",
     ),
     "outliers": Verb(
         "List the most surprising readings, each judged without itself.",

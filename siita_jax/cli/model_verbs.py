@@ -48,6 +48,8 @@ def fit(flags: FlagValues) -> None:
             covariates=flags.covariates,
             kind=flags.kind,
             weight=flags.weight,
+            bounds=flags.bounds,
+            holidays=flags.holidays,
             method=flags.method,
             setting=flags.setting,
             step_rows=flags.step_rows,

@@ -8,13 +8,14 @@ from absl.flags import FlagValues
 
 from siita_jax.backend.devices import is_writer
 from siita_jax.cli import arguments
+from siita_jax.cli.flags import WITHOUT_A_MODEL
 from siita_jax.cli.printing import aligned
 from siita_jax.cli.runtime import devices_for, use_compilation_cache
 from siita_jax.errors import InputError
 from siita_jax.files import write_json
 from siita_jax.model.choosing import FOR_SERIES
 from siita_jax.model.model import Model
-from siita_jax.model.verbs import assessment, filling
+from siita_jax.model.verbs import assessment, filling, foretelling
 from siita_jax.tables.entries.panels import joined, read_pieces
 from siita_jax.tables.modes.naming import open_new
 from siita_jax.tables.reading import Reading, log, quietly
@@ -25,7 +26,8 @@ _USUAL_RUN = 12  # Where the table has no period.
 
 def _fitting(flags: FlagValues) -> dict[str, Any]:
     sides = {"side": arguments.pairs(flags, "side"), "side_columns": arguments.lists(flags, "side_columns")}
-    return {**sides, "seed": flags.seed, "kind": flags.kind, **arguments.options(flags)}
+    known = {"kind": flags.kind, "bounds": flags.bounds, "holidays": flags.holidays}
+    return {**sides, **known, "seed": flags.seed, **arguments.options(flags)}
 
 
 def fill(flags: FlagValues) -> None:
@@ -38,6 +40,8 @@ def fill(flags: FlagValues) -> None:
         flags.value,
         covariates=flags.covariates,
         add_times=flags.add_times,
+        max_gap=flags.max_gap,
+        mark=flags.mark,
         interval=flags.interval,
         check=flags.check,
         plot=flags.plot,
@@ -52,11 +56,20 @@ def forecast(flags: FlagValues) -> None:
     side = arguments.pairs(flags, "side")
     for output in (flags.out, flags.plot):
         arguments.refuse_to_replace(output, flags.model, flags.data, *side.values())
-    if flags.horizon is None and flags.data is None:
+    asked = {"interval": flags.interval, "plot": flags.plot, "reading": arguments.reading(flags)}
+    if flags.model is None:
+        if flags.horizon is None or flags.data is None:
+            raise InputError("siita forecast needs a --horizon, and a table in --data or a --model.")
+        named = {"modes": flags.modes, "value": flags.value, "covariates": flags.covariates}
+        table = foretelling.forecast(flags.data, flags.horizon, **named, **asked, **_fitting(flags))
+    elif unused := [flag.name for flag in WITHOUT_A_MODEL if flags[flag.name].present]:
+        raise InputError(
+            f"--{unused[0]} says how to learn a table, but --model has learned one. Leave one of them out."
+        )
+    elif flags.horizon is None and flags.data is None:
         raise InputError("siita forecast needs --horizon, a table of planned rows in --data, or both.")
-    table = Model.load(flags.model).forecast(
-        flags.horizon, flags.data, side, interval=flags.interval, plot=flags.plot, reading=arguments.reading(flags)
-    )
+    else:
+        table = Model.load(flags.model).forecast(flags.horizon, flags.data, side, **asked)
     write_table([table], flags.out)
 
 
@@ -67,9 +80,10 @@ def outliers(flags: FlagValues) -> None:
 
 
 def _table(title: str, scores: assessment.Scores) -> str:
-    rows = [[f"{title} ({scores.cells:,} readings)", "RMSE", "MAE", "90% intervals cover"]]
-    for name, rmse, mae, coverage in scores.methods:
-        rows.append([name, f"{rmse:.4g}", f"{mae:.4g}", "" if coverage is None else f"{coverage:.1%}"])
+    rows = [[f"{title} ({scores.cells:,} readings)", "RMSE", "MAE", "90% intervals cover", "MASE"]]
+    for name, rmse, mae, coverage, mase in scores.methods:
+        covered, scaled = "" if coverage is None else f"{coverage:.1%}", "" if mase is None else f"{mase:.3f}"
+        rows.append([name, f"{rmse:.4g}", f"{mae:.4g}", covered, scaled])
     return aligned(rows)
 
 

@@ -11,10 +11,12 @@ from siita_jax.learners.estimator import Observations
 
 MEAN, OFFSETS = "the mean", "an offset for each id"
 LINES, NEIGHBOURS, SERIES_MEAN = "straight lines", "the neighbouring periods", "each series' mean"
+USUAL = "the mean of nearby periods"
 LAST_PERIOD, PAIRS = "the last period", "counts of pairs"
 AHEAD = {LINES: "the last value", NEIGHBOURS: LAST_PERIOD}  # What they come to beyond a series' end.
 _ROUNDS = 4  # Of backfitting.
 _PERIODS_TRIED = 6  # On each side of a cell.
+_PIECE = 2**16  # Cells at once.
 _STEPS = 2**34  # More than any two steps are apart.
 
 
@@ -54,11 +56,11 @@ class Neighbours:
         order = in_order(keys)
         keys, self.values = keys[order], values[order]
         self._ids, self._origin = keys[starts_series(keys), :-1], int(keys[0, -1]) - _STEPS // 2
-        self.series = series_numbers(keys)
+        self.series, self.steps = series_numbers(keys), keys[:, -1]
         self._places = self.series * _STEPS + (keys[:, -1].astype(np.int64) - self._origin)
         self.means = np.bincount(self.series, self.values) / np.bincount(self.series)
-        self.latest, self._lag = int(keys[:, -1].max()), round(min(periods, default=0))
-        self.names = (LINES, *[NEIGHBOURS] * bool(periods), SERIES_MEAN)
+        self.latest, self.lag = int(keys[:, -1].max()), round(min(periods, default=0))
+        self.names = (LINES, *[NEIGHBOURS, USUAL] * bool(periods), SERIES_MEAN)
 
     def series_of(self, keys: np.ndarray) -> np.ndarray:
         """The number of each cell's series, or −1."""
@@ -77,18 +79,17 @@ class Neighbours:
         return np.where(exists, np.abs(nearest - place), np.inf), self.values.take(found, mode="clip")
 
     def _periods_away(self, keys: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `around`, among the readings that are whole periods away."""
-        place, sides = self._place(keys), np.array([[-1], [1]])
-        first = np.maximum(np.ceil(np.nan_to_num(distances, posinf=0) / self._lag), 1).astype(np.int64)
-        steps, values = np.full(distances.shape, np.inf), np.zeros(distances.shape)
-        for extra in reversed(range(_PERIODS_TRIED)):
-            wanted = place + sides * (first + extra) * self._lag
-            found = np.searchsorted(self._places, wanted).clip(max=len(self._places) - 1)
-            is_there = self._places[found] == wanted
-            steps, values = np.where(is_there, first + extra, steps), np.where(is_there, self.values[found], values)
-        return steps, values
+        """As `around`, for each of the nearest few places that are whole periods away: (2, tried, n)."""
+        place, sides = self._place(keys), np.array([-1, 1])[:, None, None]
+        first = np.maximum(np.ceil(np.nan_to_num(distances, posinf=0) / self.lag), 1).astype(np.int64)
+        turns = first[:, None] + np.arange(_PERIODS_TRIED)[:, None]
+        wanted = place + sides * turns * self.lag
+        found = np.searchsorted(self._places, wanted).clip(max=len(self._places) - 1)
+        return np.where(self._places[found] == wanted, turns, np.inf), self.values[found]
 
     def predict(self, name: str, keys: np.ndarray) -> np.ndarray:
+        if len(keys) > _PIECE:
+            return np.concatenate([self.predict(name, part) for part in np.array_split(keys, len(keys) // _PIECE + 1)])
         answer = np.append(self.means, self.values.mean())[self.series_of(keys)]
         if name == SERIES_MEAN:
             return answer
@@ -97,8 +98,11 @@ class Neighbours:
         if name == LINES:
             return answer
         distances, values = self._periods_away(keys, distances)
+        if name == USUAL:
+            return _between(np.concatenate(np.sqrt(distances)), np.concatenate(values), answer)
         distances[1] = np.inf if name == LAST_PERIOD else distances[1]
-        return _between(distances, values, answer)
+        nearest = distances.argmin(1, keepdims=True)
+        return _between(*(np.take_along_axis(table, nearest, 1)[:, 0] for table in (distances, values)), answer)
 
 
 def _between(distances: np.ndarray, values: np.ndarray, otherwise: np.ndarray) -> np.ndarray:

@@ -51,12 +51,16 @@ class Observations(NamedTuple):
 
 
 class Time(NamedTuple):
-    """Row i of `mode` is the period numbered `periods[i]`. A period lasts `seconds`, if that is known."""
+    """Row i of `mode` is the period numbered `periods[i]`. A period lasts `seconds`, if that is known.
+
+    `days` says for each kind of special day, such as a holiday, which rows fall on one.
+    """
 
     mode: int
     periods: np.ndarray
     seconds: float | None
     is_calendar: bool
+    days: Mapping[str, np.ndarray]
 
 
 class Axes(NamedTuple):
@@ -66,6 +70,7 @@ class Axes(NamedTuple):
     side: Sequence[Any]
     features: tuple[int, ...]
     time: Time | None
+    categorical: tuple[bool, ...] = ()  # For each covariate.
 
     @property
     def time_mode(self) -> int | None:

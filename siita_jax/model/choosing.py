@@ -20,6 +20,7 @@ _FOR_KIND = {"binary": "logistic", "implicit": "implicit"}
 _ENOUGH_TIMES = 8  # With fewer, a series has no neighbours or seasons to learn from.
 _DENSE = 0.7  # A table this full is made of series even if it is short,
 _FEWEST_TIMES = 3  # down to this many times.
+_PERSISTENT = 0.9  # Independent readings have a ratio of 1.
 
 
 def for_kind(kind: str) -> str:
@@ -34,13 +35,24 @@ def full_recipe(method: str, options: Mapping[str, Any]) -> Recipe:
     return Recipe.of(method, family.default_options(method, given) | given)
 
 
-def is_made_of_series(keys: np.ndarray) -> tuple[bool, str]:
+def _persists(series: np.ndarray, values: np.ndarray) -> bool:
+    """Whether a reading is clearly nearer to the next than to its series' others, by von Neumann's ratio of ranks."""
+    ranks, counts = np.unique(values, return_inverse=True)[1].astype(float), np.bincount(series)
+    squares = np.bincount(series, (ranks - (np.bincount(series, ranks) / counts)[series]) ** 2).sum()
+    is_pair = np.diff(series) == 0
+    jumps = (np.diff(ranks)[is_pair] ** 2).sum()
+    return bool(jumps < 2 * squares * (_PERSISTENT - 2 / np.sqrt(is_pair.sum())))
+
+
+def is_made_of_series(keys: np.ndarray, values: np.ndarray) -> tuple[bool, str]:
     """And the reason. Keys are rows of ids and then a period, in dictionary order."""
     series = series_numbers(keys)
     is_new_time = starts_series(keys) | (keys[:, -1] != np.roll(keys[:, -1], 1))
     times = np.bincount(series, is_new_time)
     usual, all_times = int(np.median(times[series])), len(np.unique(keys[:, -1]))
     found = usual >= _ENOUGH_TIMES or usual >= max(_FEWEST_TIMES, _DENSE * all_times)
+    if not found and usual >= _FEWEST_TIMES and _persists(series[is_new_time], values[is_new_time]):
+        return True, "a reading is much like the one before it with the same ids"
     return found, f"a typical row's ids occur at {'' if found else 'only '}{usual:,} of {all_times:,} times"
 
 
@@ -52,8 +64,9 @@ def _is_series(events: Events, options: Mapping[str, Any]) -> tuple[bool, str]:
         return True, "each column is a series" if schema.wide else "the table is one series"
     if schema.covariates or options.get("periods") is not None:
         return True, f"{'covariates' if schema.covariates else 'periods'} were given"
-    keys = axes_of(schema).keys(events.some_series()["indices"])
-    return is_made_of_series(keys[in_order(keys)])
+    rows = events.some_series()
+    order = in_order(keys := axes_of(schema).keys(rows["indices"]))
+    return is_made_of_series(keys[order], rows["value"][order])
 
 
 def chosen(events: Events, kind: str, options: Mapping[str, Any]) -> str:

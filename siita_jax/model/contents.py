@@ -12,9 +12,10 @@ from siita_jax.learners.kinds import Kind
 from siita_jax.model.answering import simple_answers
 from siita_jax.model.check.blend import Blend
 from siita_jax.model.check.verdict import Verdict
+from siita_jax.model.habits import Habits
 from siita_jax.tables.entries.ledger import Ledger
 from siita_jax.tables.modes.schema import Schema
-from siita_jax.tables.typed import units
+from siita_jax.tables.typed import calendar, units
 
 
 def axes_of(schema: Schema, constant_feature: bool = False) -> Axes:
@@ -27,8 +28,12 @@ def axes_of(schema: Schema, constant_feature: bool = False) -> Axes:
     time = None
     if schema.time is not None:
         mode = schema.modes[schema.time]
-        time = Time(schema.time, mode.periods, units.length(str(mode.unit)), bool(mode.calendar))
-    return Axes(schema.shape, side, features, time)
+        periods, unit, days = mode.periods, str(mode.unit), {}
+        if mode.calendar:
+            periods = calendar.on_the_clock(periods, unit, mode.clock_zone)
+            days = calendar.special_days(periods, unit, mode.holidays)
+        time = Time(schema.time, periods, units.length(unit), bool(mode.calendar), days)
+    return Axes(schema.shape, side, features, time, tuple(name in schema.categories for name in schema.covariates))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,12 +105,21 @@ class Contents:
         is_sane = np.abs(rows.values - np.median(rows.values)) <= (self.kind.reach or np.inf)
         return simple_answers(self.estimator, rows.only(is_sane))
 
+    @functools.cached_property
+    def habits(self) -> Habits | None:
+        """A model from before the check has none, and so answers as it always did."""
+        if not (self.estimator.is_series and self.verdict and self.simple_answers) or self.kind.is_chance:
+            return None
+        found, rows = Habits(self.simple_answers, self.kind, self.schema.kind == "real"), self.memory and self.memory.rows
+        if rows and found.rises.any():  # A meter's readings have more digits than the estimator's float32 keeps.
+            return Habits(simple_answers(self.estimator, rows), Kind(), self.schema.kind == "real")
+        return found
+
     def remembered(self) -> Observations | None:
         """The rows that the estimator's own state holds, with their values as the table had them."""
         if (rows := self.estimator.remembered()) is None:
             return None
-        covariates = rows.covariates[:, : len(self.schema.covariates)]
-        return rows._replace(values=self.kind.values(rows.values), covariates=covariates)
+        return rows._replace(values=self.kind.values(rows.values))
 
     def grown(self, schema: Schema) -> "Contents":
         """The same model, with rows for the ids and features of a larger schema."""

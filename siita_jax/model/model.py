@@ -57,8 +57,11 @@ def _from_array(array: Any, schema: Schema, reading: Reading) -> Shaped:
     return shape_of(cells, schema, reading)
 
 
-def _like(source: Any, frame: pl.DataFrame) -> Any:
-    return type(source)({series.name: series.to_numpy() for series in frame}) if is_pandas(source) else frame
+def like(source: Any, frame: pl.DataFrame) -> Any:
+    """A pandas frame for those who gave one."""
+    if not is_pandas(source) or is_pandas(frame):
+        return frame
+    return type(source)({series.name: series.to_numpy() for series in frame})
 
 
 def _one_at_a_time(method: Method) -> Method:
@@ -98,6 +101,8 @@ class Model:
         covariates: Sequence[str] = (),
         kind: str | None = None,
         weight: str | None = None,
+        bounds: Any = None,
+        holidays: str | None = None,
         method: str = "auto",
         setting: str = "streaming",
         step_rows: int | None = None,
@@ -115,10 +120,13 @@ class Model:
             table is wide: it has a column of times and a column for each series.
           side: a table of attributes per mode name.
           side_columns: per mode name, the attributes to use, each as `column` or `column:kind`.
-          covariates: columns of numbers that vary by row, such as a price. Predictions then need them too.
+          covariates: columns that vary by row, such as a price or a kind of promotion. Predictions then need them
+            too. Write `"column:category"` for categories that are numbered.
           kind: "real", "binary", "count", "positive" or "implicit"; by default it is found from the values.
             Without a `value`, the rows are implicit feedback.
           weight: a column of weights.
+          bounds: the lowest and the highest answer, like `(0, 100)`; or those of some series, `{"rain": (0, None)}`.
+          holidays: a country like "US", or a region like "US-CA", whose holidays may have effects in series.
           method: "auto" takes "temporal" for series, "logistic" or "implicit" for those kinds, and else "bayesian".
           setting: "batch" makes passes until a validation error stops falling.
           step_rows: learn in one pass, with a step per period and at most this many rows to a step.
@@ -136,6 +144,7 @@ class Model:
             shaped = _from_array(data, named_schema(names, value or "value", **about), how)
         else:
             shaped = open_new(data, modes, value, how, covariates, **about, may_lack_value=True)
+        shaped = shaped.with_schema(planning.with_knowledge(shaped.schema, bounds, holidays))
         running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds)
         with tempfile.TemporaryDirectory() as scratch:
             events = Events(shaped, Path(scratch))
@@ -234,14 +243,14 @@ class Model:
         """
         how = Reading.of(reading)
         contents = self._with_features(self._contents.schema, side, how)
-        return _like(data, forecasting.forecast(contents, horizon, data, how, interval, plot))
+        return like(data, forecasting.forecast(contents, horizon, data, how, interval, plot))
 
     def outliers(self, data: Any = None, k: int = 20, *, reading: Mapping[str, Any] | None = None) -> Any:
         """The `k` most surprising rows of `data`, or of those that the model remembers, each judged without itself.
 
         `surprise` is the distance from the `prediction` in standard deviations, negative for a low reading.
         """
-        return _like(data, outliers.outliers(self._contents, data, k, Reading.of(reading)))
+        return like(data, outliers.outliers(self._contents, data, k, Reading.of(reading)))
 
     def recommend(
         self,
@@ -264,7 +273,7 @@ class Model:
         """
         how = Reading.of(reading)
         contents = self._with_features(self._contents.schema, side, how)
-        return _like(
+        return like(
             given,
             recommendation.recommend(
                 contents,

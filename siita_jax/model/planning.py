@@ -15,8 +15,10 @@ from siita_jax.model import choosing, driver, kinds, transforms
 from siita_jax.model.contents import Contents, Memory, axes_of
 from siita_jax.model.verbs import prediction
 from siita_jax.tables.entries.events import Events
+from siita_jax.tables.modes import bounds
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tables.reading import log
+from siita_jax.tables.typed import calendar
 
 _FAR_FROM_ZERO = 100  # Times the range; float32 has then lost two of its seven digits.
 _MOST_STAND_INS = 2**20  # So that handing over costs no more than one block.
@@ -39,6 +41,15 @@ def check_options(method: str, setting: str, options: Mapping[str, Any]) -> None
             choosing.FOR_SERIES,
         )
     choosing.full_recipe(method, _own_options(method, options)).check_serves(setting)
+
+
+def with_knowledge(schema: Schema, given_bounds: Any, holidays: str | None) -> Schema:
+    """With what the user knows beyond the table."""
+    schema = dataclasses.replace(schema, bounds=bounds.parsed(given_bounds))
+    if holidays is None:
+        return schema
+    calendar.check_holidays(holidays, None if schema.time is None else schema.modes[schema.time].unit)
+    return schema.with_mode(schema.time or 0, holidays=holidays)
 
 
 def method_and_kind(events: Events, method: str, options: Mapping[str, Any]) -> tuple[str, Kind]:
@@ -90,6 +101,7 @@ def started(
     options: Mapping[str, Any],
 ) -> Contents:
     """A model that has learned nothing yet."""
+    bounds.check_names(schema)
     estimator = _estimator(method, options, schema, kind, seed)
     estimator.check_size(events.count)
     contents = Contents(schema, estimator.restarted(), _memory(estimator, setting, step_rows, options), step_rows)

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from siita_jax.backend.keys import in_order, series_numbers, starts_series
+from siita_jax.backend.keys import groups, in_order, series_numbers, starts_series
 from siita_jax.learners.estimator import Observations
 from siita_jax.learners.kinds import Kind
 from siita_jax.model.contents import Contents
@@ -14,6 +14,7 @@ _SKEWED, _LEFT_SKEW = 1.0, -0.4  # Logs are taken above the first, and may not o
 
 _GROWING_SPREAD = 0.25  # Halfway between a constant spread and one that the square root makes constant.
 _PROPORTIONAL_SPREAD = 0.75  # And between that and one that the log does.
+_MOST_INTERMITTENT = 0.2  # The share of series that may be mostly zeros, if a transform is to be used.
 _FEWEST_PAIRS = 50  # Of high and of low readings, to compare their jumps.
 
 
@@ -44,11 +45,16 @@ def for_table(kind: Kind, values: np.ndarray) -> Kind:
     return dataclasses.replace(kind, transform="none", unit=1.0)
 
 
+def _are_intermittent(series: np.ndarray, values: np.ndarray) -> bool:
+    """A mean cannot be read back from a transform of mostly zeros."""
+    return bool(np.mean(2 * np.bincount(series, values == 0) > np.bincount(series)) > _MOST_INTERMITTENT)
+
+
 def transform_for(keys: np.ndarray, values: np.ndarray) -> str:
     """For non-negative values, by how much further they jump between readings where their series is high."""
-    if np.isin(values, (0, values.max())).all():
-        return "none"
     series = series_numbers(keys)
+    if np.isin(values, (0, values.max())).all() or _are_intermittent(series, values):
+        return "none"
     means = np.bincount(series, values) / np.bincount(series)
     relative = np.minimum(values / np.maximum(means, 1e-300)[series], 10)
     pairs = ~starts_series(keys)[1:]
@@ -103,6 +109,8 @@ def candidates(contents: Contents, rows: Observations) -> list[Kind]:
     if not contents.estimator.is_series:
         return [first, *[dataclasses.replace(first, transform="none", unit=1.0)] * (first.transform != "none")]
     if not _are_amounts(contents, values) or np.isin(values, (0, values.max())).all():
+        return [first]
+    if not values.all() and _are_intermittent(groups(contents.estimator.axes.keys(rows.indices)[:, :-1]), values):
         return [first]
     plain = dataclasses.replace(first, unit=_usual_size(values))
     kinds = [*(dataclasses.replace(plain, transform=name) for name in ("none", "root")), as_logs(first, values)]

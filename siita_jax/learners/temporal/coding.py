@@ -4,13 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from siita_jax.backend.keys import in_order
 from siita_jax.errors import InputError
 from siita_jax.learners.estimator import Axes, Observations
+from siita_jax.learners.temporal import days
 from siita_jax.learners.temporal.learner import MOST_COVARIATES
 
 _FARTHEST_STEP = 2**29  # So that the difference of two steps fits an int32.
 _FARTHEST_COVARIATE = 1e4  # In standard deviations.
 _LARGEST = 1e15  # Of a number; its square must fit a float32.
+_MOST_LEVELS = 12  # Of a category. The rarer ones count as the commonest.
+_DAY = 86_400
 
 
 def time_last(axes: Axes, per_mode: Any, filler: Any) -> list[Any]:
@@ -18,31 +22,53 @@ def time_last(axes: Axes, per_mode: Any, filler: Any) -> list[Any]:
     return [*([item for n, item in enumerate(per_mode) if n != axes.time_mode] or [filler]), filler]
 
 
-def _with_time_features(axes: Axes, rows: Observations, most: int) -> np.ndarray:
-    """The attributes of the time mode serve as further covariates, up to `most` in all."""
+def _levels(axes: Axes, rows: Observations) -> tuple[tuple[float, ...], ...]:
+    spare = (MOST_COVARIATES - rows.covariates.shape[1]) // max(sum(axes.categorical), 1)
+    found = (np.unique(column, return_counts=True) for column in rows.covariates.T[np.flatnonzero(axes.categorical)])
+    return tuple(tuple(codes[np.argsort(-counts)][: min(spare + 2, _MOST_LEVELS)].tolist()) for codes, counts in found)
+
+
+def _days(axes: Axes, rows: Observations) -> tuple[str, ...]:
     assert axes.time is not None
-    if (features := axes.side[axes.time.mode]) is None:
-        return rows.covariates
-    width = min(axes.features[axes.time.mode], max(most - rows.covariates.shape[1], 0))
-    return np.column_stack([rows.covariates, features[:, :width].toarray()[rows.indices[:, axes.time.mode]]])
+    if not (kinds := {name: on for name, on in axes.time.days.items() if on.any()}):
+        return ()
+    order = in_order(keys := axes.keys(rows.indices))
+    times, steps_a_day = rows.indices[order, axes.time.mode], _DAY / (axes.time.seconds or _DAY)
+    return days.standing_out(keys[order], rows.values[order], steps_a_day, kinds, times)
 
 
 class Coding(NamedTuple):
-    """A step is a period less `origin`. Each covariate has one of `centres` and of `spreads`."""
+    """A step is a period less `origin`.
+
+    The learner's covariates are the table's numbers, an indicator for each of a category's `levels` but the first,
+    one for each kind of day in `days`, and the attributes of the time mode. Each has one of `centres` and `spreads`.
+    """
 
     origin: int = 0
     centres: tuple[float, ...] = ()
     spreads: tuple[float, ...] = ()
+    levels: tuple[tuple[float, ...], ...] = ()
+    days: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, axes: Axes, rows: Observations) -> "Coding":
         assert axes.time is not None
-        covariates = _with_time_features(axes, rows, MOST_COVARIATES)
-        return cls(
-            int(np.median(axes.time.periods[rows.indices[:, axes.time.mode]])),
-            tuple(covariates.mean(0).tolist()),
-            tuple(np.where(np.ptp(covariates, axis=0) > 0, covariates.std(0), 1).tolist()),
-        )
+        origin = int(np.median(axes.time.periods[rows.indices[:, axes.time.mode]]))
+        coding = cls(origin, levels=_levels(axes, rows), days=_days(axes, rows))
+        given = np.ma.masked_invalid(coding._covariates(axes, rows, MOST_COVARIATES))
+        varies = np.ma.filled(given.max(0) > given.min(0), False)
+        spreads = np.where(varies, np.ma.filled(given.std(0), 1), 1)
+        return coding._replace(centres=tuple(np.ma.filled(given.mean(0), 0).tolist()), spreads=tuple(spreads.tolist()))
+
+    def _covariates(self, axes: Axes, rows: Observations, most: int) -> np.ndarray:
+        assert axes.time is not None
+        times, is_category = rows.indices[:, axes.time.mode], np.array(axes.categorical, bool)
+        categories = zip(rows.covariates.T[is_category], self.levels)
+        columns = [rows.covariates[:, ~is_category], *(codes[:, None] == own[1:] for codes, own in categories)]
+        columns += [axes.time.days.get(name, np.zeros(len(axes.time.periods)))[times] for name in self.days]
+        if (features := axes.side[axes.time.mode]) is not None:
+            columns.append(features[:, : min(axes.features[axes.time.mode], most)].toarray()[times])
+        return np.column_stack(columns)[:, :most]
 
     def steps(self, periods: np.ndarray) -> np.ndarray:
         steps = periods - self.origin
@@ -54,17 +80,22 @@ class Coding(NamedTuple):
         return steps
 
     def encoded(self, axes: Axes, rows: Observations) -> Observations:
-        """With keys for indices."""
-        keys, given = axes.keys(rows.indices), _with_time_features(axes, rows, len(self.centres))
+        """With keys for indices. Blank covariates stay NaN."""
+        keys, given = axes.keys(rows.indices), self._covariates(axes, rows, len(self.centres))
         keys[:, -1] = self.steps(keys[:, -1])
         covariates = ((given - self.centres) / self.spreads).clip(-_FARTHEST_COVARIATE, _FARTHEST_COVARIATE)
         return Observations(keys.astype(np.int32), rows.values.clip(-_LARGEST, _LARGEST), rows.weights, covariates)
 
     def decoded(self, axes: Axes, readings: Observations) -> Observations:
-        """The covariates are followed by the attributes of the time mode."""
         assert axes.time is not None
         keys, order = readings.indices, np.argsort(axes.time.periods)
         times = order[np.searchsorted(axes.time.periods, keys[:, -1].astype(np.int64) + self.origin, sorter=order)]
         indices = np.insert(keys[:, : len(axes.shape) - 1], axes.time.mode, times, 1)
-        covariates = readings.covariates * self.spreads + self.centres
+        columns, is_category = readings.covariates * self.spreads + self.centres, np.array(axes.categorical, bool)
+        widths = np.cumsum([(~is_category).sum(), *(len(own) - 1 for own in self.levels)])
+        numbers, *indicators, _ = np.split(columns, widths, 1)
+        covariates = np.zeros((readings.size, len(is_category)))
+        covariates[:, ~is_category] = numbers
+        for place, own, block in zip(np.flatnonzero(is_category), self.levels, indicators):
+            covariates[:, place] = np.take(own, (block > 0.5) @ np.arange(1, len(own)))
         return Observations(indices, readings.values.astype(float), readings.weights.astype(float), covariates)

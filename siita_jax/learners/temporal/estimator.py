@@ -80,8 +80,23 @@ class Temporal(Estimator):
     def _side(self) -> Side:
         return jax.device_put(checked_side(time_last(self.axes, self.axes.side, None), self.state.layout))
 
-    def _sorted(self, rows: Observations) -> Observations:
+    def _encoded(self, rows: Observations, is_learned: bool = False) -> Observations:
+        """A blank covariate counts as its series' mean: in the memory, and among rows that are being learned."""
         readings = self._coding.encoded(self.axes, rows)
+        if not np.isnan(readings.covariates).any():
+            return readings
+        held = self._readings()
+        held = held if held.size and held.covariates.shape[1] == readings.covariates.shape[1] else readings.only([])
+        both = readings.then(held)
+        series, counts = groups(both.indices[:, :-1]), is_learned | (np.arange(both.size) >= rows.size)
+        for column, given in zip(readings.covariates.T, both.covariates.T):
+            weights, is_blank = counts & ~np.isnan(given), np.isnan(column)
+            means = np.bincount(series, weights * np.nan_to_num(given)) / np.maximum(np.bincount(series, weights), 1)
+            column[is_blank] = means[series[: rows.size][is_blank]]
+        return readings
+
+    def _sorted(self, rows: Observations) -> Observations:
+        readings = self._encoded(rows, is_learned=True)
         return readings.only(in_order(readings.indices))
 
     def _learned(self, readings: Observations, training: Training, **job: Any) -> Self:
@@ -114,6 +129,8 @@ class Temporal(Estimator):
             periods = periodicity.periods_of(readings.indices, readings.values, *self.axes.time[2:4])
         if periods != self.choices.get("periods"):
             training.note(f"Periods, in steps: {periodicity.described(periods, self.axes.time.seconds)}.")
+        if coded._coding.days and coded._coding.days != self._coding.days:
+            training.note(f"Days with effects of their own: {', '.join(coded._coding.days)}.")
         series = int(starts_series(readings.indices).sum())
         own_cycles = profiles_that_fit(cycles_of(periods), series, _PROFILE_CELLS_PER_READING * rows.size)
         return coded.choosing(periods=periods, own_cycles=own_cycles, has_own=True)
@@ -164,7 +181,7 @@ class Temporal(Estimator):
         return self.beliefs((), cells)[self.parts[0]]
 
     def beliefs(self, names: Collection[str], cells: Observations, with_std: bool = True) -> dict[str, Belief]:
-        keys, _, _, covariates = self._coding.encoded(self.axes, cells)
+        keys, _, _, covariates = self._encoded(cells)
         predict = jobs.predictor(self._settings, "own" in names)
         found = np.array(predict(self.state, (keys, covariates.astype(float_type())), self._side), np.float64)
         return {name: Belief(*found[:, number].T) for number, name in enumerate(self.parts)}

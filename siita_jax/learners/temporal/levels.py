@@ -25,9 +25,15 @@ def tame(panel: Panel, values: Array, weights: Array, before: Evidence) -> tuple
     return xp.where(far & panel.of_series(rare), 0, weights), after
 
 
+def is_intermittent(tamed: Evidence, count: Array) -> Array:
+    """Whether most of a series' readings are 0, with `count` new ones."""
+    return 2 * tamed.non_zero < tamed.count + count
+
+
 def measured(panel: Panel, values: Array, weights: Array, series: Series, before: Evidence) -> tuple[Array, ...]:
     """The centres, the counts and the variances about the centres. A centre that sums rest on stays."""
     old_squares = before.spread * series.scale**2
+    is_rare = is_intermittent(before, panel.by_series(weights)[0])
 
     def refine(estimate: tuple[Array, ...]) -> tuple[Array, ...]:
         centre, _, variance = estimate
@@ -42,7 +48,7 @@ def measured(panel: Panel, values: Array, weights: Array, series: Series, before
     unlimited = xp.full_like(series.centre, np.inf)
     return iterate(
         4,
-        lambda n, now: refine((now[0], now[1], xp.where(n < 2, unlimited, now[2]))),
+        lambda n, now: refine((now[0], now[1], xp.where((n < 2) | is_rare, unlimited, now[2]))),
         (series.centre, before.count, unlimited),
     )
 

@@ -144,6 +144,10 @@ def _with_own(settings: Settings, state: TemporalState, panel: Panel, learn: Cal
     )
 
 
+def _is_robust(settings: Settings, panel: Panel, before: Evidence, weights: Array) -> Array:
+    return ~panel.of_series(levels.is_intermittent(before, panel.by_series(weights)[0])) & settings.robust
+
+
 def _standardised(panel: Panel, series: Series, values: Array, weights: Array) -> Array:
     return xp.where(weights > 0, (values - panel.of_series(series.centre)) / panel.of_series(series.scale), 0)
 
@@ -178,6 +182,7 @@ def updated(
         replaced(xp.roll(steps, 1), 0, NEVER) <= latest,
         residual,
         panel.first | (xp.roll(panel.step, 1) <= neighbours.latest),
+        _is_robust(settings, panel, before, weights),
     )
     local = local._replace(series=local.series._replace(rows=series))
     local = _finished(problem, sweeps.updated(settings, problem, _started(settings, local, problem, side)))
@@ -219,7 +224,18 @@ def refitted(
     )
     values = _standardised(panel, series, state.memory.rows.values, weights)
     sealed, stationary = state.latents.keys[:, 0] <= state.sealed, (xp.zeros_like(values), xp.ones_like(values))
-    problem = sweeps.Problem(panel, values, weights, ages, before, latents, sealed, stationary, panel.first)
+    problem = sweeps.Problem(
+        panel,
+        values,
+        weights,
+        ages,
+        before,
+        latents,
+        sealed,
+        stationary,
+        panel.first,
+        _is_robust(settings, panel, before, weights),
+    )
     fit = sweeps.refitted(settings, problem, _started(settings, state, problem, side, ~afresh), votes, side, afresh)
     state = _finished(problem, fit)
     state = state if settings.job == "sweep" else _with_own(settings, state, panel, own.refitted)

@@ -42,6 +42,7 @@ class Problem(NamedTuple):
     anchored_latents: Array
     residual: tuple[Array, Array]
     anchored_readings: Array
+    is_robust: Array  # Where most readings are 0, a large one is no outlier.
 
 
 class Fit(NamedTuple):
@@ -121,8 +122,8 @@ def _fit_series(settings: Settings, problem: Problem, fit: Fit, weights: Array, 
         )
 
     error = problem.values - fitted - sum(profiles)
-    largest = _LARGEST_ERROR**2 * panel.of_series(series.noise + series.ar_variance) if settings.robust else np.inf
-    squares = xp.minimum(error**2, largest)
+    largest = _LARGEST_ERROR**2 * panel.of_series(series.noise + series.ar_variance)
+    squares = xp.where(problem.is_robust, xp.minimum(error**2, largest), error**2)
     count, squares, total_weight, explained = panel.by_series(weights, weights * squares, weight, weight * fitted**2)
     fit_variance = fit_variance + xp.maximum(
         trace_of_product(outer(mean) + covariance, precision, settings.size) - explained, 0
@@ -179,7 +180,7 @@ def _fit_residuals(settings: Settings, problem: Problem, fit: Fit, weights: Arra
     others = branch(lasts, filtered, fit.others)
     variance = panel.of_series(series.noise) + ar_variance * others[1]
     surprise = xp.abs(fit.error - root(ar_variance) * others[0]) * rsqrt(variance)
-    return fit._replace(others=others, excess=variance * xp.maximum(surprise / _HUBER - 1, 0) * settings.robust)
+    return fit._replace(others=others, excess=variance * xp.maximum(surprise / _HUBER - 1, 0) * problem.is_robust)
 
 
 def residual_of(problem: Problem, fit: Fit, weights: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ MODEL = "model"
 _COVERAGE, _Z = 0.9, 1.6448536269514722
 _HIGHEST_LEVEL = 0.95  # So that a few cases cannot demand the very worst error.
 _TRUST_IN_THE_MODEL, _TRUST_IN_THE_POOL = 4.0, 12.0  # In cases. Knots lean toward the weights for all distances.
+_MOST_CASES_AHEAD = 60  # For one knot. Its series share their few times, and so are not independent.
 _TRUST_IN_THE_WIDTH = 20  # In rows.
 _LEAST_WEIGHT = 0.03  # A part with less is not worth computing.
 _KNOT_RATIO, _FEWEST_PER_KNOT = 3.0, 8
@@ -67,22 +68,22 @@ def mixed_std(weights: Mapping[str, Any], stds: Mapping[str, np.ndarray]) -> np.
     return np.sqrt(sum(shares[name] * std**2 for name, std in stds.items()) / sum(shares.values()))
 
 
-def _simplex_weights(errors: np.ndarray, cases: int, prior: np.ndarray, trust: float) -> np.ndarray:
+def _simplex_weights(
+    errors: np.ndarray, is_robust: np.ndarray, cases: float, prior: np.ndarray, trust: float
+) -> np.ndarray:
     """The weights, from 0 and adding up to 1, with the least loss; moved toward `prior` if the cases are few."""
     weights = prior
     for _ in range(2):
-        rows = (
-            errors
-            / np.sqrt(np.maximum((sizes := np.abs(errors @ weights)) / (_LARGEST_ERROR * sizes.mean() + 1e-300), 1))[
-                :, None
-            ]
-        )
+        sizes = np.abs(errors @ weights)
+        rows = errors / np.sqrt(np.maximum(is_robust * sizes / (_LARGEST_ERROR * sizes.mean() + 1e-300), 1))[:, None]
         gram = rows.T @ rows / len(rows)
         factor = np.linalg.cholesky(gram / (prior @ gram @ prior + 1e-300) + 1e-4 * np.eye(len(prior))).T
         weights = scipy.optimize.nnls(np.vstack([factor, np.ones(len(prior))]), np.eye(len(prior) + 1)[-1])[0]
         weights = weights / weights.sum()
     gain = 1 - weights @ gram @ weights / (prior @ gram @ prior + 1e-300)
-    evidence = cases * (gain + 0.05) * 4  # A large gain needs fewer cases to be believed.
+    cases *= max(1 - len(prior) / len(errors), 0)  # So few rows could be fitted exactly.
+    # A large gain needs fewer cases to be believed. As in Akaike's criterion, each free weight gains some by chance.
+    evidence = 4 * max(cases * gain - 2 * (np.count_nonzero(weights > _LEAST_WEIGHT) - 1), 0) + 0.2 * cases
     return prior + (weights - prior) * evidence / (evidence + trust)
 
 
@@ -111,21 +112,26 @@ def fitted(
     scales: np.ndarray,
     situation: Situation,
     case: np.ndarray,
+    is_robust: np.ndarray,
 ) -> tuple[Knot, ...]:
-    """From held-out rows: each part's errors, and the standard deviations of those parts that have any."""
+    """From held-out rows: each part's errors, and the standard deviations of those parts that have any.
+
+    Where a row `is_robust`, a large error may be an outlier.
+    """
     names, knots = list(errors), []
     table = np.column_stack(list(errors.values()))
     for is_ahead in (False, True):
         own = np.flatnonzero((situation.is_ahead == is_ahead) & np.isfinite(situation.distance))
         if not len(own):
             continue
+        most = _MOST_CASES_AHEAD if is_ahead else np.inf
         scaled, alone = table / scales[:, None], np.equal(names, MODEL).astype(float)
-        pooled = _simplex_weights(scaled[own], len(np.unique(case[own])), alone, _TRUST_IN_THE_MODEL)
+        pooled = _simplex_weights(scaled[own], is_robust[own], len(np.unique(case[own])), alone, _TRUST_IN_THE_MODEL)
         if (nearest := float(situation.distance[own].min())) > _KNOT_RATIO**2:  # What holds far off may not hold near.
             knots.append(Knot(is_ahead, nearest / _KNOT_RATIO, {MODEL: 1.0}, 1.0))
         for rows in (own[band] for band in _bands(np.maximum(situation.distance[own], 1))):
             cases, is_all = len(np.unique(case[rows])), len(rows) == len(own)
-            shares = pooled if is_all else _simplex_weights(scaled[rows], cases, pooled, _TRUST_IN_THE_POOL)
+            shares = pooled if is_all else _simplex_weights(scaled[rows], is_robust[rows], min(cases, most), pooled, _TRUST_IN_THE_POOL)
             shares = (kept := shares * (shares >= _LEAST_WEIGHT)) / kept.sum()
             weights = {name: round(float(share), 4) for name, share in zip(names, shares) if share}
             weights[names[int(shares.argmax())]] += 1 - sum(weights.values())

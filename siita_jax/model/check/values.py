@@ -113,14 +113,18 @@ class Examined(NamedTuple):
     errors: np.ndarray
 
 
-def _error_scales(outcomes: Outcomes, series: np.ndarray) -> np.ndarray:
+def _error_scales(outcomes: Outcomes, series: np.ndarray, is_robust: np.ndarray) -> np.ndarray:
     """What the model expects of each series' errors in each kind of task, so that all count alike.
 
-    The errors themselves would favour whichever answer was lucky in a series with few rows.
+    The errors themselves would favour whichever answer was lucky in a series with few rows. A series of mostly
+    zeros says little about its own scale, so it gets at least that of a typical one.
     """
     group = 2 * series + outcomes.situation.is_ahead
     variances = np.bincount(group, outcomes.stds[blend.MODEL] ** 2) / np.maximum(np.bincount(group), 1)
-    return np.sqrt(variances[group] + 1e-24 * variances.max()) if variances.any() else np.ones(len(group))
+    if not variances.any():
+        return np.ones(len(group))
+    least = np.quantile(variances[group[~is_robust]], 0.75) * ~is_robust if not is_robust.all() else 0
+    return np.sqrt(variances[group] + least + 1e-24 * variances.max())
 
 
 def _score(
@@ -168,8 +172,10 @@ def examined(
     if not len(held):
         return Examined(estimator.kind, Blend(), (), np.zeros(0))
     errors = {name: mean - rows.values[held] for name, mean in outcomes.means.items()}
-    scales = _error_scales(outcomes, series[held]) / np.sqrt(rows.weights[held])
-    mixture = Blend(blend.fitted(errors, outcomes.stds, scales, outcomes.situation, split.case[held]), split.is_ragged)
+    is_robust = (2 * np.bincount(series, given.values == 0) <= np.bincount(series))[series[held]]
+    scales = _error_scales(outcomes, series[held], is_robust) / np.sqrt(rows.weights[held])
+    knots = blend.fitted(errors, outcomes.stds, scales, outcomes.situation, split.case[held], is_robust)
+    mixture = Blend(knots, split.is_ragged)
     weights, width = mixture.at(outcomes.situation)
     mean = sum((weight * outcomes.means[name] for name, weight in weights.items()), np.zeros(len(held)))
     std, truth = width * blend.mixed_std(weights, outcomes.stds), given.values[held]

@@ -32,8 +32,9 @@ _MEMORY = [f"memory/{name}.npy" for name in ("indices", "values", "weights", "co
 _CSR_PARTS = ("data", "indices", "indptr")
 _SIDE_TEXTS = ("ids", "titles", "features")
 _SCHEMA_FIELDS = ("value", "columns", "has_header", "covariates", "wide", "weight", "habits")
-_MODE_FIELDS = ("name", "unit", "calendar", "date_order", "time_numbers", "time_zone", "idle")
-_MODE_SINCE_FORMAT_2 = {"time_zone": "UTC", "idle": ()}
+_SCHEMA_SINCE_FORMAT_3 = ("categories", "bounds")
+_MODE_FIELDS = ("name", "unit", "calendar", "date_order", "time_numbers", "time_zone", "idle", "clock_zone", "holidays")
+_MODE_IN_OLDER_FORMATS = {"time_zone": "UTC", "idle": (), "clock_zone": None, "holidays": None}
 
 
 def _named_leaves(estimator: Estimator, state: Any) -> dict[str, Any]:
@@ -61,7 +62,7 @@ def _members(contents: Contents) -> dict[str, Any]:
         "method": contents.method,
         "options": estimator.options,
         "modes": modes,
-        **{field: getattr(schema, field) for field in _SCHEMA_FIELDS},
+        **{field: getattr(schema, field) for field in (*_SCHEMA_FIELDS, *_SCHEMA_SINCE_FORMAT_3)},
         "sizes": estimator.sizes,
         "choices": dict(estimator.choices),
         "step_rows": contents.step_rows,
@@ -108,7 +109,7 @@ def _mode(archive: zipfile.ZipFile, folder: str, described: dict[str, Any]) -> M
         matrix.check_format()
         encoders = tuple(Encoder(**encoder) for encoder in described["side"]["encoders"])
         side = SideTable(encoders, described["side"]["id_column"], ids, titles, features, matrix)
-    described = _MODE_SINCE_FORMAT_2 | described
+    described = _MODE_IN_OLDER_FORMATS | described
     return Mode(ids=texts("ids"), side=side, **{field: _with_tuples(described[field]) for field in _MODE_FIELDS})
 
 
@@ -130,6 +131,7 @@ def _remembered(archive: zipfile.ZipFile, shape: tuple[int, ...]) -> Observation
 def _schema(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> Schema:
     modes = tuple(_mode(archive, f"modes/{n}", mode) for n, mode in enumerate(manifest["modes"]))
     named = {name: _with_tuples(manifest[name]) for name in _SCHEMA_FIELDS}
+    named |= {name: _with_tuples(manifest.get(name, [])) for name in _SCHEMA_SINCE_FORMAT_3}
     return Schema(modes, kind=manifest["given_kind"], **named)
 
 

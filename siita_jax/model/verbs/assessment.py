@@ -12,6 +12,7 @@ from siita_jax.evaluation import simple
 from siita_jax.model.model import Model
 from siita_jax.tables.entries.panels import Cells
 from siita_jax.tables.typed import units
+from siita_jax.tables.typed.covariates import CATEGORY
 
 Fit = Callable[[Cells], Model]
 INTERVAL = 0.9
@@ -25,6 +26,7 @@ class Score(NamedTuple):
     rmse: float
     mae: float
     coverage: float | None
+    mase: float | None
 
 
 class Scores(NamedTuple):
@@ -38,7 +40,8 @@ def fitter(**options: object) -> Fit:
     def fit(cells: Cells) -> Model:
         schema = cells.schema
         modes = [f"{mode.name}:{mode.unit}" if mode.unit else mode.name for mode in schema.modes]
-        return Model.fit(**cells.as_table(), modes=modes, value=schema.value, covariates=schema.covariates, **options)  # type: ignore[arg-type]
+        covariates = [name + CATEGORY * (name in schema.categories) for name in schema.covariates]
+        return Model.fit(**cells.as_table(), modes=modes, value=schema.value, covariates=covariates, **options)  # type: ignore[arg-type]
 
     return fit
 
@@ -57,16 +60,33 @@ def usual_periods(cells: Cells) -> tuple[float, ...]:
     return periodicity.periods_of(keys[order], given.values[order], units.length(str(time.unit)), bool(time.calendar))
 
 
-def _scores(truth: np.ndarray, answers: dict[str, np.ndarray], plain: dict[str, np.ndarray]) -> Scores:
-    coverage = float(np.mean((answers["low"] <= truth) & (truth <= answers["high"])))
-    errors = {name: values - truth for name, values in {"siita": answers["prediction"], **plain}.items()}
-    return Scores(
-        len(truth),
-        [
-            Score(name, float(np.sqrt(np.mean(e**2))), float(np.abs(e).mean()), coverage if name == "siita" else None)
-            for name, e in errors.items()
-        ],
-    )
+def _naive_errors(cells: Cells, known: np.ndarray, periods: tuple[float, ...]) -> np.ndarray:
+    """For each cell, the mean error of repeating the shortest period, or else the last value, in its series' past."""
+    series, lag = cells.series, round(min(periods, default=0))
+    places = (series * (np.ptp(cells.periods) + lag + 1) + cells.periods)[known]
+    order = np.argsort(places)
+    places, own, values = places[order], series[known][order], cells.values[known][order]
+    before = np.searchsorted(places, places - lag) if lag else np.arange(len(places)) - 1
+    is_pair = places[before] == places - lag if lag else (own[before] == own) & (before >= 0)
+    errors, pairs = (np.bincount(own, is_pair * w, series.max() + 1) for w in (np.abs(values - values[before]), 1))
+    return (errors / np.maximum(pairs, 1))[series]
+
+
+def _scores(cells: Cells, scales: np.ndarray, answers: dict[str, np.ndarray], plain: dict[str, np.ndarray]) -> Scores:
+    truth, varies = cells.values, scales > 0
+    coverage, series = float(np.mean((answers["low"] <= truth) & (truth <= answers["high"]))), cells.series[varies]
+
+    def score(name: str, errors: np.ndarray) -> Score:
+        mase = (
+            np.average(errors[varies] / scales[varies], weights=1 / np.bincount(series)[series])
+            if len(series)
+            else None
+        )
+        rmse, is_ours = float(np.sqrt(np.mean(errors**2))), name == "siita"
+        return Score(name, rmse, float(errors.mean()), coverage if is_ours else None, mase and float(mase))
+
+    found = {"siita": answers["prediction"], **plain}
+    return Scores(len(truth), [score(name, np.abs(values - truth)) for name, values in found.items()])
 
 
 def _plain(cells: Cells, known: np.ndarray, periods: tuple[float, ...]) -> dict[str, np.ndarray]:
@@ -94,8 +114,9 @@ def on_gaps(cells: Cells, fit: Fit, run: int, seed: int) -> Scores | None:
     if not hidden.any():
         return None
     answers = predicted(fit(cells.only(given & ~hidden)), cells.only(hidden), INTERVAL)
-    plain = _plain(cells, np.where(hidden, np.nan, cells.values), usual_periods(cells))
-    return _scores(cells.values[hidden], answers, {name: values[hidden] for name, values in plain.items()})
+    periods = usual_periods(cells)
+    plain = {name: v[hidden] for name, v in _plain(cells, np.where(hidden, np.nan, cells.values), periods).items()}
+    return _scores(cells.only(hidden), _naive_errors(cells, given & ~hidden, periods)[hidden], answers, plain)
 
 
 def on_forecasts(cells: Cells, fit: Fit, horizon: int) -> Scores:
@@ -107,14 +128,15 @@ def on_forecasts(cells: Cells, fit: Fit, horizon: int) -> Scores:
     origins = int(np.clip(_FORECAST_SHARE * len(times) // horizon, 1, _ORIGINS))
     stretch = (place - len(times)) // horizon + origins
     model, periods = fit(cells.only(stretch < 0)), usual_periods(cells.only(stretch < 0))
-    truths, answers, plains = [], [], []
+    asked, answers, plains = [], [], []
     for number in range(origins):
         now, so_far = cells.only(stretch == number), stretch <= number
         answers.append(predicted(model, now, INTERVAL))
         plain = _plain(cells.only(so_far), np.where(stretch < number, cells.values, np.nan)[so_far], periods)
         plains.append({name: values[stretch[so_far] == number] for name, values in plain.items()})
-        truths.append(now.values)
+        asked.append(np.flatnonzero(stretch == number))
         if number + 1 < origins:
             model.update(**now.as_table())
     joined = ({name: np.concatenate([p[name] for p in parts]) for name in parts[0]} for parts in (answers, plains))
-    return _scores(np.concatenate(truths), *joined)
+    rows = np.concatenate(asked)
+    return _scores(cells.only(rows), _naive_errors(cells, stretch < 0, periods)[rows], *joined)

@@ -15,7 +15,6 @@ from siita_jax.tables.cells.frames import labelled
 from siita_jax.tables.modes.schema import Mode, ModeReader, Schema
 from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed import units
-from siita_jax.tables.typed.numbers import NumberReader
 
 _MOST_ROWS = 2**26  # The result is held in memory.
 _FEWEST_TURNS = 4  # A time of the day or week counts as closed when it has been empty this often.
@@ -36,6 +35,11 @@ def next_periods(mode: Mode, horizon: int) -> np.ndarray:
             turns, within = np.divmod(np.arange(horizon), len(phases))
             return seen.max() + 1 + turns * steps + phases[within]
     return seen.max() + 1 + np.arange(horizon)
+
+
+def check_horizon(horizon: Any) -> None:
+    if not isinstance(horizon, int | float | np.integer | np.floating) or not horizon >= 1 or horizon % 1:
+        raise InputError(f"The horizon is how many periods to forecast, from 1; got {horizon}.")
 
 
 def _check_size(rows: int) -> None:
@@ -65,7 +69,7 @@ def _planned(schema: Schema, source: Any, reading: Reading) -> pl.DataFrame:
     readers = {
         (str(n), at): ModeReader(schema.modes[n], reading).read for n, at in (places | {schema.time: time}).items()
     }
-    numbers = {(f"covariate {at}", at): NumberReader(reading.decimal, table.marks).read_filled for at in others}
+    numbers = {(f"covariate {at}", at): r.read for at, r in zip(others, schema.covariate_readers(reading, table.marks))}
     pieces = [
         pl.DataFrame({name: read(piece[at]) for (name, at), read in [*readers.items(), *numbers.items()]})
         for piece in table.pieces()
@@ -113,8 +117,8 @@ def forecast(
     prediction.check_interval(contents, interval)
     if schema.time is None:
         raise InputError('A forecast needs a time. Fit the model with one of its modes marked, like "date:week".')
-    if (horizon is None and source is None) or (horizon is not None and (horizon < 1 or horizon != int(horizon))):
-        raise InputError(f"The horizon is how many periods to forecast, from 1; got {horizon}.")
+    if horizon is not None or source is None:
+        check_horizon(horizon)
     if schema.covariates and source is None:
         raise InputError(
             f"A forecast needs the planned {', '.join(schema.covariates)}. Give them in a table, with --data."
@@ -123,12 +127,12 @@ def forecast(
     ids = [cells[str(n)] for n in range(len(schema.modes))]
     grown, rows = prediction.locate(contents, ids)
     covariates = cells.select("^covariate .*$").to_numpy() if schema.covariates else None
-    belief = prediction.believed(grown, np.stack(rows, 1), covariates)
-    answers = prediction.answers(grown, belief, interval)
+    belief = prediction.believed(grown, indices := np.stack(rows, 1), covariates)
+    answers = prediction.answers(grown, indices, belief, interval)
     if contents.value_range[0] >= 0 and schema.kind != "real":
         answers = {name: np.maximum(column, 0) for name, column in answers.items()}
     if plot is not None:
-        _draw(contents, ids, prediction.answers(grown, belief, interval or tracks.INTERVAL), plot)
+        _draw(contents, ids, prediction.answers(grown, indices, belief, interval or tracks.INTERVAL), plot)
     if not contents.estimator.has_std:
         del answers["std"]
     columns = [mode.labels(column) for mode, column in zip(schema.modes, ids)]

@@ -23,7 +23,7 @@ def _ranked(contents: Contents, rows: Observations, values: np.ndarray, k: int) 
     mean, std = contents.kind.moments(*belief, True) if contents.kind.is_chance else belief
     surprise = (rows.values - mean) / np.maximum(std, 1e-30)
     top = np.argsort(-np.abs(surprise), kind="stable")[:k]
-    answers = prediction.answers(contents, Belief(belief.mean[top], belief.std[top]))
+    answers = prediction.answers(contents, rows.indices[top], Belief(belief.mean[top], belief.std[top]))
     columns = [mode.labels(mode.ids.gather(index)) for mode, index in zip(contents.schema.modes, rows.indices[top].T)]
     numeric = {contents.schema.value: values[top]}, answers, {"surprise": surprise[top]}
     return labelled([*columns, *(pl.Series(name, column) for part in numeric for name, column in part.items())])
@@ -33,7 +33,6 @@ def _of_memory(contents: Contents, k: int) -> pl.DataFrame:
     rows = contents.estimator.remembered()
     if rows is None or not rows.size:
         raise InputError("The model remembers no series. Give it a table of readings to judge, with --data.")
-    rows = rows._replace(covariates=rows.covariates[:, : len(contents.schema.covariates)])
     return _ranked(contents, rows, contents.kind.values(rows.values), k)
 
 

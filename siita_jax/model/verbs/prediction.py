@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,10 @@ from siita_jax.model.contents import Contents
 from siita_jax.tables.cells.columns import listed
 from siita_jax.tables.cells.frames import distinct_names
 from siita_jax.tables.entries.events import progress
+from siita_jax.tables.modes import bounds
 from siita_jax.tables.modes.ids import NO_IDS, extended, positions
 from siita_jax.tables.modes.schema import Mode, ModeReader
 from siita_jax.tables.reading import Reading, log
-from siita_jax.tables.typed.numbers import NumberReader
 
 _HORIZON = 256  # Periods ahead beyond which the latest one says nothing more.
 
@@ -70,23 +71,36 @@ def check_interval(contents: Contents | None, interval: float | None) -> None:
         raise InputError(f"{contents.method} has no error bars, so it gives no interval. Use the default method.")
 
 
-def answers(contents: Contents, belief: Belief, interval: float | None = None, clip: bool = False) -> dict[str, Any]:
+def answers(
+    contents: Contents, indices: np.ndarray, belief: Belief, interval: float | None = None, clip: bool = False
+) -> dict[str, Any]:
     """The `prediction` and `std` in the table's units, and for an interval `low` and `high`."""
     kind, (lowest, highest) = contents.kind, contents.value_range
     non_negative = lowest >= 0 and contents.schema.kind != "real"
     floor, ceiling = (lowest, highest) if clip else (0 if non_negative else -np.inf, np.inf)
     floor, ceiling = (0, 1) if kind.is_chance else (floor, ceiling)
-    mean, std = kind.moments(*belief, non_negative)
-    mean, is_bounded = mean + kind.offset, clip or contents.estimator.is_series or kind.name in ("count", "positive")
-    found = {"prediction": mean.clip(floor, ceiling) if is_bounded else mean, "std": std}
+    limits = contents.habits and contents.habits.limits(contents.estimator.axes.keys(indices))
+    given = bounds.of_cells(contents.schema, indices) if contents.schema.bounds else None
+
+    def held(values: np.ndarray, is_bounded: bool = True) -> np.ndarray:
+        values = limits.applied(values) if limits else values
+        values = values.clip(floor, ceiling) if is_bounded else values
+        return values if given is None else np.fmin(np.fmax(values, given[0]), given[1])
+
+    (mean, std), unknown = kind.moments(*belief, non_negative), limits.unknown if limits else 0
+    mean = held(mean + kind.offset, clip or contents.estimator.is_series or kind.name in ("count", "positive"))
+    found = {"prediction": mean, "std": np.hypot(std, unknown)}
     if interval is not None:
-        low, high = ((edge + kind.offset).clip(floor, ceiling) for edge in kind.edges(*belief, interval))
-        found |= {"low": np.minimum(low, found["prediction"]), "high": np.maximum(high, found["prediction"])}
+        more = NormalDist().inv_cdf((1 + interval) / 2) * unknown
+        low, high = (edge + kind.offset for edge in kind.edges(*belief, interval))
+        found |= {"low": np.minimum(held(low - more), mean), "high": np.maximum(held(high + more), mean)}
     return found
 
 
 def values(contents: Contents, indices: np.ndarray) -> np.ndarray:
-    return answers(contents, believed(contents, indices, None, contents.kind.transform != "none"))["prediction"]
+    return answers(contents, indices, believed(contents, indices, None, contents.kind.transform != "none"))[
+        "prediction"
+    ]
 
 
 def added_columns(contents: Contents, interval: float | None) -> list[str]:
@@ -107,14 +121,15 @@ def predict_pieces(
     schema, modes = contents.schema, contents.schema.modes
     table, places = schema.open(source, reading, [*(mode.name for mode in modes), *schema.covariates])
     readers = [ModeReader(mode, reading) for mode in modes]
-    numbers = {place: NumberReader(reading.decimal, table.marks) for place in places[len(modes) :]}
+    numbers = dict(zip(places[len(modes) :], schema.covariate_readers(reading, table.marks)))
     added = added_columns(contents, interval)
     names = distinct_names([*table.columns, *added])
     rows_read = rows_unseen = 0
     for piece in progress(table.pieces(), "predicting", unit=" pieces"):
         grown, rows = locate(contents, [reader.read(piece[place]) for reader, place in zip(readers, places)])
-        covariates = np.column_stack([r.read_filled(piece[place]) for place, r in numbers.items()]) if numbers else None
-        results = answers(grown, believed(grown, np.stack(rows, axis=1), covariates), interval, clip)
+        covariates = np.column_stack([r.read(piece[place]) for place, r in numbers.items()]) if numbers else None
+        indices = np.stack(rows, axis=1)
+        results = answers(grown, indices, believed(grown, indices, covariates), interval, clip)
         unseen = unseen_modes(modes, rows)
         rows_read, rows_unseen = rows_read + len(unseen), rows_unseen + unseen.count()
         results["unseen"] = unseen

@@ -93,7 +93,7 @@ class Events:
         self.name = table.name
         readers = [ModeReader(mode, reading) for mode in schema.modes]
         numbers, weights = (NumberReader(reading.decimal, table.marks) for _ in range(2))
-        covariates = {place: NumberReader(reading.decimal, table.marks) for place in places[len(readers) :]}
+        covariates = dict(zip(places[len(readers) :], schema.covariate_readers(reading, table.marks)))
         ids = [mode.ids for mode in schema.modes]
         arrivals = [np.zeros((2, 0), np.int64) for _ in ids]
         for piece in progress(shaped.pieces(), "reading", unit=" pieces"):
@@ -111,7 +111,7 @@ class Events:
             if weight_place is not None:
                 records["weight"][:, 0] = weights.read_weights(piece[weight_place].filter(filled))
             for n, (place, reader) in enumerate(covariates.items()):
-                records["covariates"][:, n] = reader.read_filled(piece[place].filter(filled))
+                records["covariates"][:, n] = reader.read(piece[place].filter(filled))
             read = [reader.distinct(piece[place].filter(filled)) for reader, place in zip(readers, places)]
             period = np.zeros(len(records), np.int64)
             if schema.time is not None:

@@ -48,7 +48,9 @@ class Cells:
         columns: dict[str, Any] = {mode.name: column for mode, column in zip(self.schema.modes, self.ids)}
         for mode in filter(lambda mode: mode.unit, self.schema.modes):
             moments = units.starts(self.periods, str(mode.unit), bool(mode.calendar))
-            columns[mode.name] = (1000 * moments).astype("M8[ms]") if mode.calendar else moments
+            columns[mode.name] = pl.Series((1000 * moments).astype("M8[ms]") if mode.calendar else moments)
+            if mode.calendar and mode.clock_zone and not units.follows_local_date(str(mode.unit)):
+                columns[mode.name] = columns[mode.name].dt.convert_time_zone(mode.clock_zone)
         columns |= dict(zip(self.schema.covariates, self.covariates.T))
         columns |= {self.schema.value: self.values} if self.schema.value else {}
         return {"data": pl.DataFrame(columns), "reading": {"time_numbers": "periods"}}
@@ -63,10 +65,11 @@ def joined(pieces: Sequence[Cells]) -> Cells:
 def read_pieces(shaped: Shaped) -> Iterator[Cells]:
     schema, piece = shaped.schema, None
     readers = [ModeReader(mode, shaped.reading) for mode in schema.modes]
-    values, *covariates = (NumberReader(shaped.reading.decimal, shaped.table.marks) for _ in (0, *schema.covariates))
+    values = NumberReader(shaped.reading.decimal, shaped.table.marks)
+    covariates = schema.covariate_readers(shaped.reading, shaped.table.marks)
     for piece in shaped.pieces():
         ids = [reader.read(column) for reader, column in zip(readers, piece)]
-        given = [reader.read_filled(column) for reader, column in zip(covariates, piece[len(readers) :])]
+        given = [reader.read(column) for reader, column in zip(covariates, piece[len(readers) :])]
         as_written = dataclasses.replace(schema, modes=tuple(reader.mode(NO_IDS) for reader in readers))
         yield Cells(as_written, ids, values.read(piece[-1]), np.reshape(given, (len(given), len(ids[0]))).T)
     if piece is None:

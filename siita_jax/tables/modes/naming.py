@@ -1,5 +1,6 @@
 """From the columns that a user names, or leaves to be found, to a schema and its open table."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from siita_jax.tables.modes.schema import Mode, ModeReader, Schema
 from siita_jax.tables.modes.shapes import Shaped
 from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed import units, wide
+from siita_jax.tables.typed.covariates import CATEGORY, holds_categories
 from siita_jax.tables.typed.extremes import KINDS
 from siita_jax.tables.typed.numbers import is_numeric, without_missing
 
@@ -85,6 +87,15 @@ def _refuse_unused_numbers(shaped: Shaped) -> None:
             )
 
 
+def _with_categories(shaped: Shaped) -> Shaped:
+    schema, found = shaped.schema, []
+    for name, place in zip(schema.covariates, shaped.keys[len(schema.modes) :]):
+        if name not in schema.categories and any(map(holds_categories, shaped.table.first_piece[place:][:1])):
+            log.info('The covariate "%s" holds words, so each of them gets an effect of its own.', name)
+            found.append(name)
+    return shaped.with_schema(dataclasses.replace(schema, categories=(*schema.categories, *found)))
+
+
 def named_schema(
     modes: Names,
     value: str | int | None,
@@ -107,7 +118,8 @@ def named_schema(
     if sum(mode.unit is not None for mode in named) > 1:
         raise InputError("Only one mode can be a time; give the others without a unit.")
     shared: dict[str, Any] = {
-        "covariates": tuple(_listed(covariates)),
+        "covariates": tuple(name.removesuffix(CATEGORY) for name in _listed(covariates)),
+        "categories": tuple(name.removesuffix(CATEGORY) for name in _listed(covariates) if name.endswith(CATEGORY)),
         "weight": None if weight is None else str(weight),
     }
     if is_presence:
@@ -133,7 +145,7 @@ def open_new(
         shaped = shapes.by_series(schema, reading, table)
     else:
         shaped = shapes.shape_of(source, named_schema(modes, value, covariates, **about), reading)
-    schema = shaped.schema
+    schema = (shaped := _with_categories(shaped)).schema
     if not schema.value and about.get("kind") is None:
         _refuse_unused_numbers(shaped)
     if schema.time is None or schema.modes[schema.time].unit != units.FOUND:

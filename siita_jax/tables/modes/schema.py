@@ -8,12 +8,15 @@ import numpy as np
 import polars as pl
 
 from siita_jax.errors import InputError
-from siita_jax.tables.cells.columns import Column, RowTest, Table, is_position, looks_numeric, simplified
+from siita_jax.tables.cells.columns import Column, Marks, RowTest, Table, is_position, looks_numeric, simplified
 from siita_jax.tables.cells.opening import open_table
 from siita_jax.tables.modes.features import SideTable
 from siita_jax.tables.modes.ids import NO_IDS, IdReader, positions
 from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed import periods, units
+from siita_jax.tables.typed.covariates import CovariateReader
+
+Bound = tuple[str, float | None, float | None]  # An id, or "" for all; the lowest value; the highest.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Mode:
     time_numbers: str | None = None
     time_zone: str | None = None
     idle: tuple[str, ...] = ()  # Ids that an array gave a row, but no entry.
+    clock_zone: str | None = None  # The zone whose clock days and weeks follow.
+    holidays: str | None = None
 
     @property
     def habits(self) -> tuple[str | None, ...]:
@@ -97,6 +102,7 @@ class ModeReader:
             date_order=seen.dates.order or mode.date_order,
             time_numbers=seen.numbers or mode.time_numbers,
             time_zone=mode.time_zone if len(self._mode.ids) else seen.zone,
+            clock_zone=mode.clock_zone if len(self._mode.ids) else seen.zone or seen.own_zone or mode.clock_zone,
         )
 
 
@@ -117,6 +123,8 @@ class Schema:
     weight: str | None = None
     kind: str | None = None
     habits: dict[str, str] = dataclasses.field(default_factory=dict)  # The decimal mark and the encoding.
+    categories: tuple[str, ...] = ()  # Among the covariates.
+    bounds: tuple[Bound, ...] = ()
 
     @property
     def time(self) -> int | None:
@@ -125,6 +133,9 @@ class Schema:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(mode.ids) for mode in self.modes)
+
+    def covariate_readers(self, reading: Reading, marks: Marks) -> list[CovariateReader]:
+        return [CovariateReader(name in self.categories, reading.decimal, marks) for name in self.covariates]
 
     def find(self, name: str) -> int:
         names = [simplified(mode.name) for mode in self.modes]

@@ -52,6 +52,15 @@ def is_numeric(text: pl.Series) -> pl.Series:
     return _read(text, ".").is_not_null() | _read(text, ",").is_not_null()
 
 
+def truths(text: pl.Series) -> pl.Series:
+    """The text "1" for a word like true or yes, "0" for its opposite, and null for all else."""
+    return text.str.to_lowercase().replace_strict(_TRUTHS, default=None, return_dtype=pl.String)
+
+
+def are_truths(text: pl.Series) -> bool:
+    return bool(text.count()) and truths(text).count() == text.count()
+
+
 class NumberReader:
     """Reads a column piece by piece. The first cells that show which decimal mark is meant settle it."""
 
@@ -86,22 +95,14 @@ class NumberReader:
         if not text.str.contains(r"[^0-9.,eE+-]|[-.]$").any():
             return text, 1
         text = without_missing(text)
-        truths = text.str.to_lowercase().replace_strict(_TRUTHS, default=None, return_dtype=pl.String)
-        if (truths.is_not_null() | text.is_in(["0", "1"]).fill_null(True)).all():
-            return truths.fill_null(text), 1
+        if ((found := truths(text)).is_not_null() | text.is_in(["0", "1"]).fill_null(True)).all():
+            return found.fill_null(text), 1
         bare = _plain(text)
         currencies = text.str.extract(f"({_CURRENCY})").set((bare == text).fill_null(False), None)
         self._currency = self._currency or next(iter(currencies.drop_nulls()), None)
         if self._currency and (other := (currencies != self._currency).fill_null(False)).any():
             column.fail(other, f"is in another currency than the {self._currency} before it.")
         return bare, 1 + 99 * text.str.contains("[%％]").fill_null(False).cast(pl.Int64)
-
-    def read_filled(self, column: Column) -> np.ndarray:
-        """For covariates, which have no value to stand in for a blank."""
-        numbers = self.read(column)
-        if np.isnan(numbers).any():
-            column.fail(np.isnan(numbers), "is blank; every row needs its covariates.")
-        return numbers
 
     def read_weights(self, column: Column) -> np.ndarray:
         numbers = self.read(column)

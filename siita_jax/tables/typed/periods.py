@@ -51,6 +51,7 @@ class PeriodReader:
         as_seconds: bool = False,
     ) -> None:
         self.unit, self.calendar, self.zone = unit, calendar, reading.time_zone or usual[2]
+        self.own_zone: str | None = None  # That of a column of typed times.
         self._name = units.parts(unit)[1]
         self._as_seconds, self._is_local = as_seconds or unit == units.FOUND, units.follows_local_date(unit)
         self.dates = DateReader(reading.date_order, usual[0], self._name)
@@ -66,6 +67,7 @@ class PeriodReader:
             seconds = data.dt.epoch("s").to_numpy()
             if not getattr(data.dtype, "time_zone", None):
                 return self._from_clocks(column, seconds)
+            self.own_zone = getattr(data.dtype, "time_zone", None)
             clocks = data.dt.replace_time_zone(None).dt.epoch("s").to_numpy()
             return self._from_clocks(column, clocks, clocks - seconds)
         numeric = (

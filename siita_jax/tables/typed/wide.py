@@ -12,7 +12,7 @@ from siita_jax.tables.cells.frames import is_pandas
 from siita_jax.tables.cells.opening import open_table
 from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed.dates import are_dates
-from siita_jax.tables.typed.numbers import is_numeric, plainly, without_missing
+from siita_jax.tables.typed.numbers import are_truths, is_numeric, plainly, without_missing
 
 SERIES, VALUE = "series", "value"
 NAME_THE_COLUMNS = "Name the columns: the modes (--modes=user,item,date:week) and the value (--value=rating)."
@@ -71,8 +71,13 @@ def time_column(table: Table) -> str:
     return table.columns[place]
 
 
+def _is_switch(cells: pl.Series) -> bool:
+    """A lone letter may as well be a code, such as F for a final reading."""
+    return are_truths(cells) and bool((cells.str.len_chars() > 1).all())
+
+
 def series_columns(table: Table, others: list[int]) -> list[int]:
-    """All columns but `others` and those that hold only words."""
+    """All columns but `others` and those that hold only words, other than true and false."""
     places = []
     for place, column in enumerate(table.first_piece):
         if place in others:
@@ -81,7 +86,7 @@ def series_columns(table: Table, others: list[int]) -> list[int]:
         if column.data.dtype == pl.String:
             is_numbers = bool(plainly(column.data).count())
         cells = pl.Series([], dtype=pl.String) if is_numbers else without_missing(column.text()).drop_nulls()
-        if cells.is_empty() or is_numeric(cells.head(1)).any() or is_numeric(cells).any():
+        if cells.is_empty() or is_numeric(cells.head(1)).any() or is_numeric(cells).any() or _is_switch(cells):
             places.append(place)
         else:
             log.info('%s: the column "%s" holds no numbers, so it is not a series.', table.name, column.name)

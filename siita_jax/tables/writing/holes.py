@@ -16,7 +16,7 @@ from siita_jax.tables.modes.ids import NO_IDS
 from siita_jax.tables.modes.schema import ModeReader, Schema
 from siita_jax.tables.modes.shapes import Shaped
 from siita_jax.tables.reading import Reading
-from siita_jax.tables.typed.numbers import NumberReader
+from siita_jax.tables.typed.numbers import NumberReader, are_truths, plainly, truths, without_missing
 from siita_jax.tables.writing import stamps
 
 _DIGITS = 6
@@ -30,6 +30,16 @@ def _rounded(numbers: np.ndarray) -> pl.Series:
     return (
         series.round(int(np.clip(_DIGITS - np.ceil(np.log10(spread)), 0, 300))) if spread else series.round_sig_figs(12)
     )
+
+
+def _words(column: Column) -> pl.Series | None:
+    """How a column of true and false spells the two, false first; or None for another column."""
+    if column.data.dtype != pl.String or plainly(column.data.head(100)).count():
+        return None
+    if not are_truths(words := without_missing(column.text().unique(maintain_order=True)).drop_nulls()):
+        return None
+    spelled = dict(zip(truths(words), words))
+    return pl.Series([spelled.get("0", "false"), spelled.get("1", "true")])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,9 +80,8 @@ class Holed:
         modes, rows, count = self.schema.modes[self.schema.wide :], len(self.sources), len(self.values)
         readers = [ModeReader(mode, self.reading) for mode in modes]
         ids = [reader.read(self.columns[place]) for reader, place in zip(readers, self.keys)]
-        given = [
-            NumberReader(self.reading.decimal, self.marks).read_filled(self.columns[n]) for n in self.keys[len(modes) :]
-        ]
+        covariate_readers = self.schema.covariate_readers(self.reading, self.marks)
+        given = [reader.read(self.columns[n]) for reader, n in zip(covariate_readers, self.keys[len(modes) :])]
         values = np.concatenate([reader.read(self.columns[place]) for place, reader in self.values.items()])
         if self.schema.wide:
             names = pl.Series([self.columns[place].name for place in self.values])
@@ -94,28 +103,37 @@ class Holed:
         columns = [dataclasses.replace(c, data=frame[c.name], lines=c.lines[sources]) for c in self.columns]
         return dataclasses.replace(self, schema=schema, columns=columns, sources=sources)
 
-    def filled(self, answers: Mapping[str, np.ndarray], as_written: bool) -> pl.DataFrame:
+    def filled(self, answers: Mapping[str, np.ndarray], as_written: bool, mark: bool = False) -> pl.DataFrame:
         """With each `prediction` in its hole and any other answers in columns at the end; those repeat a given value.
 
-        If `as_written`, numbers that were text stay that very text.
+        If `as_written`, numbers that were text stay that very text. With `mark`, a column says what was filled.
         """
-        columns, added = [column.data for column in self.columns], {}
+        columns, added, marks = [column.data for column in self.columns], {}, {}
         for n, (place, reader) in enumerate(self.values.items()):
             span, column = slice(n * len(self.sources), (n + 1) * len(self.sources)), self.columns[place]
             values = pl.Series(self.cells.values[span], nan_to_null=True)
             keeps_type = column.data.dtype.is_float() or (column.data.dtype == pl.String and as_written)
+            if mark:
+                is_filled = values.is_null() & pl.Series(~np.isnan(answers["prediction"][span]))
+                marks[f"{column.name}_filled" if self.schema.wide else "filled"] = is_filled
+            words = _words(column) if self.schema.wide else None
             for kind, numbers in answers.items():
                 fills = _rounded(np.where(values.is_null(), numbers[span], values))
                 if keeps_type and column.data.dtype == pl.String:
                     fills = fills.cast(pl.String).str.replace(".", reader.decimal, literal=True)
+                if words is not None:
+                    fills = words.gather(pl.Series(numbers[span], nan_to_null=True).gt(0.5).cast(pl.UInt8))
                 given = (
-                    column.data if keeps_type or (column.data.dtype != pl.String and not values.has_nulls()) else values
+                    column.data
+                    if keeps_type or words is not None or (column.data.dtype != pl.String and not values.has_nulls())
+                    else values
                 )
                 merged = given.zip_with(values.is_not_null(), fills.cast(given.dtype)) if values.has_nulls() else given
                 if kind == "prediction":
                     columns[place] = merged
                 else:
                     added[f"{column.name}_{kind}" if self.schema.wide else kind] = merged
+        added |= marks
         names = distinct_names([*(column.name for column in self.columns), *added])
         return pl.DataFrame(dict(zip(names, [*columns, *added.values()])))
 

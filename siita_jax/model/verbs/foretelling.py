@@ -1,0 +1,45 @@
+"""`forecast`: a table of series in, its next periods out, with no model to keep."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from siita_jax.evaluation import tracks
+from siita_jax.model import choosing
+from siita_jax.model.model import Model, like
+from siita_jax.model.verbs.forecasting import check_horizon
+from siita_jax.model.verbs.prediction import check_interval
+from siita_jax.tables.cells.sources import steady
+
+
+def forecast(
+    table: Any,
+    horizon: int,
+    modes: Sequence[str] | None = None,
+    value: str | None = None,
+    side: Mapping[str, Any] | None = None,
+    *,
+    covariates: Sequence[str] = (),
+    interval: float | None = None,
+    plot: str | Path | None = None,
+    reading: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Any:
+    """A row for each series of `table` and each of the next `horizon` periods, with `prediction` and `std`.
+
+    Without `modes` and `value` the table is wide: a column or a pandas index of times, and a column for each series.
+
+    Args:
+      covariates: columns such as a price. The table then needs rows for the coming periods, with blank values.
+      interval: a share such as 0.9, to add `low` and `high`.
+      plot: a picture to draw, of some series with their readings, forecasts and bands.
+      options: as for `Model.fit`, such as `bounds` and `holidays`.
+    """
+    check_horizon(horizon)
+    check_interval(None, interval)
+    tracks.check_path(plot)
+    table = steady(table.to_frame() if hasattr(table, "to_frame") else table)
+    options = {"method": choosing.FOR_SERIES} | options
+    model = Model.fit(table, modes, value, side, covariates=covariates, reading=reading, **options)
+    planned = table if covariates else None
+    return like(table, model.forecast(horizon, planned, interval=interval, plot=plot, reading=reading))

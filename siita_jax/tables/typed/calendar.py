@@ -1,0 +1,64 @@
+"""The local clock, and the days that differ from others: the ends of months, and holidays."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from siita_jax.errors import InputError
+from siita_jax.tables.typed import units
+from siita_jax.tables.typed.periods import local_clocks
+
+FIRST, LAST, HOLIDAY = "the first of a month", "the last of a month", "a holiday"
+_YEARS = range(1850, 2200)  # The holidays of a mistyped year are not looked up.
+
+
+def on_the_clock(periods: np.ndarray, unit: str, zone: str | None) -> np.ndarray:
+    """Periods shorter than a day, renumbered so that a day has the same number of them all year."""
+    if zone in (None, "UTC") or units.follows_local_date(unit) or not len(periods):
+        return periods
+    return units.periods_of(local_clocks(units.starts(periods, unit, True), zone), unit)
+
+
+def _calendar(place: str, **about: Any) -> Any:
+    import holidays  # It takes a while, and few need it.
+
+    country, _, region = place.upper().partition("-")
+    try:
+        known = holidays.country_holidays(country, region or None)
+    except (NotImplementedError, TypeError):
+        raise InputError(
+            f'There are no holidays for "{place}". Name a country by its ISO code, like US, or a region, like US-CA.'
+        ) from None
+    # The names are saved with a model, so they must not follow the machine's language.
+    language = "en_US" if "en_US" in known.supported_languages else known.default_language
+    return holidays.country_holidays(country, region or None, language=language, **about)
+
+
+def check_holidays(place: str, unit: str | None) -> None:
+    _calendar(place)
+    if (units.length(unit or "step") or np.inf) > units.DAY:
+        raise InputError('Holidays need dates by the day or finer, like "date:day".')
+
+
+@functools.lru_cache(maxsize=512)
+def _holidays(place: str, year: int) -> list[tuple[str, int]]:
+    found = _calendar(place, years=year)
+    return [(name, int(np.datetime64(day).astype(int))) for day in found for name in found.get_list(day)]
+
+
+def special_days(periods: np.ndarray, unit: str, place: str | None) -> dict[str, np.ndarray]:
+    """For each kind of day, whether each of these local periods falls on one."""
+    if (units.length(unit) or np.inf) > units.DAY:
+        return {}
+    days = (units.starts(periods, unit, True) // units.DAY).astype("M8[D]")
+    months = days.astype("M8[M]")
+    found = {FIRST: days == months, LAST: days + 1 == months + 1}
+    if place is None:
+        return found
+    dates: dict[str, list[int]] = {HOLIDAY: []}
+    for year in np.intersect1d(days.astype("M8[Y]").astype(int) + 1970, _YEARS).tolist():
+        for name, day in _holidays(place, year):
+            dates[HOLIDAY].append(day)
+            dates.setdefault(name, []).append(day)
+    return found | {name: np.isin(days.astype(int), own) for name, own in dates.items()}
