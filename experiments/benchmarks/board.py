@@ -3,15 +3,16 @@
 import copy
 import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
 import siita_jax as sj
 from experiments import report
-from experiments.benchmarks import rivals, tasks
+from experiments.benchmarks import forecasters, rankers, rivals, tasks
 from experiments.benchmarks.tasks import Task
 from siita_jax.cli.runtime import use_compilation_cache
 from siita_jax.evaluation import measures
@@ -31,6 +32,15 @@ _GAPS = {
     "electricity": {"random40": "626 LRTC-TNN", "days40": "1024 TNN-DCT"},
     "beijing-air": {"fold0": ""},
 }
+_SEEDS, _GAINS = 2, ("AP", "NDCG@10", "MRR")
+_PANELS = {
+    "m3_yearly": ("year",),
+    "m3_quarterly": ("quarter",),
+    **dict.fromkeys(("m3_monthly", "tourism_monthly", "retail", "airline", "car_parts"), ("month",)),
+    "chicago": ("day", "28 days"),
+    "etth1": ("hour", "24 hours"),
+}
+_FORECASTERS = tuple((name, functools.partial(forecasters.forecast, method=name)) for name in ("AutoETS", "AutoTheta"))
 _NOTE = """\
 Each row is `Model.fit` with no setting but the columns, on one split; where no mask is named, a random fifth is
 held out. Lower is better for RMSE and MAE, and higher for average precision (AP) and NDCG@10, which ranks all items
@@ -46,21 +56,21 @@ class Row(NamedTuple):
     task: Task
     measure: str
     naive: Rival
-    peer: Rival
+    peers: Sequence[Rival] = ()
     published: str = ""
 
 
 def _rows(quick: bool) -> Iterator[Row]:
-    def boosted(**how: Any) -> Rival:
-        return "LightGBM", functools.partial(rivals.boosted, **how)
+    def boosted(**how: Any) -> list[Rival]:
+        return [("LightGBM", functools.partial(rivals.boosted, **how))]
 
     def mean(*by: str) -> Rival:
         return f"mean by {' and '.join(by)}" if by else "mean", functools.partial(rivals.mean, by=by)
 
-    def cp(*ranks: int, iterations: int = 100) -> Rival:
-        return "TensorLy's CP", functools.partial(rivals.plain_cp, ranks=ranks, iterations=iterations)
+    def cp(*ranks: int, iterations: int = 100) -> list[Rival]:
+        return [("TensorLy's CP", functools.partial(rivals.plain_cp, ranks=ranks, iterations=iterations))]
 
-    lines, myfm = ("straight lines", rivals.straight_lines), ("myFM", rivals.factorisation_machine)
+    lines, myfm = ("straight lines", rivals.straight_lines), [("myFM", rivals.factorisation_machine)]
     yield Row(tasks.planted(), "RMSE", mean(), cp(5, 10, iterations=20 if quick else 500))
     if quick:
         return
@@ -74,11 +84,29 @@ def _rows(quick: bool) -> Iterator[Row]:
         boosted(horizon=6, rolling=True),
         "33.91 TRMF",
     )
+    for name, (unit, *rolling) in _PANELS.items():
+        task = tasks.future(name, unit, *rolling)
+        yield Row(
+            task,
+            "RMSE" if name == "car_parts" else "MASE",
+            ("last period", rivals.last_period),
+            _FORECASTERS * (not rolling),
+        )
+    yield Row(
+        tasks.future("chicago", "day", "28 days", holidays="US-IL"), "MASE", ("last period", rivals.last_period), ()
+    )
+    for task in (
+        tasks.holes("airline", "month"),
+        tasks.holes("visits", "step"),
+        tasks.holes("etth1", "hour", "days10"),
+    ):
+        yield Row(task, "RMSE", lines, ())
+    yield Row(tasks.holes("population", "year"), "MAPE", lines, ())
     yield Row(tasks.log_sales(), "RMSE", mean("brand", "week"), myfm)
     yield Row(tasks.units(), "MAE", lines, boosted(logs=True))
     yield Row(tasks.promotions(), "RMSE", mean("store", "brand"), boosted(horizon=12))
     yield Row(tasks.new_stores(False), "RMSE", mean("brand", "week"), myfm)
-    yield Row(tasks.new_stores(True), "RMSE", mean("brand", "week"), ("myFM", rivals.machine_for_new_ids))
+    yield Row(tasks.new_stores(True), "RMSE", mean("brand", "week"), [("myFM", rivals.machine_for_new_ids)])
     for shape, rank, share in (((30, 30, 30), 5, 0.1), ((100, 80, 60), 5, 0.02), ((20, 20, 20, 20), 4, 0.03)):
         yield Row(tasks.thin(shape, rank, share), "RMSE", mean(), cp(rank, 10))
     yield Row(tasks.small("il2", ["ligand", "time", "dose", "cell"], "value"), "RMSE", mean(), cp(5, 10))
@@ -87,25 +115,61 @@ def _rows(quick: bool) -> Iterator[Row]:
         yield Row(task, "RMSE", mean(), myfm)
     yield Row(tasks.kinship(), "AP", mean("term"), cp(40, 80))
     for task in (tasks.plays(), tasks.clicks()):
-        yield Row(task, "NDCG@10", ("popularity", rivals.popularity), ("ALS", rivals.tuned_als))
+        yield Row(task, "NDCG@10", ("popularity", rankers.popularity), [("ALS", rankers.tuned_als)])
+    timed = ("EASE", rankers.ease), ("ALS", rankers.tuned_als)
+    yield Row(tasks.baskets(False), "NDCG@10", ("own most frequent", rankers.own_most_frequent), timed)
+    for task in (tasks.baskets(True), tasks.timed_clicks("day"), tasks.timed_clicks("second")):
+        yield Row(task, "NDCG@10", ("popular in the last week", rankers.popular_lately), timed)
+    yield Row(
+        tasks.hidden_products(), "NDCG@10", ("at random", rankers.at_random), [("ridge on TF-IDF", rankers.by_text)]
+    )
+    yield Row(tasks.facts(), "MRR", ("counts of pairs", rankers.counts_of_pairs))
+
+
+def _reciprocal_rank(task: Task, scores: Callable[[pl.DataFrame], np.ndarray]) -> float:
+    """Of each test fact's head and tail, among those that make no other true fact. Ties share their ranks."""
+    assert task.barred is not None
+    ids, ranks = pl.concat([task.barred["head"], task.barred["tail"]]).unique(), []
+    for end in ("head", "tail"):
+        cells = task.test.rename({end: "wanted"}).with_row_index().join(ids.to_frame(end), how="cross")
+        cells = cells.with_columns(score=scores(cells.select(task.ids)))
+        cells = cells.with_columns(own=pl.col("score").filter(pl.col(end) == pl.col("wanted")).first().over("index"))
+        ahead = (pl.col("score") > pl.col("own")).sum() + (pl.col("score") == pl.col("own")).sum() / 2
+        found = cells.join(task.barred, on=task.ids, how="anti").group_by("index").agg(rank=1 + ahead)["rank"]
+        ranks += [*found, *[1] * (len(task.test) - len(found))]
+    return float(np.mean(1 / np.array(ranks)))
+
+
+def _mase(task: Task, answers: np.ndarray) -> float:
+    ids, season = task.ids[:-1], rivals.season(task)
+    scales = task.train.sort("time").group_by(ids).agg(scale=pl.col("value").diff(season).abs().mean())
+    errors = task.test.with_columns(error=(pl.col("value") - answers).abs()).group_by(ids).agg(pl.col("error").mean())
+    return float(errors.join(scales, on=ids).select((pl.col("error") / pl.col("scale")).mean()).item())
 
 
 def _score(row: Row, answers: Any) -> float:
     if row.measure == "NDCG@10":
-        best = answers.cast(pl.Int64)
-        return scoring.ranked(best, row.task.test.cast(pl.Int64), rivals.K)["ndcg_at_10"]
+        return scoring.ranked(answers.cast(pl.Int64), row.task.test[:, :2].cast(pl.Int64), rivals.K)["ndcg_at_10"]
+    if row.measure == "MRR":
+        return _reciprocal_rank(row.task, answers)
+    if row.measure == "MASE":
+        return _mase(row.task, answers)
     truth = row.task.test[str(row.task.value)].to_numpy()
+    if row.measure == "MAPE":
+        return float(100 * np.abs(answers / truth - 1).mean())
     if row.measure == "AP":
         return measures.of_chances(truth, answers)["average_precision"]
     return measures.of_numbers("real", truth, answers)[row.measure.lower()]
 
 
 def _answers(task: Task, model: sj.Model) -> tuple[Any, float | None]:
+    if task.value is None and task.barred is not None and task.barred.width > 2:
+        return lambda cells: model.predict(cells)["prediction"].to_numpy(), None
     if task.value is None:
-        user, item = task.ids
-        return model.recommend(item, task.test.select(user), rivals.K, exclude=task.train).select(
-            user, item, "rank"
-        ), None
+        user, item = task.ids[:2]
+        others = [] if task.candidates is None else model.ids(item)
+        best = model.recommend(item, task.test.select(user), rivals.K, exclude=task.barred, without=others)
+        return best.select(user, item, "rank"), None
     parts, model = [], copy.copy(model)
     test = task.test.with_row_index().with_columns(stretch=0 if task.stretch is None else task.stretch)
     for rows in test.sort("stretch").partition_by("stretch"):
@@ -121,32 +185,44 @@ def _timed(action: Callable[[], Any]) -> tuple[Any, float]:
     return action(), time.perf_counter() - began
 
 
-def _measured(row: Row) -> list[Any]:
-    task = row.task
+def _checked(model: sj.Model, row: Row) -> str | None:
+    """The check's figure for the same kind of task, if it has the board's measure."""
+    is_ahead = row.task.stretch is not None or row.task.name in _PANELS or "promotions" in row.task.name
+    alike = [s for s in model.check if s["measure"] == row.measure and ("forecast" in s["task"]) == is_ahead]
+    return f"{alike[0]['model']:.4g}" if alike else None
+
+
+def _measured(row: Row, seeds: int) -> list[Any]:
+    task, ours = row.task, []
     log.info("%s", task.name)
     with quietly():
-        for _ in range(2):
-            model, seconds = _timed(lambda: sj.Model.fit(task.train, task.modes, task.value, **task.options))
-        answers, coverage = _answers(task, model)
-        theirs, their_seconds = _timed(lambda: row.peer[1](task))
-        ours, naive, peer = (_score(row, found) for found in (answers, row.naive[1](task), theirs))
-    sign, rivalled = 1 if row.measure in ("RMSE", "MAE") else -1, [peer, *map(float, row.published.split()[:1])]
+        for seed in reversed(range(seeds)):
+            fit = functools.partial(sj.Model.fit, task.train, task.modes, task.value, seed=seed, **task.options)
+            model, seconds = _timed(fit)
+            answers, coverage = _answers(task, model)
+            ours.insert(0, _score(row, answers))
+        runs = [_timed(functools.partial(peer, task)) for _, peer in row.peers]
+        naive, peers = _score(row, row.naive[1](task)), [_score(row, found) for found, _ in runs]
+    sign, rivalled = -1 if row.measure in _GAINS else 1, [naive, *peers, *map(float, row.published.split()[:1])]
     return [
         task.name,
         model.describe().split()[1],
         row.measure,
-        f"{ours:.4g}",
+        f"{ours[0]:.4g}",
+        f"{np.ptp(ours) / ours[0]:.1%}",
+        _checked(model, row),
         None if coverage is None or row.measure == "AP" else f"{coverage:.0%}",
         f"{naive:.4g} {row.naive[0]}",
-        f"{peer:.4g} {row.peer[0]}",
+        "; ".join(f"{score:.4g} {name}" for score, (name, _) in zip(peers, row.peers)) or None,
         row.published or None,
-        "lost" if any(sign * other < sign * ours for other in rivalled) else None,
+        "lost" if any(sign * other < sign * ours[0] for other in rivalled) else None,
         f"{seconds:.1f}",
-        f"{their_seconds:.1f}",
+        "; ".join(f"{seconds:.1f}" for _, seconds in runs) or None,
     ]
 
 
 def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     use_compilation_cache()
-    header = ["Data", "Chose", "Measure", "Default", "Covers", "Naive", "Peer", "Published", "", "Our s", "Peer's s"]
-    return ["# The board", _NOTE, report.table(header, list(map(_measured, _rows(quick))))]
+    header = ["Data", "Chose", "Measure", "Default", "Spread", "Check", "Covers", "Naive", "Peers", "Published", ""]
+    rows = [_measured(row, _SEEDS) for row in _rows(quick)]
+    return ["# The board", _NOTE, report.table([*header, "Our s", "Peers' s"], rows)]

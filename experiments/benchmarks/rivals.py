@@ -4,22 +4,20 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-import scipy.sparse
 
 from experiments.benchmarks import boosting, peer_methods
 from experiments.benchmarks.tasks import Task
 from siita_jax.evaluation import simple
-from siita_jax.model.verbs import scoring
 from siita_jax.tables.entries.panels import joined, read_pieces
 from siita_jax.tables.modes.naming import open_new
 from siita_jax.tables.reading import Reading
 
 K = 10
-_ALS = [(32, 10, 5), (32, 30, 10), (64, 10, 5), (64, 30, 5), (64, 60, 15)]  # Factors, penalty and confidence.
+_SEASONS = {"year": 1, "quarter": 4, "month": 12, "day": 7, "hour": 24}
 _SCALES = (1, 0.1, 0.01)
 
 
-def _validation(task: Task) -> Task:
+def validation(task: Task) -> Task:
     held = np.random.default_rng(1).random(len(task.train)) < 0.1
     return task._replace(train=task.train.filter(~held), test=task.train.filter(held))
 
@@ -35,6 +33,22 @@ def _series(task: Task) -> tuple[Any, np.ndarray]:
     table = pl.concat([task.train, task.test])
     cells = joined(list(read_pieces(open_new(table, task.modes, task.value, Reading()))))
     return cells, np.arange(len(table)) >= len(task.train)
+
+
+def season(task: Task) -> int:
+    return _SEASONS[task.modes[-1].split(":")[1]]
+
+
+def last_period(task: Task) -> np.ndarray:
+    """In a rolling task, from all that came before each stretch."""
+    (cells, is_test), answers = _series(task), np.zeros(len(task.test))
+    keys = np.column_stack([cells.series, cells.periods])
+    stretch = task.test.select(0 * pl.col("value") if task.stretch is None else task.stretch).to_series().to_numpy()
+    for number in np.unique(stretch):
+        known = np.append(~is_test[~is_test], stretch < number)
+        past = simple.Neighbours(keys[known], cells.values[known], [season(task)])
+        answers[stretch == number] = past.predict(simple.LAST_PERIOD, keys[is_test][stretch == number])
+    return answers
 
 
 def straight_lines(task: Task) -> np.ndarray:
@@ -106,34 +120,5 @@ def plain_cp(task: Task, ranks: tuple[int, ...], iterations: int = 100) -> np.nd
         )
         return tensorly.cp_to_tensor(parts)[*cells.T]
 
-    trial = _validation(task)
+    trial = validation(task)
     return predicted(task, min(ranks, key=lambda rank: _squared_error(trial, predicted(trial, rank))))
-
-
-def popularity(task: Task) -> pl.DataFrame:
-    return scoring.most_popular(task.train, task.test[:, 0].unique(), K)
-
-
-def _als(task: Task, factors: int, penalty: float, confidence: float) -> Any:
-    import threadpoolctl
-    from implicit.als import AlternatingLeastSquares
-
-    shape = tuple(pl.concat([task.train, task.test]).max().to_numpy()[0] + 1)
-    matrix = scipy.sparse.csr_matrix((np.ones(len(task.train), np.float32), tuple(task.train.to_numpy().T)), shape)
-    with threadpoolctl.threadpool_limits(1, "blas"):  # As the library asks; it runs its own threads.
-        model = AlternatingLeastSquares(factors, penalty, confidence, random_state=0)
-        model.fit(matrix, show_progress=False)
-        users = task.test[:, 0].unique().to_numpy()
-        items, _ = model.recommend(users, matrix[users], K)
-    return pl.DataFrame({"user": users.repeat(K), "item": items.ravel(), "rank": np.tile(np.arange(K) + 1, len(users))})
-
-
-def tuned_als(task: Task) -> pl.DataFrame:
-    trial = _validation(task)
-    return _als(
-        task,
-        *max(
-            _ALS,
-            key=lambda s: scoring.ranked(_als(trial, *s).cast(pl.Int64), trial.test.cast(pl.Int64), K)[f"ndcg_at_{K}"],
-        ),
-    )

@@ -22,7 +22,10 @@ _SALES = ["store", "brand", "week:week"]
 
 
 class Task(NamedTuple):
-    """With `stretch`, the test rows are predicted and then learned a stretch at a time."""
+    """With `stretch`, the test rows are predicted and then learned a stretch at a time.
+
+    A ranking leaves out the pairs in `barred`, and if there are `candidates`, all other items.
+    """
 
     name: str
     train: pl.DataFrame
@@ -31,6 +34,8 @@ class Task(NamedTuple):
     value: str | None
     options: dict[str, Any] = {}  # noqa: RUF012
     stretch: pl.Expr | None = None
+    barred: pl.DataFrame | None = None
+    candidates: pl.Series | None = None
 
     @property
     def ids(self) -> list[str]:
@@ -155,12 +160,56 @@ def kinship() -> Task:
     return _cut("kinship", table, pl.col("random10") == 1, ["ego", "alter", "term"], "used")
 
 
+def _new_only(task: Task) -> Task:
+    pair = task.ids[:2]
+    return task._replace(test=task.test.join(task.train, on=pair, how="anti"), barred=task.train.select(pair).unique())
+
+
+def _of_known_users(task: Task) -> Task:
+    return task._replace(test=task.test.join(task.train, on=task.ids[0], how="semi"))
+
+
 def plays() -> Task:
-    return _cut(
-        "lastfm, presence only", _read("lastfm", "plays.csv.gz"), pl.col("random20") == 1, ["user", "artist"], None
-    )
+    table = _read("lastfm", "plays.csv.gz")
+    return _new_only(_cut("lastfm, presence only", table, pl.col("random20") == 1, ["user", "artist"], None))
 
 
 def clicks() -> Task:
     table = pl.DataFrame(dict(zip(("user", "movie"), load_dataset("ml-100k").indices.T)))
-    return _cut("ml-100k as clicks", table, _a_fifth(table), ["user", "movie"], None)
+    return _new_only(_cut("ml-100k as clicks", table, _a_fifth(table), ["user", "movie"], None))
+
+
+def timed_clicks(unit: str) -> Task:
+    """By day, the latest tenth of all rows is held out; by second, each user's last film."""
+    names = ["user", "movie", "rating", "time"]
+    table = pl.read_csv(folder("ml-100k") / "u.data", separator="\t", has_header=False, new_columns=names)
+    table = table.with_columns(pl.from_epoch("time")).sort("time", maintain_order=True)
+    name, is_test = {
+        "day": ("by day, the latest tenth", pl.int_range(pl.len()) >= 0.9 * pl.len()),
+        "second": ("by second, each user's last film", pl.col("user").is_last_distinct()),
+    }[unit]
+    task = _cut(f"ml-100k as clicks {name}", table, is_test, ["user", "movie", f"time:{unit}"], None)
+    return _new_only(_of_known_users(task))
+
+
+def baskets(new_only: bool) -> Task:
+    name, table = (
+        "groceries, " + ("new products" if new_only else "the next four weeks"),
+        _read("groceries", "groceries.csv.gz"),
+    )
+    task = _of_known_users(_cut(name, table, pl.col("future") == 1, ["household", "product", "date:day"], None))
+    return _new_only(task) if new_only else task
+
+
+def hidden_products() -> Task:
+    table, products = _read("groceries", "groceries.csv.gz"), _read("groceries", "products.csv.gz")
+    hidden, side = products.filter(pl.col("hidden") == 1)["product"], {"product": products.select("product", "text")}
+    is_test, modes = pl.col("product").is_in(hidden.implode()), ["household", "product", "date:day"]
+    task = _cut("groceries, hidden products by their text", table, is_test, modes, None, side=side)
+    return _of_known_users(task)._replace(candidates=hidden)
+
+
+def facts() -> Task:
+    table, modes = _read("small", "umls.csv.gz"), ["head", "relation", "tail"]
+    train, test = (table.filter(pl.col("part") == part).select(modes) for part in ("train", "test"))
+    return Task("umls", train, test, modes, None, barred=table.select(modes))

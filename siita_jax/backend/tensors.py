@@ -49,7 +49,7 @@ class Pattern(NamedTuple):
     stop: Any
     capacity: tuple[int, ...]
     dense_shape: tuple[int, ...] | None
-    forms: list[Any]  # For each mode, the cells in the form that its sums need.
+    forms: list[Any]  # For each mode, the cells in the form that its sums need; None for a lone row.
 
     @classmethod
     def of(cls, window: Window, capacity: tuple[int, ...]) -> "Pattern":
@@ -60,8 +60,10 @@ class Pattern(NamedTuple):
             orders = [(mode, *_others(range(len(shape)), mode)) for mode in range(len(shape))]
             places = [np.ravel_multi_index([columns[n] for n in order], [shape[n] for n in order]) for order in orders]
             return cls(entries, window.stop, capacity, shape, places)
-        if on_host() and len(columns) == 2:
-            return cls(entries, window.stop, capacity, None, [Compressed.of(*columns), Compressed.of(*columns[::-1])])
+        if on_host() and len(long := [n for n, rows in enumerate(shape) if rows > 1]) == 2:
+            forms: list[Any] = [None] * len(shape)
+            forms[long[0]], forms[long[1]] = (Compressed.of(*(columns[n] for n in way)) for way in (long, long[::-1]))
+            return cls(entries, window.stop, capacity, None, forms)
         positions = xp.arange(len(entries.values), dtype=np.int32)
         window = dataclasses.replace(window, entries=Entries(None, entries.weights))  # A kernel must read all it gets.
         keyed = (window.with_indices((own, positions, *_others(columns, n))) for n, own in enumerate(columns))
@@ -70,8 +72,12 @@ class Pattern(NamedTuple):
     def values(self, factors: Factors) -> Float[Array, " entries"]:
         """Σᵣ Πₙ factors[n][iₙ, r] at each entry."""
         if self.dense_shape is None:
-            product = functools.partial(_values, list(factors))
-            return by_rows(product, self.stop, tuning().entry_chunk, *self.entries.indices.T)
+            long, *more = (n for n, form in enumerate(self.forms) if form is not None)
+            lone = math.prod(factor[0] for factor, form in zip(factors, self.forms) if form is None)
+            product = functools.partial(_values, [factors[long] * lone, *(factors[n] for n in more)])
+            return by_rows(
+                product, self.stop, tuning().entry_chunk, *(self.entries.indices[:, n] for n in (long, *more))
+            )
         first, *rest = (factor[:rows] for factor, rows in zip(factors, self.dense_shape))
         return (first @ _khatri_rao(rest).T).take(self.forms[0])
 
@@ -82,7 +88,14 @@ class Pattern(NamedTuple):
             return form.sum(functools.partial(_terms, weights[:, None], others))
         totals: Any = xp.zeros((self.capacity[mode], others[0].shape[1]))
         if self.dense_shape is None:
-            form.add_product(weights, others[0], totals)
+            long = [n for n, form in enumerate(self.forms) if form is not None]
+            lone = math.prod(factors[n][0] for n in _others(range(len(factors)), mode) if n not in long)
+            if form is None:
+                totals[0] = (
+                    self.sums(weights, [*factors[:mode], 1 + totals, *factors[mode + 1 :]], long[0]) * factors[long[0]]
+                ).sum(0)
+            else:
+                form.add_product(weights, factors[sum(long) - mode] * lone, totals)
             return totals
         unfolded = np.zeros(math.prod(self.dense_shape), totals.dtype)
         np.add.at(unfolded, form, np.asarray(weights, totals.dtype))

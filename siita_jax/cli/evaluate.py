@@ -60,8 +60,10 @@ def _write(out: Path, flags: FlagValues, results: dict[str, Any], trials: list[d
 
 
 def evaluate(flags: FlagValues) -> None:
-    if flags.scoring not in ("held_out", "prequential", "series"):
-        raise InputError(f"--scoring must be held_out, prequential or series; got {flags.scoring}.")
+    if flags.scoring not in ("held_out", "prequential", "series", "latest"):
+        raise InputError(f"--scoring must be held_out, prequential, series or latest; got {flags.scoring}.")
+    if flags.scoring == "latest":
+        return kind_scores.evaluate(flags)
     is_file = arguments.is_file(flags.data)
     lacks_value = is_file and flags.value is None and ".tns" not in Path(flags.data).suffixes
     is_wide = lacks_value and len(flags.modes or ()) < 2

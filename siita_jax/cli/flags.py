@@ -106,7 +106,7 @@ VERBS = {
         {
             "Task": [
                 *_TASK,
-                Flag("scoring", TEXT, "held_out", "held_out, prequential (before learning a step) or series"),
+                Flag("scoring", TEXT, "held_out", "held_out, prequential (before learning a step), series or latest"),
                 Flag("horizon", WHOLE, None, "for series: the length of hidden runs and of forecasts"),
                 Flag("out", TEXT, "results/evaluate", "the folder for results.json, steps.csv and steps.png"),
             ],
@@ -263,6 +263,7 @@ VERBS = {
                 Flag("k", WHOLE, 10, "how many per query"),
                 Flag("exclude", TEXT, None, "a table of pairs never to recommend"),
                 Flag("without", LIST, [], "ids to recommend to nobody"),
+                Flag("new_only", SWITCH, False, "leave out what the model remembers of each user"),
                 Flag("detailed", SWITCH, False, "keep the given ids as they were written, and add a column `unseen`"),
                 SIDE,
                 CLIP,

@@ -21,7 +21,12 @@ from siita_jax.tables.modes.shapes import Shaped
 from siita_jax.tables.reading import Reading, quietly
 from siita_jax.tables.writing.output import write_table
 
-_USUAL: dict[str, Any] = {"k": 10, "kind": None, "weight": None}  # `siita sweep` lacks these flags.
+_USUAL: dict[str, Any] = {
+    "k": 10,
+    "kind": None,
+    "weight": None,
+    "scoring": "held_out",
+}  # `siita sweep` lacks these flags.
 KIND_OF_METHOD = {"logistic": "binary", "implicit": "implicit"}
 
 
@@ -46,13 +51,15 @@ def scorer(flags: FlagValues, devices: Any) -> tuple[str, Callable[..., scoring.
             shaped = open_new(flags.data, flags.modes, flags.value, how, kind=kind, weight=weight, may_lack_value=True)
             sides = {"side": arguments.pairs(flags, "side"), "side_columns": arguments.lists(flags, "side_columns")}
         else:
-            shaped, sides = _of_data_set(flags, KIND_OF_METHOD[flags.method])
+            shaped, sides = _of_data_set(flags, kind or "implicit")
         kind, schema, records = scoring.read(shaped)
     method = flags.method if flags["method"].present else "auto"
     shared = {"method": method, "devices": devices, **sides, **arguments.options(flags)}
 
     def mean_scores(seeds: Sequence[int], **options: Any) -> scoring.Scores:
         with quietly():
+            if given["scoring"] == "latest":
+                return scoring.latest(kind, schema, records, flags.missing, k, seeds[0], **shared | options)
             splits = [
                 scoring.held_out(kind, schema, records, flags.missing, k, split, **shared | options)
                 for split in itertools.product(seeds, range(flags.splits))

@@ -99,6 +99,7 @@ def recommend(flags: FlagValues) -> None:
         flags.k,
         exclude=flags.exclude,
         without=flags.without,
+        new_only=flags.new_only,
         detailed=flags.detailed,
         side=side,
         clip=flags.clip,

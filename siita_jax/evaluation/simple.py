@@ -12,8 +12,10 @@ from siita_jax.learners.estimator import Observations
 MEAN, OFFSETS = "the mean", "an offset for each id"
 LINES, NEIGHBOURS, SERIES_MEAN = "straight lines", "the neighbouring periods", "each series' mean"
 USUAL = "the mean of nearby periods"
+LATELY, OWN_FAVOURITES = "what is popular lately", "each user's most frequent"
 LAST_PERIOD, PAIRS = "the last period", "counts of pairs"
 AHEAD = {LINES: "the last value", NEIGHBOURS: LAST_PERIOD}  # What they come to beyond a series' end.
+_LATELY = 0.02  # A half-life, as a share of all events.
 _ROUNDS = 4  # Of backfitting.
 _PERIODS_TRIED = 6  # On each side of a cell.
 _PIECE = 2**16  # Cells at once.
@@ -102,7 +104,8 @@ class Neighbours:
             return _between(np.concatenate(np.sqrt(distances)), np.concatenate(values), answer)
         distances[1] = np.inf if name == LAST_PERIOD else distances[1]
         nearest = distances.argmin(1, keepdims=True)
-        return _between(*(np.take_along_axis(table, nearest, 1)[:, 0] for table in (distances, values)), answer)
+        distances, values = (np.take_along_axis(table, nearest, 1)[:, 0] for table in (distances, values))
+        return _between(distances, values, answer)
 
 
 def _between(distances: np.ndarray, values: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
@@ -156,5 +159,39 @@ class Pairs:
                 elif a < b and a != along:
                     total += self._log(counts[own[a], own[b]], first, second)[:, None]
             return self._squashed(total / max(len(self._counts) // 2, 1))
+
+        return scores
+
+
+class Lately:
+    """For events in time. `pair` has the modes of the users and the items; scores lie between 0 and 1."""
+
+    names = (LATELY, OWN_FAVOURITES)
+
+    def __init__(self, rows: Observations, shape: Sequence[int], pair: Sequence[int], periods: np.ndarray) -> None:
+        self._pair, happened = list(pair), rows.values > 0
+        users, items = rows.indices[happened][:, self._pair].T
+        _, time, counts = np.unique(periods[happened], return_inverse=True, return_counts=True)
+        ages = (len(time) - np.cumsum(counts))[time]
+        lately = np.bincount(items, 0.5 ** (ages / max(_LATELY * len(time), 1)) + 1e-6, shape[pair[1]])
+        self._popular = np.sqrt(lately / (lately.max() + 1e-300))
+        self._own = scipy.sparse.csr_array((np.ones(len(time)), (users, items)), [shape[n] for n in pair]).log1p()
+        self._own /= self._own.max() + 1e-300
+
+    def predict(self, name: str, indices: np.ndarray) -> np.ndarray:
+        users, items = indices[:, self._pair].T
+        if name == LATELY or not len(indices):
+            return self._popular[items]
+        return 0.99 * self._own[users, items] + 0.01 * self._popular[items]
+
+    def scorer(self, name: str, rows: Sequence[np.ndarray], along: int) -> Callable[[slice, slice], np.ndarray]:
+        def scores(queries: slice, block: slice) -> np.ndarray:
+            own = [index[block if n == along else queries] for n, index in enumerate(rows)]
+            users, items = (own[n] for n in self._pair)
+            if along != self._pair[1]:
+                cells = np.broadcast_arrays(*(index if n == along else index[:, None] for n, index in enumerate(own)))
+                return self.predict(name, np.stack(cells, -1).reshape(-1, len(own))).reshape(cells[0].shape)
+            popular = np.tile(self._popular[items], (len(users), 1))
+            return popular if name == LATELY else 0.99 * self._own[users][:, items].toarray() + 0.01 * popular
 
         return scores

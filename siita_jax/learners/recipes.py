@@ -29,7 +29,7 @@ ESTIMATORS = {
     "bayesian": "bayesian.estimator:Bayesian",
     "temporal": "temporal.estimator:Temporal",
     "logistic": "events.estimator:Logistic",
-    "implicit": "events.estimator:Implicit",
+    "implicit": "events.implicit:Implicit",
     "siita": "siita.estimator:Siita",
     "nn_siita": "siita.estimator:NonNegativeSiita",
 }

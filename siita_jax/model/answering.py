@@ -24,6 +24,9 @@ def simple_answers(estimator: Estimator, rows: Observations | None) -> Any:
         return None
     if estimator.kind.name != "implicit":
         return simple.Offsets(rows)
+    if axes.time and len(axes.shape) == 3:
+        periods = axes.time.periods[rows.indices[:, axes.time.mode]]
+        return simple.Lately(rows, axes.shape, axes.users_and_items, periods)
     modes = [n for n in range(len(axes.shape)) if n != axes.time_mode or len(axes.shape) == 2]
     return simple.Pairs(rows, axes.shape, modes)
 

@@ -110,7 +110,10 @@ class Contents:
         """A model from before the check has none, and so answers as it always did."""
         if not (self.estimator.is_series and self.verdict and self.simple_answers) or self.kind.is_chance:
             return None
-        found, rows = Habits(self.simple_answers, self.kind, self.schema.kind == "real"), self.memory and self.memory.rows
+        found, rows = (
+            Habits(self.simple_answers, self.kind, self.schema.kind == "real"),
+            self.memory and self.memory.rows,
+        )
         if rows and found.rises.any():  # A meter's readings have more digits than the estimator's float32 keeps.
             return Habits(simple_answers(self.estimator, rows), Kind(), self.schema.kind == "real")
         return found

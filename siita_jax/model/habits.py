@@ -63,7 +63,9 @@ class Habits:
             seen, off = (
                 np.bincount(places, w, self._is_off[1:].size).reshape(len(counts), -1) for w in (None, is_zero)
             )
-            self._is_off[:-1] = (seen == off) & (seen >= _FEWEST_TURNS) & ((zeros / counts)[:, None] ** seen < _BY_CHANCE)
+            self._is_off[:-1] = (
+                (seen == off) & (seen >= _FEWEST_TURNS) & ((zeros / counts)[:, None] ** seen < _BY_CHANCE)
+            )
 
     def _values(self, numbers: np.ndarray) -> np.ndarray:
         return self._kind.decoded(numbers) + self._kind.offset

@@ -260,6 +260,7 @@ class Model:
         *,
         exclude: Any = None,
         without: Sequence[Any] = (),
+        new_only: bool = False,
         side: Mapping[str, Any] | None = None,
         clip: bool = False,
         detailed: bool = False,
@@ -268,8 +269,9 @@ class Model:
         """The `k` ids of mode `along` with the highest predictions, for each row of ids in `given`.
 
         Without a time column, the latest period is meant. Pairs in the table `exclude` are never recommended,
-        and the ids in `without` to nobody. With `detailed`, the given ids keep their own types, and a last column
-        `unseen` names the modes whose id has no entries.
+        and the ids in `without` to nobody. `new_only` leaves out what the model remembers of each user. With
+        `detailed`, the given ids keep their own types, and a last column `unseen`
+        names the modes whose id has no entries.
         """
         how = Reading.of(reading)
         contents = self._with_features(self._contents.schema, side, how)
@@ -285,6 +287,7 @@ class Model:
                 how,
                 clip,
                 detailed,
+                new_only,
             ),
         )
 

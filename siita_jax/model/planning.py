@@ -104,7 +104,8 @@ def started(
     bounds.check_names(schema)
     estimator = _estimator(method, options, schema, kind, seed)
     estimator.check_size(events.count)
-    contents = Contents(schema, estimator.restarted(), _memory(estimator, setting, step_rows, options), step_rows)
+    memory = _memory(estimator, setting, step_rows, options)
+    contents = Contents(schema, estimator.choosing(memory=memory.limit if memory else 0).restarted(), memory, step_rows)
     if contents.memory is None:  # Or each refit chooses the transform.
         contents = contents.with_kind(transforms.first_guess(contents, contents.observations(events.some_rows())))
     return contents

@@ -1,26 +1,40 @@
 """The learners of events, as `Learner`s."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from siita_jax import limits
 from siita_jax.algebra.regression import expected_rows
 from siita_jax.algebra.side import Side
 from siita_jax.backend.arrays import take, xp
-from siita_jax.backend.entries import Window
+from siita_jax.backend.entries import Entries, Window
 from siita_jax.backend.loops import repeat, select
 from siita_jax.backend.routes import hosted_or_compiled
 from siita_jax.backend.tensors import Pattern
 from siita_jax.errors import InputError
-from siita_jax.learners.base import Decomposition, Info, Learner, assemble, check_effort, no_step, require, seeds_of
-from siita_jax.learners.events import step
+from siita_jax.learners.base import (
+    Decomposition,
+    Info,
+    Learner,
+    assemble,
+    check_effort,
+    embed,
+    no_step,
+    require,
+    seeds_of,
+)
+from siita_jax.learners.bayesian.products import product
+from siita_jax.learners.events import history, step
 from siita_jax.learners.events.state import EventState, Settings, empty_state
 from siita_jax.learners.layout import Layout
 
 FIRST_RANK = 32  # Cheap, since the cost is linear in it.
 _HOST_PIECE = 2**13  # Cells at once; each brings a row of every factor.
+_PAIRS_PER_ROW = 128  # A state has capacity for so many, up to its memory.
 FIRST_PENALTY = 4.5
 # Counting the rows' uncertainty from the start would shrink the components away before they had learned anything.
 CAUTIONS = (0, 0, 0.3, 0.6, 1, 1)
@@ -53,7 +67,32 @@ def _decompose(state: EventState, side: Side) -> Decomposition:
 
 def rewound(state: EventState) -> EventState:
     rows = tuple(r._replace(precision=0 * r.precision, information=0 * r.information) for r in state.rows)
-    return state._replace(rows=rows, entries=0 * state.entries)
+    past = state.history and jax.tree.map(lambda sums: 0 * sums, state.history)._replace(weights=state.history.weights)
+    return state._replace(rows=rows, entries=0 * state.entries, history=past)
+
+
+def with_history(settings: Settings, state: EventState, pairs: int) -> EventState:
+    """An empty one, with a capacity of so many pairs."""
+    if not settings.pair:
+        return state
+    users, items = (state.layout.capacity[n] for n in settings.pair)
+    return state._replace(history=history.empty(users, items, settings.rank, pairs))
+
+
+def remembering(settings: Settings, state: EventState, entries: Entries) -> EventState:
+    if state.history is None or settings.time_mode is None:
+        return state
+    indices, time = entries.indices, settings.time_mode
+    weights, items = entries.weights * step.confidence(entries.values), state.rows[settings.pair[1]].mean
+    keys = xp.stack([indices[:, n] for n in settings.pair], 1)
+    past = history.learned(state.history, keys, indices[:, time], weights, state.layout.capacity[time], items)
+    return state._replace(history=past)
+
+
+def signals(settings: Settings, state: EventState, indices: Array, side: Side) -> history.Weights:
+    assert state.history is not None
+    means, (user, item) = _believed(state, list(indices.T), side)[0], settings.pair
+    return history.signals(state.history, indices[:, user], indices[:, item], product(means).sum(1), means[item])
 
 
 def _first_passes(
@@ -73,7 +112,11 @@ def _first_passes(
         )
         return now, info._replace(diverged=info.diverged | carry[1].diverged)
 
-    after, info = repeat(count, passes, another, (state._replace(rows=start), no_step()))
+    after, info = repeat(count, passes, another, (state._replace(rows=start, history=None), no_step()))
+    if state.history is not None:
+        entries = window.read(0, window.longest)
+        entries = entries if window.axis is None else Entries(*lax.all_gather(tuple(entries), window.axis, tiled=True))
+        after = remembering(settings, after._replace(history=state.history), entries)
     return select(info.diverged, state, after), info
 
 
@@ -86,6 +129,8 @@ def _learner(
     absence: Any = 0,
     penalty: Any = 0,
     leading: int = 2,
+    memory: int = 0,
+    pair: Sequence[int] | None = (),
 ) -> Learner:
     check_effort(effort)
     require(lambda count: count >= 1, passes, "passes", "at least 1")
@@ -94,13 +139,31 @@ def _learner(
         if time_mode is not None and not -order <= time_mode < order:
             raise InputError(f"`time_mode` is {time_mode}, but the tensor has {order} modes.")
         time = None if time_mode is None else time_mode % order
-        return Settings(max(limits.ranks_per_mode(rank, order)), implicit, order, time, effort, leading)
+        others = [n for n in range(order) if n != time]
+        modes = () if time is None or order < 3 else tuple(others[:2] if pair is None else pair)
+        if modes and (len(modes) != 2 or len(set(modes) & set(others)) != 2):
+            raise InputError(f"`pair` must be two different modes among {others}; got {pair}.")
+        return Settings(max(limits.ranks_per_mode(rank, order)), implicit, order, time, effort, leading, modes)
 
     def init(key: Array, layout: Layout, side: Side) -> EventState:
         limits.check_memory(sum(layout.capacity) * settings(len(side)).size * NUMBERS_PER_COORDINATE)
-        return empty_state(settings(len(side)), seeds_of(key), layout, absence, penalty)
+        return empty(seeds_of(key), layout, min(memory, _PAIRS_PER_ROW * sum(layout.capacity)))
+
+    def empty(seed: Array, layout: Layout, pairs: int) -> EventState:
+        chosen = settings(len(layout.capacity))
+        return with_history(chosen, empty_state(chosen, seed, layout, absence, penalty), pairs)
+
+    def grow(state: EventState, layout: Layout, side: Side) -> EventState:
+        if (layout.capacity, layout.widths) == (state.layout.capacity, state.layout.widths):
+            return state
+        pairs = state.history.pairs.capacity if state.history and state.history.pairs else 0
+        pairs = pairs and max(pairs, min(memory, _PAIRS_PER_ROW * sum(layout.capacity)))
+        fresh = hosted_or_compiled(empty, static_argnums=2)(state.seed, layout, pairs)
+        return embed(state, fresh if state.history else fresh._replace(history=None))
 
     def predict(state: EventState, indices: Array, side: Side) -> Array:
+        if state.history is not None:
+            return history.score(state.history, signals(settings(len(side)), state, indices, side))
         mean, variance = step.score(*_believed(state, list(indices.T), side))
         return mean if implicit else step.chance(mean, variance)[0]
 
@@ -108,6 +171,7 @@ def _learner(
         init=init,
         update=lambda state, window, side: _first_passes(settings(len(side)), passes, state, window, side),
         predict=predict,
+        grow=grow,
         decompose=_decompose,
         rewind=rewound,
         host_piece=_HOST_PIECE,
@@ -150,10 +214,14 @@ def implicit_siita(
     effort: float | Array = 1.0,
     passes: int = 4,
     leading: int = 2,
+    memory: int = limits.DEFAULT_MEMORY,
+    pair: Sequence[int] | None = None,
 ) -> Learner:
     """Learn from clicks, plays or purchases (Hu, Koren and Volinsky 2008). A prediction is a score to rank by.
 
     An entry says that something happened, and weighs (1 + log₂(1 + value)) / 2. Every cell is also a weak zero.
+    With a `time_mode`, the score adds recent popularity, the user's repeats, and nearness to the user's latest
+    items, each times one of `state.history.weights`. It is then a score for what comes next, whatever time is asked.
 
     >>> import jax
     >>> from siita_jax import Entries
@@ -171,7 +239,10 @@ def implicit_siita(
       effort: up to 4; it multiplies the sweeps in a pass.
       passes: how many times the first step is learned.
       leading: how many of the longest modes have factors of their own. The others only adjust the components' weights.
+      memory: the most (user, item) pairs that the history keeps. With 0 it keeps only the items' popularity.
+      pair: the modes of the users and of the items; by default the first two that are not the time.
     """
     for name, value in (("absence", absence), ("penalty", penalty)):
         require(lambda number: number > 0, value, name, "positive")
-    return _learner(rank, time_mode, effort, passes, True, absence, penalty, leading)
+    require(lambda n: 0 <= n <= limits.MAX_ENTRIES_AT_ONCE // 2, memory, "memory", "from 0 to 2²⁹ pairs")
+    return _learner(rank, time_mode, effort, passes, True, absence, penalty, leading, memory, pair)

@@ -7,6 +7,7 @@ from jax import Array
 
 from siita_jax.algebra.regression import Hyperprior, Line
 from siita_jax.backend.arrays import float_type, xp
+from siita_jax.learners.events.history import History
 from siita_jax.learners.layout import Layout, leading_modes
 
 _PINNED = 1e-10  # The variance of a coordinate that must stay 1.
@@ -24,6 +25,7 @@ class Settings(NamedTuple):
     time_mode: int | None
     effort: Any
     leading: int = 2
+    pair: tuple[int, ...] = ()  # The modes of the users and the items, if there is a history.
 
     @property
     def offsets(self) -> int:
@@ -54,6 +56,7 @@ class EventState(NamedTuple):
     entries: Array
     seed: Array
     layout: Layout
+    history: History | None = None
 
 
 def hyperprior(settings: Settings, mode: int, leads: Array) -> Hyperprior:

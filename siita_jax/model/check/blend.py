@@ -131,7 +131,11 @@ def fitted(
             knots.append(Knot(is_ahead, nearest / _KNOT_RATIO, {MODEL: 1.0}, 1.0))
         for rows in (own[band] for band in _bands(np.maximum(situation.distance[own], 1))):
             cases, is_all = len(np.unique(case[rows])), len(rows) == len(own)
-            shares = pooled if is_all else _simplex_weights(scaled[rows], is_robust[rows], min(cases, most), pooled, _TRUST_IN_THE_POOL)
+            shares = (
+                pooled
+                if is_all
+                else _simplex_weights(scaled[rows], is_robust[rows], min(cases, most), pooled, _TRUST_IN_THE_POOL)
+            )
             shares = (kept := shares * (shares >= _LEAST_WEIGHT)) / kept.sum()
             weights = {name: round(float(share), 4) for name, share in zip(names, shares) if share}
             weights[names[int(shares.argmax())]] += 1 - sum(weights.values())

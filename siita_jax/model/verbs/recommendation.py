@@ -9,6 +9,7 @@ import polars as pl
 import scipy
 
 from siita_jax.algebra.ranking import top
+from siita_jax.backend.keys import groups
 from siita_jax.errors import InputError
 from siita_jax.model import answering
 from siita_jax.model.contents import Contents
@@ -72,6 +73,21 @@ def _excluded(
     return scipy.sparse.csr_array((np.ones(coordinates.shape[1], bool), tuple(coordinates)), shape)
 
 
+def _had(contents: Contents, rows: list[np.ndarray], along: int) -> Any:
+    """The same matrix for the rows that the model remembers."""
+    if contents.memory is None or (had := contents.memory.rows) is None:
+        raise InputError(
+            "The model does not remember all its rows, so it cannot tell what is new. Give them with --exclude, or "
+            "fit it with a larger --memory."
+        )
+    indices = had.indices[had.values > 0] if contents.kind.name == "implicit" else had.indices
+    keys = [n for n in range(len(rows)) if n not in (along, contents.schema.time)] or [1 - along]
+    group = groups(np.vstack([indices[:, keys], np.column_stack([rows[n] for n in keys])]))
+    shape = group.max() + 1, contents.schema.shape[along]
+    pairs = scipy.sparse.csr_array((np.ones(len(indices), bool), (group[: len(indices)], indices[:, along])), shape)
+    return pairs[group[len(indices) :]][:, rows[along]]
+
+
 def _scorer(contents: Contents, rows: list[np.ndarray], along: int) -> Callable[[slice, slice], np.ndarray]:
     """A function from some of the queries and some of the candidates to their matrix of predictions."""
 
@@ -120,6 +136,7 @@ def recommend(
     reading: Reading,
     clip: bool,
     detailed: bool,
+    new_only: bool,
 ) -> pl.DataFrame:
     """Candidates are the ids with entries, and those known only from the side table."""
     if k < 1:
@@ -137,6 +154,7 @@ def recommend(
     for n, other in enumerate(schema.modes):
         if n != along and (unseen := int((rows[n] >= len(other.ids)).sum())):
             log.info('%d of the queries have an id of "%s" that the model has not seen.', unseen, other.name)
+    excluded = excluded + _had(grown, rows, along) if new_only else excluded
     at_once, blocks, score = max(BLOCK_CELLS // len(candidates), 1), [], _scorer(grown, rows, along)
     for first in range(0, queries.height, at_once):
         own = slice(first, first + at_once)

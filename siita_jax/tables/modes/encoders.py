@@ -8,13 +8,14 @@ import polars as pl
 
 from siita_jax.errors import InputError
 from siita_jax.tables.cells.columns import Column
+from siita_jax.tables.modes import words
 from siita_jax.tables.modes.ids import as_text
 from siita_jax.tables.reading import log
 from siita_jax.tables.typed.dates import DateReader, are_dates
 from siita_jax.tables.typed.extremes import sane_range
 from siita_jax.tables.typed.numbers import NumberReader, is_numeric, without_missing
 
-KINDS = ("id", "name", "number", "category", "code", "list")
+KINDS = ("id", "name", "number", "category", "code", "list", "words", "vector")
 _FAILED_NUMBER = r"^(#[A-Z/0]+[!?]|(?i)[+-]?inf(inity)?)$"  # Such as a spreadsheet's #DIV/0!
 _MAX_CODES = 32  # More distinct numbers than this are a quantity, not labels.
 _CLIP = 5.0  # Standard deviations; one wild attribute should not throw a row's predictions.
@@ -30,6 +31,7 @@ class Encoder:
     mean: float = 0.0
     std: float = 1.0
     lowest: float = 0.0
+    width: int = 0  # Of a vector.
 
 
 def _number_cells(column: Column) -> Column:
@@ -51,7 +53,34 @@ def _kind_of_numbers(numbers: np.ndarray) -> str:
     return "code" if are_few and (numbers == numbers.round()).all() else "number"
 
 
+def _vectors(column: Column) -> np.ndarray:
+    """A row of NaN for a blank."""
+    cells = column.data
+    if not isinstance(cells.dtype, pl.List | pl.Array):
+        cells = column.text().str.strip_chars("[]() ").str.extract_all(r"[^|,;\s]+")
+    cells = cells.cast(pl.List(pl.Float64), strict=False)
+    lengths = cells.list.len().fill_null(0).to_numpy()
+    width = int(np.bincount(lengths[lengths > 0], minlength=1).argmax())
+    if (wrong := (lengths > 0) & (lengths != width)).any():
+        column.fail(wrong, f"has {lengths[wrong][0]} numbers, where the other vectors have {width}.")
+    matrix = np.full((len(lengths), width), np.nan)
+    matrix[lengths > 0] = cells.filter(lengths > 0).explode().to_numpy().reshape(-1, max(width, 1))
+    if (wrong := (lengths > 0) & ~np.isfinite(matrix).all(1)).any():
+        column.fail(wrong, "is not a vector of finite numbers.")
+    return matrix
+
+
+def _holds_vectors(column: Column) -> bool:
+    """Lists of one length, with fractions in them. Lists of whole numbers are labels."""
+    cells = column.filter(np.arange(len(column.data)) < 100).text().drop_nulls()
+    parts = cells.str.count_matches("|", literal=True)
+    is_numbers = cells.str.contains(r"^(-?(\d[\d.]*(e[+-]?\d+)?|inf|(?i:nan))\|?)+$").all()
+    return bool(parts.n_unique() == 1 and parts[0] and is_numbers and cells.str.contains(".", literal=True).any())
+
+
 def guess_kind(column: Column) -> str | None:
+    if not column.data.dtype.is_numeric() and _holds_vectors(column):
+        return "vector"
     numbers = _number_cells(column).data.drop_nulls()
     if numbers.dtype.is_numeric() and len(numbers) and np.isfinite(values := numbers.to_numpy()).all():
         return _kind_of_numbers(values)
@@ -71,7 +100,7 @@ def guess_kind(column: Column) -> str | None:
             return "number"
         if mostly:
             log.info('Column "%s" is mostly numbers, but holds "%s".', column.name, numbers.filter(~numeric)[0])
-    return "name" if name_like else "category"
+    return "category" if not name_like else "words" if words.is_free_text(text) else "name"
 
 
 def numbers_of(column: Column, kind: str, reader: NumberReader) -> Column:
@@ -82,6 +111,10 @@ def numbers_of(column: Column, kind: str, reader: NumberReader) -> Column:
 
 
 def new_encoder(column: Column, kind: str) -> Encoder:
+    if kind == "vector":
+        matrix = np.nan_to_num(_vectors(column))
+        size = float(np.sqrt((matrix**2).sum() / max(matrix.any(1).sum(), 1)))
+        return Encoder(column.name, kind, std=size or 1.0, lowest=float(matrix.min(initial=0)), width=matrix.shape[1])
     if kind not in ("number", "code"):
         return Encoder(column.name, kind)
     numbers = column.data.to_numpy()
@@ -91,8 +124,17 @@ def new_encoder(column: Column, kind: str) -> Encoder:
     return Encoder(column.name, kind, float(numbers.mean()), float(numbers.std()) or 1.0, float(numbers.min()))
 
 
-def encode(number: int, encoder: Encoder, column: Column, non_negative: bool) -> list[pl.DataFrame]:
-    """The column's non-zeros, as frames of row, feature and value."""
+def encode(number: int, encoder: Encoder, column: Column, non_negative: bool, known: pl.Series) -> list[pl.DataFrame]:
+    """The column's non-zeros, as frames of row, feature and value. The features so far are `known`."""
+    if encoder.kind == "words":
+        return [words.encoded(column.text(), f"{number}=", known)]
+    if encoder.kind == "vector":
+        if (matrix := _vectors(column)).shape[1] not in (0, encoder.width):
+            column.fail(~np.isnan(matrix[:, 0]), f"has {matrix.shape[1]} numbers; the model's have {encoder.width}.")
+        matrix = np.maximum(matrix - encoder.lowest, 0) if non_negative else matrix
+        row, place = np.nonzero(~np.isnan(matrix))
+        names = pl.Series([f"{number}={n}" for n in range(encoder.width)], dtype=pl.String)
+        return [pl.DataFrame({"row": row, "feature": names.gather(place), "value": matrix[row, place] / encoder.std})]
     parts = []
     rows = pl.DataFrame({"row": np.arange(len(column.data))})
     if encoder.kind in ("number", "code"):

@@ -64,6 +64,8 @@ class SideTable:
                 "code": f"{as_number} and {count} categories",
                 "category": f"{count} categories",
                 "list": f"lists over {count} categories",
+                "words": f"text, with {count:,} words",
+                "vector": f"vectors of {count} numbers",
                 "name": "skipped as a feature, since it looks like a name",
             }
             return f'column "{encoder.column}": {how[encoder.kind]}'
@@ -155,11 +157,13 @@ def read_side(
         before = SideTable(encoders, key.name, NO_IDS, NO_IDS, pl.Series([_CONSTANT]), scipy.sparse.csr_array((0, 1)))
     cells, titles = [], pl.Series([None] * len(ids), dtype=pl.String)
     for number, encoder in reversed(list(enumerate(before.encoders))):
+        is_title = encoder.kind in ("name", "words")
+        if is_title and not table.has(encoder.column):
+            continue
+        column = columns[table.find(encoder.column)]
+        titles = column.text() if is_title else titles
         if encoder.kind != "name":
-            column = numbers_of(columns[table.find(encoder.column)], encoder.kind, reader())
-            cells += encode(number, encoder, column, non_negative)
-        elif table.has(encoder.column):
-            titles = columns[table.find(encoder.column)].text()
+            cells += encode(number, encoder, numbers_of(column, encoder.kind, reader()), non_negative, before.features)
     return _merged(before, ids, titles, cells[::-1])
 
 
@@ -173,6 +177,7 @@ def _choose(
         kind = kinds.get(number) or guess_kind(column)
         if number in kinds and not kinds[number] and kind == "name":
             kind = "category"
+        kind = "name" if kind == "words" and picks and number not in kinds else kind
         is_index = not simplified(column.name) or simplified(column.name).startswith("unnamed:")
         if kind is None or is_index:
             log.info('%s: skipped column "%s", which is blank or has no name.', table.name, column.name)

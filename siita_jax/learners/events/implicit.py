@@ -1,0 +1,201 @@
+"""Implicit feedback on a table: the search for its settings, and its history."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from siita_jax import limits
+from siita_jax.algebra.keyed import only, resized
+from siita_jax.backend.arrays import float_type, hosted
+from siita_jax.backend.entries import Entries
+from siita_jax.backend.keys import groups
+from siita_jax.learners.base import Learner
+from siita_jax.learners.estimator import Belief, Estimator, Observations, Training
+from siita_jax.learners.events import learner, weighing
+from siita_jax.learners.events.estimator import MOST_PASSES, SETTLED, Events
+from siita_jax.learners.events.learner import FIRST_PENALTY
+from siita_jax.learners.events.state import Settings
+from siita_jax.learners.layout import checked_side
+from siita_jax.learners.search import Judge, Trial, climbed, settled
+
+_ABSENCE_STEP, _PENALTY_STEP, _MOST_STEPS = 2.5, 1.4, 8  # The strides of the search.
+_WORTH_A_CHANGE = 0.02  # A share of the loss. A smaller gain in NDCG is within the check's noise.
+_FEWEST_TO_TUNE = 100  # Held-out events; with fewer, the first settings stay.
+_ZEROS_PER_EVENT = 5  # The first weight of all absent cells, where every mode has factors.
+_PIECE = 2**14  # Cells whose signals are found at once.
+
+
+class Implicit(Events):
+    """With a time, its `choices` have the `pair` of modes that the history follows. The tastes then ignore the time."""
+
+    kinds = ("implicit",)
+
+    @property
+    def learner(self) -> Learner:
+        return self.learner_with(passes=1, leading=self._leading, pair=self._pair, memory=0)
+
+    @property
+    def _pair(self) -> tuple[int, ...]:
+        return tuple(self.choices.get("pair", ()))
+
+    @property
+    def _settings(self) -> Settings:
+        return Settings(
+            int(np.max(self.options["rank"])), True, len(self.axes.shape), self.axes.time_mode, 1, pair=self._pair
+        )
+
+    @property
+    def _leading(self) -> int:
+        return self.options.get("leading", self.choices.get("leading", 2))
+
+    def _started(self, rows: Observations, training: Training) -> Self:
+        """A component survives only if its singular value passes the penalty, and those of a tiny table are small."""
+        penalty = min(FIRST_PENALTY, 0.3 * max(np.bincount(column).max() for column in rows.indices.T) ** 0.5)
+        settings = {"penalty": penalty}
+        if self._leading > 2:  # Every combination is now a zero, and three factors share each component's size.
+            cells = math.prod(sorted(self.axes.shape)[-self._leading :])
+            settings = {"penalty": penalty / 5, "absence": min(_ZEROS_PER_EVENT * rows.size / cells, 0.2)}
+        settings = {name: self.options.get(name, value) for name, value in settings.items()}
+        return self.restarted().passed(rows, training, self._leading, **settings)
+
+    def _tuned(self, rows: Observations, training: Training, judge: Judge) -> Trial:
+        """The settings that rank held-out events best. Each trial is one pass that starts from its neighbour."""
+
+        def changed(start: Trial, name: str, factor: float) -> Trial:
+            def move(now: Self) -> Self:
+                return now.passed(rows, training, 1, **{name: factor * getattr(now.state, name)})
+
+            return climbed(start, move, judge, _MOST_STEPS * (name not in self.options), _WORTH_A_CHANGE)
+
+        best = Trial.of(self._started(rows, training), judge)
+        if self._leading > 2:
+            best = settled(best, lambda now: now.refit(rows, training), judge, MOST_PASSES * self.effort, SETTLED)
+        for name, step in (("absence", _ABSENCE_STEP), ("penalty", _PENALTY_STEP)):
+            lower = changed(best, name, 1 / step)
+            best = changed(best, name, step) if lower is best else lower
+        while best.estimator.may_grow() and rows.size > best.estimator.options["rank"] * sum(self.axes.shape):
+            larger = changed(Trial.of(best.estimator.doubled().refit(rows, training), judge), "penalty", _PENALTY_STEP)
+            if not larger.beats(best, _WORTH_A_CHANGE):
+                break
+            best = larger
+        return best
+
+    def _tastes(self, rows: Observations, training: Training) -> Self:
+        """Modes beyond users and items may be mere contexts, or may have factors of their own."""
+        judge, order = training.judge, len(self.axes.shape) - bool(self.axes.time)
+        if judge is None or judge.held.size < _FEWEST_TO_TUNE:
+            return self.choosing(leading=2)._started(rows, training).refit(rows, training)
+        counts = {2} if "leading" in self.options else {2, max(order, 2)}
+        trials = [self.choosing(leading=count)._tuned(rows, training, judge) for count in sorted(counts)]
+        fitted = min(trials, key=lambda trial: trial.loss).estimator
+        rank, absence, penalty = fitted.options["rank"], fitted.state.absence, fitted.state.penalty
+        training.note(f"Rank {rank}; an absent cell weighs {absence:.2g}, and the penalty is {penalty:.2g}.")
+        return fitted
+
+    def _timeless(self, indices: np.ndarray) -> np.ndarray:
+        return indices * (np.arange(len(self.axes.shape)) != self.axes.time_mode) if self._pair else indices
+
+    def _pooled(self, rows: Observations) -> Observations:
+        """A row for each combination of ids, whenever it occurred."""
+        if not self._pair:
+            return rows
+        indices = self._timeless(rows.indices).astype(np.int32)
+        _, first, group = np.unique(groups(indices), return_index=True, return_inverse=True)
+        return Observations.at(indices[first])._replace(values=np.bincount(group, rows.values * rows.weights))
+
+    def _with_history(self, past: Any) -> Self:
+        return self.replace(state=self.state._replace(history=past))
+
+    def _remembering(self, rows: Observations, past: Any, is_afresh: bool) -> Self:
+        """With these rows in the history `past`; or in a new one, which takes only its weights."""
+        if not self._pair or self.axes.time is None:
+            return self
+        memory, time = self.choices.get("memory", limits.DEFAULT_MEMORY), self.axes.time
+        if is_afresh:
+            blank = hosted(learner.with_history)(self._settings, self.state, min(memory, 1)).history
+            past = blank._replace(weights=past.weights) if past else blank
+        if past.pairs:
+            past = past._replace(pairs=hosted(resized)(past.pairs, min(int(past.pairs.count) + rows.size, memory)))
+        indices = rows.indices.astype(np.int32)
+        indices[:, time.mode] = np.unique(time.periods[indices[:, time.mode]], return_inverse=True)[1]
+        entries = Entries(indices, *(column.astype(float_type()) for column in rows[1:3]))
+        past = hosted(learner.remembering)(self._settings, self.state._replace(history=past), entries).history
+        return self._with_history(
+            past._replace(pairs=past.pairs and hosted(resized)(past.pairs, max(int(past.pairs.count), 1)))
+        )
+
+    def _signals(self, indices: np.ndarray) -> np.ndarray:
+        side, find = checked_side(self.axes.side, self.state.layout), hosted(learner.signals)
+        pieces = np.array_split(self._timeless(indices).astype(np.int32), len(indices) // _PIECE + 1)
+        return np.vstack([np.hstack(find(self._settings, self.state, piece, side)) for piece in pieces])
+
+    def prepared(self, rows: Observations, training: Training) -> Self:
+        return self.choosing(pair=tuple(self.axes.users_and_items) * bool(self.axes.time and len(self.axes.shape) > 2))
+
+    def fit(self, rows: Observations, training: Training) -> Self:
+        fitted, judge = self._tastes(self._pooled(rows), training)._remembering(rows, None, True), training.judge
+        if not self._pair or judge is None or judge.held.size < _FEWEST_TO_TUNE:
+            return fitted
+        weights = weighing.fitted(fitted._signals, rows.indices, judge.held.indices, list(self._pair), self.seed)
+        weighed = fitted._with_history(fitted.state.history._replace(weights=weights or fitted.state.history.weights))
+        return min(weighed, fitted, key=judge.loss)
+
+    def refit(self, rows: Observations, training: Training) -> Self:
+        if self.state.history is None:
+            return super().refit(rows, training)
+        tastes = self._with_history(None).refit(self._pooled(rows), training)
+        return tastes._remembering(rows, self.state.history, True)
+
+    def update(self, steps: Sequence[Observations], training: Training) -> Self:
+        for rows in steps:
+            tastes = Estimator.update(self._with_history(None), [self._pooled(rows)], training)
+            self = tastes._remembering(rows, self.state.history, False)  # type: ignore[assignment]
+        return self
+
+    def without(self, mode: int, row: int) -> Self:
+        past = self.state.history
+        if past is None or past.pairs is None or mode not in self._pair:
+            return super().without(mode, row)
+        is_own = np.array(self._pair) == mode
+        kept = hosted(only)(
+            past.pairs,
+            hosted(lambda: past.pairs.used)() & (past.pairs.keys[:, is_own.argmax()] != row),
+            past.pairs.capacity,
+        )
+        kept = kept._replace(keys=kept.keys - (is_own & (kept.keys > row)))
+        return Estimator.without(self._with_history(past._replace(pairs=kept)), mode, row)  # type: ignore[return-value]
+
+    def predict(self, cells: Observations, with_std: bool = True) -> Belief:
+        return super().predict(cells._replace(indices=self._timeless(cells.indices)), with_std)
+
+    def scorer(self, rows: Sequence[np.ndarray], along: int) -> Callable[[slice, slice], np.ndarray] | None:
+        rows = [index * (not self._pair or n != self.axes.time_mode) for n, index in enumerate(rows)]
+        factors = self.factors()
+        tables = [factor[index] for factor, index in zip(factors, rows)]
+        candidates = tables.pop(along)
+
+        def tastes(queries: slice, block: slice) -> np.ndarray:
+            return np.prod([table[queries] for table in tables], 0) @ candidates[block].T
+
+        if (past := self.state.history) is None:
+            return tastes
+        (user, item), factor = self._pair, factors[self._pair[1]]
+        if along == item:
+            return weighing.scorer(past, tastes, rows[user], rows[item], factor)
+        if along != user:
+            return None
+        flipped = weighing.scorer(past, lambda block, some: tastes(some, block).T, rows[user], rows[item], factor)
+        return lambda queries, block: flipped(block, queries).T
+
+    @property
+    def sizes(self) -> dict[str, Any]:
+        past = self.state.history
+        return super().sizes | ({"pairs": past.pairs.capacity if past.pairs else 0} if past else {})
+
+    def blank(self, sizes: Mapping[str, Any]) -> Self:
+        bare = super().blank(sizes)._with_history(None)
+        if "pairs" not in sizes:
+            return bare
+        return bare.replace(state=learner.with_history(self._settings, bare.state, sizes["pairs"]))
