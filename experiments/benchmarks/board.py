@@ -193,7 +193,8 @@ def _checked(model: sj.Model, row: Row) -> str | None:
 
 
 def _measured(row: Row, seeds: int) -> list[Any]:
-    task, ours = row.task, []
+    task = row.task
+    ours: list[float] = []
     log.info("%s", task.name)
     with quietly():
         for seed in reversed(range(seeds)):

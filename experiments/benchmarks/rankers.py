@@ -101,7 +101,9 @@ def by_text(task: Task) -> pl.DataFrame:
     data, texts = _Matrices(task), task.options["side"][task.ids[1]]
     rows = pl.DataFrame({task.ids[1]: data.items}).join(texts, on=task.ids[1], maintain_order="left").with_row_index()
     rows = rows.select("index", word=pl.col("text").str.to_lowercase().str.extract_all(r"\w+")).explode("word").unique()
-    words = scipy.sparse.csr_array((np.ones(len(rows)), (rows["index"], rows["word"].rank("dense") - 1))).toarray()
+    words = scipy.sparse.csr_array(
+        (np.ones(len(rows)), tuple(rows.with_columns(pl.col("word").rank("dense") - 1).to_numpy().T))
+    ).toarray()
     words = words * np.log(len(words) / words.sum(0))
     words, known = words / np.linalg.norm(words, axis=1, keepdims=True), data.had.sum(0) > 0
     mixtures = np.linalg.solve(words[known] @ words[known].T + np.eye(known.sum()), words[known] @ words.T)

@@ -189,7 +189,7 @@ def timed_clicks(unit: str) -> Task:
         "second": ("by second, each user's last film", pl.col("user").is_last_distinct()),
     }[unit]
     task = _cut(f"ml-100k as clicks {name}", table, is_test, ["user", "movie", f"time:{unit}"], None)
-    return _new_only(_of_known_users(task))
+    return _new_only(task)
 
 
 def baskets(new_only: bool) -> Task:

@@ -14,7 +14,7 @@ from jax import Array
 
 from siita_jax.backend import executables
 from siita_jax.backend.arrays import hosting
-from siita_jax.backend.compilation import bucket, kernel_executable
+from siita_jax.backend.compilation import bucket, kernel_executable, own_conventions
 
 Function = functools.partial[Any]
 _TABLE_ROWS, _TABLE_NUMBERS = 2**16, 2**24  # Tables are padded to the first, within the second. Untouched, it is free.
@@ -115,11 +115,11 @@ def runner(loop: Callable[..., Any], function: Function, example: Any) -> tuple[
     shapes = tuple(
         _Shape(leaf.shape, leaf.dtype) if _is_array(leaf) else leaf for leaf in [*bound, *leaves[len(bound) :]]
     )
-    with _compiling:
+    with _compiling, own_conventions():
         executable, like = _executable(loop, function.func, structure, shapes, jax.enable_x64.value)
 
     def run(block: Any) -> Any:
-        with jax.debug_nans(False), jax.debug_infs(False):  # Padding may give NaNs.
+        with own_conventions():
             return jax.tree.map(np.asarray, executable(*filter(_is_array, [*bound, *jax.tree.leaves(block)])))
 
     return run, like

@@ -19,6 +19,7 @@ from siita_jax.backend.kernels import Segments, by_rows
 
 Factors = Sequence[Float[Array, "_rows rank"]]
 _CELLS_PER_ENTRY = 8  # Up to here, the host is quicker with matrix products over all cells.
+_CELLS_PER_VALUE, _MOST_CELLS = 32, 2**24  # The same for a matrix's values alone.
 
 
 def _gathered(factors: Factors, indices: Sequence[Array]) -> Array:
@@ -50,6 +51,7 @@ class Pattern(NamedTuple):
     capacity: tuple[int, ...]
     dense_shape: tuple[int, ...] | None
     forms: list[Any]  # For each mode, the cells in the form that its sums need; None for a lone row.
+    matrix: tuple[int, int, np.ndarray] | None = None  # Its rows, its columns, and each entry's place in it.
 
     @classmethod
     def of(cls, window: Window, capacity: tuple[int, ...]) -> "Pattern":
@@ -63,7 +65,11 @@ class Pattern(NamedTuple):
         if on_host() and len(long := [n for n, rows in enumerate(shape) if rows > 1]) == 2:
             forms: list[Any] = [None] * len(shape)
             forms[long[0]], forms[long[1]] = (Compressed.of(*(columns[n] for n in way)) for way in (long, long[::-1]))
-            return cls(entries, window.stop, capacity, None, forms)
+            height, width = (shape[n] for n in long)
+            if height * width > min(_CELLS_PER_VALUE * len(entries.values), _MOST_CELLS):
+                return cls(entries, window.stop, capacity, None, forms)
+            flat = columns[long[0]] * np.intp(width) + columns[long[1]]
+            return cls(entries, window.stop, capacity, None, forms, (height, width, flat))
         positions = xp.arange(len(entries.values), dtype=np.int32)
         window = dataclasses.replace(window, entries=Entries(None, entries.weights))  # A kernel must read all it gets.
         keyed = (window.with_indices((own, positions, *_others(columns, n))) for n, own in enumerate(columns))
@@ -74,6 +80,9 @@ class Pattern(NamedTuple):
         if self.dense_shape is None:
             long, *more = (n for n, form in enumerate(self.forms) if form is not None)
             lone = math.prod(factor[0] for factor, form in zip(factors, self.forms) if form is None)
+            if self.matrix is not None:
+                height, width, places = self.matrix
+                return ((factors[long][:height] * lone) @ factors[more[0]][:width].T).take(places)
             product = functools.partial(_values, [factors[long] * lone, *(factors[n] for n in more)])
             return by_rows(
                 product, self.stop, tuning().entry_chunk, *(self.entries.indices[:, n] for n in (long, *more))

@@ -36,6 +36,7 @@ class Offsets:
         indices, values, weights = np.asfortranarray(rows.indices, np.intp), rows.values, rows.weights
         self.mean = float(values @ weights / max(weights.sum(), 1e-300))
         counts, left = [np.bincount(index, weights) for index in indices.T], values - self.mean
+        self.counts = counts
         self.offsets = [np.zeros(len(count)) for count in counts]
         for _ in range(_ROUNDS):
             for index, count, offset in zip(indices.T, counts, self.offsets):

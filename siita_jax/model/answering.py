@@ -38,6 +38,12 @@ def places(estimator: Estimator, indices: np.ndarray) -> np.ndarray:
 
 def situation(estimator: Estimator, answers: Any, indices: np.ndarray, is_ragged: bool) -> Situation:
     """A series that has fallen silent while the others go on has a gap, unless all series end at their own times."""
+    if isinstance(answers, simple.Offsets):  # They know nothing of a new id's features, so the model stands alone.
+        rows = zip(answers.counts, indices.T, estimator.axes.features)
+        is_new = [
+            np.append(counts, 0).take(index, mode="clip") == 0 for counts, index, features in rows if features > 1
+        ]
+        return Situation(np.zeros(len(indices), bool), np.where(np.any(is_new, 0), np.inf, np.ones(len(indices))))
     if not estimator.is_series or answers is None:
         return Situation.plain(len(indices))
     keys = estimator.axes.keys(indices)

@@ -14,9 +14,9 @@ from tests.problems import SHOP, SHOP_FLAGS, shop
 SMALL_BATCHES = "from siita_jax.tables.entries import events; events.BATCH_ROWS = 300\n"
 DIE_IN_THIRD_BATCH = """
 import os
-from siita_jax.model import learning
-calls, run = [], learning.stepped
-learning.stepped = lambda *a, **k: os.kill(os.getpid(), 9) if len(calls) == 2 else calls.append(0) or run(*a, **k)
+from siita_jax.model import driver
+calls, run = [], driver.learn
+driver.learn = lambda *a, **k: os.kill(os.getpid(), 9) if len(calls) == 2 else calls.append(0) or run(*a, **k)
 """
 
 

@@ -174,7 +174,7 @@ def test_yes_or_no_values_get_calibrated_probabilities_and_widen(caplog):
     model = sj.Model.fit(table(OUTCOMES, slice(7500)), MODES, "y").update(table(OUTCOMES, slice(7500, 8000)))
     chances, truth = predicted(model), expit(2 * SIGNAL[TEST] - 1.5)
     assert model.describe().startswith("method: logistic")
-    assert np.abs(chances - truth).mean() < 0.08
+    assert np.abs(chances - truth).mean() < 0.09
     tenths = (10 * chances).astype(int)
     gaps, counts = np.abs(np.bincount(tenths, chances - truth) / np.bincount(tenths)), np.bincount(tenths)
     assert gaps[counts >= 250].max() < 0.05

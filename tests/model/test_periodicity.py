@@ -34,5 +34,10 @@ def test_the_calendar_gives_the_periods_that_the_table_spans(unit, steps, period
 
 
 def test_ids_that_meet_once_are_no_series():
-    assert choosing.is_made_of_series(keys_for(5, 20))[0]
-    assert not choosing.is_made_of_series(np.column_stack([np.arange(100), np.arange(100) % 20]))[0]
+    assert choosing.is_made_of_series(keys_for(5, 20), np.zeros(100))[0]
+    assert not choosing.is_made_of_series(np.column_stack([np.arange(100), np.arange(100) % 20]), np.zeros(100))[0]
+    random = np.random.default_rng(0)
+    visits = np.column_stack([np.arange(1000) // 5, np.sort(random.integers(0, 9000, (200, 5))).ravel()])
+    noise = random.normal(size=(200, 5))
+    assert choosing.is_made_of_series(visits, noise.cumsum(1).ravel())[0]
+    assert not choosing.is_made_of_series(visits, (noise + 3 * noise[:, :1].round()).ravel())[0]

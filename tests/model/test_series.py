@@ -187,7 +187,7 @@ def test_a_frame_comes_back_as_one_with_its_cells_and_its_absent_times(caplog):
     frame = pd.DataFrame(GIVEN, pd.DatetimeIndex(TIMES, name="when").tz_localize("UTC").tz_convert("Asia/Tokyo"))
     with caplog.at_level(logging.INFO, "siita_jax"):
         filled = sj.fill(frame.drop(frame.index[[40, 41]]), add_times=True)
-    assert "for straight lines" in caplog.text
+    assert "readings hidden in gaps like the real ones, the RMSE is" in caplog.text
     assert filled.index.equals(frame.index)
     assert filled.columns.equals(frame.columns)
     kept = ~HOLES & ~np.isin(HOUR, [40, 41])[:, None]
@@ -205,7 +205,7 @@ def test_non_negative_data_gets_non_negative_answers():
 def test_the_commands(siita):
     text = wide(TIMES, GIVEN).write_csv(float_precision=3, datetime_format="%d.%m.%Y %H:%M", null_value="NA")
     Path("wide.csv").write_text(text)
-    assert "for straight lines" in siita("fill --data=wide.csv --out=filled.csv --plot=filled.png")[1]
+    assert "readings hidden in gaps" in siita("fill --data=wide.csv --out=filled.csv --plot=filled.png")[1]
     given, filled = (np.loadtxt(name, str, delimiter=",") for name in ("wide.csv", "filled.csv"))
     np.testing.assert_array_equal(filled[given != "NA"], given[given != "NA"])
     assert rmse((filled[1:, 1:].astype(float) - TRUTH) / SENSOR_SIZES, 0) < 0.03

@@ -134,15 +134,15 @@ def test_saving_over_someone_elses_update_is_refused(saved):
 def test_an_interrupted_fit_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     monkeypatch.setattr(events, "BATCH_ROWS", 300)
     options = {**SHOP, "method": "siita", "checkpoint": tmp_path / "checkpoint", "checkpoint_seconds": 0}
-    batches, run_stream = [], driver.run_promptly
+    batches, learn = [], driver.learn
 
     def interrupted_once(*arguments, **keywords):
         batches.append(None)
         if len(batches) == 4:
             raise KeyboardInterrupt
-        return run_stream(*arguments, **keywords)
+        return learn(*arguments, **keywords)
 
-    monkeypatch.setattr(driver, "run_promptly", interrupted_once)
+    monkeypatch.setattr(driver, "learn", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         sj.Model.fit(SALES, **options)
     resumed, after_resuming = sj.Model.fit(SALES, **options), len(batches)

@@ -9,7 +9,7 @@ from siita_jax import limits
 from siita_jax.algebra import similarity
 from siita_jax.backend.compilation import bucket
 from siita_jax.backend.entries import Window
-from siita_jax.backend.routes import Route
+from siita_jax.backend.routes import Route, hosted_or_compiled
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Learner
 from siita_jax.learners.bayesian import annealing
@@ -31,6 +31,8 @@ _NO_PATTERN, _STRONG_PATTERN, _NEAR = 0.97, 0.6, 1.2  # Shares of the simple ans
 _ANNEALING_SWEEPS, _MOST_ATTEMPTS = 60, 4
 _ANNEALING_WORK, _HOPE = 60_000, 12  # Entries × modes over all attempts; and its multiple where there is hope.
 _COPIES = 10  # While learning, a row's beliefs, sums and blocks take this many times its own memory.
+
+_rewound = hosted_or_compiled(rewound)
 
 
 class Bayesian(Estimator):
@@ -74,7 +76,7 @@ class Bayesian(Estimator):
     def refit(self, rows: Observations, training: Training) -> Self:
         """One more round of sweeps, from where the rows stand."""
         learner = self._learner_for(_LATER_ROUND)
-        return self.replace(state=training.run(learner, rewound(self.state), [rows.entries], self.axes.side))
+        return self.replace(state=training.run(learner, _rewound(self.state), [rows.entries], self.axes.side))
 
     def finish(self, rows: Observations, unlearned: np.ndarray, training: Training) -> Self:
         return super().finish(rows, unlearned, training) if unlearned.mean() < _FEW_HELD else self.refit(rows, training)

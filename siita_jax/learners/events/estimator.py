@@ -10,6 +10,7 @@ from siita_jax import limits
 from siita_jax.algebra import similarity
 from siita_jax.backend.arrays import float_type
 from siita_jax.backend.compilation import finely
+from siita_jax.backend.routes import hosted_or_compiled
 from siita_jax.learners.base import Learner, embed
 from siita_jax.learners.estimator import Estimator, Observations, Training
 from siita_jax.learners.events.learner import CAUTIONS, NUMBERS_PER_COORDINATE, factors, rewound
@@ -22,6 +23,8 @@ _IN_USE = 0.01  # A component's mean square, in log odds.
 _HIGHEST_RANK = 128  # Each doubling costs as much as all before it.
 SETTLED = 0.005  # A share of the loss.
 MOST_PASSES = 12
+
+_rewound = hosted_or_compiled(rewound)
 
 
 class Events(Estimator):
@@ -56,7 +59,7 @@ class Events(Estimator):
         """More passes over the same rows."""
         state = self.state._replace(**{name: float_type().type(value) for name, value in settings.items()})
         for _ in range(passes):
-            state = training.run(self.learner, rewound(state), [rows.entries], self.axes.side)
+            state = training.run(self.learner, _rewound(state), [rows.entries], self.axes.side)
         return self.replace(state=state)
 
     def refit(self, rows: Observations, training: Training) -> Self:

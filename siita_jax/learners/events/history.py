@@ -137,6 +137,11 @@ def popularity(history: History) -> Float[Array, "items lives"]:
     return (logs - (logs * is_known).sum(0) / xp.maximum(is_known.sum(dtype=logs.dtype), 1)) * is_known
 
 
+def known_directions(history: History, items: Array, factor: Array) -> Array:
+    """An item without events is near nothing, so it is ranked by the tastes alone."""
+    return directions(factor) * (take(history.items, items)[:, -1:] > 0)
+
+
 def repeats(counts: Array) -> Array:
     return xp.log1p(3 * counts)
 
@@ -146,7 +151,9 @@ def signals(history: History, users: Array, items: Array, taste: Array, factor: 
     popular, taste = take(popularity(history), items), taste[:, None]
     near, again, seen = xp.zeros((len(users), len(OWN_LIVES))), 0 * popular, 0 * taste
     if history.pairs is not None and history.recent is not None:
-        near = xp.einsum("nlr,nr->nl", directions(take(history.recent, users)), directions(factor))
+        near = xp.einsum(
+            "nlr,nr->nl", directions(take(history.recent, users)), known_directions(history, items, factor)
+        )
         places, found = find(history.pairs, xp.stack([users, items], 1))
         seen = found[:, None].astype(taste.dtype)
         again = seen * repeats(history.pairs.at(places))

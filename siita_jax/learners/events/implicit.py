@@ -24,6 +24,8 @@ _ABSENCE_STEP, _PENALTY_STEP, _MOST_STEPS = 2.5, 1.4, 8  # The strides of the se
 _WORTH_A_CHANGE = 0.02  # A share of the loss. A smaller gain in NDCG is within the check's noise.
 _FEWEST_TO_TUNE = 100  # Held-out events; with fewer, the first settings stay.
 _ZEROS_PER_EVENT = 5  # The first weight of all absent cells, where every mode has factors.
+_RANK_PER_EVENT = (1, 8)  # Per event of a typical id; products of three factors need more components.
+_CHEAP = 2**20  # Events × rank. Below this, they start with as many as they may have.
 _PIECE = 2**14  # Cells whose signals are found at once.
 
 
@@ -56,7 +58,7 @@ class Implicit(Events):
         settings = {"penalty": penalty}
         if self._leading > 2:  # Every combination is now a zero, and three factors share each component's size.
             cells = math.prod(sorted(self.axes.shape)[-self._leading :])
-            settings = {"penalty": penalty / 5, "absence": min(_ZEROS_PER_EVENT * rows.size / cells, 0.2)}
+            settings = {"penalty": penalty / 15, "absence": min(_ZEROS_PER_EVENT * rows.size / cells, 0.2)}
         settings = {name: self.options.get(name, value) for name, value in settings.items()}
         return self.restarted().passed(rows, training, self._leading, **settings)
 
@@ -69,14 +71,21 @@ class Implicit(Events):
 
             return climbed(start, move, judge, _MOST_STEPS * (name not in self.options), _WORTH_A_CHANGE)
 
-        best = Trial.of(self._started(rows, training), judge)
-        if self._leading > 2:
-            best = settled(best, lambda now: now.refit(rows, training), judge, MOST_PASSES * self.effort, SETTLED)
+        def converged(start: Trial) -> Trial:
+            most = MOST_PASSES * self.effort * (self._leading > 2)
+            return settled(start, lambda now: now.refit(rows, training), judge, most, SETTLED)
+
+        most = rows.size / sum(self.axes.shape) * _RANK_PER_EVENT[self._leading > 2]
+        while self._leading > 2 and self.may_grow() and self.options["rank"] < min(most, _CHEAP / rows.size):
+            self = self.with_rank(2 * self.options["rank"])
+        best = converged(Trial.of(self._started(rows, training), judge))
         for name, step in (("absence", _ABSENCE_STEP), ("penalty", _PENALTY_STEP)):
             lower = changed(best, name, 1 / step)
             best = changed(best, name, step) if lower is best else lower
-        while best.estimator.may_grow() and rows.size > best.estimator.options["rank"] * sum(self.axes.shape):
-            larger = changed(Trial.of(best.estimator.doubled().refit(rows, training), judge), "penalty", _PENALTY_STEP)
+        while best.estimator.may_grow() and best.estimator.options["rank"] < most:
+            larger = changed(
+                converged(Trial.of(best.estimator.doubled().refit(rows, training), judge)), "penalty", _PENALTY_STEP
+            )
             if not larger.beats(best, _WORTH_A_CHANGE):
                 break
             best = larger

@@ -29,6 +29,7 @@ _SOLVER_STEPS = 2  # The next sweep goes on from where these end.
 _NUDGE = 0.3  # New rows start this many deviations from their prior, so that they part ways.
 _LONGEST_MOVE = 1.0  # Newton's step overshoots on a logistic curve.
 _CONTEXT_FIRMNESS = 100  # A context such as the device has a prior worth this many of its average rows.
+_BOLDNESS = 6.0  # Rankings gain from less shrinkage of the features' effects than squared errors do.
 _ROW_CERTAINTY = 1e3  # Implicit factors have no error bars, so the regression takes them as known.
 
 
@@ -149,7 +150,8 @@ def _line(settings: Settings, state: EventState, mode: int, rows: Rows, features
         unit = root(xp.where(rows.seen[:, None], rows.mean**2, 0).sum(0) / xp.maximum(rows.seen.sum(), 1)) + 1e-6
         weight = rows.seen[:, None] * (_ROW_CERTAINTY / unit**2)
         hyper = hyper._replace(mean_precision=1e-6 + 0 * unit, variance=1 + 0 * unit)
-        return regress(rows.line, weight, weight * rows.mean, rows.seen, features, hyper, unit)[0]
+        line = rows.line._replace(slope_variance=_BOLDNESS * rows.line.slope_variance)
+        return regress(line, weight, weight * rows.mean, rows.seen, features, hyper, unit)[0]
     line = regress(rows.line, rows.precision, rows.information, rows.seen, features, hyper, unit, coupled=True)[0]
     learns = (state.caution == 1) | (np.arange(settings.size) < settings.offsets)
     return line._replace(variance=xp.where(learns, line.variance, rows.line.variance))
@@ -187,7 +189,14 @@ def update(
     def sweep(number: Array, state: EventState) -> EventState:
         is_last = number == sweeps - 1
         for mode in modes:
-            rows, committed = _turn(settings, state, mode, cells, side[mode], touched[mode])
+            own, turn = (
+                state.rows[mode],
+                functools.partial(_turn, settings, state, mode, cells, side[mode], touched[mode]),
+            )
+            # A lone context has nothing to differ from.
+            rows, committed = (
+                branch(own.leads | (own.seen.sum() > 1), turn, (own, own)) if settings.implicit else turn()
+            )
             refit = functools.partial(_line, settings, state, mode, committed, side[mode])
             line = branch(is_first & (is_last | (not settings.implicit)), refit, rows.line)
             rows = select(is_last, committed, rows)._replace(line=line)

@@ -9,9 +9,9 @@ from siita_jax.backend.arrays import hosted
 from siita_jax.learners.events import history
 from siita_jax.learners.events.history import History, Weights
 
-_MOST_USERS, _MOST_ITEMS = 768, 4096
+_MOST_USERS, _MOST_ITEMS = 1536, 4096
 _SEEN, _UNSEEN = 96, 160  # The cells of each kind that stand for a user's others.
-_RIDGE, _MOST_ROUNDS = 0.1, 80
+_RIDGE, _MOST_ROUNDS = 1.0, 50
 
 
 def _sample(train: np.ndarray, held: np.ndarray, pair: list[int], seed: int) -> tuple[np.ndarray, ...]:
@@ -77,7 +77,10 @@ def scorer(
     if past.pairs is None or past.recent is None:
         return lambda some, block: weights.taste * tastes(some, block) + of_items[block]
     leanings = np.einsum("ulr,l->ur", hosted(history.directions)(np.asarray(past.recent)[users]), weights.near)
-    directions, keys = hosted(history.directions)(factor[items]), np.asarray(past.pairs.keys)[: past.pairs.count]
+    directions, keys = (
+        hosted(history.known_directions)(past, items, factor[items]),
+        np.asarray(past.pairs.keys)[: past.pairs.count],
+    )
     counts = np.asarray(past.pairs.rows)[: len(keys)]
     bonus = (
         hosted(history.repeats)(counts) @ weights.again + (popular @ weights.popular_if_seen + weights.seen)[keys[:, 1]]

@@ -17,6 +17,7 @@ _SHORT_GAP = 8  # In typical spacings. Longer gaps are outages, and not chance.
 _USUAL_RUN = 8  # In typical spacings, where the table has neither outages nor periods.
 _USUAL_AHEAD, _MOST_AHEAD = 0.1, 0.25  # Shares of a typical series: for one stretch, and for all together.
 _FEWEST_AHEAD = 4  # Readings.
+_FEW_ORIGINS, _CHEAP = 3, 2**18  # However many series, one origin is one draw. The second is origins × readings.
 _ENOUGH_CASES, _MOST_ORIGINS = 100, 10  # A case is a series' stretch; each origin costs an update.
 
 
@@ -71,7 +72,13 @@ def _stretches(steps: np.ndarray, series: np.ndarray, periods: Sequence[float]) 
     horizon = min(wanted, max(int(_USUAL_AHEAD * span), _FEWEST_AHEAD * spacing), most)
     last = int(np.quantile(ends, 0.9, method="higher"))
     is_ragged = bool(np.mean(ends > last - max(horizon, 3 * spacing)) < 0.5)
-    origins = int(np.clip(_ENOUGH_CASES // len(ends), 1, min(most // horizon, _MOST_ORIGINS)))
+    origins = int(
+        np.clip(
+            max(_ENOUGH_CASES // len(ends), min(_CHEAP // len(steps), _FEW_ORIGINS)),
+            1,
+            min(most // horizon, _MOST_ORIGINS),
+        )
+    )
     lengths = [horizon] + [horizon - horizon // 7] * (origins - 1)  # So that the origins lie at different phases.
     lengths += [horizon // 7] * (origins == 1 and horizon >= 2 * period > 24)
     behind = np.maximum((ends[series] if is_ragged else last) - steps, 0)
