@@ -1,5 +1,6 @@
 """The answers that take one line to write, and that a model has to beat. Each is made from a table's rows."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -18,6 +19,7 @@ AHEAD = {LINES: "the last value", NEIGHBOURS: LAST_PERIOD}  # What they come to 
 _LATELY = 0.02  # A half-life, as a share of all events.
 _ROUNDS = 4  # Of backfitting.
 _PERIODS_TRIED = 6  # On each side of a cell.
+_FEWEST_RISES, _FEWEST_READINGS = 5, 20  # With fewer, a series might never fall by chance.
 _PIECE = 2**16  # Cells at once.
 _STEPS = 2**34  # More than any two steps are apart.
 
@@ -64,6 +66,13 @@ class Neighbours:
         self.means = np.bincount(self.series, self.values) / np.bincount(self.series)
         self.latest, self.lag = int(keys[:, -1].max()), round(min(periods, default=0))
         self.names = (LINES, *[NEIGHBOURS, USUAL] * bool(periods), SERIES_MEAN)
+
+    @functools.cached_property
+    def rises(self) -> np.ndarray:
+        """Whether each series never falls; and then False, for a series that it does not have."""
+        changes = np.diff(self.values, prepend=0) * (np.diff(self.series, prepend=-1) == 0)
+        falls, rises, counts = (np.bincount(self.series, terms) for terms in (changes < 0, changes > 0, None))
+        return np.append((falls == 0) & (rises >= _FEWEST_RISES) & (counts > _FEWEST_READINGS), False)
 
     def series_of(self, keys: np.ndarray) -> np.ndarray:
         """The number of each cell's series, or −1."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from siita_jax.evaluation import simple
 from siita_jax.learners.estimator import Belief, Estimator, Observations
-from siita_jax.model.check.blend import MODEL, Blend, Situation, mixed_std
+from siita_jax.model.check.blend import AHEAD, GAP, MODEL, RISING_GAP, Blend, Situation, mixed_std
 
 Scorer = Callable[[slice, slice], np.ndarray]
 
@@ -43,12 +43,14 @@ def situation(estimator: Estimator, answers: Any, indices: np.ndarray, is_ragged
         is_new = [
             np.append(counts, 0).take(index, mode="clip") == 0 for counts, index, features in rows if features > 1
         ]
-        return Situation(np.zeros(len(indices), bool), np.where(np.any(is_new, 0), np.inf, np.ones(len(indices))))
+        return Situation(np.full(len(indices), GAP), np.where(np.any(is_new, 0), np.inf, np.ones(len(indices))))
     if not estimator.is_series or answers is None:
         return Situation.plain(len(indices))
     keys = estimator.axes.keys(indices)
     before, after = answers.around(keys)[0]
-    return Situation(np.isinf(after) & (is_ragged | (keys[:, -1] > answers.latest)), np.minimum(before, after))
+    is_ahead = np.isinf(after) & (is_ragged | (keys[:, -1] > answers.latest))
+    is_rising = answers.rises[answers.series_of(keys)] & np.isfinite(before + after)
+    return Situation(np.select([is_ahead, is_rising], [AHEAD, RISING_GAP], GAP), np.minimum(before, after))
 
 
 def believed(estimator: Estimator, blend: Blend, answers: Any, cells: Observations, with_std: bool) -> Belief:

@@ -110,13 +110,10 @@ class Contents:
         """A model from before the check has none, and so answers as it always did."""
         if not (self.estimator.is_series and self.verdict and self.simple_answers) or self.kind.is_chance:
             return None
-        found, rows = (
-            Habits(self.simple_answers, self.kind, self.schema.kind == "real"),
-            self.memory and self.memory.rows,
-        )
-        if rows and found.rises.any():  # A meter's readings have more digits than the estimator's float32 keeps.
-            return Habits(simple_answers(self.estimator, rows), Kind(), self.schema.kind == "real")
-        return found
+        readings, kind, rows = self.simple_answers, self.kind, self.memory and self.memory.rows
+        if rows and readings.rises.any():  # A meter's readings have more digits than the estimator's float32 keeps.
+            readings, kind = simple_answers(self.estimator, rows), Kind()
+        return Habits(readings, kind, self.schema.kind == "real")
 
     def remembered(self) -> Observations | None:
         """The rows that the estimator's own state holds, with their values as the table had them."""

@@ -8,7 +8,7 @@ import numpy as np
 from siita_jax.evaluation.simple import Neighbours
 from siita_jax.learners.kinds import Kind
 
-_FEWEST_RISES, _FEWEST_STEPS = 5, 20  # Fewer might never fall by chance.
+_FEWEST_READINGS = 20  # Fewer might all be 0 or 1 by chance.
 _FEWEST_TURNS, _BY_CHANCE = 5, 0.02  # How often a phase must be seen, and how unlikely its zeros must be.
 _MOST_PHASES_PER_READING = 0.25
 _MOST_UNKNOWN = 0.75  # In the series' own size.
@@ -44,15 +44,11 @@ class Habits:
         self._readings, self._kind, series = readings, kind, readings.series
         values, firsts = self._values(readings.values), np.flatnonzero(np.diff(series, prepend=-1))
         counts, is_zero = np.bincount(series), np.abs(values) <= 1e-6 * abs(kind.offset)
-        changes = np.diff(readings.values, prepend=0) * (np.diff(series, prepend=-1) == 0)
-        falls, rises, zeros, ones = (
-            np.bincount(series, terms) for terms in (changes < 0, changes > 0, is_zero, np.abs(values - 1) < 1e-5)
-        )
+        zeros, ones = (np.bincount(series, terms) for terms in (is_zero, np.abs(values - 1) < 1e-5))
         is_positive = (np.bincount(series, (values < 0) & ~is_zero) == 0) & (not may_be_negative)
-        is_binary = (zeros + ones == counts) & (np.minimum(zeros, ones) > 0) & (counts >= _FEWEST_STEPS)
+        is_binary = (zeros + ones == counts) & (np.minimum(zeros, ones) > 0) & (counts >= _FEWEST_READINGS)
         self._floors = np.append(np.where(is_positive | is_binary, 0, -np.inf), -np.inf)
         self._ceilings = np.append(np.where(is_binary & (not may_be_negative), 1, np.inf), np.inf)
-        self.rises = np.append((falls == 0) & (rises >= _FEWEST_RISES) & (counts > _FEWEST_STEPS), False)
         self._spans = np.append(np.maximum.reduceat(readings.steps, firsts) - readings.steps[firsts] + 1, np.inf)
         means = np.bincount(series, values) / counts
         self._sizes = np.append(np.minimum(np.abs(means), np.abs(means - values.mean()) + values.std()), 0)
@@ -73,11 +69,11 @@ class Habits:
     def limits(self, keys: np.ndarray) -> Limits:
         series, steps = self._readings.series_of(keys), keys[:, -1].astype(np.int64)
         distances, numbers = self._readings.around(keys)
-        is_held = self.rises[series] & np.isfinite(distances)
+        is_held = self._readings.rises[series] & np.isfinite(distances)
         edges = np.where(is_held, self._values(numbers), [[-np.inf], [np.inf]])
         is_off = self._is_off[series, steps % self._is_off.shape[1]]
         floor = np.where(is_off, 0, np.maximum(self._floors[series], edges[0]))
         ceiling = np.where(is_off, 0, np.minimum(self._ceilings[series], edges[1]))
         outside = np.where(np.isinf(distances).sum(0) == 1, distances.min(0), 0) / self._spans[series]
         unknown = np.clip((outside - 1) / 2, 0, _MOST_UNKNOWN) * self._sizes[series]
-        return Limits(floor, ceiling, unknown, np.where(self.rises[series], series, -1), steps)
+        return Limits(floor, ceiling, unknown, np.where(self._readings.rises[series], series, -1), steps)

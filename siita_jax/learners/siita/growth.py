@@ -21,13 +21,21 @@ def _in_use(params: Params, layout: Layout) -> Params:
 
 
 def grown(
-    old: Params, before: Layout, enlarged: Params, after: Layout, random: Any, project: Callable[[Params], Params]
+    old: Params,
+    before: Layout,
+    enlarged: Params,
+    after: Layout,
+    random: Any,
+    project: Callable[[Params], Params],
+    own_rows_hold_the_level: bool,
 ) -> Params:
     """`enlarged` has the shapes wanted. With a `random` generator, new rows are uniform as in the authors' start."""
     learned, factors = _in_use(old, before), []
     for known, factor, width, rows in zip(learned.factors, enlarged.factors, after.widths, after.shape):
         if width:  # A new feature, or a new row's own term, must not move the predictions made so far.
             factors.append(jax.tree.map(np.zeros_like, factor))
+            if isinstance(known, OwnRows) and own_rows_hold_the_level:
+                factors[-1].own[:, 0] = known.own[:, 0].mean()
         else:
             factors.append(np.array(factor))
             added = factors[-1][len(known) : rows]

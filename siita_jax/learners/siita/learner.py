@@ -55,7 +55,9 @@ def _init(settings: _Settings, key: Array, layout: Layout, side: Side) -> SiitaS
     limits.check_memory(4 * (own + sum(map(math.prod, factor_shapes(ranks, layout.capacity, side)))))
     per_mode(settings.l2_factors, len(side))
     params = (uniform_start if settings.start == "uniform" else unit_start)(key, ranks, layout.capacity, side)
-    params = settings.project(with_own_rows(params, layout.capacity, side) if settings.own_rows else params)
+    if settings.own_rows:
+        params = with_own_rows(params, layout.capacity, side, settings.start == "scaled")
+    params = settings.project(params)
     return SiitaState(params, settings.rule.init(params), no_moments(), params.core, seeds_of(key), layout)
 
 
@@ -95,7 +97,9 @@ def _learner(settings: _Settings) -> Learner:
         seed = [*np.asarray(state.seed).tolist(), *layout.shape.tolist()]
         random = np.random.default_rng(seed) if settings.start == "uniform" else None
         return enlarged._replace(
-            params=growth.grown(state.params, state.layout, enlarged.params, layout, random, projected)
+            params=growth.grown(
+                state.params, state.layout, enlarged.params, layout, random, projected, settings.start == "scaled"
+            )
         )
 
     return assemble(

@@ -16,6 +16,7 @@ from siita_jax.backend.arrays import float_type
 # which suits rows of their own: most are seen rarely, and a few all the time.
 _ADAM_STEP, _ADAGRAD_STEP = 0.003, 0.03
 _ADAGRAD_START = 100.0  # Without it, a row's first entry would move it as far as a thousand do.
+_SHARED_STEP = 0.3  # Beside own rows, a feature moves many rows at once, so it moves slowly.
 _ADAGRAD_LEVEL = 2.0  # A row's level is worth learning faster than its tastes.
 
 
@@ -55,7 +56,7 @@ def _units(params: Params, side: Side, level: Array, spread: Array) -> Params:
 
     def of(features: Features | None, factor: Any) -> Any:
         if isinstance(factor, OwnRows):
-            return OwnRows(of(features, factor.shared), of(None, factor.own))
+            return OwnRows(_SHARED_STEP * of(features, factor.shared), of(None, factor.own))
         # The first column multiplies the mean, which may be far larger than the spread.
         return feature_units(features) * jnp.ones(factor.shape[1], factor.dtype).at[0].set(level)
 

@@ -59,8 +59,15 @@ def scaled_core(unit_core: Array, values: Moments) -> Array:
     return (unit_core * magnitudes(values)[1]).at[(0,) * unit_core.ndim].set(values.mean)
 
 
-def with_own_rows(params: Params, capacity: Sequence[int], side: Side) -> Params:
-    """A row's own term starts at 0, so one that has no entry yet is predicted from its features."""
+def with_own_rows(params: Params, capacity: Sequence[int], side: Side, hold_the_level: bool) -> Params:
+    """A row's own term starts at 0, so one that has no entry yet is predicted from its features.
+
+    If they `hold_the_level`, the first column's 1 moves into the own terms, since no mix of features need give it.
+    """
+
+    def split(shared: Array, rows: int) -> OwnRows:
+        is_level = hold_the_level & (jnp.arange(shared.shape[1]) == 0)
+        return OwnRows(shared * ~is_level, jnp.zeros((rows, shared.shape[1]), shared.dtype) + is_level)
+
     modes = zip(params.factors, capacity, side)
-    factors = (u if a is None else OwnRows(u, jnp.zeros((rows, u.shape[1]), u.dtype)) for u, rows, a in modes)
-    return Params(params.core, tuple(factors))
+    return Params(params.core, tuple(u if a is None else split(u, rows) for u, rows, a in modes))

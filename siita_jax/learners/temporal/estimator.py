@@ -182,7 +182,7 @@ class Temporal(Estimator):
 
     def beliefs(self, names: Collection[str], cells: Observations, with_std: bool = True) -> dict[str, Belief]:
         keys, _, _, covariates = self._encoded(cells)
-        predict = jobs.predictor(self._settings, "own" in names)
+        predict = jobs.predictor(self._settings, not {"own", "surer"}.isdisjoint(names))
         found = np.array(predict(self.state, (keys, covariates.astype(float_type())), self._side), np.float64)
         return {name: Belief(*found[:, number].T) for number, name in enumerate(self.parts)}
 

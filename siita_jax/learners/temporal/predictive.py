@@ -22,7 +22,7 @@ from siita_jax.learners.temporal.panel import with_constant
 from siita_jax.learners.temporal.state import NEVER, Latent, Series, Settings, TemporalState
 
 HOST_PIECE = 2**14  # Cells at once; each brings two matrices.
-PARTS = ("model", "shared", "echo", "own")
+PARTS = ("model", "shared", "echo", "own", "surer")
 _LOUD_ECHO = 3  # The gain of the part "echo", which the check mixes with "shared".
 _SHARPNESS = 2  # The two parts' weights follow their standard deviations to this power.
 _FAR = 2.0**31  # Steps to a reading that does not exist.
@@ -151,7 +151,7 @@ def parts(
     Where the own part has no answer, or unless `in_gaps` has none yet, the shared one stands in for it.
     """
     found = shared_part(settings, state, keys, covariates, side)
-    of_own = mixed = of_shared = xp.stack([found.mean, found.std])
+    of_own = surer = mixed = of_shared = xp.stack([found.mean, found.std])
     if settings.has_own:
         rows, is_known = find(state.series, keys[:, :-1])
         mean, std, holds = own.predicted(
@@ -159,9 +159,10 @@ def parts(
         )
         of_own = xp.where(holds & is_known, xp.stack([mean + found.effect, std]), of_shared)
         is_ahead = keys[:, -1] > take(state.latents.keys[:, 0], state.latents.count - 1)
-        share = is_ahead / (1 + xp.minimum(of_own[1] / (found.std + 1e-30), 1e3) ** _SHARPNESS)
-        mixed = of_shared + share * (of_own - of_shared)
-    return xp.stack([mixed, of_shared, xp.stack([found.mean + _LOUD_ECHO * found.echo, found.std]), of_own])
+        share = 1 / (1 + xp.minimum(of_own[1] / (found.std + 1e-30), 1e3) ** _SHARPNESS)
+        surer = of_shared + share * (of_own - of_shared)
+        mixed = xp.where(is_ahead, surer, of_shared)
+    return xp.stack([mixed, of_shared, xp.stack([found.mean + _LOUD_ECHO * found.echo, found.std]), of_own, surer])
 
 
 def predicted(settings: Settings, state: TemporalState, keys: Array, covariates: Array, side: Side) -> Array:

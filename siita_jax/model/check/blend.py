@@ -1,6 +1,7 @@
 """How far a model leans toward each of its parts and the simple answers, and how wide its intervals are.
 
-Both depend on a cell's situation: whether it lies ahead of its series, and how far it is from the nearest reading.
+Both depend on a cell's situation: whether it lies in a gap or ahead of its series, and how far it is from the nearest
+reading.
 """
 
 from collections.abc import Mapping
@@ -9,7 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from siita_jax.evaluation.simple import LINES
+
 MODEL = "model"
+GAP, AHEAD, RISING_GAP = range(3)  # The last is in a series that never falls.
 _COVERAGE, _Z = 0.9, 1.6448536269514722
 _HIGHEST_LEVEL = 0.95  # So that a few cases cannot demand the very worst error.
 _TRUST_IN_THE_MODEL, _TRUST_IN_THE_POOL = 4.0, 12.0  # In cases. Knots lean toward the weights for all distances.
@@ -21,16 +25,16 @@ _LARGEST_ERROR = 4.0  # In mean absolute errors; a larger one counts as its size
 
 
 class Situation(NamedTuple):
-    is_ahead: np.ndarray
+    place: np.ndarray
     distance: np.ndarray  # In steps, or inf in a series without readings.
 
     @classmethod
     def plain(cls, count: int) -> "Situation":
-        return cls(np.zeros(count, bool), np.ones(count))
+        return cls(np.full(count, GAP), np.ones(count))
 
 
 class Knot(NamedTuple):
-    is_ahead: bool
+    place: int
     distance: float
     weights: Mapping[str, float]
     width: float  # What the standard deviation is multiplied by.
@@ -51,9 +55,12 @@ class Blend(NamedTuple):
         count = len(situation.distance)
         weights, width = {name: np.zeros(count) for name in self.names | {MODEL}}, np.ones(count)
         weights[MODEL][:] = 1
-        for is_ahead in (False, True):
-            knots = [knot for knot in self.knots if knot.is_ahead == is_ahead]
-            own = (situation.is_ahead == is_ahead) & np.isfinite(situation.distance)
+        for place in (GAP, AHEAD, RISING_GAP):
+            knots = [knot for knot in self.knots if knot.place == place]
+            own = (situation.place == place) & np.isfinite(situation.distance)
+            if not knots and place == RISING_GAP:
+                knots = [Knot(place, 1.0, {LINES: 1.0}, 1.0)]
+                weights.setdefault(LINES, np.zeros(count))
             if knots and own.any():
                 places = np.log(np.maximum(situation.distance[own], 1)), np.log([knot.distance for knot in knots])
                 width[own] = np.interp(*places, [knot.width for knot in knots])
@@ -120,15 +127,16 @@ def fitted(
     """
     names, knots = list(errors), []
     table = np.column_stack(list(errors.values()))
-    for is_ahead in (False, True):
-        own = np.flatnonzero((situation.is_ahead == is_ahead) & np.isfinite(situation.distance))
+    for place in (GAP, AHEAD, RISING_GAP):
+        own = np.flatnonzero((situation.place == place) & np.isfinite(situation.distance))
         if not len(own):
             continue
-        most = _MOST_CASES_AHEAD if is_ahead else np.inf
-        scaled, alone = table / scales[:, None], np.equal(names, MODEL).astype(float)
+        most = _MOST_CASES_AHEAD if place == AHEAD else np.inf
+        trusted = LINES if place == RISING_GAP else MODEL
+        scaled, alone = table / scales[:, None], np.equal(names, trusted).astype(float)
         pooled = _simplex_weights(scaled[own], is_robust[own], len(np.unique(case[own])), alone, _TRUST_IN_THE_MODEL)
         if (nearest := float(situation.distance[own].min())) > _KNOT_RATIO**2:  # What holds far off may not hold near.
-            knots.append(Knot(is_ahead, nearest / _KNOT_RATIO, {MODEL: 1.0}, 1.0))
+            knots.append(Knot(place, nearest / _KNOT_RATIO, {trusted: 1.0}, 1.0))
         for rows in (own[band] for band in _bands(np.maximum(situation.distance[own], 1))):
             cases, is_all = len(np.unique(case[rows])), len(rows) == len(own)
             shares = (
@@ -142,5 +150,5 @@ def fitted(
             std = mixed_std(weights, {name: std[rows] for name, std in stds.items()})
             width = _width(np.abs(table[rows] @ shares) / np.maximum(std, 1e-30), cases) if std.any() else 1.0
             distance = float(np.exp(np.log(np.maximum(situation.distance[rows], 1)).mean()))
-            knots.append(Knot(is_ahead, distance, weights, width))
+            knots.append(Knot(place, distance, weights, width))
     return tuple(knots)

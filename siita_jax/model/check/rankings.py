@@ -12,7 +12,7 @@ from siita_jax.backend.keys import groups
 from siita_jax.evaluation import simple
 from siita_jax.learners.estimator import Estimator, Observations
 from siita_jax.model import answering
-from siita_jax.model.check.blend import MODEL, Blend, Knot
+from siita_jax.model.check.blend import GAP, MODEL, Blend, Knot
 from siita_jax.model.check.splits import TRAIN, Split
 from siita_jax.model.check.values import Examined
 from siita_jax.model.check.verdict import Score
@@ -20,6 +20,7 @@ from siita_jax.model.check.verdict import Score
 _MOST_QUERIES, _MOST_CANDIDATES = 1024, 4096
 _MANY_REPEATS = 0.05  # If this share of the held-out events are repeats, those are ranked too.
 _LEANINGS = (0.1, 0.3, 0.6, 1.0)
+_AS_GOOD = 0.99
 _WORTH_LEANING = 1.02  # A smaller gain in NDCG is within the check's noise.
 
 
@@ -106,10 +107,13 @@ class Judge:
 
         found = {share: self.ndcg(leaning(share)) for share in _LEANINGS} | {0.0: _WORTH_LEANING * self.ndcg(own)}
         share = max(found, key=found.__getitem__)
+        if is_latest:  # The model was tuned on this very slice, and the future will differ from it.
+            good_enough = _AS_GOOD * max(found.values()) / _WORTH_LEANING ** (share == 0)
+            share = max(other for other in _LEANINGS[:-1] + (share,) if found[other] >= good_enough)
         weights = {part: weight for part, weight in ((MODEL, 1 - share), (name, share)) if weight}
         shown, task = self.queries[-1], "of the latest events" if is_latest else "held-out events"
         best = max(self.simple, key=lambda name: shown.ndcg(self.simple[name][-1]))
         figures = shown.ndcg(leaning(share)[-1]), shown.ndcg(self.simple[best][-1])
         is_popularity = best == simple.PAIRS and len(self.queries) == 1
         score = Score(task, self.held.size, "NDCG@10", *figures, "popularity" if is_popularity else best)
-        return Examined(estimator.kind, Blend((Knot(False, 1.0, weights, 1.0),) * bool(share)), (score,), np.zeros(0))
+        return Examined(estimator.kind, Blend((Knot(GAP, 1.0, weights, 1.0),) * bool(share)), (score,), np.zeros(0))

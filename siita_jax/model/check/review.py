@@ -11,7 +11,7 @@ from siita_jax.evaluation import simple
 from siita_jax.learners.estimator import Estimator, Observations
 from siita_jax.model import transforms, wild
 from siita_jax.model.check import rankings, splits, values
-from siita_jax.model.check.blend import MODEL, Blend, Knot
+from siita_jax.model.check.blend import GAP, MODEL, Blend, Knot
 from siita_jax.model.check.splits import TRAIN, Split
 from siita_jax.model.check.values import Examined
 from siita_jax.model.check.verdict import Verdict
@@ -22,7 +22,7 @@ from siita_jax.tables.reading import quietly
 _SMALL_PANEL = 2**13  # Readings; another transform then costs little to try.
 _CLEARLY_AHEAD = 0.9  # The share of the simple answer's error below which a large panel keeps its first transform.
 _MOST_SIDE_BY_SIDE = 2**19  # Rows. With more, two jobs at once would take too much memory.
-_HALFWAY = Blend((Knot(False, 1.0, {MODEL: 0.5, simple.OFFSETS: 0.5}, 1.0),))
+_HALFWAY = Blend((Knot(GAP, 1.0, {MODEL: 0.5, simple.OFFSETS: 0.5}, 1.0),))
 
 
 def _split(contents: Contents, rows: Observations) -> Split | None:
@@ -31,8 +31,8 @@ def _split(contents: Contents, rows: Observations) -> Split | None:
         return splits.of_series(axes.keys(rows.indices), estimator.periods, estimator.seed)
     if contents.kind.name != "implicit" or axes.time is None or len(axes.shape) == 2:
         return splits.of_cells(rows.indices, estimator.seed)
-    keys = axes.keys(rows.indices)
-    return splits.of_latest(keys[:, -1]) or splits.of_cells(keys[:, :-1], estimator.seed)
+    keys, users = axes.keys(rows.indices), rows.indices[:, axes.users_and_items[0]]
+    return splits.of_latest(users, keys[:, -1], estimator.seed) or splits.of_cells(keys[:, :-1], estimator.seed)
 
 
 def _tried(

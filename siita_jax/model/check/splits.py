@@ -11,6 +11,7 @@ from siita_jax.tables.entries.ledger import mixed
 TRAIN, CELLS = -1, 0
 FEWEST_ROWS, FEWEST_READINGS = 100, 24  # With fewer, a score would be noise.
 _SHARE, _SMALL_SHARE, _SMALL_TABLE = 0.1, 0.2, 1000
+_LATEST, _MOST_LAST, _MOST_USERS = 0.05, 4, 1000  # A share of the rows; and the rows of one user's last period.
 _MOST_HELD = 2**14  # So many give an error to about 1%.
 _GAP_SHARE, _FEWEST_IN_GAPS = 0.06, 300  # Enough to measure, and little enough to leave the task as it was.
 _SHORT_GAP = 8  # In typical spacings. Longer gaps are outages, and not chance.
@@ -50,12 +51,23 @@ def of_cells(indices: np.ndarray, seed: int) -> Split | None:
     return Split(np.where(held, CELLS, TRAIN).astype(np.int8), np.arange(count), np.ones(count))
 
 
-def of_latest(periods: np.ndarray) -> Split | None:
-    """About the latest twentieth of the rows, in whole periods; or None if the times cannot be cut so."""
-    held = periods > np.quantile(periods, 1 - _SHARE / 2, method="lower")
+def _last_of_each(users: np.ndarray, periods: np.ndarray, seed: int) -> np.ndarray:
+    """Some users' last few rows, where the times are fine enough to tell those from the rest."""
+    latest = np.full(users.max() + 1, periods.min())
+    np.maximum.at(latest, users, periods)
+    counts, is_last = np.bincount(users), periods == latest[users]
+    last = np.bincount(users, is_last)
+    is_apt = (last <= _MOST_LAST) & (counts >= _MOST_LAST * last)
+    return is_last & is_apt[users] & (_chances([users], seed) < _MOST_USERS / max(is_apt.sum(), 1))
+
+
+def of_latest(users: np.ndarray, periods: np.ndarray, seed: int) -> Split | None:
+    """The latest rows, in whole periods, and some users' own last ones; or None if the times cannot be cut so."""
+    held = periods > np.quantile(periods, 1 - _LATEST, method="lower")
     held = held if held.any() else periods == periods.max()
     if len(periods) < FEWEST_ROWS or held.mean() > 1 / 3:
         return None
+    held = held | _last_of_each(users, periods, seed)
     return Split(np.where(held, CELLS, TRAIN).astype(np.int8), np.arange(len(held)), np.ones(len(held)))
 
 

@@ -119,7 +119,7 @@ def _error_scales(outcomes: Outcomes, series: np.ndarray, is_robust: np.ndarray)
     The errors themselves would favour whichever answer was lucky in a series with few rows. A series of mostly
     zeros says little about its own scale, so it gets at least that of a typical one.
     """
-    group = 2 * series + outcomes.situation.is_ahead
+    group = 2 * series + (outcomes.situation.place == blend.AHEAD)
     variances = np.bincount(group, outcomes.stds[blend.MODEL] ** 2) / np.maximum(np.bincount(group), 1)
     if not variances.any():
         return np.ones(len(group))

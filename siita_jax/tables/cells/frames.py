@@ -146,7 +146,7 @@ def labelled(columns: list[pl.Series]) -> pl.DataFrame:
 
 
 def as_text(series: pl.Series) -> pl.Series:
-    if isinstance(series.dtype, pl.List):
+    if isinstance(series.dtype, pl.List | pl.Array):
         return series.cast(pl.List(pl.String)).list.join("|")
     if series.dtype.is_nested() or series.dtype in (pl.Object, pl.Duration):
         return pl.Series(series.name, [None if cell is None else _cell_text(cell) for cell in series], pl.String)

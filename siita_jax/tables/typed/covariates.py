@@ -1,10 +1,11 @@
 """A column of covariates as numbers, with NaN for a blank. A category's number is a hash of its text."""
 
+import hashlib
+
 import numpy as np
 import polars as pl
 
 from siita_jax.tables.cells.columns import Column, Marks
-from siita_jax.tables.entries.ledger import id_hashes
 from siita_jax.tables.reading import log
 from siita_jax.tables.typed.numbers import NumberReader, are_truths, is_numeric, without_missing
 
@@ -29,7 +30,8 @@ class CovariateReader:
         if self._numbers is None:
             column, which = column.distinct()
             text = column.text().fill_null("").str.replace(r"^(-?\d+)\.0$", "$1")
-            return (id_hashes(text) >> np.uint64(16)).astype(float)[which]
+            hashes = [int.from_bytes(hashlib.sha256(cell.encode()).digest()[:6]) for cell in text]
+            return np.array(hashes, float)[which]
         numbers = self._numbers.read(column)
         if np.isnan(numbers).any() and not self._has_told:
             line, self._has_told = column.lines[np.isnan(numbers).argmax()], True

@@ -1,0 +1,70 @@
+"""How much of a planted tensor must be seen for it to be recovered, for orders 2 to 5."""
+
+import functools
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+import siita_jax as sj
+from experiments import report
+from experiments.benchmarks import rivals, tasks
+from experiments.benchmarks.tasks import Task
+from siita_jax.cli.runtime import use_compilation_cache
+from siita_jax.evaluation.figures import Panel, draw_panels
+from siita_jax.tables.reading import log, quietly
+
+_RANK = 4
+_SHAPES = ((100, 100), (30, 30, 30), (14, 14, 14, 14), (8, 8, 8, 8, 8))
+_PER_PARAMETER = (1.5, 3, 5, 8)
+_ALS_RANK, _ALS_SWEEPS = 12, 80
+_NOTE = f"""\
+Each tensor has rank {_RANK}, standard normal factors and noise 0.1, so an RMSE near 0.1 on the unseen cells is a
+recovery. Each figure is one fit. TensorLy's CP takes the better of ranks {_RANK} and 10 on a validation part. Plain ALS
+is ridge CP at rank {_ALS_RANK} from one random start, with {_ALS_SWEEPS} sweeps and a penalty that falls from 4 by 7% a
+sweep, down to 0.3."""
+
+
+def default(task: Task) -> np.ndarray:
+    return sj.Model.fit(task.train, task.modes, task.value).predict(task.test)["prediction"].to_numpy()
+
+
+def plain_als(task: Task) -> np.ndarray:
+    (known, asked), values = (rows[task.ids].to_numpy().T for rows in (task.train, task.test)), task.train["value"]
+    random = np.random.default_rng(0)
+    factors = [random.normal(size=(rows + 1, _ALS_RANK)) for rows in np.hstack([known, asked]).max(1)]
+    for sweep in range(_ALS_SWEEPS):
+        for mode, factor in enumerate(factors):
+            others = np.prod([f[index] for n, (f, index) in enumerate(zip(factors, known)) if n != mode], 0)
+            for row in range(len(factor)):
+                own = others[is_own := known[mode] == row]
+                ridge = max(4 * 0.93**sweep, 0.3) * np.eye(_ALS_RANK)
+                factor[row] = np.linalg.solve(own.T @ own + ridge, own.T @ values.to_numpy()[is_own])
+    return np.prod([factor[index] for factor, index in zip(factors, asked)], 0).sum(1)
+
+
+def run(out: Path, scratch: Path, quick: bool) -> list[str]:
+    use_compilation_cache()
+    methods: dict[str, Callable[[Task], np.ndarray]] = {
+        "default": default,
+        "TensorLy's CP": functools.partial(rivals.plain_cp, ranks=(_RANK, 10), iterations=300),
+        "plain ALS": plain_als,
+        "the mean": rivals.mean,
+    }
+    rows, panels = [], []
+    for shape in _SHAPES[: 2 if quick else None]:
+        shares = [count * _RANK * sum(shape) / math.prod(shape) for count in _PER_PARAMETER]
+        errors: dict[str, list[float]] = {name: [] for name in methods}
+        for share in shares:
+            task = tasks.thin(shape, _RANK, share, most=3000)
+            log.info("%s", task.name)
+            for name, method in methods.items():
+                with quietly():
+                    errors[name].append(float(np.sqrt(np.mean((method(task) - task.test["value"].to_numpy()) ** 2))))
+            rows.append([" × ".join(map(str, shape)), f"{share:.1%}", *(f"{own[-1]:.3f}" for own in errors.values())])
+        panels.append(Panel(rows[-1][0], "per cent of cells seen", "RMSE", errors, [100 * s for s in shares], log=True))
+    out.mkdir(parents=True, exist_ok=True)
+    draw_panels(out / "recovery.png", panels)
+    picture = "![The error against the share of cells seen](recovery.png)"
+    return ["# Recovering planted tensors", _NOTE, picture, report.table(["Shape", "Seen", *methods], rows)]

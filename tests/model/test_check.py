@@ -1,0 +1,51 @@
+"""The check: what it reports, and what it decides."""
+
+import logging
+
+import numpy as np
+import polars as pl
+import pytest
+
+import siita_jax as sj
+from experiments.benchmarks import tasks
+
+
+def rmse(model, rows):
+    return float(np.sqrt(np.mean((model.predict(rows)["prediction"] - rows["value"]).to_numpy() ** 2)))
+
+
+def test_a_thin_four_way_tensor_is_recovered_and_the_check_foretells_the_error(tmp_path):
+    task = tasks.thin((20, 20, 20, 20), 4, 0.03, most=2000)
+    model = sj.Model.fit(task.train, task.modes, "value", seed=3)
+    (score,), error = model.check, rmse(model, task.test)
+    assert error < 0.13 and score["found_more"]
+    assert score["model"] == pytest.approx(error, rel=0.15)
+    model.save(tmp_path / "m")
+    assert sj.Model.load(tmp_path / "m").check == model.check
+    assert f"the RMSE is {score['model']:.4g}" in model.describe()
+
+
+@pytest.mark.parametrize("modes", [["a", "b"], ["a", "b", "c"], ["a", "c:step"]])
+def test_on_pure_noise_it_says_so_and_is_no_worse_than_the_mean(modes, caplog):
+    random = np.random.default_rng(0)
+    cells = np.unravel_index(random.choice(60 * 60 * 90, 4000, replace=False), (60, 60, 90))
+    table = pl.DataFrame({**dict(zip("abc", cells)), "value": random.normal(size=4000)})
+    table = table.unique([mode[0] for mode in modes], maintain_order=True)
+    with caplog.at_level(logging.INFO, "siita_jax"):
+        model = sj.Model.fit(table[600:], modes, "value")
+    assert "has found no more than that" in caplog.text
+    assert not any(score["found_more"] for score in model.check)
+    assert rmse(model, table[:600]) < 1.02 * table["value"][:600].std()
+
+
+def test_a_small_table_says_that_it_was_not_checked():
+    model = sj.Model.fit({"a": np.arange(40) % 5, "b": np.arange(40) // 5, "y": np.arange(40) * 0.5}, ["a", "b"], "y")
+    assert model.check == [] and "40 rows are too few to check" in model.describe()
+
+
+def test_choices_are_reviewed_only_when_the_table_has_doubled():
+    task = tasks.thin((60, 60), 2, 0.6, most=0)
+    model = sj.Model.fit(task.train[:900], task.modes, "value")
+    first = model.check
+    assert model.update(task.train[900:1400]).check == first
+    assert model.update(task.train[1400:]).check != first
