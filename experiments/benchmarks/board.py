@@ -43,13 +43,24 @@ _PANELS = {
 _FORECASTERS = tuple((name, functools.partial(forecasters.forecast, method=name)) for name in ("AutoETS", "AutoTheta"))
 _NOTE = """\
 Each row is `Model.fit` with no setting but the columns, on one split; where no mask is named, a random fifth is
-held out. Lower is better for RMSE and MAE, and higher for average precision (AP) and NDCG@10, which ranks all items
-but the user's training ones. "Covers" is the share of test values inside the 90% intervals. Our seconds are a warm
-fit, and a peer's include its features, its choice of settings on a validation part, and its predictions. LightGBM
-gets each series' neighbouring readings, the same time in other periods, and the other series' mean; where days are
-missing, it learns from hidden days. myFM has rank 10 and 100 samples, TensorLy's CP the better of two ranks, and ALS is
-the `implicit` library's, the best of five settings. The published figures are each the best of several methods, from
-the notebooks of `xinychen/transdim` and `xinychen/tensor-learning`, on the same masks."""
+held out, or a panel's last stretch. "Default" is seed 0, and "Spread" the difference between seeds 0 and 1. "Check"
+is the model's [own estimate](../check.md), where it has the same measure. "Covers" is the share of test values inside
+the 90% intervals. A row is "lost" if any other figure in it is better.
+
+Lower is better for RMSE, MAE, MAPE (in per cent) and MASE, which is each series' mean absolute error over that of
+repeating the last season in its past. Chicago and etth1 are forecast 28 days and 24 hours at a time, with an `update`
+after each. Higher is better for average precision (AP), filtered mean reciprocal rank (MRR) and NDCG@10, which leaves
+out each user's training items except in groceries' next four weeks.
+
+Our seconds are a warm fit, with its check. A peer's include its features, its choice of settings on a validation part,
+and its predictions. LightGBM gets each series' neighbouring readings, the same time in other periods, and the other
+series' mean; where days are missing, it learns from hidden days. AutoETS and AutoTheta are statsforecast's, on all
+cores. myFM has rank 10 and 100 samples, TensorLy's CP the better of two ranks, EASE the best of three penalties, and
+ALS is the `implicit` library's, the best of five settings. The published figures are each the best of several methods,
+from the notebooks of `xinychen/transdim` and `xinychen/tensor-learning`, on the same masks.
+
+The default's constants are the same for all data. Most were chosen on validation parts of these tables, but the test
+figures were looked at while the methods were designed, so they may be slightly optimistic."""
 
 
 class Row(NamedTuple):
@@ -90,7 +101,7 @@ def _rows(quick: bool) -> Iterator[Row]:
             task,
             "RMSE" if name == "car_parts" else "MASE",
             ("last period", rivals.last_period),
-            _FORECASTERS * (not rolling),
+            _FORECASTERS * (not rolling and name != "car_parts"),
         )
     yield Row(
         tasks.future("chicago", "day", "28 days", holidays="US-IL"), "MASE", ("last period", rivals.last_period), ()

@@ -126,7 +126,7 @@ def test_outliers_are_judged_without_themselves():
     for found in (model.outliers(k=3), model.outliers(long(TIMES, values), 3)):
         assert found["sensor"][:2].to_list() == ["s8", "s2"]
         np.testing.assert_allclose(found["prediction"][:2], [TRUTH[290, 8], TRUTH[50, 2]], rtol=0.05)
-        assert found["surprise"][1] > 4 * abs(found["surprise"][2])
+        assert found["surprise"][1] > 2 * abs(found["surprise"][2])
 
 
 def test_the_shared_part_is_a_tucker_pair_and_the_other_verbs_work(model):

@@ -109,7 +109,7 @@ class Judge:
         share = max(found, key=found.__getitem__)
         if is_latest:  # The model was tuned on this very slice, and the future will differ from it.
             good_enough = _AS_GOOD * max(found.values()) / _WORTH_LEANING ** (share == 0)
-            share = max(other for other in _LEANINGS[:-1] + (share,) if found[other] >= good_enough)
+            share = max(other for other in (*_LEANINGS[:-1], share) if found[other] >= good_enough)
         weights = {part: weight for part, weight in ((MODEL, 1 - share), (name, share)) if weight}
         shown, task = self.queries[-1], "of the latest events" if is_latest else "held-out events"
         best = max(self.simple, key=lambda name: shown.ndcg(self.simple[name][-1]))
