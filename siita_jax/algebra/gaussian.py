@@ -5,6 +5,7 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from siita_jax.backend.arrays import columns_of, matrices_times, take
 
@@ -31,17 +32,17 @@ def unpacking(size: int) -> np.ndarray:
     return positions
 
 
-def outer(vectors: Array) -> Array:
+def outer(vectors: Float[Array, "*n size"]) -> Float[Array, "*n packed"]:
     """v·vᵀ, packed, for each row v."""
     rows, columns = triangle(vectors.shape[1])
     return columns_of(vectors, rows) * columns_of(vectors, columns)
 
 
-def diagonal(packed: Array, size: int) -> Array:
+def diagonal(packed: Float[Array, "*n packed"], size: int) -> Float[Array, "*n size"]:
     return columns_of(packed, np.diagonal(unpacking(size)))
 
 
-def trace_of_product(a: Array, b: Array, size: int) -> Array:
+def trace_of_product(a: Float[Array, "*n packed"], b: Float[Array, "*n packed"], size: int) -> Float[Array, "*n"]:
     """tr(A·B) for each row; with B = outer(v), that is vᵀ·A·v."""
     rows, columns = triangle(size)
     return (a * b) @ (1 + (rows != columns)).astype(a.dtype)
@@ -73,12 +74,17 @@ def eliminate(block: Array, least_pivot: float) -> tuple[Array, Array]:
     return -block[:, :size], block[:, size]
 
 
-def product_with(packed: Array, vectors: Array) -> Array:
+def product_with(packed: Float[Array, "n packed"], vectors: Float[Array, "n size"]) -> Float[Array, "n size"]:
     """Symmetric matrices, (n, packed), times vectors, (n, D)."""
     return matrices_times(packed, unpacking(vectors.shape[1]), vectors)
 
 
-def posterior(precision: Array, information: Array, prior_mean: Array, prior_std: Array) -> tuple[Array, Array]:
+def posterior(
+    precision: Float[Array, "n packed"],
+    information: Float[Array, "n size"],
+    prior_mean: Float[Array, "n size"],
+    prior_std: Float[Array, "n size"],
+) -> tuple[Float[Array, "n size"], Float[Array, "n packed"]]:
     """The means, (n, D), and covariances, (D, D, n), from packed Λ, h and a diagonal prior, (n, D). For kernels."""
     size, std = information.shape[1], prior_std.T
     identity = jnp.eye(size, dtype=information.dtype)[:, :, None]

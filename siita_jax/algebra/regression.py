@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from siita_jax.algebra.side import Features, map_values, rows_times, scale_columns, times, transposed_times
 from siita_jax.backend.arrays import rsqrt, xp
@@ -26,10 +27,10 @@ _TINY = 1e-12  # Its square, in a derivative, still fits float32.
 class Line(NamedTuple):
     """Row i ~ N(intercept + A[i]·slopes, variance), with the variances relative to a unit."""
 
-    intercept: Array  # (D,)
-    slopes: Array  # (features, D)
-    variance: Array  # (D,)
-    slope_variance: Array  # (D,)
+    intercept: Float[Array, " D"]
+    slopes: Float[Array, "features D"]
+    variance: Float[Array, " D"]
+    slope_variance: Float[Array, " D"]
 
 
 class Hyperprior(NamedTuple):
@@ -114,9 +115,9 @@ def _safe_share(move: Array, slope: Array, weight: Array, variance: Array, dista
 
 def regress(
     line: Line,
-    weight: Array,
-    vote: Array,
-    observed: Array,
+    weight: Float[Array, "rows D"],
+    vote: Float[Array, "rows D"],
+    observed: Bool[Array, " rows"],
     features: Features | None,
     hyper: Hyperprior,
     unit: Array,
@@ -125,7 +126,7 @@ def regress(
 ) -> tuple[Line, Array]:
     """One round of updates to the means and variances; also returns the rows' departures, relative to `unit`.
 
-    `weight`, (rows, D), is the precision of a row's own evidence, and `vote` that times the value it points to.
+    `weight` is the precision of a row's own evidence, and `vote` that times the value it points to.
     The variances follow MacKay's rule, which needs far fewer rounds than EM's. Where the devices share the rows,
     `across` adds up their sums. If `coupled`, a coordinate's vote depends on the others' means.
     """
