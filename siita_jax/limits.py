@@ -71,6 +71,11 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def rows_that_fit(bytes_each: int) -> int:
+    """Of a table that is held whole, beside the libraries themselves."""
+    return int(min(max(usable_memory() - 1.5e9, 2e8) / bytes_each, 2**26))
+
+
 def check_memory(numbers: int) -> None:
     """Refuse a state of this many float32 numbers if this process could never hold it."""
     if 4 * numbers > (usable := usable_memory()):

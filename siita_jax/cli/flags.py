@@ -55,6 +55,10 @@ READING = [
     Flag("time_numbers", TEXT, None, "what numeric times are: s, ms, us, ns, excel, periods, or digits like yyyymmdd"),
     Flag("time_zone", TEXT, None, "such as Europe/Paris: the zone of days, and of times that name none"),
     Flag("sheet", TEXT, None, "the sheet of a workbook"),
+    Flag("missing_values", TEXT, None, "more spellings of a blank, like -200,offline; given empty, none is guessed"),
+    Flag("blank_ids", TEXT, None, "keep: a blank is an id of its own; skip: its row is skipped"),
+    Flag("repeats", TEXT, None, "sum or mean: what several rows for one cell mean"),
+    Flag("absent", TEXT, None, "zero: a series' periods without a row are 0, from its first row to the table's end"),
 ]
 LEARNER_OPTIONS = [
     Flag("rank", TEXT, None, "one rank, or one per mode like 10,10,2"),

@@ -17,9 +17,10 @@ from siita_jax.model.choosing import FOR_SERIES
 from siita_jax.model.model import Model
 from siita_jax.model.verbs import assessment, filling, foretelling
 from siita_jax.tables.entries.panels import joined, read_pieces
+from siita_jax.tables.entries.tidying import tidied
 from siita_jax.tables.modes.naming import open_new
 from siita_jax.tables.reading import Reading, log, quietly
-from siita_jax.tables.writing.output import write_table
+from siita_jax.tables.writing.output import check_writable, write_table
 
 _USUAL_RUN = 12  # Where the table has no period.
 
@@ -56,6 +57,7 @@ def forecast(flags: FlagValues) -> None:
     side = arguments.pairs(flags, "side")
     for output in (flags.out, flags.plot):
         arguments.refuse_to_replace(output, flags.model, flags.data, *side.values())
+    check_writable(flags.out)
     asked = {"interval": flags.interval, "plot": flags.plot, "reading": arguments.reading(flags)}
     if flags.model is None:
         if flags.horizon is None or flags.data is None:
@@ -94,7 +96,7 @@ def evaluate(flags: FlagValues) -> None:
         raise InputError('--scoring=series needs a mode marked as a time, like "date:day".')
     if flags.horizon is not None and flags.horizon < 1:
         raise InputError(f"--horizon must be at least 1; got {flags.horizon}.")
-    cells = joined(list(read_pieces(shaped)))
+    cells = joined(list(read_pieces(tidied(shaped))))
     if np.isnan(cells.values).all():
         raise InputError(f"{flags.data} has no row with a value.")
     times, periods = np.unique(cells.periods), assessment.usual_periods(cells)

@@ -10,6 +10,7 @@ import polars as pl
 
 from siita_jax.datasets.dataset import Dataset, even_growth
 from siita_jax.tables.entries.events import Events
+from siita_jax.tables.entries.tidying import tidied
 from siita_jax.tables.modes.attaching import with_sides
 from siita_jax.tables.modes.shapes import Shaped
 
@@ -22,7 +23,7 @@ def table_dataset(
 ) -> Dataset:
     """The time mode, if there is one, goes last. Ids that are numbers go in their order, others as they arrive."""
     with tempfile.TemporaryDirectory() as scratch:
-        events = Events(shaped, Path(scratch))
+        events = Events(tidied(shaped), Path(scratch))
         records = events.everything()
     schema = with_sides(events.schema, sides, shaped.reading, method == "nn_siita", chosen)
     order = sorted(range(len(schema.modes)), key=lambda n: n == schema.time)

@@ -8,7 +8,9 @@ import polars as pl
 
 from siita_jax.errors import InputError
 from siita_jax.tables.modes.schema import Schema
+from siita_jax.tables.reading import log
 from siita_jax.tables.typed import units
+from siita_jax.tables.typed.periods import local_clocks
 
 INTERVAL = 0.9
 _MOST_SERIES = 4
@@ -38,13 +40,21 @@ def _stretch(track: pl.DataFrame) -> pl.DataFrame:
     return track[max(stop - max(_MOST_POINTS, 2 * (track["value"].is_nan()[::-1].arg_min() or 0)), 0) : stop]
 
 
-def draw(path: Path, schema: Schema, cells: pl.DataFrame, label: str) -> None:
+def draw_if_possible(path: Path, schema: Schema, cells: pl.DataFrame, label: str) -> None:
+    """A picture that cannot be drawn must not cost the table."""
+    check_path(path)
+    try:
+        _draw(path, schema, cells, label)
+    except (InputError, ValueError, OverflowError) as error:
+        log.warning("Did not draw %s. %s", path, error)
+
+
+def _draw(path: Path, schema: Schema, cells: pl.DataFrame, label: str) -> None:
     from matplotlib import dates  # Slow to import, and most calls draw nothing.
     from matplotlib.figure import Figure
 
     from siita_jax.evaluation.figures import plain, save
 
-    check_path(path)
     mode = schema.modes[schema.time or 0]
     titles = cells.filter(pl.col("prediction").is_not_nan())["title"].unique(maintain_order=True)
     if titles.is_empty():
@@ -55,6 +65,7 @@ def draw(path: Path, schema: Schema, cells: pl.DataFrame, label: str) -> None:
         track = _stretch(cells.filter(pl.col("title") == title).sort("period"))
         periods, value = track["period"].to_numpy(), track["value"].to_numpy()
         x = units.starts(periods, str(mode.unit), bool(mode.calendar))
+        x = local_clocks(x, mode.clock_zone) if mode.calendar and not units.follows_local_date(str(mode.unit)) else x
         x = x.astype("M8[s]") if mode.calendar else x
         answered = track["prediction"].is_not_nan().to_numpy()
         # Lines reach the readings on either side of a gap, and break at nights.

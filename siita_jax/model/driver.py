@@ -24,6 +24,10 @@ _MORE_INDEPENDENT = 1.25  # If the repeats prove to be worth this much more than
 _MOST_TO_CALIBRATE = 2**16  # Over a thousand readings to each bin.
 
 
+def _adds_up(contents: Contents) -> bool:
+    return contents.kind.name == "implicit" or contents.schema.habits.get("repeats") == "sum"
+
+
 def _noise(contents: Contents, rows: Observations) -> np.ndarray | float:
     """The variance that the model leaves to each value or, if it has no error bars, that of all the values."""
     if contents.estimator.learner.predict_std is None or contents.kind.is_chance:
@@ -38,7 +42,7 @@ def _again(contents: Contents, given: Observations, training: Training) -> Conte
 
 def _fitted(contents: Contents, given: Observations, training: Training) -> Contents:
     """The choices are reviewed whenever the table has doubled."""
-    given = repeats.added_up(given) if contents.kind.name == "implicit" else given
+    given = repeats.added_up(given) if _adds_up(contents) else given
     has_repeats = contents.kind.name != "implicit" and repeats.has_repeats(given)
     rows = repeats.discounted(given, float(given.values.var())) if has_repeats else given
     if contents.verdict is not None and contents.verdict.scores and rows.size < 2 * contents.verdict.rows:
@@ -98,7 +102,8 @@ def learn(contents: Contents, steps: Sequence[Observations], devices: Any) -> Co
     if not contents.steps:
         return refitted(contents, new, devices)
     rows, pending = memory.rows and memory.rows.then(new), memory.pending + new.size
-    if rows and _GROWTH * (pending + 1) > rows.size and rows.size <= block_rows(contents):
+    completes_a_sum = rows and contents.kind.name != "implicit" and _adds_up(contents) and repeats.has_repeats(rows)
+    if rows and (completes_a_sum or _GROWTH * (pending + 1) > rows.size) and rows.size <= block_rows(contents):
         return refitted(contents, rows, devices)
     contents = remembering(contents, rows, pending)
     del rows, memory  # If they have passed the limit, learning needs their space.

@@ -30,13 +30,14 @@ from siita_jax.model.verbs import (
 )
 from siita_jax.tables.cells.frames import cells_of, is_array, is_pandas
 from siita_jax.tables.cells.sources import steady
+from siita_jax.tables.entries import tidying
 from siita_jax.tables.entries.events import Events
 from siita_jax.tables.modes.attaching import with_sides
 from siita_jax.tables.modes.ids import extended
 from siita_jax.tables.modes.naming import named_schema, open_new
 from siita_jax.tables.modes.schema import Schema
-from siita_jax.tables.modes.shapes import Shaped, shape_of
-from siita_jax.tables.reading import Reading, log
+from siita_jax.tables.modes.shapes import Shaped, shape_of, with_codes
+from siita_jax.tables.reading import Reading, log, with_meanings
 from siita_jax.tables.typed import units
 from siita_jax.tables.writing.output import write_table
 
@@ -131,11 +132,12 @@ class Model:
           setting: "batch" makes passes until a validation error stops falling.
           step_rows: learn in one pass, with a step per period and at most this many rows to a step.
           checkpoint: a file from which the same call resumes if it is interrupted.
-          options: the method's own, such as `rank`, `forgetting` or `memory`.
+          options: the method's own, such as `rank`, `forgetting` or `memory`; and `missing_values`, `blank_ids`,
+            `repeats` and `absent`, which may be keys of `reading` too.
         """
         refuse_after_fork()
+        how, data = with_meanings(reading, options), steady(data)
         planning.check_options(method, setting, options)
-        how, data = Reading.of(reading), steady(data)
         about: dict[str, Any] = {"kind": kind, "weight": weight}
         if step_rows is not None and step_rows < 1:
             raise InputError(f"step_rows must be at least 1; got {step_rows}.")
@@ -147,7 +149,8 @@ class Model:
         shaped = shaped.with_schema(planning.with_knowledge(shaped.schema, bounds, holidays))
         running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds)
         with tempfile.TemporaryDirectory() as scratch:
-            events = Events(shaped, Path(scratch))
+            events = Events(tidying.tidied(shaped), Path(scratch))
+            tidying.suggest(events, how)
             method, values = planning.method_and_kind(events, method, options)
             non_negative = estimator_of(method).needs_non_negative_features
             schema = with_sides(events.schema, side, how, non_negative, side_columns or {})
@@ -155,6 +158,9 @@ class Model:
             if setting == "batch" and contents.memory is None:
                 return cls(learning.learn_batch(contents, events, running))
             return cls(learning.learn_stream(contents, events, running))
+
+    def _reading(self, reading: Mapping[str, Any] | None) -> Reading:
+        return Reading.of(reading).or_else(self._contents.schema.habits)
 
     def _with_features(self, schema: Schema, side: Mapping[str, Any] | None, how: Reading) -> Contents:
         """Without new events, a side table may describe only ids that are still to come."""
@@ -181,11 +187,12 @@ class Model:
 
         Rows that were learned before as one table are refused, unless `force`.
         """
-        how, schema, data = Reading.of(reading), self._contents.schema, steady(data)
+        how, schema, data = self._reading(reading), self._contents.schema, steady(data)
         if data is None:
             self._contents = self._with_features(schema, side, how)
             return self
-        shaped = (_from_array if is_array(data) else shape_of)(data, schema, how)
+        shaped = with_codes((_from_array if is_array(data) else shape_of)(data, schema, how))
+        shaped = tidying.tidied(shaped, forecasting.next_rows(self._contents) if how.absent else None)
         with tempfile.TemporaryDirectory() as scratch:
             events = Events(shaped, Path(scratch))
             if not force:
@@ -213,7 +220,7 @@ class Model:
         `side` gives features of ids that the model has not met, for this call only. `clip` keeps predictions
         within the range of the values learned. With `out`, the rows go to that file piece by piece instead.
         """
-        how = Reading.of(reading)
+        how = self._reading(reading)
         if is_array(cells := steady(cells)):
             cells = dict(zip((mode.name for mode in self._contents.schema.modes), np.asarray(cells).T))
         contents = self._with_features(self._contents.schema, side, how)
@@ -241,7 +248,7 @@ class Model:
         `data` holds the planned covariates, by time and by as many of the ids as they depend on; without a
         `horizon`, its times are forecast. `plot` names a picture to draw.
         """
-        how = Reading.of(reading)
+        how = self._reading(reading)
         contents = self._with_features(self._contents.schema, side, how)
         return like(data, forecasting.forecast(contents, horizon, data, how, interval, plot))
 
@@ -250,7 +257,7 @@ class Model:
 
         `surprise` is the distance from the `prediction` in standard deviations, negative for a low reading.
         """
-        return like(data, outliers.outliers(self._contents, data, k, Reading.of(reading)))
+        return like(data, outliers.outliers(self._contents, data, k, self._reading(reading)))
 
     def recommend(
         self,
@@ -273,7 +280,7 @@ class Model:
         `detailed`, the given ids keep their own types, and a last column `unseen`
         names the modes whose id has no entries.
         """
-        how = Reading.of(reading)
+        how = self._reading(reading)
         contents = self._with_features(self._contents.schema, side, how)
         return like(
             given,

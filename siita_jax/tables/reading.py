@@ -5,7 +5,7 @@ import contextlib
 import contextvars
 import dataclasses
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import polars as pl
@@ -18,16 +18,37 @@ COMPACT_DATES = (
     *("yyyymmdd", "yyyymm", "yyyyww", "yyyyddd", "yyyymmddhh", "yyyymmddhhmm", "yyyymmddhhmmss", "yyyymmddhhmmssfff"),
     *("ddmmyyyy", "mmddyyyy", "mmyyyy", "yymmdd", "ddmmyy", "mmddyy", "yymmddhh", "yymmddhhmm", "yymmddhhmmss"),
 )
+MEANINGS = ("missing_values", "blank_ids", "repeats", "absent")  # A model remembers these, and they are keywords too.
 _CHOICES = {
+    "blank_ids": ("keep", "skip"),
+    "repeats": ("sum", "mean"),
+    "absent": ("zero",),
     "decimal": (".", ","),
     "date_order": ("dmy", "mdy", "ymd"),
     "time_numbers": ("s", "ms", "us", "ns", "excel", "periods", *COMPACT_DATES),
 }
 _is_quiet = contextvars.ContextVar("quiet", default=False)
 _unwanted = contextvars.ContextVar("unwanted", default="")
-log.addFilter(
-    lambda record: record.levelno >= logging.WARNING or not (_is_quiet.get() or record.msg == _unwanted.get())
-)
+_has_no_places = contextvars.ContextVar("placeless", default=False)
+
+
+def _is_wanted(record: logging.LogRecord) -> bool:
+    if _has_no_places.get() and record.getMessage().startswith("the table"):
+        return False
+    return record.levelno >= logging.WARNING or not (_is_quiet.get() or record.msg == _unwanted.get())
+
+
+log.addFilter(_is_wanted)
+
+
+@contextlib.contextmanager
+def without_places() -> Iterator[None]:
+    """For cells that are read a second time, from a frame whose rows and columns are not the user's."""
+    token = _has_no_places.set(True)
+    try:
+        yield
+    finally:
+        _has_no_places.reset(token)
 
 
 @contextlib.contextmanager
@@ -66,8 +87,15 @@ class Reading:
     columns: tuple[str, ...] | None = None
     sheet: str | None = None
     time_zone: str | None = None
+    missing_values: Any = None
+    blank_ids: str | None = None
+    repeats: str | None = None
+    absent: str | None = None
 
     def __post_init__(self) -> None:
+        if (words := self.missing_values) is not None:
+            words = words.split(",") if isinstance(words, str) else words if isinstance(words, Iterable) else [words]
+            object.__setattr__(self, "missing_values", tuple(filter(None, (str(word).strip() for word in words))))
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in (None, *choices):
                 raise InputError(f"{name} must be one of {' '.join(choices)}; got {getattr(self, name)!r}.")
@@ -88,6 +116,19 @@ class Reading:
             known = ", ".join(field.name for field in dataclasses.fields(cls))
             raise InputError(f"`reading` takes {known}; got {given}.") from None
 
+    def meanings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in MEANINGS if getattr(self, name) is not None}
+
+    def or_else(self, habits: Mapping[str, Any]) -> "Reading":
+        return dataclasses.replace(
+            self, **{name: habits[name] for name in MEANINGS if name in habits} | self.meanings()
+        )
+
     def for_other_files(self) -> "Reading":
         """Side tables share the events' spelling of text and numbers, but not their layout."""
-        return Reading(encoding=self.encoding, decimal=self.decimal)
+        return Reading(encoding=self.encoding, decimal=self.decimal, missing_values=self.missing_values)
+
+
+def with_meanings(reading: Mapping[str, Any] | None, options: dict[str, Any]) -> Reading:
+    """The `reading`, with those of `MEANINGS` that were given as keywords. They are taken out of `options`."""
+    return Reading.of(reading).or_else({name: options.pop(name) for name in MEANINGS if name in options})

@@ -150,3 +150,12 @@ def test_an_interrupted_fit_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     assert after_resuming - 4 == len(batches) - after_resuming - 3
     other = sj.Model.fit(SALES, **options, seed=1)
     assert not other.predict(SALES).equals(resumed.predict(SALES))
+
+
+@pytest.mark.parametrize("method", ["bayesian", "temporal", "logistic", "implicit"])
+def test_format_3_opens_whole_and_updates(method):
+    model, expected = sj.Model.load(FIXTURES / f"format-3-{method}.siita"), pl.read_csv(FIXTURES / "format-3.csv")
+    np.testing.assert_allclose(model.predict(expected)["prediction"], expected[method], rtol=1e-4, atol=1e-5)
+    assert model.check
+    updated = model.update(expected).predict(expected)["prediction"]
+    assert 0 < (updated - expected[method]).abs().mean() < 1

@@ -111,7 +111,7 @@ def test_small_numbers_count_periods():
         (CLEAN.replace("café", '"two\nlines"', 1).replace("\n7", "\n\n7").replace(",0", ",x"), "line 5"),
         (CLEAN.replace("3.5", "3,5"), "line 2: 5 cells"),
         (CLEAN.replace("NA", '"NA'), "line 3: a quoted cell"),
-        (CLEAN.replace("NA", ""), "line 3.*needs an id"),
+        (CLEAN.replace("NA", ""), "line 3.*is blank.*--blank_ids=keep"),
         (CLEAN.replace("007", "1.23457E+15"), "lost digits"),
         (CLEAN.replace("score", "user"), '2 columns called "user"'),
         (CLEAN.replace("score", "points"), 'no column "score"; it has user, item, date, points'),

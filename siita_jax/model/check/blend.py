@@ -83,8 +83,10 @@ def _simplex_weights(
     for _ in range(2):
         sizes = np.abs(errors @ weights)
         rows = errors / np.sqrt(np.maximum(is_robust * sizes / (_LARGEST_ERROR * sizes.mean() + 1e-300), 1))[:, None]
-        gram = rows.T @ rows / len(rows)
-        factor = np.linalg.cholesky(gram / (prior @ gram @ prior + 1e-300) + 1e-4 * np.eye(len(prior))).T
+        gram = rows.T @ rows.astype(float) / len(rows)
+        factor = np.linalg.cholesky(
+            gram / (prior @ gram @ prior + 1e-8 * gram.trace() + 1e-300) + 1e-4 * np.eye(len(prior))
+        ).T
         weights = scipy.optimize.nnls(np.vstack([factor, np.ones(len(prior))]), np.eye(len(prior) + 1)[-1])[0]
         weights = weights / weights.sum()
     gain = 1 - weights @ gram @ weights / (prior @ gram @ prior + 1e-300)

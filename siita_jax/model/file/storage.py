@@ -33,8 +33,23 @@ _CSR_PARTS = ("data", "indices", "indptr")
 _SIDE_TEXTS = ("ids", "titles", "features")
 _SCHEMA_FIELDS = ("value", "columns", "has_header", "covariates", "wide", "weight", "habits")
 _SCHEMA_SINCE_FORMAT_3 = ("categories", "bounds")
-_MODE_FIELDS = ("name", "unit", "calendar", "date_order", "time_numbers", "time_zone", "idle", "clock_zone", "holidays")
-_MODE_IN_OLDER_FORMATS = {"time_zone": "UTC", "idle": (), "clock_zone": None, "holidays": None}
+_MODE_FIELDS = (
+    "name",
+    "unit",
+    "calendar",
+    "date_order",
+    "time_numbers",
+    "time_zone",
+    "idle",
+    "clock_zone",
+    "holidays",
+    "slack",
+    "anchor",
+    "offset",
+)
+_MODE_IN_OLDER_FORMATS = {"time_zone": "UTC", "idle": (), "slack": 0, "anchor": 0} | dict.fromkeys(
+    ("clock_zone", "holidays", "offset")
+)
 
 
 def _named_leaves(estimator: Estimator, state: Any) -> dict[str, Any]:

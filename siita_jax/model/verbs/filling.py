@@ -1,5 +1,6 @@
 """`fill`: a table with holes in, the same table without holes out."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,16 +10,20 @@ import numpy as np
 from siita_jax.errors import InputError
 from siita_jax.evaluation import tracks
 from siita_jax.limits import DEFAULT_MEMORY
-from siita_jax.model import choosing
+from siita_jax.model import choosing, wild
+from siita_jax.model.model import Model
 from siita_jax.model.verbs import assessment
 from siita_jax.model.verbs.prediction import check_interval
 from siita_jax.tables.cells.frames import is_array, is_pandas
 from siita_jax.tables.cells.sources import steady
 from siita_jax.tables.entries.panels import Cells
 from siita_jax.tables.modes.naming import open_new
-from siita_jax.tables.reading import Reading, log, quietly, without_note
+from siita_jax.tables.reading import log, quietly, with_meanings, without_note, without_places
+from siita_jax.tables.writing import stamps
 from siita_jax.tables.writing.holes import Holed
-from siita_jax.tables.writing.output import is_typed_output, write_table
+from siita_jax.tables.writing.output import check_writable, is_typed_output, write_table
+
+_MOST_WARNINGS = 8
 
 
 def _gap_lengths(cells: Cells) -> np.ndarray:
@@ -31,21 +36,48 @@ def _gap_lengths(cells: Cells) -> np.ndarray:
     return np.where(given[after] == places, 0, given[after] - given[after - 1] - 1)
 
 
+def _warn_of_wild_values(holed: Holed, model: Model) -> None:
+    contents, values = model._contents, holed.cells.values
+    for cell in np.flatnonzero(wild.was_left_out(contents, contents.kind.numbers(values)))[:_MOST_WARNINGS]:
+        (place, column), value = holed.place_of(int(cell)), values[cell]
+        log.warning(
+            '%s: %.10g in column "%s" is far from all the others. It is not learned, and stays as it is; to fill it, '
+            "pass --missing_values=%.10g",
+            *(place, value, column, value),
+        )
+
+
+def _note_odd_times(holed: Holed) -> None:
+    cells = holed.cells
+    if cells.schema.time is None:
+        return
+    mode = dataclasses.replace(cells.schema.modes[cells.schema.time], ids=cells.ids[cells.schema.time].unique())
+    first, last = mode.usual_range
+    if (is_far := (cells.periods < first) | (cells.periods > last)).any():
+        place, _ = holed.place_of(int(is_far.argmax()))
+        log.warning('%s: the time in column "%s" is far from all the others.', place, mode.name)
+    elif holed.shaped.keys[cells.schema.time] is not None and (absent := stamps.count_absent(mode.periods, mode)):
+        log.info("%s times are absent between the first and the last. To add them, pass --add_times.", f"{absent:,}")
+
+
 def _answers(
-    cells: Cells, fit: assessment.Fit, interval: float | None, check: bool, max_gap: int | None
+    holed: Holed, fit: assessment.Fit, interval: float | None, check: bool, max_gap: int | None
 ) -> dict[str, np.ndarray]:
     """For every cell, and NaN where it is given or stays empty."""
-    given = ~np.isnan(cells.values)
-    holes = ~given if max_gap is None else ~given & (_gap_lengths(cells) <= max_gap)
-    if left := int((~given & ~holes).sum()):
+    cells, skips = holed.cells, holed.shaped.reading.blank_ids == "skip"
+    counts = np.all([(ids != "").to_numpy() | (not skips) for ids in cells.ids], 0)
+    given, blanks = counts & ~np.isnan(cells.values), counts & np.isnan(cells.values)
+    holes = blanks if max_gap is None else blanks & (_gap_lengths(cells) <= max_gap)
+    if left := int((blanks & ~holes).sum()):
         log.info("Left %s cells empty, in gaps longer than %d.", f"{left:,}", max_gap)
     if not given.any():
         raise InputError("The table has no value to fill its holes from.")
     answers = {name: np.full(len(holes), np.nan) for name in ("prediction", "low", "high")}
     if holes.any():
-        with without_note("Check: %s", not check):
+        with without_note("Check: %s", not check), without_places():
             model = fit(cells.only(given))
-        with quietly():
+        _warn_of_wild_values(holed, model)
+        with quietly(), without_places():
             found = assessment.predicted(model, cells.only(holes), interval)
         for name in found.keys() & answers.keys():
             answers[name][holes] = found[name].clip(0 if np.nanmin(cells.values) >= 0 else -np.inf)
@@ -113,7 +145,10 @@ def fill(
             else filled[:, 1:].to_numpy().reshape((len(table), -1) if interval or mark else table.shape)
         )
 
-    how, table = Reading.of(reading), steady(table)
+    how, table = with_meanings(reading, options), steady(table)
+    if how.repeats or how.absent:
+        raise InputError("`fill` keeps the table's rows as they are, so it takes neither --repeats nor --absent.")
+    check_writable(out)
     check_interval(None, interval)
     tracks.check_path(plot)
     holed = Holed.read(open_new(table, modes, value, how, covariates))
@@ -123,17 +158,20 @@ def fill(
         raise InputError('Adding times, limiting gaps and drawing need a mode marked as a time, like "date:day".')
     holed = holed.with_absent_times() if add_times else holed
     cells = holed.cells
+    _note_odd_times(holed)
     if cells.schema.wide:
         options = {"method": choosing.FOR_SERIES} | options
     if options.get("method", "auto") in ("auto", choosing.FOR_SERIES) and len(cells.values) > DEFAULT_MEMORY:
         options = {"memory": len(cells.values)} | options  # A gap is filled from the readings around it.
     fit = assessment.fitter(side=side, seed=seed, **options)
-    answers = _answers(cells, fit, interval or (tracks.INTERVAL if plot else None), check, max_gap)
+    answers = _answers(holed, fit, interval or (tracks.INTERVAL if plot else None), check, max_gap)
     if plot is not None:
-        tracks.draw(Path(plot), cells.schema, tracks.frame(cells.schema, cells.ids, cells.values, answers), "filled")
+        tracks.draw_if_possible(
+            Path(plot), cells.schema, tracks.frame(cells.schema, cells.ids, cells.values, answers), "filled"
+        )
     answers = answers if interval else {"prediction": answers["prediction"]}
     if out is not None:
         as_written = not is_typed_output(out)
-        return write_table([holed.filled(answers, as_written, mark)], out)
+        return write_table([holed.filled(answers, as_written, mark)], out, holed.shaped.table.marks.delimiter)
     filled = holed.filled(answers, False, mark)
     return holed.like_pandas(table, filled) if is_pandas(table) else filled

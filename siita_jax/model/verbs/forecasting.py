@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from siita_jax import limits
 from siita_jax.errors import InputError
 from siita_jax.evaluation import tracks
 from siita_jax.model.contents import Contents
@@ -16,7 +17,7 @@ from siita_jax.tables.modes.schema import Mode, ModeReader, Schema
 from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed import units
 
-_MOST_ROWS = 2**26  # The result is held in memory.
+_BYTES_PER_ROW = 800  # The result is held in memory.
 _FEWEST_TURNS = 4  # A time of the day or week counts as closed when it has been empty this often.
 _HISTORY = 4  # A picture shows this many horizons of the past.
 
@@ -42,11 +43,12 @@ def check_horizon(horizon: Any) -> None:
         raise InputError(f"The horizon is how many periods to forecast, from 1; got {horizon}.")
 
 
-def _check_size(rows: int) -> None:
-    if rows > _MOST_ROWS:
-        raise InputError(
-            f"The forecast would have {rows:,} rows; the limit is {_MOST_ROWS:,}. Use `predict` in pieces."
+def _check_size(rows: int, horizon: int | None = None) -> None:
+    if rows > (most := limits.rows_that_fit(_BYTES_PER_ROW)):
+        advice = (
+            f"The longest that fits is --horizon={most * horizon // rows}" if horizon else "Use `predict` in pieces."
         )
+        raise InputError(f"The forecast would have {rows:,} rows; the limit here is {most:,}. {advice}")
 
 
 def _all_series(contents: Contents) -> pl.DataFrame:
@@ -59,6 +61,14 @@ def _all_series(contents: Contents) -> pl.DataFrame:
     else:
         rows = known.T
     return pl.DataFrame({str(n): schema.modes[n].ids.gather(column) for n, column in zip(numbers, rows)})
+
+
+def next_rows(contents: Contents) -> pl.DataFrame | None:
+    """Each series with the period after the model's last."""
+    if (time := contents.schema.time) is None:
+        return None
+    period = pl.DataFrame({str(time): [contents.schema.modes[time].usual_range[1] + 1]})
+    return everyone.join(period, how="cross") if (everyone := _all_series(contents)).width else period
 
 
 def _planned(schema: Schema, source: Any, reading: Reading) -> pl.DataFrame:
@@ -83,7 +93,7 @@ def _cells(contents: Contents, horizon: int | None, source: Any, reading: Readin
     schema, everyone = contents.schema, _all_series(contents)
     assert schema.time is not None
     mode, time = schema.modes[schema.time], str(schema.time)
-    _check_size(max(len(everyone), 1) * (horizon or 0))
+    _check_size(max(len(everyone), 1) * (horizon or 0), horizon)
     periods = pl.Series(time, next_periods(mode, horizon or 0)).cast(pl.String)
     cells = periods.to_frame() if source is None else _planned(schema, source, reading)
     if source is not None and horizon:
@@ -107,7 +117,7 @@ def _draw(contents: Contents, ids: list[pl.Series], answers: dict[str, np.ndarra
         rows = rows.only(np.isin(periods, shown))
         past = [mode.ids.gather(index) for mode, index in zip(contents.schema.modes, rows.indices.T)]
         future = pl.concat([tracks.frame(contents.schema, past, rows.values), future])
-    tracks.draw(Path(path), contents.schema, future, "forecast")
+    tracks.draw_if_possible(Path(path), contents.schema, future, "forecast")
 
 
 def forecast(

@@ -123,7 +123,7 @@ def predict_pieces(
     readers = [ModeReader(mode, reading) for mode in modes]
     numbers = dict(zip(places[len(modes) :], schema.covariate_readers(reading, table.marks)))
     added = added_columns(contents, interval)
-    names = distinct_names([*table.columns, *added])
+    names = distinct_names([*table.columns[: table.own_width], *added])
     rows_read = rows_unseen = 0
     for piece in progress(table.pieces(), "predicting", unit=" pieces"):
         grown, rows = locate(contents, [reader.read(piece[place]) for reader, place in zip(readers, places)])
@@ -133,7 +133,9 @@ def predict_pieces(
         unseen = unseen_modes(modes, rows)
         rows_read, rows_unseen = rows_read + len(unseen), rows_unseen + unseen.count()
         results["unseen"] = unseen
-        yield pl.DataFrame(dict(zip(names, [*(column.data for column in piece), *map(results.get, added)])))
+        yield pl.DataFrame(
+            dict(zip(names, [*(column.data for column in piece[: table.own_width]), *map(results.get, added)]))
+        )
     if not rows_read:
         yield pl.DataFrame(dict.fromkeys(names, NO_IDS))
     log.info("Predicted %s rows; %s have an id that the model has not seen.", f"{rows_read:,}", f"{rows_unseen:,}")

@@ -19,6 +19,7 @@ from siita_jax.model.model import Model
 from siita_jax.model.verbs import assessment
 from siita_jax.tables.entries.events import Events
 from siita_jax.tables.entries.panels import Cells
+from siita_jax.tables.entries.tidying import tidied
 from siita_jax.tables.modes.ids import positions
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tables.modes.shapes import Shaped
@@ -31,7 +32,7 @@ _MOST_USERS = 5000  # Each is ranked against all items.
 def read(shaped: Shaped) -> tuple[str, Schema, np.ndarray]:
     """The kind, the schema with its ids, and the records."""
     with tempfile.TemporaryDirectory() as scratch:
-        events = Events(shaped, Path(scratch))
+        events = Events(tidied(shaped), Path(scratch))
         records = np.concatenate(list(events.blocks(events.count)))
     kind = shaped.schema.kind or kinds.guessed(events.kinds, events.lowest, events.highest, records["value"])
     return kind, events.schema, records
@@ -81,7 +82,7 @@ def _fitted(
     if is_test.all() or not is_test.any():
         raise InputError(f"The table has too few rows to hold out {share:.0%} of them.")
     ids = [mode.ids.gather(rows) for mode, rows in zip(schema.modes, records["indices"].T)]
-    cells = Cells(schema, ids, records["value"], records["covariates"])
+    cells = Cells(schema, ids, records["value"], records["covariates"], 1 + np.arange(len(records)))
     table, weights = cells.as_table(), {schema.weight: records["weight"][:, 0]} if schema.weight else {}
     train, test = (table["data"].with_columns(**weights).filter(rows) for rows in (~is_test, is_test))
     modes = [f"{mode.name}:{mode.unit}" if mode.unit else mode.name for mode in schema.modes]

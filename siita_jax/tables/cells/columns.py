@@ -51,11 +51,21 @@ class Column:
             self.fail([True], f"has the type {self.data.dtype}, which cannot be read as text.")
 
 
-class Marks(NamedTuple):
-    """What hints at a table's decimal mark: its delimiter, and the mark of a model's earlier tables."""
+class Settled(Column):
+    """Cells that have been read already: periods, ids or numbers."""
 
-    semicolons: bool = False
+
+class Marks(NamedTuple):
+    """How a table spells its numbers.
+
+    Its delimiter and the `usual` mark of a model's earlier tables hint at the decimal mark. The `missing` cells are
+    blank in any column, and each of the `codes` in the column that it names.
+    """
+
+    delimiter: str = ","
     usual: str | None = None
+    missing: tuple[str, ...] = ()
+    codes: tuple[tuple[str, float], ...] = ()
 
 
 class Pieces:
@@ -64,6 +74,7 @@ class Pieces:
     def __init__(self, read: Callable[[], Iterator[list[Column]]]) -> None:
         self._read, self._rest = read, read()
         self._ahead: list[list[Column]] = []
+        self.place = ""  # Of the latest piece.
 
     def look(self) -> Iterator[list[Column]]:
         yield from list(self._ahead)
@@ -73,9 +84,9 @@ class Pieces:
 
     def __call__(self) -> Iterator[list[Column]]:
         ahead, rest, self._ahead, self._rest = self._ahead, self._rest, [], self._read()
-        while ahead:
-            yield ahead.pop(0)
-        yield from rest
+        while piece := (ahead.pop(0) if ahead else next(rest, None)):
+            self.place = piece[0].place
+            yield piece
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,11 +96,20 @@ class Table:
     pieces: Pieces
     has_header: bool = True
     marks: Marks = Marks()  # noqa: RUF009
+    time_parts: tuple[int, ...] = ()  # If there are any, the last column is not the file's, but joins these.
+
+    @property
+    def own_width(self) -> int:
+        return len(self.columns) - bool(self.time_parts)
 
     @property
     def first_piece(self) -> list[Column]:
         """Empty if there are no rows."""
         return next(self.pieces.look(), [])
+
+    @property
+    def first_place(self) -> str:
+        return self.pieces.place or f"{self.name}, row"
 
     def has(self, column: str) -> bool:
         return simplified(column) in map(simplified, self.columns)

@@ -28,7 +28,7 @@ def open_table(
     names: Sequence[str],
     is_header: HeaderTest,
     label: str = "the table",
-    habits: Mapping[str, str] | None = None,
+    habits: Mapping[str, Any] | None = None,
     other_header: RowTest | None = None,
 ) -> Table:
     """Open files or a frame. `habits` holds the decimal mark and the encoding of a model's earlier tables.
@@ -47,7 +47,12 @@ def open_table(
         table = tables[0] if len(tables) == 1 else _joined(str(source), tables, names)
     else:
         table = _typed(label, as_frame(source).lazy())
-    return dataclasses.replace(table, marks=table.marks._replace(usual=habits.get("decimal")))
+    return dataclasses.replace(
+        table,
+        marks=table.marks._replace(
+            usual=habits.get("decimal"), missing=reading.missing_values or (), codes=tuple(habits.get("codes", ()))
+        ),
+    )
 
 
 def _open_file(
@@ -69,7 +74,7 @@ def _open_file(
         table = table_of(
             Sheet(file, "line", text.records, text.may_have_row_names), reading, names, recognises, is_header
         )
-        return dataclasses.replace(table, marks=Marks(text.delimiter == ";"))
+        return dataclasses.replace(table, marks=Marks(text.delimiter))
 
 
 def _with_partitions(frame: pl.LazyFrame, file: File) -> pl.LazyFrame:

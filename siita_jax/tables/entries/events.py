@@ -132,7 +132,9 @@ class Events:
             )
         limits.check_shape([len(mode) for mode in ids] + [1] * (len(ids) == 1))
         if not schema.columns and not schema.wide and shaped.across is None:
-            schema = dataclasses.replace(schema, columns=tuple(table.columns), has_header=table.has_header)
+            schema = dataclasses.replace(
+                schema, columns=tuple(table.columns[: table.own_width]), has_header=table.has_header
+            )
         modes = list(map(ModeReader.mode, readers, ids))
         for n, mode in enumerate(modes):
             idle = (
@@ -275,12 +277,12 @@ class Events:
                 parts.append(np.array(np.load(self._path(piece), mmap_mode="r")[span]))
             yield np.concatenate(parts)
 
-    def some_series(self) -> np.ndarray:
-        """All rows of as many combinations of the ids other than time as have about `BATCH_ROWS` rows together."""
-        share, parts = 2**32 * BATCH_ROWS // self.count, []
+    def some_series(self, most: int = BATCH_ROWS) -> np.ndarray:
+        """All rows of as many combinations of the ids other than time as have about `most` rows together."""
+        share, parts = 2**32 * most // self.count, []
         for piece in range(self._pieces):
             records = np.load(self._path(piece))
-            if self.count > BATCH_ROWS:
+            if self.count > most:
                 chances = _cell_hashes(np.delete(records["indices"], self.schema.time or 0, 1)) >> np.uint64(32)
                 records = records[chances < share]  # The first series hashes to 0, so there is always one.
             parts.append(records)

@@ -23,11 +23,16 @@ class Cells:
     ids: list[pl.Series]
     values: np.ndarray
     covariates: np.ndarray
+    lines: np.ndarray
 
     def only(self, rows: np.ndarray) -> "Cells":
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
         return Cells(
-            self.schema, [column.gather(rows) for column in self.ids], self.values[rows], self.covariates[rows]
+            self.schema,
+            [column.gather(rows) for column in self.ids],
+            self.values[rows],
+            self.covariates[rows],
+            self.lines[rows],
         )
 
     @property
@@ -53,13 +58,18 @@ class Cells:
                 columns[mode.name] = columns[mode.name].dt.convert_time_zone(mode.clock_zone)
         columns |= dict(zip(self.schema.covariates, self.covariates.T))
         columns |= {self.schema.value: self.values} if self.schema.value else {}
-        return {"data": pl.DataFrame(columns), "reading": {"time_numbers": "periods"}}
+        return {
+            "data": pl.DataFrame(columns),
+            "reading": {"time_numbers": "periods", "missing_values": (), "blank_ids": "keep"},
+        }
 
 
 def joined(pieces: Sequence[Cells]) -> Cells:
     ids = [pl.concat(columns) for columns in zip(*(piece.ids for piece in pieces))]
-    values, covariates = (np.concatenate([getattr(p, part) for p in pieces]) for part in ("values", "covariates"))
-    return Cells(pieces[-1].schema, ids, values, covariates)
+    values, covariates, lines = (
+        np.concatenate([getattr(p, n) for p in pieces]) for n in ("values", "covariates", "lines")
+    )
+    return Cells(pieces[-1].schema, ids, values, covariates, lines)
 
 
 def read_pieces(shaped: Shaped) -> Iterator[Cells]:
@@ -71,6 +81,8 @@ def read_pieces(shaped: Shaped) -> Iterator[Cells]:
         ids = [reader.read(column) for reader, column in zip(readers, piece)]
         given = [reader.read(column) for reader, column in zip(covariates, piece[len(readers) :])]
         as_written = dataclasses.replace(schema, modes=tuple(reader.mode(NO_IDS) for reader in readers))
-        yield Cells(as_written, ids, values.read(piece[-1]), np.reshape(given, (len(given), len(ids[0]))).T)
+        yield Cells(
+            as_written, ids, values.read(piece[-1]), np.reshape(given, (len(given), len(ids[0]))).T, piece[0].lines
+        )
     if piece is None:
         raise InputError(f"{shaped.table.name} has no rows.")

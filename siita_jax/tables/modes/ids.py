@@ -23,10 +23,13 @@ def as_text(column: Column) -> pl.Series:
     return text.str.normalize("NFC")
 
 
-def _checked(column: Column) -> pl.Series:
-    ids = as_text(column)
+def _checked(column: Column, keeps_blanks: bool) -> pl.Series:
+    ids = as_text(column).fill_null("") if keeps_blanks else as_text(column)
     if ids.has_nulls():
-        column.fail(ids.is_null(), "is blank; every row needs an id.")
+        column.fail(
+            ids.is_null(),
+            "is blank. To take a blank for an id, pass --blank_ids=keep; to skip such rows, --blank_ids=skip",
+        )
     if column.data.dtype.is_float():
         rounded = column.data.abs() >= (2**24 if column.data.dtype == pl.Float32 else 2**53)
     else:
@@ -47,7 +50,8 @@ def _loosely(ids: pl.Series) -> pl.Series:
 class IdReader:
     """Reads ids piece by piece, and takes other spellings of the `known` ones for those."""
 
-    def __init__(self, known: pl.Series) -> None:
+    def __init__(self, known: pl.Series, keeps_blanks: bool = False) -> None:
+        self._keeps_blanks = keeps_blanks
         self._known, self._met, self._noted = known, np.zeros(len(known), bool), False
 
     @functools.cached_property
@@ -77,14 +81,27 @@ class IdReader:
             )
         return self._known.gather(rows).zip_with(pl.Series(taken), ids)
 
+    def _warn_of_twins(self, column: Column, ids: pl.Series) -> None:
+        if self._noted or column.data.dtype.is_numeric() or not ids.str.contains(r"\p{Lu}").any():
+            return
+        lower = ids.str.to_lowercase()
+        if len(twins := (ids.is_first_distinct() & ~lower.is_first_distinct()).arg_true()):
+            row, self._noted = twins[0], True
+            log.warning(
+                '%s %d: "%s" in column "%s" differs from "%s" only in letter case. They are taken as two ids.',
+                *(column.place, column.lines[row], ids[row], column.name, ids.filter(lower == lower[row])[0]),
+            )
+
     def distinct(self, column: Column) -> tuple[pl.Series, np.ndarray]:
         """The id of each distinct cell, and which of those each row has."""
         column, which = column.distinct()
-        ids = _checked(column)
+        ids = _checked(column, self._keeps_blanks)
         plain = restored(ids).str.replace(r'^="(.+)"$', "${1}").str.replace(r"^(-?\d+)\.0+$", "${1}")
         if not plain.equals(ids):
             ids = ids.zip_with(pl.Series(positions(self._known, ids) >= 0), plain)
-        return self._matched(column, ids), which
+        ids = self._matched(column, ids)
+        self._warn_of_twins(column, ids)
+        return ids, which
 
 
 def positions(known: pl.Series, ids: pl.Series) -> np.ndarray:

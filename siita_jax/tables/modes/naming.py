@@ -9,20 +9,24 @@ import polars as pl
 
 from siita_jax import limits
 from siita_jax.errors import InputError
-from siita_jax.tables.cells.columns import Column
+from siita_jax.tables.cells.columns import Column, Table
 from siita_jax.tables.cells.opening import PIECE_ROWS, open_table
 from siita_jax.tables.cells.sources import is_frostt, steady
-from siita_jax.tables.modes import shapes
+from siita_jax.tables.modes import advice, shapes
 from siita_jax.tables.modes.ids import NO_IDS
 from siita_jax.tables.modes.schema import Mode, ModeReader, Schema
 from siita_jax.tables.modes.shapes import Shaped
 from siita_jax.tables.reading import Reading, log
-from siita_jax.tables.typed import units, wide
+from siita_jax.tables.typed import parts, units, wide
 from siita_jax.tables.typed.covariates import CATEGORY, holds_categories
 from siita_jax.tables.typed.extremes import KINDS
 from siita_jax.tables.typed.numbers import is_numeric, without_missing
 
 Names = str | Sequence[str] | None
+
+
+class _Unnamed(InputError):
+    """Too few columns were named."""
 
 
 def _listed(names: Names) -> list[str]:
@@ -77,7 +81,7 @@ def _refuse_unused_numbers(shaped: Shaped) -> None:
     """A forgotten --value must not turn ratings into clicks."""
     table, places = shaped.table, shaped.keys
     for place, column in enumerate(table.first_piece):
-        if place in places or not column.name.strip() or column.name.startswith("Unnamed:"):
+        if place in (*places, *table.time_parts) or not column.name.strip() or column.name.startswith("Unnamed:"):
             continue
         cells = without_missing(column.text()).drop_nulls()
         if column.data.dtype == pl.Boolean or (len(cells) and is_numeric(cells).all()):
@@ -112,7 +116,7 @@ def named_schema(
     only_time = len(named) == 1 and named[0].unit is not None
     is_presence = may_lack_value and value is None and len(named) > 1 and kind in (None, "implicit")
     if not named or (value is None and not only_time and not is_presence):
-        raise InputError(wide.NAME_THE_COLUMNS)
+        raise _Unnamed("Name the columns of ids with --modes, and that of the values with --value.")
     if not only_time:
         limits.check_shape(np.ones(len(named), int).tolist())
     if sum(mode.unit is not None for mode in named) > 1:
@@ -129,6 +133,37 @@ def named_schema(
     return Schema(tuple(named), str(value), kind=kind, **shared)
 
 
+def _unnamed(table: Table, reading: Reading, covariates: Names, **about: Any) -> Shaped:
+    """A table whose shape is plain: it has a column for each time, or a row for each."""
+    months, piece = wide.month_headings(table.columns), table.first_piece
+    if (headings := months or wide.time_headings(table.columns)) and piece and not parts.holds_dates(piece[0]):
+        notes = [
+            dataclasses.replace(c, name=name)
+            for c, name in zip(piece, table.columns[: table.columns.index(headings[0])])
+        ]
+        ids = advice.ids_among(
+            [column for column in notes if not (months and parts.role_of(column) == "year")], bool(months)
+        )
+        time = (
+            "month:month"
+            if months
+            else "year:year"
+            if headings[0][:4] == headings[0].removesuffix(".0")
+            else "date:time"
+        )
+        modes = [*(column.name for column in ids), time]
+        log.info("%s has a column for each time. Read it with --modes=%s.", table.name, ",".join(modes))
+        has_blanks = any(column.text().has_nulls() for column in ids)
+        reading, schema = (
+            reading.or_else({"blank_ids": "keep"} if has_blanks else {}),
+            named_schema(modes, wide.VALUE, covariates, **about),
+        )
+        return shapes.by_time(schema, reading, table, time.split(":")[0], headings)
+    if (time_name := wide.time_column(table)) is None:
+        raise InputError(f"{table.name} is not a wide table, with a row for each time. {advice.what_to_pass(table)}")
+    return shapes.by_series(named_schema([f"{time_name}:{units.FOUND}"], None, covariates, **about), reading, table)
+
+
 def open_new(
     source: Any, modes: Names, value: str | int | None, reading: Reading, covariates: Names = (), **about: Any
 ) -> Shaped:
@@ -140,11 +175,14 @@ def open_new(
         schema = named_schema([str(n + 1) for n in range(order)], order + 1, covariates, **about)
         shaped = shapes.long(schema, reading, table)
     elif modes is None and value is None:
-        table = wide.open_wide(source, reading)
-        schema = named_schema([f"{wide.time_column(table)}:{units.FOUND}"], None, covariates, **about)
-        shaped = shapes.by_series(schema, reading, table)
+        shaped = _unnamed(wide.open_wide(source, reading), reading, covariates, **about)
     else:
-        shaped = shapes.shape_of(source, named_schema(modes, value, covariates, **about), reading)
+        try:
+            schema = named_schema(modes, value, covariates, **about)
+        except _Unnamed:
+            raise InputError(advice.what_to_pass(wide.open_wide(source, reading))) from None
+        shaped = shapes.shape_of(source, schema, reading)
+    shaped = shapes.with_codes(shaped)
     schema = (shaped := _with_categories(shaped)).schema
     if not schema.value and about.get("kind") is None:
         _refuse_unused_numbers(shaped)

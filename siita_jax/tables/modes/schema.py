@@ -13,7 +13,7 @@ from siita_jax.tables.cells.opening import open_table
 from siita_jax.tables.modes.features import SideTable
 from siita_jax.tables.modes.ids import NO_IDS, IdReader, positions
 from siita_jax.tables.reading import Reading, log
-from siita_jax.tables.typed import periods, units
+from siita_jax.tables.typed import parts, periods, units
 from siita_jax.tables.typed.covariates import CovariateReader
 
 Bound = tuple[str, float | None, float | None]  # An id, or "" for all; the lowest value; the highest.
@@ -34,6 +34,9 @@ class Mode:
     idle: tuple[str, ...] = ()  # Ids that an array gave a row, but no entry.
     clock_zone: str | None = None  # The zone whose clock days and weeks follow.
     holidays: str | None = None
+    slack: int | None = None  # Seconds added to a time before it is cut to its period.
+    anchor: int = 0  # Where in its period a time is written, as `units.moments` takes it.
+    offset: int | None = None  # From UTC, in seconds.
 
     @property
     def habits(self) -> tuple[str | None, ...]:
@@ -55,9 +58,13 @@ class Mode:
         ids = self.ids if ids is None else ids
         if self.unit is None:
             return ids.alias(self.name)
-        labels = units.labels(ids.cast(pl.Int64).to_numpy(), self.unit, bool(self.calendar))
-        is_instant = self.calendar and self.time_zone not in (None, "UTC") and not units.follows_local_date(self.unit)
-        return pl.Series(self.name, [label + "Z" for label in labels] if is_instant else labels, pl.String)
+        numbers = ids.cast(pl.Int64).to_numpy()
+        if not self.calendar:
+            return pl.Series(self.name, units.starts(numbers, self.unit, False)).cast(pl.String)
+        zone = None if self.clock_zone == "UTC" else self.clock_zone
+        labels = periods.labels(numbers, self.unit, self.anchor, zone, self.offset)
+        is_in_utc = not (zone or self.offset or self.time_zone in (None, "UTC") or units.follows_local_date(self.unit))
+        return pl.Series(self.name, [label + "Z" for label in labels] if is_in_utc else labels, pl.String)
 
     def named(self, ids: pl.Series) -> list[pl.Series]:
         """A column of labels, and one of names if the side table has them."""
@@ -73,8 +80,10 @@ class ModeReader:
     """Turns one mode's column into ids, piece by piece."""
 
     def __init__(self, mode: Mode, reading: Reading) -> None:
-        self._mode, self._ids = mode, IdReader(mode.ids)
-        self._periods = mode.unit and periods.PeriodReader(mode.unit, reading, mode.calendar, mode.habits)
+        self._mode, self._ids = mode, IdReader(mode.ids, reading.blank_ids is not None)
+        self._periods = mode.unit and periods.PeriodReader(
+            mode.unit, reading, mode.calendar, mode.habits, slack=mode.slack
+        )
 
     def read(self, column: Column) -> pl.Series:
         return self.read_typed(column).cast(pl.String)
@@ -99,6 +108,9 @@ class ModeReader:
         return dataclasses.replace(
             mode,
             calendar=seen.calendar,
+            slack=seen.slack,
+            anchor=mode.anchor if len(self._mode.ids) or seen.anchor is None else seen.anchor,
+            offset=mode.offset if seen.offset is None else seen.offset,
             date_order=seen.dates.order or mode.date_order,
             time_numbers=seen.numbers or mode.time_numbers,
             time_zone=mode.time_zone if len(self._mode.ids) else seen.zone,
@@ -122,7 +134,7 @@ class Schema:
     wide: bool = False
     weight: str | None = None
     kind: str | None = None
-    habits: dict[str, str] = dataclasses.field(default_factory=dict)  # The decimal mark and the encoding.
+    habits: dict[str, Any] = dataclasses.field(default_factory=dict)  # Such as the decimal mark and the encoding.
     categories: tuple[str, ...] = ()  # Among the covariates.
     bounds: tuple[Bound, ...] = ()
 
@@ -166,7 +178,15 @@ class Schema:
                 log.info("%s: took %s as a header. If it is data, pass --noheader.", source, ", ".join(first))
             return found
 
-        return open_table(source, reading, names, is_header, habits=self.habits, other_header=other_header)
+        time = "" if self.time is None else self.modes[self.time].name
+        joined = [part for name in names for part in (name.split("+") if name == time else [name])]
+
+        def is_other(row: list[str]) -> bool:
+            has_parts = joined != list(names) and set(map(simplified, joined)) <= set(map(simplified, row))
+            return has_parts or bool(other_header and other_header(row))
+
+        table = open_table(source, reading, names, is_header, habits=self.habits, other_header=is_other)
+        return parts.with_time(table, time) if time in names or all(map(table.has, time.split("+"))) else table
 
     def located(self, table: Table, reading: Reading, names: Sequence[str]) -> tuple[Table, list[int]]:
         if self.columns and not reading.columns and (any(map(is_position, names)) or not table.has_header):

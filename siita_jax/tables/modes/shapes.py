@@ -1,5 +1,6 @@
 """A table's shape: a row per entry, a column per series, or a column per date. It is decided here, on one opening."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -7,13 +8,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from siita_jax.errors import InputError
 from siita_jax.tables.cells import opening
 from siita_jax.tables.cells.columns import Column, Table, simplified
 from siita_jax.tables.cells.frames import is_pandas
+from siita_jax.tables.modes import advice
+from siita_jax.tables.modes.ids import as_text
 from siita_jax.tables.modes.schema import Schema
-from siita_jax.tables.reading import Reading
-from siita_jax.tables.typed import wide
-from siita_jax.tables.typed.dates import are_dates
+from siita_jax.tables.reading import Reading, log
+from siita_jax.tables.typed import codes, parts, wide
 from siita_jax.tables.typed.numbers import NumberReader
 
 
@@ -22,7 +25,7 @@ class Shaped:
     """An open table, and the places of its columns.
 
     `keys` has a place for each mode, each covariate and the weight; None for a mode that runs along the header.
-    The `values` are then many columns, and else at most one.
+    The `values` are then many columns, and else at most one. With a column per month, `years` is the years' place.
     """
 
     schema: Schema
@@ -30,6 +33,7 @@ class Shaped:
     table: Table
     keys: list[int | None]
     values: list[int]
+    years: int | None = None
 
     @property
     def across(self) -> int | None:
@@ -40,6 +44,20 @@ class Shaped:
 
     def pieces(self) -> Iterator[list[Column]]:
         """With a row per entry: the keys, and then the value if there is one."""
+        if self.reading.blank_ids != "skip":
+            yield from self._long_pieces()
+            return
+        skipped, ids = 0, [n for n, mode in enumerate(self.schema.modes) if not mode.unit]
+        for piece in self._long_pieces():
+            kept = np.all(
+                [np.ones(len(piece[0].data), bool), *(as_text(piece[n]).is_not_null().to_numpy() for n in ids)], 0
+            )
+            skipped += int((~kept).sum())
+            if kept.any():
+                yield [column.filter(kept) for column in piece]
+        log.info("%s: skipped %s rows with a blank id.", self.table.name, f"{skipped:,}")
+
+    def _long_pieces(self) -> Iterator[list[Column]]:
         if self.across is None:
             yield from (
                 [piece[n] for n in (*self.keys, *self.values) if n is not None] for piece in self.table.pieces()
@@ -49,13 +67,15 @@ class Shaped:
         for piece in self.table.pieces():
             groups = min(-(-len(readers) * len(piece[0].data) // opening.PIECE_ROWS), len(readers))
             for group in np.array_split(self.values, groups):
-                yield self._melted(piece, group, np.concatenate([readers[n].read(piece[n]) for n in group]))
+                yield self.melted(piece, group, np.concatenate([readers[n].read(piece[n]) for n in group]))
 
-    def _melted(self, piece: list[Column], group: np.ndarray, values: np.ndarray) -> list[Column]:
+    def melted(self, piece: list[Column], group: np.ndarray, values: np.ndarray) -> list[Column]:
         rows, headings = len(piece[0].data), pl.Series(self.table.columns)
-        again = np.tile(np.arange(rows), len(group))
+        again, headings = np.tile(np.arange(rows), len(group)), headings.gather(group.repeat(rows))
+        if self.years is not None:
+            headings = headings + " " + as_text(piece[self.years]).gather(again)
         columns = [
-            (self.schema.modes[number].name, headings.gather(group.repeat(rows)))
+            (self.schema.modes[number].name, headings)
             if place is None
             else (piece[place].name, piece[place].data.gather(again))
             for number, place in enumerate(self.keys)
@@ -79,15 +99,46 @@ def long(schema: Schema, reading: Reading, table: Table) -> Shaped:
 
 def by_series(schema: Schema, reading: Reading, table: Table) -> Shaped:
     """A model of a wide table also reads one with a row per entry, as its own forecasts have."""
+    table = parts.with_time(table, schema.modes[1].name)
     if all(map(table.has, _all_names(schema))):
         return long(schema, reading, table)
     keys = list(map(table.find, _key_names(schema)[1:]))
-    return Shaped(schema, reading, table, [None, *keys], wide.series_columns(table, keys))
+    if not (series := wide.series_columns(table, keys)):
+        raise InputError(f"{table.name} has no column of numbers beside its times. {advice.what_to_pass(table)}")
+    return Shaped(schema, reading, table, [None, *keys], series)
 
 
-def _date_headings(headings: Sequence[str]) -> list[str]:
-    dates = [heading for heading in headings if are_dates(heading)]
-    return dates if 2 * len(dates) > len(headings) else []
+def by_time(schema: Schema, reading: Reading, table: Table, across: str, headings: Sequence[str]) -> Shaped:
+    """With a column for each id of the mode `across`: usually a time, or a month of each row's year."""
+    keys = [None if name == across else table.find(name) for name in _key_names(schema)]
+    years = (
+        next((n for n, c in enumerate(table.first_piece) if parts.role_of(c) == "year"), 0)
+        if wide.month_headings(headings) and across in [m.name for m in schema.modes if m.unit]
+        else None
+    )
+    return Shaped(
+        schema, reading, table, keys, [n for n, name in enumerate(table.columns) if name in set(headings)], years
+    )
+
+
+def with_codes(shaped: Shaped) -> Shaped:
+    """With the codes for missing values that its first rows show, unless the user has named them."""
+    schema, table, reading = shaped.schema, shaped.table, shaped.reading
+    found: dict[float, list[tuple[Column, np.ndarray]]] = {}
+    for place in shaped.values * bool(
+        reading.missing_values is None and schema.kind != "implicit" and table.first_piece
+    ):
+        with contextlib.suppress(InputError):  # The reading itself will report that.
+            numbers = NumberReader(reading.decimal, table.marks).read(column := table.first_piece[place])
+            for code in codes.found(column, numbers):
+                found.setdefault(code, []).append((column, numbers))
+    for code, columns in found.items():
+        codes.warn(*columns[0], code, len(columns))
+    known = (*table.marks.codes, *((column.name, code) for code, columns in found.items() for column, _ in columns))
+    known = known * (reading.missing_values is None)
+    habits = schema.habits | reading.meanings() | ({"codes": known} if known or "codes" in schema.habits else {})
+    table = dataclasses.replace(table, marks=table.marks._replace(codes=known))
+    return dataclasses.replace(shaped, schema=dataclasses.replace(schema, habits=habits), table=table)
 
 
 def shape_of(source: Any, schema: Schema, reading: Reading) -> Shaped:
@@ -96,7 +147,7 @@ def shape_of(source: Any, schema: Schema, reading: Reading) -> Shaped:
     names, pivot = _key_names(schema), source.columns.name if is_pandas(source) else None
     across = next((mode.name for mode in schema.modes if (mode.name == pivot if pivot else mode.unit)), None)
     others = [name for name in names if name != across]
-    may_run_across = across is not None and bool(schema.value) and len(schema.modes) > 1
+    may_run_across = across is not None and bool(schema.value)
 
     def headings_of(row: Sequence[str]) -> list[str]:
         """The columns of values, if this header has one of the modes along it."""
@@ -104,10 +155,9 @@ def shape_of(source: Any, schema: Schema, reading: Reading) -> Shaped:
         if not (may_run_across and shared <= simple) or {simplified(str(across)), simplified(schema.value)} & simple:
             return []
         headings = [name for name in row if simplified(name) not in shared]
-        return headings if pivot else _date_headings(headings)
+        return headings if pivot else wide.month_headings(headings) or wide.time_headings(headings)
 
     table = schema.opened(source, reading, _all_names(schema), lambda row: bool(headings_of(row)))
-    if headings := set(headings_of(table.columns)):
-        keys = [None if name == across else table.find(name) for name in names]
-        return Shaped(schema, reading, table, keys, [n for n, name in enumerate(table.columns) if name in headings])
+    if headings := headings_of(table.columns):
+        return by_time(schema, reading, table, str(across), headings)
     return long(schema, reading, table)

@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 import polars as pl
 
-from siita_jax.tables.cells.columns import Column, Marks
+from siita_jax.tables.cells.columns import Column, Marks, Settled
 from siita_jax.tables.reading import log
 from siita_jax.tables.typed.numbers import NumberReader, are_truths, is_numeric, without_missing
 
@@ -27,6 +27,8 @@ class CovariateReader:
         self._numbers, self._has_told = None if is_category else NumberReader(decimal, marks), False
 
     def read(self, column: Column) -> np.ndarray:
+        if isinstance(column, Settled):
+            return column.data.to_numpy()
         if self._numbers is None:
             column, which = column.distinct()
             text = column.text().fill_null("").str.replace(r"^(-?\d+)\.0$", "$1")

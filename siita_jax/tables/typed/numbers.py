@@ -1,15 +1,17 @@
 """Numbers as people write them, with a decimal point or a decimal comma."""
 
+import dataclasses
+import shlex
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from siita_jax.tables.cells.columns import Column, Marks
+from siita_jax.tables.cells.columns import Column, Marks, Settled
 from siita_jax.tables.reading import log
 
 _GROUPING = r"[ \u00a0\u202f'’]"
-_MISSING = r"(?i)^(na|[+-]?nan|nat|null|none|nil|missing|#?n/a|#na|<na>|\\n|\?|\.|[-–—]+)$"
+_MISSING = r"(?i)^(na|[+-]?nan|nat|null|none|nil|missing|unavailable|unknown|#?n/a|#na|<na>|\\n|\?|\.|[-–—]+)$"
 _CURRENCY = r"(?:US|[ACR]|NZ|HK)?\p{Sc}|USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR|SEK|NOK|DKK|PLN|kr\.?|zł|Kč"
 _TRUTHS = {word: str(n) for n, words in enumerate(("false f no n", "true t yes y")) for word in words.split()}
 _LARGEST = float(np.finfo(np.float32).max)
@@ -65,7 +67,7 @@ class NumberReader:
     """Reads a column piece by piece. The first cells that show which decimal mark is meant settle it."""
 
     def __init__(self, decimal: str | None, marks: Marks) -> None:
-        self._decimal, (self._semicolons, self._usual) = decimal, marks
+        self._decimal, self._semicolons, self._usual, self._marks = decimal, marks.delimiter == ";", marks.usual, marks
         self._currency: str | None = None
 
     @property
@@ -74,6 +76,23 @@ class NumberReader:
 
     def read(self, column: Column) -> np.ndarray:
         """Finite float64 values, with NaN for blanks and for the usual words for a missing value."""
+        if isinstance(column, Settled):
+            return column.data.to_numpy()
+        words = pl.Series(self._marks.missing, dtype=pl.String)
+        if len(words) and not column.data.dtype.is_numeric():
+            is_missing = column.text().str.to_lowercase().is_in(words.str.to_lowercase().implode()).fill_null(False)
+            column = dataclasses.replace(column, data=column.text().set(is_missing, None))
+        codes = [code for name, code in self._marks.codes if name == column.name]
+        codes += plainly(words).drop_nulls().to_list() if len(words) else []
+        numbers = self._read(column)
+        is_code = (
+            np.isclose(numbers[:, None], codes, rtol=1e-7 * (column.data.dtype == pl.Float32), atol=0).any(1)
+            if codes
+            else False
+        )
+        return np.where(is_code, np.nan, numbers) if codes else numbers
+
+    def _read(self, column: Column) -> np.ndarray:
         if column.data.dtype.is_numeric() or column.data.dtype == pl.Boolean:
             values = column.data.cast(pl.Float64).fill_nan(None)
             blank = values.is_null()
@@ -85,7 +104,10 @@ class NumberReader:
         numbers = values.to_numpy()
         if (wrong := ~blank.to_numpy() & ~np.isfinite(numbers)).any():
             hint = f' with "{self._decimal}" as the decimal mark' if is_numeric(column.filter(wrong).text())[0] else ""
-            column.fail(wrong, f"is not a finite number{hint}. Mend it, or leave the cell blank.")
+            flag = shlex.quote(
+                f"--missing_values={','.join([*self._marks.missing, column.filter(wrong).text()[0][:80]])}"
+            )
+            column.fail(wrong, f"is not a finite number{hint}. Mend it, or if it means a blank, pass {flag}")
         if (huge := np.abs(numbers) > _LARGEST).any():
             column.fail(huge, "is too large: the limit is 3.4e38. Rescale the column.")
         return numbers

@@ -6,7 +6,7 @@ Days and longer periods follow the local date, and shorter ones the instant.
 import numpy as np
 import polars as pl
 
-from siita_jax.tables.cells.columns import Column, Marks
+from siita_jax.tables.cells.columns import Column, Marks, Settled
 from siita_jax.tables.reading import COMPACT_DATES, Reading, log
 from siita_jax.tables.typed import compact, units
 from siita_jax.tables.typed.dates import DateReader
@@ -49,9 +49,13 @@ class PeriodReader:
         calendar: bool | None,
         usual: tuple[str | None, ...],
         as_seconds: bool = False,
+        slack: int | None = 0,
     ) -> None:
         self.unit, self.calendar, self.zone = unit, calendar, reading.time_zone or usual[2]
         self.own_zone: str | None = None  # That of a column of typed times.
+        self.slack = slack
+        self.anchor: int | None = None
+        self.offset: int | None = None  # From UTC, of the latest time that had one.
         self._name = units.parts(unit)[1]
         self._as_seconds, self._is_local = as_seconds or unit == units.FOUND, units.follows_local_date(unit)
         self.dates = DateReader(reading.date_order, usual[0], self._name)
@@ -60,6 +64,8 @@ class PeriodReader:
 
     def read(self, column: Column) -> np.ndarray:
         data = column.data
+        if isinstance(column, Settled):
+            return data.to_numpy()
         blank = data.is_null() if data.dtype.is_numeric() or data.dtype.is_temporal() else column.text().is_null()
         if blank.any():
             column.fail(blank, "is blank; every row needs a time.")
@@ -126,4 +132,23 @@ class PeriodReader:
             seconds = np.where(is_instant, local_clocks(instants, self.zone), clocks) if self.zone else clocks
         else:
             seconds = np.where(is_instant, instants, instants_of(clocks, self.zone) if self.zone else clocks)
-        return units.periods_of(seconds.astype(np.int64), "second" if self._as_seconds else self.unit)
+        seconds = seconds.astype(np.int64)
+        if self._as_seconds or not len(seconds):
+            return seconds
+        self.slack = units.slack_of(seconds, self.unit) if self.slack is None else self.slack
+        anchor = 0 if self.slack else units.anchor_of(seconds, self.unit)
+        self.anchor = anchor if self.anchor in (None, anchor) else 0
+        if np.ndim(ahead) and not np.isnan(latest := np.asarray(ahead)[seconds.argmax()]):
+            self.offset = int(latest)
+        return units.periods_of(seconds + self.slack, self.unit)
+
+
+def labels(periods: np.ndarray, unit: str, anchor: int, zone: str | None, offset: int | None) -> list[str]:
+    """Periods of the calendar, in a spelling that reads back as the same ones: in a zone, at an offset, or bare."""
+    moments = units.moments(periods, unit, anchor)
+    if units.follows_local_date(unit) or (zone is None and not offset):
+        return units.spelled(moments, unit)
+    clocks = local_clocks(moments, zone) if zone else moments + (offset or 0)
+    minutes = (clocks - moments) // 60
+    suffixes = {n: f"{'-' if n < 0 else '+'}{abs(n) // 60:02}:{abs(n) % 60:02}" for n in np.unique(minutes).tolist()}
+    return [label + suffixes[n] for label, n in zip(units.spelled(clocks, unit), minutes.tolist())]

@@ -12,6 +12,7 @@ _MONDAY = 3 * DAY  # 1 January 1970 was a Thursday.
 NAMES = (*_SECONDS, *_MONTHS, "step")
 FOUND = "time"  # Stands for the unit until the times have been read.
 _ROUND = [n * unit for unit in (1, 60) for n in (1, 2, 5, 10, 15, 20, 30)] + [3600 * n for n in (1, 2, 3, 4, 6, 12, 24)]
+_JITTER, _NEARLY_ALL = 0.15, 0.9  # A share of a period; and of the times.
 _FAR_STEPS = 1000  # A numbered step must be at least this far from the others to look like a slip.
 _THINNEST_GRID = 8  # Readings this many grid points apart, or more, are taken to be irregular.
 
@@ -79,13 +80,32 @@ def starts(periods: np.ndarray, unit: str, calendar: bool) -> np.ndarray:
     return periods * count * _SECONDS[name] - _MONDAY * (name == "week")
 
 
-def labels(periods: np.ndarray, unit: str, calendar: bool) -> list[str]:
-    """Each period's first moment, in a spelling that reads back as the same period."""
-    moments = starts(periods, unit, calendar)
-    if not calendar:
-        return list(map(str, moments))
-    finest = {"second": "s", "min": "m", "hour": "m"}.get(parts(unit)[1], "D")
-    return np.datetime_as_string(moments.astype("M8[s]").astype(f"M8[{finest}]")).tolist()
+def moments(periods: np.ndarray, unit: str, anchor: int) -> np.ndarray:
+    """So many seconds after each period's start or, if negative, before its end."""
+    return starts(periods + (anchor < 0), unit, True) + anchor
+
+
+def spelled(clocks: np.ndarray, unit: str) -> list[str]:
+    finest = "D" if follows_local_date(unit) else "s" if parts(unit)[1] == "second" or (clocks % 60).any() else "m"
+    return np.datetime_as_string(clocks.astype("M8[s]").astype(f"M8[{finest}]")).tolist()
+
+
+def anchor_of(seconds: np.ndarray, unit: str) -> int:
+    """Where in their periods these times all lie, as `moments` takes it, such as on Sundays; or 0 if they differ."""
+    seconds = seconds // DAY * DAY if follows_local_date(unit) else seconds
+    periods = periods_of(seconds, unit)
+    offsets = (seconds - starts(periods + end, unit, True) for end in (0, 1))
+    return next((int(found[0]) for found in offsets if not np.ptp(found) and np.ptp(periods)), 0)
+
+
+def slack_of(seconds: np.ndarray, unit: str) -> int:
+    """Half a period if these times jitter about the periods' starts, so that they are rounded to those; or 0."""
+    size = int(length(unit) or 0)
+    if not size or follows_local_date(unit):
+        return 0
+    errors = (seconds + size // 2) % size - size // 2
+    is_near = np.abs(errors) < _JITTER * size
+    return size // 2 * bool(is_near.mean() > _NEARLY_ALL and (errors[is_near] < 0).any() and np.ptp(errors))
 
 
 def _largest_dividing(amount: int, sizes: dict[str, int]) -> str:
@@ -109,6 +129,9 @@ def spacing(times: np.ndarray, gaps: np.ndarray, calendar: bool) -> str:
         return _largest_dividing(int(np.gcd.reduce(np.diff(_months(times)))), _MONTHS)
     if grid % 3600 == 0 and np.diff(times).min() >= 23 * 3600:  # Local midnights move with daylight saving.
         return _largest_dividing(int(np.gcd.reduce(np.round(np.diff(times) / DAY).astype(int))) * DAY, _SECONDS)
+    sizes, counts = np.unique(gaps, return_counts=True)
+    if len(gaps) and (usual := int(sizes[counts.argmax()])) < DAY and np.mean(gaps % usual == 0) > _NEARLY_ALL:
+        return _largest_dividing(usual, _SECONDS)  # A few stray times do not halve it.
     if grid >= 3600 or grid * _THINNEST_GRID > short:
         return _largest_dividing(grid, _SECONDS)
     return _largest_dividing(min(_ROUND, key=lambda size: abs(np.log(size / short))), _SECONDS)

@@ -1,28 +1,25 @@
 """Wide tables, which have a column of times and a column for each series."""
 
 import dataclasses
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from siita_jax.errors import InputError
-from siita_jax.tables.cells.columns import Column, Table
+from siita_jax.tables.cells.columns import Column, Table, looks_numeric, simplified
 from siita_jax.tables.cells.frames import is_pandas
 from siita_jax.tables.cells.opening import open_table
 from siita_jax.tables.reading import Reading, log
+from siita_jax.tables.typed import parts
 from siita_jax.tables.typed.dates import are_dates
 from siita_jax.tables.typed.numbers import are_truths, is_numeric, plainly, without_missing
 
 SERIES, VALUE = "series", "value"
-NAME_THE_COLUMNS = "Name the columns: the modes (--modes=user,item,date:week) and the value (--value=rating)."
+_ROW_NUMBER = r"(|column\d+|unnamed:\d+|index|idx|row|rownames|rowid|id|no\.?|nr|instant)"
 _MOST_REPEATED = 0.1  # A few times repeat when clocks go back; more mean that the table is long.
-
-
-def _is_dates(column: Column) -> bool:
-    if column.data.dtype.is_numeric():
-        return False
-    return column.data.dtype in (pl.Date, pl.Datetime) or are_dates(*column.text().drop_nulls().head(20))
 
 
 def _counts_steps(column: Column) -> bool:
@@ -39,19 +36,54 @@ def has_time_index(source: Any) -> bool:
         return True
     first = open_table(source.head(20).reset_index(drop=True), Reading(), (), lambda *_: True).first_piece
     is_default = source.index.name is None and source.index.dtype.kind in "iu"
-    return not any(map(_is_dates, first)) and not (is_default and first and _is_named_as_time(first[0]))
+    return not any(map(parts.holds_dates, first)) and not (is_default and first and _is_named_as_time(first[0]))
 
 
 def _is_named_as_time(column: Column) -> bool:
     return column.name.lower() in ("t", "time", "timestamp", "step", "date", "hour", "day", "week", "month", "year")
 
 
-def open_wide(source: Any, reading: Reading, habits: dict[str, str] | None = None) -> Table:
+def time_headings(headings: Sequence[str]) -> list[str]:
+    """Those that are dates, or a run of years; or none, unless they are most of the headings or at least five."""
+    found = [heading for heading in headings if re.fullmatch(r"(1[6-9]|2[01])\d\d(\.0)?", heading)]
+    if len(found) < 3 or len(set(np.sign(np.diff(np.array(found, float))))) > 1 or len(set(found)) < len(found):
+        found = [
+            heading
+            for heading in headings
+            if (re.search(r"\d", heading) and not re.fullmatch(r"-?[\d.,]+", heading)) or heading.count(".") == 2
+        ]
+        found = found if are_dates(*found) else [heading for heading in found if are_dates(heading)]
+    return found if 2 * len(found) > len(headings) or len(found) >= 5 else []
+
+
+def month_headings(headings: Sequence[str]) -> list[str]:
+    """All twelve, or none."""
+    found = [h for h in headings if h.lower()[:3] in parts.MONTHS and h.isalpha() and are_dates(f"1 {h} 2000")]
+    return found if len(found) == len(parts.MONTHS) else []
+
+
+def _has_times_across(row: list[str]) -> bool:
+    """A header of years may lie under rows of notes. Its first cell is a word, where a row of readings has a time."""
+    if len(row) < 4 or not row[0][:1].isalpha() or re.search(r"\d", row[0]):
+        return False
+    years = [cell for cell in row if looks_numeric(cell)]
+    return bool(month_headings(row)) or (
+        len(years) > 2 and time_headings(years) == years and np.ptp(np.diff(np.array(years, float))) == 0
+    )
+
+
+def is_row_number(column: Column) -> bool:
+    if not re.fullmatch(_ROW_NUMBER, simplified(column.name)):
+        return False
+    return bool((np.diff(column.text().cast(pl.Float64, strict=False).to_numpy()) == 1).all())
+
+
+def open_wide(source: Any, reading: Reading, habits: dict[str, Any] | None = None) -> Table:
     """Every column has a name of its own, and a pandas frame's time index is its first."""
     if has_time_index(source):
         index = source.index.to_timestamp() if hasattr(source.index, "to_timestamp") else source.index
         source = source.set_axis(index.rename("time" if index.name is None else index.name)).reset_index()
-    table = open_table(source, reading, (), lambda *_: True, habits=habits)
+    table = open_table(source, reading, (), lambda *_: True, habits=habits, other_header=_has_times_across)
     names = [name or ("time" if n == 0 else f"column {n + 1}") for n, name in enumerate(table.columns)]
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
@@ -59,16 +91,21 @@ def open_wide(source: Any, reading: Reading, habits: dict[str, str] | None = Non
     return dataclasses.replace(table, columns=names)
 
 
-def time_column(table: Table) -> str:
-    """The first column of dates or, without one, a first column that counts steps."""
+def time_column(table: Table) -> str | None:
+    """The first column of dates, or the parts of a time, or a first column of steps; if each row has its own."""
     if not (piece := table.first_piece):
         raise InputError(f"{table.name} has no rows.")
-    place = next((n for n, column in enumerate(piece) if _is_dates(column)), 0 if _counts_steps(piece[0]) else None)
-    if place is None or piece[place].data.n_unique() < (1 - _MOST_REPEATED) * len(piece[place].data):
-        raise InputError(f"{table.name} is not a wide table, with a row for each time. {NAME_THE_COLUMNS}")
-    if are_dates(table.columns[place]):
-        raise InputError(f'{table.name} starts with "{table.columns[place]}". Give it a header that names the series.')
-    return table.columns[place]
+    piece = [dataclasses.replace(column, name=name) for column, name in zip(piece, table.columns)]
+    found = parts.found(piece) or next(
+        ([c] for c in piece if parts.holds_dates(c)), piece[:1] * _counts_steps(piece[0])
+    )
+    rows = pl.DataFrame({str(n): column.data for n, column in enumerate(found)})
+    if not found or rows.n_unique() < (1 - _MOST_REPEATED) * len(rows):
+        return None
+    name = "+".join(column.name for column in found)
+    if are_dates(name):
+        raise InputError(f'{table.name} starts with "{name}". Give it a header that names the series.')
+    return name
 
 
 def _is_switch(cells: pl.Series) -> bool:
@@ -80,7 +117,13 @@ def series_columns(table: Table, others: list[int]) -> list[int]:
     """All columns but `others` and those that hold only words, other than true and false."""
     places = []
     for place, column in enumerate(table.first_piece):
-        if place in others:
+        is_unnamed = not column.name or column.name.startswith("Unnamed:")
+        if place in (*others, *table.time_parts) or (is_unnamed and not column.text().count()):
+            continue
+        if is_row_number(column) or parts.is_calendar_part(column):
+            log.info(
+                '%s: the column "%s" numbers the rows or the times, so it is not a series.', table.name, column.name
+            )
             continue
         is_numbers = column.data.dtype.is_numeric() or column.data.dtype == pl.Boolean
         if column.data.dtype == pl.String:
@@ -90,6 +133,4 @@ def series_columns(table: Table, others: list[int]) -> list[int]:
             places.append(place)
         else:
             log.info('%s: the column "%s" holds no numbers, so it is not a series.', table.name, column.name)
-    if not places:
-        raise InputError(f"{table.name} has no column of numbers beside its times. {NAME_THE_COLUMNS}")
     return places

@@ -9,13 +9,14 @@ import numpy as np
 import polars as pl
 
 from siita_jax.errors import InputError
-from siita_jax.tables.cells.columns import Column, Marks
+from siita_jax.tables.cells.columns import Column
+from siita_jax.tables.cells.formulas import restored
 from siita_jax.tables.cells.frames import concatenated, distinct_names
 from siita_jax.tables.entries.panels import Cells
 from siita_jax.tables.modes.ids import NO_IDS
 from siita_jax.tables.modes.schema import ModeReader, Schema
 from siita_jax.tables.modes.shapes import Shaped
-from siita_jax.tables.reading import Reading
+from siita_jax.tables.typed import parts
 from siita_jax.tables.typed.numbers import NumberReader, are_truths, plainly, truths, without_missing
 from siita_jax.tables.writing import stamps
 
@@ -44,78 +45,98 @@ def _words(column: Column) -> pl.Series | None:
 
 @dataclasses.dataclass(frozen=True)
 class Holed:
-    """`keys` are the places of the modes' columns, less a wide table's series, and then of the covariates.
+    """`sources` holds each row's number in the table as given, or −1 for an added one."""
 
-    `sources` holds each row's number in the table as given, or −1 for an added one.
-    """
-
-    schema: Schema
-    reading: Reading
+    shaped: Shaped
     columns: list[Column]
-    keys: list[int]
     values: dict[int, NumberReader]
-    marks: Marks
     sources: np.ndarray
 
     @classmethod
     def read(cls, shaped: Shaped) -> "Holed":
-        schema, reading, table, places = shaped.schema, shaped.reading, shaped.table, shaped.values
-        if shaped.across is not None and not schema.wide:
-            raise InputError(f"{table.name} has a column per date. To fill it, give it a row for each time.")
-        keys = [place for place in shaped.keys if place is not None]
+        table = shaped.table
         pieces = list(table.pieces())
         if not pieces:
             raise InputError(f"{table.name} has no rows.")
         lines = np.concatenate([piece[0].lines for piece in pieces])
         columns = [
-            Column(name, concatenated([part.data for part in parts]), parts[0].place, lines)
-            for name, parts in zip(distinct_names(table.columns), zip(*pieces))
+            Column(own[0].name, concatenated([part.data for part in own]), own[0].place, lines) for own in zip(*pieces)
         ]
-        readers = {place: NumberReader(reading.decimal, table.marks) for place in places}
-        return cls(schema, reading, columns, keys, readers, table.marks, np.arange(len(lines)))
+        readers = {place: NumberReader(shaped.reading.decimal, table.marks) for place in shaped.values}
+        return cls(shaped, columns, readers, np.arange(len(lines)))
+
+    @property
+    def schema(self) -> Schema:
+        return self.shaped.schema
+
+    @property
+    def keys(self) -> list[int]:
+        """The places of the modes' columns, and then of the covariates."""
+        return [place for place in self.shaped.keys if place is not None]
+
+    @property
+    def names(self) -> list[str]:
+        return distinct_names(self.shaped.table.columns)
 
     @functools.cached_property
     def cells(self) -> Cells:
-        """A wide table's go column by column."""
-        modes, rows, count = self.schema.modes[self.schema.wide :], len(self.sources), len(self.values)
-        readers = [ModeReader(mode, self.reading) for mode in modes]
-        ids = [reader.read(self.columns[place]) for reader, place in zip(readers, self.keys)]
-        covariate_readers = self.schema.covariate_readers(self.reading, self.marks)
-        given = [reader.read(self.columns[n]) for reader, n in zip(covariate_readers, self.keys[len(modes) :])]
+        """With several columns of values, they go column by column."""
+        schema, reading = self.schema, self.shaped.reading
         values = np.concatenate([reader.read(self.columns[place]) for place, reader in self.values.items()])
-        if self.schema.wide:
-            names = pl.Series([self.columns[place].name for place in self.values])
-            ids = [names.gather(np.arange(count).repeat(rows)), ids[0].gather(np.tile(np.arange(rows), count))]
-        as_written = (*self.schema.modes[: self.schema.wide], *(reader.mode(NO_IDS) for reader in readers))
-        covariates = np.tile(np.reshape(given, (len(given), rows)).T, (count, 1))
-        return Cells(dataclasses.replace(self.schema, modes=as_written), ids, values, covariates)
+        piece = self.shaped.melted(self.columns, np.array(list(self.values)), values)
+        readers = [ModeReader(mode, reading) for mode in schema.modes]
+        ids = [reader.read(column) for reader, column in zip(readers, piece)]
+        covariate_readers = schema.covariate_readers(reading, self.shaped.table.marks)
+        given = [reader.read(column) for reader, column in zip(covariate_readers, piece[len(readers) :])]
+        as_written = dataclasses.replace(schema, modes=tuple(reader.mode(NO_IDS) for reader in readers))
+        return Cells(as_written, ids, values, np.reshape(given, (len(given), len(values))).T, piece[0].lines)
+
+    def place_of(self, cell: int) -> tuple[str, str]:
+        """Such as ("air.csv, line 7", "gas")."""
+        column = list(self.values)[cell // len(self.sources)]
+        return f"{self.columns[0].place} {self.cells.lines[cell]}", self.names[column]
 
     def with_absent_times(self) -> "Holed":
-        schema = self.cells.schema
+        schema, names, table = self.cells.schema, self.names, self.shaped.table
         if schema.covariates or schema.time is None:
             raise InputError("Added times would have no covariates. Add those rows to the table yourself.")
-        ids = [self.columns[place].name for place in self.keys]
-        time = ids.pop(schema.time - schema.wide)
-        frame = pl.DataFrame({**{column.name: column.data for column in self.columns}, _SOURCE_ROW: self.sources})
-        periods = self.cells.periods[: len(frame)]
-        frame = stamps.with_absent_times(frame, ids, time, periods, schema.modes[schema.time], self.reading)
+        if (place := self.shaped.keys[schema.time]) is None:
+            raise InputError(f"{table.name} has a column for each time. Add the absent ones as empty columns.")
+        mode, time = schema.modes[schema.time], dataclasses.replace(self.columns[place], name=names[place])
+        frame = pl.DataFrame({**dict(zip(names, (column.data for column in self.columns))), _SOURCE_ROW: self.sources})
+        ids, periods = [names[n] for n in self.keys if n != place], self.cells.periods[: len(frame)]
+        others = [name for n, name in enumerate(names) if n not in (*self.keys, *self.values, *table.time_parts)]
+        per_id = pl.col(others).n_unique().over(ids) if ids else pl.col(others).n_unique()
+        fixed = [column.name for column in frame.select(per_id.max() == 1) if column[0]]
+        frame, periods = stamps.with_absent_times(
+            frame, ids, time, periods, mode, self.shaped.reading, len(self.values)
+        )
+        of_id = pl.col(fixed).drop_nulls().first()
+        frame, is_added = frame.with_columns(of_id.over(ids) if ids else of_id), frame[_SOURCE_ROW].is_null()
+        own_parts = [self.columns[n] for n in table.time_parts]
+        for n, role in zip(table.time_parts, parts.roles_of(own_parts) if own_parts else ()):
+            added = stamps.part_of(periods, self.columns[n], role, mode)
+            frame = frame.with_columns(added.zip_with(is_added, frame[names[n]]).alias(names[n]))
         sources = frame[_SOURCE_ROW].fill_null(-1).to_numpy()
-        columns = [dataclasses.replace(c, data=frame[c.name], lines=c.lines[sources]) for c in self.columns]
-        return dataclasses.replace(self, schema=schema, columns=columns, sources=sources)
+        columns = [
+            dataclasses.replace(c, data=frame[name], lines=c.lines[sources]) for c, name in zip(self.columns, names)
+        ]
+        return dataclasses.replace(self, shaped=self.shaped.with_schema(schema), columns=columns, sources=sources)
 
     def filled(self, answers: Mapping[str, np.ndarray], as_written: bool, mark: bool = False) -> pl.DataFrame:
         """With each `prediction` in its hole and any other answers in columns at the end; those repeat a given value.
 
         If `as_written`, numbers that were text stay that very text. With `mark`, a column says what was filled.
         """
-        columns, added, marks = [column.data for column in self.columns], {}, {}
+        columns, added, marks = [column.data for column in self.columns[: self.shaped.table.own_width]], {}, {}
+        is_across = self.shaped.across is not None
         for n, (place, reader) in enumerate(self.values.items()):
             span, column = slice(n * len(self.sources), (n + 1) * len(self.sources)), self.columns[place]
             values = pl.Series(self.cells.values[span], nan_to_null=True)
             keeps_type = column.data.dtype.is_float() or (column.data.dtype == pl.String and as_written)
             if mark:
                 is_filled = values.is_null() & pl.Series(~np.isnan(answers["prediction"][span]))
-                marks[f"{column.name}_filled" if self.schema.wide else "filled"] = is_filled
+                marks[f"{self.names[place]}_filled" if is_across else "filled"] = is_filled
             words = _words(column) if self.schema.wide else None
             for kind, numbers in answers.items():
                 fills = _rounded(np.where(values.is_null(), numbers[span], values))
@@ -132,20 +153,32 @@ class Holed:
                 if kind == "prediction":
                     columns[place] = merged
                 else:
-                    added[f"{column.name}_{kind}" if self.schema.wide else kind] = merged
+                    added[f"{self.names[place]}_{kind}" if is_across else kind] = merged
         added |= marks
-        names = distinct_names([*(column.name for column in self.columns), *added])
-        return pl.DataFrame(dict(zip(names, [*columns, *added.values()])))
+        names = distinct_names([*self.names[: len(columns)], *added])
+        frame = pl.DataFrame(dict(zip(names, [*columns, *added.values()])))
+        if not as_written:
+            return frame
+        # Writing guards text against spreadsheets, and must not do so twice.
+        frame = frame.with_columns(
+            restored(column).replace("", None).alias(column.name) for column in frame if column.dtype == pl.String
+        )
+        written = distinct_names(restored(pl.Series(names)))
+        for unnamed in [n for n, column in enumerate(self.columns[: len(columns)]) if not column.name][:1]:
+            written[unnamed] = ""
+        return frame.rename(dict(zip(names, written)))
 
     def like_pandas(self, source: Any, filled: pl.DataFrame) -> Any:
         """The filled frame with the index, the column labels and the other columns of `source`."""
-        levels = len(self.columns) - len(source.columns)  # Those of the index, which come first.
+        width = self.shaped.table.own_width
+        levels = width - len(source.columns)  # Those of the index, which come first.
         is_added, result = self.sources < 0, source.iloc[self.sources.clip(0)].copy()
         if is_added.any():
             result = source.reset_index(drop=True).reindex(self.sources)
             keys = {
                 n: _like(filled[:, n], source.index.get_level_values(n) if n < levels else source.iloc[:, n - levels])
-                for n in self.keys
+                for n in (*self.keys, *self.shaped.table.time_parts)
+                if n < width
             }
             for place in filter(lambda place: place >= levels, keys):
                 result.isetitem(place - levels, keys[place].array)
@@ -154,7 +187,7 @@ class Holed:
         for place in self.values:
             if is_added.any() or np.isnan(self.values[place].read(self.columns[place])).any():
                 result.isetitem(place - levels, filled[:, place].to_numpy(writable=True))
-        added = {name: filled[name].to_numpy() for name in filled.columns[len(self.columns) :]}
+        added = {name: filled[name].to_numpy() for name in filled.columns[width:]}
         return result.assign(**added) if added else result
 
 

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import gzip
 import lzma
+import os
 import sys
 import tempfile
 from collections.abc import Iterable
@@ -47,10 +48,14 @@ def _write_text(pieces: Iterable[pl.DataFrame], file: IO[bytes], separator: str)
     for number, piece in enumerate(pieces):
         if number == 0:
             names = defused(pl.Series(piece.columns, dtype=pl.String))
-            header = pl.DataFrame([names.to_list()], orient="row")
+            header = pl.DataFrame([names.replace("", None).to_list()], orient="row")
             file.write(header.write_csv(include_header=False, separator=separator).encode())
         columns = [c if c.dtype.is_numeric() or c.dtype.is_temporal() else defused(as_text(c)) for c in piece]
-        file.write(pl.DataFrame(columns).write_csv(include_header=False, separator=separator).encode())
+        file.write(
+            pl.DataFrame({str(n): c for n, c in enumerate(columns)})
+            .write_csv(include_header=False, separator=separator)
+            .encode()
+        )
 
 
 def _write_parquet(pieces: Iterable[pl.DataFrame], file: IO[bytes], as_feather: bool) -> None:
@@ -68,16 +73,36 @@ def is_typed_output(path: str | Path) -> bool:
     return bool({*_PARQUET, *_FEATHER, *_JSON_LINES} & set(Path(str(path).lower()).suffixes))
 
 
-def write_table(pieces: Iterable[pl.DataFrame], path: str | Path | None) -> None:
-    """Write the format of the name's ending, without holding all pieces; with no path, or "-", print CSV."""
-    if path is None or path == "-":
-        sys.stdout.flush()
-        return _write_text(pieces, sys.stdout.buffer, ",")
+def _endings(path: str | Path) -> tuple[str, Any]:
+    """The format's, and what packs it."""
     suffixes = ["", "", *Path(str(path).lower()).suffixes]
     pack = _PACKERS.get(suffixes[-1])
     ending = suffixes[-2 if pack else -1]
     if ending in _NOT_WRITTEN or (pack and ending in (*_PARQUET, *_FEATHER)):
         raise InputError(f"Cannot write {path}: choose a name ending in .csv, .tsv, .jsonl, .parquet or .feather.")
+    return ending, pack
+
+
+def check_writable(path: str | Path | None) -> None:
+    """Before the work that would be lost."""
+    if path is None or path == "-":
+        return
+    _endings(path)
+    target = Path(path).expanduser().absolute()
+    folder = next(parent for parent in target.parents if parent.exists())
+    is_device = target.exists() and not target.is_file()
+    if target.is_dir() or not (is_device or (folder.is_dir() and os.access(folder, os.W_OK))):
+        raise InputError(f"Could not write {path}: it is a folder, or its folder cannot be written.")
+
+
+def write_table(pieces: Iterable[pl.DataFrame], path: str | Path | None, delimiter: str = ",") -> None:
+    """Write the format of the name's ending, without holding all pieces; with no path, or "-", print CSV."""
+    delimiter = delimiter if delimiter in (";", "|", "\t") else ","
+    if path is None or path == "-":
+        sys.stdout.flush()
+        return _write_text(pieces, sys.stdout.buffer, delimiter)
+    ending, pack = _endings(path)
+    delimiter = "," if (ending, delimiter) == (".csv", "\t") else delimiter
     with atomic_write(path) as file, pack(file) if pack else contextlib.nullcontext(file) as target:
         if ending in (*_PARQUET, *_FEATHER):
             _write_parquet(pieces, target, ending in _FEATHER)
@@ -85,4 +110,4 @@ def write_table(pieces: Iterable[pl.DataFrame], path: str | Path | None) -> None
             for piece in pieces:
                 target.write(piece.write_ndjson().encode())
         else:
-            _write_text(pieces, target, "\t" if ending in (".tsv", ".tab") else ",")
+            _write_text(pieces, target, "\t" if ending in (".tsv", ".tab") else delimiter)

@@ -1,16 +1,22 @@
 """Rows for the times that a table leaves out, written like its own."""
 
+import dataclasses
+
 import numpy as np
 import polars as pl
 
+from siita_jax import limits
 from siita_jax.errors import InputError
 from siita_jax.tables.cells.columns import Column
 from siita_jax.tables.modes.schema import Mode
 from siita_jax.tables.reading import Reading
-from siita_jax.tables.typed import units
+from siita_jax.tables.typed import parts, units
+from siita_jax.tables.typed.dates import DateReader
 from siita_jax.tables.typed.periods import EXCEL_1970, PER_SECOND, PeriodReader, instants_of, local_clocks
 
-_MOST_ROWS = 2**26  # More absent times than this come from a mistaken time or spacing.
+_BYTES_PER_CELL = 1000
+_MOST_PER_GIVEN, _FEW_ROWS = 20, 10_000  # With more added rows, a time that is far from the others is a slip.
+_OFFSET = r"(Z|[+-]\d\d:?\d\d)$"
 _DATES = (
     "%Y-%m-%d",
     "%Y/%m/%d",
@@ -24,7 +30,7 @@ _DATES = (
     "%G%V",
     "%G-W%V",
 )
-_CLOCKS = ("", "%H", "%H%M", "%H%M%S", " %H:%M", " %H:%M:%S", "T%H:%M", "T%H:%M:%S", "T%H:%M:%SZ", " %H:%M:%S+00:00")
+_CLOCKS = ("", "%H", "%H%M", "%H%M%S", " %H:%M", " %H:%M:%S", "T%H:%M", "T%H:%M:%S", "T%H:%M:%S.000", " %H.%M.%S")
 
 
 def _commonest(numbers: np.ndarray) -> tuple[int, int]:
@@ -38,6 +44,18 @@ def _moments(periods: np.ndarray, given: np.ndarray, unit: str) -> np.ndarray:
     offsets = [_commonest(given - units.starts(own + end, unit, True)) for end in (0, 1)]
     end = int(offsets[1][1] > offsets[0][1])
     return units.starts(periods + end, unit, True) + offsets[end][0]
+
+
+def _with_offsets(moments: np.ndarray, given: np.ndarray, column: Column, reading: Reading, mode: Mode) -> pl.Series:
+    """Each new time takes the offset from UTC of the given one before it."""
+    text, is_local = column.text(), units.follows_local_date(str(mode.unit))
+    clocks, _ = DateReader(reading.date_order, mode.date_order, "hour").clocks(column, False)
+    order = np.argsort(given)
+    before = order[(np.searchsorted(given[order], moments, "right") - 1).clip(0)]
+    bare = dataclasses.replace(column, data=text.str.replace(_OFFSET, ""))
+    return _as_text(moments + (clocks - given)[before] * (not is_local), clocks, bare) + text.str.extract(
+        _OFFSET
+    ).gather(before)
 
 
 def _as_text(moments: np.ndarray, given: np.ndarray, column: Column) -> pl.Series:
@@ -54,7 +72,10 @@ def _stamps(periods: np.ndarray, column: Column, mode: Mode, reading: Reading) -
         return pl.Series(units.starts(periods, unit, False)).cast(dtype)
     column = column.filter(column.data.is_first_distinct().to_numpy())
     given = PeriodReader(unit, reading, True, mode.habits, as_seconds=True).read(column)
-    moments, zone = _moments(periods, given, unit), getattr(dtype, "time_zone", None)
+    moments = units.starts(periods, unit, True) if mode.slack else _moments(periods, given, unit)
+    zone = getattr(dtype, "time_zone", None)
+    if dtype == pl.String and column.text().str.contains(rf":\d\d(\.\d+)?{_OFFSET}").all():
+        return _with_offsets(moments, given, column, reading, mode)
     is_local, local_zone = units.follows_local_date(unit), mode.time_zone or zone
     instants = instants_of(moments, local_zone) if is_local else moments
     if zone:
@@ -76,20 +97,62 @@ def _stamps(periods: np.ndarray, column: Column, mode: Mode, reading: Reading) -
     return stamps
 
 
-def with_absent_times(
-    frame: pl.DataFrame, ids: list[str], time: str, periods: np.ndarray, mode: Mode, reading: Reading
-) -> pl.DataFrame:
-    """`frame` in time order, with a blank row for each series and each period, from first to last, that it lacks."""
-    series = frame.select(ids).unique(maintain_order=True)
-    if (rows := max(len(series), 1) * (int(np.ptp(periods)) + 1)) > _MOST_ROWS:
+def _skips_weekends(periods: np.ndarray, mode: Mode) -> bool:
+    return bool(
+        mode.calendar and mode.unit == "day" and np.ptp(periods) > 14 and np.is_busday(periods.astype("M8[D]")).all()
+    )
+
+
+def count_absent(periods: np.ndarray, mode: Mode) -> int:
+    """The periods between the first and the last that no row has. Among business days, weekends do not count."""
+    first, stop = periods.min(), periods.max() + 1
+    every = np.busday_count(*np.array([first, stop], "M8[D]")) if _skips_weekends(periods, mode) else stop - first
+    return int(every) - len(np.unique(periods))
+
+
+def part_of(periods: np.ndarray, like: Column, role: str, mode: Mode) -> pl.Series:
+    """One part of each period's start, spelled like the column that holds that part."""
+    times, first = pl.Series((1000 * units.starts(periods, str(mode.unit), True)).astype("M8[ms]")), like.text()[0]
+    if role == "date" and like.data.dtype == pl.String:
+        given = DateReader(None, mode.date_order, "day").clocks(like, False)[0]
+        return _as_text(times.dt.truncate("1d").dt.epoch("s").to_numpy(), given, like)
+    if role in ("date", "clock") and like.data.dtype != pl.String:
+        return (times.dt.date() if role == "date" else times.dt.time()).cast(like.data.dtype)
+    if role == "clock":
+        return times.dt.strftime(("." if ":" not in first else ":").join(["%H", "%M", "%S"][: 2 + (len(first) > 5)]))
+    if role == "month" and first[:3].lower() in parts.MONTHS:
+        return times.dt.strftime("%B" if like.text().str.len_chars().gt(4).any() else "%b")
+    numbers = getattr(times.dt, "iso_year" if (role, mode.unit) == ("year", "week") else role)()
+    return (first.rstrip("0123456789.") + numbers.cast(pl.String)).cast(like.data.dtype)
+
+
+def _check_size(periods: np.ndarray, column: Column, mode: Mode, series: int) -> None:
+    cells, most = series * (int(np.ptp(periods)) + 1), limits.rows_that_fit(_BYTES_PER_CELL)
+    times = np.unique(periods)
+    split = times[np.diff(times, append=times[-1]).argmax()]
+    is_far = periods > split if np.mean(periods > split) < 0.5 else periods <= split
+    is_slip = is_far.mean() < 0.05 and np.ptp(periods) > max(_MOST_PER_GIVEN * np.ptp(periods[~is_far]), _FEW_ROWS)
+    if is_slip:
+        column.fail(is_far, f"is far from the other times, so --add_times would make {cells:,} cells. Mend that time.")
+    if cells > most:
         raise InputError(
-            f"With every {mode.unit}, the table would have {rows:,} rows. Mend its times, or choose a longer unit."
+            f"With every {mode.unit}, the table would have {cells:,} cells; the limit here is {most:,}. Mend its "
+            "times, or choose a longer unit."
         )
+
+
+def with_absent_times(
+    frame: pl.DataFrame, ids: list[str], column: Column, periods: np.ndarray, mode: Mode, reading: Reading, width: int
+) -> tuple[pl.DataFrame, np.ndarray]:
+    """`frame` in time order, with a blank row for each series and each period that it lacks; and the rows' periods."""
+    series, time = frame.select(ids).unique(maintain_order=True), column.name
+    _check_size(periods, column, mode, max(len(series), 1) * width)
     period = "\0period"  # No column of a user's has this name.
     every = np.arange(periods.min(), periods.max() + 1)
-    column = Column(time, frame[time], "the table, row", 1 + np.arange(len(frame)))
+    every = every[np.is_busday(every.astype("M8[D]"))] if _skips_weekends(periods, mode) else every
     grid = pl.DataFrame({period: every, time: _stamps(every, column, mode, reading)})
     grid = grid.join(series, how="cross", maintain_order="left_right") if ids else grid
     frame = frame.with_columns(pl.Series(period, periods))
-    absent = grid.join(frame, on=[period, *ids], how="anti", maintain_order="left")
-    return pl.concat([frame, absent], how="diagonal").sort(period, maintain_order=True).drop(period)
+    absent = grid.join(frame, on=[period, *ids], how="anti", maintain_order="left", nulls_equal=True)
+    frame = pl.concat([frame, absent], how="diagonal").sort(period, maintain_order=True)
+    return frame.drop(period), frame[period].to_numpy()
