@@ -339,3 +339,7 @@ def test_any_spelling_container_and_cut_gives_the_same_entries(tmp_path, monkeyp
         content = WRITERS[random.integers(len(WRITERS))](piece.select(random.permutation(piece.columns)))
         (tmp_path / str(number)).write_bytes(PACKERS[random.integers(len(PACKERS))](content))
     assert sorted(read(tmp_path, "id,day:day", "v")) == sorted(frame.cast({"day": str}).rows())
+
+
+def test_full_width_digits_are_the_same_id():
+    assert [row[0] for row in read("a,b,v\n１２,x,1\n12,y,2\n", "a,b", "v")] == ["12", "12"]

@@ -97,6 +97,8 @@ class IdReader:
         column, which = column.distinct()
         ids = _checked(column, self._keeps_blanks)
         plain = restored(ids).str.replace(r'^="(.+)"$', "${1}").str.replace(r"^(-?\d+)\.0+$", "${1}")
+        if (is_wide := plain.str.contains("^[０-９]+$")).any():
+            plain = plain.str.normalize("NFKC").zip_with(is_wide, plain)
         if not plain.equals(ids):
             ids = ids.zip_with(pl.Series(positions(self._known, ids) >= 0), plain)
         ids = self._matched(column, ids)

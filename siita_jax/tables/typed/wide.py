@@ -99,6 +99,8 @@ def time_column(table: Table) -> str | None:
     found = parts.found(piece) or next(
         ([c] for c in piece if parts.holds_dates(c)), piece[:1] * _counts_steps(piece[0])
     )
+    # Reading such a column names the cell that is no time.
+    found = found or piece[:1] * (_is_named_as_time(piece[0]) or are_dates(*piece[0].text().drop_nulls()[2:20]))
     rows = pl.DataFrame({str(n): column.data for n, column in enumerate(found)})
     if not found or rows.n_unique() < (1 - _MOST_REPEATED) * len(rows):
         return None
