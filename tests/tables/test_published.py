@@ -213,3 +213,10 @@ def test_work_that_cannot_end_well_is_refused_first(siita, monkeypatch):
     assert (
         "The longest that fits is --horizon=1000000" in siita(f"forecast --data=t.csv --horizon=10000000 {FLAGS}", 1)[1]
     )
+
+
+@pytest.mark.parametrize("names", [["date", "hr", "mm", "day"], ["t", "2001", "2002", "2003"]])
+def test_series_are_not_taken_for_times_by_their_names(names):
+    times = [date(2025, 1, 1) + timedelta(n) for n in range(30)] if names[0] == "date" else range(30)
+    table = dict(zip(names, [times, 60 + np.arange(30) % 7, np.arange(30) % 3, 100 + np.arange(30) % 5]))
+    assert sj.forecast(table, 1, **QUICK)["series"].to_list() == names[1:]

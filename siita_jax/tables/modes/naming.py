@@ -136,7 +136,8 @@ def named_schema(
 def _unnamed(table: Table, reading: Reading, covariates: Names, **about: Any) -> Shaped:
     """A table whose shape is plain: it has a column for each time, or a row for each."""
     months, piece = wide.month_headings(table.columns), table.first_piece
-    if (headings := months or wide.time_headings(table.columns)) and piece and not parts.holds_dates(piece[0]):
+    has_time_first = bool(piece) and (parts.holds_dates(piece[0]) or wide.is_named_as_time(piece[0]))
+    if (headings := months or wide.time_headings(table.columns)) and piece and (months or not has_time_first):
         notes = [
             dataclasses.replace(c, name=name)
             for c, name in zip(piece, table.columns[: table.columns.index(headings[0])])

@@ -20,6 +20,7 @@ _NAMES = {
     "minute": "minute",
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
+_HIGHEST = {"year": 2999, "quarter": 4, "month": 12, "week": 53, "day": 31, "hour": 24, "minute": 59}
 _OTHER_PARTS = ("weekday", "dayofweek", "dow", "dayofyear", "doy", "weekofyear", "decimaldate")
 _CLOCK = r"^\d\d?(:\d\d|\.\d\d\.\d\d)"
 MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
@@ -38,20 +39,24 @@ def role_of(column: Column) -> str | None:
         return "clock"
     if holds_dates(column):
         return "date"
-    return _ROLES.get(simplified(column.name)) if not cells.str.contains(r"\.\d*[1-9]").any() else None
+    role, numbers = _ROLES.get(simplified(column.name)), cells.cast(pl.Float64, strict=False).drop_nulls().to_numpy()
+    is_clock = role == "hour" and (numbers % 5 == 0).all() and (numbers % 100 < 60).all()
+    fits = (numbers % 1 == 0) & (numbers >= 0) & (numbers <= (2400 if is_clock else _HIGHEST.get(role or "", 0)))
+    return role if fits.all() else None
 
 
 def is_calendar_part(column: Column) -> bool:
-    return simplified(column.name) in _OTHER_PARTS or (simplified(column.name) in _ROLES and bool(role_of(column)))
+    return simplified(column.name) in _OTHER_PARTS or (simplified(column.name) in _NAMES and bool(role_of(column)))
 
 
 def found(piece: Sequence[Column]) -> list[Column]:
     """The columns that make up the table's time, if any do."""
     roles = {role_of(column): column for column in reversed(piece[:40])}
     if (date := roles.get("date")) is not None:
-        has_clock = date.text().head(100).str.contains(r"\d:\d\d").any() and not date.data.is_duplicated().any()
+        has_clock = date.text().head(100).str.contains(r"[ T](0?[1-9]|[12]\d):\d\d").any()
+        is_enough = has_clock or not date.data.is_duplicated().any()
         finer = ["clock"] if "clock" in roles else ["hour", "minute"] if "hour" in roles else []
-        return [date, *(roles[role] for role in finer if role in roles and not has_clock)]
+        return [date, *(roles[role] for role in finer if role in roles and not is_enough)]
     if "year" not in roles:
         return []
     chain = ["month", "day", "clock" if "clock" in roles else "hour", "minute"]

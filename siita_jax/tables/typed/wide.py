@@ -36,17 +36,23 @@ def has_time_index(source: Any) -> bool:
         return True
     first = open_table(source.head(20).reset_index(drop=True), Reading(), (), lambda *_: True).first_piece
     is_default = source.index.name is None and source.index.dtype.kind in "iu"
-    return not any(map(parts.holds_dates, first)) and not (is_default and first and _is_named_as_time(first[0]))
+    return not any(map(parts.holds_dates, first)) and not (is_default and first and is_named_as_time(first[0]))
 
 
-def _is_named_as_time(column: Column) -> bool:
+def is_named_as_time(column: Column) -> bool:
     return column.name.lower() in ("t", "time", "timestamp", "step", "date", "hour", "day", "week", "month", "year")
 
 
 def time_headings(headings: Sequence[str]) -> list[str]:
     """Those that are dates, or a run of years; or none, unless they are most of the headings or at least five."""
     found = [heading for heading in headings if re.fullmatch(r"(1[6-9]|2[01])\d\d(\.0)?", heading)]
-    if len(found) < 3 or len(set(np.sign(np.diff(np.array(found, float))))) > 1 or len(set(found)) < len(found):
+    are_all_numbers = len(found) == sum(heading.isdigit() or heading in found for heading in headings)
+    if (
+        len(found) < 3
+        or not are_all_numbers
+        or len(set(np.sign(np.diff(np.array(found, float))))) > 1
+        or len(set(found)) < len(found)
+    ):
         found = [
             heading
             for heading in headings
@@ -96,13 +102,14 @@ def time_column(table: Table) -> str | None:
     if not (piece := table.first_piece):
         raise InputError(f"{table.name} has no rows.")
     piece = [dataclasses.replace(column, name=name) for column, name in zip(piece, table.columns)]
-    found = parts.found(piece) or next(
-        ([c] for c in piece if parts.holds_dates(c)), piece[:1] * _counts_steps(piece[0])
-    )
-    # Reading such a column names the cell that is no time.
-    found = found or piece[:1] * (_is_named_as_time(piece[0]) or are_dates(*piece[0].text().drop_nulls()[2:20]))
-    rows = pl.DataFrame({str(n): column.data for n, column in enumerate(found)})
-    if not found or rows.n_unique() < (1 - _MOST_REPEATED) * len(rows):
+    # Reading a first column that only seems to be a time names the cell that is none.
+    may_be_first = is_named_as_time(piece[0]) or are_dates(*piece[0].text().drop_nulls()[2:20])
+    candidates = parts.found(piece), piece[:1] * (_counts_steps(piece[0]) or may_be_first)
+    for found in filter(None, candidates):
+        rows = pl.DataFrame({str(n): column.data for n, column in enumerate(found)})
+        if rows.n_unique() >= (1 - _MOST_REPEATED) * len(rows):
+            break
+    else:
         return None
     name = "+".join(column.name for column in found)
     if are_dates(name):
