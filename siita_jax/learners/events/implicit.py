@@ -96,6 +96,8 @@ class Implicit(Events):
         judge, order = training.judge, len(self.axes.shape) - bool(self.axes.time)
         if judge is None or judge.held.size < _FEWEST_TO_TUNE:
             return self.choosing(leading=2)._started(rows, training).refit(rows, training)
+        if self._pair and self.choices.get("memory"):  # The history foretells repeats, so the tastes need not.
+            judge = judge.without_repeats()
         counts = {2} if "leading" in self.options else {2, max(order, 2)}
         trials = [self.choosing(leading=count)._tuned(rows, training, judge) for count in sorted(counts)]
         fitted = min(trials, key=lambda trial: trial.loss).estimator

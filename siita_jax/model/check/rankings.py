@@ -1,5 +1,6 @@
 """Checking a model of events: how well it ranks the held-out ones, by NDCG@10."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -32,6 +33,7 @@ class _Queries(NamedTuple):
     barred: tuple[np.ndarray, ...]
     hits: np.ndarray
     wanted: np.ndarray
+    has_repeats: bool = False
 
     def ndcg(self, scores: np.ndarray) -> float:
         if not (asks := self.wanted > 0).any():
@@ -66,7 +68,7 @@ def _queries(estimator: Estimator, train: np.ndarray, held: np.ndarray, along: i
     had, hits = before[:, items].toarray(), after[:, items].toarray()
     new, repeats = (after > before).sum(1), after.multiply(before).sum()
     found = [_Queries(along, rows, had.nonzero(), hits & ~had, new)]
-    return found + [_Queries(along, rows, had[:0].nonzero(), hits, after.sum(1))] * bool(
+    return found + [_Queries(along, rows, had[:0].nonzero(), hits, after.sum(1), True)] * bool(
         repeats > _MANY_REPEATS * after.sum()
     )
 
@@ -93,6 +95,11 @@ class Judge:
     def ndcg(self, scores: Sequence[np.ndarray]) -> float:
         logs = [np.log(own.ndcg(matrix) + 1e-6) for own, matrix in zip(self.queries, scores)]
         return float(np.exp(np.mean(logs))) if logs else 1e-6
+
+    def without_repeats(self) -> "Judge":
+        judge = copy.copy(self)
+        judge.queries = [own for own in self.queries if not own.has_repeats]
+        return judge if any(own.wanted.any() for own in judge.queries) else self
 
     def loss(self, estimator: Estimator) -> float:
         return 1 / self.ndcg(self._scores(estimator.scorer))

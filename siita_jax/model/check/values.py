@@ -59,6 +59,9 @@ class Judge:
     def _loss(self, estimator: Estimator, means: np.ndarray) -> float:
         return float(_losses(estimator, self.held.values, means) @ self._weights / (self._weights.sum() + 1e-300))
 
+    def without_repeats(self) -> "Judge":
+        return self
+
     def loss(self, estimator: Estimator) -> float:
         return self._loss(estimator, estimator.predict(self.held, False).mean)
 
