@@ -50,4 +50,4 @@ def test_purity_by_hand():
 def test_the_notebook_runs_and_its_checks_hold():
     notebook = nbformat.read(Path(launch.__file__).parent / "docs" / "compose.ipynb", as_version=4)
     nbclient.NotebookClient(notebook, timeout=300).execute()
-    assert "finite difference" in notebook.cells[-1].outputs[-1].text
+    assert "finite difference" in "".join(output.text for output in notebook.cells[-1].outputs)

@@ -1,7 +1,6 @@
 """Reverse mode through each of the default's learners, against finite differences."""
 
 import functools
-import os
 
 import jax
 import numpy as np
@@ -22,10 +21,7 @@ CASES = {
 }
 
 
-SLOW = pytest.mark.skipif(not os.environ.get("SIITA_SLOW_TESTS"), reason="compiles for minutes; set SIITA_SLOW_TESTS")
-
-
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[SLOW] * (name == "temporal")) for name in CASES])
+@pytest.mark.parametrize("name", CASES)
 def test_the_gradient_in_the_values_and_a_setting_matches_finite_differences(float64, hasty, name):
     make, values = CASES[name]
     is_late = np.arange(len(CELLS)) % 20 == 0

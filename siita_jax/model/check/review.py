@@ -69,8 +69,8 @@ def _has_rivals(estimator: Estimator, found: Examined, rows: int) -> bool:
 
 def _is_better(rival: np.ndarray, errors: np.ndarray) -> bool:
     """Squares follow the few largest errors, so the absolute ones get a say too."""
-    ratios = [(np.abs(rival) ** power).sum() / ((np.abs(errors) ** power).sum() + 1e-300) for power in (1, 2)]
-    return bool(ratios[0] * ratios[1] ** 0.5 < 0.99)
+    new, old = (np.abs(found).sum() * np.linalg.norm(found) for found in (rival, errors))
+    return bool(new < 0.99 * old)
 
 
 def _unchecked(contents: Contents, given: Observations, training: Training) -> Contents:

@@ -81,7 +81,8 @@ def _has_times_across(row: list[str]) -> bool:
 def is_row_number(column: Column) -> bool:
     if not re.fullmatch(_ROW_NUMBER, simplified(column.name)):
         return False
-    return bool((np.diff(column.text().cast(pl.Float64, strict=False).to_numpy()) == 1).all())
+    steps = np.diff(column.text().cast(pl.Float64, strict=False).to_numpy())
+    return bool(len(steps) and (steps >= 1).all() and np.median(steps) == 1)
 
 
 def open_wide(source: Any, reading: Reading, habits: dict[str, Any] | None = None) -> Table:
