@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from siita_jax.evaluation.simple import LINES
+from siita_jax.evaluation.simple import LINES, MEAN, OFFSETS
 
 MODEL = "model"
 GAP, AHEAD, RISING_GAP = range(3)  # The last is in a series that never falls.
@@ -19,6 +19,7 @@ _HIGHEST_LEVEL = 0.95  # So that a few cases cannot demand the very worst error.
 _TRUST_IN_THE_MODEL, _TRUST_IN_THE_POOL = 4.0, 12.0  # In cases. Knots lean toward the weights for all distances.
 _MOST_CASES_AHEAD = 60  # For one knot. Its series share their few times, and so are not independent.
 _TRUST_IN_THE_WIDTH = 20  # In rows.
+_ENOUGH_TO_TRUST, _DOUBTFUL_TO_SURE = 200, (1.5, 3.0)  # Held-out rows; and t statistics.
 _LEAST_WEIGHT = 0.03  # A part with less is not worth computing.
 _KNOT_RATIO, _FEWEST_PER_KNOT = 3.0, 8
 _LARGEST_ERROR = 4.0  # In mean absolute errors; a larger one counts as its size, and not as its square.
@@ -113,6 +114,24 @@ def _bands(distance: np.ndarray) -> list[np.ndarray]:
             bands.append(np.flatnonzero(waiting))
             waiting = np.zeros(len(distance), bool)
     return bands
+
+
+def _belief_in(errors: np.ndarray, plain: np.ndarray) -> float:
+    """From 0 to 1, by the t statistic of the gain in squared error."""
+    gains = plain**2 - errors**2
+    return float(np.interp(gains.mean() * len(gains) ** 0.5 / (gains.std() + 1e-300), _DOUBTFUL_TO_SURE, (0, 1)))
+
+
+def cautious(knot: Knot, errors: Mapping[str, np.ndarray]) -> Knot:
+    """For values that are not series. The best of many starts on a few rows may be a fluke, so a gain must be clear."""
+    if len(errors[MODEL]) >= _ENOUGH_TO_TRUST:
+        return knot
+    of_offsets = _belief_in(errors[OFFSETS], errors[MEAN])
+    plain = {OFFSETS: of_offsets, MEAN: 1 - of_offsets}
+    own, other = (sum(w * errors[name] for name, w in weights.items()) for weights in (knot.weights, plain))
+    share = _belief_in(np.asarray(own), np.asarray(other))
+    weights = {name: share * knot.weights.get(name, 0) + (1 - share) * plain.get(name, 0) for name in errors}
+    return knot._replace(weights={name: weight for name, weight in weights.items() if weight})
 
 
 def fitted(

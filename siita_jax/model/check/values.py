@@ -178,6 +178,7 @@ def examined(
     is_robust = (2 * np.bincount(series, given.values == 0) <= np.bincount(series))[series[held]]
     scales = _error_scales(outcomes, series[held], is_robust) / np.sqrt(rows.weights[held])
     knots = blend.fitted(errors, outcomes.stds, scales, outcomes.situation, split.case[held], is_robust)
+    knots = knots if estimator.is_series else tuple(blend.cautious(knot, errors) for knot in knots)
     mixture = Blend(knots, split.is_ragged)
     weights, width = mixture.at(outcomes.situation)
     mean = sum((weight * outcomes.means[name] for name, weight in weights.items()), np.zeros(len(held)))
