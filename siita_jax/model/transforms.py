@@ -45,9 +45,14 @@ def for_table(kind: Kind, values: np.ndarray) -> Kind:
     return dataclasses.replace(kind, transform="none", unit=1.0)
 
 
+def mostly_zeros(series: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each series."""
+    return 2 * np.bincount(series, values == 0) > np.bincount(series)
+
+
 def _are_intermittent(series: np.ndarray, values: np.ndarray) -> bool:
     """A mean cannot be read back from a transform of mostly zeros."""
-    return bool(np.mean(2 * np.bincount(series, values == 0) > np.bincount(series)) > _MOST_INTERMITTENT)
+    return bool(mostly_zeros(series, values).mean() > _MOST_INTERMITTENT)
 
 
 def transform_for(keys: np.ndarray, values: np.ndarray) -> str:

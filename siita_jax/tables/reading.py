@@ -42,32 +42,26 @@ log.addFilter(_is_wanted)
 
 
 @contextlib.contextmanager
-def without_places() -> Iterator[None]:
+def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def without_places() -> contextlib.AbstractContextManager[None]:
     """For cells that are read a second time, from a frame whose rows and columns are not the user's."""
-    token = _has_no_places.set(True)
-    try:
-        yield
-    finally:
-        _has_no_places.reset(token)
+    return _setting(_has_no_places, True)
 
 
-@contextlib.contextmanager
-def without_note(template: str, is_unwanted: bool) -> Iterator[None]:
-    token = _unwanted.set(template * is_unwanted)
-    try:
-        yield
-    finally:
-        _unwanted.reset(token)
+def without_note(template: str, is_unwanted: bool) -> contextlib.AbstractContextManager[None]:
+    return _setting(_unwanted, template * is_unwanted)
 
 
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
+def quietly() -> contextlib.AbstractContextManager[None]:
     """Without notes, for work that repeats what has been reported."""
-    token = _is_quiet.set(True)
-    try:
-        yield
-    finally:
-        _is_quiet.reset(token)
+    return _setting(_is_quiet, True)
 
 
 def notes_are_shown() -> bool:

@@ -11,7 +11,7 @@ from siita_jax.evaluation import simple
 from siita_jax.learners import kinds
 from siita_jax.learners.estimator import Estimator, Observations, Training
 from siita_jax.learners.kinds import Kind
-from siita_jax.model import answering
+from siita_jax.model import answering, transforms
 from siita_jax.model.check import blend
 from siita_jax.model.check.blend import Blend, Situation
 from siita_jax.model.check.splits import CELLS, TRAIN, Split
@@ -175,7 +175,7 @@ def examined(
     if not len(held):
         return Examined(estimator.kind, Blend(), (), np.zeros(0))
     errors = {name: mean - rows.values[held] for name, mean in outcomes.means.items()}
-    is_robust = (2 * np.bincount(series, given.values == 0) <= np.bincount(series))[series[held]]
+    is_robust = ~transforms.mostly_zeros(series, given.values)[series[held]]
     scales = _error_scales(outcomes, series[held], is_robust) / np.sqrt(rows.weights[held])
     knots = blend.fitted(errors, outcomes.stds, scales, outcomes.situation, split.case[held], is_robust)
     knots = knots if estimator.is_series else tuple(blend.cautious(knot, errors) for knot in knots)

@@ -85,12 +85,10 @@ class NumberReader:
         codes = [code for name, code in self._marks.codes if name == column.name]
         codes += plainly(words).drop_nulls().to_list() if len(words) else []
         numbers = self._read(column)
-        is_code = (
-            np.isclose(numbers[:, None], codes, rtol=1e-7 * (column.data.dtype == pl.Float32), atol=0).any(1)
-            if codes
-            else False
-        )
-        return np.where(is_code, np.nan, numbers) if codes else numbers
+        if not codes:
+            return numbers
+        is_code = np.isclose(numbers[:, None], codes, rtol=1e-7 * (column.data.dtype == pl.Float32), atol=0).any(1)
+        return np.where(is_code, np.nan, numbers)
 
     def _read(self, column: Column) -> np.ndarray:
         if column.data.dtype.is_numeric() or column.data.dtype == pl.Boolean:

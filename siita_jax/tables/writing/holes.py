@@ -74,7 +74,7 @@ class Holed:
         """The places of the modes' columns, and then of the covariates."""
         return [place for place in self.shaped.keys if place is not None]
 
-    @property
+    @functools.cached_property
     def names(self) -> list[str]:
         return distinct_names(self.shaped.table.columns)
 
