@@ -13,6 +13,7 @@ from siita_jax.model.answering import simple_answers
 from siita_jax.model.check.blend import Blend
 from siita_jax.model.check.verdict import Verdict
 from siita_jax.model.habits import Habits
+from siita_jax.model.lookalikes import Lookalikes, pairs_of
 from siita_jax.tables.entries.ledger import Ledger
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tables.typed import calendar, units
@@ -115,6 +116,13 @@ class Contents:
             readings, kind = simple_answers(self.estimator, rows), Kind()
         return Habits(readings, kind, self.schema.kind == "real")
 
+    @functools.cached_property
+    def lookalikes(self) -> Lookalikes | None:
+        if not (self.verdict and self.verdict.ridge and self.memory and self.memory.rows):
+            return None
+        axes, pair = self.estimator.axes, list(self.verdict.ridge.pair)
+        return Lookalikes(self.verdict.ridge, pairs_of(self.memory.rows, axes.shape, pair), axes.side[pair[1]])
+
     def remembered(self) -> Observations | None:
         """The rows that the estimator's own state holds, with their values as the table had them."""
         if (rows := self.estimator.remembered()) is None:
@@ -125,3 +133,14 @@ class Contents:
         """The same model, with rows for the ids and features of a larger schema."""
         axes = axes_of(schema, self.estimator.needs_constant_feature)
         return self.replace(schema=schema, estimator=self.estimator.grown(axes))
+
+    def asked_about(self, schema: Schema) -> "Contents":
+        """`grown`, for a schema that only has more ids. What was made from the memory then need not be made again."""
+        if schema.shape == self.schema.shape:
+            return self
+        grown, names = (
+            self.grown(schema),
+            ["lookalikes", *["simple_answers", "habits"] * (self.kind.name != "implicit")],
+        )
+        vars(grown).update({name: getattr(self, name) for name in names})
+        return grown

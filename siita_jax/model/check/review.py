@@ -10,7 +10,7 @@ from siita_jax.backend.threads import beside
 from siita_jax.evaluation import simple
 from siita_jax.learners.estimator import Estimator, Observations
 from siita_jax.model import transforms, wild
-from siita_jax.model.check import rankings, splits, values
+from siita_jax.model.check import newcomers, rankings, splits, values
 from siita_jax.model.check.blend import GAP, MODEL, Blend, Knot
 from siita_jax.model.check.splits import TRAIN, Split
 from siita_jax.model.check.values import Examined
@@ -92,5 +92,6 @@ def reviewed(contents: Contents, given: Observations, training: Training) -> Con
         with quietly():
             rival = _tried(contents.with_kind(kind), given, split, training, is_first=False)
         best, finished = rival if _is_better(rival[0].errors, best.errors) else (best, finished)
-    verdict = Verdict(given.size, best.scores, best.blend)
-    return contents.replace(estimator=finished().replace(kind=best.kind), verdict=verdict)
+    estimator = finished().replace(kind=best.kind)
+    ridge = newcomers.ridge_for(estimator, best.blend, given) if best.kind.name == "implicit" else None
+    return contents.replace(estimator=estimator, verdict=Verdict(given.size, best.scores, best.blend, ridge))

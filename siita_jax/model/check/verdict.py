@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from siita_jax.model.check.blend import Blend, Knot
+from siita_jax.model.lookalikes import Ridge
 
 _CLEAR_GAIN = 0.01  # A smaller one is no more than the simple answer.
 
@@ -39,11 +40,15 @@ class Score(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """`rows` is the size of the table that was checked. One too small to check has no scores."""
+    """`rows` is the size of the table that was checked. One too small to check has no scores.
+
+    With a `ridge`, items that have no entries are ranked by their lookalikes.
+    """
 
     rows: int
     scores: tuple[Score, ...] = ()
     blend: Blend = Blend()
+    ridge: Ridge | None = None
 
     def __str__(self) -> str:
         if not self.scores:
@@ -53,9 +58,11 @@ class Verdict(NamedTuple):
     def as_json(self) -> dict[str, Any]:
         scores = [score._asdict() for score in self.scores]
         knots = [knot._asdict() for knot in self.blend.knots]
-        return {"rows": self.rows, "scores": scores, "knots": knots, "is_ragged": self.blend.is_ragged}
+        ridge = {"ridge": self.ridge._asdict()} if self.ridge else {}
+        return {"rows": self.rows, "scores": scores, "knots": knots, "is_ragged": self.blend.is_ragged, **ridge}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Verdict":
         blend = Blend(tuple(Knot(**knot) for knot in saved["knots"]), saved["is_ragged"])
-        return cls(saved["rows"], tuple(Score(**score) for score in saved["scores"]), blend)
+        ridge = Ridge(**saved["ridge"]) if "ridge" in saved else None
+        return cls(saved["rows"], tuple(Score(**score) for score in saved["scores"]), blend, ridge)

@@ -41,8 +41,7 @@ def locate(contents: Contents, ids: Sequence[pl.Series]) -> tuple[Contents, list
         known, found = extended(_with_periods(mode, wanted) if mode.unit else mode.ids, wanted)
         modes.append(dataclasses.replace(mode, ids=known))
         rows.append(found)
-    schema = dataclasses.replace(contents.schema, modes=tuple(modes))
-    return contents if schema.shape == contents.schema.shape else contents.grown(schema), rows
+    return contents.asked_about(dataclasses.replace(contents.schema, modes=tuple(modes))), rows
 
 
 def row_of(mode: Mode, wanted: Any) -> int:
@@ -59,6 +58,8 @@ def believed(contents: Contents, indices: np.ndarray, covariates: np.ndarray | N
         raise InputError(f"The model needs the covariates {names} for every cell. Give them in a table to `predict`.")
     cells = Observations.at(indices, covariates)
     belief = answering.believed(contents.estimator, contents.blend, contents.simple_answers, cells, with_std)
+    if contents.lookalikes:
+        belief = belief._replace(mean=contents.lookalikes.predict(belief.mean, indices, contents.estimator.axes.side))
     if not np.isfinite(belief.mean).all():
         raise InputError("The model's predictions overflow. Fit it again with a lower step size or rescaled values.")
     return belief

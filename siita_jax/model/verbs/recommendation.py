@@ -95,7 +95,10 @@ def _scorer(contents: Contents, rows: list[np.ndarray], along: int) -> Callable[
         columns = np.broadcast_arrays(*(r[block] if n == along else r[queries, None] for n, r in enumerate(rows)))
         return values(contents, np.stack(columns, -1).reshape(-1, len(rows))).reshape(columns[0].shape)
 
-    return answering.scorer(contents.estimator, contents.blend, contents.simple_answers, rows, along) or predicted
+    quick = answering.scorer(contents.estimator, contents.blend, contents.simple_answers, rows, along)
+    if quick and contents.lookalikes:
+        quick = contents.lookalikes.scorer(quick, rows, along, contents.estimator.axes.side)
+    return quick or predicted
 
 
 def _best(score: Callable[[slice], np.ndarray], excluded: Any, k: int) -> tuple[np.ndarray, np.ndarray]:

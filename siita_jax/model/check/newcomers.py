@@ -1,0 +1,49 @@
+"""Checking how items without entries are best ranked, on items that the regressions on the features leave out."""
+
+import numpy as np
+
+from siita_jax.algebra import ranking
+from siita_jax.learners.estimator import Estimator, Observations
+from siita_jax.model import answering
+from siita_jax.model.check.blend import Blend
+from siita_jax.model.lookalikes import Lookalikes, Ridge, pairs_of
+
+_SHARE, _FEWEST_ITEMS, _MOST_ITEMS, _MOST_USERS = 0.2, 30, 512, 1024
+_PENALTIES = (1.0, 4.0)
+_WORTH_A_CHANGE = 1.02  # A smaller gain in NDCG is within the check's noise.
+
+
+def ridge_for(estimator: Estimator, blend: Blend, rows: Observations) -> Ridge | None:
+    """None, unless a full regression ranks such items better than one onto the factors."""
+    axes, random = estimator.axes, np.random.default_rng(estimator.seed)
+    if len(axes.shape) - bool(axes.time) != 2 or axes.side[(pair := axes.users_and_items)[1]] is None:
+        return None
+    had, features = pairs_of(rows, axes.shape, pair), axes.side[pair[1]]
+    described = random.permutation(np.flatnonzero((had.sum(0) > 0) & (abs(features).sum(1) > 0)))
+    items = described[: min(round(_SHARE * len(described)), _MOST_ITEMS)]
+    others = had.multiply(~np.isin(np.arange(had.shape[1]), items)).tocsr()
+    users = random.permutation(np.flatnonzero(had[:, items].sum(1) * others.sum(1)))[:_MOST_USERS]
+    if len(items) < _FEWEST_ITEMS or not len(users):
+        return None
+    wanted, factors = had[users][:, items].toarray() > 0, [estimator.components(n) for n in pair]
+
+    def ndcg(scores: np.ndarray) -> float:
+        return ranking.gains(np.take_along_axis(wanted, ranking.top(scores, 10), 1), wanted.sum(1))[1]
+
+    full, onto_factors = {}, 0.0
+    for penalty in _PENALTIES:
+        regression = Lookalikes(Ridge(pair, penalty), others, features)
+        full[penalty] = regression.matrix(users, features[items])
+        expected = regression.fitted(regression.slopes(factors[1].T @ regression.design), features[items])
+        onto_factors = max(onto_factors, ndcg(factors[0][users] @ expected))
+    penalty = max(full, key=lambda penalty: ndcg(full[penalty]))
+    if ndcg(full[penalty]) <= _WORTH_A_CHANGE * onto_factors:
+        return None
+    # A fair score is the one that an item is expected to have once it has entries.
+    asked = [items if n == pair[1] else users * (n == pair[0]) for n in range(len(axes.shape))]
+    scorer = answering.scorer(
+        estimator, blend, blend.knots and answering.simple_answers(estimator, rows), asked, pair[1]
+    )
+    assert scorer is not None
+    slope, intercept = np.polyfit(full[penalty].ravel().astype(float), scorer(slice(None), slice(None)).ravel(), 1)
+    return Ridge(pair, penalty, float(slope), float(intercept)) if slope > 0 else None
