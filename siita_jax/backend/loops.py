@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
 from siita_jax.backend.arrays import on_host, xp
+from siita_jax.backend.threads import MOST_SIDE_BY_SIDE, beside
 
 Carry = TypeVar("Carry")
 
@@ -105,6 +106,11 @@ def over_chunks(count: ArrayLike, bound: int, size: int, body: Callable[[Array, 
     """Call `body(first position, carry)` for each run of `size` positions among the first `count`."""
     chunks = (xp.asarray(count) + size - 1) // size
     return repeat(chunks, -(-bound // size), lambda chunk, now: body(chunk * size, now), carry)
+
+
+def alongside(job: Callable[[], Carry], rows: int) -> Callable[[], Carry]:
+    """Returns a function that gives the job's result. The host starts on it at once, unless its rows are very many."""
+    return beside(job, on_host() and rows <= MOST_SIDE_BY_SIDE)
 
 
 def all_finite(tree: Any) -> Array:

@@ -14,6 +14,8 @@ import jax
 from siita_jax import limits
 from siita_jax.errors import SiitaError
 
+MOST_SIDE_BY_SIDE = 2**19  # Rows. With more, two jobs at once would take too much memory.
+
 
 @functools.cache
 def _owner() -> int:

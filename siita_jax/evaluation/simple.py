@@ -1,7 +1,7 @@
 """The answers that take one line to write, and that a model has to beat. Each is made from a table's rows."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 import scipy
@@ -53,6 +53,9 @@ class Offsets:
         offsets = sum(map(_at, self.offsets, indices.T)) if name == OFFSETS else 0
         return np.full(len(indices), self.mean) + offsets
 
+    def predictions(self, names: Collection[str], indices: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: self.predict(name, indices) for name in names}
+
 
 class Neighbours:
     """The readings of series, whose keys are ids and then a step. A series without any gets the mean of all."""
@@ -99,23 +102,25 @@ class Neighbours:
         found = np.searchsorted(self._places, wanted).clip(max=len(self._places) - 1)
         return np.where(self._places[found] == wanted, turns, np.inf), self.values[found]
 
-    def predict(self, name: str, keys: np.ndarray) -> np.ndarray:
+    def predictions(self, names: Collection[str], keys: np.ndarray) -> dict[str, np.ndarray]:
+        """Each answer falls back on a simpler one, so they share their work."""
         if len(keys) > _PIECE:
-            return np.concatenate([self.predict(name, part) for part in np.array_split(keys, len(keys) // _PIECE + 1)])
-        answer = np.append(self.means, self.values.mean())[self.series_of(keys)]
-        if name == SERIES_MEAN:
-            return answer
+            pieces = [self.predictions(names, part) for part in np.array_split(keys, len(keys) // _PIECE + 1)]
+            return {name: np.concatenate([piece[name] for piece in pieces]) for name in names}
+        found = {SERIES_MEAN: np.append(self.means, self.values.mean())[self.series_of(keys)]}
         distances, values = self.around(keys)
-        answer = _between(distances, values, answer)
-        if name == LINES:
-            return answer
-        distances, values = self._periods_away(keys, distances)
-        if name == USUAL:
-            return _between(np.concatenate(np.sqrt(distances)), np.concatenate(values), answer)
-        distances[1] = np.inf if name == LAST_PERIOD else distances[1]
-        nearest = distances.argmin(1, keepdims=True)
-        distances, values = (np.take_along_axis(table, nearest, 1)[:, 0] for table in (distances, values))
-        return _between(distances, values, answer)
+        lines = found[LINES] = _between(distances, values, found[SERIES_MEAN])
+        if not found.keys() >= set(names):
+            distances, values = self._periods_away(keys, distances)
+            found[USUAL] = _between(np.concatenate(np.sqrt(distances)), np.concatenate(values), lines)
+            nearest = distances.argmin(1, keepdims=True)
+            distances, values = (np.take_along_axis(table, nearest, 1)[:, 0] for table in (distances, values))
+            found[NEIGHBOURS] = _between(distances, values, lines)
+            found[LAST_PERIOD] = _between(distances[:1], values[:1], lines)
+        return {name: found[name] for name in names}
+
+    def predict(self, name: str, keys: np.ndarray) -> np.ndarray:
+        return self.predictions([name], keys)[name]
 
 
 def _between(distances: np.ndarray, values: np.ndarray, otherwise: np.ndarray) -> np.ndarray:

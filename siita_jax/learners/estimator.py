@@ -44,7 +44,9 @@ class Observations(NamedTuple):
         return Entries(self.indices, self.values, self.weights)
 
     def only(self, rows: Any) -> "Observations":
-        return Observations(*(column[rows] for column in self))
+        if getattr(rows, "dtype", None) == bool:  # NumPy would search the mask again for each column.
+            rows = np.flatnonzero(rows)
+        return Observations(*(c.take(rows, 0) if isinstance(rows, np.ndarray) else c[rows] for c in self))
 
     def then(self, later: "Observations") -> "Observations":
         return Observations(*map(np.concatenate, zip(self, later)))

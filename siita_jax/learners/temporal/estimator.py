@@ -30,7 +30,7 @@ _PROFILE_CELLS_PER_READING = 8  # Emptier profiles would cost more than they cou
 _FEWEST_HELD = 2**20  # Readings that may be held while learning, however small the memory is.
 _MOST_TIMES = 2**11  # Plenty for a least-squares fit of a dozen columns.
 _FIRST_ROUND, _LATER_ROUND, _LAST_ROUND = 0.4, 0.2, 0.4  # Shares of the usual number of sweeps.
-_SMALL_PANEL, _MOST_ROUNDS = 2**16, 4  # A panel of more readings settles within two rounds, which it takes as one.
+_SMALL_PANEL, _MOST_ROUNDS = 2**15, 4  # A panel of more readings settles within two rounds, which it takes as one.
 _SETTLED = 0.04  # The least share of the loss that a round must gain.
 _ADVICE = "Rescale the values: those of different series must lie within a factor of 1e15."
 

@@ -185,7 +185,8 @@ def _spans(panel: Panel) -> tuple[Array, Array]:
 
 
 def _series_chunk() -> int:
-    return max(tuning().row_chunk // 64, 1)
+    """One series at a time takes a CPU over twice as long."""
+    return max(tuning().row_chunk // 32, 2)
 
 
 def _continued(settings: Settings, own: Own, readings: Array, first: Array, stops: Array, series: Any) -> Own:
@@ -227,14 +228,16 @@ def refitted(settings: Settings, panel: Panel, values: Array, counts: Array, ser
     longest = max((cycle.period for cycle in settings.cycles), default=1)
     table = xp.asarray(candidates.table(longest), values.dtype)
     length = xp.clip(settings.effort * _SCREENED / xp.maximum(series.count, 1), _FEWEST_SCREENED, _MOST_SCREENED)
-    first = xp.maximum(starts, stops - length.astype(np.int32))
+    # The rows that the check held out would move a full window, and add nothing to it.
+    is_drawn = (rows.own.scored >= length) & (settings.job == "finish")
+    first = xp.where(is_drawn, stops, xp.maximum(starts, stops - length.astype(np.int32)))
     screen = functools.partial(_log_likelihoods, settings.drifting, _bound(min(len(values), _MOST_SCREENED)))
     screen = functools.partial(screen, table, constant(readings))
-    draws = _drawn(by_rows(screen, series.count, _series_chunk(), first, stops - first), series.used)
+    draws = _drawn(by_rows(screen, series.count, _series_chunk(), first, stops - first), series.used & ~is_drawn)
     own = rows.own._replace(
         squares=0 * rows.own.squares,
         scored=0 * rows.scale - 1,
-        parameters=take(table, draws),
+        parameters=xp.where(is_drawn[:, None, None], rows.own.parameters, take(table, draws)),
         profiles=profiles,
         centre=rows.centre,
         scale=rows.scale,

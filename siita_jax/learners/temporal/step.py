@@ -1,5 +1,6 @@
 """Learning a batch of readings: admit it, then update or refit, then retire what the memory cannot hold."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,12 +18,13 @@ from siita_jax.backend.arrays import (
     set_rows,
     xp,
 )
-from siita_jax.backend.loops import iterate, select, when
+from siita_jax.backend.loops import alongside, iterate, select, when
 from siita_jax.learners.temporal import hierarchy, levels, loadings, own, predictive, shared, sweeps
 from siita_jax.learners.temporal.panel import Panel, panel_of, typical
 from siita_jax.learners.temporal.state import (
     NEVER,
     Evidence,
+    Own,
     Series,
     Settings,
     TemporalState,
@@ -131,16 +133,16 @@ def _finished(problem: sweeps.Problem, fit: sweeps.Fit) -> TemporalState:
     return fit.state._replace(memory=memory._replace(rows=rows))
 
 
-def _with_own(settings: Settings, state: TemporalState, panel: Panel, learn: Callable[..., Any]) -> TemporalState:
-    if not settings.has_own:
-        return state
+def _own_part(settings: Settings, state: TemporalState, panel: Panel, weights: Array, learn: Callable[..., Any]) -> Any:
     series, readings = state.series.rows, state.memory.rows
     effects = panel.of_series(series.mean[:, 1 : settings.given] * series.scale[:, None]) * readings.covariates
-    counts = (readings.precision > 0).astype(readings.values.dtype)
-    parts, adjusted = learn(settings, panel, readings.values - effects.sum(1), counts, state.series)
+    return learn(settings, panel, readings.values - effects.sum(1), (weights > 0).astype(weights.dtype), state.series)
+
+
+def _with_own(state: TemporalState, parts: Own, adjusted: Array) -> TemporalState:
     return state._replace(
-        series=state.series._replace(rows=series._replace(own=parts)),
-        memory=state.memory._replace(rows=readings._replace(adjusted=adjusted * state.memory.used)),
+        series=state.series._replace(rows=state.series.rows._replace(own=parts)),
+        memory=state.memory._replace(rows=state.memory.rows._replace(adjusted=adjusted * state.memory.used)),
     )
 
 
@@ -186,7 +188,8 @@ def updated(
     )
     local = local._replace(series=local.series._replace(rows=series))
     local = _finished(problem, sweeps.updated(settings, problem, _started(settings, local, problem, side)))
-    local = _with_own(settings, local, panel, own.updated)
+    if settings.has_own:
+        local = _with_own(local, *_own_part(settings, local, panel, weights, own.updated))
     series_table = state.series.written(rows, local.series.rows)
     return state._replace(series=series_table, latents=state.latents.written(latents, local.latents.rows)), local.memory
 
@@ -236,9 +239,14 @@ def refitted(
         panel.first,
         _is_robust(settings, panel, before, weights),
     )
+    learn_own = functools.partial(_own_part, settings, panel=panel, weights=weights, learn=own.refitted)
+    has_own = settings.has_own and settings.job != "sweep"
+    # Only the covariates' effects make the own part wait for the shared one.
+    early = alongside(functools.partial(learn_own, state), len(values)) if has_own and not settings.covariates else None
     fit = sweeps.refitted(settings, problem, _started(settings, state, problem, side, ~afresh), votes, side, afresh)
     state = _finished(problem, fit)
-    state = state if settings.job == "sweep" else _with_own(settings, state, panel, own.refitted)
+    if has_own:
+        state = _with_own(state, *(early() if early else learn_own(state)))
     importance = (state.series.rows.mean[:, settings.given :] ** 2 * state.series.used[:, None]).sum(0)
     return state._replace(dynamics=shared.with_drift(settings, state.dynamics, state.latents, importance))
 

@@ -97,11 +97,12 @@ def _simplex_weights(
     return prior + (weights - prior) * evidence / (evidence + trust)
 
 
-def _width(scores: np.ndarray, cases: int) -> float:
-    """As in conformal prediction, n cases need the level (n + 1)/n."""
+def _width(scores: np.ndarray, cases: int, most: float) -> float:
+    """As in conformal prediction, n cases need the level (n + 1)/n. The scores are worth `most` independent ones."""
     level = min(_COVERAGE * (cases + 1) / cases, _HIGHEST_LEVEL)
     found = np.clip(np.quantile(scores, level) / _Z, 0.03, 30)
-    return float(found ** (len(scores) / (len(scores) + _TRUST_IN_THE_WIDTH)))
+    worth = min(len(scores), most)
+    return float(found ** (worth / (worth + _TRUST_IN_THE_WIDTH)))
 
 
 def _bands(distance: np.ndarray) -> list[np.ndarray]:
@@ -169,7 +170,7 @@ def fitted(
             weights = {name: round(float(share), 4) for name, share in zip(names, shares) if share}
             weights[names[int(shares.argmax())]] += 1 - sum(weights.values())
             std = mixed_std(weights, {name: std[rows] for name, std in stds.items()})
-            width = _width(np.abs(table[rows] @ shares) / np.maximum(std, 1e-30), cases) if std.any() else 1.0
+            width = _width(np.abs(table[rows] @ shares) / np.maximum(std, 1e-30), cases, most) if std.any() else 1.0
             distance = float(np.exp(np.log(np.maximum(situation.distance[rows], 1)).mean()))
             knots.append(Knot(place, distance, weights, width))
     return tuple(knots)

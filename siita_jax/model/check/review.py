@@ -6,7 +6,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from siita_jax.backend.threads import beside
+from siita_jax.backend.keys import in_order
+from siita_jax.backend.threads import MOST_SIDE_BY_SIDE, beside
 from siita_jax.evaluation import simple
 from siita_jax.learners.estimator import Estimator, Observations
 from siita_jax.model import transforms, wild
@@ -21,7 +22,6 @@ from siita_jax.tables.reading import quietly
 
 _SMALL_PANEL = 2**13  # Readings; another transform then costs little to try.
 _CLEARLY_AHEAD = 0.9  # The share of the simple answer's error below which a large panel keeps its first transform.
-_MOST_SIDE_BY_SIDE = 2**19  # Rows. With more, two jobs at once would take too much memory.
 _HALFWAY = Blend((Knot(GAP, 1.0, {MODEL: 0.5, simple.OFFSETS: 0.5}, 1.0),))
 
 
@@ -42,7 +42,7 @@ def _tried(
     on a spare core that learning begins at once."""
     contents, rows = wild.tamed_by_each_other(contents, contents.encoded(given))
     estimator, train = contents.estimator, rows.only(split.part == TRAIN)
-    has_room = is_first and training.devices in (None, jax.devices()[:1]) and rows.size <= _MOST_SIDE_BY_SIDE
+    has_room = is_first and training.devices in (None, jax.devices()[:1]) and rows.size <= MOST_SIDE_BY_SIDE
     unlearned = (split.part == splits.CELLS) | (split.part == split.part.max())
     if contents.kind.name == "implicit":
         ranker = rankings.Judge(estimator, rows, split)
@@ -82,6 +82,8 @@ def _unchecked(contents: Contents, given: Observations, training: Training) -> C
 
 def reviewed(contents: Contents, given: Observations, training: Training) -> Contents:
     """A model that has made every choice anew, and has learned these rows."""
+    if contents.estimator.is_series:  # Much of what follows sorts and searches, which is far quicker in this order.
+        given = given.only(in_order(contents.estimator.axes.keys(given.indices)))
     first, *rivals = transforms.candidates(contents, given)
     contents = contents.with_kind(first)
     contents = contents.replace(estimator=contents.estimator.prepared(contents.encoded(given), training))

@@ -92,12 +92,11 @@ def asked(
         estimator.beliefs(estimator.parts, cells, not estimator.kind.is_chance),
         answering.places(estimator, cells.indices),
     )
-    means = {name: answers.predict(name, where) for name in answers.names}
+    means = answers.predictions(answers.names, where)
     if estimator.kind.transform == "none":
         plain = {name: estimator.kind.decoded(mean) + estimator.kind.offset for name, mean in means.items()}
     else:
-        of_values = answering.simple_answers(estimator, given.only(known))
-        plain = {name: of_values.predict(name, where) for name in answers.names}
+        plain = answering.simple_answers(estimator, given.only(known)).predictions(answers.names, where)
     return Outcomes(
         held,
         answering.situation(estimator, answers, cells.indices, split.is_ragged),
