@@ -12,9 +12,9 @@ import polars as pl
 
 import siita_jax as sj
 from experiments import report
-from experiments.benchmarks import boosting
+from experiments.benchmarks import boosting, rankers
 from experiments.benchmarks.harness import best_seconds, in_process
-from experiments.benchmarks.tasks import gaps
+from experiments.benchmarks.tasks import baskets, gaps
 from siita_jax.cli.runtime import use_compilation_cache
 
 MODES = ["series", "time:step"]
@@ -60,6 +60,19 @@ def _on_the_metro() -> list[list[str]]:
     return [[name, f"{s:.3f}", f"{s / seconds['`Model.fit`']:.2f}×"] for name, s in seconds.items()]
 
 
+def _on_groceries() -> list[list[str]]:
+    task = baskets(False)
+    fit = functools.partial(sj.Model.fit, task.train, task.modes)
+    model, households = fit(), task.train.select("household").unique()
+    actions = {
+        "`Model.fit`, with its check": fit,
+        "`recommend`, ten for every household": lambda: model.recommend("product", households, 10),
+        "five settings of `implicit`'s ALS": lambda: rankers.every_als(task),
+    }
+    seconds = {name: best_seconds(lambda a=action: (a(), None)[1], 1) for name, action in actions.items()}  # type: ignore[misc]
+    return [[name, f"{s:.2f}", f"{s / next(iter(seconds.values())):.2f}×"] for name, s in seconds.items()]
+
+
 def _growth(series: int, steps: int) -> list[list[str]]:
     shapes = [(series, steps), (10 * series, steps), (series, 10 * steps)]
     tables = [generated(rows, length, rows * length * 4 // 5) for rows, length in shapes]
@@ -90,12 +103,17 @@ def _memory(scratch: Path, series: int, steps: int, entries: int) -> list[str]:
 
 def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     use_compilation_cache()
-    metro = ["Warm, on hangzhou-metro with 40% of its cells hidden:"]
-    metro = [] if quick else [*metro, report.table(["Work", "Seconds", "÷ the fit"], _on_the_metro())]
+    header = ["Work", "Seconds", "÷ the fit"]
+    real = (
+        []
+        if quick
+        else ["Warm, on hangzhou-metro with 40% of its cells hidden:", report.table(header, _on_the_metro())]
+    )
+    real += [] if quick else ["Warm, on a year of groceries:", report.table(header, _on_groceries())]
     large = [(100, 1000, 10**4)] if quick else [(1250, 10_000, 10**7), (100_000, 10_000, 10**7)]
     return [
         "# Speed on series and clicks",
-        *metro,
+        *real,
         "A warm `Model.fit` of generated series, with a fifth of the cells missing:",
         report.table(["Series × steps", "Seconds", "Growth"], _growth(*((20, 100) if quick else (200, 1000)))),
         "A warm `Model.fit` of generated clicks, with its choice of settings; the cells grow a hundredfold:",

@@ -44,7 +44,7 @@ class Observations(NamedTuple):
         return Entries(self.indices, self.values, self.weights)
 
     def only(self, rows: Any) -> "Observations":
-        if getattr(rows, "dtype", None) == bool:  # NumPy would search the mask again for each column.
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:  # NumPy would search the mask again for each column.
             rows = np.flatnonzero(rows)
         return Observations(*(c.take(rows, 0) if isinstance(rows, np.ndarray) else c[rows] for c in self))
 

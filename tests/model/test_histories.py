@@ -145,6 +145,24 @@ def test_a_new_item_is_ranked_by_what_describes_it(spelling, tmp_path):
     assert best["prediction"][0] == pytest.approx(old.mean(), rel=0.3)
 
 
+def test_new_items_of_more_kinds_than_the_rank_are_ranked_by_their_words(tmp_path):
+    """Each user buys three of forty kinds. Items from 240 on, one of each kind, have no entries."""
+    random = np.random.default_rng(0)
+    kinds, user = np.argsort(random.random((200, 40)))[:, :3], random.integers(0, 200, 3000)
+    clicks = {"user": user, "item": kinds[user, random.integers(0, 3, 3000)] + 40 * random.integers(0, 6, 3000)}
+    side = {"item": np.arange(280), "about": [f"a box of kind{n % 40} size{n % 7}" for n in range(280)]}
+    sj.Model.fit(clicks, ["user", "item"], side={"item": side}, rank=4).save(tmp_path / "m")
+    model = sj.Model.load(tmp_path / "m")
+    best = model.recommend("item", {"user": range(200)}, 3, without=range(240))
+    found = best["item"].cast(int).to_numpy().reshape(200, 3) - 240
+    assert np.mean([np.isin(own, wanted) for own, wanted in zip(found, kinds)]) > 0.9
+    old = model.predict(clicks)["prediction"]
+    assert 0.5 * old.mean() < best["prediction"].mean() < 1.5 * old.mean()
+    for along, given in (("item", {"user": [3, 999]}), ("user", {"item": [5, 250]})):
+        best = model.recommend(along, given, 300).select("user", "item", "prediction")
+        np.testing.assert_allclose(model.predict(best[:, :2])["prediction"], best["prediction"], atol=1e-4)
+
+
 def test_an_update_extends_the_words_and_a_short_vector_is_refused():
     ratings = {"user": np.arange(60) % 6, "film": np.arange(60) // 2, "y": np.arange(60) * 0.1}
     side = {"film": np.arange(30), "title": [f"the long tale {n}" for n in range(30)], "vector": np.eye(30, 3).tolist()}

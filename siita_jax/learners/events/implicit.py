@@ -112,9 +112,10 @@ class Implicit(Events):
         """A row for each combination of ids, whenever it occurred."""
         if not self._pair:
             return rows
-        indices = self._timeless(rows.indices).astype(np.int32)
-        _, first, group = np.unique(groups(indices), return_index=True, return_inverse=True)
-        return Observations.at(indices[first])._replace(values=np.bincount(group, rows.values * rows.weights))
+        group = groups(indices := self._timeless(rows.indices))
+        cells = np.zeros((group.max() + 1, indices.shape[1]), np.int32)
+        cells[group] = indices
+        return Observations.at(cells)._replace(values=np.bincount(group, rows.values * rows.weights))
 
     def _with_history(self, past: Any) -> Self:
         return self.replace(state=self.state._replace(history=past))

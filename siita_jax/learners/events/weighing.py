@@ -45,16 +45,17 @@ def fitted(
     if not len(cells):
         return None
     signals, firsts = signals_at(cells), np.flatnonzero(np.diff(query, prepend=-1))
-    offsets, spreads = -np.log(chance), signals.std(0) + 1e-3
-    signals = (signals / spreads).astype(np.float32)
+    offsets, spreads, counts = -np.log(chance, dtype=np.float32), signals.std(0) + 1e-3, np.bincount(query)
+    signals = np.asfortranarray(signals / spreads, np.float32)
+    wanted = target @ signals
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
         logits = signals @ weights.astype(np.float32) + offsets
-        logits -= np.maximum.reduceat(logits, firsts)[query]
-        odds = np.exp(logits)
+        peaks = np.maximum.reduceat(logits, firsts)
+        odds = np.exp(logits - peaks.repeat(counts))
         totals = np.add.reduceat(odds, firsts)
-        slope = (odds / totals[query] - target).astype(np.float32) @ signals
-        return np.log(totals).sum() - target @ logits + _RIDGE * weights @ weights, slope + 2 * _RIDGE * weights
+        slope = odds / totals.repeat(counts) @ signals - wanted + 2 * _RIDGE * weights
+        return (np.log(totals) + peaks).sum(dtype=float) + (_RIDGE * weights - wanted) @ weights, slope
 
     options = {"maxiter": _MOST_ROUNDS, "ftol": 1e-6}
     weights = scipy.optimize.minimize(loss, np.zeros(len(spreads)), jac=True, method="L-BFGS-B", options=options).x

@@ -10,11 +10,11 @@ from siita_jax.model.lookalikes import Lookalikes, Ridge, pairs_of
 
 _SHARE, _FEWEST_ITEMS, _MOST_ITEMS, _MOST_USERS = 0.2, 30, 512, 1024
 _PENALTIES = (1.0, 4.0)
-_WORTH_A_CHANGE = 1.02  # A smaller gain in NDCG is within the check's noise.
+_CLEARLY_BETTER = 1.05  # The factors were learned with the items that are left out, which flatters them.
 
 
 def ridge_for(estimator: Estimator, blend: Blend, rows: Observations) -> Ridge | None:
-    """None, unless a full regression ranks such items better than one onto the factors."""
+    """None, if a regression onto the factors ranks such items better than a full one, or they are too few to tell."""
     axes, random = estimator.axes, np.random.default_rng(estimator.seed)
     if len(axes.shape) - bool(axes.time) != 2 or axes.side[(pair := axes.users_and_items)[1]] is None:
         return None
@@ -25,7 +25,8 @@ def ridge_for(estimator: Estimator, blend: Blend, rows: Observations) -> Ridge |
     users = random.permutation(np.flatnonzero(had[:, items].sum(1) * others.sum(1)))[:_MOST_USERS]
     if len(items) < _FEWEST_ITEMS or not len(users):
         return None
-    wanted, factors = had[users][:, items].toarray() > 0, [estimator.components(n) for n in pair]
+    wanted, factor = had[users][:, items].toarray() > 0, estimator.components(pair[1]) * (others.sum(0) > 0)[:, None]
+    tastes = others[users] @ factor @ np.linalg.pinv(factor.T @ factor)  # The model's own have seen those items.
 
     def ndcg(scores: np.ndarray) -> float:
         return ranking.gains(np.take_along_axis(wanted, ranking.top(scores, 10), 1), wanted.sum(1))[1]
@@ -34,10 +35,10 @@ def ridge_for(estimator: Estimator, blend: Blend, rows: Observations) -> Ridge |
     for penalty in _PENALTIES:
         regression = Lookalikes(Ridge(pair, penalty), others, features)
         full[penalty] = regression.matrix(users, features[items])
-        expected = regression.fitted(regression.slopes(factors[1].T @ regression.design), features[items])
-        onto_factors = max(onto_factors, ndcg(factors[0][users] @ expected))
+        expected = regression.fitted(regression.slopes(factor.T @ regression.design), features[items])
+        onto_factors = max(onto_factors, ndcg(tastes @ expected))
     penalty = max(full, key=lambda penalty: ndcg(full[penalty]))
-    if ndcg(full[penalty]) <= _WORTH_A_CHANGE * onto_factors:
+    if onto_factors > _CLEARLY_BETTER * ndcg(full[penalty]):
         return None
     # A fair score is the one that an item is expected to have once it has entries.
     asked = [items if n == pair[1] else users * (n == pair[0]) for n in range(len(axes.shape))]
