@@ -62,6 +62,17 @@ class Compressed(NamedTuple):
         for strip, part in zip(self.strips, in_parallel(product, self.strips)):
             np.add(totals[strip.rows], part, out=totals[strip.rows])
 
+    def places(self, width: int) -> list[np.ndarray]:
+        """Of each strip's cells, in a dense matrix of that strip's rows."""
+        return [np.arange(len(s.edges) - 1).repeat(np.diff(s.edges)) * width + s.columns for s in self.strips]
+
+    def of_product(self, left: np.ndarray, right: np.ndarray, places: list[np.ndarray]) -> np.ndarray:
+        """left·rightᵀ at the cells. A strip of it stays in the cache, as the whole would not."""
+        values = np.empty(sum(map(len, places)), np.result_type(left, right))
+        for strip, own in zip(self.strips, places):
+            values[strip.positions] = (left[strip.rows] @ right.T).take(own)
+        return values
+
 
 def _terms(tables: Array, chunk: Entries) -> Array:
     _, column, values = chunk.indices

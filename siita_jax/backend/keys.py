@@ -35,6 +35,11 @@ def in_order(keys: np.ndarray) -> np.ndarray:
     return np.argsort(numbers[0], kind="stable") if numbers else np.lexsort(keys.T[::-1])
 
 
+def sorting(keys: Int[Array, "n width"]) -> Any:
+    """`in_order`, in a program too."""
+    return in_order(np.asarray(keys)) if on_host() else xp.lexsort(keys.T[::-1])
+
+
 def groups(keys: np.ndarray) -> np.ndarray:
     """A number from 0 for each distinct row of `keys`, in dictionary order."""
     (numbers,) = numbered(keys) or [keys]

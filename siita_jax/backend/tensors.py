@@ -51,7 +51,7 @@ class Pattern(NamedTuple):
     capacity: tuple[int, ...]
     dense_shape: tuple[int, ...] | None
     forms: list[Any]  # For each mode, the cells in the form that its sums need; None for a lone row.
-    matrix: tuple[int, int, np.ndarray] | None = None  # Its rows, its columns, and each entry's place in it.
+    matrix: tuple[int, list[np.ndarray]] | None = None  # Its width, and the entries' places in its strips.
 
     @classmethod
     def of(cls, window: Window, capacity: tuple[int, ...]) -> "Pattern":
@@ -68,8 +68,7 @@ class Pattern(NamedTuple):
             height, width = (shape[n] for n in long)
             if height * width > min(_CELLS_PER_VALUE * len(entries.values), _MOST_CELLS):
                 return cls(entries, window.stop, capacity, None, forms)
-            flat = columns[long[0]] * np.intp(width) + columns[long[1]]
-            return cls(entries, window.stop, capacity, None, forms, (height, width, flat))
+            return cls(entries, window.stop, capacity, None, forms, (width, forms[long[0]].places(width)))
         positions = xp.arange(len(entries.values), dtype=np.int32)
         window = dataclasses.replace(window, entries=Entries(None, entries.weights))  # A kernel must read all it gets.
         keyed = (window.with_indices((own, positions, *_others(columns, n))) for n, own in enumerate(columns))
@@ -81,8 +80,8 @@ class Pattern(NamedTuple):
             long, *more = (n for n, form in enumerate(self.forms) if form is not None)
             lone = math.prod(factor[0] for factor, form in zip(factors, self.forms) if form is None)
             if self.matrix is not None:
-                height, width, places = self.matrix
-                return ((factors[long][:height] * lone) @ factors[more[0]][:width].T).take(places)
+                width, places = self.matrix
+                return self.forms[long].of_product(factors[long] * lone, factors[more[0]][:width], places)
             product = functools.partial(_values, [factors[long] * lone, *(factors[n] for n in more)])
             return by_rows(
                 product, self.stop, tuning().entry_chunk, *(self.entries.indices[:, n] for n in (long, *more))

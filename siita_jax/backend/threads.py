@@ -14,7 +14,7 @@ import jax
 from siita_jax import limits
 from siita_jax.errors import SiitaError
 
-MOST_SIDE_BY_SIDE = 2**19  # Rows. With more, two jobs at once would take too much memory.
+MOST_SIDE_BY_SIDE = 2**20  # Rows. With more, two jobs at once would take too much memory.
 
 
 @functools.cache

@@ -12,7 +12,8 @@ from jaxtyping import Float, Int
 from siita_jax.algebra.keyed import Keyed, distinct, find, merged, only, resized, up_to
 from siita_jax.backend.arrays import add_rows, float_type, root, take, xp
 from siita_jax.backend.entries import Entries, Window, chunk_size
-from siita_jax.backend.loops import branch
+from siita_jax.backend.keys import sorting
+from siita_jax.backend.loops import alongside, branch
 from siita_jax.backend.tensors import Pattern
 
 LIVES = np.array([0.01, 0.04, 0.2, np.inf])  # Half-lives, as shares of all events so far.
@@ -69,7 +70,7 @@ def _halved(ages: Array, lives: Any) -> Array:
 
 
 def _sorted(keys: Int[Array, "n 2"], counts: Array) -> tuple[Keyed, Array]:
-    order = xp.lexsort((keys[:, 1], keys[:, 0], ~counts))
+    order = sorting(xp.concatenate([~counts[:, None], keys], 1))
     return Keyed(keys[order], (), counts.sum(dtype=np.int32)), order
 
 
@@ -125,10 +126,9 @@ def learned(
     history = history._replace(events=history.events + new, items=add_rows(history.items * kept, keys[:, 1], terms))
     if history.pairs is None or history.recent is None:
         return history
-    return history._replace(
-        pairs=_with_pairs(history.pairs._replace(rows=history.pairs.rows * kept), keys, counts, terms),
-        recent=_with_recent(history.recent, keys, times, weights, items),
-    )
+    faded = history.pairs._replace(rows=history.pairs.rows * kept)
+    pairs = alongside(lambda: _with_pairs(faded, keys, counts, terms), max(len(keys), faded.capacity))
+    return history._replace(recent=_with_recent(history.recent, keys, times, weights, items), pairs=pairs())
 
 
 def popularity(history: History) -> Float[Array, "items lives"]:

@@ -24,7 +24,7 @@ _ABSENCE_STEP, _PENALTY_STEP, _MOST_STEPS = 2.5, 1.4, 8  # The strides of the se
 _WORTH_A_CHANGE = 0.02  # A share of the loss. A smaller gain in NDCG is within the check's noise.
 _FEWEST_TO_TUNE = 100  # Held-out events; with fewer, the first settings stay.
 _ZEROS_PER_EVENT = 5  # The first weight of all absent cells, where every mode has factors.
-_RANK_PER_EVENT = (1, 8)  # Per event of a typical id; products of three factors need more components.
+_RANK_PER_EVENT = (1, 16)  # Per event of a typical id; products of three factors need more components.
 _CHEAP = 2**20  # Events × rank. Below this, they start with as many as they may have.
 _PIECE = 2**14  # Cells whose signals are found at once.
 
@@ -76,13 +76,13 @@ class Implicit(Events):
             return settled(start, lambda now: now.refit(rows, training), judge, most, SETTLED)
 
         most = rows.size / sum(self.axes.shape) * _RANK_PER_EVENT[self._leading > 2]
-        while self._leading > 2 and self.may_grow() and self.options["rank"] < min(most, _CHEAP / rows.size):
+        while self._leading > 2 and self.may_grow() and self.options["rank"] < min(most / 2, _CHEAP / rows.size):
             self = self.with_rank(2 * self.options["rank"])
         best = converged(Trial.of(self._started(rows, training), judge))
         for name, step in (("absence", _ABSENCE_STEP), ("penalty", _PENALTY_STEP)):
             lower = changed(best, name, 1 / step)
             best = changed(best, name, step) if lower is best else lower
-        while best.estimator.may_grow() and best.estimator.options["rank"] < most:
+        while best.estimator.may_grow() and 2 * best.estimator.options["rank"] <= most:
             larger = changed(
                 converged(Trial.of(best.estimator.doubled().refit(rows, training), judge)), "penalty", _PENALTY_STEP
             )

@@ -63,7 +63,7 @@ def _slope_and_curvature(settings: Settings, modes: Sequence[Rows], cells: Patte
     """Of each entry's log likelihood, in its score."""
     (_, values, weights), scores = cells.entries, cells.values([rows.mean for rows in modes])
     if settings.implicit:
-        return weights * confidence(values) * (1 - scores), weights * confidence(values)
+        return (curvature := weights * confidence(values)) * (1 - scores), curvature
     first, *rest = map(_squares, modes)
     variances = cells.values([first * xp.repeat(xp.array([-1.0, 1.0]), settings.size), *rest])
     probability, slope = chance(scores, xp.maximum(variances, 0))

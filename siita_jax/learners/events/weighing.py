@@ -9,7 +9,7 @@ from siita_jax.backend.arrays import hosted
 from siita_jax.learners.events import history
 from siita_jax.learners.events.history import History, Weights
 
-_MOST_USERS, _MOST_ITEMS = 1536, 4096
+_MOST_USERS, _MOST_ITEMS = 1024, 4096
 _SEEN, _UNSEEN = 96, 160  # The cells of each kind that stand for a user's others.
 _RIDGE, _MOST_ROUNDS = 1.0, 50
 
