@@ -37,7 +37,11 @@ class Events(Estimator):
 
     @property
     def learner(self) -> Learner:
-        return self.learner_with(passes=1)
+        return self._learner_for(1)
+
+    def _learner_for(self, share: float, **more: Any) -> Learner:
+        """With a share of the usual sweeps."""
+        return self.learner_with(passes=1, effort=share * self.effort, **more)
 
     def restarted(self) -> Self:
         """Spare rows cost these learners work."""
@@ -55,11 +59,11 @@ class Events(Estimator):
         components = list(map(self.components, range(len(self.axes.shape))))
         return similarity.of_components(components, mode, has_offsets=self.kind.name == "binary")
 
-    def passed(self, rows: Observations, training: Training, passes: int = 1, **settings: float) -> Self:
+    def passed(self, rows: Observations, training: Training, passes: int = 1, share: float = 1, **settings: float) -> Self:
         """More passes over the same rows."""
         state = self.state._replace(**{name: float_type().type(value) for name, value in settings.items()})
         for _ in range(passes):
-            state = training.run(self.learner, _rewound(state), [rows.entries], self.axes.side)
+            state = training.run(self._learner_for(share), _rewound(state), [rows.entries], self.axes.side)
         return self.replace(state=state)
 
     def refit(self, rows: Observations, training: Training) -> Self:

@@ -21,6 +21,7 @@ from siita_jax.learners.layout import checked_side
 from siita_jax.learners.search import Judge, Trial, climbed, settled
 
 _ABSENCE_STEP, _PENALTY_STEP, _MOST_STEPS = 2.5, 1.4, 8  # The strides of the search.
+_MANY_EVENTS, _SHORT_TRIAL = 2**18, 0.66  # With so many, a share of a pass is enough to try a setting.
 _WORTH_A_CHANGE = 0.02  # A share of the loss. A smaller gain in NDCG is within the check's noise.
 _FEWEST_TO_TUNE = 100  # Held-out events; with fewer, the first settings stay.
 _ZEROS_PER_EVENT = 5  # The first weight of all absent cells, where every mode has factors.
@@ -34,9 +35,8 @@ class Implicit(Events):
 
     kinds = ("implicit",)
 
-    @property
-    def learner(self) -> Learner:
-        return self.learner_with(passes=1, leading=self._leading, pair=self._pair, memory=0)
+    def _learner_for(self, share: float, **more: Any) -> Learner:
+        return super()._learner_for(share, leading=self._leading, pair=self._pair, memory=0, **more)
 
     @property
     def _pair(self) -> tuple[int, ...]:
@@ -64,10 +64,11 @@ class Implicit(Events):
 
     def _tuned(self, rows: Observations, training: Training, judge: Judge) -> Trial:
         """The settings that rank held-out events best. Each trial is one pass that starts from its neighbour."""
+        share = _SHORT_TRIAL if rows.size > _MANY_EVENTS else 1
 
         def changed(start: Trial, name: str, factor: float) -> Trial:
             def move(now: Self) -> Self:
-                return now.passed(rows, training, 1, **{name: factor * getattr(now.state, name)})
+                return now.passed(rows, training, 1, share, **{name: factor * getattr(now.state, name)})
 
             return climbed(start, move, judge, _MOST_STEPS * (name not in self.options), _WORTH_A_CHANGE)
 
