@@ -162,6 +162,29 @@ def test_absent_periods_may_be_zeros(caplog, monkeypatch):
         sj.Model.fit(table, *named, absent="zero")
 
 
+def test_fill_takes_absent_rows_as_zeros_and_a_blank_as_unknown():
+    days = np.flatnonzero(np.arange(140) % 7 < 2)
+    table = pl.DataFrame({"day": days, "units": np.where(days == 70, np.nan, 8.0 + days % 7)})
+    filled = sj.fill(table, ["day:step"], "units", absent="zero", add_times=True, **QUICK)["units"].to_numpy()
+    assert filled[70] == pytest.approx(8, abs=1)
+    assert np.flatnonzero(filled).tolist() == days.tolist()
+
+
+def test_a_blank_part_of_a_sum_gets_what_the_other_parts_leave():
+    table = pl.DataFrame({"day": np.arange(120) // 2, "cases": np.tile([1000.0, 10.0], 60) + np.arange(120) % 3})
+    table[40, "cases"] = table[71, "cases"] = None
+    filled = sj.fill(table, ["day:step"], "cases", repeats="sum", **QUICK)["cases"]
+    assert len(filled) == 120 and filled.gather([40, 71]).to_list() == pytest.approx([1001, 11], abs=3)
+
+
+def test_fill_keeps_a_title_as_text(siita):
+    rows = [f"{time},{wave(n) if n != 9 else ''}" for n, time in enumerate(hours(40))]
+    write("=Air quality\n\nSource: the city\n\ntime,y", rows)
+    siita(f"fill --data=t.csv --out=o.csv {FLAGS}")
+    assert lines()[:6] == ["'=Air quality", *lines("t.csv")[1:6]]
+    assert siita("fill --data=o.csv")[0].splitlines() == lines()
+
+
 def test_warnings_of_parts_taken_for_repeats_and_of_ids_that_differ_in_case(caplog):
     lands = ["Corvia", "Corvia", "Borea", "borea"]
     table = {"land": lands * 10, "day": np.arange(40) // 4, "cases": [3e6, 700, 5, 6] * 10}

@@ -59,7 +59,9 @@ class Events(Estimator):
         components = list(map(self.components, range(len(self.axes.shape))))
         return similarity.of_components(components, mode, has_offsets=self.kind.name == "binary")
 
-    def passed(self, rows: Observations, training: Training, passes: int = 1, share: float = 1, **settings: float) -> Self:
+    def passed(
+        self, rows: Observations, training: Training, passes: int = 1, share: float = 1, **settings: float
+    ) -> Self:
         """More passes over the same rows."""
         state = self.state._replace(**{name: float_type().type(value) for name, value in settings.items()})
         for _ in range(passes):

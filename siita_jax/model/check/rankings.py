@@ -113,7 +113,9 @@ class Judge:
         def leaning(share: float) -> list[np.ndarray]:
             return [(1 - share) * model + share * plain for model, plain in zip(own, self.simple[name])]
 
-        found = dict(zip(_LEANINGS, in_parallel(lambda share: self.ndcg(leaning(share)), _LEANINGS))) | {0.0: _WORTH_LEANING * self.ndcg(own)}
+        found = dict(zip(_LEANINGS, in_parallel(lambda share: self.ndcg(leaning(share)), _LEANINGS))) | {
+            0.0: _WORTH_LEANING * self.ndcg(own)
+        }
         share = max(found, key=found.__getitem__)
         if is_latest:  # The model was tuned on this very slice, and the future will differ from it.
             good_enough = _AS_GOOD * max(found.values()) / _WORTH_LEANING ** (share == 0)

@@ -1,7 +1,7 @@
 """How well the default fills and forecasts a table of series, beside the plain answers."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,14 +34,16 @@ class Scores(NamedTuple):
     methods: list[Score]
 
 
-def fitter(**options: object) -> Fit:
-    """`Model.fit` with these options, for cells that are already read."""
+def fitter(meanings: Mapping[str, Any] | None = None, **options: object) -> Fit:
+    """`Model.fit` with these options, for cells that are already read. `meanings` are keys of its `reading`."""
 
     def fit(cells: Cells) -> Model:
         schema = cells.schema
         modes = [f"{mode.name}:{mode.unit}" if mode.unit else mode.name for mode in schema.modes]
         covariates = [name + CATEGORY * (name in schema.categories) for name in schema.covariates]
-        return Model.fit(**cells.as_table(), modes=modes, value=schema.value, covariates=covariates, **options)  # type: ignore[arg-type]
+        return Model.fit(
+            **cells.as_table(**meanings or {}), modes=modes, value=schema.value, covariates=covariates, **options
+        )  # type: ignore[arg-type]
 
     return fit
 

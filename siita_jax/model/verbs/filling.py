@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from siita_jax.backend.keys import groups
 from siita_jax.errors import InputError
 from siita_jax.evaluation import tracks
 from siita_jax.limits import DEFAULT_MEMORY
@@ -34,6 +35,12 @@ def _gap_lengths(cells: Cells) -> np.ndarray:
     given = np.union1d(places[~np.isnan(cells.values)], ends)
     after = np.searchsorted(given, places)
     return np.where(given[after] == places, 0, given[after] - given[after - 1] - 1)
+
+
+def _parts(cells: Cells, blanks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the sum of its cell's given rows, and the number of its blank ones."""
+    cell = groups(np.column_stack([cells.series, cells.periods]))
+    return np.bincount(cell, np.nan_to_num(cells.values))[cell], np.bincount(cell, blanks)[cell]
 
 
 def _warn_of_wild_values(holed: Holed, model: Model) -> None:
@@ -64,26 +71,31 @@ def _answers(
     holed: Holed, fit: assessment.Fit, interval: float | None, check: bool, max_gap: int | None
 ) -> dict[str, np.ndarray]:
     """For every cell, and NaN where it is given or stays empty."""
-    cells, skips = holed.cells, holed.shaped.reading.blank_ids == "skip"
+    cells, reading = holed.cells, holed.shaped.reading
+    skips, are_zeros = reading.blank_ids == "skip", holed.is_added & bool(reading.absent)
     counts = np.all([(ids != "").to_numpy() | (not skips) for ids in cells.ids], 0)
-    given, blanks = counts & ~np.isnan(cells.values), counts & np.isnan(cells.values)
+    given, blanks = counts & ~np.isnan(cells.values), counts & np.isnan(cells.values) & ~are_zeros
     holes = blanks if max_gap is None else blanks & (_gap_lengths(cells) <= max_gap)
     if left := int((blanks & ~holes).sum()):
         log.info("Left %s cells empty, in gaps longer than %d.", f"{left:,}", max_gap)
     if not given.any():
         raise InputError("The table has no value to fill its holes from.")
-    answers = {name: np.full(len(holes), np.nan) for name in ("prediction", "low", "high")}
+    answers = {name: np.where(are_zeros, 0, np.nan) for name in ("prediction", "low", "high")}
     if holes.any():
+        # Of a sum with a blank part, only the other parts are known. And a blank is not absent.
+        known, parts = _parts(cells, blanks) if reading.repeats == "sum" else (np.zeros(len(blanks)), 1 * blanks)
+        learned = dataclasses.replace(cells, values=np.where(parts, np.nan, cells.values))
         with without_note("Check: %s", not check), without_places():
-            model = fit(cells.only(given))
+            model = fit(learned.only(given | (blanks & bool(reading.absent))))
         _warn_of_wild_values(holed, model)
         with quietly(), without_places():
             found = assessment.predicted(model, cells.only(holes), interval)
         for name in found.keys() & answers.keys():
-            answers[name][holes] = found[name].clip(0 if np.nanmin(cells.values) >= 0 else -np.inf)
+            shares = (found[name] - known[holes]) / parts[holes]
+            answers[name][holes] = shares.clip(0 if np.nanmin(cells.values) >= 0 else -np.inf)
     if empty := int((np.bincount(cells.series, given) == 0).sum() if cells.schema.wide else 0):
         log.info("%d column(s) have no reading at all, and are filled like a typical series.", empty)
-    log.info("Filled %s of %s cells.", f"{holes.sum():,}", f"{len(holes):,}")
+    log.info("Filled %s of %s cells.", f"{(holes | are_zeros).sum():,}", f"{len(holes):,}")
     return answers
 
 
@@ -146,8 +158,6 @@ def fill(
         )
 
     how, table = with_meanings(reading, options), steady(table)
-    if how.repeats or how.absent:
-        raise InputError("`fill` keeps the table's rows as they are, so it takes neither --repeats nor --absent.")
     check_writable(out)
     check_interval(None, interval)
     tracks.check_path(plot)
@@ -163,7 +173,7 @@ def fill(
         options = {"method": choosing.FOR_SERIES} | options
     if options.get("method", "auto") in ("auto", choosing.FOR_SERIES) and len(cells.values) > DEFAULT_MEMORY:
         options = {"memory": len(cells.values)} | options  # A gap is filled from the readings around it.
-    fit = assessment.fitter(side=side, seed=seed, **options)
+    fit = assessment.fitter({"repeats": how.repeats, "absent": how.absent}, side=side, seed=seed, **options)
     answers = _answers(holed, fit, interval or (tracks.INTERVAL if plot else None), check, max_gap)
     if plot is not None:
         tracks.draw_if_possible(
@@ -171,7 +181,7 @@ def fill(
         )
     answers = answers if interval else {"prediction": answers["prediction"]}
     if out is not None:
-        as_written = not is_typed_output(out)
-        return write_table([holed.filled(answers, as_written, mark)], out, holed.shaped.table.marks.delimiter)
+        frame = holed.filled(answers, not is_typed_output(out), mark)
+        return write_table([frame], out, holed.shaped.table.marks.delimiter, holed.title)
     filled = holed.filled(answers, False, mark)
     return holed.like_pandas(table, filled) if is_pandas(table) else filled

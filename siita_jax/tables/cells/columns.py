@@ -97,6 +97,7 @@ class Table:
     has_header: bool = True
     marks: Marks = Marks()  # noqa: RUF009
     time_parts: tuple[int, ...] = ()  # If there are any, the last column is not the file's, but joins these.
+    title: tuple[tuple[str, ...], ...] = ()  # The cells of the lines above the table.
 
     @property
     def own_width(self) -> int:

@@ -182,4 +182,6 @@ def table_of(
                 if len(lines):
                     yield [Column(name, data, f"{path}, {unit}", lines) for name, data in zip(names, columns)]
 
-    return Table(str(path), names, Pieces(pieces), has_header)
+    above = dict(zip(head.lines[:first].tolist(), map(tuple, rows)))
+    title = tuple(above.get(line, ()) for line in range(head.lines[0], head.lines[first]))
+    return Table(str(path), names, Pieces(pieces), has_header, title=title)

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from siita_jax.errors import InputError
+from siita_jax.tables.cells.columns import Column
 from siita_jax.tables.modes.ids import NO_IDS
 from siita_jax.tables.modes.schema import ModeReader, Schema
 from siita_jax.tables.modes.shapes import Shaped
@@ -48,7 +49,7 @@ class Cells:
             return np.zeros(len(self.values), np.int64)
         return pl.DataFrame(ids).to_struct().rank("dense").to_numpy().astype(np.int64) - 1
 
-    def as_table(self) -> dict[str, Any]:
+    def as_table(self, **meanings: Any) -> dict[str, Any]:
         """The arguments with which `Model.fit` reads these very cells."""
         columns: dict[str, Any] = {mode.name: column for mode, column in zip(self.schema.modes, self.ids)}
         for mode in filter(lambda mode: mode.unit, self.schema.modes):
@@ -60,7 +61,7 @@ class Cells:
         columns |= {self.schema.value: self.values} if self.schema.value else {}
         return {
             "data": pl.DataFrame(columns),
-            "reading": {"time_numbers": "periods", "missing_values": (), "blank_ids": "keep"},
+            "reading": {"time_numbers": "periods", "missing_values": (), "blank_ids": "keep", **meanings},
         }
 
 
@@ -72,17 +73,22 @@ def joined(pieces: Sequence[Cells]) -> Cells:
     return Cells(pieces[-1].schema, ids, values, covariates, lines)
 
 
+def read_piece(
+    schema: Schema, readers: list[ModeReader], covariates: Sequence[Any], piece: list[Column], values: np.ndarray
+) -> Cells:
+    """The `piece` has a column for each of the modes' `readers`, and then for each of the `covariates`' readers."""
+    ids = [reader.read(column) for reader, column in zip(readers, piece)]
+    given = [reader.read(column) for reader, column in zip(covariates, piece[len(readers) :])]
+    as_written = dataclasses.replace(schema, modes=tuple(reader.mode(NO_IDS) for reader in readers))
+    return Cells(as_written, ids, values, np.reshape(given, (len(given), len(values))).T, piece[0].lines)
+
+
 def read_pieces(shaped: Shaped) -> Iterator[Cells]:
     schema, piece = shaped.schema, None
     readers = [ModeReader(mode, shaped.reading) for mode in schema.modes]
     values = NumberReader(shaped.reading.decimal, shaped.table.marks)
     covariates = schema.covariate_readers(shaped.reading, shaped.table.marks)
     for piece in shaped.pieces():
-        ids = [reader.read(column) for reader, column in zip(readers, piece)]
-        given = [reader.read(column) for reader, column in zip(covariates, piece[len(readers) :])]
-        as_written = dataclasses.replace(schema, modes=tuple(reader.mode(NO_IDS) for reader in readers))
-        yield Cells(
-            as_written, ids, values.read(piece[-1]), np.reshape(given, (len(given), len(ids[0]))).T, piece[0].lines
-        )
+        yield read_piece(schema, readers, covariates, piece, values.read(piece[-1]))
     if piece is None:
         raise InputError(f"{shaped.table.name} has no rows.")

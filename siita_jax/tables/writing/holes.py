@@ -12,8 +12,7 @@ from siita_jax.errors import InputError
 from siita_jax.tables.cells.columns import Column
 from siita_jax.tables.cells.formulas import restored
 from siita_jax.tables.cells.frames import concatenated, distinct_names
-from siita_jax.tables.entries.panels import Cells
-from siita_jax.tables.modes.ids import NO_IDS
+from siita_jax.tables.entries.panels import Cells, read_piece
 from siita_jax.tables.modes.schema import ModeReader, Schema
 from siita_jax.tables.modes.shapes import Shaped
 from siita_jax.tables.typed import parts
@@ -85,11 +84,16 @@ class Holed:
         values = np.concatenate([reader.read(self.columns[place]) for place, reader in self.values.items()])
         piece = self.shaped.melted(self.columns, np.array(list(self.values)), values)
         readers = [ModeReader(mode, reading) for mode in schema.modes]
-        ids = [reader.read(column) for reader, column in zip(readers, piece)]
-        covariate_readers = schema.covariate_readers(reading, self.shaped.table.marks)
-        given = [reader.read(column) for reader, column in zip(covariate_readers, piece[len(readers) :])]
-        as_written = dataclasses.replace(schema, modes=tuple(reader.mode(NO_IDS) for reader in readers))
-        return Cells(as_written, ids, values, np.reshape(given, (len(given), len(values))).T, piece[0].lines)
+        return read_piece(schema, readers, schema.covariate_readers(reading, self.shaped.table.marks), piece, values)
+
+    @property
+    def is_added(self) -> np.ndarray:
+        """For each cell."""
+        return np.tile(self.sources < 0, len(self.values))
+
+    @property
+    def title(self) -> list[list[str]]:
+        return [restored(pl.Series(cells, dtype=pl.String)).to_list() for cells in self.shaped.table.title]
 
     def place_of(self, cell: int) -> tuple[str, str]:
         """Such as ("air.csv, line 7", "gas")."""

@@ -8,7 +8,7 @@ import lzma
 import os
 import sys
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,6 +20,7 @@ from siita_jax.files import atomic_write, scratch_failures
 from siita_jax.tables.cells.formulas import defused
 from siita_jax.tables.cells.frames import as_text
 
+Title = Sequence[Sequence[str]]
 _PARQUET, _FEATHER, _JSON_LINES = (".parquet", ".pq"), (".feather", ".arrow", ".ipc"), (".jsonl", ".ndjson")
 _NOT_WRITTEN = (
     ".xlsx",
@@ -44,12 +45,15 @@ _PACKERS: dict[str, Any] = {
 }
 
 
-def _write_text(pieces: Iterable[pl.DataFrame], file: IO[bytes], separator: str) -> None:
+def _line(cells: Sequence[str], separator: str) -> bytes:
+    row = [defused(pl.Series(cells, dtype=pl.String)).replace("", None).to_list() or [None]]
+    return pl.DataFrame(row, orient="row").write_csv(include_header=False, separator=separator).encode()
+
+
+def _write_text(pieces: Iterable[pl.DataFrame], file: IO[bytes], separator: str, title: Title) -> None:
     for number, piece in enumerate(pieces):
         if number == 0:
-            names = defused(pl.Series(piece.columns, dtype=pl.String))
-            header = pl.DataFrame([names.replace("", None).to_list()], orient="row")
-            file.write(header.write_csv(include_header=False, separator=separator).encode())
+            file.write(b"".join(_line(cells, separator) for cells in (*title, piece.columns)))
         columns = [c if c.dtype.is_numeric() or c.dtype.is_temporal() else defused(as_text(c)) for c in piece]
         file.write(
             pl.DataFrame({str(n): c for n, c in enumerate(columns)})
@@ -95,12 +99,14 @@ def check_writable(path: str | Path | None) -> None:
         raise InputError(f"Could not write {path}: it is a folder, or its folder cannot be written.")
 
 
-def write_table(pieces: Iterable[pl.DataFrame], path: str | Path | None, delimiter: str = ",") -> None:
+def write_table(
+    pieces: Iterable[pl.DataFrame], path: str | Path | None, delimiter: str = ",", title: Title = ()
+) -> None:
     """Write the format of the name's ending, without holding all pieces; with no path, or "-", print CSV."""
     delimiter = delimiter if delimiter in (";", "|", "\t") else ","
     if path is None or path == "-":
         sys.stdout.flush()
-        return _write_text(pieces, sys.stdout.buffer, delimiter)
+        return _write_text(pieces, sys.stdout.buffer, delimiter, title)
     ending, pack = _endings(path)
     delimiter = "," if (ending, delimiter) == (".csv", "\t") else delimiter
     with atomic_write(path) as file, pack(file) if pack else contextlib.nullcontext(file) as target:
@@ -110,4 +116,4 @@ def write_table(pieces: Iterable[pl.DataFrame], path: str | Path | None, delimit
             for piece in pieces:
                 target.write(piece.write_ndjson().encode())
         else:
-            _write_text(pieces, target, "\t" if ending in (".tsv", ".tab") else delimiter)
+            _write_text(pieces, target, "\t" if ending in (".tsv", ".tab") else delimiter, title)
