@@ -117,10 +117,13 @@ def _bands(distance: np.ndarray) -> list[np.ndarray]:
     return bands
 
 
+def t_statistic(gains: np.ndarray) -> float:
+    return float(gains.mean() * len(gains) ** 0.5 / (gains.std() + 1e-300))
+
+
 def _belief_in(errors: np.ndarray, plain: np.ndarray) -> float:
-    """From 0 to 1, by the t statistic of the gain in squared error."""
-    gains = plain**2 - errors**2
-    return float(np.interp(gains.mean() * len(gains) ** 0.5 / (gains.std() + 1e-300), _DOUBTFUL_TO_SURE, (0, 1)))
+    """From 0 to 1, by the gain in squared error."""
+    return float(np.interp(t_statistic(plain**2 - errors**2), _DOUBTFUL_TO_SURE, (0, 1)))
 
 
 def cautious(knot: Knot, errors: Mapping[str, np.ndarray]) -> Knot:

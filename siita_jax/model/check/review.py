@@ -12,7 +12,7 @@ from siita_jax.evaluation import simple
 from siita_jax.learners.estimator import Estimator, Observations
 from siita_jax.model import transforms, wild
 from siita_jax.model.check import newcomers, rankings, splits, values
-from siita_jax.model.check.blend import GAP, MODEL, Blend, Knot
+from siita_jax.model.check.blend import GAP, MODEL, Blend, Knot, t_statistic
 from siita_jax.model.check.splits import TRAIN, Split
 from siita_jax.model.check.values import Examined
 from siita_jax.model.check.verdict import Verdict
@@ -22,6 +22,7 @@ from siita_jax.tables.reading import quietly
 
 _SMALL_PANEL = 2**13  # Readings; another transform then costs little to try.
 _CLEARLY_AHEAD = 0.9  # The share of the simple answer's error below which a large panel keeps its first transform.
+_BEYOND_CHANCE, _MUCH_WORSE = 2, 1.25  # A t statistic; and a ratio of errors.
 _HALFWAY = Blend((Knot(GAP, 1.0, {MODEL: 0.5, simple.OFFSETS: 0.5}, 1.0),))
 
 
@@ -67,10 +68,16 @@ def _has_rivals(estimator: Estimator, found: Examined, rows: int) -> bool:
     return all(model > _CLEARLY_AHEAD * plain for model, plain in pairs)
 
 
-def _is_better(rival: np.ndarray, errors: np.ndarray) -> bool:
-    """Squares follow the few largest errors, so the absolute ones get a say too."""
-    new, old = (np.abs(found).sum() * np.linalg.norm(found) for found in (rival, errors))
-    return bool(new < 0.99 * old)
+def _is_better(rival: Examined, best: Examined, is_series: bool) -> bool:
+    """Squares follow the few largest errors, so the absolute ones get a say too.
+
+    A series' first guess has measured its own jumps, and stays in a tie. Another table's has only seen a skew, which
+    products of factors have too, so it must win by much or beyond chance.
+    """
+    new, old = (np.abs(found.errors).sum() * np.linalg.norm(found.errors) for found in (rival, best))
+    gains = (np.abs(rival.errors) ** power - np.abs(best.errors) ** power for power in (1, 2))
+    is_chance = not is_series and len(best.errors) and max(map(t_statistic, gains)) < _BEYOND_CHANCE
+    return bool(new < old * (_MUCH_WORSE if is_chance else 0.99))
 
 
 def _unchecked(contents: Contents, given: Observations, training: Training) -> Contents:
@@ -93,7 +100,7 @@ def reviewed(contents: Contents, given: Observations, training: Training) -> Con
     for kind in rivals if _has_rivals(contents.estimator, best, given.size) else ():
         with quietly():
             rival = _tried(contents.with_kind(kind), given, split, training, is_first=False)
-        best, finished = rival if _is_better(rival[0].errors, best.errors) else (best, finished)
+        best, finished = rival if _is_better(rival[0], best, contents.estimator.is_series) else (best, finished)
     estimator = finished().replace(kind=best.kind)
     ridge = newcomers.ridge_for(estimator, best.blend, given) if best.kind.name == "implicit" else None
     return contents.replace(estimator=estimator, verdict=Verdict(given.size, best.scores, best.blend, ridge))

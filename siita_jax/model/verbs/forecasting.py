@@ -43,7 +43,7 @@ def check_horizon(horizon: Any) -> None:
         raise InputError(f"The horizon is how many periods to forecast, from 1; got {horizon}.")
 
 
-def _check_size(rows: int, horizon: int | None = None) -> None:
+def check_size(rows: int, horizon: int | None = None) -> None:
     if rows > (most := limits.rows_that_fit(_BYTES_PER_ROW)):
         advice = (
             f"The longest that fits is --horizon={most * horizon // rows}" if horizon else "Use `predict` in pieces."
@@ -56,7 +56,7 @@ def _all_series(contents: Contents) -> pl.DataFrame:
     schema = contents.schema
     numbers = [n for n in range(len(schema.modes)) if n != schema.time]
     if (known := contents.estimator.series()) is None:
-        _check_size(math.prod(schema.shape[n] for n in numbers))
+        check_size(math.prod(schema.shape[n] for n in numbers))
         rows = np.indices([schema.shape[n] for n in numbers]).reshape(len(numbers), -1)
     else:
         rows = known.T
@@ -93,7 +93,7 @@ def _cells(contents: Contents, horizon: int | None, source: Any, reading: Readin
     schema, everyone = contents.schema, _all_series(contents)
     assert schema.time is not None
     mode, time = schema.modes[schema.time], str(schema.time)
-    _check_size(max(len(everyone), 1) * (horizon or 0), horizon)
+    check_size(max(len(everyone), 1) * (horizon or 0), horizon)
     periods = pl.Series(time, next_periods(mode, horizon or 0)).cast(pl.String)
     cells = periods.to_frame() if source is None else _planned(schema, source, reading)
     if source is not None and horizon:
@@ -104,7 +104,7 @@ def _cells(contents: Contents, horizon: int | None, source: Any, reading: Readin
         cells = cells.filter(pl.col(time).is_in(periods.implode()))
     if given := [name for name in everyone.columns if name in cells.columns]:
         return cells if given == everyone.columns else everyone.join(cells, on=given, maintain_order="left_right")
-    _check_size(len(everyone) * len(cells))
+    check_size(len(everyone) * len(cells))
     return everyone.join(cells, how="cross", maintain_order="left_right") if everyone.width else cells
 
 

@@ -7,9 +7,15 @@ from typing import Any
 from siita_jax.evaluation import tracks
 from siita_jax.model import choosing
 from siita_jax.model.model import Model, like
-from siita_jax.model.verbs.forecasting import check_horizon
+from siita_jax.model.verbs.forecasting import check_horizon, check_size
 from siita_jax.model.verbs.prediction import check_interval
+from siita_jax.tables.cells.frames import is_array
 from siita_jax.tables.cells.sources import steady
+from siita_jax.tables.entries.panels import joined, read_pieces
+from siita_jax.tables.modes.naming import open_new
+from siita_jax.tables.reading import quietly, with_meanings
+
+_LONG_HORIZON = 10_000  # Beyond this the table is read twice, so that a refusal does not wait for the fit.
 
 
 def forecast(
@@ -39,6 +45,10 @@ def forecast(
     check_interval(None, interval)
     tracks.check_path(plot)
     table = steady(table.to_frame() if hasattr(table, "to_frame") else table)
+    if horizon > _LONG_HORIZON and not is_array(table):
+        with quietly():
+            shaped = open_new(table, modes, value, with_meanings(reading, dict(options)), covariates)
+            check_size(int(horizon) * (1 + int(joined(list(read_pieces(shaped))).series.max())), int(horizon))
     options = {"method": choosing.FOR_SERIES} | options
     model = Model.fit(table, modes, value, side, covariates=covariates, reading=reading, **options)
     planned = table if covariates else None
