@@ -200,7 +200,10 @@ def _checked(model: sj.Model, row: Row) -> str | None:
     """The check's figure for the same kind of task, if it has the board's measure."""
     is_ahead = row.task.stretch is not None or row.task.name in _PANELS or "promotions" in row.task.name
     alike = [s for s in model.check if s["measure"] == row.measure and ("forecast" in s["task"]) == is_ahead]
-    return f"{alike[0]['model']:.4g}" if alike else None
+    if not alike:
+        return None
+    error = alike[0]["standard_error"]
+    return f"{alike[0]['model']:.4g}" + (f" ± {error:.0%}" if error else "")
 
 
 def _measured(row: Row, seeds: int) -> list[Any]:

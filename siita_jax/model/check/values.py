@@ -129,6 +129,12 @@ def _error_scales(outcomes: Outcomes, series: np.ndarray, is_robust: np.ndarray)
     return np.sqrt(variances[group] + least + 1e-24 * variances.max())
 
 
+def _standard_error(losses: np.ndarray, weights: np.ndarray, case: np.ndarray) -> float:
+    """Of the mean loss, as a share of it. The rows of one case are not independent."""
+    shares = losses * weights / (losses @ weights + 1e-300) - weights / weights.sum()
+    return float(np.linalg.norm(np.bincount(case - case.min(), shares))) if losses.any() else 0.0
+
+
 def _score(
     estimator: Estimator,
     task: str,
@@ -137,6 +143,7 @@ def _score(
     weights: np.ndarray,
     scale: np.ndarray | None,
     is_inside: np.ndarray,
+    case: np.ndarray,
 ) -> Score:
     def measured(means: np.ndarray, scale: np.ndarray | float = 1.0) -> float:
         loss = float(_losses(estimator, truth, means) / scale**2 @ weights / weights.sum())
@@ -153,6 +160,7 @@ def _score(
         simple.AHEAD.get(best, best) if "forecast" in task else best,
         None if estimator.kind.is_chance else float(is_inside @ weights / weights.sum()),
         None if scale is None else (measured(ours, scale), measured(found[best], scale)),
+        _standard_error(_losses(estimator, truth, ours), weights, case) / (1 if estimator.kind.is_chance else 2),
     )
 
 
@@ -202,6 +210,7 @@ def examined(
             (rows.weights * split.importance)[held[own]],
             spread[own] if np.quantile(spread, 0.98) > _DIFFERENT_UNITS * np.quantile(spread, 0.02) else None,
             is_inside[own],
+            split.case[held[own]],
         )
         for task, own in tasks.items()
         if own.any()

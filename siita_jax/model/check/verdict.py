@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from siita_jax.model.check.blend import Blend, Knot
 from siita_jax.model.lookalikes import Ridge
 
+_ROUGH = 0.075  # With a larger standard error, a score may well be off by 15%.
 _CLEAR_GAIN = 0.01  # A smaller one is no more than the simple answer.
 
 
@@ -12,6 +13,7 @@ class Score(NamedTuple):
     """The model beside the best simple answer, on some held-out `rows`.
 
     With series in different units, `scaled` has both errors again, in each series' own standard deviations.
+    `standard_error` is that of the model's score, as a share of it.
     """
 
     task: str
@@ -22,6 +24,7 @@ class Score(NamedTuple):
     simple_answer: str
     coverage: float | None = None
     scaled: tuple[float, float] | None = None
+    standard_error: float | None = None
 
     @property
     def found_more(self) -> bool:
@@ -31,6 +34,8 @@ class Score(NamedTuple):
     def __str__(self) -> str:
         model, simple = self.scaled or (self.model, self.simple)
         units = f" of each series' standard deviation ({self.model:.4g} in the table's units)" * bool(self.scaled)
+        if not self.scaled and (self.standard_error or 0) > _ROUGH:
+            units = f" (give or take {self.standard_error:.0%})"
         held = "" if self.coverage is None else f", and 90% intervals hold {self.coverage:.0%}"
         found = "" if self.found_more else ", so the model has found no more than that"
         return (
