@@ -44,8 +44,8 @@ _FORECASTERS = tuple((name, functools.partial(forecasters.forecast, method=name)
 _NOTE = """\
 Each row is `Model.fit` with no setting but the columns, on one split; where no mask is named, a random fifth is
 held out, or a panel's last stretch. "Default" is seed 0, and "Spread" the difference between seeds 0 and 1. "Check"
-is the model's [own estimate](../check.md), where it has the same measure. "Covers" is the share of test values inside
-the 90% intervals. A row is "lost" if any other figure in it is better.
+is the model's [own estimate](../check.md), with its standard error, where it has the same measure. "Covers" is the
+share of test values inside the 90% intervals. A row is "lost" if any other figure in it is better.
 
 Lower is better for RMSE, MAE, MAPE (in per cent) and MASE, which is each series' mean absolute error over that of
 repeating the last season in its past. Chicago and etth1 are forecast 28 days and 24 hours at a time, with an `update`
@@ -127,6 +127,8 @@ def _rows(quick: bool) -> Iterator[Row]:
     yield Row(tasks.kinship(), "AP", mean("term"), cp(40, 80))
     for task in (tasks.plays(), tasks.clicks()):
         yield Row(task, "NDCG@10", ("popularity", rankers.popularity), [("ALS", rankers.tuned_als)])
+    by_rating = [("our model of ratings", rankers.by_predicted_rating)]
+    yield Row(tasks.well_rated(), "NDCG@10", ("popularity", rankers.popularity), by_rating)
     timed = ("EASE", rankers.ease), ("ALS", rankers.tuned_als)
     yield Row(tasks.baskets(False), "NDCG@10", ("own most frequent", rankers.own_most_frequent), timed)
     for task in (tasks.baskets(True), tasks.timed_clicks("day"), tasks.timed_clicks("second")):

@@ -80,16 +80,22 @@ def _growth(series: int, steps: int) -> list[list[str]]:
     return [[f"{n:,} × {m:,}", f"{s:.2f}", f"{s / seconds[0]:.1f}×"] for (n, m), s in zip(shapes, seconds)]
 
 
-def _clicks(users: int) -> list[list[str]]:
+def _clicks(users: int, modes: list[str]) -> list[list[str]]:
     """Each user has 20 items, from one of ten groups; there are half as many items as users."""
     random, seconds = np.random.default_rng(0), []
     for count in (users, 10 * users):
         user = np.arange(count).repeat(20)
         item = (random.random(len(user)) ** 3 * (count // 20)).astype(int) * 10 + user % 10
-        fit = functools.partial(sj.Model.fit, {"user": user, "item": item}, ["user", "item"])
+        table = dict(zip(("user", "item", "day")[: len(modes)], (user, item, random.integers(0, 100, len(user)))))
+        fit = functools.partial(sj.Model.fit, table, modes)
         seconds.append(best_seconds(lambda f=fit: f() and None, 1))  # type: ignore[misc]
     return [
-        [f"{n:,} × {n // 2:,}", f"{20 * n:,}", f"{s:.1f}", f"{s / seconds[0]:.1f}×"]
+        [
+            f"{n:,} × {n // 2:,}" + ", over 100 days" * (len(modes) > 2),
+            f"{20 * n:,}",
+            f"{s:.1f}",
+            f"{s / seconds[0]:.1f}×",
+        ]
         for n, s in zip((users, 10 * users), seconds)
     ]
 
@@ -110,6 +116,7 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         else ["Warm, on hangzhou-metro with 40% of its cells hidden:", report.table(header, _on_the_metro())]
     )
     real += [] if quick else ["Warm, on a year of groceries:", report.table(header, _on_groceries())]
+    clicks = [row for n in (2, 3) for row in _clicks(200 if quick else 4000, ["user", "item", "day:step"][:n])]
     large = [(100, 1000, 10**4)] if quick else [(1250, 10_000, 10**7), (100_000, 10_000, 10**7)]
     return [
         "# Speed on series and clicks",
@@ -117,7 +124,7 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         "A warm `Model.fit` of generated series, with a fifth of the cells missing:",
         report.table(["Series × steps", "Seconds", "Growth"], _growth(*((20, 100) if quick else (200, 1000)))),
         "A warm `Model.fit` of generated clicks, with its choice of settings; the cells grow a hundredfold:",
-        report.table(["Users × items", "Entries", "Seconds", "Growth"], _clicks(200 if quick else 4000)),
+        report.table(["Users × items", "Entries", "Seconds", "Growth"], clicks),
         "`siita fit` as a whole process, on generated series:",
         report.table(["Series × steps", "Entries", "Seconds", "Peak MB"], [_memory(scratch, *size) for size in large]),
     ]

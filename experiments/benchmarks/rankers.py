@@ -8,8 +8,9 @@ import numpy as np
 import polars as pl
 import scipy.sparse
 
+import siita_jax as sj
 from experiments.benchmarks.rivals import K, validation
-from experiments.benchmarks.tasks import Task
+from experiments.benchmarks.tasks import Task, film_ratings
 from siita_jax.algebra import ranking
 from siita_jax.model.verbs import scoring
 
@@ -99,6 +100,12 @@ def _ease(data: _Matrices, penalty: float) -> pl.DataFrame:
 
 tuned_als = functools.partial(_tuned, ranker=_als, settings=_ALS)
 ease = functools.partial(_tuned, ranker=_ease, settings=_PENALTIES)
+
+
+def by_predicted_rating(task: Task) -> pl.DataFrame:
+    """Our own model of the same rows' ratings."""
+    model = sj.Model.fit(task.train.join(film_ratings(), on=task.ids, maintain_order="left"), task.modes, "rating")
+    return model.recommend("movie", task.test.select("user"), K, new_only=True).select(*task.ids, "rank")
 
 
 def by_text(task: Task) -> pl.DataFrame:

@@ -175,8 +175,20 @@ def plays() -> Task:
 
 
 def clicks() -> Task:
-    table = pl.DataFrame(dict(zip(("user", "movie"), load_dataset("ml-100k").indices.T)))
+    table = film_ratings()
     return _new_only(_cut("ml-100k as clicks", table, _a_fifth(table), ["user", "movie"], None))
+
+
+def film_ratings() -> pl.DataFrame:
+    data = load_dataset("ml-100k")
+    return pl.DataFrame({**dict(zip(("user", "movie"), data.indices.T)), "rating": data.values})
+
+
+def well_rated() -> Task:
+    """Every training row is a click, and the wanted films are the test rows with four or five stars."""
+    task = clicks()
+    liked = task.test.join(film_ratings().filter(pl.col("rating") >= 4), on=task.ids, how="semi")
+    return task._replace(name="ml-100k as clicks, the well-rated films", test=liked)
 
 
 def timed_clicks(unit: str) -> Task:

@@ -22,10 +22,7 @@ def numbered(*tables: Any) -> list[np.ndarray] | None:
         ends = [int(end(column)) for column in columns if len(column) for end in (np.min, np.max)] or [0]
         if (combinations := combinations * (span := max(ends) - min(ends) + 1)) >= 2**62:
             return None
-        for number, column in zip(numbers, columns):
-            number *= span
-            number += column
-            number -= min(ends)
+        numbers = [number * span + column - min(ends) for number, column in zip(numbers, columns)]
     return numbers
 
 
@@ -48,10 +45,7 @@ def groups(keys: np.ndarray) -> np.ndarray:
 
 def starts_series(keys: np.ndarray) -> np.ndarray:
     """For sorted keys, whose last column is a step."""
-    starts = np.arange(len(keys)) == 0
-    for ids in keys.T[:-1]:
-        starts[1:] |= ids[1:] != ids[:-1]
-    return starts
+    return np.concatenate([[True], np.not_equal(keys.T[:-1, 1:], keys.T[:-1, :-1], order="C").any(0)])
 
 
 def series_numbers(keys: np.ndarray) -> np.ndarray:
