@@ -33,8 +33,13 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-# Each takes half a minute or more, and has a quicker sibling that always runs.
+# Each takes twenty seconds or more, and has a quicker sibling that always runs.
 SLOW = (
+    "test_a_quick_run_writes_its_report_and_resumes[all]",
+    "test_the_notebook_runs_and_its_checks_hold",
+    "test_four_devices_give_one_devices_result[temporal]",
+    "test_two_hosts_give_one_hosts_result_and_one_writes_it[sweep --l2s=0,1]",
+    "test_ten_thousand_steps_of_an_order_four_tensor",
     "test_the_gradient_in_the_values_and_a_setting_matches_finite_differences[temporal]",
     "test_recovers_a_planted_tensor_and_rows_known_only_by_features[0-random]",
     "test_recovers_a_planted_tensor_and_rows_known_only_by_features[1-random]",

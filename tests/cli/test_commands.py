@@ -77,7 +77,8 @@ def test_errors_are_one_line(siita, command, message):
     ],
 )
 def test_quick_questions_do_not_import_jax(spawn, tmp_path, command, answer):
-    sj.Model.fit(shop()[0], **SHOP).save(tmp_path / "m")
+    if "--model" in command:
+        sj.Model.fit(shop()[0], **SHOP, effort=0.1).save(tmp_path / "m")
     process = spawn(command, "import sys; sys.modules['jax'] = None")
     assert answer in process.communicate(timeout=60)[0]
     assert process.returncode == 0

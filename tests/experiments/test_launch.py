@@ -14,12 +14,15 @@ from siita_jax.evaluation.purity import purities, top_rows
 OWN = "tests.experiments.own_method"
 
 
-def test_quick_runs_every_experiment_and_resumes(tmp_path, monkeypatch):
-    arguments = ["--experiment=all", "--quick", f"--out={tmp_path}", f"--methods={OWN}:last_mean,{OWN}:exploding"]
+@pytest.mark.parametrize("choice", ["streaming", "all"])
+def test_a_quick_run_writes_its_report_and_resumes(tmp_path, monkeypatch, choice):
+    sections, comparisons = (len(launch.EXPERIMENTS), 3) if choice == "all" else (1, 1)
+    methods = f"--methods={OWN}:last_mean,{OWN}:exploding"
+    arguments = [f"--experiment={choice}", "--quick", f"--out={tmp_path}", methods]
     launch.launch(arguments)
     report = (tmp_path / "report.md").read_text()
-    assert report.count("\n## ") == len(launch.EXPERIMENTS)
-    assert len(re.findall(r"\| \d\.\d{3} \| diverged in 2 ", report)) == report.count("diverged") == 3
+    assert report.count("\n## ") == sections
+    assert len(re.findall(r"\| \d\.\d{3} \| diverged in 2 ", report)) == report.count("diverged") == comparisons
     assert all((tmp_path / name).stat().st_size > 10_000 for name in re.findall(r"\((\w+\.png)\)", report))
 
     cells = []
@@ -28,7 +31,7 @@ def test_quick_runs_every_experiment_and_resumes(tmp_path, monkeypatch):
     assert (cells, (tmp_path / "report.md").read_text()) == ([], report)
     grid = Grid(tmp_path, ("synthetic",), (0.2,), (3,), splits=2, quick=True)
     for changed in (grid, dataclasses.replace(grid, splits=3), dataclasses.replace(grid, seed=1)):
-        changed.run(Cell("synthetic", 0.2, 3), "batch", "siita")
+        changed.run(Cell("synthetic", 0.2, 3), "streaming", "siita")
     assert len(cells) == 2
 
 

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 import siita_jax as sj
+from siita_jax.model.check import values
 from experiments.benchmarks import tasks
 
 
@@ -49,3 +50,11 @@ def test_choices_are_reviewed_only_when_the_table_has_doubled():
     first = model.check
     assert model.update(task.train[900:1400]).check == first
     assert model.update(task.train[1400:]).check != first
+
+
+def test_the_standard_error_is_the_scatter_of_the_mean_loss_over_samples_of_whole_cases():
+    random, case, weights = np.random.default_rng(0), np.arange(600) // 3 - 50, np.tile([1.0, 2, 1], 200)
+    samples = random.exponential(size=(400, 200)).repeat(3, 1)
+    means = samples @ weights / weights.sum()
+    found = [values._standard_error(losses, weights, case) for losses in samples]
+    assert np.mean(found) == pytest.approx(means.std() / means.mean(), rel=0.1)
