@@ -33,7 +33,7 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-# Each takes twenty seconds or more, and has a quicker sibling that always runs.
+# Each takes twenty seconds or more, and quicker tests cover the same code.
 SLOW = (
     "test_a_quick_run_writes_its_report_and_resumes[all]",
     "test_the_notebook_runs_and_its_checks_hold",

@@ -13,6 +13,7 @@ import scipy
 from siita_jax.learners.estimator import Observations
 
 _MOST_FEATURES = 2**11  # The commonest. The cost grows with the cube.
+_DENSE = 0.1  # With more non-zeros, as in embeddings, a dense product is the quicker.
 _PIECE = 2**12  # Cells at once; each brings a number for every feature.
 
 
@@ -53,7 +54,10 @@ class Lookalikes:
 
     @functools.cached_property
     def _inverse(self) -> np.ndarray:
-        gram = (self.design.T @ self.design).toarray()
+        if self.design.nnz > _DENSE * np.prod(self.design.shape):
+            gram = (dense := self.design.toarray()).T @ dense
+        else:
+            gram = (self.design.T @ self.design).toarray()
         penalty = self._ridge.penalty * gram.diagonal()[:-1].sum() / gram[-1, -1]
         return scipy.linalg.inv(gram + penalty * np.eye(len(gram), dtype=gram.dtype))
 

@@ -7,8 +7,8 @@ import polars as pl
 import pytest
 
 import siita_jax as sj
-from siita_jax.model.check import values
 from experiments.benchmarks import tasks
+from siita_jax.model.check import values
 
 
 def rmse(model, rows):
