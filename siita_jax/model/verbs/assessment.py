@@ -34,7 +34,7 @@ class Scores(NamedTuple):
     methods: list[Score]
 
 
-def fitter(meanings: Mapping[str, Any] | None = None, **options: object) -> Fit:
+def fitter(meanings: Mapping[str, Any] | None = None, **options: Any) -> Fit:
     """`Model.fit` with these options, for cells that are already read. `meanings` are keys of its `reading`."""
 
     def fit(cells: Cells) -> Model:
@@ -43,7 +43,7 @@ def fitter(meanings: Mapping[str, Any] | None = None, **options: object) -> Fit:
         covariates = [name + CATEGORY * (name in schema.categories) for name in schema.covariates]
         return Model.fit(
             **cells.as_table(**meanings or {}), modes=modes, value=schema.value, covariates=covariates, **options
-        )  # type: ignore[arg-type]
+        )
 
     return fit
 
