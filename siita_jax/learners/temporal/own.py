@@ -33,41 +33,47 @@ _SHORT_PERIOD = 12  # Forecasts learn a period up to this long as drifting seaso
 
 
 class Filter(NamedTuple):
-    """After some readings, for (series, draws). The seasons have a row for each series and phase."""
+    """After some readings. The seasons are (series × phases, draws), and the rest has a lane for each series and draw.
+
+    The lanes are flat: XLA would unroll a short inner axis, which takes four times as long to compile and to run.
+    """
 
     belief: Gaussian
     season_mean: Array
     season_variance: Array
     squares: Array
     logs: Array
-    scored: Array
+    scored: Array  # For each series.
 
 
 def _parameters(table: Float[Array, "series draws 8"]) -> Parameters:
-    return Parameters(*(table[..., n] for n in range(table.shape[-1])))
+    return Parameters(*table.reshape(-1, len(Parameters._fields)).T)
+
+
+def _belief(mean: Float[Array, "series 4 draws"], covariance: Float[Array, "series 10 draws"]) -> Gaussian:
+    return Gaussian(*(list(table.swapaxes(0, 1).reshape(table.shape[1], -1)) for table in (mean, covariance)))
 
 
 def _fresh(p: Parameters, level: Array, phases: int) -> Filter:
-    belief = structural.prior(p, level[:, None])
-    zeros, variance = 0 * belief.mean[0], xp.repeat(p.season_variance + 0 * belief.mean[0], max(phases, 1), 0)
-    return Filter(belief, 0 * variance, variance * bool(phases), zeros, zeros, zeros[:, :1] - 1)
+    variance = xp.repeat(p.season_variance.reshape(len(level), -1), max(phases, 1), 0)
+    belief, zeros = structural.prior(p, xp.repeat(level, variance.shape[1])), 0 * p.season_variance
+    return Filter(belief, 0 * variance, variance * bool(phases), zeros, zeros, 0 * level - 1)
 
 
 def _filtered(p: Parameters, start: Filter, readings: Array, first: Array, count: Array, most: int) -> Filter:
     """The rows of `readings` hold the time since the one before, the value, whether it counts, the phase, and whether
     the level shifts there."""
-    phases, lanes = len(start.season_mean) // len(first), xp.arange(len(first))
+    series, draws = len(first), start.season_mean.shape[1]
+    phases, lanes = len(start.season_mean) // series, functools.partial(xp.repeat, repeats=draws)
 
     def advance(number: Array, now: Filter) -> Filter:
-        is_due = (number < count)[:, None]
-        elapsed, value, counts, phase, shifts = (
-            column[:, None] * is_due for column in take(readings, first + number).T
-        )
-        row = lanes * phases + phase[:, 0].astype(np.int32)
-        mean, variance = take(now.season_mean, row), take(now.season_variance, row)
-        before = structural.shifted(structural.predicted(now.belief, Transition.over(p, elapsed)), shifts)
-        belief, news = structural.conditioned(before, value - mean, 1 + variance, counts)
-        is_scored = counts * (now.scored >= 0) * (1 - shifts)  # The first reading only sets the level.
+        is_due = number < count
+        elapsed, value, counts, phase, shifts = take(readings, first + number).T * is_due
+        row = xp.arange(series) * phases + phase.astype(np.int32)
+        mean, variance = (take(table, row).ravel() if phases > 1 else table.ravel() for table in now[1:3])
+        before = structural.shifted(structural.predicted(now.belief, Transition.over(p, lanes(elapsed))), lanes(shifts))
+        belief, news = structural.conditioned(before, lanes(value) - mean, 1 + variance, lanes(counts))
+        is_scored = lanes(counts * (now.scored >= 0) * (1 - shifts))  # The first reading only sets the level.
         now = now._replace(
             belief=belief,
             squares=now.squares + is_scored * news.error**2 * news.precision,
@@ -76,12 +82,12 @@ def _filtered(p: Parameters, start: Filter, readings: Array, first: Array, count
         )
         if phases == 1:
             return now
-        kept = xp.where(is_due, p.season_kept, 1)
+        kept = xp.where(lanes(is_due), p.season_kept, 1)
         mean = kept * (mean + variance * news.precision * news.error)
         variance = kept**2 * (variance - variance**2 * news.precision - p.season_variance) + p.season_variance
         return now._replace(
-            season_mean=overwrite_rows(now.season_mean, row, mean),
-            season_variance=overwrite_rows(now.season_variance, row, variance),
+            season_mean=overwrite_rows(now.season_mean, row, mean.reshape(series, draws)),
+            season_variance=overwrite_rows(now.season_variance, row, variance.reshape(series, draws)),
         )
 
     return repeat(count.max(), most, advance, start)
@@ -89,29 +95,29 @@ def _filtered(p: Parameters, start: Filter, readings: Array, first: Array, count
 
 def _log_likelihoods(phases: int, most: int, table: Array, readings: Array, first: Array, count: Array) -> Array:
     """Of each candidate, at the likeliest variance of the noise."""
-    p = _parameters(table[None, : candidates.COUNT])
+    p = _parameters(xp.tile(table[: candidates.COUNT], (len(first), 1)))
     found = _filtered(p, _fresh(p, take(readings, first)[:, 1], phases), readings, first, count, most)
-    count = xp.maximum(found.scored, 1e-9)
-    return -0.5 * (count * xp.log(found.squares / count + 1e-9) + found.logs)
+    count, squares = xp.maximum(found.scored, 1e-9)[:, None], found.squares.reshape(len(first), -1)
+    return -0.5 * (count * xp.log(squares / count + 1e-9) + found.logs.reshape(squares.shape))
 
 
 def _advanced(phases: int, most: int, readings: Array, first: Array, count: Array, own: Own) -> Own:
     """`own` after more readings. A series that has had none starts from its first."""
-    p, series = _parameters(own.parameters), len(first)
+    p, series, is_new = _parameters(own.parameters), len(first), own.scored < 0
     fresh = _fresh(p, take(readings, first)[:, 1], phases)
-    belief = Gaussian(list(own.mean.swapaxes(0, 1)), list(own.covariance.swapaxes(0, 1)))
-    is_new = own.scored[:, None] < 0
+    belief = select(xp.repeat(is_new, DRAWS), fresh.belief, _belief(own.mean, own.covariance))
     stored = [table.reshape(-1, DRAWS) for table in (own.season_mean, own.season_variance)]
-    mean, variance = select(xp.repeat(is_new, max(phases, 1), 0), list(fresh[1:3]), stored)
-    start = Filter(select(is_new, fresh.belief, belief), mean, variance, own.squares, fresh.logs, own.scored[:, None])
+    mean, variance = select(xp.repeat(is_new, max(phases, 1))[:, None], list(fresh[1:3]), stored)
+    start = Filter(belief, mean, variance, own.squares.ravel(), fresh.logs, own.scored)
     found = _filtered(p, start, readings, first, count, most)
+    mean, covariance = (xp.stack(part).reshape(-1, series, DRAWS).swapaxes(0, 1) for part in found.belief)
     return own._replace(
-        mean=xp.stack(found.belief.mean, 1),
-        covariance=xp.stack(found.belief.covariance, 1),
+        mean=mean,
+        covariance=covariance,
         season_mean=found.season_mean.reshape(series, -1, DRAWS),
         season_variance=found.season_variance.reshape(series, -1, DRAWS),
-        squares=found.squares,
-        scored=found.scored[:, 0],
+        squares=found.squares.reshape(series, DRAWS),
+        scored=found.scored,
     )
 
 
@@ -261,25 +267,27 @@ def updated(settings: Settings, panel: Panel, values: Array, counts: Array, seri
     return own._replace(latest=xp.where(stops > first, take(panel.step, stops - 1), own.latest)), values - short - long
 
 
-def _averaged(means: Float[Array, "n draws"], variances: Array, squares: Array, count: Array) -> Float[Array, "n 2"]:
+def _averaged(means: Array, variances: Array, squares: Float[Array, "n draws"], count: Array) -> Float[Array, "n 2"]:
     """The draws' mixture, with each one's own variance of the noise, widened for how little a few readings say."""
+    means, variances = means.reshape(squares.shape), variances.reshape(squares.shape)
     noise = (squares + 1e-6) / xp.maximum(count[:, None] - 2, 0.3)
     mean = means.mean(1)
     return xp.stack([mean, (variances * noise + (means - mean[:, None]) ** 2).mean(1)], 1)
 
 
+def _per_draw(column: Array) -> Array:
+    return xp.repeat(column, DRAWS)
+
+
 def _ahead(period: float, tables: list[Array], row: Array, elapsed: Array, steps: Array, place: Array) -> Array:
     parameters, mean, covariance, squares, count, season_mean, season_variance = tables
-    p = _parameters(take(parameters, row).reshape(len(row), DRAWS, -1))
-    parts = (list(take(table, row).reshape(len(row), -1, DRAWS).swapaxes(0, 1)) for table in (mean, covariance))
-    belief = structural.predicted(Gaussian(*parts), Transition.over(p, elapsed[:, None]))
-    kept = p.season_kept ** (xp.maximum(steps[:, None] - 1, 0) // max(period, 1))
-    season = kept**2 * take(season_variance, place) + (1 - kept**2) * p.season_variance * bool(period)
-    means, variances = (
-        structural.signal(belief.mean) + kept * take(season_mean, place),
-        structural.signal_variance(belief),
-    )
-    return _averaged(means, variances + season + 1, take(squares, row), take(count, row)[:, 0])
+    p = _parameters(take(parameters, row))
+    belief = _belief(*(take(table, row).reshape(len(row), -1, DRAWS) for table in (mean, covariance)))
+    belief = structural.predicted(belief, Transition.over(p, _per_draw(elapsed)))
+    kept = p.season_kept ** _per_draw(xp.maximum(steps - 1, 0) // max(period, 1))
+    season = kept**2 * take(season_variance, place).ravel() + (1 - kept**2) * p.season_variance * bool(period)
+    means = structural.signal(belief.mean) + kept * take(season_mean, place).ravel()
+    return _averaged(means, structural.signal_variance(belief) + season + 1, take(squares, row), take(count, row)[:, 0])
 
 
 def _between(
@@ -287,12 +295,15 @@ def _between(
 ) -> Array:
     """The filter runs up to the cell, and the smoother on from there. `readings` has steps, values and counts."""
     parameters, squares, count, spacing = (take(table, row) for table in tables)
-    p = _parameters(parameters.reshape(len(row), DRAWS, -1))
+    p = _parameters(parameters)
+
+    def over(steps: Array) -> Transition:
+        return Transition.over(p, _per_draw(steps / spacing[:, 0]))
 
     def read(position: Array, is_there: Array, time: Array) -> tuple[Transition, Array, Array, Array]:
         at, value, counts = take(readings, position).T
         at = xp.where(is_there, at, time)
-        return Transition.over(p, (at - time)[:, None] / spacing), value[:, None], (counts * is_there)[:, None], at
+        return over(at - time), _per_draw(value), _per_draw(counts * is_there), at
 
     def forward(number: Array, carry: tuple[Gaussian, Array]) -> tuple[Gaussian, Array]:
         transition, value, counts, time = read(first + number, first + number < after, carry[1])
@@ -305,8 +316,9 @@ def _between(
         return belief, carry[1].smoothed(transition, before, news), time
 
     start = take(readings, first)
-    belief, time = iterate(_NEIGHBOURS, forward, (structural.prior(p, start[:, 1:2]), xp.minimum(start[:, 0], step)))
-    belief = structural.predicted(belief, Transition.over(p, (step - time)[:, None] / spacing))
+    belief = structural.prior(p, _per_draw(start[:, 1]))
+    belief, time = iterate(_NEIGHBOURS, forward, (belief, xp.minimum(start[:, 0], step)))
+    belief = structural.predicted(belief, over(step - time))
     point = iterate(_NEIGHBOURS, onward, (belief, FixedPoint.at(belief), step))[1]
     return _averaged(point.mean, xp.maximum(point.variance, 0) + 1, squares, count[:, 0])
 
