@@ -43,8 +43,7 @@ def smooth_vectors(
     coupling = jnp.where((position > first) & (position < stop), links.decay / links.variance, 0)
     onward = jnp.roll(coupling, -1, 0)
     own = 1 / links.variance + onward * jnp.roll(links.decay, -1, 0)
-    blocks = precision[:, unpacking(rank)] + own[:, :, None] * jnp.eye(rank, dtype=information.dtype)
-    blocks = jnp.concatenate([blocks, (information + links.mean / links.variance)[:, :, None]], 2)
+    information = information + links.mean / links.variance
     scales = jnp.concatenate([-coupling, jnp.ones((length, 1), information.dtype)], 1)
 
     def row(table: Array, k: Array) -> Array:
@@ -57,23 +56,26 @@ def smooth_vectors(
         """[M | μ] ← solve([D − c·M·c | h + c·μ])."""
         table, before = carry
         k = first + count
-        solved = jnp.column_stack(eliminate(row(table, k) + row(coupling, k)[:, None] * before * row(scales, k), _TINY))
+        matrix = take(row(precision, k), unpacking(rank)) + row(own, k) * jnp.eye(rank, dtype=own.dtype)
+        block = jnp.column_stack([matrix, row(information, k)]) + row(coupling, k)[:, None] * before * row(scales, k)
+        solved = jnp.column_stack(eliminate(block, _TINY))
         return put(table, k, solved), solved
 
-    def backward(count: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def backward(count: Array, carry: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         """With G = M·c: m ← μ + G·m, and Σ ← M + G·Σ·Gᵀ."""
-        table, lags, after = carry
+        tables, after = carry
         k = stop - 1 - count
-        gain = row(table, k)[:, :rank] * row(onward, k)
+        gain = row(blocks, k)[:, :rank] * row(onward, k)
         carried = gain @ after
-        smoothed = row(table, k) + jnp.column_stack([carried[:, :rank] @ gain.T, carried[:, rank]])
-        return put(table, k, smoothed), put(lags, k, jnp.diagonal(carried)), smoothed
+        smoothed = row(blocks, k) + jnp.column_stack([carried[:, :rank] @ gain.T, carried[:, rank]])
+        found = smoothed[:, rank], smoothed[triangle(rank)], jnp.diagonal(carried)
+        return [put(table, k, part) for table, part in zip(tables, found)], smoothed
 
-    nothing = jnp.zeros_like(blocks[0])
+    blocks = jnp.zeros((length, rank, rank + 1), own.dtype)
+    nothing, tables = blocks[0], [jnp.zeros_like(like) for like in (information, precision, information)]
     blocks, _ = repeat(stop - first, length, forward, (blocks, nothing))
-    blocks, lags, _ = repeat(stop - first, length, backward, (blocks, jnp.zeros_like(information), nothing))
-    means = blocks[:, :, rank]
-    return means, blocks[:, *triangle(rank)], jnp.roll(lags, 1, 0) + means * jnp.roll(means, 1, 0)
+    (means, covariances, lags), _ = repeat(stop - first, length, backward, (tables, nothing))
+    return means, covariances, jnp.roll(lags, 1, 0) + means * jnp.roll(means, 1, 0)
 
 
 def predicted(belief: Any, decay: Array, mean: Any, variance: Array) -> tuple[Array, Array]:

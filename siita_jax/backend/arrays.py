@@ -119,6 +119,14 @@ def rsqrt(array: Any) -> Any:
     return 1 / xp.sqrt(array) if on_host() else lax.rsqrt(array)
 
 
+def decayed(exponent: Any) -> Any:
+    """1 − exp(−exponent), exact for small ones too. On most processors NumPy's `expm1` takes ten times as long."""
+    if not on_host():
+        return -jnp.expm1(-exponent)
+    half = np.tanh(exponent / 2)
+    return 2 * half / (1 + half)
+
+
 def take(table: Any, rows: Any) -> Any:
     """`table[rows]`, for rows that were checked on the host. Others give the nearest row."""
     if not on_host():

@@ -18,11 +18,14 @@ _MANY_KEYS = 16  # Numbering a table's keys pays for at least one search per thi
 def numbered(*tables: Any) -> list[np.ndarray] | None:
     """A number for each key of these NumPy tables, in dictionary order; or None if they span too many."""
     numbers, combinations = [np.zeros(len(table), np.int64) for table in tables], 1
-    for columns in zip(*(np.ascontiguousarray(table.T) for table in tables)):
+    for columns in zip(*(table.T for table in tables)):
+        columns = tuple(column.astype(np.int64) for column in columns)
         ends = [int(end(column)) for column in columns if len(column) for end in (np.min, np.max)] or [0]
         if (combinations := combinations * (span := max(ends) - min(ends) + 1)) >= 2**62:
             return None
-        numbers = [number * span + column - min(ends) for number, column in zip(numbers, columns)]
+        for number, column in zip(numbers, columns):  # In place, since fresh memory costs more than the arithmetic.
+            number *= span
+            number += np.subtract(column, min(ends), out=column)
     return numbers
 
 

@@ -5,11 +5,12 @@ import contextvars
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import threadpoolctl
 
 from siita_jax import limits
 from siita_jax.errors import SiitaError
@@ -34,6 +35,37 @@ def refuse_after_fork() -> None:
 @functools.cache
 def _workers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(limits.usable_cores(), "siita")
+
+
+class _OneBlasThread:
+    """BLAS's own threads spin between small products, on the cores that the kernels need.
+
+    The limit is the whole process's, so it is lifted only when the last caller has left.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._callers, self._limit = threading.Lock(), 0, contextlib.ExitStack()
+
+    @functools.cached_property
+    def _libraries(self) -> threadpoolctl.ThreadpoolController:
+        return threadpoolctl.ThreadpoolController()
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._callers:
+                self._limit.enter_context(self._libraries.limit(limits=1, user_api="blas"))
+            self._callers += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._callers -= 1
+                if not self._callers:
+                    self._limit.close()
+
+
+one_blas_thread = _OneBlasThread()
 
 
 def as_the_caller(job: Callable[..., Any]) -> Callable[..., Any]:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from siita_jax.backend.arrays import hosted
-from siita_jax.backend.keys import in_order, search, series_numbers, starts_series
+from siita_jax.backend.keys import in_order, search, starts_series
 from siita_jax.learners.estimator import Observations
 
 MEAN, OFFSETS = "the mean", "an offset for each id"
@@ -58,23 +58,30 @@ class Offsets:
 
 
 class Neighbours:
-    """The readings of series, whose keys are ids and then a step. A series without any gets the mean of all."""
+    """The readings of series, whose keys are ids and then a step. A series without any gets the mean of all.
+
+    `values` may have a row for each of several forms, such as logs. The answers then do too, and share their searches.
+    """
 
     def __init__(self, keys: np.ndarray, values: np.ndarray, periods: Sequence[float] = ()) -> None:
         order = in_order(keys)
-        keys, self.values = keys[order], values[order]
-        self._ids, self._origin = keys[starts_series(keys), :-1], int(keys[0, -1]) - _STEPS // 2
-        self.series, self.steps = series_numbers(keys), keys[:, -1]
+        keys, self.values = keys.take(order, 0), values.take(order, -1)
+        firsts = np.flatnonzero(starts_series(keys))
+        counts = np.diff(firsts, append=len(keys))
+        self._ids, self._origin = keys[firsts, :-1], int(keys[0, -1]) - _STEPS // 2
+        self.series, self.steps = np.arange(len(firsts)).repeat(counts), keys[:, -1]
         self._places = self.series * _STEPS + (keys[:, -1].astype(np.int64) - self._origin)
-        self.means = np.bincount(self.series, self.values) / np.bincount(self.series)
+        means = np.add.reduceat(self.values, firsts, -1, float) / counts
+        self._means = np.append(means, self.values.mean(-1, keepdims=True), -1)
         self.latest, self.lag = int(keys[:, -1].max()), round(min(periods, default=0))
         self.names = (LINES, *[NEIGHBOURS, USUAL] * bool(periods), SERIES_MEAN)
 
     @functools.cached_property
     def rises(self) -> np.ndarray:
         """Whether each series never falls; and then False, for a series that it does not have."""
-        changes = np.diff(self.values, prepend=0) * (np.diff(self.series, prepend=-1) == 0)
-        falls, rises, counts = (np.bincount(self.series, terms) for terms in (changes < 0, changes > 0, None))
+        changes = np.diff(np.atleast_2d(self.values)[0], prepend=0) * (np.diff(self.series, prepend=-1) == 0)
+        counts = np.bincount(self.series)
+        falls, rises = (np.add.reduceat(terms, counts.cumsum() - counts) for terms in (changes < 0, changes > 0))
         return np.append((falls == 0) & (rises >= _FEWEST_RISES) & (counts > _FEWEST_READINGS), False)
 
     def series_of(self, keys: np.ndarray) -> np.ndarray:
@@ -91,7 +98,7 @@ class Neighbours:
         found = np.searchsorted(self._places, place, "right") - np.array([[1], [0]])
         nearest = self._places.take(found, mode="clip")
         exists = (found >= 0) & (found < len(self._places)) & (nearest // _STEPS == place // _STEPS)
-        return np.where(exists, np.abs(nearest - place), np.inf), self.values.take(found, mode="clip")
+        return np.where(exists, np.abs(nearest - place), np.inf), self.values.take(found, -1, mode="clip")
 
     def _periods_away(self, keys: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `around`, for each of the nearest few places that are whole periods away: (2, tried, n)."""
@@ -100,23 +107,24 @@ class Neighbours:
         turns = first[:, None] + np.arange(_PERIODS_TRIED)[:, None]
         wanted = place + sides * turns * self.lag
         found = np.searchsorted(self._places, wanted).clip(max=len(self._places) - 1)
-        return np.where(self._places[found] == wanted, turns, np.inf), self.values[found]
+        return np.where(self._places.take(found) == wanted, turns, np.inf), self.values.take(found, -1)
 
     def predictions(self, names: Collection[str], keys: np.ndarray) -> dict[str, np.ndarray]:
         """Each answer falls back on a simpler one, so they share their work."""
         if len(keys) > _PIECE:
             pieces = [self.predictions(names, part) for part in np.array_split(keys, len(keys) // _PIECE + 1)]
-            return {name: np.concatenate([piece[name] for piece in pieces]) for name in names}
-        found = {SERIES_MEAN: np.append(self.means, self.values.mean())[self.series_of(keys)]}
+            return {name: np.concatenate([piece[name] for piece in pieces], -1) for name in names}
+        found = {SERIES_MEAN: self._means.take(self.series_of(keys), -1)}
         distances, values = self.around(keys)
         lines = found[LINES] = _between(distances, values, found[SERIES_MEAN])
         if not found.keys() >= set(names):
             distances, values = self._periods_away(keys, distances)
-            found[USUAL] = _between(np.concatenate(np.sqrt(distances)), np.concatenate(values), lines)
-            nearest = distances.argmin(1, keepdims=True)
-            distances, values = (np.take_along_axis(table, nearest, 1)[:, 0] for table in (distances, values))
+            usual = values.reshape(*lines.shape[:-1], 2 * _PERIODS_TRIED, len(keys))
+            found[USUAL] = _between(np.concatenate(np.sqrt(distances)), usual, lines)
+            nearest = distances.argmin(1)[:, None] == np.arange(_PERIODS_TRIED)[:, None]
+            distances, values = distances.min(1), values.sum(-2, where=nearest)
             found[NEIGHBOURS] = _between(distances, values, lines)
-            found[LAST_PERIOD] = _between(distances[:1], values[:1], lines)
+            found[LAST_PERIOD] = _between(distances[:1], values[..., :1, :], lines)
         return {name: found[name] for name in names}
 
     def predict(self, name: str, keys: np.ndarray) -> np.ndarray:
@@ -126,7 +134,7 @@ class Neighbours:
 def _between(distances: np.ndarray, values: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
     nearness = 1 / np.maximum(distances, 1e-9)
     total = nearness.sum(0)
-    return np.where(total > 0, (nearness * values).sum(0) / np.maximum(total, 1e-300), otherwise)
+    return np.where(total > 0, (nearness * values).sum(-2) / np.maximum(total, 1e-300), otherwise)
 
 
 class Pairs:

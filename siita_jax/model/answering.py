@@ -12,14 +12,20 @@ from siita_jax.model.check.blend import AHEAD, GAP, MODEL, RISING_GAP, Blend, Si
 Scorer = Callable[[slice, slice], np.ndarray]
 
 
+def neighbours(estimator: Estimator, rows: Observations, values: np.ndarray) -> simple.Neighbours | None:
+    """From the readings that the estimator has not found too wild. Their `values` may come in several forms."""
+    wild = estimator.left_out()
+    counts = np.flatnonzero((rows.weights > 0) & ~np.isin(rows.values.clip(-1e15, 1e15).astype(wild.dtype), wild))
+    keys = estimator.axes.keys(rows.indices.take(counts, 0))
+    return simple.Neighbours(keys, values.take(counts, -1), estimator.periods) if len(counts) else None
+
+
 def simple_answers(estimator: Estimator, rows: Observations | None) -> Any:
     """From these rows or, for series, from those that the estimator holds. None if there are none."""
     axes = estimator.axes
     if estimator.is_series:
         rows = estimator.remembered() if rows is None else rows
-        if rows is None or not (counts := (rows.weights > 0) & ~np.isin(rows.values, estimator.left_out())).any():
-            return None
-        return simple.Neighbours(axes.keys(rows.indices[counts]), rows.values[counts], estimator.periods)
+        return None if rows is None else neighbours(estimator, rows, rows.values)
     if rows is None:
         return None
     if estimator.kind.name != "implicit":

@@ -1,5 +1,6 @@
 """Feeding a table of events to a model, in batches, with checkpoints."""
 
+import contextlib
 import dataclasses
 import hashlib
 import itertools
@@ -12,6 +13,7 @@ import numpy as np
 
 from siita_jax import limits
 from siita_jax.backend.devices import is_writer
+from siita_jax.backend.threads import one_blas_thread
 from siita_jax.errors import DivergenceError, InputError
 from siita_jax.model import driver, planning, wild
 from siita_jax.model.contents import Contents
@@ -116,7 +118,8 @@ def _resumed(contents: Contents, checkpoint: Path | None, job: str) -> tuple[Con
 
 def _learn_steps(contents: Contents, steps: list[np.ndarray], running: Running, before: int) -> Contents:
     try:
-        return driver.learn(contents, list(map(contents.observations, steps)), running.devices)
+        with one_blas_thread() if contents.estimator.is_series else contextlib.nullcontext():
+            return driver.learn(contents, list(map(contents.observations, steps)), running.devices)
     except DivergenceError as error:
         step = before + (error.step if contents.memory is None else 1)
         raise DivergenceError(step, error.state, error.advice) from None

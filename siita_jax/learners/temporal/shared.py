@@ -12,6 +12,7 @@ from siita_jax.algebra.keyed import Keyed, up_to
 from siita_jax.backend.arrays import (
     add_rows,
     columns_of,
+    decayed,
     replaced,
     rsqrt,
     take,
@@ -147,7 +148,7 @@ def smoothed(
         xp.where(
             anchored[:, None],
             diagonal(prior.covariance, settings.rank) + 1e-3 * _LEAST_POWER,
-            -dynamics.power * xp.expm1(2 * exponent),
+            dynamics.power * decayed(-2 * exponent),
         ),
     )
     changes = latents.used & (~anchored | (precision != 0).any(1))
@@ -170,7 +171,7 @@ def with_chain(settings: Settings, dynamics: Dynamics, latents: Keyed, lag: Arra
     jumps = squares + xp.roll(squares, 1, 0) - 2 * lag
 
     def halve(n: int, log_rate: Array) -> Array:
-        lost = -xp.expm1(-xp.exp(log_rate) * xp.maximum(gaps, 1))
+        lost = decayed(xp.exp(log_rate) * xp.maximum(gaps, 1))
         kept, fresh = 1 - lost, lost * (2 - lost)
         slope = (gaps * kept * (kept * fresh * power + lost**2 * lag - kept * jumps) / fresh**2).sum(0)
         return log_rate + xp.where(slope > 0, -1, 1) * np.ptp(np.log(_RATES)) / 2.0 ** (n + 2)

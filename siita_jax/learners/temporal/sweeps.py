@@ -11,7 +11,7 @@ from siita_jax import limits
 from siita_jax.algebra.gaussian import outer, trace_of_product
 from siita_jax.algebra.kalman import Links, conditioned
 from siita_jax.algebra.side import Side
-from siita_jax.backend.arrays import is_traced, replaced, root, rsqrt, take, xp
+from siita_jax.backend.arrays import decayed, is_traced, replaced, root, rsqrt, take, xp
 from siita_jax.backend.loops import branch, iterate, repeat, select, when
 from siita_jax.learners.temporal import hierarchy, loadings, shared
 from siita_jax.learners.temporal.cycles import effect, effect_variance
@@ -171,7 +171,7 @@ def _fit_residuals(settings: Settings, problem: Problem, fit: Fit, weights: Arra
         links = Links(
             xp.where(anchored, 0, xp.exp(exponent)),
             xp.where(anchored, problem.residual[0], 0),
-            xp.where(anchored, problem.residual[1], -xp.expm1(2 * exponent)),
+            xp.where(anchored, problem.residual[1], decayed(-2 * exponent)),
         )
         return loadings.others_say(
             panel, links, precision_of(problem, fit, weights) * ar_variance, _in_own_units(problem, fit)

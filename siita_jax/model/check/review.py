@@ -1,6 +1,5 @@
 """The check from end to end: hold out, try the transforms, weigh the answers, and then learn every row."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -44,7 +43,7 @@ def _tried(
     contents, rows = wild.tamed_by_each_other(contents, contents.encoded(given))
     estimator, train = contents.estimator, rows.only(split.part == TRAIN)
     has_room = is_first and training.devices in (None, jax.devices()[:1]) and rows.size <= MOST_SIDE_BY_SIDE
-    unlearned = (split.part == splits.CELLS) | (split.part == split.part.max())
+    unlearned = split.part != TRAIN
     if contents.kind.name == "implicit":
         ranker = rankings.Judge(estimator, rows, split)
         fitted = estimator.fit(train, training._replace(judge=ranker))
@@ -52,12 +51,8 @@ def _tried(
         return ranker.examined(fitted, bool(estimator.axes.time)), finished
     judge = values.Judge(estimator, rows, split)
     fitted = estimator.fit(train, training._replace(judge=judge if judge.held.size else None))
-    given, stages = given._replace(weights=rows.weights), values.rolled(fitted, rows, split, training)
-    asked = []
-    for part, fitted in enumerate(stages):
-        asked.append(beside(functools.partial(values.asked, fitted, judge, rows, given, split, part), has_room))
     finished = beside(lambda: fitted.finish(rows, unlearned, training), has_room)
-    return values.examined(fitted, [outcomes() for outcomes in asked], rows, given, split), finished
+    return values.examined(fitted, judge, rows, given._replace(weights=rows.weights), split, training), finished
 
 
 def _has_rivals(estimator: Estimator, found: Examined, rows: int) -> bool:

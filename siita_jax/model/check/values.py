@@ -1,12 +1,11 @@
 """Checking a model of numbers or of yes-or-no values: on held-out cells, and for series on rolling forecasts too."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from siita_jax.backend.keys import groups
+from siita_jax.backend.keys import series_numbers
 from siita_jax.evaluation import simple
 from siita_jax.learners import kinds
 from siita_jax.learners.estimator import Estimator, Observations, Training
@@ -30,7 +29,8 @@ def _losses(estimator: Estimator, truth: np.ndarray, means: np.ndarray) -> np.nd
 
 
 def _series(estimator: Estimator, rows: Observations) -> np.ndarray:
-    return groups(estimator.axes.keys(rows.indices)[:, :-1]) if estimator.is_series else np.zeros(rows.size, int)
+    """Readings come in the order of their keys."""
+    return series_numbers(estimator.axes.keys(rows.indices)) if estimator.is_series else np.zeros(rows.size, int)
 
 
 def spreads(series: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -49,9 +49,9 @@ class Judge:
         held = np.flatnonzero(split.part == CELLS)
         held = held[:: len(held) // _MOST_JUDGED + 1]
         self.held, self._weights = rows.only(held), (rows.weights * split.importance)[held]
-        self.answers, self.simple_loss = None, np.inf
+        self.series, self.answers, self.simple_loss = _series(estimator, rows), None, np.inf
         if estimator.is_series:
-            self._weights = self._weights / spreads(_series(estimator, rows), rows.values, rows.weights)[held] ** 2
+            self._weights = self._weights / spreads(self.series, rows.values, rows.weights)[held] ** 2
         else:
             self.answers = answers = answering.simple_answers(estimator, rows.only(split.part == TRAIN))
             self.simple_loss = min(self._loss(estimator, answers.predict(n, self.held.indices)) for n in answers.names)
@@ -76,27 +76,33 @@ class Outcomes(NamedTuple):
     plain: dict[str, np.ndarray]
 
 
-def asked(
-    estimator: Estimator, judge: Judge, rows: Observations, given: Observations, split: Split, part: int
+def _simple_answers(estimator: Estimator, judge: Judge, rows: Observations, given: Observations, known: Any) -> Any:
+    """A series' come in two forms: from the learner's numbers, and from the table's values."""
+    if not estimator.is_series:
+        return judge.answers
+    return answering.neighbours(
+        estimator, rows._replace(weights=rows.weights * known), np.stack([rows.values, given.values])
+    )
+
+
+def _asked(
+    estimator: Estimator, answers: Any, rows: Observations, given: Observations, split: Split, part: int
 ) -> Outcomes:
     held = np.flatnonzero((split.part == part) & (rows.weights > 0))
     if len(held) > _MOST_AHEAD:
         held = held[split.case[held] * 2654435761 % 1021 < 1021 * _MOST_AHEAD / len(held)]
-    cells, known = rows.only(held), (split.part == TRAIN) | ((split.part > CELLS) & (split.part < part))
-    answers = (
-        judge.answers
-        or answering.simple_answers(estimator, None)
-        or answering.simple_answers(estimator, rows.only(known))
-    )
+    cells = rows.only(held)
     beliefs, where = (
         estimator.beliefs(estimator.parts, cells, not estimator.kind.is_chance),
         answering.places(estimator, cells.indices),
     )
     means = answers.predictions(answers.names, where)
-    if estimator.kind.transform == "none":
+    if estimator.is_series:
+        means, plain = ({name: forms[n] for name, forms in means.items()} for n in range(2))
+    elif estimator.kind.transform == "none":
         plain = {name: estimator.kind.decoded(mean) + estimator.kind.offset for name, mean in means.items()}
     else:
-        plain = answering.simple_answers(estimator, given.only(known)).predictions(answers.names, where)
+        plain = answering.simple_answers(estimator, given.only(split.part == TRAIN)).predictions(answers.names, where)
     return Outcomes(
         held,
         answering.situation(estimator, answers, cells.indices, split.is_ragged),
@@ -104,6 +110,20 @@ def asked(
         {name: belief.std for name, belief in beliefs.items()},
         plain,
     )
+
+
+def _outcomes(
+    estimator: Estimator, judge: Judge, rows: Observations, given: Observations, split: Split, training: Training
+) -> Outcomes:
+    """Of each part in turn. A stretch is asked about once those before it have been learned."""
+    known, parts = split.part == TRAIN, []
+    answers = _simple_answers(estimator, judge, rows, given, known)
+    for part in range(split.part.max() + 1):
+        if part > 1 and (before := split.part == part - 1).any():
+            estimator, known = estimator.update([rows.only(before)], training), known | before
+            answers = _simple_answers(estimator, judge, rows, given, known)
+        parts.append(_asked(estimator, answers, rows, given, split, part))
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
 
 
 class Examined(NamedTuple):
@@ -164,21 +184,12 @@ def _score(
     )
 
 
-def rolled(estimator: Estimator, rows: Observations, split: Split, training: Training) -> Iterator[Estimator]:
-    """The estimator that is asked about each part in turn. It has learned the stretches before that one."""
-    yield estimator
-    for stretch in range(1, split.part.max() + 1):
-        if stretch > 1 and (split.part == stretch - 1).any():
-            estimator = estimator.update([rows.only(split.part == stretch - 1)], training)
-        yield estimator
-
-
 def examined(
-    estimator: Estimator, parts: Sequence[Outcomes], rows: Observations, given: Observations, split: Split
+    estimator: Estimator, judge: Judge, rows: Observations, given: Observations, split: Split, training: Training
 ) -> Examined:
     """`rows` has the learner's numbers, and `given` the table's values."""
-    outcomes: Outcomes = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
-    held, series = outcomes.rows, _series(estimator, rows)
+    outcomes = _outcomes(estimator, judge, rows, given, split, training)
+    held, series = outcomes.rows, judge.series
     if not len(held):
         return Examined(estimator.kind, Blend(), (), np.zeros(0))
     errors = {name: mean - rows.values[held] for name, mean in outcomes.means.items()}
