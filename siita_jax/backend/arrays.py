@@ -120,7 +120,7 @@ def rsqrt(array: Any) -> Any:
 
 
 def decayed(exponent: Any) -> Any:
-    """1 − exp(−exponent), exact for small ones too. On most processors NumPy's `expm1` takes ten times as long."""
+    """1 − exp(−exponent), exact for small ones too. On most processors NumPy's `expm1` takes four times as long."""
     if not on_host():
         return -jnp.expm1(-exponent)
     half = np.tanh(exponent / 2)
@@ -159,6 +159,15 @@ def add_rows(table: Any, rows: Any, terms: Any) -> Any:
     rows, columns = np.minimum(rows, len(table), dtype=np.intp), terms.reshape(len(terms), -1).T
     sums = [np.bincount(rows, column, len(table) + 1)[:-1] for column in columns]
     return table + np.stack(sums, 1, dtype=table.dtype).reshape(table.shape)
+
+
+def sorted_take(table: Any, rows: Any) -> Any:
+    """`take`, where `rows` never falls. NumPy repeats a row several times sooner than it looks one up."""
+    if not on_host():
+        return take(table, rows)
+    edges = np.searchsorted(rows, np.arange(len(table) + 1, dtype=rows.dtype))
+    edges[0], edges[-1] = 0, len(rows)
+    return table.repeat(edges[1:] - edges[:-1], 0)
 
 
 def sorted_sums(rows: Any, count: int, terms: Sequence[Any]) -> list[Any]:

@@ -10,12 +10,14 @@ import numpy as np
 import scipy
 from jax import Array
 
-from siita_jax.backend.arrays import on_host, take, xp
+from siita_jax.backend.arrays import on_host, pad_rows, take, xp
+from siita_jax.backend.compilation import tuning
 from siita_jax.backend.entries import Entries, Window
-from siita_jax.backend.kernels import BLOCK_ENTRIES, Segments
+from siita_jax.backend.kernels import BLOCK_ENTRIES, Segments, by_rows
 from siita_jax.backend.threads import in_parallel
 
 _CELLS_PER_ENTRY = 5  # Up to here, a dense product with zeros in the holes is the quicker.
+_NARROW = 4  # A cell's product needs few numbers, so this many times the usual chunk fits the cache.
 
 
 class _Dense(NamedTuple):
@@ -79,6 +81,10 @@ def _terms(tables: Array, chunk: Entries) -> Array:
     return xp.where(chunk.weights[:, None] > 0, values, 0)[:, :, None] * take(tables, column)
 
 
+def _products(left: Array, right: Array, rows: Array, columns: Array) -> Array:
+    return (take(left, rows) * take(right, columns)).sum(1)
+
+
 class Grid(NamedTuple):
     """A window whose `indices` are rows and columns; a repeated cell adds up. On the host it starts at 0."""
 
@@ -95,6 +101,14 @@ class Grid(NamedTuple):
         for k, total in enumerate(totals):
             self.on_host.add_product(values[k], tables[:, k % tables.shape[1]], total)
         return totals.swapaxes(0, 1)
+
+    def at_cells(self, left: Array, right: Array, count: Any) -> Array:
+        """left·rightᵀ at the first `count` cells, on every device."""
+        rows, columns = self.window.entries.indices
+        if isinstance(dense := self.on_host, _Dense) and not dense.is_transposed:
+            return pad_rows((left[: dense.shape[0]] @ right[: dense.shape[1]].T).take(dense.places), len(rows))
+        product = functools.partial(_products, left, right)
+        return by_rows(product, count, _NARROW * tuning().entry_chunk, rows, columns)
 
 
 def grid_and_transpose(window: Window, rows: int, columns: int) -> tuple[Grid, Grid]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int
 
-from siita_jax.backend.arrays import on_host, take, xp
+from siita_jax.backend.arrays import add_rows, on_host, take, xp
 from siita_jax.backend.loops import iterate
 from siita_jax.backend.touched import touched
 
@@ -78,6 +78,14 @@ def once_each(function: Callable[[Array], Any], keys: Any) -> Any:
         return function(keys)
     _, first, inverse = np.unique(numbers[0], return_index=True, return_inverse=True)
     return jax.tree.map(lambda rows: take(rows, inverse), function(keys[first]))
+
+
+def pooled(keys: Array, *terms: Array) -> tuple[Array, ...]:
+    """For a sum of f(key)·term over the rows. The host adds up the terms of equal keys first, to call f less often."""
+    if not on_host():
+        return keys, *terms
+    distinct, inverse = np.unique(keys, return_inverse=True)
+    return distinct, *(add_rows(xp.zeros((len(distinct), *term.shape[1:])), inverse, term) for term in terms)
 
 
 def once_per_row(function: Callable[[Array], Any], index: Array, capacity: int) -> Any:

@@ -29,9 +29,11 @@ from siita_jax.learners.temporal.state import Capacity, Settings, capacity_of, p
 _PROFILE_CELLS_PER_READING = 8  # Emptier profiles would cost more than they could learn.
 _FEWEST_HELD = 2**20  # Readings that may be held while learning, however small the memory is.
 _MOST_TIMES = 2**11  # Plenty for a least-squares fit of a dozen columns.
-_FIRST_ROUND, _LATER_ROUND, _LAST_ROUND = 0.4, 0.2, 0.4  # Shares of the usual number of sweeps.
-_SMALL_PANEL, _MOST_ROUNDS = 2**15, 4  # A panel of more readings settles within two rounds, which it takes as one.
-_SETTLED = 0.04  # The least share of the loss that a round must gain.
+_FIRST_ROUND, _LATER_ROUND, _LAST_ROUND = 0.4, 0.3, 0.4  # Shares of the usual number of sweeps.
+_USUALLY_HELD = 0.1  # If the check held out a larger share of the rows, the last round is longer by the excess.
+_SMALL_PANEL, _MOST_ROUNDS = 2**15, 3  # A panel of more readings settles in one longer round.
+_ONLY_ROUND = 0.6
+_SETTLED = 0.06  # The least share of the loss that a round must gain.
 _ADVICE = "Rescale the values: those of different series must lie within a factor of 1e15."
 
 
@@ -144,13 +146,14 @@ class Temporal(Estimator):
             return now._learned(readings.only(slice(1)), training, job="sweep", share=_LATER_ROUND)
 
         is_small = rows.size < _SMALL_PANEL * self.effort
-        fitted = self.restarted()._learned(readings, training, share=_FIRST_ROUND + _LATER_ROUND * (not is_small))
+        fitted = self.restarted()._learned(readings, training, share=_FIRST_ROUND if is_small else _ONLY_ROUND)
         if is_small:
             fitted = settled(Trial.of(fitted, judge), swept, judge, _MOST_ROUNDS * self.effort, _SETTLED).estimator
         return fitted.choosing(is_in_check=True)
 
     def finish(self, rows: Observations, unlearned: np.ndarray, training: Training) -> Self:
-        finished = self._learned(self._sorted(rows.only(unlearned)), training, job="finish", share=_LAST_ROUND)
+        share = _LAST_ROUND + max(float(unlearned.mean()) - _USUALLY_HELD, 0)
+        finished = self._learned(self._sorted(rows.only(unlearned)), training, job="finish", share=share)
         return finished.choosing(is_in_check=False)._trimmed()
 
     def refit(self, rows: Observations, training: Training) -> Self:

@@ -12,13 +12,12 @@ from siita_jax.backend.compilation import bucket, tuning
 from siita_jax.backend.kernels import by_rows
 from siita_jax.backend.scans import Lanes
 from siita_jax.learners.temporal.cycles import Cycle
-from siita_jax.learners.temporal.panel import Panel, typical, with_constant
+from siita_jax.learners.temporal.panel import Panel, typical
 from siita_jax.learners.temporal.state import Latent, Settings
 
 _RATES = np.array([2.4, 0.9, 0.36, 0.16, 0.07, 0.03, 0.01, 0.003])  # Per typical gap.
 _SHARES = np.array([0.02, 0.2, 0.4, 0.6, 0.8, 0.92, 0.98])  # Of the residuals' variance that lasts.
 _MOST_CORRELATION = 0.95  # So that every reading keeps some worth.
-_NARROW = 4  # A reading's fitted value needs few numbers, so this many times the usual chunk fits the cache.
 _PEER_READINGS = 60  # How many readings the other series' choice of the two is worth.
 
 
@@ -48,15 +47,12 @@ def posteriors(precision: Array, information: Array, mean: Array, variance: Arra
     return by_rows(functools.partial(_loadings, variance), count, tuning().row_chunk, precision, information, mean)
 
 
-def _fitted(on_given: Array, on_shared: Array, x: Array, series: Array, latent: Array, covariates: Array) -> Array:
-    given = (take(on_given, series) * with_constant(covariates)).sum(1)
-    return given + (take(on_shared, series) * take(x, latent)).sum(1)
-
-
 def fitted(panel: Panel, mean: Array, latent: Latent) -> Array:
     given = 1 + panel.covariates.shape[1]
-    product = functools.partial(_fitted, mean[:, :given], mean[:, given:], latent.mean)
-    return by_rows(product, panel.count, _NARROW * tuning().entry_chunk, panel.series, panel.latent, panel.covariates)
+    effects = (panel.of_series(mean[:, n]) * column for n, column in enumerate(panel.covariates.T, 1))
+    return sum(
+        effects, panel.of_series(mean[:, 0]) + panel.per_series.at_cells(mean[:, given:], latent.mean, panel.count)
+    )
 
 
 def phase_cells(panel: Panel, cycle: Cycle) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from siita_jax.algebra.keyed import Keyed, find
-from siita_jax.backend.arrays import replaced, sorted_sums, take, xp
+from siita_jax.backend.arrays import replaced, sorted_sums, sorted_take, xp
 from siita_jax.backend.entries import Entries, Window, wide_chunk
 from siita_jax.backend.grids import Grid, grid_and_transpose
 from siita_jax.backend.scans import SegmentedScan
@@ -31,7 +31,7 @@ class Panel(NamedTuple):
         return self.per_series.rows
 
     def of_series(self, table: Array) -> Array:
-        return take(table, self.series)
+        return sorted_take(table, self.series)
 
     def by_series(self, *terms: Array) -> list[Array]:
         """Each term's sum for each series."""

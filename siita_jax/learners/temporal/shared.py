@@ -19,6 +19,7 @@ from siita_jax.backend.arrays import (
     xp,
 )
 from siita_jax.backend.kernels import at_once
+from siita_jax.backend.keys import pooled
 from siita_jax.backend.loops import iterate
 from siita_jax.learners.temporal.cycles import effect
 from siita_jax.learners.temporal.panel import Panel, typical
@@ -166,15 +167,16 @@ def with_chain(settings: Settings, dynamics: Dynamics, latents: Keyed, lag: Arra
     z = latents.rows.mean - season_at(settings, dynamics, steps)
     squares = xp.where(latents.used[:, None], z**2 + diagonal(latents.rows.covariance, settings.rank), 0)
     power = xp.maximum(squares.sum(0) / xp.maximum(latents.count, 1), _LEAST_POWER)
-    gaps = xp.where(linked, steps - xp.roll(steps, 1), 0).astype(z.dtype)[:, None]
+    steps_apart = xp.where(linked, steps - xp.roll(steps, 1), 0).astype(z.dtype)
     lag = xp.where(linked[:, None], lag, 0)
     jumps = squares + xp.roll(squares, 1, 0) - 2 * lag
+    gaps, count, lag, jumps = pooled(steps_apart, xp.ones_like(z[:, :1]), lag, jumps)
 
     def halve(n: int, log_rate: Array) -> Array:
-        lost = decayed(xp.exp(log_rate) * xp.maximum(gaps, 1))
+        lost = decayed(xp.exp(log_rate) * xp.maximum(gaps[:, None], 1))
         kept, fresh = 1 - lost, lost * (2 - lost)
-        slope = (gaps * kept * (kept * fresh * power + lost**2 * lag - kept * jumps) / fresh**2).sum(0)
+        slope = gaps @ (kept * (kept * fresh * power * count + lost**2 * lag - kept * jumps) / fresh**2)
         return log_rate + xp.where(slope > 0, -1, 1) * np.ptp(np.log(_RATES)) / 2.0 ** (n + 2)
 
-    middle = xp.full_like(power, np.mean(np.log(_RATES))) - xp.log(typical(gaps))
+    middle = xp.full_like(power, np.mean(np.log(_RATES))) - xp.log(typical(steps_apart))
     return dynamics._replace(rate=xp.exp(iterate(_HALVINGS, halve, middle)), power=power)

@@ -241,8 +241,9 @@ def refitted(
     )
     learn_own = functools.partial(_own_part, settings, panel=panel, weights=weights, learn=own.refitted)
     has_own = settings.has_own and settings.job != "sweep"
-    # Only the covariates' effects make the own part wait for the shared one.
-    early = alongside(functools.partial(learn_own, state), len(values)) if has_own and not settings.covariates else None
+    # Only the covariates' effects make the own part wait for the shared one, and after the check those have settled.
+    is_ready = not settings.covariates or settings.job == "finish"
+    early = alongside(functools.partial(learn_own, state), len(values)) if has_own and is_ready else None
     fit = sweeps.refitted(settings, problem, _started(settings, state, problem, side, ~afresh), votes, side, afresh)
     state = _finished(problem, fit)
     if has_own:

@@ -22,7 +22,7 @@ _FEWEST_SWEEPS, _MOST_SWEEPS = 7, 20  # Of a refit, after a first one without th
 _HASTIEST = 3  # At any effort; with fewer, the chain would get no turn.
 _SWEEP_BUDGET = 2500  # Over the root of the number of readings.
 _OUTAGE = 16  # A series is out if it misses this many of the others' steps in a row.
-_UPDATE_SWEEPS = 4  # With the variances held, few are needed.
+_UPDATE_SWEEPS = 4  # With the variances held, few are needed. The check throws its updates away, and makes half.
 _MACKAY_ROUNDS = 2  # Per sweep.
 _POOL_WORTH = 5  # How many readings the noise of all series is worth to each.
 _HUBER = 5  # Beyond this many deviations a reading pulls no harder.
@@ -201,7 +201,7 @@ def updated(settings: Settings, problem: Problem, fit: Fit) -> Fit:
         fit = _fit_series(settings, problem, fit, problem.weights, refit=False)
         return _fit_residuals(settings, problem, fit, problem.weights, lasts=True)
 
-    return iterate(_UPDATE_SWEEPS, sweep, fit)
+    return iterate(_UPDATE_SWEEPS // (1 + (settings.job == "update")), sweep, fit)
 
 
 def _sweeps_for(panel: Panel, effort: Any) -> Array:
