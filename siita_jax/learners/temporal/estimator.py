@@ -30,7 +30,6 @@ _PROFILE_CELLS_PER_READING = 8  # Emptier profiles would cost more than they cou
 _FEWEST_HELD = 2**20  # Readings that may be held while learning, however small the memory is.
 _MOST_TIMES = 2**11  # Plenty for a least-squares fit of a dozen columns.
 _FIRST_ROUND, _LATER_ROUND, _LAST_ROUND = 0.4, 0.3, 0.4  # Shares of the usual number of sweeps.
-_USUALLY_HELD = 0.1  # If the check held out a larger share of the rows, the last round is longer by the excess.
 _SMALL_PANEL, _MOST_ROUNDS = 2**15, 3  # A panel of more readings settles in one longer round.
 _ONLY_ROUND = 0.6
 _SETTLED = 0.06  # The least share of the loss that a round must gain.
@@ -152,8 +151,7 @@ class Temporal(Estimator):
         return fitted.choosing(is_in_check=True)
 
     def finish(self, rows: Observations, unlearned: np.ndarray, training: Training) -> Self:
-        share = _LAST_ROUND + max(float(unlearned.mean()) - _USUALLY_HELD, 0)
-        finished = self._learned(self._sorted(rows.only(unlearned)), training, job="finish", share=share)
+        finished = self._learned(self._sorted(rows.only(unlearned)), training, job="finish", share=_LAST_ROUND)
         return finished.choosing(is_in_check=False)._trimmed()
 
     def refit(self, rows: Observations, training: Training) -> Self:

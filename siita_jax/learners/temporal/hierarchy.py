@@ -12,7 +12,6 @@ from siita_jax.learners.temporal.state import NEVER, HierarchicalPrior, Series, 
 
 _GUESS_WORTH = 1.0  # In series or ids.
 _VARIANCE_GUESS = 0.01  # Ids are taken to differ little until the data says otherwise.
-_OVERSHOOT = 1.5  # Steps diverge from 2 on.
 _ROUNDING = 1e-3  # Keeps the curvature positive for a loading that nothing informs.
 
 
@@ -80,7 +79,7 @@ def damped(
     relative = (used @ series.covariance)[unpacking(settings.size)] / xp.outer(std, std)
     curvature = xp.abs(used.sum() * xp.eye(settings.size) - relative) + _ROUNDING * used.sum() * xp.eye(settings.size)
     roots = root(xp.diagonal(curvature))
-    share = xp.append(xp.minimum(_OVERSHOOT * roots / (curvature @ (1 / roots)), 1), xp.ones(2))
+    share = xp.append(xp.minimum(roots / (curvature @ (1 / roots)), 1), xp.ones(2))
 
     def toward(before: Array, after: Array) -> Array:
         return before + share * (after - before)
