@@ -6,6 +6,7 @@ function. Of its bound arguments, Python values shape the program, and matrices 
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from siita_jax.backend.arrays import add_rows, on_host
+from siita_jax import limits
+from siita_jax.backend.arrays import add_rows, float_type, on_host
 from siita_jax.backend.blocks import Function, new_tables, padded, runner
 from siita_jax.backend.compilation import bucket
 from siita_jax.backend.entries import Entries, Window
 from siita_jax.backend.loops import over_chunks
-from siita_jax.backend.threads import in_parallel
+from siita_jax.backend.threads import MOST_SIDE_BY_SIDE, in_parallel
 
 _CHUNKS_PER_BLOCK = 16  # So many repay a call and a thread. Each call clears a whole block for its results.
 _BLOCK_ROWS, BLOCK_ENTRIES = 2**10, 2**15  # A float32 sum of many more terms than this would lose percents.
@@ -67,6 +69,16 @@ def by_rows(function: Function, count: Any, size: int, *tables: Any, spent: Any 
         lambda like: jnp.zeros((capacity, *like.shape[1:]), like.dtype), jax.eval_shape(lambda: chunk(0))
     )
     return over_chunks(count, capacity, size, fill, zeros)
+
+
+def table_of(columns: Sequence[Any]) -> Any:
+    """The columns side by side, as floats, in a table that a kernel reads without a copy."""
+    if not on_host():
+        return jnp.stack(columns, 1, dtype=float_type())
+    if len(columns[0]) > MOST_SIDE_BY_SIDE:  # Such a table cannot reuse what NumPy has freed.
+        limits.release_freed_memory()
+    (table,) = new_tables(len(columns[0]), [np.zeros((0, len(columns)), float_type())], ())
+    return np.stack(columns, 1, out=table, casting="unsafe")
 
 
 def _called(function: Function, *arguments: Any) -> Any:

@@ -24,8 +24,8 @@ def numbered(*tables: Any) -> list[np.ndarray] | None:
         if (combinations := combinations * (span := max(ends) - min(ends) + 1)) >= 2**62:
             return None
         for number, column in zip(numbers, columns):  # In place, since fresh memory costs more than the arithmetic.
-            number *= span
-            number += np.subtract(column, min(ends), out=column)
+            np.multiply(number, span, out=number)
+            np.add(number, np.subtract(column, min(ends), out=column), out=number)
     return numbers
 
 

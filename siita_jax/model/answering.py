@@ -12,10 +12,15 @@ from siita_jax.model.check.blend import AHEAD, GAP, MODEL, RISING_GAP, Blend, Si
 Scorer = Callable[[slice, slice], np.ndarray]
 
 
-def neighbours(estimator: Estimator, rows: Observations, values: np.ndarray) -> simple.Neighbours | None:
-    """From the readings that the estimator has not found too wild. Their `values` may come in several forms."""
+def tame_rows(estimator: Estimator, rows: Observations) -> np.ndarray:
+    """The positions of the readings that count, and that the estimator has not found too wild."""
     wild = estimator.left_out()
-    counts = np.flatnonzero((rows.weights > 0) & ~np.isin(rows.values.clip(-1e15, 1e15).astype(wild.dtype), wild))
+    return np.flatnonzero((rows.weights > 0) & ~np.isin(rows.values.clip(-1e15, 1e15).astype(wild.dtype), wild))
+
+
+def neighbours(estimator: Estimator, rows: Observations, values: np.ndarray) -> simple.Neighbours | None:
+    """From the tame readings. Their `values` may come in several forms."""
+    counts = tame_rows(estimator, rows)
     keys = estimator.axes.keys(rows.indices.take(counts, 0))
     return simple.Neighbours(keys, values.take(counts, -1), estimator.periods) if len(counts) else None
 

@@ -71,6 +71,7 @@ class Temporal(Estimator):
             robust=self.kind.name != "binary",
             effort=self.effort,
             has_own=self.choices.get("has_own", False),
+            may_drift=self.choices.get("may_drift", True),
         )
 
     @property
@@ -97,8 +98,8 @@ class Temporal(Estimator):
         return readings
 
     def _sorted(self, rows: Observations) -> Observations:
-        readings = self._encoded(rows, is_learned=True)
-        return readings.only(in_order(readings.indices))
+        keys, *numbers = self._encoded(rows, is_learned=True)
+        return Observations(keys, *(column.astype(float_type()) for column in numbers)).only(in_order(keys))
 
     def _learned(self, readings: Observations, training: Training, **job: Any) -> Self:
         settings, memory, steps = (
@@ -134,7 +135,8 @@ class Temporal(Estimator):
             training.note(f"Days with effects of their own: {', '.join(coded._coding.days)}.")
         series = int(starts_series(readings.indices).sum())
         own_cycles = profiles_that_fit(cycles_of(periods), series, _PROFILE_CELLS_PER_READING * rows.size)
-        return coded.choosing(periods=periods, own_cycles=own_cycles, has_own=True)
+        may_drift = series * min(periods, default=0) <= rows.size  # Or a typical phase has no reading to drift from.
+        return coded.choosing(periods=periods, own_cycles=own_cycles, has_own=True, may_drift=bool(may_drift))
 
     def fit(self, rows: Observations, training: Training) -> Self:
         readings, judge = self._sorted(rows), training.judge

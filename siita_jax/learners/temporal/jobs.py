@@ -55,11 +55,11 @@ def _batch(settings: Settings, readings: Observations, route: Route) -> step.Bat
 
     def table(keys: np.ndarray, rows: Any, smallest: int) -> Keyed:
         capacity = route.capacity(len(keys), smallest)
-        rows = jax.tree.map(lambda column: pad_rows(column.astype(float_type()), capacity), rows)
-        return Keyed(pad_rows(keys.astype(np.int32), capacity), rows, np.int32(len(keys)))
+        rows = jax.tree.map(lambda column: pad_rows(column.astype(float_type(), copy=False), capacity), rows)
+        return Keyed(pad_rows(keys.astype(np.int32, copy=False), capacity), rows, np.int32(len(keys)))
 
-    rows = Readings(readings.values, readings.weights, readings.covariates, np.zeros(0), np.zeros((0, 2)))
-    rows = rows._replace(adjusted=np.zeros(0) if settings.has_own else None)
+    blank = np.broadcast_to(np.zeros((), float_type()), (readings.size, 2))  # It takes no memory.
+    rows = Readings(*readings[1:], blank[:, 0], blank, blank[:, 0] if settings.has_own else None)  # type: ignore[call-arg]
     return step.Batch(
         table(keys, rows, _SMALLEST_BATCH.memory),
         table(keys[starts_series(keys), :-1], (), _SMALLEST_BATCH.series),

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.gaussian import outer, posterior, triangle
+from siita_jax.algebra.gaussian import outer, posterior, trace_of_product, triangle
 from siita_jax.algebra.kalman import Links, conditioned, leave_each_out, predicted
 from siita_jax.backend.arrays import add_rows, root, take, xp
 from siita_jax.backend.compilation import bucket, tuning
@@ -13,7 +13,7 @@ from siita_jax.backend.kernels import by_rows
 from siita_jax.backend.scans import Lanes
 from siita_jax.learners.temporal.cycles import Cycle
 from siita_jax.learners.temporal.panel import Panel, typical
-from siita_jax.learners.temporal.state import Latent, Settings
+from siita_jax.learners.temporal.state import Evidence, Latent, Settings
 
 _RATES = np.array([2.4, 0.9, 0.36, 0.16, 0.07, 0.03, 0.01, 0.003])  # Per typical gap.
 _SHARES = np.array([0.02, 0.2, 0.4, 0.6, 0.8, 0.92, 0.98])  # Of the residuals' variance that lasts.
@@ -37,14 +37,17 @@ def independence(panel: Panel, error: Array) -> Array:
     return root((1 - correlation) / (1 + correlation))
 
 
-def _loadings(variance: Array, precision: Array, information: Array, mean: Array) -> tuple[Array, Array]:
+def _loadings(variance: Array, precision: Array, information: Array, mean: Array, new: Array) -> tuple[Array, ...]:
     mean, covariance = posterior(precision, information, mean, xp.broadcast_to(root(variance), mean.shape))
-    return mean, covariance[triangle(len(variance))].T
+    covariance = covariance[triangle(len(variance))].T
+    return mean, covariance, trace_of_product(outer(mean) + covariance, new, len(variance))
 
 
-def posteriors(precision: Array, information: Array, mean: Array, variance: Array, count: Array) -> tuple[Array, Array]:
-    """The posterior means and packed covariances of the first `count` series."""
-    return by_rows(functools.partial(_loadings, variance), count, tuning().row_chunk, precision, information, mean)
+def posteriors(known: Evidence, new: Array, mean: Array, variance: Array, count: Array) -> tuple[Array, Array, Array]:
+    """Of the first `count` series: the posterior means, the packed covariances, and the expected sum of the fitted
+    values' squares over the readings whose Λ is `new`."""
+    tables = known.precision, known.information, mean, new
+    return by_rows(functools.partial(_loadings, variance), count, tuning().row_chunk, *tables)
 
 
 def fitted(panel: Panel, mean: Array, latent: Latent) -> Array:

@@ -14,9 +14,18 @@ from jaxtyping import Float, Int
 from siita_jax.algebra import structural
 from siita_jax.algebra.keyed import Keyed, up_to
 from siita_jax.algebra.structural import FixedPoint, Gaussian, Parameters, Transition
-from siita_jax.backend.arrays import add_rows, capacity_for, constant, overwrite_rows, replaced, root, take, xp
+from siita_jax.backend.arrays import (
+    add_rows,
+    capacity_for,
+    constant,
+    overwrite_rows,
+    replaced,
+    root,
+    take,
+    xp,
+)
 from siita_jax.backend.compilation import tuning
-from siita_jax.backend.kernels import by_rows
+from siita_jax.backend.kernels import by_rows, table_of
 from siita_jax.backend.loops import iterate, repeat, select
 from siita_jax.learners.temporal import candidates
 from siita_jax.learners.temporal.cycles import Cycle, all_phases
@@ -123,10 +132,11 @@ def _advanced(phases: int, most: int, readings: Array, first: Array, count: Arra
 
 def _drawn(log_likelihoods: Float[Array, "series candidates"], used: Array) -> Int[Array, "series draws"]:
     """Systematic draws from each series' posterior, under a prior that is learned from all of them."""
+    used = used.astype(log_likelihoods.dtype)
     likelihoods = xp.exp(log_likelihoods - log_likelihoods.max(1, keepdims=True)) * used[:, None] + 1e-20
     posterior = likelihoods / likelihoods.sum(1, keepdims=True)
     for _ in range(_POOLING_ROUNDS):
-        pooled = (used.astype(posterior.dtype) @ posterior + 1) / (used.sum() + candidates.COUNT)
+        pooled = (used @ posterior + 1) / (used.sum() + candidates.COUNT)
         posterior = likelihoods * (_POOLED_SHARE * pooled + (1 - _POOLED_SHARE) / candidates.COUNT)
         posterior = posterior / posterior.sum(1, keepdims=True)
     below = xp.cumsum(posterior, 1)
@@ -229,7 +239,7 @@ def refitted(settings: Settings, panel: Panel, values: Array, counts: Array, ser
         _phase(settings, panel.step),
         _shifts(panel, rest, counts, starts, stops),
     )
-    readings = xp.stack(columns, 1).astype(values.dtype)
+    readings = table_of(columns)
 
     longest = max((cycle.period for cycle in settings.cycles), default=1)
     table = xp.asarray(candidates.table(longest), values.dtype)
@@ -263,7 +273,7 @@ def updated(settings: Settings, panel: Panel, values: Array, counts: Array, seri
     columns = elapsed / panel.of_series(own.spacing), values - long, counts, _phase(settings, panel.step), 0 * counts
     late = xp.round(panel.by_series((panel.step <= latest).astype(values.dtype))[0]).astype(np.int32)
     first = xp.where(own.scored > 0, starts + late, stops)
-    own = _continued(settings, own, xp.stack(columns, 1).astype(values.dtype), first, stops, series.count)
+    own = _continued(settings, own, table_of(columns), first, stops, series.count)
     return own._replace(latest=xp.where(stops > first, take(panel.step, stops - 1), own.latest)), values - short - long
 
 
@@ -344,8 +354,7 @@ def predicted(
     if in_gaps:
         ends = (up_to(memory, replaced(keys, np.s_[:, -1], end)) for end in (-(2**30), 2**30))
         (first, stop), after = ends, up_to(memory, keys)
-        counts = (memory.rows.precision > 0).astype(elapsed.dtype)
-        readings = xp.stack([memory.keys[:, -1].astype(elapsed.dtype), memory.rows.adjusted, counts], 1)
+        readings = table_of((memory.keys[:, -1], memory.rows.adjusted, memory.rows.precision > 0))
         smoother = functools.partial(_between, _flat(own.parameters, own.squares, own.scored, own.spacing), readings)
         window = xp.maximum(first, after - _NEIGHBOURS), after, stop
         is_within = is_known & (ahead <= 0) & (stop > first)

@@ -31,6 +31,7 @@ class Settings(NamedTuple):
     robust: bool = True  # Not for yes-or-no values, whose rare ones are no outliers.
     effort: Any = 1.0
     has_own: bool = True  # Whether the series have their own parts, beside the shared one.
+    may_drift: bool = True  # Whether those may have drifting seasons, which are most of their size.
     share: float = 1.0  # Of the usual number of sweeps, in a refit.
     job: str = "auto"  # Or "update" without a refit, "sweep" without the batch, or "finish" for a refit with it.
 
@@ -50,11 +51,8 @@ class Settings(NamedTuple):
     @property
     def drifting(self) -> int:
         """The phases of the shortest period, if its seasons drift in each series' own part, and else 0."""
-        return self.cycles[0].phases if self.drifts and self.cycles[0].phases <= _MOST_DRIFTING_PHASES else 0
-
-    @property
-    def drifts(self) -> bool:
-        return self.own_cycles > 0 and self.has_own
+        phases = self.cycles[0].phases if self.own_cycles and self.has_own and self.may_drift else 0
+        return phases if phases <= _MOST_DRIFTING_PHASES else 0
 
     def ids(self, per_mode: Any) -> list[Any]:
         return [item for mode, item in enumerate(per_mode) if mode != self.time_mode]

@@ -23,12 +23,12 @@ from siita_jax.learners.temporal import hierarchy, levels, loadings, own, predic
 from siita_jax.learners.temporal.panel import Panel, panel_of, typical
 from siita_jax.learners.temporal.state import (
     NEVER,
+    Capacity,
     Evidence,
     Own,
     Series,
     Settings,
     TemporalState,
-    capacity_of,
     empty_state,
     no_evidence,
     no_own,
@@ -74,15 +74,26 @@ def _faded(forgetting: Any, steps: Array) -> Array:
     return xp.exp(xp.log(forgetting) * xp.maximum(steps, 0).astype(float_type()))
 
 
+class _Prepared(NamedTuple):
+    before: Evidence  # In the series' new units.
+    weights: Array
+    ages: Array
+    votes: tuple[Array, Array]  # The precision and the vote of each centre and log scale.
+
+
 def _prepared(
-    state: TemporalState, panel: Panel, before: Evidence, prior_log_scale: Array | None, forgetting: Any
-) -> tuple[Series, Evidence, Array, Array, tuple[Array, Array]]:
-    """The series with new centres, scales and latest steps; `before` to match; the readings' weights and ages;
-    and the precision and vote of each centre and log scale."""
+    state: TemporalState, panel: Panel, prior_log_scale: Array | None, forgetting: Any
+) -> tuple[Series, _Prepared]:
+    """The series with new centres, scales and latest steps.
+
+    Given a prior, the panel adds to all that is known. Without, it is the memory, and adds to what has retired.
+    """
     series, readings = state.series.rows, state.memory.rows
     latest = raise_rows(series.latest, panel.series, panel.step)
     fading = _faded(forgetting, xp.where(series.latest > NEVER, latest - series.latest, 0))
-    before, ages = scaled(before, fading), _faded(forgetting, panel.of_series(latest) - panel.step)
+    retired, ages = scaled(series.retired, fading), _faded(forgetting, panel.of_series(latest) - panel.step)
+    is_refit = prior_log_scale is None
+    before = retired if is_refit else scaled(series.known, fading)
     weights, before = levels.tame(panel, readings.values, readings.weights * state.memory.used, before)
     centre, count, variance = levels.measured(panel, readings.values, weights * ages, series, before)
     log_scale, worth = levels.own_log_scale(centre, count, variance)
@@ -90,8 +101,9 @@ def _prepared(
         prior_log_scale = levels.usual_log_scale(centre, count, log_scale, worth)
     scale = xp.exp((worth * log_scale + prior_log_scale) / (worth + 1))
     ratio = xp.where(state.series.used, series.scale / scale, 1)
-    before = levels.in_units(before, xp.where(before.count > 0, ratio, 1))._replace(spread=count * variance / scale**2)
-    retired = levels.in_units(scaled(series.retired, fading), xp.where(series.retired.count > 0, ratio, 1))
+    retired = levels.in_units(retired, xp.where(retired.count > 0, ratio, 1))
+    sums = retired if is_refit else levels.in_units(before, xp.where(before.count > 0, ratio, 1))
+    before = sums._replace(non_zero=before.non_zero, log_sizes=before.log_sizes, spread=count * variance / scale**2)
     kept = xp.where(series.known.count > 0, ratio, 1)  # What was only expected of a series is in any units.
     moved = (series.known.count > 0) * (series.centre - centre) / scale
     series = series._replace(
@@ -106,7 +118,7 @@ def _prepared(
         retired=retired,
     )
     precision = xp.stack([count / scale**2, 2 * worth], 1)
-    return series, before, weights, ages, (precision, precision * xp.stack([centre, log_scale], 1))
+    return series, _Prepared(before, weights, ages, (precision, precision * xp.stack([centre, log_scale], 1)))
 
 
 def _started(
@@ -171,7 +183,7 @@ def updated(
     neighbours = old._replace(**{name: panel.of_series(getattr(old, name)) for name in ("latest", "tip", "rate")})
     residual, _ = predictive.residual_at(state, batch.readings.keys, neighbours)
     expected = hierarchy.expected(settings, state.hierarchy, local.series.keys, side)
-    series, before, weights, ages, _ = _prepared(local, panel, old.known, expected[:, -1], forgetting)
+    series, (before, weights, ages, _) = _prepared(local, panel, expected[:, -1], forgetting)
     # The past is known from more than this batch, so only what follows the latest step forms a chain.
     steps, latest = batch.latents.keys[:, 0], xp.where(state.series.used, state.series.rows.latest, NEVER).max()
     problem = sweeps.Problem(
@@ -194,58 +206,62 @@ def updated(
     return state._replace(series=series_table, latents=state.latents.written(latents, local.latents.rows)), local.memory
 
 
-def refitted(
-    settings: Settings, state: TemporalState, side: Side, forgetting: Any, axis: str | None, afresh: Array
-) -> TemporalState:
-    """Learn everything again from the memory: `afresh`, which needs every reading, or from where it stands."""
-    panel = panel_of(state.memory, state.series, state.latents, axis)
-    series, before, weights, ages, votes = _prepared(state, panel, state.series.rows.retired, None, forgetting)
-    blank = empty_state(settings, capacity_of(state), state.seed, state.layout)
-    blank = blank._replace(
-        dynamics=blank.dynamics._replace(rate=blank.dynamics.rate * _FIRST_RATE / typical(panel.gap)),
-        hierarchy=blank.hierarchy._replace(
-            unit=replaced(blank.hierarchy.unit, -2, levels.unit_of_centres(series, state.series.used))
-        ),
-    )
-    unlearned = series._replace(
+def _unlearned(settings: Settings, state: TemporalState, panel: Panel) -> TemporalState:
+    """With the series' levels, the retired sums and the memory, and nothing that sweeps have found."""
+    series = state.series.rows
+    blank = empty_state(settings, Capacity(1, state.latents.capacity, 1), state.seed, state.layout)
+    unit = replaced(blank.hierarchy.unit, -2, levels.unit_of_centres(series, state.series.used))
+    series = series._replace(
         noise=xp.ones_like(series.noise),
         ar_variance=0 * series.ar_variance,
         share=0 * series.share,
         known=series.retired,
     )
-    series, latents, dynamics, prior = select(
-        afresh,
-        (unlearned, blank.latents.rows, blank.dynamics, blank.hierarchy),
-        (series, state.latents.rows, state.dynamics, state.hierarchy),
-    )
-    state = state._replace(
+    return state._replace(
         series=state.series._replace(rows=series),
-        latents=state.latents._replace(rows=latents),
-        dynamics=dynamics,
-        hierarchy=prior,
-        pending=np.int32(0),
+        latents=state.latents._replace(rows=blank.latents.rows),
+        dynamics=blank.dynamics._replace(rate=blank.dynamics.rate * _FIRST_RATE / typical(panel.gap)),
+        hierarchy=blank.hierarchy._replace(unit=unit),
     )
-    values = _standardised(panel, series, state.memory.rows.values, weights)
-    sealed, stationary = state.latents.keys[:, 0] <= state.sealed, (xp.zeros_like(values), xp.ones_like(values))
+
+
+def _refitted_shared(
+    settings: Settings, state: TemporalState, panel: Panel, found: _Prepared, side: Side, afresh: Array
+) -> TemporalState:
+    values = _standardised(panel, state.series.rows, state.memory.rows.values, found.weights)
+    zero, one = (xp.broadcast_to(xp.asarray(number, values.dtype), values.shape) for number in (0, 1))
     problem = sweeps.Problem(
         panel,
         values,
-        weights,
-        ages,
-        before,
-        latents,
-        sealed,
-        stationary,
+        found.weights,
+        found.ages,
+        found.before,
+        state.latents.rows,
+        state.latents.keys[:, 0] <= state.sealed,
+        (zero, one),
         panel.first,
-        _is_robust(settings, panel, before, weights),
+        _is_robust(settings, panel, found.before, found.weights),
     )
-    learn_own = functools.partial(_own_part, settings, panel=panel, weights=weights, learn=own.refitted)
+    fit = sweeps.refitted(
+        settings, problem, _started(settings, state, problem, side, ~afresh), found.votes, side, afresh
+    )
+    return _finished(problem, fit)
+
+
+def refitted(
+    settings: Settings, state: TemporalState, side: Side, forgetting: Any, axis: str | None, afresh: Array
+) -> TemporalState:
+    """Learn everything again from the memory: `afresh`, which needs every reading, or from where it stands."""
+    panel = panel_of(state.memory, state.series, state.latents, axis)
+    series, found = _prepared(state, panel, None, forgetting)
+    state = state._replace(series=state.series._replace(rows=series), pending=np.int32(0))
+    state = select(afresh, _unlearned(settings, state, panel), state)
+    learn_own = functools.partial(_own_part, settings, panel=panel, weights=found.weights, learn=own.refitted)
     has_own = settings.has_own and settings.job != "sweep"
     # Only the covariates' effects make the own part wait for the shared one, and after the check those have settled.
     is_ready = not settings.covariates or settings.job == "finish"
-    early = alongside(functools.partial(learn_own, state), len(values)) if has_own and is_ready else None
-    fit = sweeps.refitted(settings, problem, _started(settings, state, problem, side, ~afresh), votes, side, afresh)
-    state = _finished(problem, fit)
+    early = alongside(functools.partial(learn_own, state), len(panel.step)) if has_own and is_ready else None
+    state = _refitted_shared(settings, state, panel, found, side, afresh)
     if has_own:
         state = _with_own(state, *(early() if early else learn_own(state)))
     importance = (state.series.rows.mean[:, settings.given :] ** 2 * state.series.used[:, None]).sum(0)

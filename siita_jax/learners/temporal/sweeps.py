@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from siita_jax import limits
-from siita_jax.algebra.gaussian import outer, trace_of_product
 from siita_jax.algebra.kalman import Links, conditioned
 from siita_jax.algebra.side import Side
 from siita_jax.backend.arrays import decayed, is_traced, replaced, root, rsqrt, take, xp
@@ -101,9 +100,7 @@ def _fit_series(settings: Settings, problem: Problem, fit: Fit, weights: Array, 
         precision=before.precision + worth * precision, information=before.information + worth * information
     )
     variance = hierarchy.loading_variance(settings, prior)
-    mean, covariance = loadings.posteriors(
-        known.precision, known.information, fit.prior_mean, variance, state.series.count
-    )
+    mean, covariance, expected = loadings.posteriors(known, precision, fit.prior_mean, variance, state.series.count)
     fitted = loadings.fitted(panel, mean, latents)
 
     profiles, variances, fit_variance = list(fit.profiles), prior.profile_variance, xp.zeros(panel.series_capacity)
@@ -125,9 +122,7 @@ def _fit_series(settings: Settings, problem: Problem, fit: Fit, weights: Array, 
     largest = _LARGEST_ERROR**2 * panel.of_series(series.noise + series.ar_variance)
     squares = xp.where(problem.is_robust, xp.minimum(error**2, largest), error**2)
     count, squares, total_weight, explained = panel.by_series(weights, weights * squares, weight, weight * fitted**2)
-    fit_variance = fit_variance + xp.maximum(
-        trace_of_product(outer(mean) + covariance, precision, settings.size) - explained, 0
-    )
+    fit_variance = fit_variance + xp.maximum(expected - explained, 0) * state.series.used
     known = known._replace(
         count=before.count + count,
         squares=before.squares + squares,

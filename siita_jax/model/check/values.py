@@ -155,6 +155,18 @@ def _standard_error(losses: np.ndarray, weights: np.ndarray, case: np.ndarray) -
     return float(np.linalg.norm(np.bincount(case - case.min(), shares))) if losses.any() else 0.0
 
 
+def _share_of_jumps(series: np.ndarray, values: np.ndarray, held: np.ndarray, weights: np.ndarray) -> float:
+    """How large the jumps of the `held` series are, as a share of those of all readings' series.
+
+    A few large series can make most of an RMSE, and chance decides how many of their readings are hidden.
+    """
+    jumps = np.abs(np.diff(values, prepend=0)) * (np.diff(series, prepend=-1) == 0)
+    counts = np.bincount(series, minlength=held.max() + 1)
+    squares = (np.bincount(series, jumps, len(counts)) / np.maximum(counts, 1)) ** 2
+    found = np.average(squares[held], weights=weights)
+    return float(np.sqrt(found / np.average(squares, weights=counts))) if found else 1.0
+
+
 def _score(
     estimator: Estimator,
     task: str,
@@ -226,6 +238,10 @@ def examined(
         for task, own in tasks.items()
         if own.any()
     )
+    if estimator.is_series and not estimator.kind.is_chance and len(hidden := held[split.part[held] == CELLS]):
+        tame, importance = answering.tame_rows(estimator, rows), (rows.weights * split.importance)[hidden]
+        share = _share_of_jumps(series[tame], given.values[tame], series[hidden], importance)
+        scores = (scores[0]._replace(model=scores[0].model / share, simple=scores[0].simple / share), *scores[1:])
     errors_by_row = np.zeros(rows.size)
     errors_by_row[held] = (ours - truth) / spread
     return Examined(estimator.kind, mixture, scores, errors_by_row[split.part != TRAIN])

@@ -265,17 +265,18 @@ class Events:
 
     def blocks(self, rows: int) -> Iterator[np.ndarray]:
         """All rows in time order, in the fewest blocks of about equal size that have at most `rows` each."""
-        _, pieces, firsts, lengths = self._runs.T
         size = -(-self.count // -(-self.count // rows))
-        begins = np.cumsum(lengths) - lengths
-        for begin in range(0, self.count, size):
-            skipped, reached = (np.clip(edge - begins, 0, lengths) for edge in (begin, begin + size))
-            parts = []
-            for piece in np.unique(pieces[reached > skipped]):
-                own = (pieces == piece) & (reached > skipped)  # A piece is in time order, so these runs adjoin.
-                span = slice((firsts + skipped)[own][0], (firsts + reached)[own][-1])
-                parts.append(np.array(np.load(self._path(piece), mmap_mode="r")[span]))
-            yield np.concatenate(parts)
+        return (self._block(begin, begin + size) for begin in range(0, self.count, size))
+
+    def _block(self, begin: int, end: int) -> np.ndarray:
+        _, pieces, firsts, lengths = self._runs.T
+        begins, parts = np.cumsum(lengths) - lengths, []
+        skipped, reached = (np.clip(edge - begins, 0, lengths) for edge in (begin, end))
+        for piece in np.unique(pieces[reached > skipped]):
+            own = (pieces == piece) & (reached > skipped)  # A piece is in time order, so these runs adjoin.
+            span = slice((firsts + skipped)[own][0], (firsts + reached)[own][-1])
+            parts.append(np.array(np.load(self._path(piece), mmap_mode="r")[span]))
+        return np.concatenate(parts)
 
     def some_series(self, most: int = BATCH_ROWS) -> np.ndarray:
         """All rows of as many combinations of the ids other than time as have about `most` rows together."""
