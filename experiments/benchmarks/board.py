@@ -199,8 +199,12 @@ def _timed(action: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def _checked(model: sj.Model, row: Row) -> str | None:
-    """The check's figure for the same kind of task, if it has the board's measure."""
-    is_ahead = row.task.stretch is not None or row.task.name in _PANELS or "promotions" in row.task.name
+    """The check's figure for the same kind of task, if it has the board's measure. It never holds out whole ids."""
+    train, test, first, last = row.task.train, row.task.test, row.task.ids[0], row.task.ids[-1]
+    has_forecasts = any("forecast" in score["task"] for score in model.check)
+    if has_forecasts and first != last and test.join(train, on=first, how="semi").is_empty():
+        return None
+    is_ahead = has_forecasts and (row.task.name in _PANELS or test[last].gt(train[last].max()).all())
     alike = [s for s in model.check if s["measure"] == row.measure and ("forecast" in s["task"]) == is_ahead]
     if not alike:
         return None

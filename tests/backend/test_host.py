@@ -7,10 +7,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 
 import siita_jax as sj
 from siita_jax.algebra import kalman
-from siita_jax.backend import arrays, compilation, grids, kernels, scans
+from siita_jax.backend import arrays, compilation, grids, kernels, keys, scans, threads
 from siita_jax.backend.arrays import hosted, take
 from siita_jax.backend.entries import Window
 
@@ -176,3 +177,57 @@ def test_a_model_whose_ids_grow_thirtyfold_compiles_nothing_more(modes):
         assert compiled
     finally:
         jax.monitoring.unregister_event_duration_listener(count)
+
+
+@pytest.mark.parametrize("run", [hosted, jax.jit])
+def test_a_decay_keeps_its_digits_however_small_or_large(run):
+    exponents = np.array([0, 1e-12, 1e-6, 0.3, 5, 1e9])
+    np.testing.assert_allclose(run(arrays.decayed)(exponents), -np.expm1(-exponents), rtol=1e-5)
+
+
+@pytest.mark.parametrize("run", [hosted, jax.jit])
+def test_sorted_rows_may_skip_repeat_and_pass_the_end(run):
+    table, rows = np.arange(10.0).reshape(5, 2), np.array([1, 1, 3, 5, 5])
+    np.testing.assert_array_equal(run(arrays.sorted_take)(table, rows), table[[1, 1, 3, 4, 4]])
+
+
+@pytest.mark.parametrize("run", [hosted, jax.jit])
+def test_pooling_equal_keys_keeps_a_weighted_sum(run):
+    gaps, terms = np.array([3.0, 1, 3, 0, 1]), np.random.default_rng(0).random((5, 2))
+    pooled_gaps, pooled_terms = run(keys.pooled)(gaps, terms)
+    np.testing.assert_allclose(np.cos(pooled_gaps) @ pooled_terms, np.cos(gaps) @ terms, atol=1e-5)
+
+
+@pytest.mark.parametrize("run", [hosted, jax.jit])
+@pytest.mark.parametrize("size", [12, 900])  # The host multiplies the first densely.
+def test_a_product_at_a_grids_cells(run, size):
+    random = np.random.default_rng(0)
+    (rows, columns), (left, right) = random.integers(0, size, (2, 100)), random.random((2, size, 3))
+
+    def products(window, left, right):
+        grid, transposed = grids.grid_and_transpose(window, size, size)
+        return grid.at_cells(left, right, 90)[:90], transposed.at_cells(right, left, 90)[:90]
+
+    for found in run(products)(Window(sj.Entries((rows, columns), np.ones(100)), 0, 90, 100, 256), left, right):
+        np.testing.assert_allclose(found, (left @ right.T)[rows, columns][:90], rtol=1e-5)
+
+
+@pytest.mark.parametrize("run", [hosted, jax.jit])
+def test_columns_of_any_type_make_a_table_of_floats(run):
+    table = run(kernels.table_of)((np.array([3, 4]), np.array([0.5, 1.5]), np.array([True, False])))
+    assert table.dtype == np.float32 and table.tolist() == [[3, 0.5, 1], [4, 1.5, 0]]
+
+
+def test_blas_gets_its_threads_back_when_the_last_caller_leaves():
+    def counts():
+        return {library["num_threads"] for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"}
+
+    one_thread = threads._OneBlasThread()
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        if not (before := counts()):
+            pytest.skip("NumPy's BLAS has no threads to limit")
+        with one_thread():
+            with one_thread():
+                assert counts() == {1}
+            assert counts() == {1}
+        assert counts() == before

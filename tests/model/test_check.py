@@ -58,3 +58,25 @@ def test_the_standard_error_is_the_scatter_of_the_mean_loss_over_samples_of_whol
     means = samples @ weights / weights.sum()
     found = [values._standard_error(losses, weights, case) for losses in samples]
     assert np.mean(found) == pytest.approx(means.std() / means.mean(), rel=0.1)
+
+
+def panel(scales, steps=240, seed=0):
+    series, step = np.divmod(np.arange(len(scales) * steps), steps)
+    value = scales[series] * (np.sin(step * np.pi / 6) + np.random.default_rng(seed).normal(0, 0.3, len(step)))
+    return pl.DataFrame({"series": series, "step": step, "value": value})
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_error_in_gaps_counts_a_large_series_whether_or_not_its_readings_were_hidden(seed):
+    table = panel(np.array([100] + [1] * 39))
+    is_missing = (table["step"] // 12 + table["series"]) % 3 == 1
+    model = sj.Model.fit(table.filter(~is_missing), ["series", "step:step"], "value", seed=seed)
+    assert model.check[0]["model"] == pytest.approx(rmse(model, table.filter(is_missing)), rel=0.25)
+
+
+def test_a_wild_reading_spoils_neither_the_checks_score_nor_its_simple_answer():
+    table = panel(np.ones(40))
+    wild = table.with_columns(value=pl.when(pl.col("step") + pl.col("series") > 0).then("value").otherwise(999999))
+    clean, spoiled = (sj.Model.fit(rows, ["series", "step:step"], "value").check for rows in (table, wild))
+    for expected, found in zip(clean, spoiled, strict=True):
+        assert (found["model"], found["simple"]) == pytest.approx((expected["model"], expected["simple"]), rel=0.1)

@@ -18,6 +18,7 @@ from siita_jax.backend.arrays import float_type, pad_rows
 from siita_jax.backend.keys import in_order, starts_series
 from siita_jax.backend.loops import all_finite
 from siita_jax.backend.routes import Route, hosted_or_compiled, in_pieces
+from siita_jax.backend.threads import MOST_SIDE_BY_SIDE
 from siita_jax.learners.base import embed
 from siita_jax.learners.estimator import Observations
 from siita_jax.learners.layout import Layout
@@ -92,7 +93,10 @@ def learned(
     needed = Capacity(*counts, int(state.memory.count) + readings.size)
     limits.check_memory(numbers_in(settings, needed))
     capacity = Capacity(*map(route.preallocated, capacity_of(state), needed, _SMALLEST))
-    return _learning(settings, route)(resized(settings, state, capacity, state.layout), batch, side, forgetting)
+    found = _learning(settings, route)(resized(settings, state, capacity, state.layout), batch, side, forgetting)
+    if needed.memory > MOST_SIDE_BY_SIDE:
+        limits.release_freed_memory()
+    return found
 
 
 def within(settings: Settings, state: TemporalState, memory: int) -> TemporalState:
