@@ -72,7 +72,7 @@ def search(table: Int[Array, "capacity width"], count: Any, keys: Int[Array, "n 
     return iterate(rounds, halve, xp.zeros(len(keys), np.int32))
 
 
-def once_each(function: Callable[[Array], Any], keys: Any) -> Any:
+def once_each(function: Callable[[Any], Any], keys: Any) -> Any:
     """`function(keys)`, which must work row by row. NumPy cannot fuse its steps, so the host takes no key twice."""
     if not on_host() or not (numbers := numbered(keys)):
         return function(keys)
