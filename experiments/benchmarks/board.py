@@ -44,8 +44,9 @@ _FORECASTERS = tuple((name, functools.partial(forecasters.forecast, method=name)
 _NOTE = """\
 Each row is `Model.fit` with no setting but the columns, on one split; where no mask is named, a random fifth is
 held out, or a panel's last stretch. "Default" is seed 0, and "Spread" the difference between seeds 0 and 1. "Check"
-is the model's [own estimate](../check.md), with its standard error, where it has the same measure. "Covers" is the
-share of test values inside the 90% intervals. A row is "lost" if any other figure in it is better.
+is the model's [own estimate](../check.md), with its standard error, where it has the same measure and the test has
+no unseen series. "Covers" is the share of test values inside the 90% intervals. A row is "lost" if any other figure in
+it is better.
 
 Lower is better for RMSE, MAE, MAPE (in per cent) and MASE, which is each series' mean absolute error over that of
 repeating the last season in its past. Chicago and etth1 are forecast 28 days and 24 hours at a time, with an `update`

@@ -80,3 +80,13 @@ def test_a_wild_reading_spoils_neither_the_checks_score_nor_its_simple_answer():
     clean, spoiled = (sj.Model.fit(rows, ["series", "step:step"], "value").check for rows in (table, wild))
     for expected, found in zip(clean, spoiled, strict=True):
         assert (found["model"], found["simple"]) == pytest.approx((expected["model"], expected["simple"]), rel=0.1)
+
+
+@pytest.mark.parametrize(("readings", "phases"), [(12, 0), (48, 24)])
+def test_seasons_drift_only_where_a_typical_phase_has_a_reading(readings, phases, tmp_path):
+    table = panel(np.ones(20), 48).filter((pl.col("step") + pl.col("series")) % 48 < readings)
+    model = sj.Model.fit(table, ["series", "step:step"], "value", periods=(24,))
+    model.save(tmp_path / "m")
+    loaded = sj.Model.load(tmp_path / "m")
+    assert loaded._contents.estimator._settings.drifting == phases
+    assert loaded.predict(table).equals(model.predict(table))
