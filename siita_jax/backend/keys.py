@@ -72,7 +72,7 @@ def search(table: Int[Array, "capacity width"], count: Any, keys: Int[Array, "n 
     return iterate(rounds, halve, xp.zeros(len(keys), np.int32))
 
 
-def once_each(function: Callable[[Any], Any], keys: Any) -> Any:
+def once_each(function: Callable[[Array], Any], keys: Any) -> Any:
     """`function(keys)`, which must work row by row. NumPy cannot fuse its steps, so the host takes no key twice."""
     if not on_host() or not (numbers := numbered(keys)):
         return function(keys)
@@ -80,7 +80,7 @@ def once_each(function: Callable[[Any], Any], keys: Any) -> Any:
     return jax.tree.map(lambda rows: take(rows, inverse), function(keys[first]))
 
 
-def pooled(keys: Array, *terms: Array) -> tuple[Array, ...]:
+def pooled(keys: Array, *terms: Array) -> tuple[Any, ...]:
     """For a sum of f(key)·term over the rows. The host adds up the terms of equal keys first, to call f less often."""
     if not on_host():
         return keys, *terms
