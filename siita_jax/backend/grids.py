@@ -68,10 +68,17 @@ class Compressed(NamedTuple):
         """Of each strip's cells, in a dense matrix of that strip's rows."""
         return [np.arange(len(s.edges) - 1).repeat(np.diff(s.edges)) * width + s.columns for s in self.strips]
 
-    def of_product(self, left: np.ndarray, right: np.ndarray, places: list[np.ndarray]) -> np.ndarray:
-        """left·rightᵀ at the cells. A strip of it stays in the cache, as the whole would not."""
-        values = np.empty(sum(map(len, places)), np.result_type(left, right))
-        for strip, own in zip(self.strips, places):
+    def of_product(self, left: np.ndarray, right: np.ndarray, places: list[np.ndarray] | None) -> np.ndarray:
+        """left·rightᵀ at the cells. Given their `places`, whole strips of it are found, which stay in the cache."""
+        values = np.empty(sum(len(strip.positions) for strip in self.strips), np.result_type(left, right))
+
+        def gather(strip: _Strip) -> None:
+            rows = left[strip.rows].repeat(np.diff(strip.edges), 0)
+            values[strip.positions] = np.einsum("nr,nr->n", rows, right.take(strip.columns, 0, mode="clip"))
+
+        if places is None:
+            list(in_parallel(gather, self.strips))
+        for strip, own in zip(self.strips, places or ()):
             values[strip.positions] = (left[strip.rows] @ right.T).take(own)
         return values
 

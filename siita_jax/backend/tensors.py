@@ -51,7 +51,7 @@ class Pattern(NamedTuple):
     capacity: tuple[int, ...]
     dense_shape: tuple[int, ...] | None
     forms: list[Any]  # For each mode, the cells in the form that its sums need; None for a lone row.
-    matrix: tuple[int, list[np.ndarray]] | None = None  # Its width, and the entries' places in its strips.
+    matrix: tuple[int, list[np.ndarray] | None] | None = None  # Its width; and if it is full enough, its `places`.
 
     @classmethod
     def of(cls, window: Window, capacity: tuple[int, ...]) -> "Pattern":
@@ -66,9 +66,9 @@ class Pattern(NamedTuple):
             forms: list[Any] = [None] * len(shape)
             forms[long[0]], forms[long[1]] = (Compressed.of(*(columns[n] for n in way)) for way in (long, long[::-1]))
             height, width = (shape[n] for n in long)
-            if height * width > min(_CELLS_PER_VALUE * len(entries.values), _MOST_CELLS):
-                return cls(entries, window.stop, capacity, None, forms)
-            return cls(entries, window.stop, capacity, None, forms, (width, forms[long[0]].places(width)))
+            is_full = height * width <= min(_CELLS_PER_VALUE * len(entries.values), _MOST_CELLS)
+            matrix = width, forms[long[0]].places(width) if is_full else None
+            return cls(entries, window.stop, capacity, None, forms, matrix)
         positions = xp.arange(len(entries.values), dtype=np.int32)
         window = dataclasses.replace(window, entries=Entries(None, entries.weights))  # A kernel must read all it gets.
         keyed = (window.with_indices((own, positions, *_others(columns, n))) for n, own in enumerate(columns))
@@ -76,16 +76,13 @@ class Pattern(NamedTuple):
 
     def values(self, factors: Factors) -> Float[Array, " entries"]:
         """Σᵣ Πₙ factors[n][iₙ, r] at each entry."""
-        if self.dense_shape is None:
-            long, *more = (n for n, form in enumerate(self.forms) if form is not None)
+        if self.matrix is not None:
+            (width, places), (left, right) = self.matrix, (n for n, form in enumerate(self.forms) if form is not None)
             lone = math.prod(factor[0] for factor, form in zip(factors, self.forms) if form is None)
-            if self.matrix is not None:
-                width, places = self.matrix
-                return self.forms[long].of_product(factors[long] * lone, factors[more[0]][:width], places)
-            product = functools.partial(_values, [factors[long] * lone, *(factors[n] for n in more)])
-            return by_rows(
-                product, self.stop, tuning().entry_chunk, *(self.entries.indices[:, n] for n in (long, *more))
-            )
+            return self.forms[left].of_product(factors[left] * lone, factors[right][:width], places)
+        if self.dense_shape is None:
+            product = functools.partial(_values, list(factors))
+            return by_rows(product, self.stop, tuning().entry_chunk, *self.entries.indices.T)
         first, *rest = (factor[:rows] for factor, rows in zip(factors, self.dense_shape))
         return (first @ _khatri_rao(rest).T).take(self.forms[0])
 

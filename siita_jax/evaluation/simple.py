@@ -145,10 +145,11 @@ class Pairs:
 
     def __init__(self, rows: Observations, shape: Sequence[int], modes: Sequence[int]) -> None:
         indices, self._modes = rows.indices[rows.values > 0], modes
-        self._shares = {n: (np.bincount(indices[:, n], minlength=shape[n]) + 0.1) / (len(indices) + 1) for n in modes}
+        counts = {n: np.bincount(indices[:, n], minlength=shape[n]).astype(np.float32) for n in modes}
+        self._shares = {n: (own + 0.1) / (len(indices) + 1) for n, own in counts.items()}
         self._counts = {
             (a, b): scipy.sparse.csr_array(
-                (np.ones(len(indices)), (indices[:, a], indices[:, b])), (shape[a], shape[b])
+                (np.ones(len(indices), np.float32), (indices[:, a], indices[:, b])), (shape[a], shape[b])
             )
             for a in modes
             for b in modes
@@ -166,7 +167,7 @@ class Pairs:
         return sum(logs, np.zeros(len(indices))) / max(len(pairs), 1)
 
     def _squashed(self, logs: np.ndarray) -> np.ndarray:
-        return scipy.special.expit(logs - self._typical)
+        return 1 / (1 + np.exp(self._typical - logs))
 
     def predict(self, name: str, indices: np.ndarray) -> np.ndarray:
         return self._squashed(self._logs(indices)) if len(indices) else np.zeros(0)
@@ -174,7 +175,7 @@ class Pairs:
     def scorer(self, name: str, rows: Sequence[np.ndarray], along: int) -> Callable[[slice, slice], np.ndarray]:
         def scores(queries: slice, block: slice) -> np.ndarray:
             own = [index[block if n == along else queries] for n, index in enumerate(rows)]
-            total = np.zeros((len(own[along - 1]), len(own[along])))
+            total = np.zeros((len(own[along - 1]), len(own[along])), np.float32)
             for (a, b), counts in self._counts.items():
                 first, second = self._shares[a][own[a]], self._shares[b][own[b]]
                 if b == along:

@@ -11,7 +11,7 @@ import threadpoolctl
 
 import siita_jax as sj
 from siita_jax.algebra import kalman
-from siita_jax.backend import arrays, compilation, grids, kernels, keys, scans, threads
+from siita_jax.backend import arrays, compilation, grids, kernels, keys, scans, tensors, threads
 from siita_jax.backend.arrays import hosted, take
 from siita_jax.backend.entries import Window
 
@@ -210,6 +210,27 @@ def test_a_product_at_a_grids_cells(run, size):
 
     for found in run(products)(Window(sj.Entries((rows, columns), np.ones(100)), 0, 90, 100, 256), left, right):
         np.testing.assert_allclose(found, (left @ right.T)[rows, columns][:90], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("shape", "count"), [((9, 8, 7), 300), ((60, 50), 150), ((3000, 1, 900), 70_000), ((40, 30, 20), 100)]
+)
+def test_a_pattern_has_the_dense_tensors_values_and_sums_however_full_it_is(shape, count):
+    random = np.random.default_rng(0)
+    cells, weights = random.integers(0, shape, (count, len(shape)), np.int32), random.random(count, np.float32)
+    factors = [random.random((rows, 3), np.float32) for rows in shape]
+    gathered = np.array([factor[rows] for factor, rows in zip(factors, cells.T)])
+
+    def products(window):
+        pattern = tensors.Pattern.of(window, shape)
+        return pattern.values(factors), [pattern.sums(weights, factors, mode) for mode in range(len(shape))]
+
+    values, sums = hosted(products)(Window(sj.Entries(cells, weights, np.ones_like(weights)), 0, count, count, 256))
+    np.testing.assert_allclose(values, gathered.prod(0).sum(1), rtol=1e-5)
+    for mode, found in enumerate(sums):
+        expected = np.zeros((shape[mode], 3))
+        np.add.at(expected, cells[:, mode], weights[:, None] * np.delete(gathered, mode, 0).prod(0))
+        np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("run", [hosted, jax.jit])

@@ -20,6 +20,7 @@ from siita_jax.model.check.values import Examined
 from siita_jax.model.check.verdict import Score
 
 _MOST_QUERIES, _MOST_CANDIDATES = 1024, 4096
+_BLOCK = 128  # So many queries' scores stay in the cache.
 _MANY_REPEATS = 0.05  # If this share of the held-out events are repeats, those are ranked too.
 _LEANINGS = (0.1, 0.3, 0.6, 1.0)
 _AS_GOOD = 0.99
@@ -31,7 +32,7 @@ class _Queries(NamedTuple):
 
     along: int
     rows: list[np.ndarray]
-    barred: tuple[np.ndarray, ...]
+    barred: np.ndarray
     hits: np.ndarray
     wanted: np.ndarray
     has_repeats: bool = False
@@ -39,9 +40,9 @@ class _Queries(NamedTuple):
     def ndcg(self, scores: np.ndarray) -> float:
         if not (asks := self.wanted > 0).any():
             return 0.0
-        scores = scores.copy()
-        scores[self.barred] = -np.inf
-        hits = np.take_along_axis(self.hits, ranking.top(scores, 10), 1)
+        blocks = (slice(first, first + _BLOCK) for first in range(0, len(scores), _BLOCK))
+        best = [ranking.top(np.where(self.barred[rows], -np.inf, scores[rows]), 10) for rows in blocks]
+        hits = np.take_along_axis(self.hits, np.vstack(best), 1)
         return ranking.gains(hits[asks], self.wanted[asks])[1]
 
 
@@ -68,8 +69,8 @@ def _queries(estimator: Estimator, train: np.ndarray, held: np.ndarray, along: i
     rows = [items if n == along else held[first, n] for n in range(len(axes.shape))]
     had, hits = before[:, items].toarray(), after[:, items].toarray()
     new, repeats = (after > before).sum(1), after.multiply(before).sum()
-    found = [_Queries(along, rows, had.nonzero(), hits & ~had, new)]
-    return found + [_Queries(along, rows, had[:0].nonzero(), hits, after.sum(1), True)] * bool(
+    found = [_Queries(along, rows, had, hits & ~had, new)]
+    return found + [_Queries(along, rows, np.zeros_like(had), hits, after.sum(1), True)] * bool(
         repeats > _MANY_REPEATS * after.sum()
     )
 
