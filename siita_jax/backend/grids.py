@@ -68,18 +68,22 @@ class Compressed(NamedTuple):
         """Of each strip's cells, in a dense matrix of that strip's rows."""
         return [np.arange(len(s.edges) - 1).repeat(np.diff(s.edges)) * width + s.columns for s in self.strips]
 
-    def of_product(self, left: np.ndarray, right: np.ndarray, places: list[np.ndarray] | None) -> np.ndarray:
-        """left·rightᵀ at the cells. Given their `places`, whole strips of it are found, which stay in the cache."""
+    def of_product(self, width: int, places: list[np.ndarray], left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """left·rightᵀ at the cells. A strip of it stays in the cache, as the whole would not."""
+        values = np.empty(sum(map(len, places)), np.result_type(left, right))
+        for strip, own in zip(self.strips, places):
+            values[strip.positions] = (left[strip.rows] @ right[:width].T).take(own)
+        return values
+
+    def dot_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The same, cell by cell, for a matrix that is mostly empty."""
         values = np.empty(sum(len(strip.positions) for strip in self.strips), np.result_type(left, right))
 
-        def gather(strip: _Strip) -> None:
+        def fill(strip: _Strip) -> None:
             rows = left[strip.rows].repeat(np.diff(strip.edges), 0)
             values[strip.positions] = np.einsum("nr,nr->n", rows, right.take(strip.columns, 0, mode="clip"))
 
-        if places is None:
-            list(in_parallel(gather, self.strips))
-        for strip, own in zip(self.strips, places or ()):
-            values[strip.positions] = (left[strip.rows] @ right.T).take(own)
+        list(in_parallel(fill, self.strips))
         return values
 
 

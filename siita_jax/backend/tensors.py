@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +51,7 @@ class Pattern(NamedTuple):
     capacity: tuple[int, ...]
     dense_shape: tuple[int, ...] | None
     forms: list[Any]  # For each mode, the cells in the form that its sums need; None for a lone row.
-    matrix: tuple[int, list[np.ndarray] | None] | None = None  # Its width; and if it is full enough, its `places`.
+    matrix_values: Callable[[Any, Any], Any] | None = None  # From the two long modes' factors, if the rest are lone.
 
     @classmethod
     def of(cls, window: Window, capacity: tuple[int, ...]) -> "Pattern":
@@ -66,9 +66,11 @@ class Pattern(NamedTuple):
             forms: list[Any] = [None] * len(shape)
             forms[long[0]], forms[long[1]] = (Compressed.of(*(columns[n] for n in way)) for way in (long, long[::-1]))
             height, width = (shape[n] for n in long)
-            is_full = height * width <= min(_CELLS_PER_VALUE * len(entries.values), _MOST_CELLS)
-            matrix = width, forms[long[0]].places(width) if is_full else None
-            return cls(entries, window.stop, capacity, None, forms, matrix)
+            matrix = forms[long[0]]
+            if height * width > min(_CELLS_PER_VALUE * len(entries.values), _MOST_CELLS):
+                return cls(entries, window.stop, capacity, None, forms, matrix.dot_products)
+            of_product = functools.partial(matrix.of_product, width, matrix.places(width))
+            return cls(entries, window.stop, capacity, None, forms, of_product)
         positions = xp.arange(len(entries.values), dtype=np.int32)
         window = dataclasses.replace(window, entries=Entries(None, entries.weights))  # A kernel must read all it gets.
         keyed = (window.with_indices((own, positions, *_others(columns, n))) for n, own in enumerate(columns))
@@ -76,10 +78,10 @@ class Pattern(NamedTuple):
 
     def values(self, factors: Factors) -> Float[Array, " entries"]:
         """Σᵣ Πₙ factors[n][iₙ, r] at each entry."""
-        if self.matrix is not None:
-            (width, places), (left, right) = self.matrix, (n for n, form in enumerate(self.forms) if form is not None)
+        if self.matrix_values is not None:
+            left, right = (factor for factor, form in zip(factors, self.forms) if form is not None)
             lone = math.prod(factor[0] for factor, form in zip(factors, self.forms) if form is None)
-            return self.forms[left].of_product(factors[left] * lone, factors[right][:width], places)
+            return self.matrix_values(left * lone, right)
         if self.dense_shape is None:
             product = functools.partial(_values, list(factors))
             return by_rows(product, self.stop, tuning().entry_chunk, *self.entries.indices.T)

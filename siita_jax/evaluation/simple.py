@@ -145,6 +145,7 @@ class Pairs:
 
     def __init__(self, rows: Observations, shape: Sequence[int], modes: Sequence[int]) -> None:
         indices, self._modes = rows.indices[rows.values > 0], modes
+        # In single precision, since the check ranks millions of cells at once.
         counts = {n: np.bincount(indices[:, n], minlength=shape[n]).astype(np.float32) for n in modes}
         self._shares = {n: (own + 0.1) / (len(indices) + 1) for n, own in counts.items()}
         self._counts = {
@@ -167,7 +168,7 @@ class Pairs:
         return sum(logs, np.zeros(len(indices))) / max(len(pairs), 1)
 
     def _squashed(self, logs: np.ndarray) -> np.ndarray:
-        return 1 / (1 + np.exp(self._typical - logs))
+        return scipy.special.expit(logs - self._typical)
 
     def predict(self, name: str, indices: np.ndarray) -> np.ndarray:
         return self._squashed(self._logs(indices)) if len(indices) else np.zeros(0)
