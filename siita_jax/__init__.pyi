@@ -15,7 +15,7 @@ from .learners.siita.learner import nn_siita, siita
 from .learners.temporal.learner import temporal_siita
 from .model.model import Model
 from .model.verbs.filling import fill
-from .model.verbs.foretelling import forecast
+from .model.verbs.table_forecast import forecast
 from .streams.drivers import run_batch, run_stream
 from .streams.stream import Stream
 

@@ -33,30 +33,6 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-# Each takes twenty seconds or more, and quicker tests cover the same code.
-SLOW = (
-    "test_a_quick_run_writes_its_report_and_resumes[all]",
-    "test_the_notebook_runs_and_its_checks_hold",
-    "test_four_devices_give_one_devices_result[temporal]",
-    "test_two_hosts_give_one_hosts_result_and_one_writes_it[sweep --l2s=0,1]",
-    "test_ten_thousand_steps_of_an_order_four_tensor",
-    "test_the_gradient_in_the_values_and_a_setting_matches_finite_differences[temporal]",
-    "test_recovers_a_planted_tensor_and_rows_known_only_by_features[0-random]",
-    "test_recovers_a_planted_tensor_and_rows_known_only_by_features[1-random]",
-    "test_four_devices_give_one_devices_model",
-    "test_two_hosts_share_the_rows_of_the_default",
-    "test_prequential_scoring_covers_every_entry[bayesian]",
-    "test_an_entry_or_two_for_each_of_many_ids_is_enough[shape2-88000-described2-False]",
-    "test_a_batch_of_trials_with_a_gpus_settings_gives_each_trials_result[bayesian]",
-    "test_evaluate[--data=ml-100k --setting=streaming-0.92]",
-)
-
-
-def pytest_runtest_setup(item):
-    if item.name in SLOW and not os.environ.get("SIITA_SLOW_TESTS"):
-        pytest.skip("slow; set SIITA_SLOW_TESTS=1")
-
-
 @pytest.fixture
 def hasty(monkeypatch):
     """Compile sooner still, for a program that has next to nothing to compute. Returns such a `jit`."""

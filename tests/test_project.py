@@ -14,7 +14,7 @@ import siita_jax as sj
 PACKAGE = Path(sj.__file__).parent
 ROOT = Path(__file__).parents[1]
 ROOMS = ["tables.cells", "tables.typed", "tables.modes", "tables.entries", "tables.writing", "datasets"]
-ROOMS += ["backend", "algebra", "learners", "streams", "evaluation", "model", "cli"]
+ROOMS += ["backend", "algebra", "learners", "streams", "tasks", "evaluation", "model", "cli"]
 
 
 def imports_of(room):
@@ -38,14 +38,41 @@ def test_only_the_backend_asks_whether_it_is_on_the_host():
     assert {path.parent.name for path in asking} == {"backend"}
 
 
+ASKS_WHICH = re.compile(
+    r"is_series|is_chance|kind\.name (==|!=|in|not)|\.task (==|!=|in|not)|method\"?\]? (==|!=|in|not) (?!\"auto)"
+    r"|\b(Cell|Series|Event)Task"
+    r"|isinstance\([\w.]*(task|estimator|simple|judge)|\"(series|cells|events|implicit|binary|temporal|bayesian|logistic)\""
+)
+
+
+def lines_that_ask(source):
+    """Docstrings and comments aside."""
+    for node in ast.walk(tree := ast.parse(source)):
+        if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
+            node.value.value = ""
+    return [line for line in ast.unparse(tree).replace("'", '"').splitlines() if ASKS_WHICH.search(line)]
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["estimator.is_series", 'kind.name != "count"', 'x = "implicit"', "isinstance(own.task, X)", "c.method in some"],
+)
+def test_a_question_of_the_task_or_the_method_is_recognised(line):
+    assert len(lines_that_ask(f'"""A "temporal" one."""\n{line}')) == 1
+
+
+@pytest.mark.parametrize(("folder", "most"), [("model", 5), ("streams", 0)])
+def test_the_drivers_hardly_ask_for_the_task_or_the_method(folder, most):
+    asking = [line for path in (PACKAGE / folder).rglob("*.py") for line in lines_that_ask(path.read_text())]
+    assert len(asking) <= most, "\n".join(asking)
+
+
 @pytest.mark.parametrize("folder", ["model", "streams"])
-def test_the_drivers_know_no_single_learner(folder):
-    """But for the choice of a method, and the migrations of files that name one."""
+def test_the_drivers_import_no_single_learner(folder):
+    """But for the code that opens old files."""
     families = "|".join(path.name for path in (PACKAGE / "learners").iterdir() if (path / "learner.py").exists())
-    paths = [path for path in (PACKAGE / folder).rglob("*.py") if path.name not in ("choosing.py", "migrations.py")]
-    assert [
-        path.name for path in paths if re.search(rf"learners\.({families})|method ==? \"(?!auto)", path.read_text())
-    ] == []
+    paths = [path for path in (PACKAGE / folder).rglob("*.py") if path.name not in ("leftovers.py", "migrations.py")]
+    assert [path.name for path in paths if re.search(rf"learners\.({families})", path.read_text())] == []
 
 
 def test_editors_see_the_names_that_programs_do():
@@ -63,17 +90,44 @@ def test_the_examples_in_docstrings_run(name):
     assert (failed, attempted > 0) == (0, True)
 
 
+NUMBER = r"(?<![\w.:-])-?\d+(?:,\d{3}(?![\d.]))*(?:\.\d+)?(?![\w:-])"
+
+
+def reads_like(shown, printed):
+    """The same words, with numbers within a twentieth or the last digit shown. A line may be cut short by "…"."""
+    start = shown.removesuffix("…")
+    pattern = f"({NUMBER})".join(
+        r"\s+".join(map(re.escape, re.split(r"\s+", part))) for part in re.split(NUMBER, start)
+    )
+    if not (match := (re.fullmatch if start == shown else re.match)(pattern, printed.rstrip())):
+        return False
+    pairs = ([number.replace(",", "") for number in pair] for pair in zip(re.findall(NUMBER, start), match.groups()))
+    return all(
+        float(a) == pytest.approx(float(b), rel=0.05 * ("." in a), abs=0.1 ** len(a.partition(".")[2]) / 2)
+        for a, b in pairs
+    )
+
+
+def test_a_shown_line_must_read_like_the_printed_one():
+    assert reads_like("on 1,392 rows,  it is 4.86 …", "on 1,392 rows, it is 4.9012 or so")
+    assert not any(reads_like("7,A,35.26", line) for line in ("7,A,39.1", "8,A,35.26", "7,B,35.26", "7,A,35.26,1"))
+
+
 @pytest.mark.parametrize("page", ["README.md", "docs/tables.md", "docs/series.md", "docs/kinds.md", "docs/library.md"])
-def test_the_examples_in_the_manual_run(siita, page):
-    """Those of `siita evaluate` and `launch.py` are left to their own tests."""
+def test_the_examples_in_the_manual_run_and_print_what_it_shows(siita, page):
+    """`launch.py`, and `siita evaluate` without a file, are left to their own tests."""
     shutil.copytree(ROOT / "docs", "docs", ignore=shutil.ignore_patterns("*.png"))
-    blocks, names = re.findall(r"```(sh|python)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL), {}
+    blocks, names = re.findall(r"```(sh|python|text)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL), {}
     assert blocks
     for language, code in blocks:
         if language == "python":
             exec(code, names)
-        for command in re.findall(r"^siita (?!evaluate)([^#\n]*)", code, re.MULTILINE):
-            siita(command)
+        elif language == "sh":
+            commands = re.findall(r"^siita (?!evaluate (?!--data=docs))([^#\n]*)", code, re.MULTILINE)
+            printed = "".join(text for command in commands for text in siita(command)).splitlines()
+        else:
+            missing = [line for line in code.splitlines() if line and not any(reads_like(line, p) for p in printed)]
+            assert not missing, "\n".join([*missing, "is not among:", *printed[:40]])
 
 
 def test_the_network_is_refused(spawn):

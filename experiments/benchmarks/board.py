@@ -15,9 +15,8 @@ from experiments import report
 from experiments.benchmarks import forecasters, rankers, rivals, tasks
 from experiments.benchmarks.tasks import Task
 from siita_jax.cli.runtime import use_compilation_cache
-from siita_jax.evaluation import measures
-from siita_jax.model.verbs import scoring
 from siita_jax.tables.reading import log, quietly
+from siita_jax.tasks import measures
 
 Rival = tuple[str, Callable[[Task], Any]]
 # The published figures are outputs of xinychen/transdim at 99a3127 and xinychen/tensor-learning at 48d6751.
@@ -32,7 +31,7 @@ _GAPS = {
     "electricity": {"random40": "626 LRTC-TNN", "days40": "1024 TNN-DCT"},
     "beijing-air": {"fold0": ""},
 }
-_SEEDS, _GAINS = 2, ("AP", "NDCG@10", "MRR")
+_SEEDS, _GAINS = 3, ("AP", "NDCG@10", "MRR")
 _PANELS = {
     "m3_yearly": ("year",),
     "m3_quarterly": ("quarter",),
@@ -43,7 +42,7 @@ _PANELS = {
 _FORECASTERS = tuple((name, functools.partial(forecasters.forecast, method=name)) for name in ("AutoETS", "AutoTheta"))
 _NOTE = """\
 Each row is `Model.fit` with no setting but the columns, on one split; where no mask is named, a random fifth is
-held out, or a panel's last stretch. "Default" is seed 0, and "Spread" the difference between seeds 0 and 1. "Check"
+held out, or a panel's last stretch. "Default" is seed 0, and "Spread" the range over seeds 0 to 2. "Check"
 is the model's [own estimate](../check.md), with its standard error, where it has the same measure and the test has
 no unseen series. "Covers" is the share of test values inside the 90% intervals. A row is "lost" if any other figure in
 it is better.
@@ -163,7 +162,7 @@ def _mase(task: Task, answers: np.ndarray) -> float:
 
 def _score(row: Row, answers: Any) -> float:
     if row.measure == "NDCG@10":
-        return scoring.ranked(answers.cast(pl.Int64), row.task.test[:, :2].cast(pl.Int64), rivals.K)["ndcg_at_10"]
+        return rankers.ranked(answers.cast(pl.Int64), row.task.test[:, :2].cast(pl.Int64), rivals.K)["ndcg_at_10"]
     if row.measure == "MRR":
         return _reciprocal_rank(row.task, answers)
     if row.measure == "MASE":

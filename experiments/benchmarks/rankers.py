@@ -12,10 +12,19 @@ import siita_jax as sj
 from experiments.benchmarks.rivals import K, validation
 from experiments.benchmarks.tasks import Task, film_ratings
 from siita_jax.algebra import ranking
-from siita_jax.model.verbs import scoring
 
 _ALS = [(32, 10, 5), (32, 30, 10), (64, 10, 5), (64, 30, 5), (64, 60, 15)]  # Factors, penalty and confidence.
 _PENALTIES = [(100,), (300,), (1000,)]
+
+
+def ranked(best: pl.DataFrame, test: pl.DataFrame, k: int) -> dict[str, float]:
+    """Recall and NDCG at k, from (user, item, rank) rows and the (user, item) pairs that are wanted."""
+    best, test = (frame.rename(dict(zip(frame.columns, ("user", "item", "rank")))) for frame in (best, test.unique()))
+    wanted = test.group_by("user").len().with_row_index()
+    found = best.join(test, on=["user", "item"]).join(wanted, on="user")
+    hits = np.zeros((len(wanted), k))
+    hits[found["index"], found["rank"] - 1] = 1
+    return dict(zip((f"recall_at_{k}", f"ndcg_at_{k}"), ranking.gains(hits, wanted["len"].to_numpy().astype(int), k)))
 
 
 class _Matrices:
@@ -51,7 +60,7 @@ def _tuned(task: Task, ranker: Callable[..., pl.DataFrame], settings: list[Any])
     if task.barred is not None:
         trial = trial._replace(test=trial.test.join(trial.train, on=task.ids[:2], how="anti"))
     data, wanted = _Matrices(trial), trial.test[:, :2].cast(pl.Int64)
-    best = max(settings, key=lambda s: scoring.ranked(ranker(data, *s).cast(pl.Int64), wanted, K)[f"ndcg_at_{K}"])
+    best = max(settings, key=lambda s: ranked(ranker(data, *s).cast(pl.Int64), wanted, K)[f"ndcg_at_{K}"])
     return ranker(_Matrices(task), *best)
 
 

@@ -7,10 +7,10 @@ import polars as pl
 
 from experiments.benchmarks import boosting, peer_methods
 from experiments.benchmarks.tasks import Task
-from siita_jax.evaluation import simple
 from siita_jax.tables.entries.panels import joined, read_pieces
 from siita_jax.tables.modes.naming import open_new
 from siita_jax.tables.reading import Reading
+from siita_jax.tasks.series.neighbours import LAST_PERIOD, LINES, Neighbours
 
 K = 10
 _SEASONS = {"year": 1, "quarter": 4, "month": 12, "day": 7, "hour": 24}
@@ -46,15 +46,15 @@ def last_period(task: Task) -> np.ndarray:
     stretch = task.test.select(0 * pl.col("value") if task.stretch is None else task.stretch).to_series().to_numpy()
     for number in np.unique(stretch):
         known = np.append(~is_test[~is_test], stretch < number)
-        past = simple.Neighbours(keys[known], cells.values[known], [season(task)])
-        answers[stretch == number] = past.predict(simple.LAST_PERIOD, keys[is_test][stretch == number])
+        past = Neighbours(keys[known], cells.values[known], [season(task)])
+        answers[stretch == number] = past.predictions([LAST_PERIOD], keys[is_test][stretch == number])[LAST_PERIOD]
     return answers
 
 
 def straight_lines(task: Task) -> np.ndarray:
     cells, is_test = _series(task)
     keys = np.column_stack([cells.series, cells.periods])
-    return simple.Neighbours(keys[~is_test], cells.values[~is_test]).predict(simple.LINES, keys[is_test])
+    return Neighbours(keys[~is_test], cells.values[~is_test]).predictions([LINES], keys[is_test])[LINES]
 
 
 def last_week(task: Task) -> np.ndarray:

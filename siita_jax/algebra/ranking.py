@@ -5,11 +5,11 @@ import numpy as np
 _GROUPS_PER_PLACE = 8
 
 
-def gains(hits: np.ndarray, wanted: np.ndarray) -> tuple[float, float]:
+def gains(hits: np.ndarray, wanted: np.ndarray, k: int) -> tuple[float, float]:
     """Mean recall and NDCG, from whether each user's top k are hits, and how many items each could have hit."""
-    discounts = 1 / np.log2(np.arange(hits.shape[1]) + 2)
-    ideal = discounts.cumsum()[np.minimum(wanted, hits.shape[1]) - 1]
-    return float((hits.sum(1) / wanted).mean()), float((hits @ discounts / ideal).mean())
+    discounts = 1 / np.log2(np.arange(k) + 2)
+    ideal = discounts.cumsum()[np.minimum(wanted, k) - 1]
+    return float((hits.sum(1) / wanted).mean()), float((hits @ discounts[: hits.shape[1]] / ideal).mean())
 
 
 def top(scores: np.ndarray, k: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Empirical Bayes for one mode's prior: a random-effects regression of each coordinate of its rows on their features.
 
-Each row enters through its `weight` and `vote`, with the row itself integrated out. Only products with the
+Each row enters through its `weight` and `information`, with the row itself integrated out. Only products with the
 side matrix are needed, so wide sparse features cost their non-zeros.
 """
 
@@ -116,7 +116,7 @@ def _safe_share(move: Array, slope: Array, weight: Array, variance: Array, dista
 def regress(
     line: Line,
     weight: Float[Array, "rows D"],
-    vote: Float[Array, "rows D"],
+    information: Float[Array, "rows D"],
     observed: Bool[Array, " rows"],
     features: Features | None,
     hyper: Hyperprior,
@@ -126,9 +126,9 @@ def regress(
 ) -> tuple[Line, Array]:
     """One round of updates to the means and variances; also returns the rows' departures, relative to `unit`.
 
-    `weight` is the precision of a row's own evidence, and `vote` that times the value it points to.
+    `weight` is the precision of a row's own evidence, and `information` that times the value it points to.
     The variances follow MacKay's rule, which needs far fewer rounds than EM's. Where the devices share the rows,
-    `across` adds up their sums. If `coupled`, a coordinate's vote depends on the others' means.
+    `across` adds up their sums. If `coupled`, a coordinate's information depends on the others' means.
     """
 
     def summed(terms: Array) -> Array:
@@ -140,11 +140,11 @@ def regress(
     rows = xp.maximum(across(observed.sum(dtype=unit.dtype)), 1)
     before, own_weight = line, (weight * unit) * unit
     shrink = 1 / (1 + line.variance * own_weight)
-    weight, vote = own_weight * shrink, vote * unit * shrink
+    weight, information = own_weight * shrink, information * unit * shrink
     total = summed(weight) + hyper.mean_precision
 
     def intercept_for(effect: Array) -> Array:
-        return (summed(vote - weight * effect) + hyper.mean_precision * hyper.mean) / total
+        return (summed(information - weight * effect) + hyper.mean_precision * hyper.mean) / total
 
     effect = centring = xp.zeros_like(total)
     effective = weight
@@ -154,18 +154,18 @@ def regress(
         # The slopes' posterior variances, with the other slopes of a row counted as added noise.
         uncertainty = 1 / (by_feature(squared, weight) + 1 / line.slope_variance)
         effective = weight / (1 + weight * times(squared, uncertainty))
-        certainty = by_feature(squared, effective) * line.slope_variance
+        signal_to_noise = by_feature(squared, effective) * line.slope_variance
 
         def normal_equations(slopes: Array) -> Array:
             weighted = weight * times(standard, slopes)
             return by_feature(standard, weighted - weight * summed(weighted) / total) + slopes / line.slope_variance
 
-        target = by_feature(standard, vote - weight * intercept_for(effect))
+        target = by_feature(standard, information - weight * intercept_for(effect))
         to_raw = multipliers[:, None] * unit * hyper.free
         start = xp.where(to_raw > 0, line.slopes, 0) / xp.where(to_raw > 0, to_raw, 1)
         slopes = _conjugate_gradients(normal_equations, target, start, uncertainty)
         effect, centring = times(standard, slopes), centres @ (slopes * to_raw)
-        determined = (certainty / (1 + certainty)).sum(0)
+        determined = (signal_to_noise / (1 + signal_to_noise)).sum(0)
         slope_variance = ((slopes**2).sum(0) + _SLOPE_GUESS_WORTH * hyper.slope_variance) / (
             determined + _SLOPE_GUESS_WORTH
         )
@@ -177,13 +177,13 @@ def regress(
         old = expected_rows(before, features, None) / unit
         move = (fitted - old) * hyper.free
         distance = summed(move**2 * observed[:, None]) / line.variance / rows
-        share = _safe_share(move, vote - weight * old, weight, line.variance, distance, across)
+        share = _safe_share(move, information - weight * old, weight, line.variance, distance, across)
         fitted = old + share * (fitted - old)
         line = line._replace(
             intercept=before.intercept + share * (line.intercept - before.intercept),
             slopes=before.slopes + share * (line.slopes - before.slopes),
         )
-    departures = line.variance * (vote - weight * fitted)
+    departures = line.variance * (information - weight * fitted)
     determined = line.variance * summed(effective)
     variance = (summed(departures**2) + hyper.rows * hyper.variance) / (determined + hyper.rows)
     intercept = xp.where(hyper.free, line.intercept, hyper.mean * unit)

@@ -19,14 +19,14 @@ DIFFUSE = 1e4  # The variance of a first level; float32 would lose the noise bes
 
 
 class Parameters(NamedTuple):
-    level_variance: Any  # per unit of time
-    slope_variance: Any  # stationary, as are the next two
-    drift_variance: Any
-    ar_variance: Any
+    level_variance: Any  # Per unit of time.
+    slope_variance: Any  # Stationary.
+    drift_variance: Any  # Stationary.
+    ar_variance: Any  # Stationary.
     slope_rate: Any
     ar_rate: Any
-    season_variance: Any  # of each phase's effect,
-    season_kept: Any  # which keeps this share of itself from one period to the next
+    season_variance: Any  # Of each phase's effect.
+    season_kept: Any  # The share of itself that a phase's effect keeps from one period to the next
 
 
 class Gaussian(NamedTuple):

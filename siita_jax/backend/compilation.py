@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import get_opaque_trace_state
+import numpy as np
 
 from siita_jax.backend.arrays import is_traced
 from siita_jax.backend.threads import refuse_after_fork
@@ -64,7 +64,7 @@ def _accepted(options: dict[str, Any]) -> dict[str, Any]:
     """Any option may be withdrawn, and only speed depends on them."""
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
+    except Exception:
         return {name: value for name, value in options.items() if len(options) > 1 and _accepted({name: value})}
     return options
 
@@ -122,7 +122,7 @@ def in_one_piece(function: Callable[..., Any], *shapes: Any) -> Any:
     That halves the time to compile, and speeds up a loop of tiny operations several times. The request is
     experimental and covers few operations; without it, only speed is lost.
     """
-    with contextlib.suppress(ImportError, jax.errors.JaxRuntimeError), own_conventions():
+    with contextlib.suppress(Exception), own_conventions():
         from jax.experimental.scheduling_groups import xla_metadata_call
 
         whole = xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
@@ -138,9 +138,7 @@ def kernel_executable(function: Callable[..., Any], *shapes: Any) -> Any:
 
 def is_tracing() -> bool:
     """Whether this code runs inside a `jit`, even if all its arguments are constants."""
-    here = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here != get_opaque_trace_state()
+    return is_traced(jax.device_put(np.zeros((), np.int32)))
 
 
 def compiled(function: Callable[..., Any], **jit_arguments: Any) -> Callable[..., Any]:

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from siita_jax.errors import InputError
@@ -24,7 +23,7 @@ def is_writer() -> bool:
 
 def wait_for_all() -> None:
     if jax.process_count() > 1:
-        multihost_utils.sync_global_devices("siita")
+        require_same_on_all_hosts((), mesh_of(jax.devices()))
 
 
 def mesh_of(devices: Sequence[Any] | None) -> Mesh | None:
@@ -48,9 +47,8 @@ def local(tree: Any) -> Any:
 
     def copy(leaf: jax.Array) -> jax.Array:
         if not leaf.is_fully_replicated:
-            return jax.device_put(
-                np.asarray(leaf) if leaf.is_fully_addressable else multihost_utils.process_allgather(leaf, tiled=True)
-            )
+            whole = NamedSharding(leaf.sharding.mesh, REPLICATED)  # type: ignore[attr-defined]
+            return jax.device_put(np.asarray(leaf if leaf.is_fully_addressable else jax.device_put(leaf, whole)))
         own = leaf.addressable_data(0)
         return jax.device_put(np.asarray(own), own.device if len(leaf.sharding.device_set) == 1 else None)
 

@@ -14,17 +14,17 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from siita_jax.files import atomic_write
 
 _PACKAGE = Path(__file__).parents[1]
+_CPU_INFO = Path("/proc/cpuinfo")
 _SHORTEST_CACHED = "jax_persistent_cache_min_compile_time_secs"
 
 
 def _processor() -> Any:
     """Its instructions, which the machine code relies on. Machines and containers with the same ones share kernels."""
-    with contextlib.suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
+    with contextlib.suppress(OSError, StopIteration), _CPU_INFO.open() as lines:
         return next(line for line in lines if line.startswith(("flags", "Features")))
     return platform.processor(), np.show_config("dicts")["SIMD Extensions"]
 
@@ -60,9 +60,13 @@ def stored(function: Callable[..., Any], arguments: str, compile_: Callable[[], 
     key = hashlib.sha256(_circumstances() + repr((function.__module__, function.__name__, arguments, device)).encode())
     path = Path(folder) / f"siita{function.__name__}-{key.hexdigest()}"
     with contextlib.suppress(Exception):  # Whatever is wrong with an entry, compiling again mends it.
+        from jax.experimental.serialize_executable import deserialize_and_load
+
         code, takes, gives = pickle.loads(zlib.decompress(path.read_bytes()))
         return deserialize_and_load(code, takes, gives, execution_devices=[device])
     executable = _outside_jaxs_cache(compile_)
-    with contextlib.suppress(Exception), atomic_write(path) as file:  # And one that cannot be saved only costs time.
+    with contextlib.suppress(Exception), atomic_write(path) as file:  # A kernel that is not saved only costs time.
+        from jax.experimental.serialize_executable import serialize
+
         file.write(zlib.compress(pickle.dumps(serialize(executable)), 1))
     return executable

@@ -76,7 +76,7 @@ class Compressed(NamedTuple):
         return values
 
     def dot_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """The same, cell by cell, for a matrix that is mostly empty."""
+        """left·rightᵀ at the cells, one at a time, for a matrix that is mostly empty."""
         values = np.empty(sum(len(strip.positions) for strip in self.strips), np.result_type(left, right))
 
         def fill(strip: _Strip) -> None:

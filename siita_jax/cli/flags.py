@@ -39,6 +39,10 @@ KNOWLEDGE = [
 ]
 KIND = Flag("kind", TEXT, None, "real, binary, count, positive or implicit; by default found from the values")
 WEIGHT = Flag("weight", TEXT, None, "a column of weights")
+ROLES = [
+    Flag("users", TEXT, None, "in a table of events, the mode of the users; by default found from the data"),
+    Flag("items", TEXT, None, "in a table of events, the mode of the items; by default found from the data"),
+]
 COLUMNS = [
     Flag("modes", LIST, None, "the id columns, by name or position from 1; COLUMN:week or COLUMN:time marks a time"),
     Flag("value", TEXT, None, "the column of values"),
@@ -120,6 +124,7 @@ VERBS = {
                 COVARIATES,
                 KIND,
                 WEIGHT,
+                *ROLES,
                 *KNOWLEDGE,
                 Flag("k", WHOLE, 10, "the length of a ranked list"),
             ],
@@ -135,7 +140,7 @@ VERBS = {
             "Grid": _SWEPT,
             "Task": [*_TASK, Flag("out", TEXT, "results/sweep", "the folder for the table, plot and finished runs")],
             "Method": [Flag("method", TEXT, "siita", _ANY_METHOD), *LEARNER_OPTIONS, OPTION],
-            "With a file": COLUMNS,
+            "With a file": [*COLUMNS, *ROLES],
             "Reading": READING,
             "Devices": DEVICES,
         },
@@ -151,6 +156,7 @@ VERBS = {
                 COVARIATES,
                 KIND,
                 WEIGHT,
+                *ROLES,
                 *KNOWLEDGE,
                 MODEL,
                 Flag("overwrite", SWITCH, False, "replace the model file if there is one"),

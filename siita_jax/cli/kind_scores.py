@@ -1,6 +1,5 @@
 """`siita evaluate` by the scores that suit a table's kind."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,11 +14,13 @@ from siita_jax.cli.printing import aligned
 from siita_jax.cli.runtime import devices_for
 from siita_jax.errors import InputError
 from siita_jax.files import write_json
-from siita_jax.model.verbs import scoring
+from siita_jax.model.planning import with_knowledge
+from siita_jax.model.verbs.evaluation import Table
 from siita_jax.tables.modes.naming import open_new
 from siita_jax.tables.modes.shapes import Shaped
 from siita_jax.tables.reading import Reading, quietly
 from siita_jax.tables.writing.output import write_table
+from siita_jax.tasks.task import Scores, Test
 
 _USUAL: dict[str, Any] = {
     "k": 10,
@@ -39,10 +40,10 @@ def _of_data_set(flags: FlagValues, kind: str) -> tuple[Shaped, dict[str, Any]]:
     return open_new(table, modes, "value", Reading(time_numbers="periods"), kind=kind), {"side": side}
 
 
-def scorer(flags: FlagValues, devices: Any) -> tuple[str, Callable[..., scoring.Scores]]:
+def scorer(flags: FlagValues, devices: Any) -> tuple[str, Callable[..., Scores]]:
     """The table's kind, and a function from seeds and options to each method's mean scores over the splits."""
     given = _USUAL | flags.flag_values_dict()
-    k, kind, weight = given["k"], given["kind"], given["weight"]
+    k, kind, weight, is_latest = given["k"], given["kind"], given["weight"], given["scoring"] == "latest"
     if k < 1 or not 0 < flags.missing < 1:
         raise InputError(f"--k must be at least 1, and --missing between 0 and 1; got {k} and {flags.missing}.")
     kind, how = kind or KIND_OF_METHOD.get(flags.method), Reading.of(arguments.reading(flags))
@@ -52,18 +53,21 @@ def scorer(flags: FlagValues, devices: Any) -> tuple[str, Callable[..., scoring.
             sides = {"side": arguments.pairs(flags, "side"), "side_columns": arguments.lists(flags, "side_columns")}
         else:
             shaped, sides = _of_data_set(flags, kind or "implicit")
-        kind, schema, records = scoring.read(shaped)
+        table = Table.read(shaped.with_schema(with_knowledge(shaped.schema, None, None, (flags.users, flags.items))))
+    kind, schema = table.task.kind.name, table.task.schema
+    if is_latest and (kind != "implicit" or schema.time is None or len(schema.modes) != 3):
+        raise InputError("--scoring=latest needs events with a user, an item and a time, and --kind=implicit.")
     method = flags.method if flags["method"].present else "auto"
-    shared = {"method": method, "devices": devices, **sides, **arguments.options(flags)}
+    shared = {"method": method, "kind": kind, "devices": devices, **sides, **arguments.options(flags)}
 
-    def mean_scores(seeds: Sequence[int], **options: Any) -> scoring.Scores:
+    def mean_scores(seeds: Sequence[int], **options: Any) -> Scores:
+        tests = [
+            Test(is_latest, flags.missing, (seed, n), k=k)
+            for seed in seeds
+            for n in range(1 if is_latest else flags.splits)
+        ]
         with quietly():
-            if given["scoring"] == "latest":
-                return scoring.latest(kind, schema, records, flags.missing, k, seeds[0], **shared | options)
-            splits = [
-                scoring.held_out(kind, schema, records, flags.missing, k, split, **shared | options)
-                for split in itertools.product(seeds, range(flags.splits))
-            ]
+            splits = [table.scores(test, **shared | options)[1] for test in tests]
         return {m: {name: float(np.mean([s[m][name] for s in splits])) for name in own} for m, own in splits[0].items()}
 
     return kind, mean_scores

@@ -50,6 +50,8 @@ def fit(flags: FlagValues) -> None:
             weight=flags.weight,
             bounds=flags.bounds,
             holidays=flags.holidays,
+            users=flags.users,
+            items=flags.items,
             method=flags.method,
             setting=flags.setting,
             step_rows=flags.step_rows,

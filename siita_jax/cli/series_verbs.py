@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from absl.flags import FlagValues
 
 from siita_jax.backend.devices import is_writer
@@ -13,14 +12,14 @@ from siita_jax.cli.printing import aligned
 from siita_jax.cli.runtime import devices_for, use_compilation_cache
 from siita_jax.errors import InputError
 from siita_jax.files import write_json
-from siita_jax.model.choosing import FOR_SERIES
 from siita_jax.model.model import Model
-from siita_jax.model.verbs import assessment, filling, foretelling
-from siita_jax.tables.entries.panels import joined, read_pieces
-from siita_jax.tables.entries.tidying import tidied
+from siita_jax.model.verbs import filling, table_forecast
+from siita_jax.model.verbs.evaluation import Table
 from siita_jax.tables.modes.naming import open_new
 from siita_jax.tables.reading import Reading, log, quietly
 from siita_jax.tables.writing.output import check_writable, write_table
+from siita_jax.tasks.choosing import FOR_SERIES
+from siita_jax.tasks.task import Scores, Test
 
 _USUAL_RUN = 12  # Where the table has no period.
 
@@ -63,7 +62,7 @@ def forecast(flags: FlagValues) -> None:
         if flags.horizon is None or flags.data is None:
             raise InputError("siita forecast needs a --horizon, and a table in --data or a --model.")
         named = {"modes": flags.modes, "value": flags.value, "covariates": flags.covariates}
-        table = foretelling.forecast(flags.data, flags.horizon, **named, **asked, **_fitting(flags))
+        table = table_forecast.forecast(flags.data, flags.horizon, **named, **asked, **_fitting(flags))
     elif unused := [flag.name for flag in WITHOUT_A_MODEL if flags[flag.name].present]:
         raise InputError(
             f"--{unused[0]} says how to learn a table, but --model has learned one. Leave one of them out."
@@ -81,11 +80,13 @@ def outliers(flags: FlagValues) -> None:
     write_table([Model.load(flags.model).outliers(flags.data, flags.k, reading=arguments.reading(flags))], flags.out)
 
 
-def _table(title: str, scores: assessment.Scores) -> str:
-    rows = [[f"{title} ({scores.cells:,} readings)", "RMSE", "MAE", "90% intervals cover", "MASE"]]
-    for name, rmse, mae, coverage, mase in scores.methods:
-        covered, scaled = "" if coverage is None else f"{coverage:.1%}", "" if mase is None else f"{mase:.3f}"
-        rows.append([name, f"{rmse:.4g}", f"{mae:.4g}", covered, scaled])
+def _table(title: str, readings: int, scores: Scores) -> str:
+    rows = [[f"{title} ({readings:,} readings)", "RMSE", "MAE", "90% intervals cover", "MASE"]]
+    formats = {"rmse": ".4g", "mae": ".4g", "coverage": ".1%", "mase": ".3f"}
+    for name, own in scores.items():
+        rows.append(
+            [name, *("" if own[measure] is None else format(own[measure], how) for measure, how in formats.items())]
+        )
     return aligned(rows)
 
 
@@ -96,28 +97,25 @@ def evaluate(flags: FlagValues) -> None:
         raise InputError('--scoring=series needs a mode marked as a time, like "date:day".')
     if flags.horizon is not None and flags.horizon < 1:
         raise InputError(f"--horizon must be at least 1; got {flags.horizon}.")
-    cells = joined(list(read_pieces(tidied(shaped))))
-    if np.isnan(cells.values).all():
-        raise InputError(f"{flags.data} has no row with a value.")
-    times, periods = np.unique(cells.periods), assessment.usual_periods(cells)
-    usual = int((times > times[-1] - periods[0]).sum()) if periods else _USUAL_RUN
+    with quietly():
+        table = Table.read(shaped, FOR_SERIES)
+    times, periods = table.task.schema.modes[shaped.schema.time].periods, table.task.axes.cycles
+    usual = int((times > times.max() - periods[0]).sum()) if periods else _USUAL_RUN
     horizon = flags.horizon or max(min(usual, len(times) // 8), 1)
-    fit = assessment.fitter(
-        method=flags.method if flags["method"].present else FOR_SERIES, devices=devices, **_fitting(flags)
-    )
+    options = {"method": flags.method if flags["method"].present else FOR_SERIES, "devices": devices, **_fitting(flags)}
     log.info("Hiding runs of %d times, and then forecasting as many…", horizon)
     with quietly():
-        gaps, forecasts = (
-            assessment.on_gaps(cells, fit, horizon, flags.seed),
-            assessment.on_forecasts(cells, fit, horizon),
-        )
-    found = {name: scores for name, scores in {"hidden runs": gaps, "forecasts": forecasts}.items() if scores}
+        found = {
+            name: table.scores(Test(is_latest, seed=(flags.seed, 0), horizon=horizon), **options)
+            for name, is_latest in (("hidden runs", False), ("forecasts", True))
+        }
+    found = {name: (readings, scores) for name, (readings, scores) in found.items() if readings}
     if is_writer():
         results = {
-            name.replace(" ", "_"): {"readings": s.cells, "methods": [score._asdict() for score in s.methods]}
-            for name, s in found.items()
+            name.replace(" ", "_"): {"readings": readings, "methods": [{"name": m} | own for m, own in scores.items()]}
+            for name, (readings, scores) in found.items()
         }
         Path(flags.out).mkdir(parents=True, exist_ok=True)
         write_json(Path(flags.out) / "results.json", {"horizon": horizon, **results, **arguments.provenance(flags)})
-        print("\n\n".join(_table(f"{name} of {horizon}", scores) for name, scores in found.items()))
+        print("\n\n".join(_table(f"{name} of {horizon}", *scores) for name, scores in found.items()))
         print(f"Results are in {flags.out}")

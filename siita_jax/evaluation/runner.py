@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from siita_jax.backend.compilation import Program
 from siita_jax.backend.devices import local, mesh_of, require_same_on_all_hosts
-from siita_jax.evaluation.trials import Plan, Split, Task
+from siita_jax.evaluation.trials import Fold, Plan, Testbed
 from siita_jax.learners.recipes import Recipe
 from siita_jax.streams import mesh as meshes
 from siita_jax.streams.stream import Stream
@@ -26,16 +26,16 @@ def _programs(plan: Plan, mesh: Mesh | None) -> tuple[Any, Any]:
 
 
 class Runner:
-    """Runs one recipe's trials on one task."""
+    """Runs one recipe's trials on one testbed."""
 
-    def __init__(self, task: Task, recipe: Recipe, devices: Sequence[Any] | None = None) -> None:
-        self.task, self._mesh = task, mesh_of(devices)
-        plan, self._knobs = task.plan(recipe)
+    def __init__(self, testbed: Testbed, recipe: Recipe, devices: Sequence[Any] | None = None) -> None:
+        self.testbed, self._mesh = testbed, mesh_of(devices)
+        plan, self._knobs = testbed.plan(recipe)
         self._start, self._run = _programs(plan, self._mesh)
 
     def _arguments(self, state: Any, train: Stream, test: Stream) -> Any:
-        require_same_on_all_hosts((self._knobs, train, test, self.task.side), self._mesh)
-        return jax.block_until_ready(meshes.placed((self._knobs, state, train, test, self.task.side), self._mesh))
+        require_same_on_all_hosts((self._knobs, train, test, self.testbed.side), self._mesh)
+        return jax.block_until_ready(meshes.placed((self._knobs, state, train, test, self.testbed.side), self._mesh))
 
     def _timed(self, state: Any, train: Stream, test: Stream) -> tuple[Any, float]:
         arguments = self._arguments(state, train, test)
@@ -44,19 +44,19 @@ class Runner:
         seconds = time.perf_counter() - began
         return results if self._mesh is None else local(results), seconds
 
-    def _fresh(self, split: Split) -> Any:
-        return self._start(self._knobs, split.seed, self.task.side)
+    def _fresh(self, split: Fold) -> Any:
+        return self._start(self._knobs, split.seed, self.testbed.side)
 
-    def trial(self, split: Split) -> dict[str, Any]:
+    def trial(self, split: Fold) -> dict[str, Any]:
         (_, infos, scores), _ = self._timed(self._fresh(split), split.train, split.test)
-        return self.task.summarise(infos, scores)
+        return self.testbed.summarise(infos, scores)
 
-    def compile_seconds(self, split: Split) -> float:
+    def compile_seconds(self, split: Fold) -> float:
         began = time.perf_counter()
         self._run.lower(*self._arguments(self._fresh(split), split.train, split.test)).compile()
         return time.perf_counter() - began
 
-    def timings(self, split: Split) -> dict[str, Any]:
+    def timings(self, split: Fold) -> dict[str, Any]:
         """Warm seconds for learning alone, without scoring: the whole run, and each step.
 
         A scan has no clock inside it, so the steps are replayed one by one through the same program, less the
@@ -65,7 +65,7 @@ class Runner:
         state, untested = self._fresh(split), split.test.only(0, 0)
         self._run.lower(*self._arguments(state, split.train, untested)).compile()
         (_, infos, _), whole = self._timed(state, split.train, untested)
-        if self.task.setting == "batch":
+        if self.testbed.setting == "batch":
             passes = int(np.isfinite(np.asarray(infos.loss)).sum())
             return {"fit_seconds": whole, "step_seconds": [whole / max(passes, 1)] * passes}
         idle = min(self._timed(state, split.train.only(0, 0), untested)[1] for _ in range(3))

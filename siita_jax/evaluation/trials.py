@@ -23,7 +23,7 @@ from siita_jax.streams.scan import Scores, scan_stream
 from siita_jax.streams.stream import Stream
 
 
-class Split(NamedTuple):
+class Fold(NamedTuple):
     seed: Any
     train: Stream
     test: Stream
@@ -50,7 +50,7 @@ class Plan(NamedTuple):
         return scan_stream(learner, state, train, side, test, self.prequential)
 
 
-class Task:
+class Testbed:
     """A data set cut into steps, whose splits all have the same array sizes and so share one program."""
 
     def __init__(
@@ -92,7 +92,7 @@ class Task:
         tenth[chosen] = hold_out(self._cells[chosen], VALIDATION_SHARE, seed)
         return tenth
 
-    def split(self, seed: int, number: int, validation: bool = False) -> Split:
+    def split(self, seed: int, number: int, validation: bool = False) -> Fold:
         """With `validation`, the test entries are dropped, and a tenth of the rest takes their place.
 
         Prequential scoring needs nothing held out, so it learns and scores every entry.
@@ -110,7 +110,7 @@ class Task:
             stream = self._stream(train, self._tenth_of(train, (seed, number, 2)).astype(int), 2)
         else:
             stream = self._stream(train, self._steps, steps)
-        return Split(np.array([seed, number], np.uint32), stream, self._stream(test, self._steps, steps))
+        return Fold(np.array([seed, number], np.uint32), stream, self._stream(test, self._steps, steps))
 
     def summarise(self, infos: Info, scores: Scores) -> dict[str, Any]:
         """A trial's figures as plain values. A step without test entries has None, and is skipped."""

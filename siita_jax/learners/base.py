@@ -1,6 +1,5 @@
 """The `Learner` interface, and the one wrapper that turns a method's pure kernels into it."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -17,7 +16,15 @@ from siita_jax.backend.entries import Entries, Window, chunk_size
 from siita_jax.backend.loops import all_finite, select, when
 from siita_jax.backend.routes import hosted_or_compiled, in_pieces
 from siita_jax.errors import DivergenceError, InputError
-from siita_jax.learners.layout import Layout, checked_entries, checked_indices, checked_side, grown_layout, new_layout
+from siita_jax.learners.layout import (
+    Layout,
+    checked_entries,
+    checked_indices,
+    checked_side,
+    grown_layout,
+    new_layout,
+    with_layout,
+)
 
 SETTINGS = ("multi_aspect", "streaming", "batch")
 State = Any
@@ -164,8 +171,7 @@ def assemble(
     def guarded_update(state: State, window: Window, side: Side) -> tuple[State, Info]:
         def learn(before: tuple[State, Info]) -> tuple[State, Info]:
             state, info = update(before[0], window, side)
-            steps = state.layout.steps + ~info.diverged
-            return state._replace(layout=dataclasses.replace(state.layout, steps=steps)), info
+            return with_layout(state, steps=state.layout.steps + ~info.diverged), info
 
         has_entries = window.sum(lambda chunk: chunk.weights.sum()) != 0
         return when(has_entries, learn, (state, no_step()))

@@ -3,91 +3,25 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import numpy as np
 
 from siita_jax.algebra import similarity
-from siita_jax.backend.arrays import hosted
 from siita_jax.backend.compilation import bucket
 from siita_jax.backend.entries import Entries
 from siita_jax.learners.base import Decomposition, Learner, State, key_of
 from siita_jax.learners.kinds import Kind
-from siita_jax.learners.layout import leading_modes
+from siita_jax.learners.layout import with_layout
 from siita_jax.learners.members import Members
+from siita_jax.learners.observations import Axes, Observations
 from siita_jax.learners.recipes import Recipe, constructor_of, takes
 from siita_jax.learners.search import Judge
 
-
-class Observations(NamedTuple):
-    """Rows of a table: `indices` (n, order), `values` (n,), `weights` (n,) and `covariates` (n, k)."""
-
-    indices: np.ndarray
-    values: np.ndarray
-    weights: np.ndarray
-    covariates: np.ndarray
-
-    @classmethod
-    def at(cls, indices: np.ndarray, covariates: np.ndarray | None = None) -> "Observations":
-        """Cells to ask about, or rows that only say that something happened."""
-        ones = np.ones(len(indices))
-        return cls(indices, ones, ones, np.zeros((len(indices), 0)) if covariates is None else covariates)
-
-    @property
-    def size(self) -> int:
-        return len(self.values)
-
-    @property
-    def entries(self) -> Entries:
-        return Entries(self.indices, self.values, self.weights)
-
-    def only(self, rows: Any) -> "Observations":
-        if isinstance(rows, np.ndarray) and rows.dtype == bool:  # NumPy would search the mask again for each column.
-            rows = np.flatnonzero(rows)
-        return Observations(*(c.take(rows, 0) if isinstance(rows, np.ndarray) else c[rows] for c in self))
-
-    def then(self, later: "Observations") -> "Observations":
-        return Observations(*map(np.concatenate, zip(self, later)))
-
-
-class Time(NamedTuple):
-    """Row i of `mode` is the period numbered `periods[i]`. A period lasts `seconds`, if that is known.
-
-    `days` says for each kind of special day, such as a holiday, which rows fall on one.
-    """
-
-    mode: int
-    periods: np.ndarray
-    seconds: float | None
-    is_calendar: bool
-    days: Mapping[str, np.ndarray]
-
-
-class Axes(NamedTuple):
-    """Per mode: its rows, its sparse side matrix or None, and how many of that matrix's columns are in use."""
-
-    shape: tuple[int, ...]
-    side: Sequence[Any]
-    features: tuple[int, ...]
-    time: Time | None
-    categorical: tuple[bool, ...] = ()  # For each covariate.
-
-    @property
-    def time_mode(self) -> int | None:
-        return None if self.time is None else self.time.mode
-
-    @property
-    def users_and_items(self) -> list[int]:
-        """The two longest modes, time aside, in their order."""
-        return np.flatnonzero(hosted(leading_modes)(np.array(self.shape), self.time_mode)).tolist()
-
-    def keys(self, indices: np.ndarray) -> np.ndarray:
-        """The rows of the modes other than time, and then the period. A lone series has row 0."""
-        assert self.time is not None
-        ids = np.delete(indices, self.time.mode, 1) if len(self.shape) > 1 else np.zeros_like(indices)
-        return np.column_stack([ids, self.time.periods[indices[:, self.time.mode]]])
+MODEL = "model"  # The name of an estimator's main answer, among its parts.
 
 
 class Belief(NamedTuple):
@@ -97,11 +31,21 @@ class Belief(NamedTuple):
     std: np.ndarray
 
 
+class Components(NamedTuple):
+    """A mode's `factor`, without a constant or an offset; and the `profiles` by which its rows are compared."""
+
+    factor: np.ndarray
+    profiles: similarity.Profiles
+
+
 class Training(Protocol):
     """What the driver lends an estimator while it learns."""
 
     @property
     def devices(self) -> Sequence[Any] | None: ...
+
+    @property
+    def effort(self) -> float: ...
 
     @property
     def judge(self) -> Judge | None: ...
@@ -111,113 +55,80 @@ class Training(Protocol):
     def note(self, message: str) -> None: ...
 
 
+@dataclasses.dataclass(frozen=True)
+class Choices:
+    """What is settled for an estimator beyond its options. A family adds what its `fit` finds, as plain values."""
+
+    rank_grows: bool = False  # The user has given no rank.
+    memory: int = 0  # The most entries that the model may keep.
+
+
 @functools.lru_cache(maxsize=32)
-def _learner(recipe: Recipe, more: tuple[tuple[str, Any], ...]) -> Learner:
+def _built(method: str, options: tuple[tuple[str, Any], ...]) -> Learner:
     """Reusing a learner reuses its compiled programs."""
-    return Recipe(recipe.method).build(
-        dict(recipe.options) | {name: value for name, value in more if takes(recipe.method, name)}
-    )
+    return Recipe(method, options).build()
 
 
 @dataclasses.dataclass(frozen=True)
 class Estimator:
-    """A method bound to a table's axes, with all that it has learned. Each function returns a new one.
+    """A method bound to a table's axes, with all that it has learned. Each function that learns returns a new one.
 
-    The values that it sees are numbers, as `kind` encodes them. `choices` holds what `fit` has found for itself, as
-    plain values that are saved with the model.
+    The values that it sees are numbers, as `kind` encodes them. It keeps no rows, and never decides when to refit.
     """
 
-    recipe: Recipe
+    method: str
+    options: Mapping[str, Any]
     axes: Axes
     kind: Kind
     seed: int = 0
+    choices: Choices = dataclasses.field(default_factory=Choices)
     state: State = None
-    choices: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     members: ClassVar[Members] = {}
+    choices_type: ClassVar[type[Choices]] = Choices
+    task: ClassVar[str] = "cells"  # Or "series" or "events". Those tasks ask for a few more functions.
     kinds: ClassVar[tuple[str, ...]] = ("real",)  # The kinds of value that it can learn, the widest first.
-    parts: ClassVar[tuple[str, ...]] = ("model",)  # The beliefs that the check may weigh. The first is `predict`'s.
+    parts: ClassVar[tuple[str, ...]] = (MODEL,)  # The answers that the check may weigh.
+    has_std: ClassVar[bool] = False
     is_scale_free: ClassVar[bool] = False  # Its values may be shifted and transformed, and wild ones left out.
-    is_series: ClassVar[bool] = False  # It learns each combination of ids as a series over time, with covariates.
     gains_from_refits: ClassVar[bool] = False  # A model then remembers its rows.
     learns_in_one_pass: ClassVar[bool] = True  # It can be given a table a period at a time.
     needs_constant_feature: ClassVar[bool] = False
     needs_non_negative_features: ClassVar[bool] = False
+    capacity_for: ClassVar[Any] = staticmethod(lambda rows: bucket(rows, 1024))  # Spare rows save compilations.
 
-    @classmethod
-    def default_options(cls, method: str, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Those that a model writes out, so that it does not change when a default does."""
-        parameters = inspect.signature(constructor_of(method)).parameters
-        return {name: p.default for name, p in parameters.items() if name not in ("time_mode", "periods", "effort")}
+    def _learner(self, **more: Any) -> Learner:
+        more = {name: v for name, v in ({"time_mode": self.axes.time_mode} | more).items() if takes(self.method, name)}
+        return _built(self.method, tuple(sorted((dict(self.options) | more).items())))
 
-    @property
-    def options(self) -> dict[str, Any]:
-        return dict(self.recipe.options)
-
-    @property
-    def learner(self) -> Learner:
-        return self.learner_with()
-
-    @property
-    def effort(self) -> float:
-        return self.options.get("effort", 1.0)
-
-    @property
-    def periods(self) -> tuple[float, ...]:
-        return self.choices.get("periods", ())
-
-    @property
-    def has_std(self) -> bool:
-        return self.learner.predict_std is not None or self.kind.is_chance
-
-    def learner_with(self, **more: Any) -> Learner:
-        return _learner(self.recipe, tuple(sorted({"time_mode": self.axes.time_mode, **more}.items())))
-
-    def replace(self, **changes: Any) -> Self:
-        return dataclasses.replace(self, **changes)
-
-    def choosing(self, **choices: Any) -> Self:
-        return self.replace(choices={**self.choices, **choices})
-
-    def with_rank(self, rank: int) -> Self:
-        return self.replace(recipe=Recipe.of(self.recipe.method, self.options | {"rank": rank}))
-
-    def with_layout(self, **changes: Any) -> Self:
-        return self.replace(state=self.state._replace(layout=dataclasses.replace(self.state.layout, **changes)))
-
-    # Learning
-
-    def check_size(self, rows: int) -> None:
-        """Refuse settings that cannot work on a table of so many rows."""
-
-    def restarted(self) -> Self:
-        """With a state that has learned nothing. Its spare rows save compilations as the modes grow."""
-        return self.blank({"capacity": [bucket(rows, 1024) for rows in self.axes.shape]})
-
-    def prepared(self, rows: Observations, training: Training) -> Self:
-        """With the choices that need all the rows and no judge, such as the periods."""
-        return self
+    def started(self, rows: int) -> Self:
+        """Ready for a table of so many rows. Its defaults are written out, so it does not change when they do."""
+        parameters = inspect.signature(constructor_of(self.method)).parameters
+        defaults = {name: p.default for name, p in parameters.items() if name not in ("time_mode", "periods", "effort")}
+        return replace(self, options=dict(Recipe.of(self.method, defaults | dict(self.options)).options)).blank()
 
     def fit(self, rows: Observations, training: Training) -> Self:
         """Learn these rows afresh. If the training has a judge, make every choice by it."""
-        return self.restarted().update([rows], training)
+        return self.blank().update([rows], training)
 
-    def finish(self, rows: Observations, unlearned: np.ndarray, training: Training) -> Self:
-        """After the check, learn the rows that it held out too."""
-        return self.update([rows.only(unlearned)], training)
-
-    def refit(self, rows: Observations, training: Training) -> Self:
-        """Learn a table that has grown, with the choices that were made for it before."""
-        return self.fit(rows, training)
+    def refit(self, rows: Observations, training: Training, unlearned: np.ndarray | None = None) -> Self:
+        """Learn the memory again, with the choices made. After the check, a mask marks its `unlearned` rows."""
+        return self.fit(rows, training) if unlearned is None else self.update([rows.only(unlearned)], training)
 
     def update(self, steps: Sequence[Observations], training: Training) -> Self:
         """Learn more rows, a step at a time."""
-        return self.replace(state=training.run(self.learner, self.state, [s.entries for s in steps], self.axes.side))
+        entries = [step.entries for step in steps]
+        return replace(self, state=training.run(self._learner(), self.state, entries, self.axes.side))
+
+    def retired(self, rows: Observations) -> Self:
+        """These rows leave the memory, so what they have taught must outlast the next refit."""
+        return self
 
     def grown(self, axes: Axes) -> Self:
         """For more rows or features."""
-        assert self.learner.grow is not None
-        return self.replace(axes=axes, state=self.learner.grow(self.state, axes.shape, axes.side))
+        grow = self._learner().grow
+        assert grow is not None
+        return replace(self, axes=axes, state=grow(self.state, axes.shape, axes.side))
 
     def without(self, mode: int, row: int) -> Self:
         """With later rows moved up. The state's arrays with a row per id are those that grow with the capacity."""
@@ -231,68 +142,40 @@ class Estimator:
 
         leaves, structure = jax.tree.flatten(self.state)
         state = jax.tree.unflatten(structure, map(moved, leaves, jax.tree.leaves(wider)))
-        return self.replace(state=state).with_layout(shape=np.asarray(state.layout.shape) - is_own.astype(np.int32))
+        return replace(self, state=with_layout(state, shape=np.asarray(state.layout.shape) - is_own.astype(np.int32)))
 
-    # Answering
-
-    def predict(self, cells: Observations, with_std: bool = True) -> Belief:
-        learner, arguments = self.learner, (self.state, cells.indices, self.axes.side)
+    def predict(self, cells: Observations, with_std: bool = True, parts: Collection[str] = ()) -> dict[str, Belief]:
+        """By the model, and at least by those of its `parts` that are named."""
+        learner, arguments = self._learner(), (self.state, cells.indices, self.axes.side)
         std = learner.predict_std(*arguments) if with_std and learner.predict_std else np.zeros(cells.size)
-        return Belief(np.asarray(learner.predict(*arguments), np.float64), np.asarray(std, np.float64))
-
-    def beliefs(self, names: Collection[str], cells: Observations, with_std: bool = True) -> dict[str, Belief]:
-        """At least those of `parts` that are named."""
-        return {self.parts[0]: self.predict(cells, with_std)}
-
-    def predict_without_each(self, rows: Observations) -> Belief:
-        """For rows that it may have learned, without their own share in the fit, if it can take that out."""
-        return self.predict(rows)
-
-    def scorer(self, rows: Sequence[np.ndarray], along: int) -> Callable[[slice, slice], np.ndarray] | None:
-        """A quicker way than `predict` to a matrix of some queries × some of the `rows` of mode `along`, or None."""
-        return None
+        return {MODEL: Belief(np.asarray(learner.predict(*arguments), np.float64), np.asarray(std, np.float64))}
 
     def tucker(self) -> Decomposition:
-        assert self.learner.decompose is not None, f"{self.recipe.method} has no factors."
-        return self.learner.decompose(self.state, self.axes.side)
+        decompose = self._learner().decompose
+        assert decompose is not None, f"{self.method} has no factors."
+        return decompose(self.state, self.axes.side)
 
-    def components(self, mode: int) -> np.ndarray:
-        """A mode's factor, without a constant or an offset."""
-        return self.tucker()[1][mode]
-
-    def profiles(self, mode: int) -> similarity.Profiles:
-        return similarity.of_tucker(*self.tucker(), mode, self.axes.time_mode)
-
-    def level_and_scale(self) -> tuple[float, float] | None:
-        """Those of the numbers learned, if they have one scale and there are enough to know it."""
-        return None
-
-    def left_out(self) -> np.ndarray:
-        """The numbers that it has itself found too wild to learn."""
-        return np.zeros(0)
-
-    def remembered(self) -> Observations | None:
-        """The rows that the state itself holds."""
-        return None
-
-    def series(self) -> np.ndarray | None:
-        """The combinations of ids, time aside, that it has met, if it keeps them."""
-        return None
-
-    def described(self) -> list[str]:
-        return []
-
-    # Saving
+    def components(self, mode: int) -> Components:
+        core, factors = self.tucker()
+        return Components(factors[mode], similarity.of_tucker(core, factors, mode, self.axes.time_mode))
 
     @property
     def sizes(self) -> dict[str, Any]:
         """What `blank` needs to make a state with arrays of the same shapes."""
         return {"capacity": list(self.state.layout.capacity)}
 
-    def blank(self, sizes: Mapping[str, Any]) -> Self:
-        capacity = tuple(sizes["capacity"])
-        state = self.learner.init(key_of(self.seed), capacity, padded_side(self.axes.side, capacity))
-        return self.replace(state=state).with_layout(shape=np.array(self.axes.shape, np.int32))
+    def blank(self, sizes: Mapping[str, Any] | None = None) -> Self:
+        """With a state that has learned nothing."""
+        capacity = tuple(sizes["capacity"] if sizes else map(self.capacity_for, self.axes.shape))
+        state = self._learner().init(key_of(self.seed), capacity, padded_side(self.axes.side, capacity))
+        return replace(self, state=with_layout(state, shape=np.array(self.axes.shape, np.int32)))
+
+
+Family = TypeVar("Family", bound=Estimator)
+
+
+def with_rank(estimator: Family, rank: int) -> Family:
+    return replace(estimator, options={**estimator.options, "rank": rank})
 
 
 def padded_side(side: Sequence[Any], capacity: Sequence[int]) -> list[Any]:

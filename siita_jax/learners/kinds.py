@@ -17,7 +17,7 @@ class Kind:
     """A value less `offset` is divided by `unit`, and then goes through `transform`: none, root or log.
 
     The log is asinh, which also takes zeros and negative values. For yes-or-no values, `knots` maps the
-    learner's means to probabilities. A number further than `reach` from the others is wild.
+    learner's means to probabilities. A number further than `reach` from `centre` is wild, unless `reach` is 0.
     """
 
     name: str = "real"
@@ -27,16 +27,14 @@ class Kind:
     reach: float = 0.0
     weight_unit: float = 1.0
     offset: float = 0.0
+    centre: float = 0.0
 
     @property
     def is_chance(self) -> bool:
         return self.name in ("binary", "implicit")
 
-    def values(self, numbers: np.ndarray) -> np.ndarray:
-        """Those that remembered numbers stand for, to the six digits that float32 keeps."""
-        values = self.decoded(numbers)
-        digits = 10.0 ** (5 - np.floor(np.log10(np.where(values == 0, 1, np.abs(values)))))
-        return np.round(values * digits) / digits + self.offset
+    def is_wild(self, numbers: np.ndarray) -> np.ndarray:
+        return np.abs(numbers - self.centre) > (self.reach or np.inf)
 
     def numbers(self, values: np.ndarray) -> np.ndarray:
         values = (values - self.offset) / self.unit
@@ -62,6 +60,11 @@ class Kind:
         mean, growth = mean.clip(-90, 90), np.exp(np.minimum(std, _WIDEST_LOG) ** 2)
         variance = (growth - 1) * (growth * np.cosh(2 * mean) + 1) / 2
         return self.unit * np.sinh(mean) * np.sqrt(growth), self.unit * np.sqrt(variance)
+
+    def surprise(self, numbers: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+        """How many standard deviations each number lies above what was expected."""
+        mean, std = self.moments(mean, std, True) if self.is_chance else (mean, std)
+        return (numbers - mean) / np.maximum(std, 1e-30)
 
     def edges(self, mean: np.ndarray, std: np.ndarray, interval: float) -> list[np.ndarray]:
         """The ends of a central interval of a value."""

@@ -37,6 +37,10 @@ class Layout:
     widths: tuple[int | None, ...] = dataclasses.field(metadata={"static": True})
 
 
+def with_layout(state: Any, **changes: Any) -> Any:
+    return state._replace(layout=dataclasses.replace(state.layout, **changes))
+
+
 def leading_modes(shape: Array, time_mode: int | None, count: int = 2) -> Array:
     """The longest modes, time aside, start around 0. Two make a matrix factorisation,
     which sparse data can support. The other modes' factors start around 1, and vary as far as the data asks.

@@ -1,7 +1,8 @@
 """The names under which a state's arrays are saved.
 
 Each family has a table from its state's types to the saved names of their fields, in the fields' order. The names
-are part of the model file's format, and stay as they are when a field is renamed.
+are part of the model file's format, and stay as they are when a field is renamed. A field named "." adds nothing to
+the path of what it holds, so fields can be grouped without a change to the format.
 """
 
 import re
@@ -43,7 +44,7 @@ def _paths(node: Any, members: Members, path: tuple[str, ...]) -> Iterator[str]:
     else:
         raise NotImplementedError(f"{type(node).__name__} is part of a state, but its estimator's `members` lack it.")
     for name, (_, child) in zip(names, children, strict=True):
-        yield from _paths(child, members, (*path, name))
+        yield from _paths(child, members, path if name == "." else (*path, name))
 
 
 def named_leaves(state: Any, members: Members) -> dict[str, Any]:

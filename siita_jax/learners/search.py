@@ -3,11 +3,17 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+from siita_jax.learners.observations import Observations
+
 
 class Judge(Protocol):
-    """Losses are positive, and lower is better. `held` has the rows, for a family that fits a few weights to them."""
+    """Losses are positive, and lower is better.
 
-    held: Any
+    `rows` has the whole table, for a family to encode; and `held` those that are scored, to fit a few weights to.
+    """
+
+    rows: Observations
+    held: Observations
     simple_loss: float
 
     def loss(self, estimator: Any) -> float: ...

@@ -6,47 +6,35 @@ from typing import Any
 
 import numpy as np
 
-from siita_jax.backend.compilation import bucket
-from siita_jax.learners.estimator import Axes, Estimator, Observations, Time
+from siita_jax.learners.estimator import Belief, Estimator
 from siita_jax.learners.kinds import Kind
-from siita_jax.model.answering import simple_answers
-from siita_jax.model.check.blend import Blend
-from siita_jax.model.check.verdict import Verdict
-from siita_jax.model.habits import Habits
-from siita_jax.model.lookalikes import Lookalikes, pairs_of
+from siita_jax.learners.observations import Axes, Observations
+from siita_jax.model.file.leftovers import Leftovers
 from siita_jax.tables.entries.ledger import Ledger
 from siita_jax.tables.modes.schema import Schema
-from siita_jax.tables.typed import calendar, units
-
-
-def axes_of(schema: Schema, constant_feature: bool = False) -> Axes:
-    """Spare columns in the side matrices let new categories arrive without a new compilation."""
-    features = tuple(len(mode.side.features) if mode.side else 0 for mode in schema.modes)
-    side = [
-        mode.side and mode.side.for_rows(mode.ids, bucket(count, 32), constant_feature)
-        for mode, count in zip(schema.modes, features)
-    ]
-    time = None
-    if schema.time is not None:
-        mode = schema.modes[schema.time]
-        periods, unit, days = mode.periods, str(mode.unit), {}
-        if mode.calendar:
-            periods = calendar.on_the_clock(periods, unit, mode.clock_zone)
-            days = calendar.special_days(periods, unit, mode.holidays)
-        time = Time(schema.time, periods, units.length(unit), bool(mode.calendar), days)
-    return Axes(schema.shape, side, features, time, tuple(name in schema.categories for name in schema.covariates))
+from siita_jax.tasks import answering
+from siita_jax.tasks.axes import axes_of
+from siita_jax.tasks.blend import Blend
+from siita_jax.tasks.choosing import TASKS
+from siita_jax.tasks.task import Aids, Task
+from siita_jax.tasks.verdict import Verdict
 
 
 @dataclasses.dataclass(frozen=True)
 class Memory:
-    """Every row that a model has learned, with its value as given; or None, once they pass `limit`.
+    """At most `limit` of the rows that a model has learned, with their values as given. `retired` others have left.
 
-    The last `pending` have been learned in one pass since the latest refit.
+    The last `pending` have been learned by updates since the latest refit. Without `rows` there are no more refits.
     """
 
     limit: int
     pending: int = 0
+    retired: int = 0
     rows: Observations | None = None
+
+    @property
+    def is_partial(self) -> bool:
+        return self.rows is not None and self.retired > 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,14 +48,16 @@ class Contents:
     history: tuple[dict[str, Any], ...] = ()
     ledger: Ledger = dataclasses.field(default_factory=Ledger)
     verdict: Verdict | None = None
+    leftovers: Leftovers | None = None
 
     @property
     def kind(self) -> Kind:
         return self.estimator.kind
 
     @property
-    def method(self) -> str:
-        return self.estimator.recipe.method
+    def task(self) -> Task:
+        own = self.estimator
+        return TASKS[own.task](self.schema, own.axes, own.kind, own.seed, own.is_scale_free)
 
     @property
     def steps(self) -> int:
@@ -77,70 +67,55 @@ class Contents:
     def value_range(self) -> tuple[float, float]:
         return min(table["lowest"] for table in self.history), max(table["highest"] for table in self.history)
 
+    @property
+    def blend(self) -> Blend:
+        return self.verdict.blend if self.verdict else Blend()
+
+    @property
+    def remembered(self) -> Observations | None:
+        rows = self.memory.rows if self.memory else None
+        return rows if rows and rows.size else None
+
+    @functools.cached_property
+    def aids(self) -> Aids:
+        return self.task.aids(self.estimator, self.verdict, self.remembered) if self.remembered else Aids()
+
     def replace(self, **changes: Any) -> "Contents":
         return dataclasses.replace(self, **changes)
 
-    def with_kind(self, kind: Kind) -> "Contents":
-        return self.replace(estimator=self.estimator.replace(kind=kind))
+    def with_estimator(self, **changes: Any) -> "Contents":
+        return self.replace(estimator=dataclasses.replace(self.estimator, **changes))
+
+    def with_memory(self, **changes: Any) -> "Contents":
+        assert self.memory is not None
+        return self.replace(memory=dataclasses.replace(self.memory, **changes))
 
     def observations(self, records: np.ndarray) -> Observations:
         """A table's records, with their values as given and their weights around 1."""
         weights = records["weight"].prod(1) / self.kind.weight_unit
         return Observations(records["indices"], records["value"], weights, records["covariates"])
 
-    def encoded(self, rows: Observations) -> Observations:
-        return rows._replace(values=self.kind.numbers(rows.values))
+    def completed(self, rows: Observations, *also_known: Observations) -> Observations:
+        return self.task.completed(rows, [*also_known, *([self.remembered] if self.remembered else [])])
 
-    @property
-    def blend(self) -> Blend:
-        return self.verdict.blend if self.verdict else Blend()
+    def believed(self, cells: Observations, with_std: bool = True) -> Belief:
+        predict: Any = self.estimator.predict
+        if self.leftovers:
+            predict = functools.partial(self.leftovers.predict, self.estimator, self.aids.simple)
+        return answering.believed(self.task, predict, self.blend, self.aids, self.completed(cells), with_std)
 
-    @functools.cached_property
-    def simple_answers(self) -> Any:
-        """Made from the remembered rows, and only if they are needed."""
-        if self.estimator.is_series:
-            return simple_answers(self.estimator, None)
-        if not (self.blend.names - set(self.estimator.parts) and self.memory and self.memory.rows):
-            return None
-        rows = self.encoded(self.memory.rows)
-        is_sane = np.abs(rows.values - np.median(rows.values)) <= (self.kind.reach or np.inf)
-        return simple_answers(self.estimator, rows.only(is_sane))
-
-    @functools.cached_property
-    def habits(self) -> Habits | None:
-        """A model from before the check has none, and so answers as it always did."""
-        if not (self.estimator.is_series and self.verdict and self.simple_answers) or self.kind.is_chance:
-            return None
-        readings, kind, rows = self.simple_answers, self.kind, self.memory and self.memory.rows
-        if rows and readings.rises.any():  # A meter's readings have more digits than the estimator's float32 keeps.
-            readings, kind = simple_answers(self.estimator, rows), Kind()
-        return Habits(readings, kind, self.schema.kind == "real")
-
-    @functools.cached_property
-    def lookalikes(self) -> Lookalikes | None:
-        if not (self.verdict and self.verdict.ridge and self.memory and self.memory.rows):
-            return None
-        axes, pair = self.estimator.axes, list(self.verdict.ridge.pair)
-        return Lookalikes(self.verdict.ridge, pairs_of(self.memory.rows, axes.shape, pair), axes.side[pair[1]])
-
-    def remembered(self) -> Observations | None:
-        """The rows that the estimator's own state holds, with their values as the table had them."""
-        if (rows := self.estimator.remembered()) is None:
-            return None
-        return rows._replace(values=self.kind.values(rows.values))
+    def axes_for(self, schema: Schema) -> Axes:
+        """Those of a schema with other ids or features, and the same structure."""
+        axes = self.estimator.axes
+        return axes_of(schema, self.estimator.needs_constant_feature)._replace(cycles=axes.cycles, roles=axes.roles)
 
     def grown(self, schema: Schema) -> "Contents":
         """The same model, with rows for the ids and features of a larger schema."""
-        axes = axes_of(schema, self.estimator.needs_constant_feature)
-        return self.replace(schema=schema, estimator=self.estimator.grown(axes))
+        return self.replace(schema=schema, estimator=self.estimator.grown(self.axes_for(schema)))
 
     def asked_about(self, schema: Schema) -> "Contents":
         """`grown`, for a schema that only has more ids. What was made from the memory then need not be made again."""
         if schema.shape == self.schema.shape:
             return self
-        grown, names = (
-            self.grown(schema),
-            ["lookalikes", *["simple_answers", "habits"] * (self.kind.name != "implicit")],
-        )
-        vars(grown).update({name: getattr(self, name) for name in names})
+        vars(grown := self.grown(schema))["aids"] = self.aids
         return grown

@@ -1,89 +1,81 @@
-"""The one driver of every estimator. It encodes the values, and owns the repeats, the wild values, the memory
-and the check.
+"""The one driver of every estimator. It owns the memory and the schedule, and asks the task about everything else.
 
-New rows are learned at once, and everything again when an eighth of the memory is new.
+New rows are learned at once, and the whole memory again when a refit is due.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from siita_jax.learners import kinds
-from siita_jax.learners.estimator import Observations
-from siita_jax.model import repeats, wild
-from siita_jax.model.check import review
+from siita_jax.learners import replay
+from siita_jax.learners.layout import with_layout
+from siita_jax.learners.observations import Observations
+from siita_jax.model import check
 from siita_jax.model.contents import Contents
 from siita_jax.model.training import Training
 from siita_jax.tables.entries import events
 from siita_jax.tables.reading import log
+from siita_jax.tasks import repeats
 
-_GROWTH = 8  # All refits together then cost about nine fits.
 _MORE_INDEPENDENT = 1.25  # If the repeats prove to be worth this much more than was assumed, the fit is repeated.
-_MOST_TO_CALIBRATE = 2**16  # Over a thousand readings to each bin.
 
 
-def _adds_up(contents: Contents) -> bool:
-    return contents.kind.name == "implicit" or contents.schema.habits.get("repeats") == "sum"
-
-
-def _noise(contents: Contents, rows: Observations) -> np.ndarray | float:
-    """The variance that the model leaves to each value or, if it has no error bars, that of all the values."""
-    if contents.estimator.learner.predict_std is None or contents.kind.is_chance:
-        return float(rows.values.var())
-    return contents.kind.moments(*contents.estimator.predict(rows), False)[1] ** 2
-
-
-def _again(contents: Contents, given: Observations, training: Training) -> Contents:
-    contents, rows = wild.tamed_by_each_other(contents, contents.encoded(given))
-    return contents.replace(estimator=contents.estimator.refit(rows, training))
-
-
-def _fitted(contents: Contents, given: Observations, training: Training) -> Contents:
-    """The choices are reviewed whenever the table has doubled."""
-    given = repeats.added_up(given) if _adds_up(contents) else given
-    has_repeats = contents.kind.name != "implicit" and repeats.has_repeats(given)
-    rows = repeats.discounted(given, float(given.values.var())) if has_repeats else given
-    if contents.verdict is not None and contents.verdict.scores and rows.size < 2 * contents.verdict.rows:
-        contents = _again(
-            contents, repeats.discounted(given, _noise(contents, given)) if has_repeats else rows, training
-        )
-    else:
-        contents = review.reviewed(contents, rows, training)
-        again = repeats.discounted(given, _noise(contents, given)) if has_repeats else rows
-        if again.weights.sum() > _MORE_INDEPENDENT * rows.weights.sum():
-            contents = review.reviewed(contents, again, training)
-        log.info("Check: %s", contents.verdict)
-    if contents.kind.name == "binary" and contents.estimator.is_series:  # Rare ones need more rows than are held out.
-        some = rows.only(slice(None, None, rows.size // _MOST_TO_CALIBRATE + 1))
-        means = contents.estimator.predict_without_each(some).mean
-        contents = contents.with_kind(kinds.calibrated(contents.kind, means, some.values))
+def _reviewed(contents: Contents, given: Observations, rows: Observations, training: Training) -> Contents:
+    contents = check.reviewed(contents, rows, training)
+    again = contents.task.merged(given, contents.estimator) if rows is not given else rows
+    if again.weights.sum() > _MORE_INDEPENDENT * rows.weights.sum():
+        contents = check.reviewed(contents, again, training)
+    log.info("Check: %s", contents.verdict)
     return contents
 
 
-def _updated(contents: Contents, rows: Observations, training: Training) -> Contents:
-    if contents.kind.name == "implicit":
-        rows = repeats.added_up(rows)
-    elif repeats.has_repeats(rows):
-        rows = repeats.discounted(rows, _noise(contents, rows))
-    rows = wild.tamed_by_the_model(contents, contents.encoded(rows))
-    return contents.replace(estimator=contents.estimator.update([rows], training))
+def _is_to_review(contents: Contents, rows: Observations) -> bool:
+    """The choices are made anew when the table has doubled, or shows another structure. That needs every row."""
+    verdict, task = contents.verdict, contents.task
+    if contents.memory and contents.memory.is_partial:
+        return False
+    if verdict is None or not verdict.scores or rows.size >= 2 * verdict.rows or contents.leftovers:
+        return True
+    axes = task.surveyed(task.encoded(rows), contents.estimator.options.get("periods"))
+    return (axes.cycles, axes.roles) != (task.axes.cycles, task.axes.roles)
 
 
-def remembering(contents: Contents, rows: Observations | None, pending: int) -> Contents:
-    assert contents.memory is not None
-    if rows is not None and rows.size > (limit := contents.memory.limit):
-        if limit:
-            log.info("The entries have passed the memory of %s, so they will not all be learned again.", f"{limit:,}")
-        rows = None
-    return contents.replace(memory=dataclasses.replace(contents.memory, rows=rows, pending=pending))
+def refitted(contents: Contents, given: Observations, devices: Any) -> Contents:
+    """Learn these rows again."""
+    steps, training, task = np.int32(contents.steps + 1), Training.of(contents.estimator, devices), contents.task
+    rows = task.merged(given := task.completed(given, [given]))
+    given = rows if task.adds_up else given  # Only repeats that are discounted depend on the noise.
+    if _is_to_review(contents, rows):
+        contents = _reviewed(contents, given, rows, training)
+    else:
+        contents, numbers = check.encoded(contents, rows if rows is given else task.merged(given, contents.estimator))
+        contents = contents.replace(estimator=contents.estimator.refit(numbers, training))
+    kind = contents.task.calibrated(contents.estimator, rows)
+    return contents.with_estimator(kind=kind, state=with_layout(contents.estimator.state, steps=steps))
 
 
-def refitted(contents: Contents, rows: Observations, devices: Any) -> Contents:
-    """Learn these rows again, and remember them."""
-    steps, contents = np.int32(contents.steps + 1), _fitted(contents, rows, Training(devices))
-    return remembering(contents.replace(estimator=contents.estimator.with_layout(steps=steps)), rows, 0)
+def _updated(contents: Contents, steps: Sequence[Observations], devices: Any) -> Contents:
+    encoded = []
+    for step in steps:
+        contents, rows = check.encoded(contents, step, is_whole=False)
+        encoded.append(rows)
+    return contents.replace(estimator=contents.estimator.update(encoded, Training.of(contents.estimator, devices)))
+
+
+def _within(contents: Contents, limit: int) -> Contents:
+    """With at most `limit` rows in the memory."""
+    memory, rows = contents.memory, contents.remembered
+    if memory is None or rows is None or rows.size <= limit:
+        return contents
+    if memory.limit and not memory.retired:
+        log.info(
+            "The entries have passed the memory of %s, so they will not all be learned again.", f"{memory.limit:,}"
+        )
+    if (kept := contents.task.kept(rows, limit)) is None:
+        return contents.with_memory(rows=None, retired=memory.retired + rows.size)
+    contents = contents.replace(estimator=contents.estimator.retired(leaving := rows.only(~kept)))
+    return contents.with_memory(rows=rows.only(kept), retired=memory.retired + leaving.size)
 
 
 def block_rows(contents: Contents) -> int:
@@ -94,17 +86,18 @@ def block_rows(contents: Contents) -> int:
 
 def learn(contents: Contents, steps: Sequence[Observations], devices: Any) -> Contents:
     """A model with a memory takes one step at a time."""
-    memory, training = contents.memory, Training(devices)
-    if memory is None:
-        steps = [wild.tamed_by_the_model(contents, contents.encoded(step)) for step in steps]
-        return contents.replace(estimator=contents.estimator.update(steps, training))
-    (new,) = steps
-    if not contents.steps:
-        return refitted(contents, new, devices)
-    rows, pending = memory.rows and memory.rows.then(new), memory.pending + new.size
-    completes_a_sum = rows and contents.kind.name != "implicit" and _adds_up(contents) and repeats.has_repeats(rows)
-    if rows and (completes_a_sum or _GROWTH * (pending + 1) > rows.size) and rows.size <= block_rows(contents):
-        return refitted(contents, rows, devices)
-    contents = remembering(contents, rows, pending)
-    del rows, memory  # If they have passed the limit, learning needs their space.
-    return _updated(contents, new, training)
+    if contents.memory is None:
+        return _updated(contents, steps, devices)
+    (new,), task = steps, contents.task
+    contents = _within(contents, block_rows(contents) - new.size)
+    memory = contents.memory
+    assert memory is not None
+    rows, pending = memory.rows and memory.rows.then(new) if contents.steps else new, memory.pending + new.size
+    if rows and task.adds_up and not task.rows_add_up and repeats.has_repeats(rows):
+        pending = rows.size  # A new row completes a sum, whose earlier part was learned as if it were the whole.
+    if rows and replay.refit_is_due(pending, rows.size, memory.retired):
+        contents = refitted(contents.with_memory(rows=rows, pending=0), rows, devices)
+    else:
+        merged = task.merged(contents.completed(new, new), contents.estimator)
+        contents = _updated(contents.with_memory(rows=rows, pending=pending), [merged], devices)
+    return _within(contents, memory.limit)

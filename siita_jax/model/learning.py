@@ -1,6 +1,5 @@
 """Feeding a table of events to a model, in batches, with checkpoints."""
 
-import contextlib
 import dataclasses
 import hashlib
 import itertools
@@ -15,10 +14,10 @@ from siita_jax import limits
 from siita_jax.backend.devices import is_writer
 from siita_jax.backend.threads import one_blas_thread
 from siita_jax.errors import DivergenceError, InputError
-from siita_jax.model import driver, planning, wild
+from siita_jax.model import driver, planning
 from siita_jax.model.contents import Contents
 from siita_jax.model.file import storage
-from siita_jax.streams.drivers import run_batch
+from siita_jax.model.training import Training
 from siita_jax.tables.entries import events as event_tables
 from siita_jax.tables.entries.events import Events, progress
 from siita_jax.tables.reading import log
@@ -37,8 +36,9 @@ class Running(NamedTuple):
 
 
 def _report_wild(contents: Contents, events: Events) -> None:
-    numbers = contents.kind.numbers(np.array([extreme.value for extreme in events.extremes]))
-    for value, place in itertools.compress(events.extremes, wild.was_left_out(contents, numbers)):
+    values = np.array([extreme.value for extreme in events.extremes])
+    is_wild = contents.task.were_wild(contents.estimator, values, contents.remembered)
+    for value, place in itertools.compress(events.extremes, is_wild):
         column = contents.schema.value
         log.warning('%s: %.10g in column "%s" is far from all the others, and is left out.', place, value, column)
 
@@ -86,7 +86,8 @@ def _job(contents: Contents, events: Events) -> str:
     digest = hashlib.sha256(
         repr(
             (
-                contents.estimator.recipe,
+                contents.estimator.method,
+                sorted(contents.estimator.options.items()),
                 contents.estimator.seed,
                 contents.kind,
                 contents.memory and contents.memory.limit,
@@ -118,7 +119,7 @@ def _resumed(contents: Contents, checkpoint: Path | None, job: str) -> tuple[Con
 
 def _learn_steps(contents: Contents, steps: list[np.ndarray], running: Running, before: int) -> Contents:
     try:
-        with one_blas_thread() if contents.estimator.is_series else contextlib.nullcontext():
+        with one_blas_thread():
             return driver.learn(contents, list(map(contents.observations, steps)), running.devices)
     except DivergenceError as error:
         step = before + (error.step if contents.memory is None else 1)
@@ -155,13 +156,6 @@ def learn_stream(contents: Contents, events: Events, running: Running) -> Conten
 
 
 def learn_batch(contents: Contents, events: Events, running: Running) -> Contents:
-    rows, estimator = contents.encoded(contents.observations(events.everything())), contents.estimator
-    state, _ = run_batch(
-        estimator.learner,
-        estimator.state,
-        rows.entries,
-        estimator.axes.side,
-        seed=estimator.seed,
-        devices=running.devices,
-    )
-    return _recorded(contents.replace(estimator=estimator.replace(state=state)), events)
+    rows, estimator = contents.task.encoded(contents.observations(events.everything())), contents.estimator
+    training = Training(running.devices, batch_seed=estimator.seed)
+    return _recorded(contents.replace(estimator=estimator.update([rows], training)), events)

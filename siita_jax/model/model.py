@@ -40,6 +40,7 @@ from siita_jax.tables.modes.shapes import Shaped, shape_of, with_codes
 from siita_jax.tables.reading import Reading, log, with_meanings
 from siita_jax.tables.typed import units
 from siita_jax.tables.writing.output import write_table
+from siita_jax.tasks import choosing
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -104,6 +105,8 @@ class Model:
         weight: str | None = None,
         bounds: Any = None,
         holidays: str | None = None,
+        users: str | None = None,
+        items: str | None = None,
         method: str = "auto",
         setting: str = "streaming",
         step_rows: int | None = None,
@@ -128,6 +131,8 @@ class Model:
           weight: a column of weights.
           bounds: the lowest and the highest answer, like `(0, 100)`; or those of some series, `{"rain": (0, None)}`.
           holidays: a country like "US", or a region like "US-CA", whose holidays may have effects in series.
+          users: in a table of events, the mode of the users; by default it is found from the data.
+          items: in a table of events, the mode of the items.
           method: "auto" takes "temporal" for series, "logistic" or "implicit" for those kinds, and else "bayesian".
           setting: "batch" makes passes until a validation error stops falling.
           step_rows: learn in one pass, with a step per period and at most this many rows to a step.
@@ -146,12 +151,12 @@ class Model:
             shaped = _from_array(data, named_schema(names, value or "value", **about), how)
         else:
             shaped = open_new(data, modes, value, how, covariates, **about, may_lack_value=True)
-        shaped = shaped.with_schema(planning.with_knowledge(shaped.schema, bounds, holidays))
+        shaped = shaped.with_schema(planning.with_knowledge(shaped.schema, bounds, holidays, (users, items)))
         running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds)
         with tempfile.TemporaryDirectory() as scratch:
             events = Events(tidying.tidied(shaped), Path(scratch))
             tidying.suggest(events, how)
-            method, values = planning.method_and_kind(events, method, options)
+            method, values = choosing.method_and_kind(events, method, options)
             non_negative = estimator_of(method).needs_non_negative_features
             schema = with_sides(events.schema, side, how, non_negative, side_columns or {})
             contents = planning.started(events, schema, method, values, setting, step_rows, seed, options)
@@ -353,3 +358,9 @@ class Model:
     def load(cls, path: str | Path) -> "Model":
         refuse_after_fork()
         return cls(*storage.read(Path(path).expanduser()))
+
+
+def answers_to(model: Model, table: Mapping[str, Any], interval: float | None) -> dict[str, np.ndarray]:
+    """The numbers that `predict` adds to a table from `Cells.as_table`."""
+    added = model.predict(table["data"], interval=interval, reading=table["reading"])[:, table["data"].width :]
+    return {name.rstrip("_"): added[name].to_numpy() for name in added.columns if added[name].dtype.is_float()}

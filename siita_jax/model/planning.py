@@ -8,19 +8,22 @@ import numpy as np
 
 from siita_jax import limits
 from siita_jax.errors import InputError
-from siita_jax.learners.estimator import Estimator, Observations
+from siita_jax.learners.estimator import Estimator
 from siita_jax.learners.kinds import Kind
-from siita_jax.learners.recipes import estimator_of, takes
-from siita_jax.model import choosing, driver, kinds, transforms
-from siita_jax.model.contents import Contents, Memory, axes_of
+from siita_jax.learners.layout import with_layout
+from siita_jax.learners.observations import Observations
+from siita_jax.learners.recipes import Recipe, estimator_of, takes
+from siita_jax.model import check, driver
+from siita_jax.model.contents import Contents, Memory
 from siita_jax.model.verbs import prediction
 from siita_jax.tables.entries.events import Events
 from siita_jax.tables.modes import bounds
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tables.reading import log
 from siita_jax.tables.typed import calendar
+from siita_jax.tasks import choosing, kinds
+from siita_jax.tasks.axes import axes_of
 
-_FAR_FROM_ZERO = 100  # Times the range; float32 has then lost two of its seven digits.
 _MOST_STAND_INS = 2**20  # So that handing over costs no more than one block.
 
 
@@ -40,54 +43,37 @@ def check_options(method: str, setting: str, options: Mapping[str, Any]) -> None
             (m for m in choosing.DEFAULTS if all(takes(m, name) for name in options if name != "memory")),
             choosing.FOR_SERIES,
         )
-    choosing.full_recipe(method, _own_options(method, options)).check_serves(setting)
+    Recipe.of(method, _own_options(method, options)).check_serves(setting)
 
 
-def with_knowledge(schema: Schema, given_bounds: Any, holidays: str | None) -> Schema:
-    """With what the user knows beyond the table."""
-    schema = dataclasses.replace(schema, bounds=bounds.parsed(given_bounds))
+def with_knowledge(schema: Schema, given_bounds: Any, holidays: str | None, roles: tuple[Any, Any]) -> Schema:
+    """With what the user knows beyond the table. `roles` names the modes of the users and the items, or has None."""
+    named = [schema.find(name) for name in roles if name is not None]
+    if schema.time in named or len(set(named)) < len(named):
+        raise InputError("--users and --items must be two different modes, and neither of them the time.")
+    schema = dataclasses.replace(schema, bounds=bounds.parsed(given_bounds), roles=roles)
     if holidays is None:
         return schema
     calendar.check_holidays(holidays, None if schema.time is None else schema.modes[schema.time].unit)
     return schema.with_mode(schema.time or 0, holidays=holidays)
 
 
-def method_and_kind(events: Events, method: str, options: Mapping[str, Any]) -> tuple[str, Kind]:
-    """Kinds are guessed only for the methods that came with them."""
-    schema, sample = events.schema, events.some_rows()
-    name = schema.kind or kinds.guessed(events.kinds, events.lowest, events.highest, sample["value"])
-    guesses = method == "auto" or estimator_of(method).is_series
-    method = choosing.chosen(events, name, options) if method == "auto" else method
-    choosing.check_fits(schema, method)
-    family = estimator_of(method)
-    if (schema.kind and name not in family.kinds) or family.kinds[0] not in events.kinds:
-        raise InputError(f"{method} cannot learn values of the kind {name}. Use the default method.")
-    weights = sample["weight"].prod(1)
-    weight_unit = float(weights.sum() / max(np.count_nonzero(weights), 1))
-    if not weight_unit:
-        raise InputError(f'Every weight in column "{schema.weight}" of {events.name} is 0.')
-    kind = Kind(name if name in family.kinds and (guesses or schema.kind) else family.kinds[0], weight_unit=weight_unit)
-    # float32 keeps seven digits, so values far from zero for their range are shifted first.
-    middle = (events.lowest + events.highest) / 2
-    if family.is_scale_free and not kind.is_chance and abs(middle) > _FAR_FROM_ZERO * (events.highest - events.lowest):
-        kind = dataclasses.replace(kind, offset=middle)
-    return method, kind
-
-
-def _memory(estimator: Estimator, setting: str, step_rows: int | None, options: Mapping[str, Any]) -> Memory | None:
-    limit = options.get("memory")
+def _memory(method: str, setting: str, step_rows: int | None, options: Mapping[str, Any]) -> Memory | None:
+    family, limit = estimator_of(method), options.get("memory")
     is_one_pass = step_rows or setting == "batch" or options.get("forgetting") not in (None, 1)
-    if estimator.is_series or (estimator.gains_from_refits and not is_one_pass):
+    if choosing.TASKS[family.task].needs_memory or (family.gains_from_refits and not is_one_pass):
         return Memory(limits.DEFAULT_MEMORY if limit is None else limit)
     if limit:
         log.info("The memory is not used with --step_rows, --forgetting or --setting=batch.")
-    return None if estimator.learns_in_one_pass else Memory(0)
+    return None if family.learns_in_one_pass else Memory(0)
 
 
-def _estimator(method: str, options: Mapping[str, Any], schema: Schema, kind: Kind, seed: int) -> Estimator:
-    family, recipe = estimator_of(method), choosing.full_recipe(method, _own_options(method, options))
-    choices = {"rank_grows": options.get("rank") is None}
-    return family(recipe, axes_of(schema, family.needs_constant_feature), kind, seed, choices=choices)
+def _estimator(
+    method: str, options: Mapping[str, Any], schema: Schema, kind: Kind, seed: int, memory: Memory | None
+) -> Estimator:
+    family, own = estimator_of(method), dict(Recipe.of(method, _own_options(method, options)).options)
+    choices = family.choices_type(rank_grows=options.get("rank") is None, memory=memory.limit if memory else 0)
+    return family(method, own, axes_of(schema, family.needs_constant_feature), kind, seed, choices)
 
 
 def started(
@@ -102,13 +88,13 @@ def started(
 ) -> Contents:
     """A model that has learned nothing yet."""
     bounds.check_names(schema)
-    estimator = _estimator(method, options, schema, kind, seed)
-    estimator.check_size(events.count)
-    memory = _memory(estimator, setting, step_rows, options)
-    contents = Contents(schema, estimator.choosing(memory=memory.limit if memory else 0).restarted(), memory, step_rows)
-    if contents.memory is None:  # Or each refit chooses the transform.
-        contents = contents.with_kind(transforms.first_guess(contents, contents.observations(events.some_rows())))
-    return contents
+    memory = _memory(method, setting, step_rows, options)
+    estimator = _estimator(method, options, schema, kind, seed, memory).started(events.count)
+    contents = Contents(schema, estimator, memory, step_rows)
+    if memory is not None:  # The check will choose the transform.
+        return contents
+    sample = contents.observations(events.some_rows())
+    return check.encoded(contents.with_estimator(kind=contents.task.encodings(sample)[0]), sample)[0]
 
 
 def _stand_ins(contents: Contents, known: tuple[int, ...]) -> Observations:
@@ -128,11 +114,12 @@ def widened(contents: Contents, events: Events, devices: Any) -> Contents:
         return contents
     log.warning("%s has values that do not fit the kind %s, so the kind is now %s.", events.name, old.kind.name, name)
     if name in old.kinds or memory is None:
-        return contents.with_kind(dataclasses.replace(old.kind, name=name, knots=()))
+        return contents.with_estimator(kind=dataclasses.replace(old.kind, name=name, knots=()))
     method, kind = choosing.for_kind(name), Kind(name, weight_unit=old.kind.weight_unit)
-    options = {} if old.choices.get("rank_grows") else {n: v for n, v in old.options.items() if takes(method, n)}
-    heir = _estimator(method, options, contents.schema, kind, old.seed).restarted()
-    wider = contents.replace(estimator=heir.with_layout(steps=np.int32(contents.steps)), verdict=None)
-    wider = driver.refitted(wider, memory.rows or _stand_ins(contents, events.known_shape), devices)
+    options = {} if old.choices.rank_grows else {n: v for n, v in old.options.items() if takes(method, n)}
+    rows = memory.rows or _stand_ins(contents, events.known_shape)
+    heir = _estimator(method, options, contents.schema, kind, old.seed, memory).started(rows.size)
+    wider = contents.replace(estimator=heir, verdict=None)
+    wider = wider.with_estimator(state=with_layout(heir.state, steps=np.int32(contents.steps)))
     # What was learned as the narrower kind is a poor start, so the next rows bring a refit.
-    return driver.remembering(wider.replace(verdict=None), memory.rows, memory.rows.size if memory.rows else 0)
+    return driver.refitted(wider, rows, devices).replace(verdict=None).with_memory(pending=rows.size)

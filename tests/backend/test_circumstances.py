@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -72,15 +73,35 @@ def test_a_kernel_that_cannot_be_saved_is_still_used(cache, monkeypatch):
     def refuse(_):
         raise ValueError("no serialisation")
 
-    monkeypatch.setattr(executables, "serialize", refuse)
+    monkeypatch.setattr("jax.experimental.serialize_executable.serialize", refuse)
     assert executables.stored(blocks.padded, "", lambda: "compiled") == "compiled"
     assert not list(cache.iterdir())
 
 
-def test_the_cache_does_not_depend_on_the_hosts_name(monkeypatch):
-    before = executables._circumstances()
-    monkeypatch.setattr(executables.platform, "node", lambda: "container-7")
-    assert executables._circumstances.__wrapped__() == before
+def test_the_cache_follows_the_processors_instructions_and_nothing_else_about_it(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+    def key_for(description):
+        monkeypatch.setattr(executables, "_CPU_INFO", Path(description))
+        return executables._circumstances.__wrapped__()
+
+    for name, text in {"a": "MHz: 1\nflags: avx", "b": "MHz: 2\nflags: avx", "c": "MHz: 1\nflags: avx avx2"}.items():
+        Path(name).write_text(text)
+    assert key_for("a") == key_for("b") != key_for("c")
+
+
+def test_a_fit_outlives_jaxs_experimental_names_and_xlas_options(spawn):
+    script = f"""
+import sys, jax
+for name in ("serialize_executable", "scheduling_groups", "multihost_utils"):
+    sys.modules[f"jax.experimental.{{name}}"] = None
+sys.modules["jax.extend.core"] = None
+from siita_jax.backend import compilation
+compilation._CPU_OPTIONS = {{f"{{name}}_withdrawn": value for name, value in compilation._CPU_OPTIONS.items()}}
+{FITS}
+fit()
+"""
+    assert "learned: 9,000" in spawn("--version", script).communicate(timeout=150)[0]
 
 
 def test_a_read_only_cache_gets_one_note(cache, caplog):

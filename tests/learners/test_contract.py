@@ -22,7 +22,7 @@ LEARNERS = {
     "bayesian": sj.bayesian_siita(3),
     "temporal": sj.temporal_siita(rank=2),
     "logistic": sj.logistic_siita(2, passes=3),
-    "implicit": sj.implicit_siita(2, penalty=0.5, passes=2),
+    "implicit": sj.implicit_siita(2, absence=6.0, penalty=0.5, passes=2),
     "mast": sj.mast(2, iterations=30, center=False),
     "aircp": sj.aircp(2, iterations=30, center=False),
     "olstec": sj.olstec(2, center=False),
@@ -38,9 +38,8 @@ def learner(request):
 
 @pytest.fixture(scope="module")
 def steps(learner):
-    """The learners of events get values below 1, which serve as shares of ones or as strengths."""
-    is_event = learner in (LEARNERS["logistic"], LEARNERS["implicit"])
-    return [step._replace(values=step.values / 50) if is_event else step for step in STEPS]
+    """Logistic gets values below 1, as shares of ones. Implicit's zeros weigh much, so its strengths clearly count."""
+    return [step._replace(values=step.values / 50) if learner is LEARNERS["logistic"] else step for step in STEPS]
 
 
 @pytest.fixture(scope="module")
@@ -62,6 +61,15 @@ def test_learning_lowers_the_error(learner, start, trained, steps):
     chex.assert_trees_all_equal_shapes_and_dtypes(start, trained)
 
 
+def test_implicit_feedback_ranks_unseen_cells_of_a_users_own_group_first():
+    is_own = np.arange(40)[:, None] % 2 == np.arange(30) % 2
+    has_happened = is_own & (np.random.default_rng(0).random(is_own.shape) < 0.5)
+    learner, cells = sj.implicit_siita(2, penalty=0.5), np.argwhere(has_happened)
+    state = learner.step(learner.init(KEY, is_own.shape), sj.Entries(cells, np.ones(len(cells))))[0]
+    own, other = (learner.predict(state, np.argwhere(mask)) for mask in (is_own & ~has_happened, ~is_own))
+    assert own.min() > 0.3 > 0.1 > other.max()
+
+
 def test_scan_jit_and_vmap_agree_with_stepping(learner, start, trained, steps, hasty):
     stream = sj.Stream.from_steps(steps)
 
@@ -71,7 +79,7 @@ def test_scan_jit_and_vmap_agree_with_stepping(learner, start, trained, steps, h
 
     same, doubled = hasty(jax.vmap(predictions, (None, 0)))(start, np.array([1.0, 2.0]))
     np.testing.assert_allclose(same, learner.predict(trained, TEST.indices, SIDE), rtol=0.01, atol=0.01)
-    assert doubled.mean() > (1.01 if learner is LEARNERS["implicit"] else 1.1) * same.mean()
+    assert doubled.mean() > 1.1 * same.mean()
 
 
 def test_padding_changes_nothing(learner, start, steps):
@@ -95,7 +103,7 @@ def test_zero_is_an_observation(learner, start, steps):
     indices, values, weights = steps[0]
     with_zeros = sj.Entries(indices, np.where(np.arange(len(values)) % 2, values, 0), weights)
     predictions = [learner.predict(learner.step(start, e, SIDE)[0], indices, SIDE) for e in (with_zeros, steps[0])]
-    assert predictions[0].mean() < (0.95 if learner is LEARNERS["implicit"] else 0.75) * predictions[1].mean()
+    assert predictions[0].mean() < 0.75 * predictions[1].mean()
 
 
 def test_growth_keeps_what_was_learned(learner, trained):

@@ -8,7 +8,8 @@ import pytest
 
 import siita_jax as sj
 from experiments.benchmarks import tasks
-from siita_jax.model.check import values
+from siita_jax.tasks import measures
+from siita_jax.tasks.splits import CELLS, TRAIN
 
 
 def rmse(model, rows):
@@ -56,7 +57,7 @@ def test_the_standard_error_is_the_scatter_of_the_mean_loss_over_samples_of_whol
     random, case, weights = np.random.default_rng(0), np.arange(600) // 3 - 50, np.tile([1.0, 2, 1], 200)
     samples = random.exponential(size=(400, 200)).repeat(3, 1)
     means = samples @ weights / weights.sum()
-    found = [values._standard_error(losses, weights, case) for losses in samples]
+    found = [measures.MAE.standard_error(losses, 0 * losses, weights, case) for losses in samples]
     assert np.mean(found) == pytest.approx(means.std() / means.mean(), rel=0.1)
 
 
@@ -66,12 +67,22 @@ def panel(scales, steps=240, seed=0):
     return pl.DataFrame({"series": series, "step": step, "value": value})
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_error_in_gaps_counts_a_large_series_whether_or_not_its_readings_were_hidden(seed):
-    table = panel(np.array([100] + [1] * 39))
-    is_missing = (table["step"] // 12 + table["series"]) % 3 == 1
-    model = sj.Model.fit(table.filter(~is_missing), ["series", "step:step"], "value", seed=seed)
-    assert model.check[0]["model"] == pytest.approx(rmse(model, table.filter(is_missing)), rel=0.25)
+@pytest.mark.parametrize("seed", range(2))
+def test_the_check_prints_the_errors_of_its_held_out_rows_and_nothing_else(seed):
+    """The simple answer is recomputed here from the rows of the split, in a table where one series dwarfs the rest."""
+    table = panel(np.array([100] + [1] * 19)).filter((pl.col("step") // 12 + pl.col("series")) % 3 != 1)
+    model = sj.Model.fit(table, ["series", "step:step"], "value", seed=seed, periods=())
+    task, rows = model._contents.task, model._contents.remembered
+    split = task.split(rows := task.arranged(rows))
+    (series, step), errors = task.places(rows.indices).T, np.zeros(rows.size)
+    for own in (series == number for number in range(20)):
+        known = own & (split.part == TRAIN)
+        lines = np.interp(step[own], step[known], rows.values[known])
+        errors[own] = rows.values[own] - (
+            lines if "lines" in model.check[0]["simple_answer"] else rows.values[known].mean()
+        )
+    expected = np.average(errors**2, weights=split.importance * (split.part == CELLS)) ** 0.5
+    assert model.check[0]["simple"] == pytest.approx(expected)
 
 
 def test_a_wild_reading_spoils_neither_the_checks_score_nor_its_simple_answer():

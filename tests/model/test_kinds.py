@@ -11,13 +11,12 @@ import pytest
 from scipy.special import expit
 
 import siita_jax as sj
+from experiments.benchmarks import rankers
 from siita_jax.algebra import ranking
 from siita_jax.datasets.synthetic import planted
-from siita_jax.evaluation import measures
 from siita_jax.learners.kinds import Kind
-from siita_jax.model import kinds
-from siita_jax.model.verbs import scoring
 from siita_jax.tables.typed.extremes import kinds_that_fit
+from siita_jax.tasks import kinds, measures
 from tests.problems import rmse
 
 MODES = ["user", "item"]
@@ -255,6 +254,6 @@ def test_the_scores_by_hand():
         4 * np.log(2) - 1
     )
     best, wanted = pl.DataFrame({"u": [0, 0], "i": [5, 6], "rank": [1, 2]}), pl.DataFrame({"u": [0, 1], "i": [6, 6]})
-    assert scoring.ranked(best, wanted, 2) == pytest.approx({"recall_at_2": 0.5, "ndcg_at_2": 0.5 / np.log2(3)})
+    assert rankers.ranked(best, wanted, 2) == pytest.approx({"recall_at_2": 0.5, "ndcg_at_2": 0.5 / np.log2(3)})
     scores = np.random.default_rng(0).integers(0, 4, (20, 9))
     np.testing.assert_array_equal(ranking.top(scores, 4), np.argsort(-scores, 1, kind="stable")[:, :4])

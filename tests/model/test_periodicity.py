@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from siita_jax.algebra import periodicity
-from siita_jax.model import choosing
 from siita_jax.tables.typed.units import length
+from siita_jax.tasks import choosing
 
 
 def keys_for(series, steps):

@@ -105,9 +105,21 @@ def test_the_memory_bounds_what_the_file_holds(tmp_path, fitted, memory):
     silent = pl.col("sensor") == "s4"
     model.update(FUTURE[:120].filter(~silent)).save(tmp_path / "m")
     assert error(model, FUTURE[:120].filter(silent)) < 0.08
-    readings = sj.Model.load(tmp_path / "m")._contents.estimator.state.memory
-    assert 0.8 * memory <= readings.count <= memory
-    assert np.count_nonzero(readings.rows.values) == readings.count
+    with np.load(tmp_path / "m") as saved:
+        assert 0.8 * memory <= len(saved["memory/values"]) == saved["state/residuals/count"] <= memory
+        assert len(saved["state/residuals/keys"]) <= max(memory, 1)
+
+
+def test_a_saved_model_holds_each_reading_once(model, tmp_path):
+    model.save(tmp_path / "m")
+    with np.load(tmp_path / "m") as saved:
+        values = saved["memory/values"]
+        columns = [name for name in saved if name.startswith(("state", "memory")) and saved[name].shape == values.shape]
+        numbers = model._contents.kind.numbers(np.sort(values))
+        copies = [
+            n for n in columns if any(np.allclose(np.sort(saved[n]), form) for form in (np.sort(values), numbers))
+        ]
+    assert len(columns) > 2 and copies == ["memory/values"]
 
 
 def test_a_saved_model_predicts_and_updates_as_before(model, tmp_path):
@@ -116,7 +128,7 @@ def test_a_saved_model_predicts_and_updates_as_before(model, tmp_path):
     assert loaded.describe() == model.describe()
     assert loaded.update(FUTURE[:10]).predict(FUTURE).equals(model.update(FUTURE[:10]).predict(FUTURE))
     with zipfile.ZipFile(tmp_path / "m") as archive:
-        assert json.loads(archive.read("manifest.json"))["version"] == 3
+        assert json.loads(archive.read("manifest.json"))["version"] == 4
 
 
 def test_outliers_are_judged_without_themselves():
@@ -174,6 +186,13 @@ def test_an_accident_gets_a_sensible_fill_and_spares_the_other_series(accident):
         assert np.median(np.abs(filled[:, 5] / truth[:, 5] - 1)) < 0.5
     else:
         assert rmse(filled[own, 5], truth[own, 5]) < tolerance * truth[:, 5].mean()
+
+
+@pytest.mark.parametrize("size", [5, 30])
+def test_spikes_too_small_to_leave_out_spoil_no_fill(size):
+    spiked = np.where(np.random.default_rng(0).random(TRUTH.shape) < 0.003, size * GIVEN, GIVEN)
+    filled = sj.fill(wide(TIMES, spiked), check=False)[:, 1:].to_numpy()
+    assert rmse(((filled - TRUTH) / SENSOR_SIZES)[HOLES], 0) < 0.15
 
 
 def test_a_lone_series_beats_straight_lines():

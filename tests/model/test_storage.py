@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import re
 import zipfile
 from pathlib import Path
 
@@ -45,8 +46,9 @@ def test_format_2_opens_whole(name):
 def test_a_states_arrays_keep_their_saved_names(name, tmp_path):
     def arrays(path):
         with zipfile.ZipFile(path) as archive:
-            return {member: archive.read(member) for member in archive.namelist() if member.startswith("state/")}
+            return {member: archive.read(member) for member in archive.namelist() if re.match(kept, member)}
 
+    kept = "state/(?!memory|calibration|pending|dynamics/drift)"  # Format 4 has these elsewhere.
     sj.Model.load(FIXTURES / f"format-2-{name}.siita").save(tmp_path / "m")
     assert arrays(FIXTURES / f"format-2-{name}.siita").items() <= arrays(tmp_path / "m").items()
 

@@ -14,7 +14,7 @@ from siita_jax.backend.kernels import by_rows
 from siita_jax.learners.bayesian.state import Rows
 
 
-class Belief(NamedTuple):
+class RowMoments(NamedTuple):
     mean: Array  # (rows, D)  E[θ]
     outer: Array  # (rows, packed)  (1, E[e])(1, E[e])ᵀ
     spread: Array  # (rows, packed)  the covariance of (1, e)
@@ -40,9 +40,9 @@ def no_sums(rows: int, size: int) -> Sums:
     return Sums(xp.zeros((rows, packed_size(size))), xp.zeros((rows, size)))
 
 
-def no_belief(rows: int, size: int) -> Belief:
+def no_belief(rows: int, size: int) -> RowMoments:
     matrix, vector = no_sums(rows, size)
-    return Belief(vector, matrix, matrix, vector)
+    return RowMoments(vector, matrix, matrix, vector)
 
 
 def past_of(rows: Rows) -> Sums:
@@ -51,21 +51,21 @@ def past_of(rows: Rows) -> Sums:
     return Sums(rows.precision, product_with(rows.precision, rows.mean) + (rows.mean - rows.prior_mean) / std / std)
 
 
-def belief(mean: Array, covariance: Array) -> Belief:
+def belief(mean: Array, covariance: Array) -> RowMoments:
     """From θ's means, (n, D), and covariances, (D, D, n)."""
     size = mean.shape[1]
     rows, columns = triangle(size)
     loading = jnp.where(np.arange(size)[:, None] > 0, mean.T, 1)
     spread = take(covariance.reshape(size * size, -1), rows * size + columns) * (rows > 0)[:, None]
-    return Belief(mean, (take(loading, rows) * take(loading, columns)).T, spread.T, covariance[0].T)
+    return RowMoments(mean, (take(loading, rows) * take(loading, columns)).T, spread.T, covariance[0].T)
 
 
-def _solve(sums: Sums, prior_mean: Array, prior_std: Array) -> tuple[Belief, Array]:
+def _solve(sums: Sums, prior_mean: Array, prior_std: Array) -> tuple[RowMoments, Array]:
     mean, covariance = posterior(*sums, prior_mean, prior_std)
     return belief(mean, covariance), jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 1e-10 * prior_std**2))
 
 
-def solved(sums: Sums, prior_mean: Array, prior_std: Array, count: Any, spent: Any = ()) -> tuple[Belief, Array]:
+def solved(sums: Sums, prior_mean: Array, prior_std: Array, count: Any, spent: Any = ()) -> tuple[RowMoments, Array]:
     """The posteriors of the first `count` rows, and their standard deviations. A `spent` belief is lost."""
     prior_std = xp.broadcast_to(prior_std, prior_mean.shape)
     return by_rows(functools.partial(_solve), count, tuning().row_chunk, sums, prior_mean, prior_std, spent=spent)

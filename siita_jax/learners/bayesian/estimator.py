@@ -1,6 +1,6 @@
 """The Bayesian learner on a table: all rows as one step, taken again until the check sees no more gain."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,15 +11,15 @@ from siita_jax.backend.compilation import bucket
 from siita_jax.backend.entries import Window
 from siita_jax.backend.routes import Route, hosted_or_compiled
 from siita_jax.errors import InputError
-from siita_jax.learners.base import Learner
+from siita_jax.learners.base import Decomposition
 from siita_jax.learners.bayesian import annealing
 from siita_jax.learners.bayesian.learner import DEFAULT_RANK, rewound
 from siita_jax.learners.bayesian.members import MEMBERS
 from siita_jax.learners.bayesian.state import numbers_per_row
-from siita_jax.learners.estimator import Estimator, Observations, Training
+from siita_jax.learners.estimator import Components, Estimator, Training, with_rank
+from siita_jax.learners.observations import Observations
 from siita_jax.learners.search import Judge, Trial, settled
 
-_ENOUGH_TO_JUDGE = 30  # Entries; with fewer, the scale itself is a guess.
 _IN_USE, _NEGLIGIBLE = 0.05, 1e-3  # A component's mean square, as a share of the noise's and of the values'.
 _HIGHEST_RANK = 48  # The cost grows with its square.
 _ALWAYS_ALLOWED_RANK = 100  # Up to here, learning takes seconds even if it is pointless.
@@ -38,16 +38,14 @@ _rewound = hosted_or_compiled(rewound)
 class Bayesian(Estimator):
     members = MEMBERS
     kinds = ("real", "count", "positive")
-    is_scale_free = gains_from_refits = True
-
-    @classmethod
-    def default_options(cls, method: str, given: Mapping[str, Any]) -> dict[str, Any]:
-        return super().default_options(method, given) | {"rank": DEFAULT_RANK}
+    has_std = is_scale_free = gains_from_refits = True
+    capacity_for = staticmethod(lambda rows: Route.of().capacity(rows, 1024))
 
     def _bytes_at(self, rank: int) -> int:
         return 4 * _COPIES * sum(bucket(rows, 1024) for rows in self.axes.shape) * numbers_per_row(rank + 1)
 
-    def check_size(self, rows: int) -> None:
+    def started(self, rows: int) -> Self:
+        self = with_rank(self, self.options.get("rank", DEFAULT_RANK))
         rank, usable = int(np.max(self.options["rank"])), limits.usable_memory()
         if self._bytes_at(rank) > usable and rank > 1:
             fitting = max((r for r in range(1, rank) if self._bytes_at(r) <= usable), default=1)
@@ -57,31 +55,28 @@ class Bayesian(Estimator):
             )
         if rank > (useful := max(_ALWAYS_ALLOWED_RANK, rows // sum(self.axes.shape))):
             raise InputError(f"{rows:,} entries cannot determine {rank} components. Take --rank={useful} or less.")
-
-    def restarted(self) -> Self:
-        return self.blank({"capacity": [Route.of().capacity(rows, 1024) for rows in self.axes.shape]})
+        return super().started(rows)
 
     def _needs_more_components(self, rows: Observations) -> bool:
         rank, values = self.options["rank"], self.state.values
-        if not self.choices.get("rank_grows") or rank >= _HIGHEST_RANK:
+        if not self.choices.rank_grows or rank >= _HIGHEST_RANK:
             return False
         some = rows.indices[:: rows.size // 2**14 + 1]
         terms = np.prod([np.asarray(mode.mean)[index, 1:] for mode, index in zip(self.state.rows, some.T)], 0)
         least = max(_IN_USE * float(values.scatter), _NEGLIGIBLE) * float(values.scale) ** 2
         return bool(terms.var(0).min() > least) and self._bytes_at(2 * rank) < limits.usable_memory()
 
-    def _learner_for(self, share: float) -> Learner:
-        return self.learner_with(effort=min(share * self.effort, limits.MAX_EFFORT))
+    def _swept(self, state: Any, rows: Observations, training: Training, share: float) -> Self:
+        learner = self._learner(effort=min(share * training.effort, limits.MAX_EFFORT))
+        return replace(self, state=training.run(learner, state, [rows.entries], self.axes.side))
 
-    def refit(self, rows: Observations, training: Training) -> Self:
+    def refit(self, rows: Observations, training: Training, unlearned: np.ndarray | None = None) -> Self:
         """One more round of sweeps, from where the rows stand."""
-        learner = self._learner_for(_LATER_ROUND)
-        return self.replace(state=training.run(learner, _rewound(self.state), [rows.entries], self.axes.side))
+        if unlearned is not None and unlearned.mean() < _FEW_HELD:
+            return self.update([rows.only(unlearned)], training)
+        return self._swept(_rewound(self.state), rows, training, _LATER_ROUND)
 
-    def finish(self, rows: Observations, unlearned: np.ndarray, training: Training) -> Self:
-        return super().finish(rows, unlearned, training) if unlearned.mean() < _FEW_HELD else self.refit(rows, training)
-
-    def _other_starts(self, rows: Observations, judge: Judge, attempt: int) -> Trial:
+    def _other_starts(self, rows: Observations, judge: Judge, attempt: int, effort: float) -> Trial:
         """The best of several annealed ones."""
         values = self.state.values
         unit, seed = (
@@ -89,33 +84,34 @@ class Bayesian(Estimator):
             np.asarray(self.state.seed) + np.array([attempt, 0], np.uint32),
         )
         entries = rows.entries._replace(values=(rows.values - float(values.origin)) / unit)
-        sweeps, rank = max(round(_ANNEALING_SWEEPS * min(self.effort, 1)), 4), self.options["rank"]
+        sweeps, rank = max(round(_ANNEALING_SWEEPS * min(effort, 1)), 4), self.options["rank"]
         factors, errors = annealing.run(
             Window(entries, 0, rows.size, rows.size, 256), self.axes.shape, rank, seed, sweeps
         )
         states = (annealing.started_from(self.state, [f[:, n] for f in factors], unit, e) for n, e in enumerate(errors))
         return min(
-            (Trial.of(self.replace(state=state), judge) for state in states),
+            (Trial.of(replace(self, state=state), judge) for state in states),
             key=lambda t: np.nan_to_num(t.loss, nan=np.inf),
         )
 
-    def _attempts(self, best: Trial, rows: Observations, judge: Judge) -> int:
+    def _attempts(self, best: Trial, rows: Observations, judge: Judge, effort: float) -> int:
         """Other starts are worth their time on a table that is small, nearly exact, or without any pattern so far."""
         shape, left = self.axes.shape, best.loss / (judge.simple_loss + 1e-300)
         if len(shape) < 3 or rows.size < _ENTRIES_PER_ROW * sum(shape) or not isinstance(self.options["rank"], int):
             return 0
         work = rows.size * len(shape) * (self.options["rank"] / DEFAULT_RANK) ** 2
         is_hopeful = left > _NO_PATTERN or left < _STRONG_PATTERN
-        return min(int(self.effort * _ANNEALING_WORK * (_HOPE if is_hopeful else 1) / work), _MOST_ATTEMPTS)
+        return min(int(effort * _ANNEALING_WORK * (_HOPE if is_hopeful else 1) / work), _MOST_ATTEMPTS)
 
     def _searched(self, rows: Observations, training: Training, judge: Judge) -> Trial:
         def settle(trial: Trial) -> Trial:
-            return settled(trial, lambda now: now.refit(rows, training), judge, _MOST_ROUNDS * self.effort, _SETTLED)
+            return settled(
+                trial, lambda now: now.refit(rows, training), judge, _MOST_ROUNDS * training.effort, _SETTLED
+            )
 
-        state = training.run(self._learner_for(_FIRST_ROUND), self.restarted().state, [rows.entries], self.axes.side)
-        best = settle(Trial.of(self.replace(state=state), judge))
-        for attempt in range(self._attempts(best, rows, judge)):
-            other = best.estimator._other_starts(rows, judge, attempt)
+        best = settle(Trial.of(self._swept(self.blank().state, rows, training, _FIRST_ROUND), judge))
+        for attempt in range(self._attempts(best, rows, judge, training.effort)):
+            other = best.estimator._other_starts(rows, judge, attempt, training.effort)
             if not other.loss < _NEAR * judge.simple_loss:
                 continue
             other, last = settle(Trial.of(other.estimator.refit(rows, training), judge)), best
@@ -127,7 +123,7 @@ class Bayesian(Estimator):
             ):
                 break  # Two starts agree.
         if best.estimator._needs_more_components(rows):
-            larger = self.with_rank(2 * self.options["rank"])._searched(rows, training, judge)
+            larger = with_rank(self, 2 * self.options["rank"])._searched(rows, training, judge)
             if larger.beats(best, 0):
                 training.note(f"All components were in use, so the rank grew from {self.options['rank']}.")
                 return larger
@@ -141,16 +137,14 @@ class Bayesian(Estimator):
     def without(self, mode: int, row: int) -> Self:
         fewer = super().without(mode, row)
         priors = (p._replace(last=p.last - (p.last >= row) * (n == mode)) for n, p in enumerate(fewer.state.priors))
-        return fewer.replace(state=fewer.state._replace(priors=tuple(priors)))
+        return replace(fewer, state=fewer.state._replace(priors=tuple(priors)))
 
-    def components(self, mode: int) -> np.ndarray:
-        return super().components(mode)[:, 2:]
+    def tucker(self) -> Decomposition:
+        core, factors = super().tucker()
+        core = core.astype(np.float64)
+        core.flat[0] += self.kind.offset  # Each factor's first column is a constant.
+        return core, factors
 
-    def profiles(self, mode: int) -> similarity.Profiles:
-        return similarity.of_components([factor[:, 2:] for factor in self.tucker()[1]], mode, has_offsets=True)
-
-    def level_and_scale(self) -> tuple[float, float] | None:
-        values = self.state.values
-        if float(values.entries) < _ENOUGH_TO_JUDGE:
-            return None
-        return float(values.origin) + float(values.level), float(values.scale)
+    def components(self, mode: int) -> Components:
+        factors = [factor[:, 2:] for factor in self.tucker()[1]]
+        return Components(factors[mode], similarity.of_components(factors, mode, has_offsets=True))

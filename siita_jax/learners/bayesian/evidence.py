@@ -14,7 +14,7 @@ from siita_jax.backend.arrays import take, xp
 from siita_jax.backend.entries import Entries, Window
 from siita_jax.backend.kernels import Segments
 from siita_jax.learners.bayesian import products
-from siita_jax.learners.bayesian.beliefs import Belief, Sums
+from siita_jax.learners.bayesian.beliefs import RowMoments, Sums
 from siita_jax.learners.bayesian.values import Values
 
 _FAR_OUT = 10  # In units of `Values.outlier`.
@@ -33,7 +33,7 @@ def _robust_weights(residual: Array, weights: Array, values: Values) -> tuple[Ar
     return full, huber - full
 
 
-def _evidence(own_means: Array, beliefs: Sequence[Belief], values: Values, uncertainty: Any, chunk: Entries) -> Any:
+def _evidence(own_means: Array, beliefs: Sequence[RowMoments], values: Values, uncertainty: Any, chunk: Entries) -> Any:
     own, others = take(own_means, chunk.indices[0]), products.at(beliefs, chunk.indices[1:])
     value, weights = chunk.values - values.origin, chunk.weights[:, None]
     residual = (value - products.mean([own, *(other.mean for other in others)]))[:, None]
@@ -45,7 +45,7 @@ def _evidence(own_means: Array, beliefs: Sequence[Belief], values: Values, uncer
 
 
 def evidence(
-    segments: Segments, beliefs: Sequence[Belief], mode: int, values: Values, uncertainty: float = 1.0
+    segments: Segments, beliefs: Sequence[RowMoments], mode: int, values: Values, uncertainty: float = 1.0
 ) -> tuple[Sums, Array]:
     """The sums of `products.design` with this share of the other rows' `uncertainty`, and the squared errors."""
     others = [*beliefs[:mode], *beliefs[mode + 1 :]]
@@ -67,7 +67,7 @@ def noise_sample(window: Window) -> tuple[Entries, Any]:
     return sample._replace(weights=sample.weights * is_own), -(-length // stride)
 
 
-def misfit(sample: Entries, count: Any, beliefs: Sequence[Belief], values: Values) -> Array:
+def misfit(sample: Entries, count: Any, beliefs: Sequence[RowMoments], values: Values) -> Array:
     """The sums of the expected squared errors relative to the scale, for `with_noise`, and of the weights."""
     mean, first_order, exact = products.moments(beliefs, sample.indices, count)
     expected = (sample.values - values.origin - mean) ** 2 + xp.stack([exact, first_order])

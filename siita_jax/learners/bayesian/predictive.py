@@ -10,7 +10,7 @@ from siita_jax.backend.arrays import take, xp
 from siita_jax.backend.keys import once_per_row
 from siita_jax.backend.touched import Touched, touched
 from siita_jax.learners.bayesian import beliefs, products
-from siita_jax.learners.bayesian.beliefs import Belief
+from siita_jax.learners.bayesian.beliefs import RowMoments
 from siita_jax.learners.bayesian.state import BayesianState, Rows
 
 
@@ -29,7 +29,7 @@ def row_means(state: BayesianState, mode: int, features: Features | None, index:
     return xp.where(take(rows.noise, index)[:, None] > 0, take(rows.mean, index), guess)
 
 
-def _believed(state: BayesianState, mode: int, features: Features | None, own: Touched) -> Belief:
+def _believed(state: BayesianState, mode: int, features: Features | None, own: Touched) -> RowMoments:
     rows = Rows(*(take(table, own.rows) for table in state.rows[mode]))
     observed, prior_std = rows.noise > 0, xp.sqrt(state.priors[mode].variance) * state.units(mode)
     prior_mean = xp.where(observed[:, None], rows.prior_mean, row_means(state, mode, features, own.rows))

@@ -72,14 +72,14 @@ def _refitted(settings: Settings, state: BayesianState, mode: int, features: Fea
     observed = rows.noise > 0
     mean, prior_mean, *stds = map(by_columns, (rows.mean, rows.prior_mean, rows.std, rows.prior_std))
     # Per coordinate: the precision that a row's entries add to its prior's, and that times the value they point to.
-    certainty, firmness = (1 / xp.where(observed[:, None], std, 1) ** 2 for std in stds)
+    posterior_precision, prior_precision = (1 / xp.where(observed[:, None], std, 1) ** 2 for std in stds)
     trust = state.values.trust(rows.noise)[:, None]
-    weight = trust * xp.maximum(certainty - firmness, 0)
-    vote = trust * certainty * (mean - prior_mean) + weight * prior_mean
+    weight = trust * xp.maximum(posterior_precision - prior_precision, 0)
+    information = trust * posterior_precision * (mean - prior_mean) + weight * prior_mean
     line = Line(prior.intercept, prior.slopes, prior.variance, prior.slope_variance)
     hyper, unit = hyperprior(prior.leads, settings.ranks[mode], settings.size), state.units(mode)
     features = shard.features(features)
-    line, departures = regress(line, weight, vote, observed, features, hyper, unit, shard.sum, coupled=True)
+    line, departures = regress(line, weight, information, observed, features, hyper, unit, shard.sum, coupled=True)
     return prior._replace(
         **line._asdict(),
         persistence=_persistence(departures, shard) if mode == settings.time_mode else prior.persistence,

@@ -17,7 +17,7 @@ from siita_jax.backend.loops import branch, repeat, select, when
 from siita_jax.backend.touched import Touched, touched_by
 from siita_jax.learners.base import Info
 from siita_jax.learners.bayesian import beliefs, evidence, priors, products
-from siita_jax.learners.bayesian.beliefs import Belief, Sums
+from siita_jax.learners.bayesian.beliefs import RowMoments, Sums
 from siita_jax.learners.bayesian.priors import Settings
 from siita_jax.learners.bayesian.state import REWOUND, BayesianState, Rows
 from siita_jax.learners.bayesian.values import Arrival, Values, arrive, with_noise
@@ -77,13 +77,15 @@ def _learn(
     most_touched = xp.stack([own.count for own in touched]).max()
     sweeps = _SWEEPS + extra - ((extra == 0) & (most_touched > xp.maximum(_MANY_ROWS, arrival.weight / 2)))
 
-    def turn(state: BayesianState, believed: list[Belief], mode: int, number: Array) -> tuple[BayesianState, Belief]:
+    def turn(
+        state: BayesianState, believed: list[RowMoments], mode: int, number: Array
+    ) -> tuple[BayesianState, RowMoments]:
         """Sweep 0 leaves the step's entries out, and so gives the beliefs to start from."""
         (own, segments, start, past, nudge, stored_mean, is_new), prior = modes[mode], state.priors[mode]
         variance = prior.variance * xp.where(prior.leads & products.is_factor(prior.variance), support, 1)
         std, centre = xp.sqrt(variance) * state.units(mode), expected_rows(prior, side[mode], own.rows)
 
-        def solve() -> tuple[Belief, Array]:
+        def solve() -> tuple[RowMoments, Array]:
             sums = branch(
                 number > 0, lambda: past.plus(evidence.evidence(segments, believed, mode, state.values)[0]), start
             )
@@ -97,7 +99,9 @@ def _learn(
         columns = {"mean": belief.mean, "std": spread, "prior_mean": centre, "prior_std": std}
         return when(number > 0, lambda now: _written(now, mode, own, **columns), state), belief
 
-    def one_sweep(number: Array, carry: tuple[BayesianState, list[Belief]]) -> tuple[BayesianState, list[Belief]]:
+    def one_sweep(
+        number: Array, carry: tuple[BayesianState, list[RowMoments]]
+    ) -> tuple[BayesianState, list[RowMoments]]:
         state, believed = carry[0], list(carry[1])
         for mode in range(len(modes)):
             state, believed[mode] = turn(state, believed, mode, number)

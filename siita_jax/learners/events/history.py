@@ -17,7 +17,7 @@ from siita_jax.backend.loops import alongside, branch
 from siita_jax.backend.tensors import Pattern
 
 LIVES = np.array([0.01, 0.04, 0.2, np.inf])  # Half-lives, as shares of all events so far.
-OWN_LIVES = np.array([3, 20, np.inf])  # Likewise, in the user's own events.
+OWN_LIVES = np.array([3, 20, np.inf])  # Half-lives, in the user's own events.
 _RARE = 0.3  # The count of an item that nobody has had lately.
 
 
@@ -26,9 +26,9 @@ class Weights(NamedTuple):
 
     constant: Any
     taste: Any
-    near: Any  # for each of `OWN_LIVES`
-    popular: Any  # for each of `LIVES`, as is the next
-    again: Any
+    near: Any  # One for each of `OWN_LIVES`.
+    popular: Any  # One for each of `LIVES`.
+    again: Any  # One for each of `LIVES`.
     seen: Any
     taste_if_seen: Any
     popular_if_seen: Any

@@ -1,23 +1,25 @@
 """Implicit feedback on a table: the search for its settings, and its history."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from siita_jax import limits
 from siita_jax.algebra.keyed import only, resized
 from siita_jax.backend.arrays import float_type, hosted
 from siita_jax.backend.entries import Entries
 from siita_jax.backend.keys import groups
 from siita_jax.learners.base import Learner
-from siita_jax.learners.estimator import Belief, Estimator, Observations, Training
+from siita_jax.learners.estimator import Belief, Choices, Estimator, Training, with_rank
 from siita_jax.learners.events import learner, weighing
-from siita_jax.learners.events.estimator import MOST_PASSES, SETTLED, Events
+from siita_jax.learners.events.estimator import MOST_PASSES, SETTLED, EventEstimator
 from siita_jax.learners.events.learner import FIRST_PENALTY
 from siita_jax.learners.events.state import Settings
 from siita_jax.learners.layout import checked_side
+from siita_jax.learners.observations import Observations
 from siita_jax.learners.search import Judge, Trial, climbed, settled
 
 _ABSENCE_STEP, _PENALTY_STEP, _MOST_STEPS = 2.5, 1.4, 8  # The strides of the search.
@@ -30,17 +32,25 @@ _CHEAP = 2**20  # Events × rank. Below this, they start with as many as they ma
 _PIECE = 2**14  # Cells whose signals are found at once.
 
 
-class Implicit(Events):
-    """With a time, its `choices` have the `pair` of modes that the history follows. The tastes then ignore the time."""
+@dataclasses.dataclass(frozen=True)
+class ImplicitChoices(Choices):
+    leading: int = 2  # How many modes have factors of their own.
+    has_history: bool = False  # The tastes then ignore the time.
 
-    kinds = ("implicit",)
 
-    def _learner_for(self, share: float, **more: Any) -> Learner:
-        return super()._learner_for(share, leading=self._leading, pair=self._pair, memory=0, **more)
+class Implicit(EventEstimator):
+    choices: ImplicitChoices
+    choices_type, task, kinds = ImplicitChoices, "events", ("implicit",)
+
+    def _learner(self, **more: Any) -> Learner:
+        return super()._learner(leading=self._leading, pair=self._pair, memory=0, **more)
+
+    def _choosing(self, **choices: Any) -> Self:
+        return replace(self, choices=replace(self.choices, **choices))
 
     @property
     def _pair(self) -> tuple[int, ...]:
-        return tuple(self.choices.get("pair", ()))
+        return self.axes.roles if self.choices.has_history else ()
 
     @property
     def _settings(self) -> Settings:
@@ -50,7 +60,7 @@ class Implicit(Events):
 
     @property
     def _leading(self) -> int:
-        return self.options.get("leading", self.choices.get("leading", 2))
+        return self.options.get("leading", self.choices.leading)
 
     def _started(self, rows: Observations, training: Training) -> Self:
         """A component survives only if its singular value passes the penalty, and those of a tiny table are small."""
@@ -60,7 +70,7 @@ class Implicit(Events):
             cells = math.prod(sorted(self.axes.shape)[-self._leading :])
             settings = {"penalty": penalty / 15, "absence": min(_ZEROS_PER_EVENT * rows.size / cells, 0.2)}
         settings = {name: self.options.get(name, value) for name, value in settings.items()}
-        return self.restarted().passed(rows, training, self._leading, **settings)
+        return self.blank().passed(rows, training, self._leading, **settings)
 
     def _tuned(self, rows: Observations, training: Training, judge: Judge) -> Trial:
         """The settings that rank held-out events best. Each trial is one pass that starts from its neighbour."""
@@ -73,12 +83,12 @@ class Implicit(Events):
             return climbed(start, move, judge, _MOST_STEPS * (name not in self.options), _WORTH_A_CHANGE)
 
         def converged(start: Trial) -> Trial:
-            most = MOST_PASSES * self.effort * (self._leading > 2)
+            most = MOST_PASSES * training.effort * (self._leading > 2)
             return settled(start, lambda now: now.refit(rows, training), judge, most, SETTLED)
 
         most = rows.size / sum(self.axes.shape) * _RANK_PER_EVENT[self._leading > 2]
         while self._leading > 2 and self.may_grow() and self.options["rank"] < min(most / 2, _CHEAP / rows.size):
-            self = self.with_rank(2 * self.options["rank"])
+            self = with_rank(self, 2 * self.options["rank"])
         best = converged(Trial.of(self._started(rows, training), judge))
         for name, step in (("absence", _ABSENCE_STEP), ("penalty", _PENALTY_STEP)):
             lower = changed(best, name, 1 / step)
@@ -96,11 +106,11 @@ class Implicit(Events):
         """Modes beyond users and items may be mere contexts, or may have factors of their own."""
         judge, order = training.judge, len(self.axes.shape) - bool(self.axes.time)
         if judge is None or judge.held.size < _FEWEST_TO_TUNE:
-            return self.choosing(leading=2)._started(rows, training).refit(rows, training)
-        if self._pair and self.choices.get("memory"):  # The history foretells repeats, so the tastes need not.
+            return self._choosing(leading=2)._started(rows, training).refit(rows, training)
+        if self._pair and self.choices.memory:  # The history foretells repeats, so the tastes need not.
             judge = judge.without_repeats()
         counts = {2} if "leading" in self.options else {2, max(order, 2)}
-        trials = [self.choosing(leading=count)._tuned(rows, training, judge) for count in sorted(counts)]
+        trials = [self._choosing(leading=count)._tuned(rows, training, judge) for count in sorted(counts)]
         fitted = min(trials, key=lambda trial: trial.loss).estimator
         rank, absence, penalty = fitted.options["rank"], fitted.state.absence, fitted.state.penalty
         training.note(f"Rank {rank}; an absent cell weighs {absence:.2g}, and the penalty is {penalty:.2g}.")
@@ -119,13 +129,13 @@ class Implicit(Events):
         return Observations.at(cells)._replace(values=np.bincount(group, rows.values * rows.weights))
 
     def _with_history(self, past: Any) -> Self:
-        return self.replace(state=self.state._replace(history=past))
+        return replace(self, state=self.state._replace(history=past))
 
     def _remembering(self, rows: Observations, past: Any, is_afresh: bool) -> Self:
         """With these rows in the history `past`; or in a new one, which takes only its weights."""
         if not self._pair or self.axes.time is None:
             return self
-        memory, time = self.choices.get("memory", limits.DEFAULT_MEMORY), self.axes.time
+        memory, time = self.choices.memory, self.axes.time
         if is_afresh:
             blank = hosted(learner.with_history)(self._settings, self.state, min(memory, 1)).history
             past = blank._replace(weights=past.weights) if past else blank
@@ -144,10 +154,8 @@ class Implicit(Events):
         pieces = np.array_split(self._timeless(indices).astype(np.int32), len(indices) // _PIECE + 1)
         return np.vstack([np.hstack(find(self._settings, self.state, piece, side)) for piece in pieces])
 
-    def prepared(self, rows: Observations, training: Training) -> Self:
-        return self.choosing(pair=tuple(self.axes.users_and_items) * bool(self.axes.time and len(self.axes.shape) > 2))
-
     def fit(self, rows: Observations, training: Training) -> Self:
+        self = self._choosing(has_history=self.axes.time is not None and len(self.axes.shape) > 2)
         fitted, judge = self._tastes(self._pooled(rows), training)._remembering(rows, None, True), training.judge
         if not self._pair or judge is None or judge.held.size < _FEWEST_TO_TUNE:
             return fitted
@@ -155,7 +163,7 @@ class Implicit(Events):
         weighed = fitted._with_history(fitted.state.history._replace(weights=weights or fitted.state.history.weights))
         return min(weighed, fitted, key=judge.loss)
 
-    def refit(self, rows: Observations, training: Training) -> Self:
+    def refit(self, rows: Observations, training: Training, unlearned: np.ndarray | None = None) -> Self:
         if self.state.history is None:
             return super().refit(rows, training)
         tastes = self._with_history(None).refit(self._pooled(rows), training)
@@ -180,10 +188,11 @@ class Implicit(Events):
         kept = kept._replace(keys=kept.keys - (is_own & (kept.keys > row)))
         return Estimator.without(self._with_history(past._replace(pairs=kept)), mode, row)  # type: ignore[return-value]
 
-    def predict(self, cells: Observations, with_std: bool = True) -> Belief:
+    def predict(self, cells: Observations, with_std: bool = True, parts: Collection[str] = ()) -> dict[str, Belief]:
         return super().predict(cells._replace(indices=self._timeless(cells.indices)), with_std)
 
     def scorer(self, rows: Sequence[np.ndarray], along: int) -> Callable[[slice, slice], np.ndarray] | None:
+        """A quicker way than `predict` to a matrix of some queries × some of the `rows` of mode `along`, or None."""
         rows = [index * (not self._pair or n != self.axes.time_mode) for n, index in enumerate(rows)]
         factors = self.factors()
         tables = [factor[index] for factor, index in zip(factors, rows)]
@@ -207,8 +216,8 @@ class Implicit(Events):
         past = self.state.history
         return super().sizes | ({"pairs": past.pairs.capacity if past.pairs else 0} if past else {})
 
-    def blank(self, sizes: Mapping[str, Any]) -> Self:
+    def blank(self, sizes: Mapping[str, Any] | None = None) -> Self:
         bare = super().blank(sizes)._with_history(None)
-        if "pairs" not in sizes:
+        if not sizes or "pairs" not in sizes:
             return bare
-        return bare.replace(state=learner.with_history(self._settings, bare.state, sizes["pairs"]))
+        return replace(bare, state=learner.with_history(self._settings, bare.state, sizes["pairs"]))

@@ -37,7 +37,7 @@ _HOST_PIECE = 2**13  # Cells at once; each brings a row of every factor.
 _PAIRS_PER_ROW = 128  # A state has capacity for so many, up to its memory.
 FIRST_PENALTY = 4.5
 # Counting the rows' uncertainty from the start would shrink the components away before they had learned anything.
-CAUTIONS = (0, 0, 0.3, 0.6, 1, 1)
+SHRINKAGES = (0, 0, 0.3, 0.6, 1, 1)
 NUMBERS_PER_COORDINATE = 24  # Held at once for each component of each row, while learning.
 
 
@@ -106,9 +106,11 @@ def _first_passes(
 
     def another(number: Array, carry: tuple[EventState, Info]) -> tuple[EventState, Info]:
         now = select(number > 0, rewound(carry[0]), carry[0])
-        caution = xp.interp(number / xp.maximum(count - 1, 1), np.linspace(0, 1, len(CAUTIONS)), np.array(CAUTIONS))
+        shrinkage = xp.interp(
+            number / xp.maximum(count - 1, 1), np.linspace(0, 1, len(SHRINKAGES)), np.array(SHRINKAGES)
+        )
         now, info = step.update(
-            settings, now._replace(caution=xp.where(count > 1, caution, now.caution)), cells, window, side
+            settings, now._replace(shrinkage=xp.where(count > 1, shrinkage, now.shrinkage)), cells, window, side
         )
         return now, info._replace(diverged=info.diverged | carry[1].diverged)
 

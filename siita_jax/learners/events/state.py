@@ -12,8 +12,8 @@ from siita_jax.learners.layout import Layout, leading_modes
 
 _PINNED = 1e-10  # The variance of a coordinate that must stay 1.
 _OFFSET_VARIANCE, _LEAD_VARIANCE, _OTHER_VARIANCE = 1.0, 0.5, 1.0  # In log odds; only a start.
-_GUESS_WORTH = 1.0  # In rows.
-_MEAN_WORTH = 10.0  # Likewise; it pins the modes' scales.
+_GUESS_WORTH = 1.0  # In rows, of the first guess of a variance.
+_MEAN_WORTH = 10.0  # In rows, of the factors' prior mean. Without it, one mode could grow while another shrinks.
 
 
 class Settings(NamedTuple):
@@ -50,9 +50,9 @@ class Rows(NamedTuple):
 
 class EventState(NamedTuple):
     rows: tuple[Rows, ...]
-    absence: Array  # For implicit feedback, the weight of each cell as a zero,
-    penalty: Array  # and the precision of the factors' prior.
-    caution: Array  # How much of the rows' uncertainty counts. The components' variances are learned only at 1.
+    absence: Array  # For implicit feedback, the weight of each cell as a zero.
+    penalty: Array  # For implicit feedback, the precision of the factors' prior.
+    shrinkage: Array  # How much of the rows' uncertainty counts. The components' variances are learned only at 1.
     entries: Array
     seed: Array
     layout: Layout

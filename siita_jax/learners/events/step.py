@@ -28,7 +28,7 @@ _SWEEPS = 3  # Per pass; the first one only separates new rows.
 _SOLVER_STEPS = 2  # The next sweep goes on from where these end.
 _NUDGE = 0.3  # New rows start this many deviations from their prior, so that they part ways.
 _LONGEST_MOVE = 1.0  # Newton's step overshoots on a logistic curve.
-_CONTEXT_FIRMNESS = 100  # A context such as the device has a prior worth this many of its average rows.
+_CONTEXT_WORTH = 100  # A context such as the device has a prior worth this many of its average rows.
 _BOLDNESS = 6.0  # Rankings gain from less shrinkage of the features' effects than squared errors do.
 _ROW_CERTAINTY = 1e3  # Implicit factors have no error bars, so the regression takes them as known.
 
@@ -112,33 +112,40 @@ def _turn(
     slope, curvature = _slope_and_curvature(settings, state.rows, cells)
     if settings.implicit:
         absences, held = _absences(state, mode), own.precision
-        sharpness = cells.sums(curvature, [mean**2 for mean in means], mode)
-        typical = (held + sharpness).sum(0) / xp.maximum(own.seen.sum(), 1) + xp.diagonal(absences)
-        centre, firmness = ~own.leads, xp.where(own.leads, state.penalty, state.penalty + _CONTEXT_FIRMNESS * typical)
-        diagonal = held + sharpness + (firmness + xp.diagonal(absences))
+        new_precision = cells.sums(curvature, [mean**2 for mean in means], mode)
+        typical = (held + new_precision).sum(0) / xp.maximum(own.seen.sum(), 1) + xp.diagonal(absences)
+        centre, prior_precision = (
+            ~own.leads,
+            xp.where(own.leads, state.penalty, state.penalty + _CONTEXT_WORTH * typical),
+        )
+        diagonal = held + new_precision + (prior_precision + xp.diagonal(absences))
     else:
         both = cells.sums(curvature, list(map(_squares, state.rows)), mode)
-        sharpness = both[:, : settings.size]
-        held = own.precision + xp.maximum(both[:, settings.size :] - sharpness, 0)
-        centre, firmness = prior_means(own, features), 1 / own.line.variance
-        diagonal = held + sharpness + firmness
+        new_precision = both[:, : settings.size]
+        held = own.precision + xp.maximum(both[:, settings.size :] - new_precision, 0)
+        centre, prior_precision = prior_means(own, features), 1 / own.line.variance
+        diagonal = held + new_precision + prior_precision
 
     def from_absences(table: Array) -> Any:
         return table @ absences if settings.implicit else 0
 
     def apply(direction: Array) -> Array:
         change = cells.values([*means[:mode], direction, *means[mode + 1 :]])
-        return cells.sums(curvature * change, means, mode) + (held + firmness) * direction + from_absences(direction)
+        return (
+            cells.sums(curvature * change, means, mode)
+            + (held + prior_precision) * direction
+            + from_absences(direction)
+        )
 
     def restraint(mean: Array) -> Array:
-        return firmness * (mean - centre) + from_absences(mean)
+        return prior_precision * (mean - centre) + from_absences(mean)
 
     gradient = cells.sums(slope, means, mode) + own.information - held * own.mean - restraint(own.mean)
     move = _solved(apply, gradient * touched, diagonal)
     if not settings.implicit:
         move = move / xp.maximum(xp.abs(move).max(1, keepdims=True) / _LONGEST_MOVE, 1)
-        own = own._replace(variance=xp.where(touched, state.caution / diagonal, own.variance))
-    own, precision = own._replace(mean=own.mean + move), held + sharpness
+        own = own._replace(variance=xp.where(touched, state.shrinkage / diagonal, own.variance))
+    own, precision = own._replace(mean=own.mean + move), held + new_precision
     information = xp.where(touched, precision * own.mean + restraint(own.mean), own.information)
     return own, own._replace(precision=precision, information=information)
 
@@ -153,7 +160,7 @@ def _line(settings: Settings, state: EventState, mode: int, rows: Rows, features
         line = rows.line._replace(slope_variance=_BOLDNESS * rows.line.slope_variance)
         return regress(line, weight, weight * rows.mean, rows.seen, features, hyper, unit)[0]
     line = regress(rows.line, rows.precision, rows.information, rows.seen, features, hyper, unit, coupled=True)[0]
-    learns = (state.caution == 1) | (np.arange(settings.size) < settings.offsets)
+    learns = (state.shrinkage == 1) | (np.arange(settings.size) < settings.offsets)
     return line._replace(variance=xp.where(learns, line.variance, rows.line.variance))
 
 

@@ -1,7 +1,7 @@
 """SIITA and NN-SIITA on a table."""
 
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Self
 
 from siita_jax.learners.estimator import Estimator
 from siita_jax.learners.siita.members import MEMBERS
@@ -12,9 +12,9 @@ class Siita(Estimator):
     members = MEMBERS
     needs_constant_feature = True  # It sees a row through its features alone.
 
-    @classmethod
-    def default_options(cls, method: str, given: Mapping[str, Any]) -> dict[str, Any]:
-        return super().default_options(method, given) | {"relative_step": default_step(bool(given.get("own_rows")))}
+    def started(self, rows: int) -> Self:
+        options = {"relative_step": default_step(bool(self.options.get("own_rows"))), **self.options}
+        return super(Siita, replace(self, options=options)).started(rows)
 
 
 class NonNegativeSiita(Siita):

@@ -6,7 +6,7 @@ import numpy as np
 
 from siita_jax.backend.keys import in_order
 from siita_jax.errors import InputError
-from siita_jax.learners.estimator import Axes, Observations
+from siita_jax.learners.observations import Axes, Observations
 from siita_jax.learners.temporal import days
 from siita_jax.learners.temporal.learner import MOST_COVARIATES
 
@@ -80,22 +80,10 @@ class Coding(NamedTuple):
         return steps
 
     def encoded(self, axes: Axes, rows: Observations) -> Observations:
-        """With keys for indices. Blank covariates stay NaN."""
+        """With keys for indices. A blank covariate counts as the table's mean."""
         keys, given = axes.keys(rows.indices), self._covariates(axes, rows, len(self.centres))
         keys[:, -1] = self.steps(keys[:, -1])
-        covariates = ((given - self.centres) / self.spreads).clip(-_FARTHEST_COVARIATE, _FARTHEST_COVARIATE)
+        covariates = np.nan_to_num((given - self.centres) / self.spreads).clip(
+            -_FARTHEST_COVARIATE, _FARTHEST_COVARIATE
+        )
         return Observations(keys.astype(np.int32), rows.values.clip(-_LARGEST, _LARGEST), rows.weights, covariates)
-
-    def decoded(self, axes: Axes, readings: Observations) -> Observations:
-        assert axes.time is not None
-        keys, order = readings.indices, np.argsort(axes.time.periods)
-        times = order[np.searchsorted(axes.time.periods, keys[:, -1].astype(np.int64) + self.origin, sorter=order)]
-        indices = np.insert(keys[:, : len(axes.shape) - 1], axes.time.mode, times, 1)
-        columns, is_category = readings.covariates * self.spreads + self.centres, np.array(axes.categorical, bool)
-        widths = np.cumsum([(~is_category).sum(), *(len(own) - 1 for own in self.levels)])
-        numbers, *indicators, _ = np.split(columns, widths, 1)
-        covariates = np.zeros((readings.size, len(is_category)))
-        covariates[:, ~is_category] = numbers
-        for place, own, block in zip(np.flatnonzero(is_category), self.levels, indicators):
-            covariates[:, place] = np.take(own, (block > 0.5) @ np.arange(1, len(own)))
-        return Observations(indices, readings.values.astype(float), readings.weights.astype(float), covariates)

@@ -1,39 +1,44 @@
 """The temporal learner on a table of series."""
 
+import dataclasses
 import functools
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
 import numpy as np
 
-from siita_jax.algebra import periodicity
-from siita_jax.algebra.keyed import Keyed, only
+from siita_jax.algebra.keyed import Keyed, find, only
 from siita_jax.algebra.side import Side
 from siita_jax.backend.arrays import float_type, hosted
-from siita_jax.backend.compilation import bucket
-from siita_jax.backend.keys import groups, in_order, starts_series
+from siita_jax.backend.keys import groups, in_order
 from siita_jax.backend.routes import Route, hosted_or_compiled
 from siita_jax.errors import DivergenceError
 from siita_jax.learners.base import Decomposition, key_of, seeds_of
-from siita_jax.learners.estimator import Axes, Belief, Estimator, Observations, Training, padded_side
-from siita_jax.learners.layout import checked_side, grown_layout, new_layout
+from siita_jax.learners.estimator import Belief, Choices, Components, Estimator, Training, padded_side
+from siita_jax.learners.layout import checked_side, grown_layout, new_layout, with_layout
+from siita_jax.learners.observations import Axes, Observations
 from siita_jax.learners.search import Trial, settled
-from siita_jax.learners.temporal import factoring, jobs
+from siita_jax.learners.temporal import factoring, levels, predictive, running
 from siita_jax.learners.temporal.coding import Coding, time_last
 from siita_jax.learners.temporal.cycles import cycles_of
 from siita_jax.learners.temporal.members import MEMBERS
-from siita_jax.learners.temporal.predictive import PARTS
-from siita_jax.learners.temporal.state import Capacity, Settings, capacity_of, profiles_that_fit
+from siita_jax.learners.temporal.state import NEVER, Capacity, Readings, Settings, capacity_of, profiles_that_fit
 
 _PROFILE_CELLS_PER_READING = 8  # Emptier profiles would cost more than they could learn.
-_FEWEST_HELD = 2**20  # Readings that may be held while learning, however small the memory is.
 _MOST_TIMES = 2**11  # Plenty for a least-squares fit of a dozen columns.
-_FIRST_ROUND, _LATER_ROUND, _LAST_ROUND = 0.4, 0.3, 0.4  # Shares of the usual number of sweeps.
+_FIRST_ROUND, _LATER_ROUND, _ONLY_ROUND, _LAST_ROUND = 0.4, 0.3, 0.6, 0.4  # Shares of the usual number of sweeps.
 _SMALL_PANEL, _MOST_ROUNDS = 2**15, 3  # A panel of more readings settles in one longer round.
-_ONLY_ROUND = 0.6
 _SETTLED = 0.06  # The least share of the loss that a round must gain.
 _ADVICE = "Rescale the values: those of different series must lie within a factor of 1e15."
+
+
+@hosted
+def _is_wild(residuals: Keyed, sums: Keyed, keys: Any, numbers: Any) -> Any:
+    """A cell may have a wild reading beside a tame one, so the size must tell too."""
+    unlearned = only(residuals._replace(rows=()), residuals.used & (residuals.rows.precision == 0), residuals.capacity)
+    return find(unlearned, keys)[1] & (np.abs(numbers) > levels.wild_size(sums.rows)[find(sums, keys[:, :-1])[0]])
 
 
 @hosted
@@ -43,35 +48,34 @@ def _without_key(table: Keyed, column: int, key: int, renumber: bool) -> Keyed:
     return kept._replace(keys=kept.keys - (is_column & (kept.keys > key) & renumber))
 
 
+@dataclasses.dataclass(frozen=True)
+class TemporalChoices(Choices):
+    coding: Coding = dataclasses.field(default_factory=Coding)
+    own_cycles: int = 0  # How many of the periods have a profile for each series.
+    may_drift: bool = True  # Whether a typical phase of the shortest period has a reading to drift from.
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "coding", Coding(*self.coding))  # A file holds it as a plain tuple.
+
+
 class Temporal(Estimator):
-    """Its `choices` are a `Coding`, the `periods`, and how many of those have a profile for each series."""
-
-    members = MEMBERS
+    choices: TemporalChoices
+    members, choices_type, task, parts = MEMBERS, TemporalChoices, "series", predictive.PARTS
     kinds = ("real", "count", "positive", "binary")
-    parts = PARTS
-    is_scale_free = is_series = gains_from_refits = True
+    has_std = is_scale_free = gains_from_refits = True
     learns_in_one_pass = False
-
-    @property
-    def has_std(self) -> bool:
-        return True
-
-    @property
-    def _coding(self) -> Coding:
-        return Coding(**{name: self.choices[name] for name in Coding._fields if name in self.choices})
 
     @property
     def _settings(self) -> Settings:
         return Settings(
             rank=int(np.max(self.options["rank"])),
-            cycles=cycles_of(self.periods),
-            own_cycles=self.choices.get("own_cycles", 0),
-            covariates=len(self._coding.centres),
+            cycles=cycles_of(self.axes.cycles),
+            own_cycles=self.choices.own_cycles,
+            covariates=len(self.choices.coding.centres),
             time_mode=len(self._shape) - 1,
             robust=self.kind.name != "binary",
-            effort=self.effort,
-            has_own=self.choices.get("has_own", False),
-            may_drift=self.choices.get("may_drift", True),
+            effort=self.options.get("effort", 1.0),
+            may_drift=self.choices.may_drift,
         )
 
     @property
@@ -82,128 +86,87 @@ class Temporal(Estimator):
     def _side(self) -> Side:
         return jax.device_put(checked_side(time_last(self.axes, self.axes.side, None), self.state.layout))
 
-    def _encoded(self, rows: Observations, is_learned: bool = False) -> Observations:
-        """A blank covariate counts as its series' mean: in the memory, and among rows that are being learned."""
-        readings = self._coding.encoded(self.axes, rows)
-        if not np.isnan(readings.covariates).any():
-            return readings
-        held = self._readings()
-        held = held if held.size and held.covariates.shape[1] == readings.covariates.shape[1] else readings.only([])
-        both = readings.then(held)
-        series, counts = groups(both.indices[:, :-1]), is_learned | (np.arange(both.size) >= rows.size)
-        for column, given in zip(readings.covariates.T, both.covariates.T):
-            weights, is_blank = counts & ~np.isnan(given), np.isnan(column)
-            means = np.bincount(series, weights * np.nan_to_num(given)) / np.maximum(np.bincount(series, weights), 1)
-            column[is_blank] = means[series[: rows.size][is_blank]]
-        return readings
+    def _encoded(self, rows: Observations) -> Observations:
+        """With keys for indices, and the learner's floats."""
+        keys, *numbers = self.choices.coding.encoded(self.axes, rows)
+        return Observations(keys, *(column.astype(float_type()) for column in numbers))
 
     def _sorted(self, rows: Observations) -> Observations:
-        keys, *numbers = self._encoded(rows, is_learned=True)
-        return Observations(keys, *(column.astype(float_type()) for column in numbers)).only(in_order(keys))
+        return (readings := self._encoded(rows)).only(in_order(readings.indices))
 
-    def _learned(self, readings: Observations, training: Training, **job: Any) -> Self:
-        settings, memory, steps = (
-            self._settings._replace(**job),
-            self.options["memory"],
-            np.int32(self.state.layout.steps) + 1,
-        )
-        state = jobs.within(
-            settings, self.state, max(max(memory, _FEWEST_HELD) - readings.size, 0) if not job else 2**30
-        )
-        route = Route.of(training.devices)
-        state, is_finite = jobs.learned(settings, state, readings, self._side, self.options["forgetting"], route)
+    def _learned(self, readings: Observations, training: Training, refit: Mapping[str, Any] | None = None) -> Self:
+        forgetting, route, steps = self.options["forgetting"], Route.of(training.devices), self.state.layout.steps
+        state, is_finite = running.learned(self._settings, self.state, readings, self._side, forgetting, route, refit)
         if not is_finite:
-            raise DivergenceError(int(steps), self.state, _ADVICE)
-        return self.replace(state=state).with_layout(steps=steps)
+            raise DivergenceError(int(steps) + 1, self.state, _ADVICE)
+        return replace(self, state=with_layout(state, steps=np.int32(steps) + 1))
 
-    def _trimmed(self) -> Self:
-        return self.replace(state=jobs.within(self._settings, self.state, self.options["memory"]))
-
-    def restarted(self) -> Self:
-        return self.blank({"capacity": [bucket(rows, 1024) for rows in self._shape], "tables": [1, 1, 1]})
-
-    def prepared(self, rows: Observations, training: Training) -> Self:
-        """The periods are found anew, since a longer table may show longer ones."""
-        assert self.axes.time is not None
-        coded = self.choosing(**Coding.of(self.axes, rows)._asdict())
-        readings, periods = coded._sorted(rows), self.options.get("periods")
-        if periods is None:
-            periods = periodicity.periods_of(readings.indices, readings.values, *self.axes.time[2:4])
-        if periods != self.choices.get("periods"):
-            training.note(f"Periods, in steps: {periodicity.described(periods, self.axes.time.seconds)}.")
-        if coded._coding.days and coded._coding.days != self._coding.days:
-            training.note(f"Days with effects of their own: {', '.join(coded._coding.days)}.")
-        series = int(starts_series(readings.indices).sum())
-        own_cycles = profiles_that_fit(cycles_of(periods), series, _PROFILE_CELLS_PER_READING * rows.size)
-        may_drift = series * min(periods, default=0) <= rows.size  # Or a typical phase has no reading to drift from.
-        return coded.choosing(periods=periods, own_cycles=own_cycles, has_own=True, may_drift=bool(may_drift))
+    def _fitted_to(self, rows: Observations, training: Training) -> Self:
+        """With the choices that need no judge, and a state that has learned nothing."""
+        coding, cycles = Coding.of(self.axes, rows), self.axes.cycles
+        if coding.days and coding.days != self.choices.coding.days:
+            training.note(f"Days with effects of their own: {', '.join(coding.days)}.")
+        series = int(groups(self.axes.keys(rows.indices)[:, :-1]).max()) + 1
+        own_cycles = profiles_that_fit(cycles_of(cycles), series, _PROFILE_CELLS_PER_READING * rows.size)
+        may_drift = bool(series * min(cycles, default=0) <= rows.size)
+        choices = replace(self.choices, coding=coding, own_cycles=own_cycles, may_drift=may_drift)
+        return replace(self, choices=choices).blank()
 
     def fit(self, rows: Observations, training: Training) -> Self:
-        readings, judge = self._sorted(rows), training.judge
-        if judge is None:
-            return self.restarted()._learned(readings, training)._trimmed()
+        judge = training.judge
+        self = self._fitted_to(rows if judge is None else judge.rows, training)
+        readings, is_small = self._sorted(rows), rows.size < _SMALL_PANEL * training.effort
+        if judge is None or not is_small:
+            return self._learned(readings, training, {"share": 1.0 if judge is None else _ONLY_ROUND})
 
         def swept(now: Self) -> Self:
-            return now._learned(readings.only(slice(1)), training, job="sweep", share=_LATER_ROUND)
+            return now._learned(readings, training, {"afresh": False, "share": _LATER_ROUND, "with_own": False})
 
-        is_small = rows.size < _SMALL_PANEL * self.effort
-        fitted = self.restarted()._learned(readings, training, share=_FIRST_ROUND if is_small else _ONLY_ROUND)
-        if is_small:
-            fitted = settled(Trial.of(fitted, judge), swept, judge, _MOST_ROUNDS * self.effort, _SETTLED).estimator
-        return fitted.choosing(is_in_check=True)
+        first = Trial.of(self._learned(readings, training, {"share": _FIRST_ROUND}), judge)
+        return settled(first, swept, judge, _MOST_ROUNDS * training.effort, _SETTLED).estimator
 
-    def finish(self, rows: Observations, unlearned: np.ndarray, training: Training) -> Self:
-        finished = self._learned(self._sorted(rows.only(unlearned)), training, job="finish", share=_LAST_ROUND)
-        return finished.choosing(is_in_check=False)._trimmed()
-
-    def refit(self, rows: Observations, training: Training) -> Self:
-        return self.prepared(rows, training).fit(rows, training)
+    def refit(self, rows: Observations, training: Training, unlearned: np.ndarray | None = None) -> Self:
+        """Afresh while it can be, since a longer table may have more series, categories and special days."""
+        if unlearned is not None:
+            how = {"afresh": False, "share": _LAST_ROUND, "keeps_draws": True}
+            return self._learned(self._sorted(rows), training, how)
+        if self.state.sealed == NEVER:
+            return self.fit(rows, training)
+        return self._learned(self._sorted(rows), training, {"afresh": False})
 
     def update(self, steps: Sequence[Observations], training: Training) -> Self:
-        readings = self._sorted(functools.reduce(Observations.then, steps))
-        if self.choices.get("is_in_check"):
-            return self._learned(readings, training, job="update")
-        return self._learned(readings, training)._trimmed()
+        return self._learned(self._sorted(functools.reduce(Observations.then, steps)), training)
+
+    def retired(self, rows: Observations) -> Self:
+        last = self.choices.coding.steps(self.axes.keys(rows.indices)[:, -1]).max()
+        return replace(self, state=running.retired(self._settings, self.state, last))
 
     def grown(self, axes: Axes) -> Self:
         layout = grown_layout(self.state.layout, time_last(axes, axes.shape, 1), time_last(axes, axes.side, None))
-        return self.replace(axes=axes, state=jobs.resized(self._settings, self.state, capacity_of(self.state), layout))
+        state = running.resized(self._settings, self.state, capacity_of(self.state), layout)
+        return replace(self, axes=axes, state=state)
 
     def without(self, mode: int, row: int) -> Self:
         assert self.axes.time is not None
         if mode == self.axes.time.mode:
-            state, step = self.state, int(self.axes.time.periods[row]) - self._coding.origin
-            tables = {name: _without_key(getattr(state, name), -1, step, False) for name in ("memory", "latents")}
+            state, step = self.state, int(self.axes.time.periods[row]) - self.choices.coding.origin
+            tables = {name: _without_key(getattr(state, name), -1, step, False) for name in ("residuals", "latents")}
         else:
             mode = mode - (mode > self.axes.time.mode)
             state = super().without(mode, row).state
-            tables = {name: _without_key(getattr(state, name), mode, row, True) for name in ("memory", "series")}
-        return self.replace(state=state._replace(**tables))
+            tables = {name: _without_key(getattr(state, name), mode, row, True) for name in ("residuals", "series")}
+        return replace(self, state=state._replace(**tables))
 
-    def predict(self, cells: Observations, with_std: bool = True) -> Belief:
-        return self.beliefs((), cells)[self.parts[0]]
-
-    def beliefs(self, names: Collection[str], cells: Observations, with_std: bool = True) -> dict[str, Belief]:
+    def predict(self, cells: Observations, with_std: bool = True, parts: Collection[str] = ()) -> dict[str, Belief]:
         keys, _, _, covariates = self._encoded(cells)
-        predict = jobs.predictor(self._settings, not {"own", "surer"}.isdisjoint(names))
-        found = np.array(predict(self.state, (keys, covariates.astype(float_type())), self._side), np.float64)
+        predict = running.predictor(predictive.parts, self._settings, "own" in parts)
+        found = np.array(predict(self.state, (keys, covariates), self._side), np.float64)
         return {name: Belief(*found[:, number].T) for number, name in enumerate(self.parts)}
-
-    def predict_without_each(self, rows: Observations) -> Belief:
-        held, (keys, numbers, *_) = self._readings(), self._coding.encoded(self.axes, rows)
-        bits = np.concatenate([held.values, numbers]).astype(np.float32).view(np.int32)
-        reading = groups(np.column_stack([np.concatenate([held.indices, keys]), bits]))
-        places = np.full(len(reading), -1, np.int32)
-        places[reading[: held.size]] = np.arange(held.size)
-        places, belief = places[reading[held.size :]], np.zeros((rows.size, 2))
-        belief[places >= 0] = jobs.judge(self._settings)(self.state, places[places >= 0], self._side)
-        belief[places < 0] = np.transpose(self.predict(rows.only(places < 0)))
-        return Belief(*belief.T)
 
     def tucker(self) -> Decomposition:
         """The part that the series share, in the units of the values."""
         assert self.axes.time is not None
-        steps = self._coding.steps(self.axes.time.periods)
+        steps = self.choices.coding.steps(self.axes.time.periods)
         ids, loadings, x = factoring.shared_part(self._settings, self.state, steps, self._side)
         # The components multiply roots or logs, if those were taken; least squares carries them over to the values.
         some = x[np.random.default_rng(0).permutation(len(x))[:_MOST_TIMES]]
@@ -214,36 +177,39 @@ class Temporal(Estimator):
             return loadings[0], [x]
         return factoring.tucker(ids, loadings, x, self._shape[:-1], self.axes.time.mode)
 
-    def components(self, mode: int) -> np.ndarray:
-        factor, is_loadings = super().components(mode), mode == self.axes.time_mode or len(self.axes.shape) == 2
-        return factor[:, 1:] if is_loadings else factor[:, : self._settings.rank]
-
-    def left_out(self) -> np.ndarray:
-        rows = self.state.memory.rows
-        return np.asarray(rows.values)[(np.asarray(rows.precision) == 0) & (np.asarray(rows.weights) > 0)]
-
-    def _readings(self) -> Observations:
-        keys, rows, count = self.state.memory
-        return Observations(*(np.asarray(column)[:count] for column in (keys, *rows[:3])))
-
-    def remembered(self) -> Observations:
-        return self._coding.decoded(self.axes, self._readings())
-
-    def series(self) -> np.ndarray:
-        return np.asarray(self.state.series.keys)[: self.state.series.count]
-
-    def described(self) -> list[str]:
-        assert self.axes.time is not None
-        periods = periodicity.described(self.periods, self.axes.time.seconds)
-        return [f"series: {int(self.state.series.count):,}", f"periods: {periods}"]
+    def components(self, mode: int) -> Components:
+        factor, profiles = super().components(mode)
+        is_loadings = mode == self.axes.time_mode or len(self.axes.shape) == 2
+        return Components(factor[:, 1:] if is_loadings else factor[:, : self._settings.rank], profiles)
 
     @property
     def sizes(self) -> dict[str, Any]:
         return super().sizes | {"tables": list(capacity_of(self.state))}
 
-    def blank(self, sizes: Mapping[str, Any]) -> Self:
+    def blank(self, sizes: Mapping[str, Any] | None = None) -> Self:
+        sizes = sizes or {"capacity": list(map(self.capacity_for, self._shape)), "tables": [1, 1, 1]}
         capacity = sizes["capacity"]
         layout = new_layout(capacity, padded_side(time_last(self.axes, self.axes.side, None), capacity))
         seed = hosted_or_compiled(seeds_of)(key_of(self.seed))
-        state = jobs.empty(self._settings, Capacity(*sizes["tables"]), seed, layout)
-        return self.replace(state=state).with_layout(shape=np.array(self._shape, np.int32))
+        state = running.empty(self._settings, Capacity(*sizes["tables"]), seed, layout)
+        return replace(self, state=with_layout(state, shape=np.array(self._shape, np.int32)))
+
+    # What the task of series asks for.
+
+    def series(self) -> np.ndarray:
+        """The combinations of ids, time aside, that it has met."""
+        return np.asarray(self.state.series.keys)[: self.state.series.count]
+
+    def is_wild(self, rows: Observations) -> np.ndarray:
+        """Which of the remembered rows it has left out."""
+        residuals, series = self.state.residuals, self.state.series
+        if np.asarray(residuals.rows.precision)[: residuals.count].all():
+            return np.zeros(rows.size, bool)
+        keys, numbers, *_ = self._encoded(rows)
+        return _is_wild(residuals, series._replace(rows=series.rows.sums.known), keys, numbers)
+
+    def without_each(self, rows: Observations) -> Belief:
+        """For remembered rows, each with its own share in the fit taken out."""
+        keys, *readings = self._encoded(rows._replace(weights=rows.weights * ~self.is_wild(rows)))
+        predict = running.predictor(predictive.without_itself, self._settings)
+        return Belief(*np.array(predict(self.state, (keys, Readings(*readings)), self._side).T, np.float64))

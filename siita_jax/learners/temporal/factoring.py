@@ -22,9 +22,9 @@ _DENSE_ROWS = 2**10  # Up to here a dense solver is the quicker.
 
 
 def _parts(settings: Settings, state: TemporalState, ids: Array, steps: Array, side: Side) -> tuple[Array, Array]:
-    series = predictive.series_at(settings, state, ids, side)[0]
-    loadings = series.scale[:, None] * series.mean[:, np.r_[0, settings.given : settings.size]]
-    x = shared.latents_at(settings, state.dynamics, state.latents, steps).mean
+    series, posterior, *_ = predictive.series_at(settings, state, ids, side)[0]
+    loadings = series.scale[:, None] * posterior.mean[:, np.r_[0, settings.given : settings.size]]
+    x = shared.latents_at(settings, state.parameters.dynamics, state.latents, steps).mean
     return loadings + series.centre[:, None] * (np.arange(loadings.shape[1]) == 0), x
 
 

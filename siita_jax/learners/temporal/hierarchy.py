@@ -8,7 +8,14 @@ from siita_jax.algebra.gaussian import diagonal, triangle, unpacking
 from siita_jax.algebra.regression import Hyperprior, regress
 from siita_jax.algebra.side import Side, rows_times
 from siita_jax.backend.arrays import add_rows, root, take, xp
-from siita_jax.learners.temporal.state import NEVER, HierarchicalPrior, Series, Settings
+from siita_jax.learners.temporal.state import (
+    NEVER,
+    HierarchicalPrior,
+    Series,
+    SeriesParameters,
+    SeriesPosterior,
+    Settings,
+)
 
 _GUESS_WORTH = 1.0  # In series or ids.
 _VARIANCE_GUESS = 0.01  # Ids are taken to differ little until the data says otherwise.
@@ -45,31 +52,27 @@ def unseen_series(settings: Settings, prior: HierarchicalPrior, ids: Array, side
     variance = variance[:, :-2] + (variance[:, -2] / scale**2)[:, None] * (np.arange(settings.size) == 0)
     rows, columns = triangle(settings.size)
     ar_variance = prior.share * prior.unexplained[0]
+    noise = (prior.unexplained.sum() - ar_variance) * ones + 1e-6
     return Series(
-        centre=mean[:, -2],
-        scale=scale,
-        mean=mean[:, :-2],
-        covariance=variance[:, rows] * (rows == columns),
-        noise=(prior.unexplained.sum() - ar_variance) * ones + 1e-6,
-        ar_variance=ar_variance * ones,
-        share=prior.share * ones,
-        rate=prior.rate * ones,
-        latest=xp.full(len(ids), NEVER),
-        tip=xp.stack([0 * ones, ones], 1),
-        known=None,
-        retired=None,
+        SeriesParameters(mean[:, -2], scale, noise, ar_variance * ones, prior.share * ones, prior.rate * ones),
+        SeriesPosterior(
+            mean=mean[:, :-2],
+            covariance=variance[:, rows] * (rows == columns),
+            latest=xp.full(len(ids), NEVER),
+            tip=xp.stack([0 * ones, ones], 1),
+        ),
     )
 
 
-def own_evidence(settings: Settings, series: Series, mean: Array, variance: Array) -> tuple[Array, Array]:
-    """Per loading, the precision and the vote of a series' readings: its posterior, less the prior."""
+def own_evidence(settings: Settings, series: SeriesPosterior, mean: Array, variance: Array) -> tuple[Array, Array]:
+    """Per loading, the precision and the information of a series' readings: its posterior, less the prior."""
     precision = 1 / xp.maximum(diagonal(series.covariance, settings.size), 1e-12)
     weight = xp.maximum(precision - 1 / variance, 0)
     return weight, (series.mean - mean) * precision + weight * mean
 
 
 def damped(
-    settings: Settings, old: HierarchicalPrior, new: HierarchicalPrior, series: Series, used: Array
+    settings: Settings, old: HierarchicalPrior, new: HierarchicalPrior, series: SeriesPosterior, used: Array
 ) -> HierarchicalPrior:
     """Each loading's prior mean moves as if the others stood still, and so overshoots where components are alike.
 
@@ -92,7 +95,7 @@ def damped(
 
 
 def learned(
-    settings: Settings, prior: HierarchicalPrior, ids: Array, weight: Array, vote: Array, side: Side
+    settings: Settings, prior: HierarchicalPrior, ids: Array, weight: Array, information: Array, side: Side
 ) -> HierarchicalPrior:
     """One round of empirical Bayes for each mode in turn, and then for the series' own variance."""
     unit, ones = prior.unit, xp.ones_like(prior.unit)
@@ -101,9 +104,9 @@ def learned(
     effects = _effects(settings, prior, ids, side)
     alone = len(lines) == 1  # Then an id's effect is the series' own.
     shrink = 1 if alone else 1 / (1 + prior.variance * unit**2 * weight)
-    weight, vote = weight * shrink, vote * shrink
+    weight, information = weight * shrink, information * shrink
     for mode, (rows, features) in enumerate(zip(ids.T, settings.ids(side))):
-        terms = weight, vote - weight * (sum(effects) - effects[mode])
+        terms = weight, information - weight * (sum(effects) - effects[mode])
         by_id = jax.tree.map(lambda t, m=mode, r=rows: add_rows(xp.zeros_like(departures[m]), r, t), terms)
         lines[mode], apart = regress(lines[mode], by_id[0], by_id[1], by_id[0].any(1), features, hyper, unit)
         departures[mode] = apart * unit * (not alone)
@@ -111,6 +114,6 @@ def learned(
         effects = _effects(settings, prior, ids, side)
     if alone:
         return prior._replace(variance=lines[0].variance)
-    apart = prior.variance * unit * (vote - weight * sum(effects))
+    apart = prior.variance * unit * (information - weight * sum(effects))
     determined = prior.variance * unit**2 * weight.sum(0)
     return prior._replace(variance=((apart**2).sum(0) + hyper.rows * hyper.variance) / (determined + hyper.rows))

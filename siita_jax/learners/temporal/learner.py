@@ -1,5 +1,6 @@
 """The temporal learner, as a `Learner`."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -7,13 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from siita_jax import limits
-from siita_jax.algebra.keyed import Keyed, distinct, resized
+from siita_jax.algebra.keyed import Keyed, distinct, merged, only, resized
 from siita_jax.algebra.side import Side, rows_times
 from siita_jax.backend.arrays import xp
 from siita_jax.backend.entries import Entries, Window
 from siita_jax.backend.loops import when
 from siita_jax.backend.routes import hosted_or_compiled
 from siita_jax.errors import InputError
+from siita_jax.learners import replay
 from siita_jax.learners.base import (
     Decomposition,
     Info,
@@ -29,11 +31,14 @@ from siita_jax.learners.layout import Layout
 from siita_jax.learners.temporal import factoring, predictive, step
 from siita_jax.learners.temporal.cycles import cycles_of
 from siita_jax.learners.temporal.state import (
+    NEVER,
     Capacity,
     Readings,
+    Replay,
     Settings,
     TemporalState,
     empty_state,
+    empty_table,
     numbers_in,
     profiles_that_fit,
 )
@@ -61,15 +66,8 @@ def _batch(settings: Settings, state: TemporalState, window: Window, side: Side)
         entries = Entries(*lax.all_gather(tuple(entries), window.axis, tiled=True))
     keys, count = _keys(settings, entries.indices), (entries.weights > 0).sum(dtype=np.int32)
     order = xp.lexsort((entries.values, *keys.T[::-1], entries.weights == 0))
-    keys, zeros = keys[order], xp.zeros_like(entries.values)
-    rows = Readings(
-        entries.values[order],
-        entries.weights[order],
-        _covariates(settings, keys, side),
-        zeros,
-        xp.stack([zeros] * 2, 1),
-        zeros,
-    )
+    keys = keys[order]
+    rows = Readings(entries.values[order], entries.weights[order], _covariates(settings, keys, side))
     readings = Keyed(keys, rows, count)
     steps = xp.sort(xp.where(readings.used, keys[:, -1], 2**31 - 1))[:, None]
     return step.Batch(
@@ -77,24 +75,38 @@ def _batch(settings: Settings, state: TemporalState, window: Window, side: Side)
     )
 
 
+def _with_capacity(state: TemporalState, memory: Replay, rows: int) -> TemporalState:
+    memory = memory._replace(readings=resized(memory.readings, rows))
+    return state._replace(residuals=resized(state.residuals, rows), replay=memory)
+
+
+def _without_oldest(count: int, both: tuple[TemporalState, Keyed]) -> tuple[TemporalState, Keyed]:
+    """With as many of the latest steps as have at most `count` readings."""
+    state, held = both
+    last = xp.sort(xp.where(held.used, held.keys[:, -1], NEVER))[-count - 1]
+    return step.retire(state, last), only(held, held.used & (held.keys[:, -1] > last), held.capacity)
+
+
 def _update(
     settings: Settings, state: TemporalState, window: Window, side: Side, memory: int, forgetting: float | Array
 ) -> tuple[TemporalState, Info]:
-    batch, capacity, axis = _batch(settings, state, window, side), state.memory.capacity, window.axis
-    enlarged = state._replace(memory=resized(state.memory, capacity + batch.readings.capacity))
-    after, readings = step.learn(settings, enlarged, batch, side, forgetting, axis)
-    errors = (
-        predictive.shared_part(settings, after, readings.keys, readings.rows.covariates, side).mean
-        - readings.rows.values
-    )
-    loss = xp.where(readings.used, readings.rows.weights * errors**2, 0).sum()
-    after = when(
-        after.memory.count > min(memory, capacity), lambda now: step.retired(now, min(memory, capacity)), after
-    )
+    """The step joins the memory. It is learned alone, or with the whole memory if a refit is due."""
+    assert state.replay is not None
+    batch, capacity, axis = _batch(settings, state, window, side), state.residuals.capacity, window.axis
+    new, limit = batch.readings, min(memory, capacity)
+    held = merged(resized(state.replay.readings, capacity + new.capacity), new, new.used)
+    after = step.admit(settings, state._replace(residuals=resized(state.residuals, held.capacity)), batch, side)
+    pending = state.replay.pending + new.count
+    is_due = replay.refit_is_due(pending, held.count, state.series.rows.sums.retired.count.sum())
+    refit = functools.partial(step.refit, afresh=state.sealed == NEVER)
+    after = when(~is_due, lambda now: step.update(settings, now, batch, side, forgetting, axis), after)
+    after = when(is_due, lambda now: refit(settings, now, held, side, forgetting, axis), after)
+    errors = predictive.shared_part(settings, after, new.keys, new.rows.covariates, side).mean - new.rows.values
+    loss = xp.where(new.used, new.rows.weights * errors**2, 0).sum()
+    after, held = when(held.count > limit, functools.partial(_without_oldest, replay.kept_of(limit)), (after, held))
     has_capacity = xp.maximum(after.series.count, batch.series.count) <= after.series.capacity
-    return keep_if_finite(
-        after._replace(memory=resized(after.memory, capacity)), state, xp.where(has_capacity, loss, np.nan)
-    )
+    after = _with_capacity(after, Replay(held, pending * ~is_due), capacity)
+    return keep_if_finite(after, state, xp.where(has_capacity, loss, np.nan))
 
 
 def checked_periods(periods: float | Sequence[float]) -> tuple[float, ...]:
@@ -150,7 +162,7 @@ def temporal_siita(
         )
 
     def of_state(state: TemporalState) -> Settings:
-        return settings(state.layout)._replace(own_cycles=len(state.hierarchy.profile_variance))
+        return settings(state.layout)._replace(own_cycles=len(state.parameters.hierarchy.profile_variance))
 
     def empty(seed: Array, layout: Layout, own_cycles: int | None = None) -> TemporalState:
         chosen, steps = settings(layout), layout.capacity[time_mode]
@@ -158,7 +170,9 @@ def temporal_siita(
         capacity = Capacity(series, steps, max(min(memory, series * steps), _SMALLEST_MEMORY))
         chosen = chosen._replace(own_cycles=profiles_that_fit(cycles, series) if own_cycles is None else own_cycles)
         limits.check_memory(numbers_in(chosen, capacity))
-        return empty_state(chosen, capacity, seed, layout)
+        zeros = xp.zeros(capacity.readings)
+        readings = empty_table(Readings(zeros, zeros, xp.zeros((len(zeros), chosen.covariates))), len(layout.capacity))
+        return empty_state(chosen, capacity, seed, layout)._replace(replay=Replay(readings, np.int32(0)))
 
     def grow(state: TemporalState, layout: Layout, side: Side) -> TemporalState:
         if settings(layout).covariates != settings(state.layout).covariates:
@@ -169,7 +183,7 @@ def temporal_siita(
 
     def believed(state: TemporalState, indices: Array, side: Side) -> Array:
         keys = _keys(of_state(state), indices)
-        return predictive.predicted(of_state(state), state, keys, _covariates(of_state(state), keys, side), side)
+        return predictive.parts(of_state(state), state, keys, _covariates(of_state(state), keys, side), side)[0]
 
     def decompose(state: TemporalState, side: Side) -> Decomposition:
         chosen, shape = of_state(state), np.asarray(state.layout.shape).tolist()

@@ -4,14 +4,17 @@ import numpy as np
 from jax import Array
 
 from siita_jax.backend.arrays import root, xp
-from siita_jax.backend.loops import iterate
 from siita_jax.learners.temporal.panel import Panel
-from siita_jax.learners.temporal.state import Evidence, Series
+from siita_jax.learners.temporal.state import Evidence, SeriesParameters
 
 _WILD = 50  # Times the geometric mean of the series' sizes.
 _MOST_WILD = 0.1  # A larger share of such readings is how the series behaves.
-_TRIM = 8  # Readings beyond this many deviations count as only so far in the scale.
 _ROUNDING = 1e-6  # A smaller spread, relative to the centre, is float32's own.
+
+
+def wild_size(sums: Evidence) -> Array:
+    """For each series, the size beyond which a rare reading is left out."""
+    return _WILD * xp.exp(sums.log_sizes / xp.maximum(sums.non_zero, 1e-9))
 
 
 def tame(panel: Panel, values: Array, weights: Array, before: Evidence) -> tuple[Array, Evidence]:
@@ -19,8 +22,7 @@ def tame(panel: Panel, values: Array, weights: Array, before: Evidence) -> tuple
     sizes = xp.log(xp.where(values == 0, 1, xp.abs(values)))
     count, non_zero, log_sizes = panel.by_series(weights, weights * (values != 0), weights * sizes)
     after = before._replace(non_zero=before.non_zero + non_zero, log_sizes=before.log_sizes + log_sizes)
-    usual = after.log_sizes / xp.maximum(after.non_zero, 1e-9)
-    far = (values != 0) & (sizes > panel.of_series(usual) + xp.log(_WILD))
+    far = xp.abs(values) > panel.of_series(wild_size(after))
     rare = panel.by_series(weights * far)[0] <= xp.maximum(_MOST_WILD * (before.count + count), 1)
     return xp.where(far & panel.of_series(rare), 0, weights), after
 
@@ -30,27 +32,18 @@ def is_intermittent(tamed: Evidence, count: Array) -> Array:
     return 2 * tamed.non_zero < tamed.count + count
 
 
-def measured(panel: Panel, values: Array, weights: Array, series: Series, before: Evidence) -> tuple[Array, ...]:
+def measured(
+    panel: Panel, values: Array, weights: Array, series: SeriesParameters, before: Evidence
+) -> tuple[Array, ...]:
     """The centres, the counts and the variances about the centres. A centre that sums rest on stays."""
-    old_squares = before.spread * series.scale**2
-    is_rare = is_intermittent(before, panel.by_series(weights)[0])
-
-    def refine(estimate: tuple[Array, ...]) -> tuple[Array, ...]:
-        centre, _, variance = estimate
-        limit = panel.of_series(_TRIM * root(variance))
-        offsets = xp.clip(values - panel.of_series(centre), -limit, limit)
-        count, total, squares = panel.by_series(weights, weights * offsets, weights * offsets**2)
-        shift = xp.where(before.count > 0, 0, total / xp.maximum(count, 1e-9))
-        count = count + before.count
-        return centre + shift, count, xp.maximum(old_squares + squares - shift * total, 0) / xp.maximum(count, 1e-9)
-
-    # A first round from afar finds the centre, but loses the variance to rounding.
-    unlimited = xp.full_like(series.centre, np.inf)
-    return iterate(
-        4,
-        lambda n, now: refine((now[0], now[1], xp.where((n < 2) | is_rare, unlimited, now[2]))),
-        (series.centre, before.count, unlimited),
-    )
+    count, total = panel.by_series(weights, weights * (values - panel.of_series(series.centre)))
+    centre = series.centre + xp.where(before.count > 0, 0, total / xp.maximum(count, 1e-9))
+    # Sums about a distant first centre lose digits, so a second round corrects it.
+    offsets = xp.where(weights > 0, values - panel.of_series(centre), 0)
+    total, squares = panel.by_series(weights * offsets, weights * offsets**2)
+    shift, count = xp.where(before.count > 0, 0, total / xp.maximum(count, 1e-9)), count + before.count
+    squares = before.spread * series.scale**2 + squares - shift * total
+    return centre + shift, count, xp.maximum(squares, 0) / xp.maximum(count, 1e-9)
 
 
 def own_log_scale(centre: Array, count: Array, variance: Array) -> tuple[Array, Array]:
@@ -88,5 +81,5 @@ def usual_log_scale(centre: Array, count: Array, log_scale: Array, worth: Array)
     return xp.where(varies.any(), (varies * log_scale).sum() / xp.maximum(varies.sum(), 1e-9), xp.log(spread + 1e-15))
 
 
-def unit_of_centres(series: Series, used: Array) -> Array:
+def unit_of_centres(series: SeriesParameters, used: Array) -> Array:
     return _spread_of_centres(series.centre, used) + xp.where(used, series.scale, np.inf).min()

@@ -31,7 +31,7 @@ from siita_jax.learners.temporal import candidates
 from siita_jax.learners.temporal.cycles import Cycle, all_phases
 from siita_jax.learners.temporal.loadings import at_phase, phase_cells
 from siita_jax.learners.temporal.panel import Panel, typical
-from siita_jax.learners.temporal.state import DRAWS, Own, Settings
+from siita_jax.learners.temporal.state import DRAWS, Own, OwnParameters, OwnPosterior, OwnSums, Settings
 
 _SCREENED, _FEWEST_SCREENED, _MOST_SCREENED = 2**14, 128, 1024  # Readings of all series, and of each.
 _MOST_FILTERED = 1024  # Of a series' latest readings. Older ones count through its fixed profiles.
@@ -110,24 +110,25 @@ def _log_likelihoods(phases: int, most: int, table: Array, readings: Array, firs
     return -0.5 * (count * xp.log(squares / count + 1e-9) + found.logs.reshape(squares.shape))
 
 
-def _advanced(phases: int, most: int, readings: Array, first: Array, count: Array, own: Own) -> Own:
-    """`own` after more readings. A series that has had none starts from its first."""
-    p, series, is_new = _parameters(own.parameters), len(first), own.scored < 0
+def _advanced(
+    phases: int, most: int, readings: Array, first: Array, count: Array, draws: Array, old: OwnPosterior, sums: OwnSums
+) -> tuple[OwnPosterior, OwnSums]:
+    """After more readings. A series that has had none starts from its first."""
+    p, series, is_new = _parameters(draws), len(first), sums.scored < 0
     fresh = _fresh(p, take(readings, first)[:, 1], phases)
-    belief = select(xp.repeat(is_new, DRAWS), fresh.belief, _belief(own.mean, own.covariance))
-    stored = [table.reshape(-1, DRAWS) for table in (own.season_mean, own.season_variance)]
+    belief = select(xp.repeat(is_new, DRAWS), fresh.belief, _belief(old.mean, old.covariance))
+    stored = [table.reshape(-1, DRAWS) for table in (old.season_mean, old.season_variance)]
     mean, variance = select(xp.repeat(is_new, max(phases, 1))[:, None], list(fresh[1:3]), stored)
-    start = Filter(belief, mean, variance, own.squares.ravel(), fresh.logs, own.scored)
+    start = Filter(belief, mean, variance, sums.squares.ravel(), fresh.logs, sums.scored)
     found = _filtered(p, start, readings, first, count, most)
     mean, covariance = (xp.stack(part).reshape(-1, series, DRAWS).swapaxes(0, 1) for part in found.belief)
-    return own._replace(
+    posterior = old._replace(
         mean=mean,
         covariance=covariance,
         season_mean=found.season_mean.reshape(series, -1, DRAWS),
         season_variance=found.season_variance.reshape(series, -1, DRAWS),
-        squares=found.squares.reshape(series, DRAWS),
-        scored=found.scored,
     )
+    return posterior, OwnSums(found.squares.reshape(series, DRAWS), found.scored)
 
 
 def _drawn(log_likelihoods: Float[Array, "series candidates"], used: Array) -> Int[Array, "series draws"]:
@@ -205,13 +206,15 @@ def _series_chunk() -> int:
     return max(tuning().row_chunk // 32, 2)
 
 
-def _continued(settings: Settings, own: Own, readings: Array, first: Array, stops: Array, series: Any) -> Own:
-    most = min(len(readings), _MOST_FILTERED)
+def _continued(settings: Settings, own: Own, readings: Array, panel: Panel, first: Array, series: Any) -> Own:
+    """With each series' filters advanced over its readings from position `first` on."""
+    most, stops = min(len(readings), _MOST_FILTERED), _spans(panel)[1]
     first = xp.maximum(first, stops - most)
     advance = functools.partial(_advanced, settings.drifting, _bound(most), readings)
-    filters = own._replace(profiles=None, centre=None, scale=None, spacing=None, latest=None)
-    found = by_rows(advance, series, 4 * _series_chunk(), first, stops - first, filters)
-    return own._replace(**{name: table for name, table in found._asdict().items() if table is not None})
+    filters = own.parameters.draws, own.posterior._replace(latest=None), own.sums
+    posterior, sums = by_rows(advance, series, 4 * _series_chunk(), first, stops - first, *filters)
+    latest = xp.where(stops > first, take(panel.step, stops - 1), own.posterior.latest)
+    return Own(own.parameters, posterior._replace(latest=latest), sums)
 
 
 def _bound(readings: int) -> int:
@@ -219,10 +222,15 @@ def _bound(readings: int) -> int:
     return max(capacity_for(_MOST_FILTERED, readings), 1)
 
 
-def refitted(settings: Settings, panel: Panel, values: Array, counts: Array, series: Keyed) -> tuple[Own, Array]:
-    """From all the series' `values`, less their covariates' effects. Also returns those values as gaps need them."""
-    (starts, stops), rows = _spans(panel), series.rows
-    rest = values = (values - panel.of_series(rows.centre)) / panel.of_series(rows.scale) * counts
+def refitted(
+    settings: Settings, panel: Panel, values: Array, counts: Array, series: Keyed, keeps_draws: bool = False
+) -> tuple[Own, Array]:
+    """From all the series' `values`, less their covariates' effects. Also returns those values as gaps need them.
+
+    With `keeps_draws`, a series whose parameters were drawn from a full window of readings is not screened again.
+    """
+    (starts, stops), old, (centre, scale) = _spans(panel), series.rows.own, series.rows.parameters[:2]
+    rest = values = (values - panel.of_series(centre)) / panel.of_series(scale) * counts
     profiles = xp.zeros((panel.series_capacity, all_phases(settings.profiles)))
     for cycle in settings.profiles:
         profile = _profile(panel, cycle, rest, counts, starts, stops)
@@ -244,37 +252,32 @@ def refitted(settings: Settings, panel: Panel, values: Array, counts: Array, ser
     longest = max((cycle.period for cycle in settings.cycles), default=1)
     table = xp.asarray(candidates.table(longest), values.dtype)
     length = xp.clip(settings.effort * _SCREENED / xp.maximum(series.count, 1), _FEWEST_SCREENED, _MOST_SCREENED)
-    # The rows that the check held out would move a full window, and add nothing to it.
-    is_drawn = (rows.own.scored >= length) & (settings.job == "finish")
+    is_drawn = (old.sums.scored >= length) & keeps_draws
     first = xp.where(is_drawn, stops, xp.maximum(starts, stops - length.astype(np.int32)))
     screen = functools.partial(_log_likelihoods, settings.drifting, _bound(min(len(values), _MOST_SCREENED)))
     screen = functools.partial(screen, table, constant(readings))
-    draws = _drawn(by_rows(screen, series.count, _series_chunk(), first, stops - first), series.used & ~is_drawn)
-    own = rows.own._replace(
-        squares=0 * rows.own.squares,
-        scored=0 * rows.scale - 1,
-        parameters=xp.where(is_drawn[:, None, None], rows.own.parameters, take(table, draws)),
-        profiles=profiles,
-        centre=rows.centre,
-        scale=rows.scale,
-        spacing=spacing + 0 * rows.scale,
-        latest=xp.where(stops > starts, take(panel.step, stops - 1), rows.latest),
+    chosen = _drawn(by_rows(screen, series.count, _series_chunk(), first, stops - first), series.used & ~is_drawn)
+    draws = xp.where(is_drawn[:, None, None], old.parameters.draws, take(table, chosen))
+    own = Own(
+        OwnParameters(draws, profiles, centre, scale, spacing + 0 * scale),
+        old.posterior._replace(latest=series.rows.posterior.latest),
+        OwnSums(squares=0 * old.sums.squares, scored=0 * scale - 1),
     )
-    return _continued(settings, own, readings, starts, stops, series.count), rest
+    return _continued(settings, own, readings, panel, starts, series.count), rest
 
 
 def updated(settings: Settings, panel: Panel, values: Array, counts: Array, series: Keyed) -> tuple[Own, Array]:
-    """The same for new readings. Those before a series' latest serve only its gaps, until the next refit."""
+    """As `refitted`, for new readings. Those before a series' latest serve only its gaps, until the next refit."""
     own, (starts, stops) = series.rows.own, _spans(panel)
-    values = (values - panel.of_series(own.centre)) / panel.of_series(own.scale) * counts
-    short, long = _fixed(settings, own.profiles, panel.series, panel.step)
-    latest = panel.of_series(own.latest)
+    _, profiles, centre, scale, spacing = own.parameters
+    values = (values - panel.of_series(centre)) / panel.of_series(scale) * counts
+    short, long = _fixed(settings, profiles, panel.series, panel.step)
+    latest = panel.of_series(own.posterior.latest)
     elapsed = panel.step - xp.maximum(xp.where(panel.first, latest, xp.roll(panel.step, 1)), latest)
-    columns = elapsed / panel.of_series(own.spacing), values - long, counts, _phase(settings, panel.step), 0 * counts
+    columns = elapsed / panel.of_series(spacing), values - long, counts, _phase(settings, panel.step), 0 * counts
     late = xp.round(panel.by_series((panel.step <= latest).astype(values.dtype))[0]).astype(np.int32)
-    first = xp.where(own.scored > 0, starts + late, stops)
-    own = _continued(settings, own, table_of(columns), first, stops, series.count)
-    return own._replace(latest=xp.where(stops > first, take(panel.step, stops - 1), own.latest)), values - short - long
+    first = xp.where(own.sums.scored > 0, starts + late, stops)
+    return _continued(settings, own, table_of(columns), panel, first, series.count), values - short - long
 
 
 def _averaged(means: Array, variances: Array, squares: Float[Array, "n draws"], count: Array) -> Float[Array, "n 2"]:
@@ -338,29 +341,30 @@ def _flat(*tables: Array) -> list[Array]:
 
 
 def predicted(
-    settings: Settings, own: Own, memory: Keyed, rows: Array, keys: Array, in_gaps: bool
+    settings: Settings, own: Own, residuals: Keyed, rows: Array, keys: Array, in_gaps: bool
 ) -> tuple[Array, ...]:
     """The means and standard deviations, and where they hold: ahead of each series and, if `in_gaps`, within it."""
     steps, chunk = keys[:, -1], tuning().row_chunk
-    ahead = steps - take(own.latest, rows)
-    elapsed, is_known = xp.maximum(ahead, 0).astype(own.scale.dtype), take(own.scored, rows) > 0
-    seasons = [table.reshape(-1, DRAWS) for table in (own.season_mean, own.season_variance)]
-    tables = [*_flat(own.parameters, own.mean, own.covariance, own.squares, own.scored), *seasons]
+    (draws, profiles, centre, scale, spacing), filters, (squares, scored) = own
+    ahead = steps - take(filters.latest, rows)
+    elapsed, is_known = xp.maximum(ahead, 0).astype(scale.dtype), take(scored, rows) > 0
+    seasons = [table.reshape(-1, DRAWS) for table in (filters.season_mean, filters.season_variance)]
+    tables = [*_flat(draws, filters.mean, filters.covariance, squares, scored), *seasons]
     forecast = functools.partial(_ahead, settings.cycles[0].period if settings.drifting else 0, tables)
-    place = rows * own.season_mean.shape[1] + _phase(settings, steps)
-    columns = rows, elapsed / take(own.spacing, rows), elapsed, place
+    place = rows * filters.season_mean.shape[1] + _phase(settings, steps)
+    columns = rows, elapsed / take(spacing, rows), elapsed, place
     found = by_rows(forecast, xp.where((ahead > 0).any(), len(rows), 0), chunk, *columns)
-    (short, long), holds = _fixed(settings, own.profiles, rows, steps), is_known & (ahead > 0)
+    (short, long), holds = _fixed(settings, profiles, rows, steps), is_known & (ahead > 0)
     if in_gaps:
-        ends = (up_to(memory, replaced(keys, np.s_[:, -1], end)) for end in (-(2**30), 2**30))
-        (first, stop), after = ends, up_to(memory, keys)
-        readings = table_of((memory.keys[:, -1], memory.rows.adjusted, memory.rows.precision > 0))
-        smoother = functools.partial(_between, _flat(own.parameters, own.squares, own.scored, own.spacing), readings)
+        ends = (up_to(residuals, replaced(keys, np.s_[:, -1], end)) for end in (-(2**30), 2**30))
+        (first, stop), after = ends, up_to(residuals, keys)
+        readings = table_of((residuals.keys[:, -1], residuals.rows.adjusted, residuals.rows.precision > 0))
+        smoother = functools.partial(_between, _flat(draws, squares, scored, spacing), readings)
         window = xp.maximum(first, after - _NEIGHBOURS), after, stop
         is_within = is_known & (ahead <= 0) & (stop > first)
         within = by_rows(
             smoother, xp.where(is_within.any(), len(rows), 0), chunk, rows, steps.astype(elapsed.dtype), *window
         )
         found, long, holds = xp.where(is_within[:, None], within, found), long + short * is_within, holds | is_within
-    scale, found = take(own.scale, rows), xp.where(holds[:, None], found, 1)
-    return take(own.centre, rows) + scale * (found[:, 0] + long), scale * root(found[:, 1]), holds
+    scale, found = take(scale, rows), xp.where(holds[:, None], found, 1)
+    return take(centre, rows) + scale * (found[:, 0] + long), scale * root(found[:, 1]), holds

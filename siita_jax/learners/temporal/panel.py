@@ -20,6 +20,8 @@ class Panel(NamedTuple):
     step: Array
     gap: Array  # Steps since the series' reading before.
     first: Array  # Whether there is none.
+    values: Array
+    weights: Array  # 0 beyond the last reading.
     covariates: Array
     count: Any
     chains: SegmentedScan  # A chain per series that has readings.
@@ -57,13 +59,14 @@ def _window(indices: tuple[Array, Array], readings: Keyed, axis: str | None) -> 
 
 
 def panel_of(readings: Keyed, series: Keyed, latents: Keyed, axis: str | None) -> Panel:
-    step, covariates = xp.array(readings.keys[:, -1]), readings.rows.covariates
+    step, (values, weights, covariates) = xp.array(readings.keys[:, -1]), readings.rows
     row = xp.where(readings.used, find(series, readings.keys[:, :-1])[0], series.capacity)
     latent = xp.where(readings.used, find(latents, step[:, None])[0], latents.capacity)
     first = replaced(row != xp.roll(row, 1), 0, True) | ~readings.used
     gap = xp.where(first, 0, step - xp.roll(step, 1)).astype(readings.rows.values.dtype)
     return Panel(
-        *(row, latent, step, gap, first, covariates, readings.count, SegmentedScan.of(first, readings.count)),
+        *(row, latent, step, gap, first, values, weights * readings.used, covariates),
+        *(readings.count, SegmentedScan.of(first, readings.count)),
         *grid_and_transpose(_window((row, latent), readings, axis), series.capacity, latents.capacity),
     )
 

@@ -23,12 +23,11 @@ from siita_jax.backend.keys import pooled
 from siita_jax.backend.loops import iterate
 from siita_jax.learners.temporal.cycles import effect
 from siita_jax.learners.temporal.panel import Panel, typical
-from siita_jax.learners.temporal.state import Dynamics, Latent, Series, Settings
+from siita_jax.learners.temporal.state import Dynamics, Latent, SeriesPosterior, Settings
 
 _POWER_STEPS = 8  # Only a start: the sweeps refine it.
 _RATES = (1e-3, 10.0)  # The slowest and the fastest, per typical gap.
 _SURE = 2  # Standard errors by which a season must stand out.
-_RECENT, _LEVEL_LIFE = 8, 32  # The steps that set the recent level, and the typical gaps for which it lasts.
 _HALVINGS = 6  # They find a rate to within a sixth.
 _LEAST_POWER = 1e-5  # Keeps the chain of an unused component solvable.
 
@@ -36,32 +35,6 @@ _LEAST_POWER = 1e-5  # Keeps the chain of an unused component solvable.
 def season_at(settings: Settings, dynamics: Dynamics, steps: Array) -> Array:
     terms = (take(dynamics.seasons, cycle.first + cycle.phase(steps)) for cycle in settings.cycles)
     return sum(terms, xp.zeros((len(steps), settings.rank)))
-
-
-def _outlasting(dynamics: Dynamics, ahead: Array, gap: Array) -> Array:
-    """How much more of a level is left than of the chain, `ahead` steps on."""
-    return xp.maximum(xp.exp(-ahead / (_LEVEL_LIFE * gap))[:, None] - xp.exp(-dynamics.rate * ahead[:, None]), 0)
-
-
-def _recent_level(settings: Settings, dynamics: Dynamics, latents: Keyed, steps: Array) -> Array:
-    """A chain has one rate, set by the quick changes, and would forget a slow drift too soon."""
-    recent = xp.maximum(latents.count - 1 - xp.arange(_RECENT), 0)
-    past = take(latents.keys[:, 0], recent)
-    level = (take(latents.rows.mean, recent) - season_at(settings, dynamics, past)).mean(0)
-    gap = xp.maximum((past[0] - past[-1]) / (_RECENT - 1), 1)
-    return dynamics.drift * level * _outlasting(dynamics, xp.maximum(steps - past[0], 0), gap)
-
-
-def with_drift(settings: Settings, dynamics: Dynamics, latents: Keyed, importance: Array) -> Dynamics:
-    """The share of the recent level that would have served past forecasts best."""
-    steps, lead, position = latents.keys[:, 0], _RECENT // 2, xp.arange(latents.capacity)
-    z = latents.rows.mean - season_at(settings, dynamics, steps)
-    level = sum(xp.roll(z, back, 0) for back in range(_RECENT)) / _RECENT
-    ahead, gap = xp.maximum(xp.roll(steps, -lead) - steps, 0), (steps - xp.roll(steps, _RECENT - 1)) / (_RECENT - 1)
-    guess = level * _outlasting(dynamics, ahead, xp.maximum(gap, 1))
-    missed = xp.roll(z, -lead, 0) - xp.exp(-dynamics.rate * ahead[:, None]) * z
-    weighted = guess * importance * ((position >= _RECENT - 1) & (position + lead < latents.count))[:, None]
-    return dynamics._replace(drift=xp.clip((weighted * missed).sum() / ((weighted * guess).sum() + 1e-9), 0, 1))
 
 
 def latents_at(settings: Settings, dynamics: Dynamics, latents: Keyed, steps: Array) -> Latent:
@@ -78,7 +51,6 @@ def latents_at(settings: Settings, dynamics: Dynamics, latents: Keyed, steps: Ar
     on_diagonal = np.equal(*triangle(settings.rank))
     fresh = columns_of(fresh * dynamics.power, triangle(settings.rank)[0]) * on_diagonal
     mean = season_at(settings, dynamics, steps) + from_left * left[1] + from_right * right[1]
-    mean = mean + _recent_level(settings, dynamics, latents, steps)
     return Latent(mean, outer(from_left) * left[2] + outer(from_right) * right[2] + fresh)
 
 
@@ -105,7 +77,9 @@ def leading_components(settings: Settings, panel: Panel, target: Array, weight: 
     return iterate(_POWER_STEPS, power_step, x) * xp.sqrt(used.sum())
 
 
-def evidence(settings: Settings, panel: Panel, series: Series, target: Array, weight: Array) -> tuple[Array, Array]:
+def evidence(
+    settings: Settings, panel: Panel, series: SeriesPosterior, target: Array, weight: Array
+) -> tuple[Array, Array]:
     """Λ and h of x at each step: the sums of E[w·wᵀ] and of E[w·(target − the part on known numbers)]."""
     given, packed = settings.given, packed_size(settings.rank)
     seconds = outer(series.mean) + series.covariance

@@ -1,4 +1,7 @@
-"""What the temporal learner keeps. All but a series' centre and scale is in units of that series' scale."""
+"""What the temporal learner keeps: parameters, posteriors and sums.
+
+All but a series' centre and scale is in units of that series' scale.
+"""
 
 from typing import Any, NamedTuple
 
@@ -30,10 +33,7 @@ class Settings(NamedTuple):
     time_mode: int
     robust: bool = True  # Not for yes-or-no values, whose rare ones are no outliers.
     effort: Any = 1.0
-    has_own: bool = True  # Whether the series have their own parts, beside the shared one.
-    may_drift: bool = True  # Whether those may have drifting seasons, which are most of their size.
-    share: float = 1.0  # Of the usual number of sweeps, in a refit.
-    job: str = "auto"  # Or "update" without a refit, "sweep" without the batch, or "finish" for a refit with it.
+    may_drift: bool = True  # Whether the series' own parts may have drifting seasons, which are most of their size.
 
     @property
     def given(self) -> int:
@@ -51,7 +51,7 @@ class Settings(NamedTuple):
     @property
     def drifting(self) -> int:
         """The phases of the shortest period, if its seasons drift in each series' own part, and else 0."""
-        phases = self.cycles[0].phases if self.own_cycles and self.has_own and self.may_drift else 0
+        phases = self.cycles[0].phases if self.own_cycles and self.may_drift else 0
         return phases if phases <= _MOST_DRIFTING_PHASES else 0
 
     def ids(self, per_mode: Any) -> list[Any]:
@@ -73,53 +73,92 @@ class Evidence(NamedTuple):
     phase_information: Array
 
 
-class Own(NamedTuple):
-    """Each series' own part, as its Kalman filter stands at the step `latest`. Its values have their own units."""
+class Sums(NamedTuple):
+    known: Evidence  # From all of a series' readings.
+    retired: Evidence  # From those that have left the memory.
 
-    parameters: Float[Array, "series draws 8"]
+
+class SeriesParameters(NamedTuple):
+    centre: Array
+    scale: Array
+    noise: Array  # The variance of the noise.
+    ar_variance: Array  # The variance of the AR(1) component r.
+    share: Array  # The share of the residuals' variance that r has.
+    rate: Array  # r keeps exp(−rate) of itself per step.
+
+
+class SeriesPosterior(NamedTuple):
+    mean: Array  # Of the loadings: on a constant, the covariates and the shared components.
+    covariance: Array
+    latest: Array  # The step of the latest reading.
+    tip: Array  # The mean and the variance of r/√ar_variance at the latest reading.
+
+
+class OwnParameters(NamedTuple):
+    draws: Float[Array, "series draws 8"]  # Of the structural model's variances and rates.
+    profiles: Array
+    centre: Array
+    scale: Array
+    spacing: Array  # The steps in a unit of the structural model's time.
+
+
+class OwnPosterior(NamedTuple):
+    """A Kalman filter for each draw, as it stands at the step `latest`."""
+
     mean: Float[Array, "series 4 draws"]
     covariance: Float[Array, "series 10 draws"]
     season_mean: Float[Array, "series phases draws"]
     season_variance: Float[Array, "series phases draws"]
-    squares: Float[Array, "series draws"]  # Of the innovations, over their variances.
-    scored: Float[Array, " series"]  # The number of innovations; −1 before the first reading.
-    profiles: Any
-    centre: Any
-    scale: Any
-    spacing: Any  # The steps in a unit of its time.
     latest: Any
 
 
+class OwnSums(NamedTuple):
+    squares: Float[Array, "series draws"]  # Of the innovations, over their variances.
+    scored: Float[Array, " series"]  # The number of innovations; −1 before the first reading.
+
+
+class Own(NamedTuple):
+    """Each series' own part. It has its own centre and scale, which only a refit changes."""
+
+    parameters: OwnParameters
+    posterior: OwnPosterior
+    sums: OwnSums
+
+
 class Series(NamedTuple):
-    centre: Array
-    scale: Array
-    mean: Array  # The loadings: on a constant, the covariates and the shared components.
-    covariance: Array
-    noise: Array
-    ar_variance: Array  # The variance of the AR(1) component r.
-    share: Array  # Its share of the residuals' variance.
-    rate: Array  # r keeps exp(−rate) of itself per step.
-    latest: Array  # The step of the latest reading,
-    tip: Array  # and the mean and variance there of r/√ar_variance.
-    known: Any  # The `Evidence` from all readings.
-    retired: Any  # That from those that have left the memory.
-    own: Any = None
+    """A prediction by the shared part needs only the first two fields, and may leave the others None."""
+
+    parameters: SeriesParameters
+    posterior: SeriesPosterior
+    sums: Any = None  # `Sums`
+    own: Any = None  # `Own`
+
+    def with_parameters(self, **changes: Array) -> "Series":
+        return self._replace(parameters=self.parameters._replace(**changes))
+
+    def with_posterior(self, **changes: Array) -> "Series":
+        return self._replace(posterior=self.posterior._replace(**changes))
 
 
 class Latent(NamedTuple):
-    """The shared components at one step."""
+    """The posterior of the shared components at one step."""
 
     mean: Array
     covariance: Array
+
+
+class Residual(NamedTuple):
+    """The posterior at one reading. Gaps are filled from those on either side."""
+
+    precision: Array  # Of its noise; lower for a surprising reading, and 0 for a wild one.
+    moments: Array  # The mean and the variance of r/√ar_variance.
+    adjusted: Array  # What the own part's covariates and profiles leave of it.
 
 
 class Readings(NamedTuple):
     values: Any
     weights: Any
     covariates: Any
-    precision: Any  # As last learned; lower for a surprising reading, and 0 for a wild one.
-    residual: Any  # The mean and variance of r/√ar_variance.
-    adjusted: Any = None  # The value as the own part sees it, less its profiles.
 
 
 class Dynamics(NamedTuple):
@@ -128,7 +167,6 @@ class Dynamics(NamedTuple):
     rate: Array
     power: Array
     seasons: Array  # (phases, rank)
-    drift: Array  # How much of x's recent level a forecast keeps.
 
 
 class HierarchicalPrior(NamedTuple):
@@ -144,38 +182,43 @@ class HierarchicalPrior(NamedTuple):
     rate: Array
 
 
-class Calibration(NamedTuple):
-    """What a series' own variance is multiplied by, at two distances from its nearest reading; and the echo's gain.
+class Parameters(NamedTuple):
+    """Those that all series share."""
 
-    Models of format 2 measured these for themselves. Now the check does, and these change nothing.
-    """
+    dynamics: Dynamics
+    hierarchy: HierarchicalPrior
 
-    distances: Array
-    factors: Array
-    echo: Array
+
+class Replay(NamedTuple):
+    readings: Keyed  # `Readings` by ids, then step.
+    pending: Any  # How many have been learned since the last refit.
 
 
 class TemporalState(NamedTuple):
-    series: Keyed  # By ids.
-    latents: Keyed  # By step.
-    memory: Keyed  # Readings by ids, then step.
-    dynamics: Dynamics
-    hierarchy: HierarchicalPrior
-    calibration: Calibration
+    parameters: Parameters
+    series: Keyed  # `Series` by ids.
+    latents: Keyed  # A `Latent` for each step.
+    residuals: Keyed  # A `Residual` for each reading that has not retired, by ids and then step.
     sealed: Array  # The latest step with a retired reading.
-    pending: Any  # Readings learned since the last refit.
     seed: Array
     layout: Layout
+    replay: Replay | None = None  # The memory of a bare `Learner`. A `Model` has its driver's instead.
+
+    def with_parameters(self, **changes: Any) -> "TemporalState":
+        return self._replace(parameters=self.parameters._replace(**changes))
+
+    def with_series(self, rows: Series) -> "TemporalState":
+        return self._replace(series=self.series._replace(rows=rows))
 
 
 class Capacity(NamedTuple):
     series: int
     latents: int
-    memory: int
+    readings: int
 
 
 def capacity_of(state: TemporalState) -> Capacity:
-    return Capacity(state.series.capacity, state.latents.capacity, state.memory.capacity)
+    return Capacity(state.series.capacity, state.latents.capacity, state.residuals.capacity)
 
 
 def profiles_that_fit(cycles: tuple[Cycle, ...], series: int, most: int = _MOST_PROFILE_CELLS) -> int:
@@ -194,7 +237,7 @@ def numbers_in(settings: Settings, capacity: Capacity) -> int:
     return (
         capacity.series * per_series
         + capacity.latents * 6 * settings.rank**2
-        + capacity.memory * (40 + 3 * settings.covariates)
+        + capacity.readings * (40 + 3 * settings.covariates)
     )
 
 
@@ -204,51 +247,60 @@ def no_evidence(settings: Settings, rows: int) -> Evidence:
     return Evidence(*(xp.zeros((rows, *width)) for width in widths))
 
 
-def no_own(settings: Settings, rows: int) -> Own | None:
-    if not settings.has_own:
-        return None
+def no_own(settings: Settings, rows: int) -> Own:
     seasons, ones = xp.zeros((rows, max(settings.drifting, 1), DRAWS)), xp.ones(rows)
-    filters = xp.zeros((rows, 4, DRAWS)), xp.zeros((rows, 10, DRAWS)), seasons, seasons, xp.zeros((rows, DRAWS)), -ones
     profiles = xp.zeros((rows, all_phases(settings.profiles)))
-    return Own(xp.ones((rows, DRAWS, 8)), *filters, profiles, 0 * ones, ones, ones, xp.zeros(rows, np.int32))
+    mean, covariance = xp.zeros((rows, 4, DRAWS)), xp.zeros((rows, 10, DRAWS))
+    return Own(
+        OwnParameters(xp.ones((rows, DRAWS, 8)), profiles, centre=0 * ones, scale=ones, spacing=ones),
+        OwnPosterior(mean, covariance, season_mean=seasons, season_variance=seasons, latest=xp.zeros(rows, np.int32)),
+        OwnSums(squares=xp.zeros((rows, DRAWS)), scored=-ones),
+    )
 
 
 def scaled(evidence: Evidence, factors: Array) -> Evidence:
     return jax.tree.map(lambda sums: (sums.T * factors).T, evidence)
 
 
+def no_latents(settings: Settings, rows: int) -> Latent:
+    return Latent(xp.zeros((rows, settings.rank)), xp.zeros((rows, packed_size(settings.rank))))
+
+
+def first_parameters(settings: Settings, layout: Layout) -> Parameters:
+    columns, one = settings.size + 2, xp.ones((), float_type())
+    ones, seasons = xp.ones(columns), xp.zeros((all_phases(settings.cycles), settings.rank))
+    hierarchy = HierarchicalPrior(
+        lines=tuple(Line(0 * ones, xp.zeros((w or 0, columns)), ones, ones) for w in settings.ids(layout.widths)),
+        departures=tuple(xp.zeros((rows, columns)) for rows in settings.ids(layout.capacity)),
+        variance=ones,
+        unit=ones,
+        profile_variance=xp.full(settings.own_cycles, 0.01),
+        unexplained=xp.ones(2) / 2,
+        share=0 * one,
+        rate=one,
+    )
+    return Parameters(Dynamics(xp.ones(settings.rank), xp.ones(settings.rank), seasons), hierarchy)
+
+
+def empty_table(rows: Any, width: int) -> Keyed:
+    return Keyed(xp.zeros((len(jax.tree.leaves(rows)[0]), width), np.int32), rows, np.int32(0))
+
+
 def empty_state(settings: Settings, capacity: Capacity, seed: Array, layout: Layout) -> TemporalState:
-    size, rank, columns = settings.size, settings.rank, settings.size + 2
-
-    def table(rows: int, keys: int, kind: Any, *widths: tuple[int, ...]) -> Keyed:
-        return Keyed(xp.zeros((rows, keys), np.int32), kind(*(xp.zeros((rows, *w)) for w in widths)), np.int32(0))
-
-    def series(*arrays: Any) -> Series:
-        none = no_evidence(settings, capacity.series)
-        return Series(
-            *arrays[:8], xp.full(capacity.series, NEVER), arrays[8], none, none, no_own(settings, capacity.series)
-        )  # type: ignore[call-arg]
-
-    ids, ones = len(layout.capacity) - 1, xp.ones(columns)
-    lines = tuple(Line(0 * ones, xp.zeros((w or 0, columns)), ones, ones) for w in settings.ids(layout.widths))
-    departures = tuple(xp.zeros((rows, columns)) for rows in settings.ids(layout.capacity))
-    one = xp.ones((), float_type())
+    rows, readings, order = capacity.series, capacity.readings, len(layout.capacity)
+    loadings = xp.zeros((rows, settings.size)), xp.zeros((rows, packed_size(settings.size)))
+    series = Series(
+        SeriesParameters._make(xp.zeros(rows) for _ in SeriesParameters._fields),
+        SeriesPosterior(*loadings, latest=xp.full(rows, NEVER), tip=xp.zeros((rows, 2))),
+        Sums(no_evidence(settings, rows), no_evidence(settings, rows)),
+        no_own(settings, rows),
+    )
     return TemporalState(
-        table(capacity.series, ids, series, (), (), (size,), (packed_size(size),), (), (), (), (), (2,)),
-        table(capacity.latents, 1, Latent, (rank,), (packed_size(rank),)),
-        table(capacity.memory, ids + 1, Readings, (), (), (settings.covariates,), (), (2,), *[()] * settings.has_own),
-        Dynamics(
-            xp.ones(rank),
-            xp.ones(rank),
-            xp.zeros((all_phases(settings.cycles), rank)),
-            0 * one,
-        ),
-        HierarchicalPrior(
-            lines, departures, ones, ones, xp.full(settings.own_cycles, 0.01), xp.ones(2) / 2, 0 * one, one
-        ),
-        Calibration(xp.array([1.0, 2.0], one.dtype), xp.ones(2), 0 * one),
+        first_parameters(settings, layout),
+        empty_table(series, order - 1),
+        empty_table(no_latents(settings, capacity.latents), 1),
+        empty_table(Residual(xp.zeros(readings), xp.zeros((readings, 2)), xp.zeros(readings)), order),
         xp.asarray(NEVER),
-        np.int32(0),
         seed,
         layout,
     )

@@ -1,4 +1,7 @@
-"""Learning a batch of readings: admit it, then update or refit, then retire what the memory cannot hold."""
+"""The temporal learner's kernels: `admit` new series and steps, then `update` or `refit`; and `retire` old readings.
+
+They keep no readings and follow no schedule. Those are the caller's: `learner.py`, or the driver of a `Model`.
+"""
 
 import functools
 from collections.abc import Callable
@@ -18,25 +21,25 @@ from siita_jax.backend.arrays import (
     set_rows,
     xp,
 )
-from siita_jax.backend.loops import alongside, iterate, select, when
+from siita_jax.backend.loops import alongside, select
 from siita_jax.learners.temporal import hierarchy, levels, loadings, own, predictive, shared, sweeps
 from siita_jax.learners.temporal.panel import Panel, panel_of, typical
 from siita_jax.learners.temporal.state import (
     NEVER,
-    Capacity,
-    Evidence,
     Own,
+    Parameters,
+    Residual,
     Series,
     Settings,
+    Sums,
     TemporalState,
-    empty_state,
+    first_parameters,
     no_evidence,
+    no_latents,
     no_own,
     scaled,
 )
 
-_GROWTH = 8  # A refit is due when an eighth of the memory is new; retiring frees as much.
-_ENOUGH_TO_REFIT = 2**14  # A smaller memory would spoil what a longer history has taught.
 _FIRST_RATE = 0.7  # Per typical gap.
 
 
@@ -48,128 +51,106 @@ class Batch(NamedTuple):
     latents: Keyed
 
 
-def refit_is_due(state: TemporalState, new: Array) -> Array:
-    held = state.memory.count + new
-    is_enough = (state.sealed == NEVER) | (held >= _ENOUGH_TO_REFIT) | (held >= state.series.rows.retired.count.sum())
-    return is_enough & (state.pending + new >= held // _GROWTH)
-
-
-def admitted(settings: Settings, state: TemporalState, batch: Batch, side: Side) -> TemporalState:
+def admit(settings: Settings, state: TemporalState, batch: Batch, side: Side) -> TemporalState:
     """With a row for each new series and step, which holds what was expected of it."""
-    ids, steps = batch.series.keys, batch.latents.keys
-    unseen, none = hierarchy.unseen_series(settings, state.hierarchy, ids, side), no_evidence(settings, len(ids))
-    series = batch.series._replace(rows=unseen._replace(known=none, retired=none, own=no_own(settings, len(ids))))
-    latents = batch.latents._replace(rows=shared.latents_at(settings, state.dynamics, state.latents, steps[:, 0]))
+    ids, steps, (dynamics, prior) = batch.series.keys, batch.latents.keys, state.parameters
+    unseen, none = hierarchy.unseen_series(settings, prior, ids, side), no_evidence(settings, len(ids))
+    series = batch.series._replace(rows=unseen._replace(sums=Sums(none, none), own=no_own(settings, len(ids))))
+    latents = batch.latents._replace(rows=shared.latents_at(settings, dynamics, state.latents, steps[:, 0]))
     return state._replace(
         series=merged(state.series, series, series.used & ~find(state.series, ids)[1]),
         latents=merged(state.latents, latents, latents.used & ~find(state.latents, steps)[1]),
     )
 
 
-def remembered(state: TemporalState, readings: Keyed) -> TemporalState:
-    return state._replace(memory=merged(state.memory, readings, readings.used), pending=state.pending + readings.count)
-
-
 def _faded(forgetting: Any, steps: Array) -> Array:
     return xp.exp(xp.log(forgetting) * xp.maximum(steps, 0).astype(float_type()))
 
 
-class _Prepared(NamedTuple):
-    before: Evidence  # In the series' new units.
-    weights: Array
-    ages: Array
-    votes: tuple[Array, Array]  # The precision and the vote of each centre and log scale.
-
-
-def _prepared(
-    state: TemporalState, panel: Panel, prior_log_scale: Array | None, forgetting: Any
-) -> tuple[Series, _Prepared]:
-    """The series with new centres, scales and latest steps.
+def _rescaled(
+    settings: Settings, state: TemporalState, panel: Panel, prior_log_scale: Array | None, forgetting: Any
+) -> tuple[TemporalState, sweeps.Problem, tuple[Array, Array]]:
+    """With new centres, scales and latest steps; the readings in those units; and what they say of the first two.
 
     Given a prior, the panel adds to all that is known. Without, it is the memory, and adds to what has retired.
     """
-    series, readings = state.series.rows, state.memory.rows
-    latest = raise_rows(series.latest, panel.series, panel.step)
-    fading = _faded(forgetting, xp.where(series.latest > NEVER, latest - series.latest, 0))
-    retired, ages = scaled(series.retired, fading), _faded(forgetting, panel.of_series(latest) - panel.step)
+    old, posterior, (known, retired), _ = series = state.series.rows
+    latest = raise_rows(posterior.latest, panel.series, panel.step)
+    fading = _faded(forgetting, xp.where(posterior.latest > NEVER, latest - posterior.latest, 0))
+    retired, ages = scaled(retired, fading), _faded(forgetting, panel.of_series(latest) - panel.step)
     is_refit = prior_log_scale is None
-    before = retired if is_refit else scaled(series.known, fading)
-    weights, before = levels.tame(panel, readings.values, readings.weights * state.memory.used, before)
-    centre, count, variance = levels.measured(panel, readings.values, weights * ages, series, before)
+    weights, before = levels.tame(panel, panel.values, panel.weights, retired if is_refit else scaled(known, fading))
+    centre, count, variance = levels.measured(panel, panel.values, weights * ages, old, before)
     log_scale, worth = levels.own_log_scale(centre, count, variance)
     if prior_log_scale is None:
         prior_log_scale = levels.usual_log_scale(centre, count, log_scale, worth)
     scale = xp.exp((worth * log_scale + prior_log_scale) / (worth + 1))
-    ratio = xp.where(state.series.used, series.scale / scale, 1)
+    ratio = xp.where(state.series.used, old.scale / scale, 1)
     retired = levels.in_units(retired, xp.where(retired.count > 0, ratio, 1))
     sums = retired if is_refit else levels.in_units(before, xp.where(before.count > 0, ratio, 1))
     before = sums._replace(non_zero=before.non_zero, log_sizes=before.log_sizes, spread=count * variance / scale**2)
-    kept = xp.where(series.known.count > 0, ratio, 1)  # What was only expected of a series is in any units.
-    moved = (series.known.count > 0) * (series.centre - centre) / scale
-    series = series._replace(
-        centre=centre,
-        scale=scale,
-        mean=series.mean * kept[:, None] + moved[:, None] * (np.arange(series.mean.shape[1]) == 0),
-        covariance=series.covariance * kept[:, None] ** 2,
-        noise=series.noise * kept**2,
-        ar_variance=series.ar_variance * kept**2,
-        latest=latest,
-        known=levels.in_units(series.known, kept),
-        retired=retired,
+    kept = xp.where(known.count > 0, ratio, 1)  # What was only expected of a series is in any units.
+    moved = (known.count > 0) * (old.centre - centre) / scale
+    series = Series(
+        old._replace(centre=centre, scale=scale, noise=old.noise * kept**2, ar_variance=old.ar_variance * kept**2),
+        posterior._replace(
+            mean=posterior.mean * kept[:, None] + moved[:, None] * (np.arange(settings.size) == 0),
+            covariance=posterior.covariance * kept[:, None] ** 2,
+            latest=latest,
+        ),
+        Sums(levels.in_units(known, kept), retired),
+        series.own,
+    )
+    values = xp.where(weights > 0, (panel.values - panel.of_series(centre)) / panel.of_series(scale), 0)
+    problem = sweeps.Problem(
+        panel,
+        values,
+        weights,
+        ages,
+        before,
+        latents=state.latents.rows,
+        anchored_latents=state.latents.keys[:, 0] <= state.sealed,
+        residual=(xp.broadcast_to(xp.zeros(()), values.shape), xp.broadcast_to(xp.ones(()), values.shape)),
+        anchored_readings=panel.first,
+        is_robust=~panel.of_series(levels.is_intermittent(before, panel.by_series(weights)[0])) & settings.robust,
     )
     precision = xp.stack([count / scale**2, 2 * worth], 1)
-    return series, _Prepared(before, weights, ages, (precision, precision * xp.stack([centre, log_scale], 1)))
+    return state.with_series(series), problem, (precision, precision * xp.stack([centre, log_scale], 1))
 
 
 def _started(
-    settings: Settings, state: TemporalState, problem: sweeps.Problem, side: Side, goes_on: Any = False
+    settings: Settings, state: TemporalState, problem: sweeps.Problem, side: Side, is_learned: Any = False
 ) -> sweeps.Fit:
+    """A reading that has not been learned starts with no error, or r would explain it before x could."""
     profiles, _ = predictive.profiles_at(settings, state, problem.panel.series, problem.panel.step)
-    prior_mean = hierarchy.expected(settings, state.hierarchy, state.series.keys, side)[:, : settings.size]
-    fitted = loadings.fitted(problem.panel, state.series.rows.mean, state.latents.rows) + profiles.sum(0)
-    error, zeros = (
-        xp.where(state.memory.rows.precision > 0, problem.values - fitted, 0) * goes_on,
-        xp.zeros_like(problem.values),
-    )
-    return sweeps.Fit(state, prior_mean, tuple(profiles), error, problem.residual, zeros)
+    prior_mean = hierarchy.expected(settings, state.parameters.hierarchy, state.series.keys, side)[:, : settings.size]
+    fitted = loadings.fitted(problem.panel, state.series.rows.posterior.mean, state.latents.rows) + profiles.sum(0)
+    error = xp.where(is_learned, problem.values - fitted, 0)
+    return sweeps.Fit(state, prior_mean, tuple(profiles), error, problem.residual, xp.zeros_like(problem.values))
 
 
-def _finished(problem: sweeps.Problem, fit: sweeps.Fit) -> TemporalState:
-    """With r as all readings see it, at each of them and at the tip of each series."""
-    panel, series, memory = problem.panel, fit.state.series.rows, fit.state.memory
+def _own_part(settings: Settings, state: TemporalState, problem: sweeps.Problem, learn: Callable[..., Any]) -> Any:
+    panel, (parameters, posterior, *_) = problem.panel, state.series.rows
+    effects = panel.of_series(posterior.mean[:, 1 : settings.given] * parameters.scale[:, None]) * panel.covariates
+    counts = (problem.weights > 0).astype(problem.weights.dtype)
+    return learn(settings, panel, panel.values - effects.sum(1), counts, state.series)
+
+
+def _finished(problem: sweeps.Problem, fit: sweeps.Fit, readings: Keyed, parts: Own, adjusted: Array) -> TemporalState:
+    """With the own parts, and with r as all readings see it: at each of them, and at the tip of each series."""
+    panel, posterior = problem.panel, fit.series.posterior
     precision = sweeps.precision_of(problem, fit, problem.weights)
-    residual = xp.stack(sweeps.residual_of(problem, fit, problem.weights), 1)
-    is_tip = xp.roll(panel.first, -1) & (panel.step == panel.of_series(series.latest))
-    fit = fit.with_series(tip=set_rows(series.tip, xp.where(is_tip, panel.series, panel.series_capacity), residual))
-    rows = memory.rows._replace(precision=precision, residual=residual * memory.used[:, None])
-    return fit.state._replace(memory=memory._replace(rows=rows))
+    moments = xp.stack(sweeps.residual_of(problem, fit, problem.weights), 1)
+    is_tip = xp.roll(panel.first, -1) & (panel.step == panel.of_series(posterior.latest))
+    tip = set_rows(posterior.tip, xp.where(is_tip, panel.series, panel.series_capacity), moments)
+    residuals = readings._replace(rows=Residual(precision, moments * readings.used[:, None], adjusted * readings.used))
+    return fit.state.with_series(fit.series.with_posterior(tip=tip)._replace(own=parts))._replace(residuals=residuals)
 
 
-def _own_part(settings: Settings, state: TemporalState, panel: Panel, weights: Array, learn: Callable[..., Any]) -> Any:
-    series, readings = state.series.rows, state.memory.rows
-    effects = panel.of_series(series.mean[:, 1 : settings.given] * series.scale[:, None]) * readings.covariates
-    return learn(settings, panel, readings.values - effects.sum(1), (weights > 0).astype(weights.dtype), state.series)
-
-
-def _with_own(state: TemporalState, parts: Own, adjusted: Array) -> TemporalState:
-    return state._replace(
-        series=state.series._replace(rows=state.series.rows._replace(own=parts)),
-        memory=state.memory._replace(rows=state.memory.rows._replace(adjusted=adjusted * state.memory.used)),
-    )
-
-
-def _is_robust(settings: Settings, panel: Panel, before: Evidence, weights: Array) -> Array:
-    return ~panel.of_series(levels.is_intermittent(before, panel.by_series(weights)[0])) & settings.robust
-
-
-def _standardised(panel: Panel, series: Series, values: Array, weights: Array) -> Array:
-    return xp.where(weights > 0, (values - panel.of_series(series.centre)) / panel.of_series(series.scale), 0)
-
-
-def updated(
-    settings: Settings, state: TemporalState, batch: Batch, side: Side, forgetting: Any, axis: str | None
-) -> tuple[TemporalState, Keyed]:
-    """Learn an admitted batch on copies of the rows that it touches. Also returns its readings, as learned."""
+def update(
+    settings: Settings, state: TemporalState, batch: Batch, side: Side, forgetting: Any = 1.0, axis: str | None = None
+) -> TemporalState:
+    """Learn an admitted batch, with the shared parameters held. It works on copies of the rows that it touches."""
     rows, latents = (
         xp.where(new.used, find(table, new.keys)[0], table.capacity)
         for new, table in ((batch.series, state.series), (batch.latents, state.latents))
@@ -177,131 +158,93 @@ def updated(
     local = state._replace(
         series=batch.series._replace(rows=state.series.at(rows)),
         latents=batch.latents._replace(rows=state.latents.at(latents)),
-        memory=batch.readings,
     )
     panel, old = panel_of(batch.readings, local.series, local.latents, axis), local.series.rows
-    neighbours = old._replace(**{name: panel.of_series(getattr(old, name)) for name in ("latest", "tip", "rate")})
-    residual, _ = predictive.residual_at(state, batch.readings.keys, neighbours)
-    expected = hierarchy.expected(settings, state.hierarchy, local.series.keys, side)
-    series, (before, weights, ages, _) = _prepared(local, panel, expected[:, -1], forgetting)
+    rate, latest, tip = map(panel.of_series, (old.parameters.rate, old.posterior.latest, old.posterior.tip))
+    expected = hierarchy.expected(settings, state.parameters.hierarchy, local.series.keys, side)
+    local, problem, _ = _rescaled(settings, local, panel, expected[:, -1], forgetting)
     # The past is known from more than this batch, so only what follows the latest step forms a chain.
-    steps, latest = batch.latents.keys[:, 0], xp.where(state.series.used, state.series.rows.latest, NEVER).max()
-    problem = sweeps.Problem(
-        panel,
-        _standardised(panel, series, batch.readings.rows.values, weights),
-        weights,
-        ages,
-        before,
-        local.latents.rows,
-        replaced(xp.roll(steps, 1), 0, NEVER) <= latest,
-        residual,
-        panel.first | (xp.roll(panel.step, 1) <= neighbours.latest),
-        _is_robust(settings, panel, before, weights),
+    now = xp.where(state.series.used, state.series.rows.posterior.latest, NEVER).max()
+    problem = problem._replace(
+        anchored_latents=replaced(xp.roll(batch.latents.keys[:, 0], 1), 0, NEVER) <= now,
+        residual=predictive.residual_at(state.residuals, batch.readings.keys, rate, latest, tip),
+        anchored_readings=panel.first | (xp.roll(panel.step, 1) <= latest),
     )
-    local = local._replace(series=local.series._replace(rows=series))
-    local = _finished(problem, sweeps.updated(settings, problem, _started(settings, local, problem, side)))
-    if settings.has_own:
-        local = _with_own(local, *_own_part(settings, local, panel, weights, own.updated))
-    series_table = state.series.written(rows, local.series.rows)
-    return state._replace(series=series_table, latents=state.latents.written(latents, local.latents.rows)), local.memory
+    fit = sweeps.updated(settings, problem, _started(settings, local, problem, side))
+    local = _finished(problem, fit, batch.readings, *_own_part(settings, fit.state, problem, own.updated))
+    return state._replace(
+        series=state.series.written(rows, local.series.rows),
+        latents=state.latents.written(latents, local.latents.rows),
+        residuals=merged(state.residuals, local.residuals, local.residuals.used),
+    )
 
 
 def _unlearned(settings: Settings, state: TemporalState, panel: Panel) -> TemporalState:
-    """With the series' levels, the retired sums and the memory, and nothing that sweeps have found."""
-    series = state.series.rows
-    blank = empty_state(settings, Capacity(1, state.latents.capacity, 1), state.seed, state.layout)
-    unit = replaced(blank.hierarchy.unit, -2, levels.unit_of_centres(series, state.series.used))
-    series = series._replace(
-        noise=xp.ones_like(series.noise),
-        ar_variance=0 * series.ar_variance,
-        share=0 * series.share,
-        known=series.retired,
-    )
-    return state._replace(
-        series=state.series._replace(rows=series),
-        latents=state.latents._replace(rows=blank.latents.rows),
-        dynamics=blank.dynamics._replace(rate=blank.dynamics.rate * _FIRST_RATE / typical(panel.gap)),
-        hierarchy=blank.hierarchy._replace(unit=unit),
+    """With the series' centres, scales and retired sums, and nothing that sweeps have found."""
+    series, (dynamics, prior) = state.series.rows, first_parameters(settings, state.layout)
+    zeros, retired = 0 * series.parameters.share, series.sums.retired
+    unit = replaced(prior.unit, -2, levels.unit_of_centres(series.parameters, state.series.used))
+    series = series.with_parameters(noise=zeros + 1, ar_variance=zeros, share=zeros)
+    return state.with_series(series._replace(sums=Sums(retired, retired)))._replace(
+        latents=state.latents._replace(rows=no_latents(settings, state.latents.capacity)),
+        parameters=Parameters(
+            dynamics._replace(rate=dynamics.rate * _FIRST_RATE / typical(panel.gap)), prior._replace(unit=unit)
+        ),
     )
 
 
-def _refitted_shared(
-    settings: Settings, state: TemporalState, panel: Panel, found: _Prepared, side: Side, afresh: Array
+def refit(
+    settings: Settings,
+    state: TemporalState,
+    readings: Keyed,
+    side: Side,
+    forgetting: Any = 1.0,
+    axis: str | None = None,
+    *,
+    afresh: Any = True,
+    share: float = 1.0,
+    with_own: bool = True,
+    keeps_draws: bool = False,
 ) -> TemporalState:
-    values = _standardised(panel, state.series.rows, state.memory.rows.values, found.weights)
-    zero, one = (xp.broadcast_to(xp.asarray(number, values.dtype), values.shape) for number in (0, 1))
-    problem = sweeps.Problem(
-        panel,
-        values,
-        found.weights,
-        found.ages,
-        found.before,
-        state.latents.rows,
-        state.latents.keys[:, 0] <= state.sealed,
-        (zero, one),
-        panel.first,
-        _is_robust(settings, panel, found.before, found.weights),
-    )
-    fit = sweeps.refitted(
-        settings, problem, _started(settings, state, problem, side, ~afresh), found.votes, side, afresh
-    )
-    return _finished(problem, fit)
+    """Learn everything again from all the admitted readings that have not retired.
 
-
-def refitted(
-    settings: Settings, state: TemporalState, side: Side, forgetting: Any, axis: str | None, afresh: Array
-) -> TemporalState:
-    """Learn everything again from the memory: `afresh`, which needs every reading, or from where it stands."""
-    panel = panel_of(state.memory, state.series, state.latents, axis)
-    series, found = _prepared(state, panel, None, forgetting)
-    state = state._replace(series=state.series._replace(rows=series), pending=np.int32(0))
+    Args:
+      afresh: start from nothing, which needs every reading; or else go on from where the state stands.
+      share: of the usual number of sweeps.
+      with_own: learn the own parts too. For more sweeps over the same readings, they may stay as they are.
+      keeps_draws: the state has been fitted to most of these readings, so its own parts need no new search.
+    """
+    panel, afresh = panel_of(readings, state.series, state.latents, axis), xp.asarray(afresh)
+    state, problem, of_levels = _rescaled(settings, state, panel, None, forgetting)
     state = select(afresh, _unlearned(settings, state, panel), state)
-    learn_own = functools.partial(_own_part, settings, panel=panel, weights=found.weights, learn=own.refitted)
-    has_own = settings.has_own and settings.job != "sweep"
-    # Only the covariates' effects make the own part wait for the shared one, and after the check those have settled.
-    is_ready = not settings.covariates or settings.job == "finish"
-    early = alongside(functools.partial(learn_own, state), len(panel.step)) if has_own and is_ready else None
-    state = _refitted_shared(settings, state, panel, found, side, afresh)
-    if has_own:
-        state = _with_own(state, *(early() if early else learn_own(state)))
-    importance = (state.series.rows.mean[:, settings.given :] ** 2 * state.series.used[:, None]).sum(0)
-    return state._replace(dynamics=shared.with_drift(settings, state.dynamics, state.latents, importance))
+    problem = problem._replace(latents=state.latents.rows)
+
+    positions, is_found = find(state.residuals, readings.keys)
+    precision, _, adjusted = state.residuals.at(positions)
+
+    def own_part(now: TemporalState) -> Any:
+        if not with_own:
+            return now.series.rows.own, adjusted
+        return _own_part(settings, now, problem, functools.partial(own.refitted, keeps_draws=keeps_draws))
+
+    # Only the covariates' effects make the own part wait for the shared one, unless they have settled before.
+    is_ready = keeps_draws or not settings.covariates
+    early = alongside(functools.partial(own_part, state), len(panel.step)) if is_ready else None
+    start = _started(settings, state, problem, side, is_found & (precision > 0) & readings.used & ~afresh)
+    fit = sweeps.refitted(settings, problem, start, of_levels, side, afresh, share)
+    return _finished(problem, fit, readings, *(early() if early else own_part(fit.state)))
 
 
-def learn(
-    settings: Settings, state: TemporalState, batch: Batch, side: Side, forgetting: Any, axis: str | None
-) -> tuple[TemporalState, Keyed]:
-    """The state with the batch in its memory, and the batch's readings."""
-    due, afresh = refit_is_due(state, batch.readings.count), state.sealed == NEVER
-    if settings.job != "auto":
-        due, afresh = xp.asarray(settings.job != "update"), xp.asarray(False)
-    state, readings = admitted(settings, state, batch, side), batch.readings
-    if settings.job in ("auto", "update"):
-        state, readings = when(
-            ~due, lambda now: updated(settings, now[0], batch, side, forgetting, axis), (state, readings)
-        )
-    if settings.job != "sweep":
-        state = remembered(state, readings)
-    return when(due, lambda now: refitted(settings, now, side, forgetting, axis, afresh), state), readings
+def retire(state: TemporalState, last: Any) -> TemporalState:
+    """For the readings up to the step `last`, which no refit will see again.
 
-
-def retired(state: TemporalState, memory: Any) -> TemporalState:
-    """Drop the oldest steps' readings. A series' retired sums gain those readings' share of its remembered ones."""
-    steps, used, series = state.memory.keys[:, -1], state.memory.used, state.series.rows
-
-    def raise_bar(bit: Array, bar: Array) -> Array:
-        higher = bar + (2**30 >> bit)
-        return xp.where((used & (steps >= higher)).sum() > memory - memory // _GROWTH, higher, bar)
-
-    last = iterate(31, raise_bar, xp.asarray(NEVER))
-    kept = used & (steps > last)
-    rows = xp.where(used, find(state.series, state.memory.keys[:, :-1])[0], state.series.capacity)
-    terms = state.memory.rows.weights[:, None] * xp.stack([~kept, used], 1)
-    leaving, held = add_rows(xp.zeros((state.series.capacity, 2), terms.dtype), rows, terms).T
-    moved = scaled(jax.tree.map(xp.subtract, series.known, series.retired), leaving / xp.maximum(held, 1e-20))
-    series = series._replace(retired=jax.tree.map(xp.add, series.retired, moved))
-    return state._replace(
-        series=state.series._replace(rows=series),
-        memory=only(state.memory, kept, state.memory.capacity),
-        sealed=xp.maximum(state.sealed, last),
-    )
+    A series' retired sums gain those readings' share of the sums from its remembered ones.
+    """
+    residuals, series = state.residuals, state.series.rows
+    kept, (known, retired) = residuals.used & (residuals.keys[:, -1] > last), series.sums
+    rows = xp.where(residuals.used, find(state.series, residuals.keys[:, :-1])[0], state.series.capacity)
+    terms = xp.stack([~kept, residuals.used], 1).astype(float_type())
+    leaving, held = add_rows(xp.zeros((state.series.capacity, 2)), rows, terms).T
+    moved = scaled(jax.tree.map(xp.subtract, known, retired), leaving / xp.maximum(held, 1))
+    state = state.with_series(series._replace(sums=Sums(known, jax.tree.map(xp.add, retired, moved))))
+    return state._replace(residuals=only(residuals, kept, residuals.capacity), sealed=xp.maximum(state.sealed, last))

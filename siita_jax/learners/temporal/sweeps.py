@@ -15,17 +15,16 @@ from siita_jax.backend.loops import branch, iterate, repeat, select, when
 from siita_jax.learners.temporal import hierarchy, loadings, shared
 from siita_jax.learners.temporal.cycles import effect, effect_variance
 from siita_jax.learners.temporal.panel import Panel
-from siita_jax.learners.temporal.state import Evidence, Latent, Settings, TemporalState
+from siita_jax.learners.temporal.state import Evidence, HierarchicalPrior, Latent, Series, Settings, TemporalState
 
 _FEWEST_SWEEPS, _MOST_SWEEPS = 7, 20  # Of a refit, after a first one without the shared components.
 _HASTIEST = 3  # At any effort; with fewer, the chain would get no turn.
 _SWEEP_BUDGET = 2500  # Over the root of the number of readings.
 _OUTAGE = 16  # A series is out if it misses this many of the others' steps in a row.
-_UPDATE_SWEEPS = 4  # With the variances held, few are needed. The check throws its updates away, and makes half.
+_UPDATE_SWEEPS = 2  # With the variances held, few are needed.
 _MACKAY_ROUNDS = 2  # Per sweep.
 _POOL_WORTH = 5  # How many readings the noise of all series is worth to each.
 _HUBER = 5  # Beyond this many deviations a reading pulls no harder.
-_LARGEST_ERROR = 10  # And beyond this many it adds no more to the noise.
 _LEAST_VARIANCE = 1e-6  # So that a constant series has a finite precision.
 
 
@@ -52,25 +51,32 @@ class Fit(NamedTuple):
     others: tuple[Array, Array]  # r/√ar_variance, given the series' other readings.
     excess: Array  # The variance that Huber's rule adds to a surprising reading.
 
-    def with_series(self, **changes: object) -> "Fit":
-        series = self.state.series
-        return self.with_state(series=series._replace(rows=series.rows._replace(**changes)))
+    @property
+    def series(self) -> Series:
+        return self.state.series.rows
 
-    def with_state(self, **changes: object) -> "Fit":
-        return self._replace(state=self.state._replace(**changes))  # type: ignore[arg-type]
+    @property
+    def prior(self) -> HierarchicalPrior:
+        return self.state.parameters.hierarchy
+
+    def with_series(self, rows: Series) -> "Fit":
+        return self._replace(state=self.state.with_series(rows))
+
+    def with_parameters(self, **changes: Any) -> "Fit":
+        return self._replace(state=self.state.with_parameters(**changes))
 
     def with_latents(self, rows: Latent) -> "Fit":
-        return self.with_state(latents=self.state.latents._replace(rows=rows))
+        return self._replace(state=self.state._replace(latents=self.state.latents._replace(rows=rows)))
 
 
 def precision_of(problem: Problem, fit: Fit, weights: Array) -> Array:
-    return weights / (problem.panel.of_series(fit.state.series.rows.noise) + weights * fit.excess)
+    return weights / (problem.panel.of_series(fit.series.parameters.noise) + weights * fit.excess)
 
 
 def _working(problem: Problem, fit: Fit, weights: Array) -> tuple[Array, Array]:
     """Each value less r, and its weight. r is as the other readings see it, so it cannot explain a value away."""
     ar_variance, precision = (
-        problem.panel.of_series(fit.state.series.rows.ar_variance),
+        problem.panel.of_series(fit.series.parameters.ar_variance),
         precision_of(problem, fit, weights),
     )
     mean, variance = fit.others
@@ -79,19 +85,20 @@ def _working(problem: Problem, fit: Fit, weights: Array) -> tuple[Array, Array]:
 
 def _fit_shared(settings: Settings, problem: Problem, fit: Fit, weights: Array, refit: bool) -> Fit:
     state, (target, weight) = fit.state, _working(problem, fit, weights)
-    sums = shared.evidence(settings, problem.panel, state.series.rows, target - sum(fit.profiles), weight)
-    dynamics = shared.with_seasons(settings, state.dynamics, state.latents) if refit else state.dynamics
+    sums = shared.evidence(settings, problem.panel, fit.series.posterior, target - sum(fit.profiles), weight)
+    dynamics = state.parameters.dynamics
+    dynamics = shared.with_seasons(settings, dynamics, state.latents) if refit else dynamics
     rows, lag = shared.smoothed(settings, dynamics, state.latents, problem.latents, problem.anchored_latents, sums)
     fit = fit.with_latents(rows)
     if refit:
         dynamics = shared.with_chain(settings, dynamics, fit.state.latents, lag, problem.anchored_latents)
-    return fit.with_state(dynamics=dynamics)
+    return fit.with_parameters(dynamics=dynamics)
 
 
 def _fit_series(settings: Settings, problem: Problem, fit: Fit, weights: Array, refit: bool) -> Fit:
     """The loadings, the profiles, and the variance of what they leave."""
     panel, before, state = problem.panel, problem.before, fit.state
-    series, prior, latents = state.series.rows, state.hierarchy, state.latents.rows
+    prior, latents = fit.prior, state.latents.rows
     target, weight = _working(problem, fit, weights)
     weight, weights = weight * problem.ages, weights * problem.ages
     precision, information = loadings.evidence(settings, panel, latents, target - sum(fit.profiles), weight)
@@ -119,9 +126,7 @@ def _fit_series(settings: Settings, problem: Problem, fit: Fit, weights: Array, 
         )
 
     error = problem.values - fitted - sum(profiles)
-    largest = _LARGEST_ERROR**2 * panel.of_series(series.noise + series.ar_variance)
-    squares = xp.where(problem.is_robust, xp.minimum(error**2, largest), error**2)
-    count, squares, total_weight, explained = panel.by_series(weights, weights * squares, weight, weight * fitted**2)
+    count, squares, total_weight, explained = panel.by_series(weights, weights * error**2, weight, weight * fitted**2)
     fit_variance = fit_variance + xp.maximum(expected - explained, 0) * state.series.used
     known = known._replace(
         count=before.count + count,
@@ -131,19 +136,20 @@ def _fit_series(settings: Settings, problem: Problem, fit: Fit, weights: Array, 
     if refit:
         pooled = xp.stack([known.squares.sum(), known.fit_variance.sum()]) / xp.maximum(known.count.sum(), 1e-9)
         prior = prior._replace(profile_variance=variances, unexplained=pooled)
-    fit = fit._replace(profiles=tuple(profiles), error=error).with_state(hierarchy=prior)
-    return fit.with_series(mean=mean, covariance=covariance, known=known)
+    fit = fit._replace(profiles=tuple(profiles), error=error).with_parameters(hierarchy=prior)
+    rows = fit.series.with_posterior(mean=mean, covariance=covariance)
+    return fit.with_series(rows._replace(sums=rows.sums._replace(known=known)))
 
 
 def _unexplained(fit: Fit) -> tuple[Array, Array]:
     """Each series' mean square error, and the mean variance of its fitted values."""
-    known, pooled = fit.state.series.rows.known, _POOL_WORTH * fit.state.hierarchy.unexplained
+    known, pooled = fit.series.sums.known, _POOL_WORTH * fit.prior.unexplained
     count = known.count + _POOL_WORTH
     return (known.squares + pooled[0]) / count + _LEAST_VARIANCE, (known.fit_variance + pooled[1]) / count
 
 
 def _choose_persistence(problem: Problem, fit: Fit, weights: Array, is_due: Array) -> Fit:
-    series, prior = fit.state.series.rows, fit.state.hierarchy
+    series, prior = fit.series.parameters, fit.prior
 
     def likeliest() -> tuple[Array, Array]:
         residual = fit.error * rsqrt(problem.panel.of_series(_unexplained(fit)[0]))
@@ -151,14 +157,15 @@ def _choose_persistence(problem: Problem, fit: Fit, weights: Array, is_due: Arra
 
     held = xp.append(series.rate, prior.rate), xp.append(series.share, prior.share)
     rate, share = branch(is_due, likeliest, held)
-    fit = fit.with_state(hierarchy=fit.state.hierarchy._replace(rate=rate[-1], share=share[-1]))
-    return fit.with_series(rate=rate[:-1], share=share[:-1])
+    fit = fit.with_parameters(hierarchy=fit.prior._replace(rate=rate[-1], share=share[-1]))
+    return fit.with_series(fit.series.with_parameters(rate=rate[:-1], share=share[:-1]))
 
 
 def _fit_residuals(settings: Settings, problem: Problem, fit: Fit, weights: Array, lasts: Array | bool) -> Fit:
-    panel, series, (squares, fit_variance) = problem.panel, fit.state.series.rows, _unexplained(fit)
-    fit = fit.with_series(ar_variance=series.share * squares, noise=(1 - series.share) * squares + fit_variance)
-    series = fit.state.series.rows
+    panel, share, (squares, fit_variance) = problem.panel, fit.series.parameters.share, _unexplained(fit)
+    variances = {"ar_variance": share * squares, "noise": (1 - share) * squares + fit_variance}
+    fit = fit.with_series(fit.series.with_parameters(**variances))
+    series = fit.series.parameters
     ar_variance = panel.of_series(series.ar_variance)
 
     def filtered() -> tuple[Array, Array]:
@@ -180,12 +187,12 @@ def _fit_residuals(settings: Settings, problem: Problem, fit: Fit, weights: Arra
 
 def residual_of(problem: Problem, fit: Fit, weights: Array) -> tuple[Array, Array]:
     """r/√ar_variance at each reading, as all readings see it."""
-    precision = precision_of(problem, fit, weights) * problem.panel.of_series(fit.state.series.rows.ar_variance)
+    precision = precision_of(problem, fit, weights) * problem.panel.of_series(fit.series.parameters.ar_variance)
     return conditioned(fit.others, precision, _in_own_units(problem, fit))
 
 
 def _in_own_units(problem: Problem, fit: Fit) -> Array:
-    return fit.error * rsqrt(problem.panel.of_series(fit.state.series.rows.ar_variance) + 1e-20)
+    return fit.error * rsqrt(problem.panel.of_series(fit.series.parameters.ar_variance) + 1e-20)
 
 
 def updated(settings: Settings, problem: Problem, fit: Fit) -> Fit:
@@ -196,7 +203,7 @@ def updated(settings: Settings, problem: Problem, fit: Fit) -> Fit:
         fit = _fit_series(settings, problem, fit, problem.weights, refit=False)
         return _fit_residuals(settings, problem, fit, problem.weights, lasts=True)
 
-    return iterate(_UPDATE_SWEEPS // (1 + (settings.job == "update")), sweep, fit)
+    return iterate(_UPDATE_SWEEPS, sweep, fit)
 
 
 def _sweeps_for(panel: Panel, effort: Any) -> Array:
@@ -208,12 +215,12 @@ def _sweeps_for(panel: Panel, effort: Any) -> Array:
 
 
 def refitted(
-    settings: Settings, problem: Problem, fit: Fit, levels: tuple[Array, Array], side: Side, afresh: Array
+    settings: Settings, problem: Problem, fit: Fit, levels: tuple[Array, Array], side: Side, afresh: Array, share: float
 ) -> Fit:
-    """With everything free. `levels` is the precision and the vote of each series' centre and log scale."""
+    """With everything free. `levels` is the precision and the information of each series' centre and log scale."""
     panel, ids, weights = problem.panel, fit.state.series.keys, problem.weights
     wanted = _sweeps_for(panel, settings.effort)
-    last = xp.maximum(xp.round(settings.share * wanted), xp.where(afresh, _HASTIEST, 2)).astype(np.int32)
+    last = xp.maximum(xp.round(share * wanted), xp.where(afresh, _HASTIEST, 2)).astype(np.int32)
     ar_from = xp.where(afresh, xp.minimum(wanted // 3 + 1, last), 0)  # Or r would take what the series have in common.
 
     def start_shared(fit: Fit, is_due: Array) -> Fit:
@@ -231,23 +238,21 @@ def refitted(
         return started._replace(profiles=select(is_due, tuple(profile / 2 for profile in fit.profiles), fit.profiles))
 
     def fit_hierarchy(fit: Fit) -> Fit:
-        prior, used = fit.state.hierarchy, fit.state.series.used[:, None]
+        prior, used = fit.prior, fit.state.series.used[:, None]
         variance = hierarchy.loading_variance(settings, prior)
-        of_loadings = hierarchy.own_evidence(settings, fit.state.series.rows, fit.prior_mean, variance)
-        weight, vote = (used * xp.concatenate(parts, 1) for parts in zip(of_loadings, levels))
-        learned = hierarchy.learned(settings, prior, ids, weight, vote, side)
-        prior = hierarchy.damped(settings, prior, learned, fit.state.series.rows, used[:, 0].astype(weight.dtype))
+        of_loadings = hierarchy.own_evidence(settings, fit.series.posterior, fit.prior_mean, variance)
+        weight, information = (used * xp.concatenate(parts, 1) for parts in zip(of_loadings, levels))
+        learned = hierarchy.learned(settings, prior, ids, weight, information, side)
+        prior = hierarchy.damped(settings, prior, learned, fit.series.posterior, used[:, 0].astype(weight.dtype))
         prior_mean = hierarchy.expected(settings, prior, ids, side)[:, : settings.size]
-        return fit._replace(prior_mean=prior_mean).with_state(hierarchy=prior)
+        return fit._replace(prior_mean=prior_mean).with_parameters(hierarchy=prior)
 
     def swept(n: Array, fit: Fit) -> Fit:
         fit = start_shared(fit, afresh & (n == 1))
         fit = when(n > 1 * afresh, lambda fit: _fit_shared(settings, problem, fit, weights, refit=True), fit)
         fit = _fit_series(settings, problem, fit, weights, refit=True)
         fit = when(n > 0, fit_hierarchy, fit)
-        return _choose_persistence(
-            problem, fit, weights, xp.where(afresh, n == ar_from, (n == last - 1) & (settings.job != "sweep"))
-        )
+        return _choose_persistence(problem, fit, weights, xp.where(afresh, n == ar_from, n == last - 1))
 
     def sweep(n: Array, fit: Fit) -> Fit:
         """A fit that goes on from an earlier one first finds r again, which it does not keep."""

@@ -1,6 +1,7 @@
 """A model's contents as the JSON and .npy members of its file. docs/model-file.md describes them."""
 
 import dataclasses
+import functools
 import json
 import zipfile
 from pathlib import Path
@@ -12,27 +13,39 @@ import polars as pl
 import scipy
 
 from siita_jax.files import atomic_write
-from siita_jax.learners.estimator import Estimator, Observations
+from siita_jax.learners.estimator import Estimator
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.members import named_leaves, without_optax_names
-from siita_jax.learners.recipes import estimator_of
-from siita_jax.model.check.verdict import Verdict
-from siita_jax.model.choosing import full_recipe
-from siita_jax.model.contents import Contents, Memory, axes_of
+from siita_jax.learners.observations import Observations
+from siita_jax.learners.recipes import Recipe, estimator_of
+from siita_jax.model.contents import Contents, Memory
 from siita_jax.model.file import migrations
 from siita_jax.model.file.archive import FORMAT, MANIFEST, VERSION, manifest_of, opened, revision_of
+from siita_jax.model.file.leftovers import Leftovers
 from siita_jax.model.verbs.description import describe
 from siita_jax.tables.entries.ledger import Ledger
 from siita_jax.tables.modes.encoders import Encoder
 from siita_jax.tables.modes.features import SideTable
 from siita_jax.tables.modes.schema import Mode, Schema
+from siita_jax.tasks.axes import axes_of
+from siita_jax.tasks.verdict import Verdict
 
 _LEDGER = [f"ledger/{name}.npy" for name in ("hashes", "periods", "tables", "summed_periods", "counts", "sums")]
 _MEMORY = [f"memory/{name}.npy" for name in ("indices", "values", "weights", "covariates")]
 _CSR_PARTS = ("data", "indices", "indptr")
 _SIDE_TEXTS = ("ids", "titles", "features")
-_SCHEMA_FIELDS = ("value", "columns", "has_header", "covariates", "wide", "weight", "habits")
-_SCHEMA_SINCE_FORMAT_3 = ("categories", "bounds")
+_SCHEMA_FIELDS = (
+    "value",
+    "columns",
+    "has_header",
+    "covariates",
+    "wide",
+    "weight",
+    "habits",
+    "categories",
+    "bounds",
+    "roles",
+)
 _MODE_FIELDS = (
     "name",
     "unit",
@@ -47,13 +60,6 @@ _MODE_FIELDS = (
     "anchor",
     "offset",
 )
-_MODE_IN_OLDER_FORMATS = {"time_zone": "UTC", "idle": (), "slack": 0, "anchor": 0} | dict.fromkeys(
-    ("clock_zone", "holidays", "offset")
-)
-
-
-def _named_leaves(estimator: Estimator, state: Any) -> dict[str, Any]:
-    return {f"state/{path}.npy": leaf for path, leaf in named_leaves(state, estimator.members).items()}
 
 
 def _own_name(member: str) -> str:
@@ -74,25 +80,28 @@ def _members(contents: Contents) -> dict[str, Any]:
     manifest = {
         "format": FORMAT,
         "version": VERSION,
-        "method": contents.method,
+        "method": estimator.method,
         "options": estimator.options,
         "modes": modes,
-        **{field: getattr(schema, field) for field in (*_SCHEMA_FIELDS, *_SCHEMA_SINCE_FORMAT_3)},
+        **{field: getattr(schema, field) for field in _SCHEMA_FIELDS},
         "sizes": estimator.sizes,
-        "choices": dict(estimator.choices),
+        "choices": dataclasses.asdict(estimator.choices),
+        "structure": {"cycles": estimator.axes.cycles, "roles": estimator.axes.roles},
         "step_rows": contents.step_rows,
         "history": contents.history,
         "given_kind": schema.kind,
         "kind": dataclasses.asdict(contents.kind),
         "seed": estimator.seed,
-        "memory": contents.memory and {"limit": contents.memory.limit, "pending": contents.memory.pending},
+        "memory": contents.memory and {n: getattr(contents.memory, n) for n in ("limit", "pending", "retired")},
         "check": contents.verdict and contents.verdict.as_json(),
+        "leftovers": contents.leftovers and contents.leftovers._asdict(),
         "description": describe(contents),
     }
     members |= dict(zip(_LEDGER, contents.ledger, strict=True))
     if contents.memory and contents.memory.rows:
         members |= dict(zip(_MEMORY, contents.memory.rows, strict=True))
-    return {MANIFEST: manifest, **members, **_named_leaves(estimator, estimator.state)}
+    members |= {f"state/{path}.npy": leaf for path, leaf in named_leaves(estimator.state, estimator.members).items()}
+    return {MANIFEST: manifest, **members}
 
 
 def write(contents: Contents, path: Path) -> None:
@@ -112,6 +121,10 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         return array
 
 
+def _state_array(archive: zipfile.ZipFile, path: str) -> np.ndarray:
+    return _array(archive, f"state/{path}.npy")
+
+
 def _mode(archive: zipfile.ZipFile, folder: str, described: dict[str, Any]) -> Mode:
     def texts(name: str) -> pl.Series:
         return pl.Series(json.loads(archive.read(f"{folder}/{name}.json")), dtype=pl.String)
@@ -124,7 +137,6 @@ def _mode(archive: zipfile.ZipFile, folder: str, described: dict[str, Any]) -> M
         matrix.check_format()
         encoders = tuple(Encoder(**encoder) for encoder in described["side"]["encoders"])
         side = SideTable(encoders, described["side"]["id_column"], ids, titles, features, matrix)
-    described = _MODE_IN_OLDER_FORMATS | described
     return Mode(ids=texts("ids"), side=side, **{field: _with_tuples(described[field]) for field in _MODE_FIELDS})
 
 
@@ -137,7 +149,7 @@ def _with_tuples(value: Any) -> Any:
 def _remembered(archive: zipfile.ZipFile, shape: tuple[int, ...]) -> Observations | None:
     if not (columns := [_array(archive, name) for name in _MEMORY if name in archive.namelist()]):
         return None
-    rows = Observations(*columns, *[np.zeros((len(columns[0]), 0))][: 4 - len(columns)])  # Format 2 has no covariates.
+    rows = migrations.memory(columns)
     if len(set(map(len, rows))) > 1 or not ((rows.indices >= 0) & (rows.indices < shape)).all():
         raise ValueError("the remembered entries do not match the ids")
     return rows
@@ -145,26 +157,25 @@ def _remembered(archive: zipfile.ZipFile, shape: tuple[int, ...]) -> Observation
 
 def _schema(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> Schema:
     modes = tuple(_mode(archive, f"modes/{n}", mode) for n, mode in enumerate(manifest["modes"]))
-    named = {name: _with_tuples(manifest[name]) for name in _SCHEMA_FIELDS}
-    named |= {name: _with_tuples(manifest.get(name, [])) for name in _SCHEMA_SINCE_FORMAT_3}
-    return Schema(modes, kind=manifest["given_kind"], **named)
+    return Schema(modes, kind=manifest["given_kind"], **{name: _with_tuples(manifest[name]) for name in _SCHEMA_FIELDS})
 
 
 def _estimator(archive: zipfile.ZipFile, manifest: dict[str, Any], schema: Schema) -> Estimator:
-    family, recipe = estimator_of(manifest["method"]), full_recipe(manifest["method"], manifest["options"])
-    kind, choices = Kind(**_with_tuples(manifest["kind"])), _with_tuples(manifest["choices"])
-    estimator = family(recipe, axes_of(schema, family.needs_constant_feature), kind, manifest["seed"], None, choices)
-    template = jax.eval_shape(lambda: estimator.blank(manifest["sizes"]).state)
+    family, recipe = estimator_of(manifest["method"]), Recipe.of(manifest["method"], manifest["options"])
+    kind, choices, structure = (_with_tuples(manifest[name]) for name in ("kind", "choices", "structure"))
+    axes = axes_of(schema, family.needs_constant_feature)._replace(**structure)
+    bare = family(
+        recipe.method, dict(recipe.options), axes, Kind(**kind), manifest["seed"], family.choices_type(**choices)
+    )
+    template = jax.eval_shape(lambda: bare.blank(manifest["sizes"]).state)
     stored = {_own_name(member): member for member in archive.namelist()}
-    migrated = migrations.arrays(manifest, lambda path: _array(archive, f"state/{path}.npy"))
-    leaves = []
-    for name, expected in _named_leaves(estimator, template).items():
-        path = name.removeprefix("state/").removesuffix(".npy")
-        array = migrated[path] if path in migrated else _array(archive, stored[name])
+    migrated, leaves = migrations.arrays(manifest, functools.partial(_state_array, archive), bare), []
+    for path, expected in named_leaves(template, family.members).items():
+        array = migrated[path] if path in migrated else _array(archive, stored[f"state/{path}.npy"])
         leaves.append(array.astype(expected.dtype, copy=False))
         if array.shape != expected.shape:
-            raise ValueError(f"{name} has shape {array.shape}, not {expected.shape}")
-    return estimator.replace(state=jax.device_put(jax.tree.unflatten(jax.tree.structure(template), leaves)))
+            raise ValueError(f"state/{path}.npy has shape {array.shape}, not {expected.shape}")
+    return dataclasses.replace(bare, state=jax.device_put(jax.tree.unflatten(jax.tree.structure(template), leaves)))
 
 
 def read(path: Path) -> tuple[Contents, str]:
@@ -180,5 +191,6 @@ def read(path: Path) -> tuple[Contents, str]:
             tuple(manifest["history"]),
             Ledger(*(_array(archive, name) for name in _LEDGER if manifest["version"] > 1)),
             manifest["check"] and Verdict.from_json(_with_tuples(manifest["check"])),
+            manifest["leftovers"] and Leftovers(**_with_tuples(manifest["leftovers"])),
         )
-        return migrations.contents(manifest, contents), revision_of(archive)
+        return migrations.contents(manifest, functools.partial(_state_array, archive), contents), revision_of(archive)

@@ -14,7 +14,7 @@ def clusters(contents: Contents, number: int, top: int, category: str | None) ->
     if top < 1:
         raise InputError(f"A cluster needs at least 1 row; got {top}.")
     mode = contents.schema.modes[number]
-    factor = contents.estimator.components(number)
+    factor = contents.estimator.components(number).factor
     rows = top_rows(factor, top)
     component, place = np.indices(rows.shape).reshape(2, -1)
     columns = [

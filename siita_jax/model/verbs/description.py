@@ -8,17 +8,16 @@ from siita_jax.model.contents import Contents
 def _of_memory(contents: Contents) -> list[str]:
     if contents.memory is None:
         return []
-    held = contents.memory.rows or contents.estimator.remembered()
-    covariates = [f"covariates: {', '.join(contents.schema.covariates) or 'none'}"] * contents.estimator.is_series
-    return [*contents.estimator.described(), *covariates, f"remembers: {held.size if held else 0:,} entries"]
+    held = contents.remembered.size if contents.remembered else 0
+    return [*contents.task.described(contents.estimator), f"remembers: {held:,} entries"]
 
 
 def describe(contents: Contents) -> str:
     schema = contents.schema
-    options = ", ".join(f"{name}={value}" for name, value in contents.estimator.recipe.options)
+    options = ", ".join(f"{name}={value}" for name, value in sorted(contents.estimator.options.items()))
     entries, steps = sum(table["count"] for table in contents.history), contents.steps
     lines = [
-        f"method: {contents.method} ({options})",
+        f"method: {contents.estimator.method} ({options})",
         'value: "{}", from {:g} to {:g}'.format(schema.value, *contents.value_range) if schema.value else "value: none",
         f"learned: {entries:,} entries in {steps:,} step{'s' * (steps != 1)}",
         f"kind: {contents.kind}" + f', weighted by "{schema.weight}"' * bool(schema.weight),

@@ -11,9 +11,7 @@ from siita_jax.backend.keys import groups
 from siita_jax.errors import InputError
 from siita_jax.evaluation import tracks
 from siita_jax.limits import DEFAULT_MEMORY
-from siita_jax.model import choosing, wild
-from siita_jax.model.model import Model
-from siita_jax.model.verbs import assessment
+from siita_jax.model.model import Model, answers_to
 from siita_jax.model.verbs.prediction import check_interval
 from siita_jax.tables.cells.frames import is_array, is_pandas
 from siita_jax.tables.cells.sources import steady
@@ -23,6 +21,7 @@ from siita_jax.tables.reading import log, quietly, with_meanings, without_note, 
 from siita_jax.tables.writing import stamps
 from siita_jax.tables.writing.holes import Holed
 from siita_jax.tables.writing.output import check_writable, is_typed_output, write_table
+from siita_jax.tasks import choosing
 
 _MOST_WARNINGS = 8
 
@@ -45,7 +44,9 @@ def _parts(cells: Cells, blanks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _warn_of_wild_values(holed: Holed, model: Model) -> None:
     contents, values = model._contents, holed.cells.values
-    for cell in np.flatnonzero(wild.was_left_out(contents, contents.kind.numbers(values)))[:_MOST_WARNINGS]:
+    for cell in np.flatnonzero(contents.task.were_wild(contents.estimator, values, contents.remembered))[
+        :_MOST_WARNINGS
+    ]:
         (place, column), value = holed.place_of(int(cell)), values[cell]
         log.warning(
             '%s: %.10g in column "%s" is far from all the others. It is not learned, and stays as it is; to fill it, '
@@ -68,7 +69,7 @@ def _note_odd_times(holed: Holed) -> None:
 
 
 def _answers(
-    holed: Holed, fit: assessment.Fit, interval: float | None, check: bool, max_gap: int | None
+    holed: Holed, options: dict[str, Any], interval: float | None, check: bool, max_gap: int | None
 ) -> dict[str, np.ndarray]:
     """For every cell, and NaN where it is given or stays empty."""
     cells, reading = holed.cells, holed.shaped.reading
@@ -85,11 +86,13 @@ def _answers(
         # Of a sum with a blank part, only the other parts are known. And a blank is not absent.
         known, parts = _parts(cells, blanks) if reading.repeats == "sum" else (np.zeros(len(blanks)), 1 * blanks)
         learned = dataclasses.replace(cells, values=np.where(parts, np.nan, cells.values))
+        learned = learned.only(given | (blanks & bool(reading.absent)))
+        table = learned.as_table(repeats=reading.repeats, absent=reading.absent)
         with without_note("Check: %s", not check), without_places():
-            model = fit(learned.only(given | (blanks & bool(reading.absent))))
+            model = Model.fit(**table, **cells.schema.as_arguments() | options)
         _warn_of_wild_values(holed, model)
         with quietly(), without_places():
-            found = assessment.predicted(model, cells.only(holes), interval)
+            found = answers_to(model, cells.only(holes).as_table(), interval)
         for name in found.keys() & answers.keys():
             shares = (found[name] - known[holes]) / parts[holes]
             answers[name][holes] = shares.clip(0 if np.nanmin(cells.values) >= 0 else -np.inf)
@@ -173,8 +176,9 @@ def fill(
         options = {"method": choosing.FOR_SERIES} | options
     if options.get("method", "auto") in ("auto", choosing.FOR_SERIES) and len(cells.values) > DEFAULT_MEMORY:
         options = {"memory": len(cells.values)} | options  # A gap is filled from the readings around it.
-    fit = assessment.fitter({"repeats": how.repeats, "absent": how.absent}, side=side, seed=seed, **options)
-    answers = _answers(holed, fit, interval or (tracks.INTERVAL if plot else None), check, max_gap)
+    answers = _answers(
+        holed, options | {"side": side, "seed": seed}, interval or (tracks.INTERVAL if plot else None), check, max_gap
+    )
     if plot is not None:
         tracks.draw_if_possible(
             Path(plot), cells.schema, tracks.frame(cells.schema, cells.ids, cells.values, answers), "filled"

@@ -55,7 +55,7 @@ def _all_series(contents: Contents) -> pl.DataFrame:
     """Columns are named by the modes' numbers. A model that keeps no series has every combination of its ids."""
     schema = contents.schema
     numbers = [n for n in range(len(schema.modes)) if n != schema.time]
-    if (known := contents.estimator.series()) is None:
+    if (known := contents.task.series(contents.estimator)) is None:
         check_size(math.prod(schema.shape[n] for n in numbers))
         rows = np.indices([schema.shape[n] for n in numbers]).reshape(len(numbers), -1)
     else:
@@ -111,7 +111,8 @@ def _cells(contents: Contents, horizon: int | None, source: Any, reading: Readin
 def _draw(contents: Contents, ids: list[pl.Series], answers: dict[str, np.ndarray], path: str | Path) -> None:
     time = contents.schema.time or 0
     future = tracks.frame(contents.schema, ids, np.full(len(ids[0]), np.nan), answers)
-    if (rows := contents.remembered()) is not None:
+    if contents.remembered:
+        rows = contents.task.merged(contents.remembered)
         periods = contents.schema.modes[time].periods[rows.indices[:, time]]
         shown = np.unique(periods)[-max(_HISTORY * ids[time].n_unique(), 100) :]
         rows = rows.only(np.isin(periods, shown))

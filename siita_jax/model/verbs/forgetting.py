@@ -7,7 +7,7 @@ import numpy as np
 
 from siita_jax.errors import InputError
 from siita_jax.model import driver
-from siita_jax.model.contents import Contents, axes_of
+from siita_jax.model.contents import Contents
 from siita_jax.model.verbs.prediction import row_of
 from siita_jax.tables.cells.columns import listed
 from siita_jax.tables.modes.ids import positions
@@ -38,21 +38,23 @@ def forget(contents: Contents, number: int, wanted: Any) -> Contents:
             raise
         log.info('Removed the attributes of the %s "%s", which had no entries.', mode.name, wanted)
         return bare
-    rows = bare.memory and bare.memory.rows
+    rows, is_whole = bare.remembered, bare.memory and not bare.memory.retired
     if rows:
         rows = rows.only(rows.indices[:, number] != row)
         rows.indices[:, number] -= rows.indices[:, number] > row
-    if len(mode.ids) == 1 or (rows and not rows.size):
+    if len(mode.ids) == 1 or (is_whole and rows and not rows.size):
         raise InputError(f'Every entry has the {mode.name} "{wanted}". Delete the model instead.')
     schema = bare.schema.with_mode(number, ids=mode.ids.filter(np.arange(len(mode.ids)) != row))
-    axes = axes_of(schema, bare.estimator.needs_constant_feature)
-    contents = bare.replace(schema=schema, estimator=bare.estimator.without(number, row).replace(axes=axes))
+    contents = bare.replace(schema=schema, estimator=bare.estimator.without(number, row))
+    contents = contents.with_estimator(axes=bare.axes_for(schema))
     if rows:
-        contents = driver.refitted(contents.replace(verdict=None), rows, None)
+        contents = contents.with_memory(rows=rows)
+    if rows and is_whole:
+        contents = driver.refitted(contents.replace(verdict=None), rows, None).with_memory(pending=0)
     trace = (
         "The rest was learned again without them. Only the tables' counts, ranges and digests, and the encodings "
         "of values and attributes, still include them."
-        if rows
+        if is_whole
         else "The model no longer holds every entry, so their share in the other ids' factors stays. To remove "
         "that too, fit again without those rows."
     )

@@ -2,23 +2,22 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from siita_jax.errors import InputError
-from siita_jax.learners.estimator import Belief, Observations
-from siita_jax.model import answering
+from siita_jax.learners.estimator import Belief
+from siita_jax.learners.observations import Observations
 from siita_jax.model.contents import Contents
 from siita_jax.tables.cells.columns import listed
 from siita_jax.tables.cells.frames import distinct_names
 from siita_jax.tables.entries.events import progress
-from siita_jax.tables.modes import bounds
 from siita_jax.tables.modes.ids import NO_IDS, extended, positions
 from siita_jax.tables.modes.schema import Mode, ModeReader
 from siita_jax.tables.reading import Reading, log
+from siita_jax.tasks import answering
 
 _HORIZON = 256  # Periods ahead beyond which the latest one says nothing more.
 
@@ -56,10 +55,7 @@ def believed(contents: Contents, indices: np.ndarray, covariates: np.ndarray | N
     if covariates is None and contents.schema.covariates:
         names = ", ".join(contents.schema.covariates)
         raise InputError(f"The model needs the covariates {names} for every cell. Give them in a table to `predict`.")
-    cells = Observations.at(indices, covariates)
-    belief = answering.believed(contents.estimator, contents.blend, contents.simple_answers, cells, with_std)
-    if contents.lookalikes:
-        belief = belief._replace(mean=contents.lookalikes.predict(belief.mean, indices, contents.estimator.axes.side))
+    belief = contents.believed(Observations.at(indices, covariates), with_std)
     if not np.isfinite(belief.mean).all():
         raise InputError("The model's predictions overflow. Fit it again with a lower step size or rescaled values.")
     return belief
@@ -69,33 +65,16 @@ def check_interval(contents: Contents | None, interval: float | None) -> None:
     if interval is not None and not 0 < interval < 1:
         raise InputError(f"An interval is a share between 0 and 1, such as 0.9; got {interval}.")
     if interval is not None and contents is not None and not contents.estimator.has_std:
-        raise InputError(f"{contents.method} has no error bars, so it gives no interval. Use the default method.")
+        raise InputError(
+            f"{contents.estimator.method} has no error bars, so it gives no interval. Use the default method."
+        )
 
 
 def answers(
     contents: Contents, indices: np.ndarray, belief: Belief, interval: float | None = None, clip: bool = False
 ) -> dict[str, Any]:
     """The `prediction` and `std` in the table's units, and for an interval `low` and `high`."""
-    kind, (lowest, highest) = contents.kind, contents.value_range
-    non_negative = lowest >= 0 and contents.schema.kind != "real"
-    floor, ceiling = (lowest, highest) if clip else (0 if non_negative else -np.inf, np.inf)
-    floor, ceiling = (0, 1) if kind.is_chance else (floor, ceiling)
-    limits = contents.habits and contents.habits.limits(contents.estimator.axes.keys(indices))
-    given = bounds.of_cells(contents.schema, indices) if contents.schema.bounds else None
-
-    def held(values: np.ndarray, is_bounded: bool = True) -> np.ndarray:
-        values = limits.applied(values) if limits else values
-        values = values.clip(floor, ceiling) if is_bounded else values
-        return values if given is None else np.fmin(np.fmax(values, given[0]), given[1])
-
-    (mean, std), unknown = kind.moments(*belief, non_negative), limits.unknown if limits else 0
-    mean = held(mean + kind.offset, clip or contents.estimator.is_series or kind.name in ("count", "positive"))
-    found = {"prediction": mean, "std": np.hypot(std, unknown)}
-    if interval is not None:
-        more = NormalDist().inv_cdf((1 + interval) / 2) * unknown
-        low, high = (edge + kind.offset for edge in kind.edges(*belief, interval))
-        found |= {"low": np.minimum(held(low - more), mean), "high": np.maximum(held(high + more), mean)}
-    return found
+    return answering.in_units(contents.task, contents.aids, indices, belief, contents.value_range, interval, clip)
 
 
 def values(contents: Contents, indices: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ import scipy
 from siita_jax.algebra.ranking import top
 from siita_jax.backend.keys import groups
 from siita_jax.errors import InputError
-from siita_jax.model import answering
 from siita_jax.model.contents import Contents
 from siita_jax.model.verbs.prediction import locate, unseen_modes, values
 from siita_jax.tables.cells.columns import is_position, listed
@@ -74,13 +73,13 @@ def _excluded(
 
 
 def _had(contents: Contents, rows: list[np.ndarray], along: int) -> Any:
-    """The same matrix for the rows that the model remembers."""
-    if contents.memory is None or (had := contents.memory.rows) is None:
+    """A query × candidate matrix that marks the rows that the model remembers."""
+    if contents.memory is None or contents.memory.retired or (had := contents.remembered) is None:
         raise InputError(
             "The model does not remember all its rows, so it cannot tell what is new. Give them with --exclude, or "
             "fit it with a larger --memory."
         )
-    indices = had.indices[had.values > 0] if contents.kind.name == "implicit" else had.indices
+    indices = had.indices[had.values > 0] if contents.task.rows_add_up else had.indices
     keys = [n for n in range(len(rows)) if n not in (along, contents.schema.time)] or [1 - along]
     group = groups(np.vstack([indices[:, keys], np.column_stack([rows[n] for n in keys])]))
     shape = group.max() + 1, contents.schema.shape[along]
@@ -88,17 +87,14 @@ def _had(contents: Contents, rows: list[np.ndarray], along: int) -> Any:
     return pairs[group[len(indices) :]][:, rows[along]]
 
 
-def _scorer(contents: Contents, rows: list[np.ndarray], along: int) -> Callable[[slice, slice], np.ndarray]:
+def scorer(contents: Contents, rows: list[np.ndarray], along: int) -> Callable[[slice, slice], np.ndarray]:
     """A function from some of the queries and some of the candidates to their matrix of predictions."""
 
     def predicted(queries: slice, block: slice) -> np.ndarray:
         columns = np.broadcast_arrays(*(r[block] if n == along else r[queries, None] for n, r in enumerate(rows)))
         return values(contents, np.stack(columns, -1).reshape(-1, len(rows))).reshape(columns[0].shape)
 
-    quick = answering.scorer(contents.estimator, contents.blend, contents.simple_answers, rows, along)
-    if quick and contents.lookalikes:
-        quick = contents.lookalikes.scorer(quick, rows, along, contents.estimator.axes.side)
-    return quick or predicted
+    return contents.task.scorer(contents.estimator, contents.blend, contents.aids, rows, along) or predicted
 
 
 def _best(score: Callable[[slice], np.ndarray], excluded: Any, k: int) -> tuple[np.ndarray, np.ndarray]:
@@ -158,7 +154,7 @@ def recommend(
         if n != along and (unseen := int((rows[n] >= len(other.ids)).sum())):
             log.info('%d of the queries have an id of "%s" that the model has not seen.', unseen, other.name)
     excluded = excluded + _had(grown, rows, along) if new_only else excluded
-    at_once, blocks, score = max(BLOCK_CELLS // len(candidates), 1), [], _scorer(grown, rows, along)
+    at_once, blocks, score = max(BLOCK_CELLS // len(candidates), 1), [], scorer(grown, rows, along)
     for first in range(0, queries.height, at_once):
         own = slice(first, first + at_once)
         blocks.append(_best(functools.partial(score, own), excluded[own], k))

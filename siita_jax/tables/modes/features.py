@@ -170,7 +170,7 @@ def read_side(
 def _choose(
     table: Table, columns: list[Column], picks: dict[str, str], reader: Callable[[], NumberReader]
 ) -> tuple[tuple[Encoder, ...], list[Column]]:
-    """And the columns, with those of numbers read."""
+    """Also returns the columns, with those of numbers read."""
     kinds = {table.find(column): kind for column, kind in picks.items()}
     encoders, columns = [], list(columns)
     for number, column in enumerate(columns):

@@ -14,7 +14,7 @@ from siita_jax.tables.modes.features import SideTable
 from siita_jax.tables.modes.ids import NO_IDS, IdReader, positions
 from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed import parts, periods, units
-from siita_jax.tables.typed.covariates import CovariateReader
+from siita_jax.tables.typed.covariates import CATEGORY, CovariateReader
 
 Bound = tuple[str, float | None, float | None]  # An id, or "" for all; the lowest value; the highest.
 
@@ -137,6 +137,7 @@ class Schema:
     habits: dict[str, Any] = dataclasses.field(default_factory=dict)  # Such as the decimal mark and the encoding.
     categories: tuple[str, ...] = ()  # Among the covariates.
     bounds: tuple[Bound, ...] = ()
+    roles: tuple[str | None, str | None] = (None, None)  # The modes that the user has named as the users and the items.
 
     @property
     def time(self) -> int | None:
@@ -145,6 +146,15 @@ class Schema:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(mode.ids) for mode in self.modes)
+
+    def as_arguments(self) -> dict[str, Any]:
+        """Those with which `Model.fit` names these columns."""
+        return {
+            "modes": [f"{mode.name}:{mode.unit}" if mode.unit else mode.name for mode in self.modes],
+            "value": self.value or None,
+            "covariates": [name + CATEGORY * (name in self.categories) for name in self.covariates],
+            "weight": self.weight,
+        }
 
     def covariate_readers(self, reading: Reading, marks: Marks) -> list[CovariateReader]:
         return [CovariateReader(name in self.categories, reading.decimal, marks) for name in self.covariates]

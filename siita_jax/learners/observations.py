@@ -1,0 +1,74 @@
+"""A table as the estimators and the tasks take it: its rows as arrays, and what its modes are."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from siita_jax.backend.entries import Entries
+
+
+class Observations(NamedTuple):
+    """Rows of a table: `indices` (n, order), `values` (n,), `weights` (n,) and `covariates` (n, k)."""
+
+    indices: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+    covariates: np.ndarray
+
+    @classmethod
+    def at(cls, indices: np.ndarray, covariates: np.ndarray | None = None) -> "Observations":
+        """Cells to ask about, or rows that only say that something happened."""
+        ones = np.ones(len(indices))
+        return cls(indices, ones, ones, np.zeros((len(indices), 0)) if covariates is None else covariates)
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    @property
+    def entries(self) -> Entries:
+        return Entries(self.indices, self.values, self.weights)
+
+    def only(self, rows: Any) -> "Observations":
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:  # NumPy would search the mask again for each column.
+            rows = np.flatnonzero(rows)
+        return Observations(*(c.take(rows, 0) if isinstance(rows, np.ndarray) else c[rows] for c in self))
+
+    def then(self, later: "Observations") -> "Observations":
+        return Observations(*map(np.concatenate, zip(self, later)))
+
+
+class Time(NamedTuple):
+    """Row i of `mode` is the period numbered `periods[i]`. A period lasts `seconds`, if that is known.
+
+    `days` says for each kind of special day, such as a holiday, which rows fall on one.
+    """
+
+    mode: int
+    periods: np.ndarray
+    seconds: float | None
+    is_calendar: bool
+    days: Mapping[str, np.ndarray]
+
+
+class Axes(NamedTuple):
+    """Per mode: its rows, its sparse side matrix or None, and how many of that matrix's columns are in use."""
+
+    shape: tuple[int, ...]
+    side: Sequence[Any]
+    features: tuple[int, ...]
+    time: Time | None
+    categorical: tuple[bool, ...] = ()  # For each covariate.
+    cycles: tuple[float, ...] = ()  # In a table of series, the lengths of its periods in steps, such as 24 and 168.
+    roles: tuple[int, ...] = ()  # In a table of events, the modes of the users and of the items.
+
+    @property
+    def time_mode(self) -> int | None:
+        return None if self.time is None else self.time.mode
+
+    def keys(self, indices: np.ndarray) -> np.ndarray:
+        """The rows of the modes other than time, and then the period. A lone series has row 0."""
+        assert self.time is not None
+        ids = np.delete(indices, self.time.mode, 1) if len(self.shape) > 1 else np.zeros_like(indices)
+        return np.column_stack([ids, self.time.periods[indices[:, self.time.mode]]])

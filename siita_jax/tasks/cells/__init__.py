@@ -1,0 +1,1 @@
+"""Tables of separate cells, such as ratings."""

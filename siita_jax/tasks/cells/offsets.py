@@ -1,0 +1,40 @@
+"""The simple answers for cells: the mean, and the mean plus an offset for each id."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from siita_jax.learners.observations import Observations
+
+MEAN, OFFSETS = "the mean", "an offset for each id"
+_ROUNDS = 4  # Of backfitting.
+
+
+def _at(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Zero for the rows that it lacks."""
+    return np.append(table, 0).take(rows, mode="clip")
+
+
+class Offsets:
+    """The mean, plus an offset for each id that is shrunk as far as chance explains its mode's differences."""
+
+    names = (OFFSETS, MEAN)
+
+    def __init__(self, rows: Observations) -> None:
+        indices, values, weights = np.asfortranarray(rows.indices, np.intp), rows.values, rows.weights
+        self.mean = float(values @ weights / max(weights.sum(), 1e-300))
+        counts, left = [np.bincount(index, weights) for index in indices.T], values - self.mean
+        self.counts = counts
+        self.offsets = [np.zeros(len(count)) for count in counts]
+        for _ in range(_ROUNDS):
+            for index, count, offset in zip(indices.T, counts, self.offsets):
+                noise = left**2 @ weights / max(weights.sum() - sum(map(np.count_nonzero, self.offsets)) / 2, 1)
+                totals = np.bincount(index, left * weights) + count * offset
+                between = (totals**2 / np.maximum(count, 1e-300)).sum() - noise * np.count_nonzero(count)
+                variance = max(between, 0) / max(count.sum(), 1e-300)
+                change = variance * totals / (variance * count + noise + 1e-300) - offset
+                offset[:], left = offset + change, left - change[index]
+
+    def predictions(self, names: Collection[str], indices: np.ndarray) -> dict[str, np.ndarray]:
+        mean = np.full(len(indices), self.mean)
+        return {name: mean + sum(map(_at, self.offsets, indices.T)) if name == OFFSETS else mean for name in names}

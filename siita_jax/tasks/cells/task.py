@@ -1,0 +1,114 @@
+"""The task of cells: each held-out value is predicted by itself."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from siita_jax.datasets.splits import cell_numbers, hold_out
+from siita_jax.learners import kinds
+from siita_jax.learners.base import Decomposition
+from siita_jax.learners.estimator import MODEL, Estimator
+from siita_jax.learners.kinds import Kind
+from siita_jax.learners.observations import Observations
+from siita_jax.tables.typed.extremes import sane_range
+from siita_jax.tasks import measures, splits, transforms
+from siita_jax.tasks.blend import GAP, Blend, Knot, Situation
+from siita_jax.tasks.cells.offsets import OFFSETS, Offsets
+from siita_jax.tasks.judging import Means, ValueJudge
+from siita_jax.tasks.splits import CELLS, TRAIN, Split
+from siita_jax.tasks.task import OURS, Aids, Scores, Task, Test, Tested
+from siita_jax.tasks.verdict import Verdict
+
+_SKEWED = 1.0  # Logs are tried above this skew.
+_MOST_WILD = 0.1  # A larger share of wild values in an update is how the data now behaves.
+
+
+class CellJudge(ValueJudge):
+    def __init__(self, task: Task, rows: Observations, given: Observations, split: Split) -> None:
+        super().__init__(task, rows, given, split, np.zeros(rows.size, int))
+        self._simple = Offsets(rows.only(split.part == TRAIN))
+        self.simple_loss = min(map(self.loss_of, self._simple.predictions(Offsets.names, self.held.indices).values()))
+
+    def simple_means(self, estimator: Any, known: np.ndarray, places: np.ndarray) -> tuple[Any, Means, Means]:
+        kind, means = self.task.kind, self._simple.predictions(Offsets.names, places)
+        if kind.transform == "none":
+            return self._simple, means, {name: kind.decoded(mean) + kind.offset for name, mean in means.items()}
+        return self._simple, means, Offsets(self.given.only(known)).predictions(Offsets.names, places)
+
+    def parts(self, part: np.ndarray) -> list[tuple[str, np.ndarray, Mapping[str, str]]]:
+        return [("held-out rows", part == CELLS, {})]
+
+    def calibrated(self, means: np.ndarray, held: np.ndarray) -> Kind:
+        kind = self.task.kind
+        return (
+            kinds.sharpened(kind, means, self.given.values[held], self.rows.weights[held]) if kind.is_chance else kind
+        )
+
+
+class CellTask(Task):
+    unchecked = Blend((Knot(GAP, 1.0, {MODEL: 0.5, OFFSETS: 0.5}, 1.0),))
+
+    def encodings(self, given: Observations) -> list[Kind]:
+        plain, values = replace(self.kind, transform="none", unit=1.0, knots=()), transforms.some(given.values)
+        are_amounts = self.is_scale_free and not plain.offset and plain.name in ("count", "positive")
+        return (
+            [transforms.as_logs(plain, values), plain] if are_amounts and transforms.skew(values) > _SKEWED else [plain]
+        )
+
+    def tamed(self, rows: Observations, is_whole: bool) -> tuple[Kind, Observations]:
+        """A whole table sets the reach. Later rows widen it, so that it keeps ahead of values that grow."""
+        kind = self.kind
+        if self.is_scale_free and (is_whole or not kind.reach):
+            centre, reach = sane_range(rows.values)
+            kind = replace(kind, centre=centre, reach=reach if reach < np.inf else 0)
+        if not kind.reach:
+            return kind, rows
+        wild = kind.is_wild(rows.values)
+        wild &= wild.sum() <= max(_MOST_WILD * rows.size, 1)
+        values = np.where(wild, kind.centre, rows.values)
+        if not is_whole:
+            kind = replace(kind, reach=max(kind.reach, 2 * float(np.abs(values - kind.centre).max())))
+        return kind, rows._replace(values=values, weights=rows.weights * ~wild)
+
+    def split(self, rows: Observations) -> Split | None:
+        return splits.of_cells(rows.indices, self.seed)
+
+    def judge(self, rows: Observations, given: Observations, split: Split) -> CellJudge:
+        return CellJudge(self, rows, given, split)
+
+    def aids(self, estimator: Any, verdict: Verdict | None, given: Observations) -> Aids:
+        if verdict is None or verdict.blend.names.isdisjoint(Offsets.names):
+            return Aids()
+        rows = self.encoded(given)
+        return Aids(Offsets(rows.only(~self.kind.is_wild(rows.values))))
+
+    def situation(self, simple: Any, indices: np.ndarray, is_ragged: bool) -> Situation:
+        """The offsets know nothing of a new id's features, so there the model stands alone."""
+        modes = zip(simple.counts, indices.T, self.axes.features) if simple else ()
+        is_new = [np.append(counts, 0).take(index, mode="clip") == 0 for counts, index, width in modes if width > 1]
+        return Situation(np.full(len(indices), GAP), np.where(np.any(is_new, 0), np.inf, np.ones(len(indices))))
+
+    def tucker(self, estimator: Estimator, blend: Blend, aids: Callable[[], Aids]) -> Decomposition:
+        """Leaning toward the simple answer adds two columns to each factor: a constant, and the offsets."""
+        core, factors = estimator.tucker()
+        if self.kind.is_chance or (plain := aids().simple) is None:
+            return core, factors
+        weights, order = blend.knots[0].weights, core.ndim
+        own = weights.get(MODEL, 0)
+        core = np.pad(own * core, (0, 2))
+        core[(-2,) * order] = (1 - own) * (plain.mean + self.kind.offset)
+        core[tuple(np.eye(order, dtype=int) - 2)] = weights.get(OFFSETS, 0)
+        columns = zip(factors, plain.offsets)
+        return core, [np.column_stack([f, np.ones(len(f)), np.pad(o, (0, len(f) - len(o)))]) for f, o in columns]
+
+    def test_split(self, given: Observations, test: Test) -> Split:
+        return Split.of(hold_out(cell_numbers(given.indices), test.share, test.seed))
+
+    def scores(self, model: Tested, given: Observations, split: Split, test: Test) -> Scores:
+        held, mean = given.only(split.part != TRAIN), given.values[split.part == TRAIN].mean()
+        answers = {OURS: model.predict(held)["prediction"], "mean": np.full(held.size, mean)}
+        if self.kind.is_chance:
+            return {name: measures.of_chances(held.values, found) for name, found in answers.items()}
+        return {name: measures.of_numbers(self.kind.name, held.values, found) for name, found in answers.items()}

@@ -1,0 +1,123 @@
+"""The choice of a table's method, and with it of its task."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from siita_jax.backend.keys import in_order, series_numbers, starts_series
+from siita_jax.errors import InputError
+from siita_jax.learners.kinds import Kind
+from siita_jax.learners.recipes import estimator_of
+from siita_jax.learners.temporal.learner import MOST_COVARIATES
+from siita_jax.tables.entries.events import Events
+from siita_jax.tables.modes.schema import Schema
+from siita_jax.tables.reading import log
+from siita_jax.tasks import kinds
+from siita_jax.tasks.axes import axes_of
+from siita_jax.tasks.cells.task import CellTask
+from siita_jax.tasks.events.task import EventTask
+from siita_jax.tasks.series.task import SeriesTask
+from siita_jax.tasks.task import Task
+
+TASKS: dict[str, type[Task]] = {"cells": CellTask, "series": SeriesTask, "events": EventTask}
+FOR_SERIES = "temporal"
+DEFAULTS = ("temporal", "bayesian", "logistic", "implicit")
+_FOR_KIND = {"binary": "logistic", "implicit": "implicit"}
+_ENOUGH_TIMES = 8  # With fewer, a series has no neighbours or seasons to learn from.
+_DENSE, _FEWEST_TIMES = 0.7, 3  # A table this full is made of series, even with as few times as this.
+_FAR_FROM_ZERO = 100  # Times the range; float32 has then lost two of its seven digits.
+_PERSISTENT = 0.9  # Independent readings have a ratio of 1.
+
+
+def for_kind(kind: str) -> str:
+    """The method for a table that is not made of series."""
+    return _FOR_KIND.get(kind, "bayesian")
+
+
+def _persists(series: np.ndarray, values: np.ndarray) -> bool:
+    """Whether a reading is clearly nearer to the next than to its series' others, by von Neumann's ratio of ranks."""
+    ranks, counts = np.unique(values, return_inverse=True)[1].astype(float), np.bincount(series)
+    squares = np.bincount(series, (ranks - (np.bincount(series, ranks) / counts)[series]) ** 2).sum()
+    is_pair = np.diff(series) == 0
+    jumps = (np.diff(ranks)[is_pair] ** 2).sum()
+    return bool(jumps < 2 * squares * (_PERSISTENT - 2 / np.sqrt(is_pair.sum())))
+
+
+def is_made_of_series(keys: np.ndarray, values: np.ndarray) -> tuple[bool, str]:
+    """Also returns the reason. Keys are rows of ids and then a period, in dictionary order."""
+    series = series_numbers(keys)
+    is_new_time = starts_series(keys) | (keys[:, -1] != np.roll(keys[:, -1], 1))
+    times = np.bincount(series, is_new_time)
+    usual, all_times = int(np.median(times[series])), len(np.unique(keys[:, -1]))
+    found = usual >= _ENOUGH_TIMES or usual >= max(_FEWEST_TIMES, _DENSE * all_times)
+    if not found and usual >= _FEWEST_TIMES and _persists(series[is_new_time], values[is_new_time]):
+        return True, "a reading is much like the one before it with the same ids"
+    return found, f"a typical row's ids occur at {'' if found else 'only '}{usual:,} of {all_times:,} times"
+
+
+def _is_series(events: Events, options: Mapping[str, Any]) -> tuple[bool, str]:
+    schema = events.schema
+    if schema.time is None:
+        return False, "no mode is marked as a time"
+    if schema.wide or len(schema.modes) == 1:
+        return True, "each column is a series" if schema.wide else "the table is one series"
+    if schema.covariates or options.get("periods") is not None:
+        return True, f"{'covariates' if schema.covariates else 'periods'} were given"
+    rows = events.some_series()
+    order = in_order(keys := axes_of(schema).keys(rows["indices"]))
+    return is_made_of_series(keys[order], rows["value"][order])
+
+
+def _chosen(events: Events, kind: str, options: Mapping[str, Any]) -> str:
+    schema = events.schema
+    must_be_series = schema.wide or len(schema.modes) == 1 or schema.covariates or options.get("periods") is not None
+    # The learners of events do not forget.
+    is_event = kind in _FOR_KIND and (schema.kind or options.get("forgetting") in (None, 1))
+    if kind == "implicit" and is_event and (schema.kind or not must_be_series):
+        method, reason = "implicit", "the rows say only what happened" if schema.kind else "every value is 1"
+    else:
+        found, reason = _is_series(events, options)
+        method = "temporal" if found else "logistic" if is_event else "bayesian"
+        reason += ", and the values are 0 or 1" * (method == "logistic")
+    log.info("Chose the method %s: %s.", method, reason)
+    return method
+
+
+def _check_fits(schema: Schema, method: str) -> None:
+    task = estimator_of(method).task
+    if task == "series" and schema.time is None:
+        raise InputError(f'The {method} method needs a time. Mark one of the modes, like "date:day" or "date:time".')
+    if task != "series" and schema.covariates:
+        raise InputError('Covariates need the temporal method, and a mode marked as a time, like "date:week".')
+    if task != "series" and len(schema.modes) == 1:
+        raise InputError(f"{method} needs at least two modes; a lone series needs the temporal method.")
+    if task != "events" and any(schema.roles):
+        raise InputError(
+            "--users and --items name the modes of a table of events. Pass --kind=implicit, or leave them out."
+        )
+    if len(schema.covariates) > MOST_COVARIATES:
+        raise InputError(f"There are {len(schema.covariates)} covariates; the limit is {MOST_COVARIATES}.")
+
+
+def method_and_kind(events: Events, method: str, options: Mapping[str, Any]) -> tuple[str, Kind]:
+    """Kinds are guessed only for the methods that came with them."""
+    schema, sample = events.schema, events.some_rows()
+    name = schema.kind or kinds.guessed(events.kinds, events.lowest, events.highest, sample["value"])
+    guesses = method == "auto" or estimator_of(method).task == "series"
+    method = _chosen(events, name, options) if method == "auto" else method
+    _check_fits(schema, method)
+    family = estimator_of(method)
+    if (schema.kind and name not in family.kinds) or family.kinds[0] not in events.kinds:
+        raise InputError(f"{method} cannot learn values of the kind {name}. Use the default method.")
+    weights = sample["weight"].prod(1)
+    weight_unit = float(weights.sum() / max(np.count_nonzero(weights), 1))
+    if not weight_unit:
+        raise InputError(f'Every weight in column "{schema.weight}" of {events.name} is 0.')
+    kind = Kind(name if name in family.kinds and (guesses or schema.kind) else family.kinds[0], weight_unit=weight_unit)
+    # float32 keeps seven digits, so values far from zero for their range are shifted first.
+    middle = (events.lowest + events.highest) / 2
+    if family.is_scale_free and not kind.is_chance and abs(middle) > _FAR_FROM_ZERO * (events.highest - events.lowest):
+        kind = dataclasses.replace(kind, offset=middle)
+    return method, kind

@@ -1,0 +1,1 @@
+"""Tables whose rows say only that something happened, such as clicks."""

@@ -1,0 +1,83 @@
+"""Judging a model of events: how well it ranks the held-out ones, by NDCG@10."""
+
+import copy
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from siita_jax.backend.threads import in_parallel
+from siita_jax.learners.estimator import MODEL, Training
+from siita_jax.learners.observations import Axes, Observations
+from siita_jax.tasks.blend import GAP, Blend, Knot
+from siita_jax.tasks.events.popularity import PAIRS
+from siita_jax.tasks.events.queries import Queries, queries_of
+from siita_jax.tasks.verdict import Examined, Score
+
+_MOST_QUERIES, _MOST_CANDIDATES = 1024, 4096
+_MANY_REPEATS = 0.05  # If this share of the held-out events are repeats, those are ranked too.
+_LEANINGS = (0.0, 0.1, 0.3, 0.6, 1.0)
+_AS_GOOD = 0.99
+
+
+def _queries(axes: Axes, train: np.ndarray, held: np.ndarray, along: int, seed: int) -> Sequence[Queries]:
+    """For the events that are new, and for all if many are not. The candidates are the most popular rows."""
+    counts: Any = np.bincount(train[:, along], minlength=axes.shape[along])
+    if axes.time:
+        counts = counts + np.bincount(train[-len(held) :, along], minlength=len(counts)) * len(train) / len(held)
+    candidates = np.argsort(-counts, kind="stable")[:_MOST_CANDIDATES]
+    given = [n for n in range(len(axes.shape)) if n not in (along, axes.time_mode)] or [1 - along]
+    new, every = queries_of(train, held, given, along, candidates, _MOST_QUERIES, seed)
+    return (new, every) if new.wanted.sum() < (1 - _MANY_REPEATS) * every.wanted.sum() else (new,)
+
+
+class EventJudge:
+    """The loss is the reciprocal of the NDCG, or of the geometric mean of several."""
+
+    def __init__(self, axes: Axes, train: Observations, held: Observations, simple: Any, seed: int) -> None:
+        self.rows, self.held, (users, items), self._is_timed = train, held, axes.roles, axes.time is not None
+        has_context = len(axes.shape) - self._is_timed > 2
+        ways = ((items, users) if has_context else (items,)) if held.size and train.size else ()
+        self._queries = [own for along in ways for own in _queries(axes, train.indices, held.indices, along, seed)]
+        self._simple = {name: self._scores(functools.partial(simple.scorer, name)) for name in simple.names}
+        self.simple_loss = 1 / max(map(self._ndcg, self._simple.values()))
+
+    def _scores(self, scorer: Callable[..., Any]) -> list[np.ndarray]:
+        rows = {own.along: own.rows for own in self._queries}
+        found = {along: scorer(own, along)(slice(None), slice(None)) for along, own in rows.items()}
+        return [found[own.along] for own in self._queries]
+
+    def _ndcg(self, scores: Sequence[np.ndarray]) -> float:
+        logs = [np.log(own.gains(matrix.__getitem__)[1] + 1e-6) for own, matrix in zip(self._queries, scores)]
+        return float(np.exp(np.mean(logs))) if logs else 1e-6
+
+    def without_repeats(self) -> "EventJudge":
+        judge = copy.copy(self)
+        judge._queries = [own for own in self._queries if own.barred is not None]
+        return judge if any(own.wanted.any() for own in judge._queries) else self
+
+    def loss(self, estimator: Any) -> float:
+        return 1 / self._ndcg(self._scores(estimator.scorer))
+
+    def examined(self, estimator: Any, training: Training) -> Examined:
+        if not self._queries:
+            return Examined(estimator.kind)
+        own, name = self._scores(estimator.scorer), max(self._simple, key=lambda name: self._ndcg(self._simple[name]))
+
+        def leaning(share: float) -> list[np.ndarray]:
+            return [(1 - share) * model + share * plain for model, plain in zip(own, self._simple[name])]
+
+        found = dict(zip(_LEANINGS, in_parallel(lambda share: self._ndcg(leaning(share)), _LEANINGS)))
+        share = max(found, key=found.__getitem__)
+        if self._is_timed:  # The model was tuned on this very slice, and the future will differ from it.
+            good_enough = _AS_GOOD * max(found.values())
+            share = max(other for other in (*_LEANINGS[:-1], share) if found[other] >= good_enough)
+        weights = {part: weight for part, weight in ((MODEL, 1 - share), (name, share)) if weight}
+        answers = self._simple | {MODEL: leaning(share)}
+        figures = {name: self._queries[-1].gains(scores[-1].__getitem__)[1] for name, scores in answers.items()}
+        best = max(self._simple, key=figures.__getitem__)
+        task = "of the latest events" if self._is_timed else "held-out events"
+        called = "popularity" if best == PAIRS and len(self._queries) == 1 else best
+        score = Score(task, self.held.size, "NDCG@10", figures[MODEL], figures[best], called)
+        return Examined(estimator.kind, Blend((Knot(GAP, 1.0, weights, 1.0),) if share else ()), (score,))

@@ -1,0 +1,121 @@
+"""The task of events: each user's held-out items should come first in a ranking."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from siita_jax.datasets.splits import cell_numbers, hold_out
+from siita_jax.errors import InputError
+from siita_jax.learners.estimator import MODEL
+from siita_jax.learners.kinds import Kind
+from siita_jax.learners.observations import Axes, Observations
+from siita_jax.tables.reading import log
+from siita_jax.tasks.blend import Blend
+from siita_jax.tasks.events import newcomers, splits
+from siita_jax.tasks.events.lookalikes import Lookalikes, pairs_of
+from siita_jax.tasks.events.popularity import PAIRS, Lately, Pairs
+from siita_jax.tasks.events.queries import queries_of
+from siita_jax.tasks.events.rankings import EventJudge
+from siita_jax.tasks.events.roles import roles_of
+from siita_jax.tasks.splits import TRAIN, Split, of_cells
+from siita_jax.tasks.task import OURS, Aids, Scorer, Scores, Task, Test, Tested
+from siita_jax.tasks.verdict import Examined, Verdict
+
+_MOST_TESTED_USERS = 5000  # Each is ranked against all items.
+
+
+def _happened(rows: Observations, split: Split) -> list[Observations]:
+    """The training events, and the held-out ones."""
+    return [rows.only((rows.values > 0) & own) for own in (split.part == TRAIN, split.part != TRAIN)]
+
+
+class EventTask(Task):
+    """Its estimator also has `scorer(rows, along)`."""
+
+    rows_add_up = True
+
+    def _in_words(self, roles: Sequence[int]) -> str:
+        return 'the users are "{}", and the items "{}"'.format(*(self.schema.modes[n].name for n in roles))
+
+    def surveyed(self, rows: Observations, periods: Sequence[float] | None = None) -> Axes:
+        roles = roles_of(self.schema, self.axes, rows)
+        if roles != self.axes.roles and None in self.schema.roles:
+            log.info("Roles: %s. To name others, pass --users and --items.", self._in_words(roles))
+        return self.axes._replace(roles=roles)
+
+    def described(self, estimator: Any) -> list[str]:
+        return [f"roles: {self._in_words(self.axes.roles)}"] if self.axes.roles else []
+
+    def encodings(self, given: Observations) -> list[Kind]:
+        strengths = given.values[given.values > 0]
+        return [replace(self.kind, unit=float(np.median(strengths)) if len(strengths) else 1.0)]
+
+    def split(self, rows: Observations) -> Split | None:
+        if self.axes.time is None or len(self.axes.shape) == 2:
+            return of_cells(rows.indices, self.seed)
+        keys, users = self.axes.keys(rows.indices), rows.indices[:, self.axes.roles[0]]
+        return splits.of_latest(users, keys[:, -1], self.seed) or of_cells(keys[:, :-1], self.seed)
+
+    def _simple(self, rows: Observations) -> Lately | Pairs:
+        axes = self.axes
+        if axes.time and len(axes.shape) == 3:
+            return Lately(rows, axes.shape, axes.roles, axes.keys(rows.indices)[:, -1])
+        return Pairs(
+            rows, axes.shape, [n for n in range(len(axes.shape)) if n != axes.time_mode or len(axes.shape) == 2]
+        )
+
+    def judge(self, rows: Observations, given: Observations, split: Split) -> EventJudge:
+        train, held = _happened(rows, split)
+        return EventJudge(self.axes, train, held, self._simple(train), self.seed)
+
+    def verdict(self, estimator: Any, found: Examined, given: Observations) -> Verdict:
+        verdict = super().verdict(estimator, found, given)
+
+        def scorer(rows: Sequence[np.ndarray], along: int) -> Scorer | None:
+            return self.scorer(estimator, found.blend, self.aids(estimator, verdict, given), rows, along)
+
+        return verdict._replace(ridge=newcomers.ridge_for(estimator, given, scorer))
+
+    def aids(self, estimator: Any, verdict: Verdict | None, given: Observations) -> Aids:
+        simple = self._simple(given) if verdict and verdict.blend.knots else None
+        if not (verdict and (ridge := verdict.ridge)):
+            return Aids(simple)
+        had = pairs_of(given, self.axes.shape, list(ridge.pair))
+        return Aids(simple, lookalikes=Lookalikes(ridge, had, self.axes.side[ridge.pair[1]]))
+
+    def scorer(self, estimator: Any, blend: Blend, aids: Aids, rows: Sequence[np.ndarray], along: int) -> Scorer | None:
+        if (own := estimator.scorer(rows, along)) is None:
+            return None
+        weights = blend.knots[0].weights if aids.simple else {MODEL: 1.0}
+        parts = [(w, own if name == MODEL else aids.simple.scorer(name, rows, along)) for name, w in weights.items()]
+
+        def leaning(queries: slice, block: slice) -> np.ndarray:
+            return functools.reduce(np.add, (weight * part(queries, block) for weight, part in parts))
+
+        return aids.lookalikes.scorer(leaning, rows, along, self.axes.side) if aids.lookalikes else leaning
+
+    def test_split(self, given: Observations, test: Test) -> Split:
+        """The latest events, or all the events of some pairs of a user and an item."""
+        if test.is_latest:
+            return Split.of(splits.are_latest(self.axes.keys(given.indices)[:, -1], test.share))
+        return Split.of(hold_out(cell_numbers(given.indices[:, self.axes.roles]), test.share, test.seed))
+
+    def scores(self, model: Tested, given: Observations, split: Split, test: Test) -> Scores:
+        """Each user is asked once, in the context of a held-out row. Among the latest events, repeats count too."""
+        (train, held), (users, items), shape = _happened(given, split), self.axes.roles, self.axes.shape
+        if not np.isin(held.indices[:, users], train.indices[:, users]).any():
+            raise InputError(f'No "{self.schema.modes[users].name}" has both a held-out event and another.')
+        candidates = np.arange(shape[items])
+        new, every = queries_of(train.indices, held.indices, [users], items, candidates, _MOST_TESTED_USERS, 0)
+        simple = self._simple(train) if test.is_latest else Pairs(train, shape, self.axes.roles)
+        queries, scores = every if test.is_latest else new, {}
+        scorers = {
+            "popularity" if name == PAIRS else name: simple.scorer(name, new.rows, items) for name in simple.names
+        }
+        for name, scorer in ({OURS: model.scorer(new.rows, items)} | scorers).items():
+            recall, ndcg = queries.gains(lambda own, scorer=scorer: scorer(own, slice(None)), test.k)  # type: ignore[misc]
+            scores[name] = {f"recall_at_{test.k}": recall, f"ndcg_at_{test.k}": ndcg}
+        return scores

@@ -1,0 +1,150 @@
+"""Judging a model of numbers or of yes-or-no values, on each held-out part in turn."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from siita_jax.learners.estimator import MODEL, Estimator, Training
+from siita_jax.learners.kinds import Kind
+from siita_jax.learners.observations import Observations
+from siita_jax.tasks import blend, measures
+from siita_jax.tasks.blend import Blend, Situation
+from siita_jax.tasks.splits import CELLS, TRAIN, Split
+from siita_jax.tasks.task import Task
+from siita_jax.tasks.verdict import Examined, Score
+
+Means = dict[str, np.ndarray]
+_MOST_JUDGED = 2**13  # Rows, each time that an estimator asks.
+_MOST_ASKED = 2**15  # Rows of one part.
+_DIFFERENT_UNITS = 30  # The ratio of two series' standard deviations.
+
+
+def _spreads(series: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The standard deviation of each row's series; for a constant one, that of a typical series."""
+    counts = np.maximum(np.bincount(series, weights), 1e-300)
+    deviations = values - (np.bincount(series, weights * values) / counts)[series]
+    found = np.sqrt(np.bincount(series, weights * deviations**2) / counts)
+    varies = found > 1e-9 * found.max()
+    return np.where(varies, found, np.median(found[varies]) if varies.any() else 1)[series]
+
+
+class Outcomes(NamedTuple):
+    """For the held-out `rows`: each part's and each simple answer's numbers, and the simple answers' `values`."""
+
+    rows: np.ndarray
+    situation: Situation
+    means: Means
+    stds: Means
+    values: Means
+
+
+class ValueJudge(abc.ABC):
+    """`series` numbers the groups of rows that share a scale. The loss is on the held-out cells, in their numbers."""
+
+    def __init__(self, task: Task, rows: Observations, given: Observations, split: Split, series: np.ndarray) -> None:
+        self.task, self.rows, self.given, self.split, self.series = task, rows, given, split, series
+        self.measure = measures.LOG_LOSS if task.kind.is_chance else measures.RMSE
+        held = np.flatnonzero(split.part == CELLS)
+        held = held[:: len(held) // _MOST_JUDGED + 1]
+        self.held, self.simple_loss = rows.only(held), np.inf
+        self._weights = (rows.weights * split.importance)[held] / _spreads(series, rows.values, rows.weights)[held] ** 2
+
+    @abc.abstractmethod
+    def simple_means(self, estimator: Any, known: np.ndarray, places: np.ndarray) -> tuple[Any, Means, Means]:
+        """The simple answers from the `known` rows; and what they say of some cells, as numbers and as values."""
+
+    @abc.abstractmethod
+    def parts(self, part: np.ndarray) -> list[tuple[str, np.ndarray, Mapping[str, str]]]:
+        """For each score: its name, a mask of its rows, and what it calls the simple answers if not by their names."""
+
+    def is_robust(self, held: np.ndarray) -> np.ndarray:
+        """Where a large error may be an outlier."""
+        return np.ones(len(held), bool)
+
+    def calibrated(self, means: np.ndarray, held: np.ndarray) -> Kind:
+        return self.task.kind
+
+    def loss_of(self, means: np.ndarray) -> float:
+        return float(self.measure.losses(self.held.values, means) @ self._weights / (self._weights.sum() + 1e-300))
+
+    def loss(self, estimator: Estimator) -> float:
+        return self.loss_of(estimator.predict(self.held, False)[MODEL].mean)
+
+    def without_repeats(self) -> "ValueJudge":
+        return self
+
+    def _outcomes(self, estimator: Estimator, training: Training) -> Outcomes:
+        rows, split, known, found = self.rows, self.split, self.split.part == TRAIN, []
+        for is_asked, is_new in split.in_turn():
+            if is_new.any():
+                estimator, known = estimator.update([rows.only(is_new)], training), known | is_new
+            held = np.flatnonzero(is_asked & (rows.weights > 0))
+            if len(held) > _MOST_ASKED:
+                held = held[split.case[held] * 2654435761 % 1021 < 1021 * _MOST_ASKED / len(held)]
+            cells = rows.only(held)
+            beliefs = estimator.predict(cells, not self.task.kind.is_chance, estimator.parts)
+            simple, means, values = self.simple_means(estimator, known, self.task.places(cells.indices))
+            means, stds = {n: b.mean for n, b in beliefs.items()} | means, {n: b.std for n, b in beliefs.items()}
+            situation = self.task.situation(simple, cells.indices, split.is_ragged)
+            found.append(Outcomes(held, situation, means, stds, values))
+        return jax.tree.map(lambda *columns: np.concatenate(columns), *found)
+
+    def _error_scales(self, outcomes: Outcomes, is_robust: np.ndarray) -> np.ndarray:
+        """What the model expects of each series' errors in gaps and in forecasts, so that all count alike.
+
+        The errors themselves would favour whichever answer was lucky in a series with few rows. A series of mostly
+        zeros says little about its own scale, so it gets at least that of a typical one.
+        """
+        group = 2 * self.series[outcomes.rows] + (outcomes.situation.place == blend.AHEAD)
+        variances = np.bincount(group, outcomes.stds[MODEL] ** 2) / np.maximum(np.bincount(group), 1)
+        if not variances.any():
+            return np.ones(len(group))
+        least = np.quantile(variances[group[~is_robust]], 0.75) * ~is_robust if not is_robust.all() else 0
+        return np.sqrt(variances[group] + least + 1e-24 * variances.max())
+
+    def _score(self, name: str, held: np.ndarray, found: Means, edges: np.ndarray, scales: np.ndarray | None) -> Score:
+        truth, weights = self.given.values[held], (self.rows.weights * self.split.importance)[held]
+        plain, scaled = (
+            {answer: self.measure(truth, values, weights, own) for answer, values in found.items()}
+            for own in (1.0, 1.0 if scales is None else scales)
+        )
+        best = min((answer for answer in found if answer != MODEL), key=scaled.__getitem__)
+        return Score(
+            *(name, len(held), self.measure.name, plain[MODEL], plain[best], best),
+            None
+            if self.task.kind.is_chance
+            else measures.coverage(self.rows.values[held], edges[0], edges[1], weights),
+            None if scales is None else (scaled[MODEL], scaled[best]),
+            self.measure.standard_error(truth, found[MODEL], weights, self.split.case[held]),
+        )
+
+    def examined(self, estimator: Estimator, training: Training) -> Examined:
+        rows, given, split, outcomes = self.rows, self.given, self.split, self._outcomes(estimator, training)
+        if not len(held := outcomes.rows):
+            return Examined(self.task.kind)
+        errors = {name: mean - rows.values[held] for name, mean in outcomes.means.items()}
+        scales = self._error_scales(outcomes, is_robust := self.is_robust(held)) / np.sqrt(rows.weights[held])
+        knots = blend.fitted(errors, outcomes.stds, scales, outcomes.situation, split.case[held], is_robust)
+        mixture = Blend(knots, split.is_ragged)
+        weights, width = mixture.at(outcomes.situation)
+        mean = sum((weight * outcomes.means[name] for name, weight in weights.items()), np.zeros(len(held)))
+        std, kind = width * blend.mixed_std(weights, outcomes.stds), self.calibrated(mean, held)
+        ours = kind.moments(mean, std, given.values.min() >= 0)[0] + kind.offset
+        edges, spread = (
+            mean + np.outer([-blend.Z, blend.Z], std),
+            _spreads(self.series, given.values, rows.weights)[held],
+        )
+        in_many_units, scores = np.quantile(spread, 0.98) > _DIFFERENT_UNITS * np.quantile(spread, 0.02), []
+        for name, own, called in self.parts(split.part[held]):
+            found = {called.get(answer, answer): values[own] for answer, values in outcomes.values.items()}
+            if own.any():
+                found[MODEL] = ours[own]
+                scores.append(
+                    self._score(name, held[own], found, edges[:, own], spread[own] if in_many_units else None)
+                )
+        # Squares follow the few largest errors, so the absolute ones get a say too.
+        error = np.prod([measure(given.values[held], ours, scales=spread) for measure in (measures.RMSE, measures.MAE)])
+        return Examined(kind, mixture, tuple(scores), float(error))

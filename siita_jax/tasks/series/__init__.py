@@ -1,0 +1,1 @@
+"""Tables in which each combination of ids is read again and again."""

@@ -1,0 +1,187 @@
+"""The task of series: gaps are filled, and the latest stretches forecast."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from siita_jax.algebra import periodicity
+from siita_jax.backend.keys import groups, in_order, series_numbers
+from siita_jax.learners import kinds, replay
+from siita_jax.learners.estimator import MODEL
+from siita_jax.learners.kinds import Kind
+from siita_jax.learners.observations import Axes, Observations
+from siita_jax.tables.reading import log
+from siita_jax.tasks import measures
+from siita_jax.tasks.blend import AHEAD, GAP, RISING_GAP, Situation
+from siita_jax.tasks.judging import Means, ValueJudge
+from siita_jax.tasks.series import splits, transforms
+from siita_jax.tasks.series.habits import Habits
+from siita_jax.tasks.series.neighbours import BEYOND_THE_END, LAST_PERIOD, LINES, Neighbours
+from siita_jax.tasks.splits import CELLS, TRAIN, Split
+from siita_jax.tasks.task import OURS, Aids, Scores, Task, Test, Tested
+from siita_jax.tasks.verdict import Examined, Verdict
+
+_SMALL_PANEL = 2**13  # Readings; another transform then costs little to try.
+_CLEARLY_AHEAD = 0.9  # The share of the simple answer's error below which a large panel keeps its first transform.
+_MOST_TO_CALIBRATE = 2**16  # Over a thousand readings to each bin.
+
+
+class SeriesJudge(ValueJudge):
+    def simple_means(self, estimator: Any, known: np.ndarray, places: np.ndarray) -> tuple[Any, Means, Means]:
+        tame = np.flatnonzero(known & (self.rows.weights > 0) & ~estimator.is_wild(self.rows))
+        forms = np.stack([self.rows.values[tame], self.given.values[tame]])
+        simple = Neighbours(self.task.places(self.rows.indices.take(tame, 0)), forms, self.task.axes.cycles)
+        found = simple.predictions(simple.names, places)
+        return simple, {name: both[0] for name, both in found.items()}, {name: both[1] for name, both in found.items()}
+
+    def parts(self, part: np.ndarray) -> list[tuple[str, np.ndarray, Mapping[str, str]]]:
+        gaps = "readings hidden in gaps" + (" like the real ones" if self.split.has_gaps else "")
+        return [(gaps, part == CELLS, {}), ("forecasts of the latest readings", part > CELLS, BEYOND_THE_END)]
+
+    def is_robust(self, held: np.ndarray) -> np.ndarray:
+        return ~transforms.mostly_zeros(self.series, self.given.values)[self.series[held]]
+
+
+class SeriesTask(Task):
+    """Its estimator also has `series()`, `is_wild(rows)` and `without_each(rows)`."""
+
+    needs_memory = is_bounded = True
+
+    def _in_words(self, cycles: tuple[float, ...]) -> str:
+        assert self.axes.time is not None
+        return periodicity.described(cycles, self.axes.time.seconds)
+
+    def surveyed(self, rows: Observations, periods: Sequence[float] | None = None) -> Axes:
+        assert self.axes.time is not None
+        if periods is None:
+            order, time = in_order(keys := self.axes.keys(rows.indices)), self.axes.time
+            periods = periodicity.periods_of(
+                keys[order], rows.values[order].clip(-1e15, 1e15), time.seconds, time.is_calendar
+            )
+        if tuple(periods) != self.axes.cycles:
+            log.info("Periods, in steps: %s.", self._in_words(tuple(periods)))
+        return self.axes._replace(cycles=tuple(periods))
+
+    def series(self, estimator: Any) -> np.ndarray:
+        return estimator.series()
+
+    def described(self, estimator: Any) -> list[str]:
+        periods, covariates = self._in_words(self.axes.cycles), ", ".join(self.schema.covariates) or "none"
+        return [f"series: {len(estimator.series()):,}", f"periods: {periods}", f"covariates: {covariates}"]
+
+    def encodings(self, given: Observations) -> list[Kind]:
+        kind = replace(self.kind, knots=())
+        may_transform = not (kind.offset or kind.is_chance or self.schema.kind == "real")
+        return transforms.candidates(kind, self.axes.keys(given.indices), given.values - kind.offset, may_transform)
+
+    def has_rivals(self, found: Examined, rows: int, effort: float) -> bool:
+        """Series cost too much to learn thrice, unless they are few or the first transform has not clearly worked."""
+        pairs = [score.scaled or (score.model, score.simple) for score in found.scores]
+        return rows <= _SMALL_PANEL * effort or all(model > _CLEARLY_AHEAD * plain for model, plain in pairs)
+
+    def arranged(self, given: Observations) -> Observations:
+        """The check sorts and searches, which is far quicker in the order of the keys."""
+        return given.only(in_order(self.axes.keys(given.indices)))
+
+    def completed(self, rows: Observations, known: Sequence[Observations]) -> Observations:
+        """A blank counts as its series' mean."""
+        if not (is_blank := np.isnan(rows.covariates)).any() or not known:
+            return rows
+        indices, given = (np.concatenate([part[n] for part in (rows, *known)]) for n in (0, 3))
+        series, counts = groups(self.axes.keys(indices)[:, :-1]), ~np.isnan(given)
+        counts[: rows.size] = False
+        with np.errstate(invalid="ignore"):
+            means = [
+                np.bincount(series, w * np.nan_to_num(x)) / np.bincount(series, w) for x, w in zip(given.T, counts.T)
+            ]
+        is_number = ~np.array(self.axes.categorical, bool)
+        filled = np.where(is_blank & is_number, np.transpose(means)[series[: rows.size]], rows.covariates)
+        return rows._replace(covariates=filled)
+
+    def were_wild(self, estimator: Any, values: np.ndarray, remembered: Observations | None) -> np.ndarray:
+        """Each series has a scale of its own, which the learner knows."""
+        return np.isin(values, remembered.values[estimator.is_wild(self.encoded(remembered))] if remembered else [])
+
+    def calibrated(self, estimator: Any, rows: Observations) -> Kind:
+        """Rare ones need more rows than the check holds out."""
+        if not self.kind.is_chance:
+            return estimator.kind
+        some = rows.only(slice(None, None, rows.size // _MOST_TO_CALIBRATE + 1))
+        return kinds.calibrated(estimator.kind, estimator.without_each(some).mean, some.values)
+
+    def kept(self, rows: Observations, limit: int) -> np.ndarray:
+        """The latest periods."""
+        periods, place = self.axes.keys(rows.indices)[:, -1], rows.size - replay.kept_of(limit) - 1
+        return periods > np.partition(periods, place)[place]
+
+    def split(self, rows: Observations) -> Split | None:
+        return splits.of_series(self.axes.keys(rows.indices), self.axes.cycles, self.seed)
+
+    def judge(self, rows: Observations, given: Observations, split: Split) -> SeriesJudge:
+        return SeriesJudge(self, rows, given, split, series_numbers(self.axes.keys(rows.indices)))
+
+    def aids(self, estimator: Any, verdict: Verdict | None, given: Observations) -> Aids:
+        given = self.merged(given)
+        rows = self.encoded(given)
+        if verdict is None or not len(tame := np.flatnonzero((rows.weights > 0) & ~estimator.is_wild(rows))):
+            return Aids()
+        simple = Neighbours(self.places(rows.indices.take(tame, 0)), rows.values[tame], self.axes.cycles)
+        values, may_be_negative = given.values[tame[simple.order]], self.schema.kind == "real"
+        return Aids(simple, None if self.kind.is_chance else Habits(simple, values, may_be_negative))
+
+    def places(self, indices: np.ndarray) -> np.ndarray:
+        return self.axes.keys(indices)
+
+    def situation(self, simple: Any, indices: np.ndarray, is_ragged: bool) -> Situation:
+        """A series that has fallen silent while the others go on has a gap, unless all end at their own times."""
+        if simple is None:
+            return Situation(np.full(len(indices), GAP), np.full(len(indices), np.inf))
+        before, after = simple.around(keys := self.axes.keys(indices))[0]
+        is_ahead = np.isinf(after) & (is_ragged | (keys[:, -1] > simple.latest))
+        is_rising = simple.rises[simple.series_of(keys)] & np.isfinite(before + after)
+        return Situation(np.select([is_ahead, is_rising], [AHEAD, RISING_GAP], GAP), np.minimum(before, after))
+
+    def without_each(
+        self, estimator: Any, cells: Observations, remembered: Observations | None
+    ) -> tuple[np.ndarray, ...]:
+        both = cells.then(remembered) if remembered else cells
+        reading = groups(np.column_stack([both.indices, both.values.astype(np.float32).view(np.int32)]))
+        is_learned, belief = np.isin(reading[: cells.size], reading[cells.size :]), np.zeros((2, cells.size))
+        belief[:, is_learned] = estimator.without_each(cells.only(is_learned))
+        belief[:, ~is_learned] = estimator.predict(cells.only(~is_learned))[MODEL]
+        return tuple(belief)
+
+    def test_split(self, given: Observations, test: Test) -> Split | None:
+        keys = self.axes.keys(given.indices)
+        if test.is_latest:
+            return splits.of_last_times(keys[:, -1], test.horizon)
+        return splits.of_runs(keys, test.horizon, test.seed[0])
+
+    def scores(self, model: Tested, given: Observations, split: Split, test: Test) -> Scores:
+        """ "The last period" repeats the longest period, and MASE's naive answer the shortest."""
+        known, longest, keys = split.part == TRAIN, self.axes.cycles[-1:], self.places(given.indices)
+        past = Neighbours(keys[known], given.values[known], self.axes.cycles)
+        names, parts, asked = {LINES: LINES} | ({LAST_PERIOD: "last period"} if longest else {}), [], []
+        for is_asked, is_new in split.in_turn():
+            if is_new.any():
+                model.update(given.only(is_new))
+            if is_asked.any():
+                simple = Neighbours(keys[known := known | is_new], given.values[known], longest)
+                parts.append(model.predict(given.only(is_asked)) | simple.predictions(names, keys[is_asked]))
+                asked.append(np.flatnonzero(is_asked))
+        found, held = (
+            {name: np.concatenate([p[name] for p in parts]) for name in parts[0]},
+            given.only(np.concatenate(asked)),
+        )
+        series = past.series_of(self.axes.keys(held.indices))
+        coverage = measures.coverage(held.values, found["low"], found["high"]) if "low" in found else None
+        return {
+            shown: {
+                **measures.of_numbers("real", held.values, found[name]),
+                "coverage": coverage if shown == OURS else None,
+                "mase": measures.mase(held.values, found[name], series, past.jumps()[series]),
+            }
+            for name, shown in ({"prediction": OURS} | names).items()
+        }

@@ -1,0 +1,195 @@
+"""A task says what a good answer is, where a learner says how to find one. The check and `evaluate` both ask it."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from siita_jax.learners import search
+from siita_jax.learners.base import Decomposition
+from siita_jax.learners.estimator import MODEL, Estimator, Training
+from siita_jax.learners.kinds import Kind
+from siita_jax.learners.observations import Axes, Observations
+from siita_jax.tables.modes.schema import Schema
+from siita_jax.tasks import repeats
+from siita_jax.tasks.blend import Blend, Situation
+from siita_jax.tasks.events.lookalikes import Lookalikes
+from siita_jax.tasks.series.habits import Habits
+from siita_jax.tasks.splits import Split
+from siita_jax.tasks.verdict import Examined, Verdict
+
+Scorer = Callable[[slice, slice], np.ndarray]  # From some queries and some candidates to their matrix of scores.
+Scores = dict[str, dict[str, Any]]  # By the name of the answer, and then of the measure.
+OURS = "siita"
+
+
+class SimpleAnswers(Protocol):
+    """Those that take one line to write, and that a model has to beat. They take cells as `Task.places` has them."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    def predictions(self, names: Collection[str], places: np.ndarray, /) -> dict[str, np.ndarray]: ...
+
+
+class Aids(NamedTuple):
+    """What is made from the remembered rows, to stand beside the estimator in a model's answers."""
+
+    simple: Any = None  # `SimpleAnswers`
+    habits: Habits | None = None
+    lookalikes: Lookalikes | None = None
+
+
+class Judge(search.Judge, Protocol):
+    def examined(self, estimator: Estimator, training: Training) -> Examined:
+        """How an estimator that has learned the training rows does on the others, and what it should lean on."""
+
+
+class Test(NamedTuple):
+    """How `evaluate` holds rows out: a `share` of them, at random or the latest; or `horizon` times at once."""
+
+    is_latest: bool = False
+    share: float = 0.2
+    seed: tuple[int, int] = (0, 0)
+    horizon: int = 1
+    k: int = 10  # The length of a ranked list.
+
+
+class Tested(Protocol):
+    """A fitted model, asked in the rows of the table that is being scored."""
+
+    def predict(self, cells: Observations) -> dict[str, np.ndarray]:
+        """The `prediction`, and if it has error bars the `low` and `high` ends of `measures.INTERVAL`."""
+
+    def scorer(self, rows: Sequence[np.ndarray], along: int) -> Scorer: ...
+
+    def update(self, rows: Observations) -> None: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Task(abc.ABC):
+    """For one table. Rows called `given` have the table's values, and others the numbers that `kind` makes of them."""
+
+    schema: Schema
+    axes: Axes
+    kind: Kind
+    seed: int = 0
+    is_scale_free: bool = False  # The estimator lets the values be transformed, and wild ones be left out.
+
+    rows_add_up: ClassVar[bool] = False  # Several rows for one cell always do.
+    needs_memory: ClassVar[bool] = False  # Even where the options ask for one pass.
+    is_bounded: ClassVar[bool] = False  # Values that have never been negative get no negative prediction.
+    unchecked: ClassVar[Blend] = Blend()  # For a table that is too small to check.
+
+    # The roles of the modes
+
+    def surveyed(self, rows: Observations, periods: Sequence[float] | None = None) -> Axes:
+        """With the structure that these rows show. `periods` are those that the user gave."""
+        return self.axes
+
+    def series(self, estimator: Any) -> np.ndarray | None:
+        """The combinations of ids that go on through time, if the table is made of those."""
+        return None
+
+    def described(self, estimator: Any) -> list[str]:
+        return []
+
+    # Transforms
+
+    @abc.abstractmethod
+    def encodings(self, given: Observations) -> list[Kind]:
+        """The kind with each transform that is worth a trial, the likeliest first."""
+
+    def encoded(self, given: Observations) -> Observations:
+        return given._replace(values=self.kind.numbers(given.values))
+
+    def has_rivals(self, found: Examined, rows: int, effort: float) -> bool:
+        """Whether to try the other encodings, after the first has done so."""
+        return True
+
+    @property
+    def adds_up(self) -> bool:
+        return self.rows_add_up or self.schema.habits.get("repeats") == "sum"
+
+    def merged(self, given: Observations, estimator: Estimator | None = None) -> Observations:
+        """With a cell's rows added up, or discounted by how alike they are beside the noise that is left."""
+        if self.adds_up:
+            return repeats.added_up(given)
+        if not repeats.has_repeats(given):
+            return given
+        if estimator is None or not estimator.has_std or self.kind.is_chance:
+            return repeats.discounted(given, float(given.values.var()))
+        return repeats.discounted(given, self.kind.moments(*estimator.predict(given)[MODEL], False)[1] ** 2)
+
+    def arranged(self, given: Observations) -> Observations:
+        """In the order in which the check should take them."""
+        return given
+
+    def completed(self, rows: Observations, known: Sequence[Observations]) -> Observations:
+        """With a number for each blank covariate, from the `known` rows."""
+        return rows
+
+    def tamed(self, rows: Observations, is_whole: bool) -> tuple[Kind, Observations]:
+        """With no weight on wild numbers, and the kind that knows them. `is_whole` says that there are no others."""
+        return self.kind, rows
+
+    def were_wild(self, estimator: Any, values: np.ndarray, remembered: Observations | None) -> np.ndarray:
+        """Which of these values of the table were left out."""
+        return self.kind.is_wild(self.kind.numbers(values))
+
+    def calibrated(self, estimator: Any, rows: Observations) -> Kind:
+        """For an estimator that has just learned these rows again."""
+        return estimator.kind
+
+    def kept(self, rows: Observations, limit: int) -> np.ndarray | None:
+        """Which rows stay in a memory that has passed its limit; or None, if a part of them is of no use."""
+        return None
+
+    # The check
+
+    @abc.abstractmethod
+    def split(self, rows: Observations) -> Split | None:
+        """None, if the table is too small."""
+
+    @abc.abstractmethod
+    def judge(self, rows: Observations, given: Observations, split: Split) -> Judge: ...
+
+    def verdict(self, estimator: Any, found: Examined, given: Observations) -> Verdict:
+        """Once the estimator has learned every row."""
+        return Verdict(given.size, found.scores, found.blend)
+
+    # Answers
+
+    @abc.abstractmethod
+    def aids(self, estimator: Any, verdict: Verdict | None, given: Observations) -> Aids: ...
+
+    def places(self, indices: np.ndarray) -> np.ndarray:
+        """Cells as the simple answers take them."""
+        return indices
+
+    def situation(self, simple: Any, indices: np.ndarray, is_ragged: bool) -> Situation:
+        return Situation.plain(len(indices))
+
+    def scorer(self, estimator: Any, blend: Blend, aids: Aids, rows: Sequence[np.ndarray], along: int) -> Scorer | None:
+        """A quicker way than cell by cell to score some queries × some of the `rows` of mode `along`, or None."""
+        return None
+
+    def without_each(
+        self, estimator: Any, cells: Observations, remembered: Observations | None
+    ) -> tuple[np.ndarray, ...]:
+        """The mean and the standard deviation of each cell's number, if possible without its own share in the fit."""
+        return estimator.predict(cells)[MODEL]
+
+    def tucker(self, estimator: Estimator, blend: Blend, aids: Callable[[], Aids]) -> Decomposition:
+        return estimator.tucker()
+
+    # `evaluate`
+
+    @abc.abstractmethod
+    def test_split(self, given: Observations, test: Test) -> Split | None: ...
+
+    @abc.abstractmethod
+    def scores(self, model: Tested, given: Observations, split: Split, test: Test) -> Scores:
+        """Of a model that has learned the split's training rows, and of the simple answers."""
