@@ -13,7 +13,7 @@ from siita_jax.datasets.public import load_dataset
 from siita_jax.datasets.synthetic import planted
 from siita_jax.evaluation.finished import Ledger
 from siita_jax.evaluation.runner import Runner, average
-from siita_jax.evaluation.trials import Testbed
+from siita_jax.evaluation.trials import Benchmark
 from siita_jax.learners.recipes import Recipe
 from siita_jax.tables.reading import log
 
@@ -54,45 +54,45 @@ class Grid:
         return data.with_features(data.modes[1:2] if features is None else features)
 
     def run(self, cell: Cell, setting: str, method: str, side: bool = True) -> Result:
-        testbed = _task(self, cell.data, setting, cell.missing, side)
-        return self.measure(testbed, method, cell.rank)
+        benchmark = _task(self, cell.data, setting, cell.missing, side)
+        return self.measure(benchmark, method, cell.rank)
 
     def untuned(self, cell: Cell, setting: str, method: str, **options: Any) -> Result:
         """Without timings."""
-        testbed, recipe = (
+        benchmark, recipe = (
             _task(self, cell.data, setting, cell.missing, True),
             Recipe.of(method, options | {"rank": cell.rank}),
         )
-        key = testbed.identity, "untuned", self.seed, self.splits
-        return self.ledger.remember(recipe, key, self._test, testbed, recipe)
+        key = benchmark.identity, "untuned", self.seed, self.splits
+        return self.ledger.remember(recipe, key, self._test, benchmark, recipe)
 
-    def measure(self, testbed: Testbed, method: str, rank: int | tuple[int, ...], tuned: bool = True) -> Result:
+    def measure(self, benchmark: Benchmark, method: str, rank: int | tuple[int, ...], tuned: bool = True) -> Result:
         """`bayesian` and `mean` run untuned, and `bayesian` finds its own rank."""
         options = {} if method in ("bayesian", "mean") else {"rank": rank}
         candidates = [
             Recipe.of(method, options | candidate) for candidate in CANDIDATES.get(method if tuned else "", [{}])
         ]
-        key = testbed.identity, candidates, self.seed, self.splits
-        return self.ledger.remember(candidates[0], key, self._tune_and_test, testbed, candidates)
+        key = benchmark.identity, candidates, self.seed, self.splits
+        return self.ledger.remember(candidates[0], key, self._tune_and_test, benchmark, candidates)
 
-    def _tune_and_test(self, testbed: Testbed, candidates: list[Recipe]) -> Result:
-        data, method, rank = testbed.dataset, candidates[0].method, dict(candidates[0].options).get("rank")
+    def _tune_and_test(self, benchmark: Benchmark, candidates: list[Recipe]) -> Result:
+        data, method, rank = benchmark.dataset, candidates[0].method, dict(candidates[0].options).get("rank")
         features = " and ".join(mode for mode, side in zip(data.modes, data.side) if side is not None) or "no"
-        problem = f"{data.name} with {features} features, {testbed.setting}, {testbed.missing:.0%} missing"
+        problem = f"{data.name} with {features} features, {benchmark.setting}, {benchmark.missing:.0%} missing"
         log.info("%s: %s", problem, method if rank is None else f"{method} at rank {rank}")
         errors = [0.0]
         if len(candidates) > 1:
-            validation = testbed.split(self.seed, 0, validation=True)
+            validation = benchmark.split(self.seed, 0, validation=True)
             errors = [
-                Runner(testbed, recipe).trial(validation).get("mean_rmse") or float("inf") for recipe in candidates
+                Runner(benchmark, recipe).trial(validation).get("mean_rmse") or float("inf") for recipe in candidates
             ]
         pick = candidates[errors.index(min(errors))]
-        result = self._test(testbed, pick)
-        return result if result["diverged"] else result | Runner(testbed, pick).timings(testbed.split(self.seed, 0))
+        result = self._test(benchmark, pick)
+        return result if result["diverged"] else result | Runner(benchmark, pick).timings(benchmark.split(self.seed, 0))
 
-    def _test(self, testbed: Testbed, recipe: Recipe) -> Result:
-        runner = Runner(testbed, recipe)
-        trials = [runner.trial(testbed.split(self.seed, number)) for number in range(self.splits)]
+    def _test(self, benchmark: Benchmark, recipe: Recipe) -> Result:
+        runner = Runner(benchmark, recipe)
+        trials = [runner.trial(benchmark.split(self.seed, number)) for number in range(self.splits)]
         diverged = sum(trial["diverged_at"] is not None for trial in trials)
         return {"diverged": diverged, "options": dict(recipe.options), **({} if diverged else average(trials))}
 
@@ -103,5 +103,5 @@ def _load(name: str, quick: bool) -> Dataset:
 
 
 @functools.lru_cache(maxsize=8)
-def _task(grid: Grid, data: str, setting: str, missing: float, side: bool) -> Testbed:
-    return Testbed(grid.dataset(data, None if side else ()), setting, missing)
+def _task(grid: Grid, data: str, setting: str, missing: float, side: bool) -> Benchmark:
+    return Benchmark(grid.dataset(data, None if side else ()), setting, missing)

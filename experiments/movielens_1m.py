@@ -6,7 +6,7 @@ from experiments import report
 from experiments.extra_data import movielens_1m_copies
 from experiments.grid import Grid
 from experiments.report import Claim, Section, rmse, seconds, shown
-from siita_jax.evaluation.trials import Testbed
+from siita_jax.evaluation.trials import Benchmark
 
 VARIANTS = {"both": (0, 1), "user only": (0,), "movie only": (1,), "none": ()}
 
@@ -19,10 +19,10 @@ def run(grid: Grid) -> Section:
     for data in copies:
         for setting, step in (("multi_aspect", "time step"), ("batch", "pass")):
             tasks = {
-                n: Testbed(data.with_features([data.modes[m] for m in modes]), setting, missing)
+                n: Benchmark(data.with_features([data.modes[m] for m in modes]), setting, missing)
                 for n, modes in VARIANTS.items()
             }
-            results = {name: grid.measure(testbed, "siita", rank, tuned=False) for name, testbed in tasks.items()}
+            results = {name: grid.measure(benchmark, "siita", rank, tuned=False) for name, benchmark in tasks.items()}
             references = {
                 "running mean": grid.measure(tasks["both"], "mean", rank),
                 "bayesian": grid.measure(tasks["both"], "bayesian", rank),

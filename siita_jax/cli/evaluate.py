@@ -16,7 +16,7 @@ from siita_jax.errors import DivergenceError, InputError
 from siita_jax.evaluation.figures import Panel, draw_panels
 from siita_jax.evaluation.finished import Ledger
 from siita_jax.evaluation.runner import Runner, average
-from siita_jax.evaluation.trials import Testbed
+from siita_jax.evaluation.trials import Benchmark
 from siita_jax.files import write_json
 from siita_jax.learners.recipes import Recipe
 from siita_jax.tables.reading import log
@@ -78,29 +78,29 @@ def evaluate(flags: FlagValues) -> None:
     devices, out = devices_for(flags), Path(flags.out)
     recipe = Recipe.of(flags.method, arguments.options(flags))
     recipe.check_serves(flags.setting)
-    testbed = Testbed(arguments.dataset(flags), flags.setting, flags.missing, flags.scoring == "prequential")
+    benchmark = Benchmark(arguments.dataset(flags), flags.setting, flags.missing, flags.scoring == "prequential")
     runner, reference, ledger = (
-        Runner(testbed, recipe, devices),
-        Runner(testbed, Recipe("mean")),
+        Runner(benchmark, recipe, devices),
+        Runner(benchmark, Recipe("mean")),
         Ledger(out / ".finished"),
     )
     out.mkdir(parents=True, exist_ok=True)
 
-    first = testbed.split(flags.seed, 0)
+    first = benchmark.split(flags.seed, 0)
     log.info("Compiling %s, unless it is cached…", flags.method)
     compile_seconds = runner.compile_seconds(first)
     trials, references = [], []
     for number in trange(
-        flags.splits, desc=f"{flags.method} on {testbed.dataset.name}", unit="split", disable=not is_writer()
+        flags.splits, desc=f"{flags.method} on {benchmark.dataset.name}", unit="split", disable=not is_writer()
     ):
-        split = testbed.split(flags.seed, number)
-        trials.append(ledger.remember(recipe, (testbed.identity, flags.seed, number), runner.trial, split))
+        split = benchmark.split(flags.seed, number)
+        trials.append(ledger.remember(recipe, (benchmark.identity, flags.seed, number), runner.trial, split))
         references.append(reference.trial(split))
         for learned, name in ((trials[-1], recipe), (references[-1], Recipe("mean"))):
             if learned["diverged_at"]:
                 raise DivergenceError(learned["diverged_at"], None, name.build().advice)
     results = {
-        "data": testbed.dataset.name,
+        "data": benchmark.dataset.name,
         **average(trials),
         **runner.timings(first),
         "compile_seconds": compile_seconds,
@@ -114,8 +114,8 @@ def evaluate(flags: FlagValues) -> None:
     if is_writer():
         _write(out, flags, results, trials)
         shutil.rmtree(ledger.folder, ignore_errors=True)
-        shape = " × ".join(map(str, testbed.dataset.shape))
-        print(f"{testbed.dataset.name} ({shape}), {flags.setting}, {flags.scoring} scoring, {flags.splits} split(s)")
+        shape = " × ".join(map(str, benchmark.dataset.shape))
+        print(f"{benchmark.dataset.name} ({shape}), {flags.setting}, {flags.scoring} scoring, {flags.splits} split(s)")
         print(_table({flags.method: results, "running mean": results["running_mean"]}, flags.splits))
         print(f"Learning took {results['fit_seconds']:.2f} s a split, and compiling {compile_seconds:.1f} s.")
         if "scores" in results:

@@ -15,7 +15,7 @@ from siita_jax.errors import InputError, SiitaError
 from siita_jax.evaluation import grids as sweeps
 from siita_jax.evaluation.figures import draw_candidates
 from siita_jax.evaluation.finished import Ledger
-from siita_jax.evaluation.trials import Testbed
+from siita_jax.evaluation.trials import Benchmark
 from siita_jax.files import write_json
 from siita_jax.learners.recipes import Recipe
 from siita_jax.tables.writing.output import write_table
@@ -35,8 +35,8 @@ def sweep(flags: FlagValues) -> None:
     if flags.method in kind_scores.KIND_OF_METHOD:
         return kind_scores.sweep(flags, devices[:1] if jax.process_count() == 1 else devices, points, seeds)
     recipes = {Recipe.of(flags.method, arguments.options(flags) | point): point for point in points}
-    testbed = Testbed(arguments.dataset(flags), flags.setting, flags.missing)
-    rows = sweeps.sweep(testbed, list(recipes), seeds, flags.splits, Ledger(out / "finished"), devices)
+    benchmark = Benchmark(arguments.dataset(flags), flags.setting, flags.missing)
+    rows = sweeps.sweep(benchmark, list(recipes), seeds, flags.splits, Ledger(out / "finished"), devices)
     if not is_writer():
         return
 

@@ -15,7 +15,7 @@ from siita_jax.backend.arrays import float_type
 from siita_jax.backend.compilation import Program, tuning
 from siita_jax.backend.devices import AXIS, REPLICATED, SHARDED, is_writer, local, place, require_same_on_all_hosts
 from siita_jax.evaluation.finished import Ledger
-from siita_jax.evaluation.trials import Fold, Plan, Testbed
+from siita_jax.evaluation.trials import Fold, Plan, Benchmark
 from siita_jax.learners.recipes import Recipe
 
 _RUNS_PER_DEVICE = 8  # Results are saved after each round of this many.
@@ -44,15 +44,15 @@ def trials_program(plan: Plan, mesh: Mesh, at_once: int) -> Any:
     return Program(jax.shard_map(share, mesh=mesh, in_specs=specs, out_specs=REPLICATED, check_vma=False))
 
 
-def _execute(testbed: Testbed, runs: Sequence[Run], mesh: Mesh) -> Iterator[tuple[Run, dict[str, Any]]]:
+def _execute(benchmark: Benchmark, runs: Sequence[Run], mesh: Mesh) -> Iterator[tuple[Run, dict[str, Any]]]:
     """Runs that differ only in knobs, seeds and splits share a program; other shapes take turns."""
-    split = functools.lru_cache(maxsize=4)(testbed.split)
+    split = functools.lru_cache(maxsize=4)(benchmark.split)
     groups: dict[Any, list[tuple[Run, dict[str, Any]]]] = {}
     for run in runs:
-        plan, knobs = testbed.plan(run.recipe)
+        plan, knobs = benchmark.plan(run.recipe)
         groups.setdefault((plan, *knobs), []).append((run, jax.tree.map(float_type().type, knobs)))
-    per_device = int(np.clip(_ENTRIES_PER_DEVICE // len(testbed.dataset.values), 1, _RUNS_PER_DEVICE))
-    side = place(testbed.side, mesh, REPLICATED)
+    per_device = int(np.clip(_ENTRIES_PER_DEVICE // len(benchmark.dataset.values), 1, _RUNS_PER_DEVICE))
+    side = place(benchmark.side, mesh, REPLICATED)
     for (plan, *_), members in groups.items():
         execute, size = (
             trials_program(plan, mesh, tuning().trials_at_once),
@@ -62,14 +62,14 @@ def _execute(testbed: Testbed, runs: Sequence[Run], mesh: Mesh) -> Iterator[tupl
             turn = members[first : first + size]
             inputs = [(knobs, split(*run[1:])) for run, knobs in turn + turn[:1] * (size - len(turn))]
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *inputs)
-            require_same_on_all_hosts((stacked, testbed.side), mesh)
+            require_same_on_all_hosts((stacked, benchmark.side), mesh)
             results = jax.device_get(local(execute(place(stacked, mesh, SHARDED), side)))
             for position, (run, _) in enumerate(turn):
-                yield run, testbed.summarise(*jax.tree.map(lambda leaf, at=position: leaf[at], results))
+                yield run, benchmark.summarise(*jax.tree.map(lambda leaf, at=position: leaf[at], results))
 
 
 def sweep(
-    testbed: Testbed,
+    benchmark: Benchmark,
     recipes: Sequence[Recipe],
     seeds: Sequence[int],
     splits: int,
@@ -84,13 +84,13 @@ def sweep(
         Run(recipe, seed, split, validation)
         for seed, split, validation, recipe in itertools.product(seeds, range(splits), (True, False), recipes)
     ]
-    done = {run: ledger.get(run.recipe, (testbed.identity, *run[1:])) for run in runs}
+    done = {run: ledger.get(run.recipe, (benchmark.identity, *run[1:])) for run in runs}
     pending = [run for run, result in done.items() if result is None]
-    results = _execute(testbed, pending, Mesh(np.array(devices), (AXIS,)))
+    results = _execute(benchmark, pending, Mesh(np.array(devices), (AXIS,)))
     kept = len(done) - len(pending)
     for run, result in tqdm(results, "runs", len(done), initial=kept, disable=not is_writer()):
         done[run] = result
-        ledger.put(run.recipe, (testbed.identity, *run[1:]), result)
+        ledger.put(run.recipe, (benchmark.identity, *run[1:]), result)
 
     def row(recipe: Recipe, seed: int, split: int) -> dict[str, Any]:
         validated, tested = (done[Run(recipe, seed, split, validation)] for validation in (True, False))

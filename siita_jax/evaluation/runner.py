@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from siita_jax.backend.compilation import Program
 from siita_jax.backend.devices import local, mesh_of, require_same_on_all_hosts
-from siita_jax.evaluation.trials import Fold, Plan, Testbed
+from siita_jax.evaluation.trials import Fold, Plan, Benchmark
 from siita_jax.learners.recipes import Recipe
 from siita_jax.streams import mesh as meshes
 from siita_jax.streams.stream import Stream
@@ -26,16 +26,16 @@ def _programs(plan: Plan, mesh: Mesh | None) -> tuple[Any, Any]:
 
 
 class Runner:
-    """Runs one recipe's trials on one testbed."""
+    """Runs one recipe's trials on one benchmark."""
 
-    def __init__(self, testbed: Testbed, recipe: Recipe, devices: Sequence[Any] | None = None) -> None:
-        self.testbed, self._mesh = testbed, mesh_of(devices)
-        plan, self._knobs = testbed.plan(recipe)
+    def __init__(self, benchmark: Benchmark, recipe: Recipe, devices: Sequence[Any] | None = None) -> None:
+        self.benchmark, self._mesh = benchmark, mesh_of(devices)
+        plan, self._knobs = benchmark.plan(recipe)
         self._start, self._run = _programs(plan, self._mesh)
 
     def _arguments(self, state: Any, train: Stream, test: Stream) -> Any:
-        require_same_on_all_hosts((self._knobs, train, test, self.testbed.side), self._mesh)
-        return jax.block_until_ready(meshes.placed((self._knobs, state, train, test, self.testbed.side), self._mesh))
+        require_same_on_all_hosts((self._knobs, train, test, self.benchmark.side), self._mesh)
+        return jax.block_until_ready(meshes.placed((self._knobs, state, train, test, self.benchmark.side), self._mesh))
 
     def _timed(self, state: Any, train: Stream, test: Stream) -> tuple[Any, float]:
         arguments = self._arguments(state, train, test)
@@ -45,11 +45,11 @@ class Runner:
         return results if self._mesh is None else local(results), seconds
 
     def _fresh(self, split: Fold) -> Any:
-        return self._start(self._knobs, split.seed, self.testbed.side)
+        return self._start(self._knobs, split.seed, self.benchmark.side)
 
     def trial(self, split: Fold) -> dict[str, Any]:
         (_, infos, scores), _ = self._timed(self._fresh(split), split.train, split.test)
-        return self.testbed.summarise(infos, scores)
+        return self.benchmark.summarise(infos, scores)
 
     def compile_seconds(self, split: Fold) -> float:
         began = time.perf_counter()
@@ -65,7 +65,7 @@ class Runner:
         state, untested = self._fresh(split), split.test.only(0, 0)
         self._run.lower(*self._arguments(state, split.train, untested)).compile()
         (_, infos, _), whole = self._timed(state, split.train, untested)
-        if self.testbed.setting == "batch":
+        if self.benchmark.setting == "batch":
             passes = int(np.isfinite(np.asarray(infos.loss)).sum())
             return {"fit_seconds": whole, "step_seconds": [whole / max(passes, 1)] * passes}
         idle = min(self._timed(state, split.train.only(0, 0), untested)[1] for _ in range(3))

@@ -50,7 +50,7 @@ class Plan(NamedTuple):
         return scan_stream(learner, state, train, side, test, self.prequential)
 
 
-class Testbed:
+class Benchmark:
     """A data set cut into steps, whose splits all have the same array sizes and so share one program."""
 
     def __init__(

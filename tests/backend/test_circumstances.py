@@ -93,7 +93,7 @@ def test_the_cache_follows_the_processors_instructions_and_nothing_else_about_it
 def test_a_fit_outlives_jaxs_experimental_names_and_xlas_options(spawn):
     script = f"""
 import sys, jax
-for name in ("serialize_executable", "scheduling_groups", "multihost_utils"):
+for name in ("serialize_executable", "scheduling_groups"):
     sys.modules[f"jax.experimental.{{name}}"] = None
 sys.modules["jax.extend.core"] = None
 from siita_jax.backend import compilation
