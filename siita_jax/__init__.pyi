@@ -17,6 +17,7 @@ from .model.model import Model
 from .model.verbs.filling import fill
 from .model.verbs.table_forecast import forecast
 from .streams.drivers import run_batch, run_stream
+from .streams.replay import with_replay
 from .streams.stream import Stream
 
 __version__: str
@@ -51,4 +52,5 @@ __all__ = [
     "siita",
     "tecpsgd",
     "temporal_siita",
+    "with_replay",
 ]

@@ -80,6 +80,7 @@ class Learner(NamedTuple):
       advice: what to change after a divergence.
       is_on_xp: whether `update` also runs on NumPy arrays, which spares `Model` a compilation.
       row_tables: the field of the state, if any, that has a pytree of rows per mode and may be cut among devices.
+      retire: freeze what a window of learned entries has taught, so that `rewind` keeps it. It serves `with_replay`.
     """
 
     init: Init
@@ -96,6 +97,7 @@ class Learner(NamedTuple):
     advice: str = "Lower the step size, or rescale the values."
     is_on_xp: bool = False
     row_tables: str | None = None
+    retire: Callable[[State, Window, Side], State] | None = None
 
 
 def keep_if_finite(new: State, old: State, loss: Array) -> tuple[State, Info]:

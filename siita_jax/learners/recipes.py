@@ -33,7 +33,7 @@ ESTIMATORS = {
     "siita": "siita.estimator:Siita",
     "nn_siita": "siita.estimator:NonNegativeSiita",
 }
-_NOT_REAL = ("passes", "leading", "rank", "inner_steps", "iterations", "time_mode", "memory", "own_rows")
+_NOT_REAL = ("passes", "leading", "rank", "inner_steps", "iterations", "time_mode", "memory", "own_rows", "scout")
 
 
 def estimator_of(method: str) -> Any:

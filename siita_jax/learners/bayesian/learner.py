@@ -1,16 +1,20 @@
 """The Bayesian learner, as a `Learner`."""
 
+import functools
+
+import jax
 import numpy as np
 from jax import Array
 
 from siita_jax import limits
 from siita_jax.algebra.side import Side
-from siita_jax.backend.arrays import xp
+from siita_jax.backend.arrays import pad_rows, xp
 from siita_jax.backend.routes import hosted_or_compiled
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition, Learner, assemble, check_effort, require, seeds_of
 from siita_jax.learners.bayesian import predictive, priors, step
-from siita_jax.learners.bayesian.state import REWOUND, BayesianState, numbers_per_row, unobserved_rows
+from siita_jax.learners.bayesian.filter import Gaussian
+from siita_jax.learners.bayesian.state import REWOUND, BayesianState, Race, numbers_per_row, unobserved_rows
 from siita_jax.learners.bayesian.values import no_values
 from siita_jax.learners.layout import Layout
 
@@ -21,7 +25,9 @@ _HOST_PIECE = 2**17  # A piece solves for each of its rows once, so a large one 
 def rewound(state: BayesianState) -> BayesianState:
     """Keep the posteriors as a start, and drop the evidence that the next pass would count again."""
     rows = tuple(r._replace(written=0 * r.written + REWOUND) for r in state.rows)
-    return state._replace(rows=rows, values=state.values._replace(entries=state.values.entries.clip(max=1e-6)))
+    entries = state.values.entries.clip(max=1e-6) + (0 if state.retired is None else state.retired)
+    race = state.race and state.race._replace(is_paused=xp.ones((), bool))
+    return state._replace(rows=rows, values=state.values._replace(entries=entries), race=race)
 
 
 @hosted_or_compiled
@@ -47,6 +53,7 @@ def bayesian_siita(
     forgetting: float | Array = 1.0,
     time_mode: int | None = -1,
     effort: float | Array = 1.0,
+    scout: bool = True,
 ) -> Learner:
     """Learn each entry once, with error bars and without tuning.
 
@@ -67,6 +74,8 @@ def bayesian_siita(
       forgetting: the weight that a row's evidence keeps from one step to the next.
       time_mode: the mode whose next rows should resemble its latest, or None.
       effort: up to 4; below 1 is quicker and less accurate.
+      scout: run a Kalman filter beside the posterior, which finds interactions in thin steps. A learner that gets
+        most of its entries in one step needs none.
     """
     require(lambda weight: 0 < weight <= 1, forgetting, "forgetting", "above 0 and at most 1")
     check_effort(effort)
@@ -81,7 +90,21 @@ def bayesian_siita(
         chosen = settings(len(side))
         limits.check_memory(sum(layout.capacity) * numbers_per_row(chosen.size))
         rows = tuple(unobserved_rows(count, chosen.size) for count in layout.capacity)
-        return BayesianState(rows, priors.initial(chosen, layout), no_values(), seeds_of(key), layout)
+        state = BayesianState(rows, priors.initial(chosen, layout), no_values(), seeds_of(key), layout)
+        if not scout:
+            return state
+        rows = tuple(
+            own._replace(scout=Gaussian(xp.zeros_like(own.mean), xp.zeros_like(own.precision))) for own in rows
+        )
+        return state._replace(rows=rows, race=Race(xp.ones(()), xp.zeros(()), xp.zeros(()), xp.zeros((), bool)))
+
+    def grow(state: BayesianState, layout: Layout, side: Side) -> BayesianState:
+        """A row or a feature that has learned nothing is all zeros."""
+        limits.check_memory(sum(layout.capacity) * numbers_per_row(settings(len(side)).size))
+        modes = zip(state.rows, layout.capacity)
+        rows = tuple(jax.tree.map(functools.partial(pad_rows, rows=count), own) for own, count in modes)
+        wider = (p._replace(slopes=pad_rows(p.slopes, width or 0)) for p, width in zip(state.priors, layout.widths))
+        return state._replace(rows=rows, priors=tuple(wider))
 
     return assemble(
         init=init,
@@ -89,7 +112,9 @@ def bayesian_siita(
         predict=predictive.mean,
         predict_std=predictive.std,
         decompose=_decompose,
+        grow=grow,
         rewind=rewound,
+        retire=lambda state, window, side: step.retire(settings(len(side)), state, window, side),
         host_piece=_HOST_PIECE,
         row_tables="rows",
         max_passes=30,

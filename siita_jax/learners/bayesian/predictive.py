@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 from jax import Array
 
 from siita_jax.algebra.regression import expected_rows
@@ -11,7 +12,7 @@ from siita_jax.backend.keys import once_per_row
 from siita_jax.backend.touched import Touched, touched
 from siita_jax.learners.bayesian import beliefs, products
 from siita_jax.learners.bayesian.beliefs import RowMoments
-from siita_jax.learners.bayesian.state import BayesianState, Rows
+from siita_jax.learners.bayesian.state import BayesianState
 
 
 def row_means(state: BayesianState, mode: int, features: Features | None, index: Array) -> Array:
@@ -29,8 +30,8 @@ def row_means(state: BayesianState, mode: int, features: Features | None, index:
     return xp.where(take(rows.noise, index)[:, None] > 0, take(rows.mean, index), guess)
 
 
-def _believed(state: BayesianState, mode: int, features: Features | None, own: Touched) -> RowMoments:
-    rows = Rows(*(take(table, own.rows) for table in state.rows[mode]))
+def believed_rows(state: BayesianState, mode: int, features: Features | None, own: Touched) -> RowMoments:
+    rows = jax.tree.map(lambda table: take(table, own.rows), state.rows[mode]._replace(scout=None, frozen=None))
     observed, prior_std = rows.noise > 0, xp.sqrt(state.priors[mode].variance) * state.units(mode)
     prior_mean = xp.where(observed[:, None], rows.prior_mean, row_means(state, mode, features, own.rows))
     prior_std = xp.where(observed[:, None], rows.prior_std, prior_std)
@@ -51,6 +52,6 @@ def mean(state: BayesianState, indices: Array, side: Side) -> Array:
 
 def std(state: BayesianState, indices: Array, side: Side) -> Array:
     modes = _touched(state, indices)
-    believed = [_believed(state, mode, side[mode], own) for mode, own in enumerate(modes)]
+    believed = [believed_rows(state, mode, side[mode], own) for mode, own in enumerate(modes)]
     _, variance, _ = products.moments(believed, [own.slots for own in modes], len(indices))
     return xp.sqrt(variance + state.values.scatter * state.values.scale**2)

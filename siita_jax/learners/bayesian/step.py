@@ -10,13 +10,13 @@ from siita_jax import limits
 from siita_jax.algebra.hashing import random_uniform
 from siita_jax.algebra.regression import expected_rows
 from siita_jax.algebra.side import Side
-from siita_jax.backend.arrays import is_traced, xp
+from siita_jax.backend.arrays import is_traced, overwrite_rows, take, xp
 from siita_jax.backend.entries import Window
 from siita_jax.backend.kernels import Segments
 from siita_jax.backend.loops import branch, repeat, select, when
 from siita_jax.backend.touched import Touched, touched_by
 from siita_jax.learners.base import Info
-from siita_jax.learners.bayesian import beliefs, evidence, priors, products
+from siita_jax.learners.bayesian import beliefs, evidence, predictive, priors, products, scout
 from siita_jax.learners.bayesian.beliefs import RowMoments, Sums
 from siita_jax.learners.bayesian.priors import Settings
 from siita_jax.learners.bayesian.state import REWOUND, BayesianState, Rows
@@ -30,6 +30,7 @@ _NUDGE = 0.35  # New rows start this many deviations from their prior, at random
 # The other rows' uncertainty shrinks a row towards zero. Kept whole in Λ, it would hold the row there long after
 # they have become certain; so only this share is kept as precision, and the rest in the information vector.
 _KEPT_UNCERTAINTY = 0.35
+_MOST_SCOUTED = 0.6  # A step with a larger share of all entries gets enough sweeps to find its own way.
 
 
 class _Mode(NamedTuple):
@@ -46,14 +47,15 @@ class _Mode(NamedTuple):
 
 def _opened(settings: Settings, state: BayesianState, mode: int, touched: list[Touched], window: Window) -> _Mode:
     own, step = touched[mode], state.layout.steps + 1
-    rows = state.shard(mode).read(state.rows[mode], own.rows)
+    rows = state.shard(mode).read(state.rows[mode]._replace(scout=None), own.rows)
     start = beliefs.past_of(rows).times(state.values.trust(rows.noise))
     aged = xp.where(rows.written == REWOUND, 0, settings.forgetting ** (step - rows.written))
     chance = random_uniform(state.seed[0] + mode * state.seed[1], own.rows, settings.size)
     slots = own.slots, *(other.slots for n, other in enumerate(touched) if n != mode)
     nudge = _NUDGE * chance * products.is_factor(chance) * (rows.noise == 0)[:, None]
     segments = Segments.of(window.with_indices(slots), len(own.rows))
-    return _Mode(own, segments, start, start.times(aged), nudge, rows.mean, (rows.noise == 0)[:, None])
+    past = start.times(aged).plus(rows.frozen.times(rows.written == REWOUND)) if rows.frozen else start.times(aged)
+    return _Mode(own, segments, start, past, nudge, rows.mean, (rows.noise == 0)[:, None])
 
 
 def _written(state: BayesianState, mode: int, touched: Touched, **columns: Array) -> BayesianState:
@@ -66,7 +68,12 @@ def _learn(
     settings: Settings, state: BayesianState, arrival: Arrival, window: Window, side: Side
 ) -> tuple[BayesianState, Array]:
     """`state` already has the step's values and priors."""
-    touched, before = touched_by(window, state.layout.capacity), state.values
+    touched = touched_by(window, state.layout.capacity)
+    if (race := state.race) is not None:
+        is_news = ~race.is_paused & ~arrival.first & (arrival.share < _MOST_SCOUTED)
+        state = when(is_news, lambda now: scout.scouted(settings, now, touched, window, side), state)
+        state = state._replace(race=state.race._replace(is_paused=race.is_paused & False))  # type: ignore[union-attr]
+    before = state.values
     modes = [_opened(settings, state, mode, touched, window) for mode in range(len(touched))]
     for mode, own in enumerate(touched):
         state = _written(state, mode, own, noise=before.noise_variance, written=state.layout.steps + 1)
@@ -129,6 +136,29 @@ def _learn(
 
 def _unobserved(modes: tuple[Rows, ...]) -> tuple[Rows, ...]:
     return tuple(rows._replace(noise=xp.zeros_like(rows.noise)) for rows in modes)
+
+
+def retire(settings: Settings, state: BayesianState, window: Window, side: Side) -> BayesianState:
+    """Freeze what these entries say of their rows, given the other rows as they stand, so that it outlasts a rewind."""
+    state, window = with_frozen(settings, state), window.in_wide_chunks().alone()
+    touched, modes = touched_by(window, state.layout.capacity), []
+    believed = [predictive.believed_rows(state, mode, side[mode], own) for mode, own in enumerate(touched)]
+    for mode, (own, rows) in enumerate(zip(touched, state.rows)):
+        slots = own.slots, *(other.slots for n, other in enumerate(touched) if n != mode)
+        sums = evidence.evidence(Segments.of(window.with_indices(slots), len(own.rows)), believed, mode, state.values)[
+            0
+        ]
+        added = (overwrite_rows(old, own.rows, take(old, own.rows) + new) for old, new in zip(rows.frozen, sums))
+        modes.append(rows._replace(frozen=Sums(*added)))
+    return state._replace(rows=tuple(modes), retired=state.retired + window.sum(lambda chunk: chunk.weights.sum()))
+
+
+def with_frozen(settings: Settings, state: BayesianState) -> BayesianState:
+    """With tables for what `retire` freezes. Most states never need them."""
+    if state.retired is not None:
+        return state
+    rows = tuple(own._replace(frozen=beliefs.no_sums(len(own.noise), settings.size)) for own in state.rows)
+    return state._replace(rows=rows, retired=xp.zeros(()))
 
 
 def update(settings: Settings, state: BayesianState, window: Window, side: Side) -> tuple[BayesianState, Info]:

@@ -66,9 +66,16 @@ def _decompose(state: EventState, side: Side) -> Decomposition:
 
 
 def rewound(state: EventState) -> EventState:
-    rows = tuple(r._replace(precision=0 * r.precision, information=0 * r.information) for r in state.rows)
+    kept = [r.frozen or (0 * r.precision, 0 * r.information) for r in state.rows]
+    rows = tuple(r._replace(precision=own[0], information=own[1]) for r, own in zip(state.rows, kept))
     past = state.history and jax.tree.map(lambda sums: 0 * sums, state.history)._replace(weights=state.history.weights)
     return state._replace(rows=rows, entries=0 * state.entries, history=past)
+
+
+def like(state: EventState, fresh: EventState) -> EventState:
+    """`fresh`, with those optional tables that `state` has."""
+    fresh = step.with_frozen(fresh) if state.rows[0].frozen else fresh
+    return fresh if state.history else fresh._replace(history=None)
 
 
 def with_history(settings: Settings, state: EventState, pairs: int) -> EventState:
@@ -102,7 +109,9 @@ def _first_passes(
     count = xp.where(state.layout.steps == 0, passes, 1)
     cells = Pattern.of(window, state.layout.capacity)
     # The shape may have grown since `init`, so the leading modes are chosen now.
-    start = select(state.layout.steps == 0, empty_state(settings, state.seed, state.layout, 0, 0).rows, state.rows)
+    start = select(
+        state.layout.steps == 0, like(state, empty_state(settings, state.seed, state.layout, 0, 0)).rows, state.rows
+    )
 
     def another(number: Array, carry: tuple[EventState, Info]) -> tuple[EventState, Info]:
         now = select(number > 0, rewound(carry[0]), carry[0])
@@ -161,7 +170,10 @@ def _learner(
         pairs = state.history.pairs.capacity if state.history and state.history.pairs else 0
         pairs = pairs and max(pairs, min(memory, _PAIRS_PER_ROW * sum(layout.capacity)))
         fresh = hosted_or_compiled(empty, static_argnums=2)(state.seed, layout, pairs)
-        return embed(state, fresh if state.history else fresh._replace(history=None))
+        return embed(state, like(state, fresh))
+
+    def retire(state: EventState, window: Window, side: Side) -> EventState:
+        return step.retire(settings(len(side)), state, window)
 
     def predict(state: EventState, indices: Array, side: Side) -> Array:
         if state.history is not None:
@@ -176,6 +188,8 @@ def _learner(
         grow=grow,
         decompose=_decompose,
         rewind=rewound,
+        # A history cannot be rewound in part, so `with_replay` copies such a state instead.
+        retire=None if implicit and time_mode is not None and pair != () else retire,
         host_piece=_HOST_PIECE,
         max_passes=10,
         patience=1,

@@ -6,7 +6,7 @@ from siita_jax.learners.members import Members
 
 MEMBERS: Members = {
     EventState: "rows absence penalty caution entries seed layout history",
-    Rows: "mean variance precision pull seen line leads",
+    Rows: "mean variance precision pull seen line leads frozen",
     History: "weights events items pairs recent",
     Weights: "constant taste near popular again seen taste_if_seen popular_if_seen",
 }

@@ -46,6 +46,7 @@ class Rows(NamedTuple):
     seen: Array
     line: Line
     leads: Array  # Whether the factors start around 0 rather than 1.
+    frozen: Any = None  # The precision and the information from the entries that have left a memory, if any may.
 
 
 class EventState(NamedTuple):

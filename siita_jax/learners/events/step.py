@@ -164,6 +164,17 @@ def _line(settings: Settings, state: EventState, mode: int, rows: Rows, features
     return line._replace(variance=xp.where(learns, line.variance, rows.line.variance))
 
 
+def _at_rest(state: EventState, mode: int) -> Rows:
+    """With the information that holds each row of implicit feedback where it is, against today's absences.
+
+    The absences follow the other modes' rows, and the past entries' sums do not. Left unbalanced, the modes' scales
+    would swing further at every step.
+    """
+    rows = state.rows[mode]
+    information = (rows.precision + state.penalty) * rows.mean + rows.mean @ _absences(state, mode)
+    return rows._replace(information=xp.where(rows.leads & (rows.precision > 0), information, rows.information))
+
+
 def _opened(settings: Settings, state: EventState, mode: int, features: Features | None, touched: Array) -> Rows:
     """New rows, and the new components of old ones, start at random around their prior, so that they part ways."""
     rows = state.rows[mode]
@@ -179,6 +190,23 @@ def _opened(settings: Settings, state: EventState, mode: int, features: Features
     return rows._replace(mean=branch(is_new.any(), started, rows.mean), seen=rows.seen | touched[:, 0])
 
 
+def with_frozen(state: EventState) -> EventState:
+    """With tables for what `retire` freezes. Most states never need them."""
+    return state._replace(rows=tuple(r._replace(frozen=r.frozen or (0 * r.mean, 0 * r.mean)) for r in state.rows))
+
+
+def retire(settings: Settings, state: EventState, window: Window) -> EventState:
+    """Freeze these entries' slope and diagonal curvature at each row's mean, so that they outlast a rewind."""
+    state, cells, modes = with_frozen(state), Pattern.of(window, state.layout.capacity), []
+    (slope, curvature), means = _slope_and_curvature(settings, state.rows, cells), [rows.mean for rows in state.rows]
+    for mode, rows in enumerate(state.rows):
+        both = cells.sums(curvature, list(map(_squares, state.rows)), mode)
+        of_means, precision = both[:, : settings.size], both[:, settings.size :]
+        information = of_means * rows.mean + cells.sums(slope, means, mode)
+        modes.append(rows._replace(frozen=(rows.frozen[0] + precision, rows.frozen[1] + information)))
+    return state._replace(rows=tuple(modes))
+
+
 def update(
     settings: Settings, before: EventState, cells: Pattern, window: Window, side: Side
 ) -> tuple[EventState, Info]:
@@ -191,7 +219,10 @@ def update(
         window.across_devices(add_rows(xp.zeros(n), index, weights)) for n, index in zip(cells.capacity, indices.T)
     ]
     touched = [count[:, None] > 0 for count in counts]
-    state = before._replace(rows=tuple(_opened(settings, before, n, side[n], touched[n]) for n in modes))
+    state = before
+    if settings.implicit:
+        state = branch(~is_first, lambda: before._replace(rows=tuple(_at_rest(before, n) for n in modes)), before)
+    state = state._replace(rows=tuple(_opened(settings, state, n, side[n], touched[n]) for n in modes))
 
     def sweep(number: Array, state: EventState) -> EventState:
         is_last = number == sweeps - 1

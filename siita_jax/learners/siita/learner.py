@@ -107,6 +107,7 @@ def _learner(settings: _Settings) -> Learner:
         update=functools.partial(_update, settings),
         predict=lambda state, indices, side: algorithm.model(state.params, indices, side),
         grow=grow,
+        retire=lambda state, window, side: state,  # It holds no evidence that another pass would count twice.
         decompose=lambda state, side: (state.params.core, embeddings(state.params, side)),
         advice=(
             "Rescale the values, or lower the relative step."
