@@ -189,6 +189,8 @@ VERBS = {
                 Flag("data", REPEATED, None, "a file, folder or pattern of new events, or -; may be repeated"),
                 SIDE,
                 Flag("force", SWITCH, False, "learn every row, even those that the model has learned before"),
+                Flag("replace", SWITCH, False, "these rows take the place of their cells' earlier ones"),
+                Flag("strict", SWITCH, False, "refuse a table that is unlike what the model expects"),
                 CHECKPOINT,
             ],
             "Reading": READING,
@@ -290,10 +292,10 @@ VERBS = {
         ("model", "mode", "id"),
     ),
     "forget": Verb(
-        "Remove an id and its remembered entries from a model.",
+        "Remove an id, or some cells, with their remembered entries.",
         "--model=clicks.siita --mode=user --id=42",
-        {"Flags": [MODEL, *_ONE_ID]},
-        ("model", "mode", "id"),
+        {"Flags": [MODEL, *_ONE_ID, Flag("data", TEXT, None, "or a table of cells")], "Reading": READING},
+        ("model",),
     ),
     "clusters": Verb(
         "List each component's top rows.",
@@ -309,5 +311,11 @@ VERBS = {
         },
         ("model", "mode"),
     ),
-    "inspect": Verb("Describe a model.", "--model=sales.siita", {"Flags": [MODEL]}, ("model",), "inspection"),
+    "inspect": Verb(
+        "Describe a model.",
+        "--model=sales.siita",
+        {"Flags": [MODEL, Flag("plot", TEXT, None, "a .png file: draw how each update was predicted")]},
+        ("model",),
+        "inspection",
+    ),
 }

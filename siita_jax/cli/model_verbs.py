@@ -67,7 +67,9 @@ def update(flags: FlagValues) -> None:
     if not flags.data and not flags.side:
         raise InputError("siita update needs --data, --side or both.")
     with _learning(flags) as shared:
-        model = Model.load(flags.model).update(flags.data, force=flags.force, **shared)
+        model = Model.load(flags.model).update(
+            flags.data, force=flags.force, replace=flags.replace, strict=flags.strict, **shared
+        )
         if is_writer():
             model.save(flags.model)
 
@@ -118,9 +120,13 @@ def similar(flags: FlagValues) -> None:
 
 def forget(flags: FlagValues) -> None:
     use_compilation_cache()
+    if [flags.mode is None, flags.id is None] != [flags.data is not None] * 2:
+        raise InputError("siita forget needs either --mode and --id, or a table of cells in --data.")
     with locked(Path(flags.model)):
-        Model.load(flags.model).forget(flags.mode, flags.id).save(flags.model)
-        Path(f"{flags.model}.checkpoint").unlink(missing_ok=True)  # It would still hold the id.
+        model, reading = Model.load(flags.model), arguments.reading(flags)
+        model = model.forget_cells(flags.data, reading=reading) if flags.data else model.forget(flags.mode, flags.id)
+        model.save(flags.model)
+        Path(f"{flags.model}.checkpoint").unlink(missing_ok=True)  # It would still hold what was removed.
 
 
 def clusters(flags: FlagValues) -> None:

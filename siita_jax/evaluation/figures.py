@@ -20,6 +20,8 @@ class Panel(NamedTuple):
     lines: Mapping[str, Sequence[float | None]]
     x: Sequence[float] | None = None
     log: bool = False
+    marks: Sequence[float] = ()  # Places on the x axis at which there was an alarm.
+    log_x: bool = False
 
 
 def plain(text: str) -> str:
@@ -48,9 +50,13 @@ def draw_panels(path: Path, panels: Sequence[Panel], columns: int = 2) -> None:
             # Dashed, since a method that has learned nothing lies exactly on it.
             style = "k--" if name == "running mean" else f"C{names.index(name) % 10}" + (".-" if len(y) < 30 else "-")
             (drawn[plain(name)],) = axes.plot(x, y, style)
+        for mark in panel.marks:
+            drawn["alarm"] = axes.axvline(mark, color="0.4", linestyle=":", zorder=0)
         axes.set(title=plain(panel.title), xlabel=panel.x_label, ylabel=panel.y_label)
         axes.set_yscale("log" if panel.log else "linear")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if panel.log_x:
+            axes.set_xscale("log")
         axes.grid(alpha=0.3)
     figure.legend(drawn.values(), drawn.keys(), loc="outside upper center", ncols=6)
     save(figure, path)

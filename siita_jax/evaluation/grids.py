@@ -15,7 +15,7 @@ from siita_jax.backend.arrays import float_type
 from siita_jax.backend.compilation import Program, tuning
 from siita_jax.backend.devices import AXIS, REPLICATED, SHARDED, is_writer, local, place, require_same_on_all_hosts
 from siita_jax.evaluation.finished import Ledger
-from siita_jax.evaluation.trials import Fold, Plan, Benchmark
+from siita_jax.evaluation.trials import Benchmark, Fold, Plan
 from siita_jax.learners.recipes import Recipe
 
 _RUNS_PER_DEVICE = 8  # Results are saved after each round of this many.

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from siita_jax.backend.compilation import Program
 from siita_jax.backend.devices import local, mesh_of, require_same_on_all_hosts
-from siita_jax.evaluation.trials import Fold, Plan, Benchmark
+from siita_jax.evaluation.trials import Benchmark, Fold, Plan
 from siita_jax.learners.recipes import Recipe
 from siita_jax.streams import mesh as meshes
 from siita_jax.streams.stream import Stream

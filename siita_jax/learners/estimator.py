@@ -11,14 +11,17 @@ import jax
 import numpy as np
 
 from siita_jax.algebra import similarity
+from siita_jax.backend.arrays import pad_rows
 from siita_jax.backend.compilation import bucket
-from siita_jax.backend.entries import Entries
+from siita_jax.backend.entries import Entries, Window, chunk_size
+from siita_jax.backend.routes import Route, hosted_or_compiled
 from siita_jax.learners.base import Decomposition, Learner, State, key_of
 from siita_jax.learners.kinds import Kind
-from siita_jax.learners.layout import with_layout
+from siita_jax.learners.layout import checked_entries, checked_side, with_layout
 from siita_jax.learners.members import Members
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.learners.recipes import Recipe, constructor_of, takes
+from siita_jax.learners.replay import Schedule
 from siita_jax.learners.search import Judge
 
 MODEL = "model"  # The name of an estimator's main answer, among its parts.
@@ -69,6 +72,9 @@ def _built(method: str, options: tuple[tuple[str, Any], ...]) -> Learner:
     return Recipe(method, options).build()
 
 
+_runnable = functools.lru_cache(maxsize=32)(hosted_or_compiled)
+
+
 @dataclasses.dataclass(frozen=True)
 class Estimator:
     """A method bound to a table's axes, with all that it has learned. Each function that learns returns a new one.
@@ -92,6 +98,7 @@ class Estimator:
     has_std: ClassVar[bool] = False
     is_scale_free: ClassVar[bool] = False  # Its values may be shifted and transformed, and wild ones left out.
     gains_from_refits: ClassVar[bool] = False  # A model then remembers its rows.
+    schedule: ClassVar[Schedule] = Schedule()
     learns_in_one_pass: ClassVar[bool] = True  # It can be given a table a period at a time.
     needs_constant_feature: ClassVar[bool] = False
     needs_non_negative_features: ClassVar[bool] = False
@@ -104,7 +111,9 @@ class Estimator:
     def started(self, rows: int) -> Self:
         """Ready for a table of so many rows. Its defaults are written out, so it does not change when they do."""
         parameters = inspect.signature(constructor_of(self.method)).parameters
-        defaults = {name: p.default for name, p in parameters.items() if name not in ("time_mode", "periods", "effort")}
+        defaults = {
+            name: p.default for name, p in parameters.items() if name not in ("time_mode", "periods", "effort", "scout")
+        }
         return replace(self, options=dict(Recipe.of(self.method, defaults | dict(self.options)).options)).blank()
 
     def fit(self, rows: Observations, training: Training) -> Self:
@@ -120,9 +129,17 @@ class Estimator:
         entries = [step.entries for step in steps]
         return replace(self, state=training.run(self._learner(), self.state, entries, self.axes.side))
 
-    def retired(self, rows: Observations) -> Self:
-        """These rows leave the memory, so what they have taught must outlast the next refit."""
-        return self
+    def retired(self, rows: Observations, kept: float = 1.0) -> Self:
+        """These rows leave the memory, so what they have taught must outlast a refit.
+
+        What earlier ones taught keeps the share `kept` of its weight.
+        """
+        retire, layout, size = self._learner().retire, self.state.layout, Route.of().capacity(rows.size)
+        if retire is None or not rows.size:
+            return self
+        entries = jax.tree.map(lambda column: pad_rows(column, size), checked_entries(rows.entries, layout))
+        window = Window(entries, np.int32(0), np.int32(rows.size), size, chunk_size(size))
+        return replace(self, state=_runnable(retire)(self.state, window, checked_side(self.axes.side, layout)))
 
     def grown(self, axes: Axes) -> Self:
         """For more rows or features."""
@@ -176,6 +193,17 @@ Family = TypeVar("Family", bound=Estimator)
 
 def with_rank(estimator: Family, rank: int) -> Family:
     return replace(estimator, options={**estimator.options, "rank": rank})
+
+
+def with_faded_past(estimator: Family, kept: float) -> Family:
+    """For a state whose `rows` have `frozen` sums."""
+    if kept == 1:
+        return estimator
+    rows = tuple(
+        own._replace(frozen=jax.tree.map(lambda sums: kept * np.asarray(sums), own.frozen))
+        for own in estimator.state.rows
+    )
+    return replace(estimator, state=estimator.state._replace(rows=rows))
 
 
 def padded_side(side: Sequence[Any], capacity: Sequence[int]) -> list[Any]:

@@ -62,6 +62,12 @@ class Axes(NamedTuple):
     categorical: tuple[bool, ...] = ()  # For each covariate.
     cycles: tuple[float, ...] = ()  # In a table of series, the lengths of its periods in steps, such as 24 and 168.
     roles: tuple[int, ...] = ()  # In a table of events, the modes of the users and of the items.
+    shifts: tuple[tuple[float, ...], ...] = ()  # In a table of series, as `tasks/series/shifts.py` finds them.
+
+    @property
+    def structure(self) -> dict[str, Any]:
+        """What the rows have shown, and the schema does not say."""
+        return {name: getattr(self, name) for name in ("cycles", "roles", "shifts")}
 
     @property
     def time_mode(self) -> int | None:

@@ -44,7 +44,8 @@ def reviewed(contents: Contents, given: Observations, training: Training) -> Con
     first, *rivals = contents.task.encodings(given := contents.task.arranged(given))
     contents = contents.replace(leftovers=None).with_estimator(kind=first)
     axes = contents.task.surveyed(contents.task.encoded(given), contents.estimator.options.get("periods"))
-    task = (contents := contents.with_estimator(axes=axes)).task
+    contents = contents.with_estimator(axes=axes)
+    task = (contents := contents.with_estimator(axes=contents.task.with_shifts(given))).task
     if (split := task.split(given)) is None:
         contents, rows = encoded(contents, given)
         verdict = Verdict(rows.size, (), task.unchecked)

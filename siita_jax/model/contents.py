@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,13 +11,14 @@ from siita_jax.learners.estimator import Belief, Estimator
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.model.file.leftovers import Leftovers
+from siita_jax.model.track import Course, Record
 from siita_jax.tables.entries.ledger import Ledger
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tasks import answering
 from siita_jax.tasks.axes import axes_of
 from siita_jax.tasks.blend import Blend
 from siita_jax.tasks.choosing import TASKS
-from siita_jax.tasks.task import Aids, Task
+from siita_jax.tasks.task import Aids, Scorer, Task
 from siita_jax.tasks.verdict import Verdict
 
 
@@ -32,9 +34,12 @@ class Memory:
     retired: int = 0
     rows: Observations | None = None
 
-    @property
-    def is_partial(self) -> bool:
-        return self.rows is not None and self.retired > 0
+
+class Given(NamedTuple):
+    """What the user asked for, which is never changed. The method may be "auto"."""
+
+    method: str
+    options: dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +54,9 @@ class Contents:
     ledger: Ledger = dataclasses.field(default_factory=Ledger)
     verdict: Verdict | None = None
     leftovers: Leftovers | None = None
+    given: Given | None = None
+    track: tuple[Record, ...] = ()
+    course: Course = dataclasses.field(default_factory=Course)
 
     @property
     def kind(self) -> Kind:
@@ -62,6 +70,10 @@ class Contents:
     @property
     def steps(self) -> int:
         return int(self.estimator.state.layout.steps)
+
+    @property
+    def learned(self) -> int:
+        return sum(table["count"] - table.get("removed", 0) for table in self.history)
 
     @property
     def value_range(self) -> tuple[float, float]:
@@ -102,12 +114,20 @@ class Contents:
         predict: Any = self.estimator.predict
         if self.leftovers:
             predict = functools.partial(self.leftovers.predict, self.estimator, self.aids.simple)
-        return answering.believed(self.task, predict, self.blend, self.aids, self.completed(cells), with_std)
+        mean, std = answering.believed(self.task, predict, self.blend, self.aids, self.completed(cells), with_std)
+        return Belief(mean, self.course.width * std)
+
+    def in_units(
+        self, indices: np.ndarray, belief: Belief, interval: float | None = None, clip: bool = False
+    ) -> dict[str, Any]:
+        return answering.in_units(self.task, self.aids, indices, belief, self.value_range, interval, clip)
+
+    def scorer(self, rows: Sequence[np.ndarray], along: int) -> Scorer | None:
+        return self.task.scorer(self.estimator, self.blend, self.aids, rows, along)
 
     def axes_for(self, schema: Schema) -> Axes:
         """Those of a schema with other ids or features, and the same structure."""
-        axes = self.estimator.axes
-        return axes_of(schema, self.estimator.needs_constant_feature)._replace(cycles=axes.cycles, roles=axes.roles)
+        return axes_of(schema, self.estimator.needs_constant_feature)._replace(**self.estimator.axes.structure)
 
     def grown(self, schema: Schema) -> "Contents":
         """The same model, with rows for the ids and features of a larger schema."""

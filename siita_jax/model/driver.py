@@ -8,50 +8,65 @@ from typing import Any
 
 import numpy as np
 
-from siita_jax.learners import replay
 from siita_jax.learners.layout import with_layout
 from siita_jax.learners.observations import Observations
-from siita_jax.model import check
+from siita_jax.model import check, guesses, pacing
 from siita_jax.model.contents import Contents
+from siita_jax.model.track import Course
 from siita_jax.model.training import Training
 from siita_jax.tables.entries import events
 from siita_jax.tables.reading import log
 from siita_jax.tasks import repeats
 
 _MORE_INDEPENDENT = 1.25  # If the repeats prove to be worth this much more than was assumed, the fit is repeated.
+_QUICK_LOOK, _LOOKS = 2**15, 64  # A larger memory is searched for shifts only so often while it doubles.
 
 
-def _reviewed(contents: Contents, given: Observations, rows: Observations, training: Training) -> Contents:
-    contents = check.reviewed(contents, rows, training)
-    again = contents.task.merged(given, contents.estimator) if rows is not given else rows
+def _reviewed(contents: Contents, given: Observations, training: Training) -> Contents:
+    contents = guesses.guessed_anew(contents, given)
+    contents = contents.replace(course=Course(patience=contents.course.patience))
+    contents = check.reviewed(contents, rows := contents.task.merged(given), training)
+    again = rows if rows is given or contents.task.adds_up else contents.task.merged(given, contents.estimator)
     if again.weights.sum() > _MORE_INDEPENDENT * rows.weights.sum():
         contents = check.reviewed(contents, again, training)
     log.info("Check: %s", contents.verdict)
     return contents
 
 
-def _is_to_review(contents: Contents, rows: Observations) -> bool:
-    """The choices are made anew when the table has doubled, or shows another structure. That needs every row."""
-    verdict, task = contents.verdict, contents.task
-    if contents.memory and contents.memory.is_partial:
+def _is_to_review(contents: Contents, given: Observations, is_alarmed: bool) -> bool:
+    """The choices are made anew when the table has doubled or shows another structure, and after an alarm.
+
+    That starts afresh, so it needs every row, at its full weight.
+    """
+    verdict, task, retired = contents.verdict, contents.task, contents.memory.retired if contents.memory else 0
+    if verdict is None:
+        return not (retired and contents.leftovers)
+    if retired or contents.course.half_life:
         return False
-    if verdict is None or not verdict.scores or rows.size >= 2 * verdict.rows or contents.leftovers:
+    if is_alarmed or not verdict.scores or given.size >= 2 * verdict.rows or contents.leftovers:
         return True
-    axes = task.surveyed(task.encoded(rows), contents.estimator.options.get("periods"))
+    axes = task.surveyed(task.encoded(given), contents.estimator.options.get("periods"))
     return (axes.cycles, axes.roles) != (task.axes.cycles, task.axes.roles)
 
 
-def refitted(contents: Contents, given: Observations, devices: Any) -> Contents:
-    """Learn these rows again."""
-    steps, training, task = np.int32(contents.steps + 1), Training.of(contents.estimator, devices), contents.task
-    rows = task.merged(given := task.completed(given, [given]))
-    given = rows if task.adds_up else given  # Only repeats that are discounted depend on the noise.
-    if _is_to_review(contents, rows):
-        contents = _reviewed(contents, given, rows, training)
+def refitted(contents: Contents, given: Observations, devices: Any, latest: int = 0) -> Contents:
+    """Learn these rows again. The `latest` so many have just come."""
+    steps, training, course = np.int32(contents.steps + 1), Training.of(contents.estimator, devices), contents.course
+    given, contents = contents.task.completed(given, [given]), contents.replace(course=course.heeded())
+    is_stale = course.half_life and course.since_paced > pacing.LIVES * course.half_life
+    if latest and contents.task.may_forget and (course.alarm or is_stale):
+        contents = pacing.paced(contents, given, latest, training)
+        if (half_life := contents.course.half_life) != course.half_life:
+            log.info("A row's weight now %s.", f"halves in {half_life:,.0f} later rows" if half_life else "lasts")
+    if _is_to_review(contents, given, bool(course.alarm)):
+        contents = _reviewed(contents, given, training)
+        contents = contents.replace(verdict=contents.verdict and contents.verdict._replace(rows=given.size))
     else:
-        contents, numbers = check.encoded(contents, rows if rows is given else task.merged(given, contents.estimator))
-        contents = contents.replace(estimator=contents.estimator.refit(numbers, training))
-    kind = contents.task.calibrated(contents.estimator, rows)
+        contents = contents.with_estimator(axes=contents.task.with_shifts(given))
+        given = pacing.faded(given, contents.course.half_life)
+        contents, rows = check.encoded(contents, contents.task.merged(given, contents.estimator))
+        contents = contents.replace(estimator=contents.estimator.refit(rows, training))
+    kind = contents.task.calibrated(contents.estimator, given)
     return contents.with_estimator(kind=kind, state=with_layout(contents.estimator.state, steps=steps))
 
 
@@ -72,10 +87,32 @@ def _within(contents: Contents, limit: int) -> Contents:
         log.info(
             "The entries have passed the memory of %s, so they will not all be learned again.", f"{memory.limit:,}"
         )
-    if (kept := contents.task.kept(rows, limit)) is None:
+    task, half_life = contents.task, contents.course.half_life
+    if not (memory.limit or task.needs_memory):
         return contents.with_memory(rows=None, retired=memory.retired + rows.size)
-    contents = contents.replace(estimator=contents.estimator.retired(leaving := rows.only(~kept)))
-    return contents.with_memory(rows=rows.only(kept), retired=memory.retired + leaving.size)
+    if task.may_forget and (verdict := contents.verdict) and not any(score.found_more for score in verdict.scores):
+        # No later check can give the model back the weight that it may yet earn.
+        contents = contents.replace(verdict=verdict._replace(blend=task.unchecked))
+    leaving, staying = rows.only(~(kept := task.kept(rows, limit))), rows.only(kept)
+    learned = pacing.faded(leaving, half_life, staying.size)
+    _, learned = check.encoded(contents, task.merged(learned), is_whole=False)
+    estimator = contents.estimator.retired(learned, 0.5 ** (leaving.size / half_life) if half_life else 1.0)
+    return contents.replace(estimator=estimator).with_memory(rows=staying, retired=memory.retired + leaving.size)
+
+
+def _is_due(contents: Contents, rows: Observations, pending: int) -> bool:
+    assert contents.memory is not None
+    task, course, retired = contents.task, contents.course, contents.memory.retired
+    # A new row may complete a sum, whose earlier part was learned as if it were the whole.
+    completes_a_sum = task.adds_up and not task.rows_add_up and repeats.has_repeats(rows)
+    is_last_chance = not retired and rows.size > contents.memory.limit  # To learn every row together.
+    if course.alarm or completes_a_sum or is_last_chance:
+        pending = rows.size
+    stride = rows.size // _LOOKS if rows.size > _QUICK_LOOK else 1
+    if pending // stride > contents.memory.pending // stride and task.with_shifts(rows) is not task.axes:
+        return True
+    is_faded = course.half_life and pending >= course.half_life / 2
+    return bool(is_faded or contents.estimator.schedule.is_due(pending, rows.size, retired))
 
 
 def block_rows(contents: Contents) -> int:
@@ -88,16 +125,32 @@ def learn(contents: Contents, steps: Sequence[Observations], devices: Any) -> Co
     """A model with a memory takes one step at a time."""
     if contents.memory is None:
         return _updated(contents, steps, devices)
-    (new,), task = steps, contents.task
+    (new,), course = steps, contents.course
     contents = _within(contents, block_rows(contents) - new.size)
     memory = contents.memory
     assert memory is not None
     rows, pending = memory.rows and memory.rows.then(new) if contents.steps else new, memory.pending + new.size
-    if rows and task.adds_up and not task.rows_add_up and repeats.has_repeats(rows):
-        pending = rows.size  # A new row completes a sum, whose earlier part was learned as if it were the whole.
-    if rows and replay.refit_is_due(pending, rows.size, memory.retired):
-        contents = refitted(contents.with_memory(rows=rows, pending=0), rows, devices)
-    else:
-        merged = task.merged(contents.completed(new, new), contents.estimator)
-        contents = _updated(contents.with_memory(rows=rows, pending=pending), [merged], devices)
+    is_due = rows is not None and _is_due(contents, rows, pending)
+    contents = contents.replace(course=course._replace(since_paced=course.since_paced + new.size))
+    if not is_due or memory.retired:  # A scout and a history of events hear only of updates.
+        contents = _updated(contents, [contents.task.merged(contents.completed(new, new), contents.estimator)], devices)
+    contents = contents.with_memory(rows=rows, pending=0 if is_due else pending)
+    if rows and is_due:
+        contents = refitted(contents, rows, devices, new.size)
     return _within(contents, memory.limit)
+
+
+def relearned(contents: Contents, rows: Observations, pending: int, devices: Any) -> Contents:
+    """As if the memory had always held these rows. The last `pending` came by updates, and are learned so again."""
+    assert contents.memory is not None
+    if contents.memory.retired or contents.course.half_life or not contents.verdict or pending >= rows.size:
+        whole = contents if contents.memory.retired else contents.replace(verdict=None)
+        contents = refitted(whole.with_memory(rows=rows, pending=0), rows, devices)
+        return _within(contents, contents.memory.limit)  # type: ignore[union-attr]
+    settled, steps = rows.only(slice(rows.size - pending)), np.int32(contents.steps + 1)
+    checked = settled.only(slice(contents.verdict.rows))
+    contents = refitted(contents.replace(verdict=None, course=Course()), checked, devices)
+    contents = refitted(contents, settled, devices) if settled.size > checked.size else contents
+    contents = contents.with_memory(rows=settled, pending=0)
+    contents = learn(contents, [rows.only(slice(settled.size, None))], devices) if pending else contents
+    return contents.with_estimator(state=with_layout(contents.estimator.state, steps=steps))

@@ -55,12 +55,13 @@ def _record(events: Events) -> dict[str, Any]:
     return {"name": Path(events.name).name, **counts}
 
 
-def _recorded(contents: Contents, events: Events) -> Contents:
+def recorded(contents: Contents, events: Events) -> Contents:
     """The oldest records are merged, so that a model that is updated every hour stays small."""
     history = (*contents.history, _record(events))
     if len(history) > _MOST_RECORDS:
         joins = {"count": sum, "blanks": sum, "repeats": sum, "lowest": min, "highest": max}
         merged = {name: join(record[name] for record in history[:2]) for name, join in joins.items()}  # type: ignore[operator]
+        merged["removed"] = sum(record.get("removed", 0) for record in history[:2])
         history = (history[0] | merged | {"name": "earlier tables"}, *history[2:])
     keeps_rows = contents.memory is None or contents.memory.limit > 0
     return dataclasses.replace(contents, history=history, ledger=events.entered(contents.ledger, keeps_rows))
@@ -152,10 +153,10 @@ def learn_stream(contents: Contents, events: Events, running: Running) -> Conten
     if not contents.history:
         log.info("The kind of the values: %s.", contents.kind)
     _report_wild(contents, events)
-    return _recorded(contents, events)
+    return recorded(contents, events)
 
 
 def learn_batch(contents: Contents, events: Events, running: Running) -> Contents:
     rows, estimator = contents.task.encoded(contents.observations(events.everything())), contents.estimator
     training = Training(running.devices, batch_seed=estimator.seed)
-    return _recorded(contents.replace(estimator=estimator.update([rows], training)), events)
+    return recorded(contents.replace(estimator=estimator.update([rows], training)), events)

@@ -14,12 +14,13 @@ from siita_jax.backend.threads import refuse_after_fork
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition
 from siita_jax.learners.recipes import estimator_of
-from siita_jax.model import learning, planning
-from siita_jax.model.contents import Contents
+from siita_jax.model import learning, planning, updating
+from siita_jax.model.contents import Contents, Given
 from siita_jax.model.file import archive, storage
 from siita_jax.model.learning import Running
 from siita_jax.model.verbs import (
     clustering,
+    correction,
     description,
     factors,
     forecasting,
@@ -156,10 +157,11 @@ class Model:
         with tempfile.TemporaryDirectory() as scratch:
             events = Events(tidying.tidied(shaped), Path(scratch))
             tidying.suggest(events, how)
+            given = Given(method, options)
             method, values = choosing.method_and_kind(events, method, options)
             non_negative = estimator_of(method).needs_non_negative_features
             schema = with_sides(events.schema, side, how, non_negative, side_columns or {})
-            contents = planning.started(events, schema, method, values, setting, step_rows, seed, options)
+            contents = planning.started(events, schema, method, values, setting, step_rows, seed, given)
             if setting == "batch" and contents.memory is None:
                 return cls(learning.learn_batch(contents, events, running))
             return cls(learning.learn_stream(contents, events, running))
@@ -183,6 +185,8 @@ class Model:
         side: Mapping[str, Any] | None = None,
         *,
         force: bool = False,
+        replace: bool = False,
+        strict: bool = False,
         reading: Mapping[str, Any] | None = None,
         devices: Sequence[Any] | None = None,
         checkpoint: str | Path | None = None,
@@ -190,7 +194,12 @@ class Model:
     ) -> "Model":
         """Learn new rows, new attribute rows, or both, in place. After an error the model is as it was.
 
-        Rows that were learned before as one table are refused, unless `force`.
+        The rows are first predicted, and the result is added to `track`.
+
+        Args:
+          force: learn even those rows that were learned before as one table.
+          replace: these rows take the place of their cells' earlier ones.
+          strict: refuse a table that is unlike what the model expects, instead of warning.
         """
         how, schema, data = self._reading(reading), self._contents.schema, steady(data)
         if data is None:
@@ -200,12 +209,14 @@ class Model:
         shaped = tidying.tidied(shaped, forecasting.next_rows(self._contents) if how.absent else None)
         with tempfile.TemporaryDirectory() as scratch:
             events = Events(shaped, Path(scratch))
-            if not force:
+            if not (force or replace):
                 learning.keep_only_new(self._contents, events)
             counts = zip(schema.modes, self._contents.schema.shape, events.schema.shape)
             log.info("New ids: %s.", ", ".join(f'{now - before:,} of "{mode.name}"' for mode, before, now in counts))
             running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds)
-            self._contents = learning.learn_stream(self._with_features(events.schema, side, how), events, running)
+            self._contents = updating.updated(
+                self._with_features(events.schema, side, how), events, running, replace, strict
+            )
         return self
 
     def predict(
@@ -313,6 +324,12 @@ class Model:
         self._contents = forgetting.forget(self._contents, self._contents.schema.find(mode), id)
         return self
 
+    @_one_at_a_time
+    def forget_cells(self, cells: Any, *, reading: Mapping[str, Any] | None = None) -> "Model":
+        """Remove the remembered entries of the cells in this table, in place, and log what trace stays."""
+        self._contents = correction.forget_cells(self._contents, steady(cells), self._reading(reading))
+        return self
+
     def clusters(self, mode: str, top: int = 5, category: str | None = None) -> pl.DataFrame:
         """Each component's `top` rows of `mode`, with their purity against a `category` column of its side table."""
         return clustering.clusters(self._contents, self._contents.schema.find(mode), top, category)
@@ -337,6 +354,14 @@ class Model:
         """
         scores = self._contents.verdict.scores if self._contents.verdict else ()
         return [score._asdict() | {"found_more": score.found_more} for score in scores]
+
+    @property
+    def track(self) -> list[dict[str, Any]]:
+        """A record for each of the last 1,000 updates: how it was predicted before it was learned.
+
+        docs/streams.md has the fields.
+        """
+        return list(map(dict, self._contents.track))
 
     def describe(self) -> str:
         return description.describe(self._contents)

@@ -8,13 +8,13 @@ import numpy as np
 
 from siita_jax import limits
 from siita_jax.errors import InputError
-from siita_jax.learners.estimator import Estimator
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.layout import with_layout
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.recipes import Recipe, estimator_of, takes
 from siita_jax.model import check, driver
-from siita_jax.model.contents import Contents, Memory
+from siita_jax.model.contents import Contents, Given, Memory
+from siita_jax.model.guesses import estimator_for, own_options
 from siita_jax.model.verbs import prediction
 from siita_jax.tables.entries.events import Events
 from siita_jax.tables.modes import bounds
@@ -22,15 +22,8 @@ from siita_jax.tables.modes.schema import Schema
 from siita_jax.tables.reading import log
 from siita_jax.tables.typed import calendar
 from siita_jax.tasks import choosing, kinds
-from siita_jax.tasks.axes import axes_of
 
 _MOST_STAND_INS = 2**20  # So that handing over costs no more than one block.
-
-
-def _own_options(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The memory is the driver's, and no method needs to be told to forget nothing."""
-    idle = {"memory": estimator_of(method).gains_from_refits, "forgetting": options.get("forgetting") == 1}
-    return {name: value for name, value in options.items() if takes(method, name) or not idle.get(name)}
 
 
 def check_options(method: str, setting: str, options: Mapping[str, Any]) -> None:
@@ -43,7 +36,7 @@ def check_options(method: str, setting: str, options: Mapping[str, Any]) -> None
             (m for m in choosing.DEFAULTS if all(takes(m, name) for name in options if name != "memory")),
             choosing.FOR_SERIES,
         )
-    Recipe.of(method, _own_options(method, options)).check_serves(setting)
+    Recipe.of(method, own_options(method, options)).check_serves(setting)
 
 
 def with_knowledge(schema: Schema, given_bounds: Any, holidays: str | None, roles: tuple[Any, Any]) -> Schema:
@@ -68,14 +61,6 @@ def _memory(method: str, setting: str, step_rows: int | None, options: Mapping[s
     return None if family.learns_in_one_pass else Memory(0)
 
 
-def _estimator(
-    method: str, options: Mapping[str, Any], schema: Schema, kind: Kind, seed: int, memory: Memory | None
-) -> Estimator:
-    family, own = estimator_of(method), dict(Recipe.of(method, _own_options(method, options)).options)
-    choices = family.choices_type(rank_grows=options.get("rank") is None, memory=memory.limit if memory else 0)
-    return family(method, own, axes_of(schema, family.needs_constant_feature), kind, seed, choices)
-
-
 def started(
     events: Events,
     schema: Schema,
@@ -84,13 +69,14 @@ def started(
     setting: str,
     step_rows: int | None,
     seed: int,
-    options: Mapping[str, Any],
+    given: Given,
 ) -> Contents:
     """A model that has learned nothing yet."""
     bounds.check_names(schema)
+    options = given.options
     memory = _memory(method, setting, step_rows, options)
-    estimator = _estimator(method, options, schema, kind, seed, memory).started(events.count)
-    contents = Contents(schema, estimator, memory, step_rows)
+    estimator = estimator_for(method, options, schema, kind, seed, memory).started(events.count)
+    contents = Contents(schema, estimator, memory, step_rows, given=given)
     if memory is not None:  # The check will choose the transform.
         return contents
     sample = contents.observations(events.some_rows())
@@ -117,9 +103,13 @@ def widened(contents: Contents, events: Events, devices: Any) -> Contents:
         return contents.with_estimator(kind=dataclasses.replace(old.kind, name=name, knots=()))
     method, kind = choosing.for_kind(name), Kind(name, weight_unit=old.kind.weight_unit)
     options = {} if old.choices.rank_grows else {n: v for n, v in old.options.items() if takes(method, n)}
-    rows = memory.rows or _stand_ins(contents, events.known_shape)
-    heir = _estimator(method, options, contents.schema, kind, old.seed, memory).started(rows.size)
+    rows = memory.rows if memory.rows and not memory.retired else _stand_ins(contents, events.known_shape)
+    heir = estimator_for(method, options, contents.schema, kind, old.seed, memory).started(rows.size)
     wider = contents.replace(estimator=heir, verdict=None)
     wider = wider.with_estimator(state=with_layout(heir.state, steps=np.int32(contents.steps)))
     # What was learned as the narrower kind is a poor start, so the next rows bring a refit.
-    return driver.refitted(wider, rows, devices).replace(verdict=None).with_memory(pending=rows.size)
+    return (
+        driver.refitted(wider.replace(given=None), rows, devices)
+        .replace(verdict=None, given=contents.given)
+        .with_memory(pending=rows.size)
+    )

@@ -25,20 +25,20 @@ from siita_jax.streams.scan import learn
 class ReplayState(NamedTuple):
     learned: State  # The learner's own state, with every entry in it.
     frozen: State  # For a learner that cannot `retire`, a second state with only the entries that have left.
-    entries: Entries  # The first `count` are remembered, the oldest first.
-    count: Array
-    pending: Array  # How many have come since they were last learned again.
+    entries: Entries  # The first `held` are remembered, the oldest first.
+    held: Any
+    pending: Any  # How many have come since they were last learned again.
     layout: Layout
 
 
-def _joined(state: ReplayState, new: Entries) -> tuple[Entries, Array]:
-    """The remembered entries and then the new ones, without their padding; and their count."""
+def _joined(state: ReplayState, new: Entries) -> tuple[Entries, Any]:
+    """The remembered entries and then the new ones, without their padding; and their number."""
     counts, size = new.weights > 0, len(state.entries.values) + len(new.values)
-    places = xp.where(counts, state.count + xp.cumsum(counts, dtype=np.int32) - 1, size)
+    places = xp.where(counts, state.held + xp.cumsum(counts, dtype=np.int32) - 1, size)
     joined = jax.tree.map(
         lambda old, added: set_rows(xp.concatenate([old, 0 * added]), places, added), state.entries, new
     )
-    return joined, state.count + counts.sum(dtype=np.int32)
+    return joined, state.held + counts.sum(dtype=np.int32)
 
 
 def _learned_again(learner: Learner, state: ReplayState, whole: Window, step: Window, side: Side) -> State:
@@ -65,14 +65,14 @@ def _update(
     new = window.read(0, window.longest)
     if window.axis is not None:  # Every device remembers all the entries.
         new = Entries(*lax.all_gather(tuple(new), window.axis, tiled=True))
-    entries, count = _joined(state, new._replace(weights=new.weights * ~info.diverged))
-    whole = Window(entries, np.int32(0), count, len(entries.values), tuning().entry_chunk)
-    step = dataclasses.replace(window, start=0, stop=count - state.count, longest=len(new.values))
+    entries, held = _joined(state, new._replace(weights=new.weights * ~info.diverged))
+    whole = Window(entries, np.int32(0), held, len(entries.values), tuning().entry_chunk)
+    step = dataclasses.replace(window, start=0, stop=held - state.held, longest=len(new.values))
     pending, size = state.pending + step.length, len(state.entries.values)
-    is_due = replay.refit_is_due(pending, count) & (state.count > 0) & ~info.diverged
+    is_due = replay.Schedule().is_due(pending, held) & (state.held > 0) & ~info.diverged
     state = state._replace(learned=learned, pending=pending * ~is_due)
     state = when(is_due, lambda now: now._replace(learned=_learned_again(learner, now, whole, step, side)), state)
-    leaving = dataclasses.replace(whole, stop=xp.where(count > size, count - capacity, 0))
+    leaving = dataclasses.replace(whole, stop=xp.where(held > size, held - capacity, 0))
 
     def retired(now: ReplayState) -> ReplayState:
         if learner.retire is None:
@@ -80,7 +80,7 @@ def _update(
         return now._replace(learned=learner.retire(now.learned, leaving, side))
 
     kept = jax.tree.map(lambda column: take(column, leaving.stop + xp.arange(size)), entries)
-    return when(leaving.stop > 0, retired, state)._replace(entries=kept, count=count - leaving.stop), info
+    return when(leaving.stop > 0, retired, state)._replace(entries=kept, held=held - leaving.stop), info
 
 
 def with_replay(learner: Learner, capacity: int) -> Learner:

@@ -46,16 +46,19 @@ def in_units(
     limits = aids.habits and aids.habits.limits(task.places(indices))
     given = bounds.of_cells(schema, indices) if schema.bounds else None
 
+    factor, offset = task.to_latest_level(indices)
+
     def held(values: np.ndarray, is_bounded: bool = True) -> np.ndarray:
+        values = (values - offset) / factor
         values = limits.applied(values) if limits else values
         values = values.clip(floor, ceiling) if is_bounded else values
         return values if given is None else np.fmin(np.fmax(values, given[0]), given[1])
 
     (mean, std), unknown = kind.moments(*belief, non_negative), limits.unknown if limits else 0
     mean = held(mean + kind.offset, clip or task.is_bounded or kind.name in ("count", "positive"))
-    found = {"prediction": mean, "std": np.hypot(std, unknown)}
+    found = {"prediction": mean, "std": np.hypot(std / factor, unknown)}
     if interval is not None:
-        more = NormalDist().inv_cdf((1 + interval) / 2) * unknown
+        more = NormalDist().inv_cdf((1 + interval) / 2) * unknown * factor
         low, high = (edge + kind.offset for edge in kind.edges(*belief, interval))
         found |= {"low": np.minimum(held(low - more), mean), "high": np.maximum(held(high + more), mean)}
     return found

@@ -9,11 +9,13 @@ import numpy as np
 from siita_jax.backend.keys import in_order, series_numbers, starts_series
 from siita_jax.errors import InputError
 from siita_jax.learners.kinds import Kind
+from siita_jax.learners.observations import Observations
 from siita_jax.learners.recipes import estimator_of
 from siita_jax.learners.temporal.learner import MOST_COVARIATES
 from siita_jax.tables.entries.events import Events
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tables.reading import log
+from siita_jax.tables.typed.extremes import kinds_that_fit
 from siita_jax.tasks import kinds
 from siita_jax.tasks.axes import axes_of
 from siita_jax.tasks.cells.task import CellTask
@@ -29,6 +31,22 @@ _ENOUGH_TIMES = 8  # With fewer, a series has no neighbours or seasons to learn 
 _DENSE, _FEWEST_TIMES = 0.7, 3  # A table this full is made of series, even with as few times as this.
 _FAR_FROM_ZERO = 100  # Times the range; float32 has then lost two of its seven digits.
 _PERSISTENT = 0.9  # Independent readings have a ratio of 1.
+
+
+class Remembered:
+    """A memory's rows, as far as `method_and_kind` asks for `Events`."""
+
+    name = "the memory"
+
+    def __init__(self, schema: Schema, rows: Observations) -> None:
+        self.schema, self.kinds = schema, kinds_that_fit(rows.values, None, None)
+        self.lowest, self.highest = float(rows.values.min()), float(rows.values.max())
+        self._records = {"indices": rows.indices, "value": rows.values, "weight": rows.weights[:, None]}
+
+    def some_rows(self) -> dict[str, np.ndarray]:
+        return self._records
+
+    some_series = some_rows
 
 
 def for_kind(kind: str) -> str:
@@ -57,7 +75,7 @@ def is_made_of_series(keys: np.ndarray, values: np.ndarray) -> tuple[bool, str]:
     return found, f"a typical row's ids occur at {'' if found else 'only '}{usual:,} of {all_times:,} times"
 
 
-def _is_series(events: Events, options: Mapping[str, Any]) -> tuple[bool, str]:
+def _is_series(events: Events | Remembered, options: Mapping[str, Any]) -> tuple[bool, str]:
     schema = events.schema
     if schema.time is None:
         return False, "no mode is marked as a time"
@@ -70,7 +88,7 @@ def _is_series(events: Events, options: Mapping[str, Any]) -> tuple[bool, str]:
     return is_made_of_series(keys[order], rows["value"][order])
 
 
-def _chosen(events: Events, kind: str, options: Mapping[str, Any]) -> str:
+def _chosen(events: Events | Remembered, kind: str, options: Mapping[str, Any]) -> str:
     schema = events.schema
     must_be_series = schema.wide or len(schema.modes) == 1 or schema.covariates or options.get("periods") is not None
     # The learners of events do not forget.
@@ -101,7 +119,7 @@ def _check_fits(schema: Schema, method: str) -> None:
         raise InputError(f"There are {len(schema.covariates)} covariates; the limit is {MOST_COVARIATES}.")
 
 
-def method_and_kind(events: Events, method: str, options: Mapping[str, Any]) -> tuple[str, Kind]:
+def method_and_kind(events: Events | Remembered, method: str, options: Mapping[str, Any]) -> tuple[str, Kind]:
     """Kinds are guessed only for the methods that came with them."""
     schema, sample = events.schema, events.some_rows()
     name = schema.kind or kinds.guessed(events.kinds, events.lowest, events.highest, sample["value"])

@@ -13,8 +13,8 @@ from siita_jax.learners.observations import Observations
 from siita_jax.tasks import blend, measures
 from siita_jax.tasks.blend import Blend, Situation
 from siita_jax.tasks.splits import CELLS, TRAIN, Split
-from siita_jax.tasks.task import Task
-from siita_jax.tasks.verdict import Examined, Score
+from siita_jax.tasks.task import Foreseeing, Task
+from siita_jax.tasks.verdict import Examined, Foresight, Score
 
 Means = dict[str, np.ndarray]
 _MOST_JUDGED = 2**13  # Rows, each time that an estimator asks.
@@ -148,3 +148,28 @@ class ValueJudge(abc.ABC):
         # Squares follow the few largest errors, so the absolute ones get a say too.
         error = np.prod([measure(given.values[held], ours, scales=spread) for measure in (measures.RMSE, measures.MAE)])
         return Examined(kind, mixture, tuple(scores), float(error))
+
+
+def foreseen(task: Task, model: Foreseeing, new: Observations, simple: Means, most_worth: float) -> Foresight:
+    """For values. `simple` has the simple answers, in the table's units. A model without a memory has none."""
+    belief, kind = model.believed(new), task.kind
+    answers, has_std = model.in_units(new.indices, belief), belief.std.any() or kind.is_chance
+    ours, scale = answers["prediction"], np.maximum(answers["std"] if has_std else np.ptp(model.value_range) / 4, 1e-30)
+    surprises = kind.surprise(kind.numbers(new.values), *belief) if has_std else (new.values - ours) / scale
+
+    simple = simple or {"the mean answer": np.full(new.size, ours.mean())}
+
+    def loss(values: np.ndarray) -> float:
+        """Every series counts alike, and no one row decides."""
+        return float(np.log1p(((new.values - values) / scale) ** 2).mean())
+
+    measure, best = (
+        measures.LOG_LOSS if kind.is_chance else measures.RMSE,
+        min(simple, key=lambda name: loss(simple[name])),
+    )
+    coverage = measures.coverage(surprises, -blend.Z, blend.Z) if has_std and not kind.is_chance else None
+    score = Score(
+        "new rows", new.size, measure.name, measure(new.values, ours), measure(new.values, simple[best]), best, coverage
+    )
+    ratio = float(np.median(np.abs(new.values)) / (np.median(np.abs(ours)) + 1e-300))
+    return Foresight(score, min(new.size, most_worth), loss(ours) - loss(simple[best]), surprises, ratio)

@@ -39,7 +39,7 @@ def mase(truth: np.ndarray, means: np.ndarray, series: np.ndarray, jumps: np.nda
     return MAE(truth[varies], means[varies], 1 / np.bincount(series[varies])[series[varies]], jumps[varies])
 
 
-def coverage(truth: np.ndarray, low: np.ndarray, high: np.ndarray, weights: Any = None) -> float:
+def coverage(truth: np.ndarray, low: Any, high: Any, weights: Any = None) -> float:
     return float(np.average((low <= truth) & (truth <= high), weights=weights))
 
 

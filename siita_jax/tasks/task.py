@@ -1,15 +1,15 @@
-"""A task says what a good answer is, where a learner says how to find one. The check and `evaluate` both ask it."""
+"""A task says what a good answer is, and a learner how to find one. The check, `evaluate` and the track ask it."""
 
 import abc
 import dataclasses
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from siita_jax.learners import search
+from siita_jax.learners import replay, search
 from siita_jax.learners.base import Decomposition
-from siita_jax.learners.estimator import MODEL, Estimator, Training
+from siita_jax.learners.estimator import MODEL, Belief, Estimator, Training
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.tables.modes.schema import Schema
@@ -18,26 +18,17 @@ from siita_jax.tasks.blend import Blend, Situation
 from siita_jax.tasks.events.lookalikes import Lookalikes
 from siita_jax.tasks.series.habits import Habits
 from siita_jax.tasks.splits import Split
-from siita_jax.tasks.verdict import Examined, Verdict
+from siita_jax.tasks.verdict import Examined, Foresight, Verdict
 
 Scorer = Callable[[slice, slice], np.ndarray]  # From some queries and some candidates to their matrix of scores.
 Scores = dict[str, dict[str, Any]]  # By the name of the answer, and then of the measure.
 OURS = "siita"
 
 
-class SimpleAnswers(Protocol):
-    """Those that take one line to write, and that a model has to beat. They take cells as `Task.places` has them."""
-
-    @property
-    def names(self) -> tuple[str, ...]: ...
-
-    def predictions(self, names: Collection[str], places: np.ndarray, /) -> dict[str, np.ndarray]: ...
-
-
 class Aids(NamedTuple):
     """What is made from the remembered rows, to stand beside the estimator in a model's answers."""
 
-    simple: Any = None  # `SimpleAnswers`
+    simple: Any = None  # The simple answers: `names`, and `predictions(names, places)`.
     habits: Habits | None = None
     lookalikes: Lookalikes | None = None
 
@@ -68,6 +59,19 @@ class Tested(Protocol):
     def update(self, rows: Observations) -> None: ...
 
 
+class Foreseeing(Protocol):
+    """A model that is about to be updated."""
+
+    @property
+    def value_range(self) -> tuple[float, float]: ...
+
+    def believed(self, cells: Observations, with_std: bool = True) -> Belief: ...
+
+    def in_units(self, indices: np.ndarray, belief: Belief) -> dict[str, np.ndarray]: ...
+
+    def scorer(self, rows: Sequence[np.ndarray], along: int) -> Scorer | None: ...
+
+
 @dataclasses.dataclass(frozen=True)
 class Task(abc.ABC):
     """For one table. Rows called `given` have the table's values, and others the numbers that `kind` makes of them."""
@@ -81,6 +85,8 @@ class Task(abc.ABC):
     rows_add_up: ClassVar[bool] = False  # Several rows for one cell always do.
     needs_memory: ClassVar[bool] = False  # Even where the options ask for one pass.
     is_bounded: ClassVar[bool] = False  # Values that have never been negative get no negative prediction.
+    may_forget: ClassVar[bool] = False  # Old rows may be given less weight, where that predicts better.
+    has_one_value: ClassVar[bool] = False  # For each cell, so a second one is worth a warning.
     unchecked: ClassVar[Blend] = Blend()  # For a table that is too small to check.
 
     # The roles of the modes
@@ -104,6 +110,14 @@ class Task(abc.ABC):
 
     def encoded(self, given: Observations) -> Observations:
         return given._replace(values=self.kind.numbers(given.values))
+
+    def with_shifts(self, given: Observations) -> Axes:
+        """The same axes, unless these rows show other lasting shifts of level."""
+        return self.axes
+
+    def to_latest_level(self, indices: np.ndarray) -> tuple[Any, Any]:
+        """The factor and the offset that these cells' values get before they are encoded."""
+        return 1.0, 0.0
 
     def has_rivals(self, found: Examined, rows: int, effort: float) -> bool:
         """Whether to try the other encodings, after the first has done so."""
@@ -143,9 +157,9 @@ class Task(abc.ABC):
         """For an estimator that has just learned these rows again."""
         return estimator.kind
 
-    def kept(self, rows: Observations, limit: int) -> np.ndarray | None:
-        """Which rows stay in a memory that has passed its limit; or None, if a part of them is of no use."""
-        return None
+    def kept(self, rows: Observations, limit: int) -> np.ndarray:
+        """Which rows stay in a memory that has passed its limit."""
+        return np.arange(rows.size) >= rows.size - replay.kept_of(limit)
 
     # The check
 
@@ -184,6 +198,12 @@ class Task(abc.ABC):
 
     def tucker(self, estimator: Estimator, blend: Blend, aids: Callable[[], Aids]) -> Decomposition:
         return estimator.tucker()
+
+    # The track of updates
+
+    @abc.abstractmethod
+    def foreseen(self, model: Foreseeing, known: Observations | None, new: Observations) -> Foresight | None:
+        """How a model does on `new` rows that it has not learned, beside the simple answers from the `known` ones."""
 
     # `evaluate`
 

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from siita_jax.learners.kinds import Kind
 from siita_jax.tasks.blend import Blend, Knot
 from siita_jax.tasks.events.lookalikes import Ridge
@@ -52,6 +54,20 @@ class Examined(NamedTuple):
     blend: Blend = Blend()
     scores: tuple[Score, ...] = ()
     error: float = 0.0
+
+
+class Foresight(NamedTuple):
+    """How some rows were predicted before they were learned. They count as `worth` independent ones.
+
+    `surprises` are their errors in standard deviations, and `shortfall` the mean loss of the model less that of the
+    simple answer. `ratio` is that of the values to the predictions, by their medians.
+    """
+
+    score: Score
+    worth: float
+    shortfall: float
+    surprises: np.ndarray = np.zeros(0)
+    ratio: float = 1.0
 
 
 class Verdict(NamedTuple):

@@ -1,5 +1,7 @@
 """The Bayesian learner on a table: all rows as one step, taken again until the check sees no more gain."""
 
+import dataclasses
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,12 +13,12 @@ from siita_jax.backend.compilation import bucket
 from siita_jax.backend.entries import Window
 from siita_jax.backend.routes import Route, hosted_or_compiled
 from siita_jax.errors import InputError
-from siita_jax.learners.base import Decomposition
-from siita_jax.learners.bayesian import annealing
-from siita_jax.learners.bayesian.learner import DEFAULT_RANK, rewound
+from siita_jax.learners.base import Decomposition, Learner
+from siita_jax.learners.bayesian import annealing, step
+from siita_jax.learners.bayesian.learner import DEFAULT_RANK, rewound, with_scout
 from siita_jax.learners.bayesian.members import MEMBERS
 from siita_jax.learners.bayesian.state import numbers_per_row
-from siita_jax.learners.estimator import Components, Estimator, Training, with_rank
+from siita_jax.learners.estimator import Choices, Components, Estimator, Training, with_faded_past, with_rank
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.search import Judge, Trial, settled
 
@@ -35,17 +37,29 @@ _COPIES = 10  # While learning, a row's beliefs, sums and blocks take this many 
 _rewound = hosted_or_compiled(rewound)
 
 
+@dataclasses.dataclass(frozen=True)
+class BayesianChoices(Choices):
+    scouts: bool = False  # Refits from a memory find what a scout would.
+
+
 class Bayesian(Estimator):
-    members = MEMBERS
+    choices: BayesianChoices
+    members, choices_type = MEMBERS, BayesianChoices
     kinds = ("real", "count", "positive")
     has_std = is_scale_free = gains_from_refits = True
     capacity_for = staticmethod(lambda rows: Route.of().capacity(rows, 1024))
+
+    def _learner(self, **more: Any) -> Learner:
+        return super()._learner(scout=self.choices.scouts, **more)
 
     def _bytes_at(self, rank: int) -> int:
         return 4 * _COPIES * sum(bucket(rows, 1024) for rows in self.axes.shape) * numbers_per_row(rank + 1)
 
     def started(self, rows: int) -> Self:
         self = with_rank(self, self.options.get("rank", DEFAULT_RANK))
+        self = replace(
+            self, choices=replace(self.choices, scouts=bool(self.options.get("scout", not self.choices.memory)))
+        )
         rank, usable = int(np.max(self.options["rank"])), limits.usable_memory()
         if self._bytes_at(rank) > usable and rank > 1:
             fitting = max((r for r in range(1, rank) if self._bytes_at(r) <= usable), default=1)
@@ -57,14 +71,16 @@ class Bayesian(Estimator):
             raise InputError(f"{rows:,} entries cannot determine {rank} components. Take --rank={useful} or less.")
         return super().started(rows)
 
-    def _needs_more_components(self, rows: Observations) -> bool:
-        rank, values = self.options["rank"], self.state.values
-        if not self.choices.rank_grows or rank >= _HIGHEST_RANK:
-            return False
-        some = rows.indices[:: rows.size // 2**14 + 1]
+    def _in_use(self, rows: Observations) -> np.ndarray:
+        """For each component."""
+        some, values = rows.indices[:: rows.size // 2**14 + 1], self.state.values
         terms = np.prod([np.asarray(mode.mean)[index, 1:] for mode, index in zip(self.state.rows, some.T)], 0)
-        least = max(_IN_USE * float(values.scatter), _NEGLIGIBLE) * float(values.scale) ** 2
-        return bool(terms.var(0).min() > least) and self._bytes_at(2 * rank) < limits.usable_memory()
+        return terms.var(0) > max(_IN_USE * float(values.scatter), _NEGLIGIBLE) * float(values.scale) ** 2
+
+    def _needs_more_components(self, rows: Observations) -> bool:
+        if not self.choices.rank_grows or (rank := self.options["rank"]) >= _HIGHEST_RANK:
+            return False
+        return bool(self._in_use(rows).all()) and self._bytes_at(2 * rank) < limits.usable_memory()
 
     def _swept(self, state: Any, rows: Observations, training: Training, share: float) -> Self:
         learner = self._learner(effort=min(share * training.effort, limits.MAX_EFFORT))
@@ -133,6 +149,23 @@ class Bayesian(Estimator):
         if training.judge is None:
             return super().fit(rows, training)
         return self._searched(rows, training, training.judge).estimator
+
+    def retired(self, rows: Observations, kept: float = 1.0) -> Self:
+        """If a full memory has not been enough to find any interaction, a scout goes on looking."""
+        may_scout = rows.size and not self.choices.scouts and self.options.get("scout", True)
+        if may_scout and not self._in_use(rows).any():
+            self = replace(self, state=with_scout(self.state), choices=replace(self.choices, scouts=True))
+        if self.state.retired is not None:
+            self = replace(self, state=self.state._replace(retired=kept * np.asarray(self.state.retired)))
+        return super(Bayesian, with_faded_past(self, kept)).retired(rows)
+
+    @property
+    def sizes(self) -> dict[str, Any]:
+        return super().sizes | {"frozen": self.state.retired is not None}
+
+    def blank(self, sizes: Mapping[str, Any] | None = None) -> Self:
+        bare = super().blank(sizes)
+        return replace(bare, state=step.with_frozen(bare.state)) if sizes and sizes.get("frozen") else bare
 
     def without(self, mode: int, row: int) -> Self:
         fewer = super().without(mode, row)

@@ -30,6 +30,11 @@ def rewound(state: BayesianState) -> BayesianState:
     return state._replace(rows=rows, values=state.values._replace(entries=entries), race=race)
 
 
+def with_scout(state: BayesianState) -> BayesianState:
+    rows = tuple(r._replace(scout=Gaussian(xp.zeros_like(r.mean), xp.zeros_like(r.precision))) for r in state.rows)
+    return state._replace(rows=rows, race=Race(xp.ones(()), xp.zeros(()), xp.zeros(()), xp.zeros((), bool)))
+
+
 @hosted_or_compiled
 def _means(state: BayesianState, side: Side) -> list[Array]:
     return [predictive.row_means(state, n, side[n], xp.arange(rows)) for n, rows in enumerate(state.layout.capacity)]
@@ -91,12 +96,7 @@ def bayesian_siita(
         limits.check_memory(sum(layout.capacity) * numbers_per_row(chosen.size))
         rows = tuple(unobserved_rows(count, chosen.size) for count in layout.capacity)
         state = BayesianState(rows, priors.initial(chosen, layout), no_values(), seeds_of(key), layout)
-        if not scout:
-            return state
-        rows = tuple(
-            own._replace(scout=Gaussian(xp.zeros_like(own.mean), xp.zeros_like(own.precision))) for own in rows
-        )
-        return state._replace(rows=rows, race=Race(xp.ones(()), xp.zeros(()), xp.zeros(()), xp.zeros((), bool)))
+        return with_scout(state) if scout else state
 
     def grow(state: BayesianState, layout: Layout, side: Side) -> BayesianState:
         """A row or a feature that has learned nothing is all zeros."""
@@ -114,7 +114,7 @@ def bayesian_siita(
         decompose=_decompose,
         grow=grow,
         rewind=rewound,
-        retire=lambda state, window, side: step.retire(settings(len(side)), state, window, side),
+        retire=step.retire,
         host_piece=_HOST_PIECE,
         row_tables="rows",
         max_passes=30,

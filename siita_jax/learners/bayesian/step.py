@@ -138,9 +138,9 @@ def _unobserved(modes: tuple[Rows, ...]) -> tuple[Rows, ...]:
     return tuple(rows._replace(noise=xp.zeros_like(rows.noise)) for rows in modes)
 
 
-def retire(settings: Settings, state: BayesianState, window: Window, side: Side) -> BayesianState:
+def retire(state: BayesianState, window: Window, side: Side) -> BayesianState:
     """Freeze what these entries say of their rows, given the other rows as they stand, so that it outlasts a rewind."""
-    state, window = with_frozen(settings, state), window.in_wide_chunks().alone()
+    state, window = with_frozen(state), window.in_wide_chunks().alone()
     touched, modes = touched_by(window, state.layout.capacity), []
     believed = [predictive.believed_rows(state, mode, side[mode], own) for mode, own in enumerate(touched)]
     for mode, (own, rows) in enumerate(zip(touched, state.rows)):
@@ -153,11 +153,11 @@ def retire(settings: Settings, state: BayesianState, window: Window, side: Side)
     return state._replace(rows=tuple(modes), retired=state.retired + window.sum(lambda chunk: chunk.weights.sum()))
 
 
-def with_frozen(settings: Settings, state: BayesianState) -> BayesianState:
+def with_frozen(state: BayesianState) -> BayesianState:
     """With tables for what `retire` freezes. Most states never need them."""
     if state.retired is not None:
         return state
-    rows = tuple(own._replace(frozen=beliefs.no_sums(len(own.noise), settings.size)) for own in state.rows)
+    rows = tuple(own._replace(frozen=beliefs.no_sums(*own.mean.shape)) for own in state.rows)
     return state._replace(rows=rows, retired=xp.zeros(()))
 
 

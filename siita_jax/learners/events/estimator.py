@@ -1,6 +1,7 @@
 """The learners of events on a table: their passes, and the growth of their rank."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,9 +13,10 @@ from siita_jax.backend.arrays import float_type
 from siita_jax.backend.compilation import finely
 from siita_jax.backend.routes import hosted_or_compiled
 from siita_jax.learners.base import Learner, embed
-from siita_jax.learners.estimator import Components, Estimator, Training, with_rank
+from siita_jax.learners.estimator import Components, Estimator, Training, with_faded_past, with_rank
 from siita_jax.learners.events.learner import FIRST_RANK, NUMBERS_PER_COORDINATE, SHRINKAGES, factors, rewound
 from siita_jax.learners.events.members import MEMBERS
+from siita_jax.learners.events.step import with_frozen
 from siita_jax.learners.layout import checked_side
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.search import Trial, settled
@@ -61,6 +63,17 @@ class EventEstimator(Estimator):
 
     def refit(self, rows: Observations, training: Training, unlearned: np.ndarray | None = None) -> Self:
         return self.passed(rows, training, _LAST_PASSES)
+
+    def retired(self, rows: Observations, kept: float = 1.0) -> Self:
+        return super(EventEstimator, with_faded_past(self, kept)).retired(rows)
+
+    @property
+    def sizes(self) -> dict[str, Any]:
+        return super().sizes | {"frozen": self.state.rows[0].frozen is not None}
+
+    def blank(self, sizes: Mapping[str, Any] | None = None) -> Self:
+        bare = super().blank(sizes)
+        return replace(bare, state=with_frozen(bare.state)) if sizes and sizes.get("frozen") else bare
 
     def may_grow(self) -> bool:
         if not self.choices.rank_grows or self.options["rank"] >= _HIGHEST_RANK:

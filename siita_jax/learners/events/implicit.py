@@ -20,6 +20,7 @@ from siita_jax.learners.events.learner import FIRST_PENALTY
 from siita_jax.learners.events.state import Settings
 from siita_jax.learners.layout import checked_side
 from siita_jax.learners.observations import Observations
+from siita_jax.learners.replay import Schedule
 from siita_jax.learners.search import Judge, Trial, climbed, settled
 
 _ABSENCE_STEP, _PENALTY_STEP, _MOST_STEPS = 2.5, 1.4, 8  # The strides of the search.
@@ -41,6 +42,7 @@ class ImplicitChoices(Choices):
 class Implicit(EventEstimator):
     choices: ImplicitChoices
     choices_type, task, kinds = ImplicitChoices, "events", ("implicit",)
+    schedule = Schedule(growth=32)  # A refit is cheap beside the search for its settings, and an update is rough.
 
     def _learner(self, **more: Any) -> Learner:
         return super()._learner(leading=self._leading, pair=self._pair, memory=0, **more)
@@ -167,7 +169,13 @@ class Implicit(EventEstimator):
         if self.state.history is None:
             return super().refit(rows, training)
         tastes = self._with_history(None).refit(self._pooled(rows), training)
+        if self.state.rows[0].frozen:  # The history has had these rows, and others that it could not have again.
+            return tastes._with_history(self.state.history)
         return tastes._remembering(rows, self.state.history, True)
+
+    def retired(self, rows: Observations, kept: float = 1.0) -> Self:
+        tastes = super(Implicit, self._with_history(None)).retired(self._pooled(rows), kept)
+        return tastes._with_history(self.state.history)
 
     def update(self, steps: Sequence[Observations], training: Training) -> Self:
         for rows in steps:

@@ -23,6 +23,7 @@ from siita_jax.learners.search import Trial, settled
 from siita_jax.learners.temporal import factoring, levels, predictive, running
 from siita_jax.learners.temporal.coding import Coding, time_last
 from siita_jax.learners.temporal.cycles import cycles_of
+from siita_jax.learners.temporal.learner import SCHEDULE
 from siita_jax.learners.temporal.members import MEMBERS
 from siita_jax.learners.temporal.state import NEVER, Capacity, Readings, Settings, capacity_of, profiles_that_fit
 
@@ -63,7 +64,7 @@ class Temporal(Estimator):
     members, choices_type, task, parts = MEMBERS, TemporalChoices, "series", predictive.PARTS
     kinds = ("real", "count", "positive", "binary")
     has_std = is_scale_free = gains_from_refits = True
-    learns_in_one_pass = False
+    learns_in_one_pass, schedule = False, SCHEDULE
 
     @property
     def _settings(self) -> Settings:
@@ -137,7 +138,7 @@ class Temporal(Estimator):
     def update(self, steps: Sequence[Observations], training: Training) -> Self:
         return self._learned(self._sorted(functools.reduce(Observations.then, steps)), training)
 
-    def retired(self, rows: Observations) -> Self:
+    def retired(self, rows: Observations, kept: float = 1.0) -> Self:
         last = self.choices.coding.steps(self.axes.keys(rows.indices)[:, -1]).max()
         return replace(self, state=running.retired(self._settings, self.state, last))
 
@@ -148,6 +149,7 @@ class Temporal(Estimator):
 
     def without(self, mode: int, row: int) -> Self:
         assert self.axes.time is not None
+        shifts = self.axes.shifts
         if mode == self.axes.time.mode:
             state, step = self.state, int(self.axes.time.periods[row]) - self.choices.coding.origin
             tables = {name: _without_key(getattr(state, name), -1, step, False) for name in ("residuals", "latents")}
@@ -155,7 +157,8 @@ class Temporal(Estimator):
             mode = mode - (mode > self.axes.time.mode)
             state = super().without(mode, row).state
             tables = {name: _without_key(getattr(state, name), mode, row, True) for name in ("residuals", "series")}
-        return replace(self, state=state._replace(**tables))
+            shifts = tuple((*s[:mode], s[mode] - (s[mode] > row), *s[mode + 1 :]) for s in shifts if s[mode] != row)
+        return replace(self, state=state._replace(**tables), axes=self.axes._replace(shifts=shifts))
 
     def predict(self, cells: Observations, with_std: bool = True, parts: Collection[str] = ()) -> dict[str, Belief]:
         keys, _, _, covariates = self._encoded(cells)

@@ -44,6 +44,7 @@ from siita_jax.learners.temporal.state import (
 )
 
 DEFAULT_RANK = 12  # Unused components shrink away, and the cost grows with the square.
+SCHEDULE = replay.Schedule(enough=2**14)  # A refit on fewer readings would spoil what a longer past has taught.
 MOST_COVARIATES = 32  # Each widens every series' matrix.
 _MOST_SERIES = 2**17  # A state has a row for every combination of ids, up to this many.
 _SMALLEST_MEMORY = 2**10  # Small problems then share a program.
@@ -97,7 +98,7 @@ def _update(
     held = merged(resized(state.replay.readings, capacity + new.capacity), new, new.used)
     after = step.admit(settings, state._replace(residuals=resized(state.residuals, held.capacity)), batch, side)
     pending = state.replay.pending + new.count
-    is_due = replay.refit_is_due(pending, held.count, state.series.rows.sums.retired.count.sum())
+    is_due = SCHEDULE.is_due(pending, held.count, state.series.rows.sums.retired.count.sum())
     refit = functools.partial(step.refit, afresh=state.sealed == NEVER)
     after = when(~is_due, lambda now: step.update(settings, now, batch, side, forgetting, axis), after)
     after = when(is_due, lambda now: refit(settings, now, held, side, forgetting, axis), after)

@@ -69,13 +69,13 @@ def manifest_of(archive: zipfile.ZipFile, path: Path) -> dict[str, Any]:
     return manifest
 
 
-def stored_description(path: Path) -> str | None:
-    """As it was saved, once every member's checksum holds. A file of format 1 has none."""
+def checked_manifest(path: Path) -> dict[str, Any]:
+    """As it was saved, once every member's checksum holds."""
     with opened(path) as archive:
-        description = manifest_of(archive, path).get("description")
+        manifest = manifest_of(archive, path)
         if damaged := archive.testzip():
             raise ValueError(f"{damaged} fails its checksum")
-        return description
+        return manifest
 
 
 @functools.cache

@@ -77,7 +77,7 @@ def _as_format_4(old: dict[str, Any]) -> dict[str, Any]:
         choices["may_drift"] = False
     roles = found.get("pair") or (old["check"] or {}).get("ridge", {}).get("pair", ())
     return old | {
-        **{"roles": (None, None), "leftovers": None},
+        **{"roles": (None, None), "leftovers": None, "given": None, "track": [], "course": {}},
         "modes": [_OF_MODES | mode for mode in old["modes"]],
         "choices": {field.name: choices[field.name] for field in own if field.name in choices},
         "structure": {"cycles": found.get("periods", ()), "roles": roles},

@@ -18,10 +18,11 @@ from siita_jax.learners.kinds import Kind
 from siita_jax.learners.members import named_leaves, without_optax_names
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.recipes import Recipe, estimator_of
-from siita_jax.model.contents import Contents, Memory
+from siita_jax.model.contents import Contents, Given, Memory
 from siita_jax.model.file import migrations
 from siita_jax.model.file.archive import FORMAT, MANIFEST, VERSION, manifest_of, opened, revision_of
 from siita_jax.model.file.leftovers import Leftovers
+from siita_jax.model.track import Course
 from siita_jax.model.verbs.description import describe
 from siita_jax.tables.entries.ledger import Ledger
 from siita_jax.tables.modes.encoders import Encoder
@@ -86,7 +87,7 @@ def _members(contents: Contents) -> dict[str, Any]:
         **{field: getattr(schema, field) for field in _SCHEMA_FIELDS},
         "sizes": estimator.sizes,
         "choices": dataclasses.asdict(estimator.choices),
-        "structure": {"cycles": estimator.axes.cycles, "roles": estimator.axes.roles},
+        "structure": estimator.axes.structure,
         "step_rows": contents.step_rows,
         "history": contents.history,
         "given_kind": schema.kind,
@@ -95,6 +96,9 @@ def _members(contents: Contents) -> dict[str, Any]:
         "memory": contents.memory and {n: getattr(contents.memory, n) for n in ("limit", "pending", "retired")},
         "check": contents.verdict and contents.verdict.as_json(),
         "leftovers": contents.leftovers and contents.leftovers._asdict(),
+        "given": contents.given and contents.given._asdict(),
+        "track": contents.track,
+        "course": contents.course._asdict(),
         "description": describe(contents),
     }
     members |= dict(zip(_LEDGER, contents.ledger, strict=True))
@@ -111,7 +115,7 @@ def write(contents: Contents, path: Path) -> None:
                 if name.endswith(".npy"):
                     np.lib.format.write_array(member, np.asarray(content), allow_pickle=False)
                 else:
-                    member.write(json.dumps(content, default=int).encode())
+                    member.write(json.dumps(content, default=lambda number: np.asarray(number).tolist()).encode())
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
@@ -192,5 +196,8 @@ def read(path: Path) -> tuple[Contents, str]:
             Ledger(*(_array(archive, name) for name in _LEDGER if manifest["version"] > 1)),
             manifest["check"] and Verdict.from_json(_with_tuples(manifest["check"])),
             manifest["leftovers"] and Leftovers(**_with_tuples(manifest["leftovers"])),
+            manifest["given"] and Given(**_with_tuples(manifest["given"])),
+            tuple(manifest["track"]),
+            Course(**manifest["course"]),
         )
         return migrations.contents(manifest, functools.partial(_state_array, archive), contents), revision_of(archive)

@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from siita_jax.model import track
 from siita_jax.model.contents import Contents
 
 
@@ -15,7 +16,7 @@ def _of_memory(contents: Contents) -> list[str]:
 def describe(contents: Contents) -> str:
     schema = contents.schema
     options = ", ".join(f"{name}={value}" for name, value in sorted(contents.estimator.options.items()))
-    entries, steps = sum(table["count"] for table in contents.history), contents.steps
+    entries, steps = contents.learned, contents.steps
     lines = [
         f"method: {contents.estimator.method} ({options})",
         'value: "{}", from {:g} to {:g}'.format(schema.value, *contents.value_range) if schema.value else "value: none",
@@ -30,6 +31,7 @@ def describe(contents: Contents) -> str:
             lines[-1] += f", by {mode.unit} from {ordered[0]} to {ordered[-1]}"
         lines += [f"  {line}" for line in mode.side.describe()] if mode.side else []
     lines += [f"check: {contents.verdict}"] * bool(contents.verdict)
+    lines += track.summary(contents.track, contents.course)
     for table in contents.history:
         lines.append("from {name}: {count:,} entries, {blanks:,} blank values, {repeats:,} repeats".format(**table))
     return "\n".join(lines)

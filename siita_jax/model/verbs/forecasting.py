@@ -139,11 +139,11 @@ def forecast(
     grown, rows = prediction.locate(contents, ids)
     covariates = cells.select("^covariate .*$").to_numpy() if schema.covariates else None
     belief = prediction.believed(grown, indices := np.stack(rows, 1), covariates)
-    answers = prediction.answers(grown, indices, belief, interval)
+    answers = grown.in_units(indices, belief, interval)
     if contents.value_range[0] >= 0 and schema.kind != "real":
         answers = {name: np.maximum(column, 0) for name, column in answers.items()}
     if plot is not None:
-        _draw(contents, ids, prediction.answers(grown, indices, belief, interval or tracks.INTERVAL), plot)
+        _draw(contents, ids, grown.in_units(indices, belief, interval or tracks.INTERVAL), plot)
     if not contents.estimator.has_std:
         del answers["std"]
     columns = [mode.labels(column) for mode, column in zip(schema.modes, ids)]

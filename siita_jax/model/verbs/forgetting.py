@@ -46,7 +46,7 @@ def forget(contents: Contents, number: int, wanted: Any) -> Contents:
         raise InputError(f'Every entry has the {mode.name} "{wanted}". Delete the model instead.')
     schema = bare.schema.with_mode(number, ids=mode.ids.filter(np.arange(len(mode.ids)) != row))
     contents = bare.replace(schema=schema, estimator=bare.estimator.without(number, row))
-    contents = contents.with_estimator(axes=bare.axes_for(schema))
+    contents = contents.with_estimator(axes=contents.axes_for(schema))
     if rows:
         contents = contents.with_memory(rows=rows)
     if rows and is_whole:

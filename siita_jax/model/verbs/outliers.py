@@ -24,7 +24,7 @@ def _ranked(contents: Contents, given: Observations, remembered: Observations | 
     belief = Belief(*task.without_each(contents.estimator, rows, remembered and task.encoded(remembered)))
     surprise = contents.kind.surprise(rows.values, *belief)
     top = np.argsort(-np.abs(surprise), kind="stable")[:k]
-    answers = prediction.answers(contents, rows.indices[top], Belief(belief.mean[top], belief.std[top]))
+    answers = contents.in_units(rows.indices[top], Belief(belief.mean[top], belief.std[top]))
     columns = [mode.labels(mode.ids.gather(index)) for mode, index in zip(contents.schema.modes, rows.indices[top].T)]
     numeric = {contents.schema.value: values[top]}, answers, {"surprise": surprise[top]}
     return labelled([*columns, *(pl.Series(name, column) for part in numeric for name, column in part.items())])

@@ -17,7 +17,6 @@ from siita_jax.tables.entries.events import progress
 from siita_jax.tables.modes.ids import NO_IDS, extended, positions
 from siita_jax.tables.modes.schema import Mode, ModeReader
 from siita_jax.tables.reading import Reading, log
-from siita_jax.tasks import answering
 
 _HORIZON = 256  # Periods ahead beyond which the latest one says nothing more.
 
@@ -70,15 +69,8 @@ def check_interval(contents: Contents | None, interval: float | None) -> None:
         )
 
 
-def answers(
-    contents: Contents, indices: np.ndarray, belief: Belief, interval: float | None = None, clip: bool = False
-) -> dict[str, Any]:
-    """The `prediction` and `std` in the table's units, and for an interval `low` and `high`."""
-    return answering.in_units(contents.task, contents.aids, indices, belief, contents.value_range, interval, clip)
-
-
 def values(contents: Contents, indices: np.ndarray) -> np.ndarray:
-    return answers(contents, indices, believed(contents, indices, None, contents.kind.transform != "none"))[
+    return contents.in_units(indices, believed(contents, indices, None, contents.kind.transform != "none"))[
         "prediction"
     ]
 
@@ -109,7 +101,7 @@ def predict_pieces(
         grown, rows = locate(contents, [reader.read(piece[place]) for reader, place in zip(readers, places)])
         covariates = np.column_stack([r.read(piece[place]) for place, r in numbers.items()]) if numbers else None
         indices = np.stack(rows, axis=1)
-        results = answers(grown, indices, believed(grown, indices, covariates), interval, clip)
+        results = grown.in_units(indices, believed(grown, indices, covariates), interval, clip)
         unseen = unseen_modes(modes, rows)
         rows_read, rows_unseen = rows_read + len(unseen), rows_unseen + unseen.count()
         results["unseen"] = unseen

@@ -94,7 +94,7 @@ def scorer(contents: Contents, rows: list[np.ndarray], along: int) -> Callable[[
         columns = np.broadcast_arrays(*(r[block] if n == along else r[queries, None] for n, r in enumerate(rows)))
         return values(contents, np.stack(columns, -1).reshape(-1, len(rows))).reshape(columns[0].shape)
 
-    return contents.task.scorer(contents.estimator, contents.blend, contents.aids, rows, along) or predicted
+    return contents.scorer(rows, along) or predicted
 
 
 def _best(score: Callable[[slice], np.ndarray], excluded: Any, k: int) -> tuple[np.ndarray, np.ndarray]:

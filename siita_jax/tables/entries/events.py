@@ -17,7 +17,7 @@ from tqdm import tqdm
 from siita_jax import limits
 from siita_jax.errors import InputError
 from siita_jax.files import scratch_failures
-from siita_jax.tables.entries.ledger import MOST_ROWS, Ledger, id_hashes, mixed
+from siita_jax.tables.entries.ledger import MOST_ROWS, Ledger, id_hashes, mixed, row_hashes
 from siita_jax.tables.modes.ids import extended
 from siita_jax.tables.modes.schema import ModeReader, Schema
 from siita_jax.tables.modes.shapes import Shaped
@@ -196,8 +196,7 @@ class Events:
                 hashes[new] = id_hashes(mode.ids.gather(new))
                 columns.append(hashes[rows])
             numbers = [records["value"], *records["covariates"].T, *records["weight"].T]
-            hashes = mixed([*columns, *((column + 0.0).view(np.uint64) for column in numbers), np.zeros(len(records))])
-            yield records, hashes, self._periods(records)
+            yield records, row_hashes(columns, numbers), self._periods(records)
 
     def drop_learned(self, ledger: Ledger) -> int:
         """Leave out the rows that the ledger recognises, and return how many they are."""

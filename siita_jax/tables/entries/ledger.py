@@ -36,6 +36,15 @@ class Ledger(NamedTuple):
         latest = [np.append(old, new)[max(len(old) + len(new) - most_rows, 0) :] for old, new in rows]
         return Ledger(*latest, *(column[-_MOST_PERIODS:] for column in (distinct, counts, sums)))
 
+    def without(self, hashes: np.ndarray, periods: np.ndarray) -> "Ledger":
+        """As if these rows had never been learned."""
+        is_summed, counts, sums = np.isin(periods, self.summed_periods), self.counts.copy(), self.sums.copy()
+        places = np.searchsorted(self.summed_periods, periods[is_summed])
+        np.subtract.at(counts, places, 1)
+        np.subtract.at(sums, places, hashes[is_summed])
+        kept = ~np.isin(self.hashes, hashes)
+        return Ledger(*(c[kept] for c in self[:3]), *(c[counts > 0] for c in (self.summed_periods, counts, sums)))
+
     def _repeated_periods(self, hashes: np.ndarray, periods: np.ndarray) -> np.ndarray:
         """The rows at the start of a period that add up to all that was learned of it, in whatever order."""
         order = np.argsort(periods, kind="stable")
@@ -74,6 +83,11 @@ class Ledger(NamedTuple):
 def id_hashes(ids: pl.Series) -> np.ndarray:
     """Of the text, since rows are renumbered when an id is forgotten."""
     return np.fromiter((zlib.crc32(text.encode()) for text in ids.to_list()), np.uint64, len(ids))
+
+
+def row_hashes(ids: list[np.ndarray], numbers: list[np.ndarray]) -> np.ndarray:
+    """From each mode's `id_hashes`, and then the values, the covariates and the weights."""
+    return mixed([*ids, *((column + 0.0).view(np.uint64) for column in numbers), np.zeros(len(ids[0]))])
 
 
 def mixed(columns: list[np.ndarray]) -> np.ndarray:

@@ -25,8 +25,8 @@ class Extreme(NamedTuple):
     place: str
 
 
-def kinds_that_fit(values: np.ndarray, column: Column, given: str | None) -> set[str]:
-    if given is not None and (misfits := _MISFITS[given][0](values)).any():
+def kinds_that_fit(values: np.ndarray, column: Column | None, given: str | None) -> set[str]:
+    if column is not None and given is not None and (misfits := _MISFITS[given][0](values)).any():
         column.fail(misfits, f"{_MISFITS[given][1]}, so it does not fit the kind {given}.")
     return {kind for kind, (misfits, _) in _MISFITS.items() if not misfits(values).any()}
 

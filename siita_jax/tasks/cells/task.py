@@ -13,15 +13,17 @@ from siita_jax.learners.estimator import MODEL, Estimator
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
 from siita_jax.tables.typed.extremes import sane_range
-from siita_jax.tasks import measures, splits, transforms
+from siita_jax.tasks import judging, measures, splits, transforms
 from siita_jax.tasks.blend import GAP, Blend, Knot, Situation
 from siita_jax.tasks.cells.offsets import OFFSETS, Offsets
 from siita_jax.tasks.judging import Means, ValueJudge
 from siita_jax.tasks.splits import CELLS, TRAIN, Split
-from siita_jax.tasks.task import OURS, Aids, Scores, Task, Test, Tested
-from siita_jax.tasks.verdict import Verdict
+from siita_jax.tasks.task import OURS, Aids, Foreseeing, Scores, Task, Test, Tested
+from siita_jax.tasks.verdict import Foresight, Verdict
 
 _SKEWED = 1.0  # Logs are tried above this skew.
+_LATEST_KNOWN = 2**16  # Rows that an update's simple answers are made from, so that its time does not grow.
+_MOST_WORTH = 200  # An update's rows share their time, so more of them prove no more.
 _MOST_WILD = 0.1  # A larger share of wild values in an update is how the data now behaves.
 
 
@@ -48,6 +50,7 @@ class CellJudge(ValueJudge):
 
 
 class CellTask(Task):
+    may_forget = True
     unchecked = Blend((Knot(GAP, 1.0, {MODEL: 0.5, OFFSETS: 0.5}, 1.0),))
 
     def encodings(self, given: Observations) -> list[Kind]:
@@ -102,6 +105,14 @@ class CellTask(Task):
         core[tuple(np.eye(order, dtype=int) - 2)] = weights.get(OFFSETS, 0)
         columns = zip(factors, plain.offsets)
         return core, [np.column_stack([f, np.ones(len(f)), np.pad(o, (0, len(f) - len(o)))]) for f, o in columns]
+
+    def foreseen(self, model: Foreseeing, known: Observations | None, new: Observations) -> Foresight:
+        simple = {}
+        if known is not None:
+            known = known.only(slice(-_LATEST_KNOWN, None))
+            tame = known.only(~self.kind.is_wild(self.kind.numbers(known.values)))
+            simple = Offsets(tame).predictions(Offsets.names, new.indices)
+        return judging.foreseen(self, model, new, simple, _MOST_WORTH)
 
     def test_split(self, given: Observations, test: Test) -> Split:
         return Split.of(hold_out(cell_numbers(given.indices), test.share, test.seed))

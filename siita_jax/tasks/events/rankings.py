@@ -74,10 +74,17 @@ class EventJudge:
             good_enough = _AS_GOOD * max(found.values())
             share = max(other for other in (*_LEANINGS[:-1], share) if found[other] >= good_enough)
         weights = {part: weight for part, weight in ((MODEL, 1 - share), (name, share)) if weight}
-        answers = self._simple | {MODEL: leaning(share)}
-        figures = {name: self._queries[-1].gains(scores[-1].__getitem__)[1] for name, scores in answers.items()}
+        blend = Blend((Knot(GAP, 1.0, weights, 1.0),) if share else ())
+        return Examined(estimator.kind, blend, (self._score(leaning(share)),))
+
+    def _score(self, scores: Sequence[np.ndarray]) -> Score:
+        answers = self._simple | {MODEL: scores}
+        figures = {name: self._queries[-1].gains(own[-1].__getitem__)[1] for name, own in answers.items()}
         best = max(self._simple, key=figures.__getitem__)
         task = "of the latest events" if self._is_timed else "held-out events"
         called = "popularity" if best == PAIRS and len(self._queries) == 1 else best
-        score = Score(task, self.held.size, "NDCG@10", figures[MODEL], figures[best], called)
-        return Examined(estimator.kind, Blend((Knot(GAP, 1.0, weights, 1.0),) if share else ()), (score,))
+        return Score(task, self.held.size, "NDCG@10", figures[MODEL], figures[best], called)
+
+    def score(self, scorer: Callable[..., Any]) -> Score | None:
+        """None, if nothing can be asked."""
+        return self._score(self._scores(scorer)) if self._queries else None

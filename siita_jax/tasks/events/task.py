@@ -21,9 +21,12 @@ from siita_jax.tasks.events.queries import queries_of
 from siita_jax.tasks.events.rankings import EventJudge
 from siita_jax.tasks.events.roles import roles_of
 from siita_jax.tasks.splits import TRAIN, Split, of_cells
-from siita_jax.tasks.task import OURS, Aids, Scorer, Scores, Task, Test, Tested
-from siita_jax.tasks.verdict import Examined, Verdict
+from siita_jax.tasks.task import OURS, Aids, Foreseeing, Scorer, Scores, Task, Test, Tested
+from siita_jax.tasks.verdict import Examined, Foresight, Verdict
 
+_LATEST_KNOWN = 2**16  # Events that an update's simple answers are made from, beside its own users'.
+_EVENTS_PER_CASE, _MOST_WORTH = 20, 100  # Few events are hits, so it takes many to tell two rankings apart.
+_FAINT = 0.02  # A ratio of smaller NDCGs is chance.
 _MOST_TESTED_USERS = 5000  # Each is ranked against all items.
 
 
@@ -96,6 +99,21 @@ class EventTask(Task):
             return functools.reduce(np.add, (weight * part(queries, block) for weight, part in parts))
 
         return aids.lookalikes.scorer(leaning, rows, along, self.axes.side) if aids.lookalikes else leaning
+
+    def foreseen(self, model: Foreseeing, known: Observations | None, new: Observations) -> Foresight | None:
+        if known is None or not self.axes.roles:
+            return None
+        users, new = self.axes.roles[0], new.only(new.values > 0)
+        is_used = np.isin(known.indices[:, users], new.indices[:, users]) | (
+            np.arange(known.size, 0, -1) <= _LATEST_KNOWN
+        )
+        known = known.only(is_used & (known.values > 0))
+        if (score := EventJudge(self.axes, known, new, self._simple(known), self.seed).score(model.scorer)) is None:
+            return None
+        shortfall = np.log((score.simple + _FAINT) / (score.model + _FAINT))
+        return Foresight(
+            score._replace(task="new events"), min(new.size / _EVENTS_PER_CASE, _MOST_WORTH), float(shortfall)
+        )
 
     def test_split(self, given: Observations, test: Test) -> Split:
         """The latest events, or all the events of some pairs of a user and an item."""

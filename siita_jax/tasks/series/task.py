@@ -13,18 +13,19 @@ from siita_jax.learners.estimator import MODEL
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.tables.reading import log
-from siita_jax.tasks import measures
+from siita_jax.tasks import judging, measures
 from siita_jax.tasks.blend import AHEAD, GAP, RISING_GAP, Situation
 from siita_jax.tasks.judging import Means, ValueJudge
-from siita_jax.tasks.series import splits, transforms
+from siita_jax.tasks.series import shifts, splits, transforms
 from siita_jax.tasks.series.habits import Habits
 from siita_jax.tasks.series.neighbours import BEYOND_THE_END, LAST_PERIOD, LINES, Neighbours
 from siita_jax.tasks.splits import CELLS, TRAIN, Split
-from siita_jax.tasks.task import OURS, Aids, Scores, Task, Test, Tested
-from siita_jax.tasks.verdict import Examined, Verdict
+from siita_jax.tasks.task import OURS, Aids, Foreseeing, Scores, Task, Test, Tested
+from siita_jax.tasks.verdict import Examined, Foresight, Verdict
 
 _SMALL_PANEL = 2**13  # Readings; another transform then costs little to try.
 _CLEARLY_AHEAD = 0.9  # The share of the simple answer's error below which a large panel keeps its first transform.
+_MOST_WORTH = 30  # An update's readings share their few times, so more of them prove no more.
 _MOST_TO_CALIBRATE = 2**16  # Over a thousand readings to each bin.
 
 
@@ -47,7 +48,7 @@ class SeriesJudge(ValueJudge):
 class SeriesTask(Task):
     """Its estimator also has `series()`, `is_wild(rows)` and `without_each(rows)`."""
 
-    needs_memory = is_bounded = True
+    needs_memory = has_one_value = is_bounded = True
 
     def _in_words(self, cycles: tuple[float, ...]) -> str:
         assert self.axes.time is not None
@@ -69,12 +70,34 @@ class SeriesTask(Task):
 
     def described(self, estimator: Any) -> list[str]:
         periods, covariates = self._in_words(self.axes.cycles), ", ".join(self.schema.covariates) or "none"
-        return [f"series: {len(estimator.series()):,}", f"periods: {periods}", f"covariates: {covariates}"]
+        lines = [f"series: {len(estimator.series()):,}", f"periods: {periods}", f"covariates: {covariates}"]
+        return lines + [f"lasting shifts of level: {len(self.axes.shifts):,}"] * bool(self.axes.shifts)
 
     def encodings(self, given: Observations) -> list[Kind]:
         kind = replace(self.kind, knots=())
         may_transform = not (kind.offset or kind.is_chance or self.schema.kind == "real")
         return transforms.candidates(kind, self.axes.keys(given.indices), given.values - kind.offset, may_transform)
+
+    def with_shifts(self, given: Observations) -> Axes:
+        if self.kind.is_chance:
+            return self.axes
+        rows = self.arranged(self.merged(given.only(given.weights > 0)))
+        values, period = rows.values.clip(-1e15, 1e15), round(min(self.axes.cycles, default=0))
+        found = shifts.found(self.axes.keys(rows.indices), values, rows.covariates, period) if rows.size else ()
+        return self.axes if shifts.are_alike(found, self.axes.shifts) else self.axes._replace(shifts=found)
+
+    def to_latest_level(self, indices: np.ndarray) -> tuple[Any, Any]:
+        return shifts.to_latest(self.axes.shifts, self.axes.keys(indices)) if self.axes.shifts else (1.0, 0.0)
+
+    def _levelled(self, given: Observations) -> Observations:
+        if not self.axes.shifts:
+            return given
+        factor, offset = self.to_latest_level(given.indices)
+        values = factor * given.values + offset
+        return given._replace(values=values if self.kind.transform == "none" else np.maximum(values, self.kind.offset))
+
+    def encoded(self, given: Observations) -> Observations:
+        return super().encoded(self._levelled(given))
 
     def has_rivals(self, found: Examined, rows: int, effort: float) -> bool:
         """Series cost too much to learn thrice, unless they are few or the first transform has not clearly worked."""
@@ -120,7 +143,7 @@ class SeriesTask(Task):
         return splits.of_series(self.axes.keys(rows.indices), self.axes.cycles, self.seed)
 
     def judge(self, rows: Observations, given: Observations, split: Split) -> SeriesJudge:
-        return SeriesJudge(self, rows, given, split, series_numbers(self.axes.keys(rows.indices)))
+        return SeriesJudge(self, rows, self._levelled(given), split, series_numbers(self.axes.keys(rows.indices)))
 
     def aids(self, estimator: Any, verdict: Verdict | None, given: Observations) -> Aids:
         given = self.merged(given)
@@ -152,6 +175,17 @@ class SeriesTask(Task):
         belief[:, is_learned] = estimator.without_each(cells.only(is_learned))
         belief[:, ~is_learned] = estimator.predict(cells.only(~is_learned))[MODEL]
         return tuple(belief)
+
+    def foreseen(self, model: Foreseeing, known: Observations | None, new: Observations) -> Foresight:
+        simple = {}
+        if known is not None:
+            past, keys = (
+                Neighbours(self.places(known.indices), known.values, self.axes.cycles),
+                self.places(new.indices),
+            )
+            called = BEYOND_THE_END if keys[:, -1].min() > past.latest else {}
+            simple = {called.get(name, name): values for name, values in past.predictions(past.names, keys).items()}
+        return judging.foreseen(self, model, new, simple, _MOST_WORTH)
 
     def test_split(self, given: Observations, test: Test) -> Split | None:
         keys = self.axes.keys(given.indices)

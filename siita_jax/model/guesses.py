@@ -1,0 +1,45 @@
+"""The estimator that a table calls for. A method or a kind that was guessed is guessed again as rows come."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from siita_jax.learners.estimator import Estimator
+from siita_jax.learners.kinds import Kind
+from siita_jax.learners.observations import Observations
+from siita_jax.learners.recipes import Recipe, estimator_of, takes
+from siita_jax.model.contents import Contents, Memory
+from siita_jax.tables.modes.schema import Schema
+from siita_jax.tables.reading import log, quietly
+from siita_jax.tasks import choosing
+from siita_jax.tasks.axes import axes_of
+
+
+def own_options(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The memory is the driver's, and no method needs to be told to forget nothing."""
+    idle = {"memory": estimator_of(method).gains_from_refits, "forgetting": options.get("forgetting") == 1}
+    return {name: value for name, value in options.items() if takes(method, name) or not idle.get(name)}
+
+
+def estimator_for(
+    method: str, options: Mapping[str, Any], schema: Schema, kind: Kind, seed: int, memory: Memory | None
+) -> Estimator:
+    family, own = estimator_of(method), dict(Recipe.of(method, own_options(method, options)).options)
+    choices = family.choices_type(rank_grows=options.get("rank") is None, memory=memory.limit if memory else 0)
+    return family(method, own, axes_of(schema, family.needs_constant_feature), kind, seed, choices)
+
+
+def guessed_anew(contents: Contents, rows: Observations) -> Contents:
+    """From all the model's rows. If they call for another method or kind, its estimator has learned nothing yet."""
+    old, given = contents.estimator, contents.given
+    if given is None or not contents.history or any(contents.schema.roles):
+        return contents
+    with quietly():
+        method, kind = choosing.method_and_kind(choosing.Remembered(contents.schema, rows), *given)
+    is_same = (method, kind.name, bool(kind.offset)) == (old.method, old.kind.name, bool(old.kind.offset))
+    if is_same or not all(takes(method, name) for name in own_options(method, given.options)):
+        return contents
+    log.info("With %s rows, the method is now %s, and the kind %s.", f"{rows.size:,}", method, kind.name)
+    kind = dataclasses.replace(kind, weight_unit=old.kind.weight_unit)
+    heir = estimator_for(method, given.options, contents.schema, kind, old.seed, contents.memory)
+    return contents.replace(estimator=heir.started(rows.size), verdict=None)

@@ -1,0 +1,98 @@
+"""How each update was predicted before it was learned, and what that says of the model's choices. It needs no JAX."""
+
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from siita_jax.tasks.verdict import Foresight
+
+Record = Mapping[str, Any]
+_MOST_RECORDS, _SUMMARISED = 1000, 20
+_LARGEST_SURPRISE, _TOLERATED = 3, 1.5  # In standard deviations; and their mean square, which should be 1.
+_TOLERATED_SHORTFALL = 0.04
+_ALARM = (100, 20)  # The excess of each of those, summed over independent rows, at which the choices are made anew.
+_CALMING = 0.97  # Each alarm doubles the evidence that the next needs, and each update takes this share back.
+_WIDTH_SPAN, _NARROWEST, _WIDEST = 100, 0.5, 30  # Independent rows over which the intervals' width follows the errors.
+
+
+class Course(NamedTuple):
+    """How a model is steered. `surprise` and `shortfall` are CUSUM statistics, near 0 while nothing changes."""
+
+    half_life: float | None = None  # Of a remembered row's weight, in later rows.
+    since_paced: int = 0  # Rows learned since that was chosen.
+    width: float = 1.0  # What the standard deviations are multiplied by.
+    surprise: float = 0.0
+    shortfall: float = 0.0
+    patience: float = 1.0
+
+    @property
+    def alarm(self) -> str | None:
+        if self.surprise > self.patience * _ALARM[0]:
+            return "the errors are larger than the check expected"
+        return "the simple answer has been better" if self.shortfall > self.patience * _ALARM[1] else None
+
+    def heeded(self) -> "Course":
+        return self._replace(surprise=0.0, shortfall=0.0, patience=2 * self.patience) if self.alarm else self
+
+    def after(self, found: "Foresight") -> "Course":
+        shortfall = max(self.shortfall + found.worth * (found.shortfall - _TOLERATED_SHORTFALL), 0)
+        course = self._replace(shortfall=shortfall, patience=max(_CALMING * self.patience, 1))
+        if not len(sizes := np.abs(found.surprises)):
+            return course
+        squares = float(np.mean(np.minimum(self.width * sizes, _LARGEST_SURPRISE) ** 2))
+        course = course._replace(surprise=max(self.surprise + found.worth * (squares - _TOLERATED), 0))
+        if found.score.coverage is None:
+            return course
+        # Too few rows for a quantile move the width by their share of misses, as in adaptive conformal inference.
+        wanted = (
+            np.quantile(sizes, 0.9) / NormalDist().inv_cdf(0.95)
+            if len(sizes) >= 20
+            else np.exp(2.5 * (0.9 - found.score.coverage))
+        )
+        width = self.width * np.clip(wanted, 1 / _WIDEST, _WIDEST) ** (found.worth / (found.worth + _WIDTH_SPAN))
+        return course._replace(width=float(np.clip(width, _NARROWEST, _WIDEST)))
+
+
+def unlike(found: "Foresight") -> str | None:
+    """How a table differs from what the model expects, if that is beyond doubt."""
+    if (
+        not len(found.surprises)
+        or (typical := np.median(np.abs(found.surprises))) < 2 + 6 / len(found.surprises) ** 0.5
+    ):
+        return None
+    if 0 < found.ratio < 1 / 2 or found.ratio > 2:
+        ratio = float(f"{found.ratio:.2g}")
+        return f"its values are about {ratio:,g} times those predicted, as they would be in another unit"
+    above = float(np.mean(found.surprises > 0))
+    side = "above" if above > 0.9 else "below" if above < 0.1 else "from"
+    return f"a typical value lies {typical:,.3g} standard deviations {side} its prediction"
+
+
+def recorded(
+    track: Sequence[Record], table: str, rows: int, found: "Foresight | None", alarm: str | None
+) -> tuple[Record, ...]:
+    scores = {
+        name: found and getattr(found.score, name)
+        for name in ("measure", "model", "simple", "simple_answer", "coverage")
+    }
+    record = {"date": datetime.now(UTC).isoformat(timespec="seconds"), "table": table, "rows": rows, **scores}
+    return (*track, record | {"alarm": alarm})[-_MOST_RECORDS:]
+
+
+def summary(track: Sequence[Record], course: Course) -> list[str]:
+    if not track:
+        return []
+    lines, alarms = [f"track: {len(track):,} updates, to {track[-1]['date']}"], [r for r in track if r["alarm"]]
+    if latest := [record for record in track[-_SUMMARISED:] if record["measure"] == track[-1]["measure"] is not None]:
+        model, simple = (np.mean([record[name] for record in latest]) for name in ("model", "simple"))
+        lines.append(f"  the last {len(latest)}: a mean {latest[0]['measure']} of {model:.4g}")
+        lines[-1] += f", against {simple:.4g} for the simple answers"
+        if held := [record["coverage"] for record in latest if record["coverage"] is not None]:
+            lines[-1] += f"; 90% intervals held {np.mean(held):.0%}"
+    if alarms:
+        lines.append(f"  alarms: {len(alarms):,}; on {alarms[-1]['date']}, {alarms[-1]['alarm']}")
+    return lines + ([f"  a row's weight halves in {course.half_life:,.0f} later rows"] if course.half_life else [])
