@@ -33,6 +33,11 @@ def _reviewed(contents: Contents, given: Observations, training: Training) -> Co
     return contents
 
 
+def _standing_alone(contents: Contents) -> Contents:
+    """Simple answers from a part of the rows would hold the model back, and no later check could weigh them again."""
+    return contents.replace(verdict=contents.verdict and contents.verdict._replace(blend=contents.blend.alone()))
+
+
 def _is_to_review(contents: Contents, given: Observations, is_alarmed: bool) -> bool:
     """The choices are made anew when the table has doubled or shows another structure, and after an alarm.
 
@@ -57,6 +62,7 @@ def refitted(contents: Contents, given: Observations, devices: Any, latest: int 
     if latest and contents.task.may_forget and (course.alarm or is_stale):
         contents = pacing.paced(contents, given, latest, training)
         if (half_life := contents.course.half_life) != course.half_life:
+            contents = _standing_alone(contents)
             log.info("A row's weight now %s.", f"halves in {half_life:,.0f} later rows" if half_life else "lasts")
     if _is_to_review(contents, given, bool(course.alarm)):
         contents = _reviewed(contents, given, training)
@@ -90,9 +96,7 @@ def _within(contents: Contents, limit: int) -> Contents:
     task, half_life = contents.task, contents.course.half_life
     if not (memory.limit or task.needs_memory):
         return contents.with_memory(rows=None, retired=memory.retired + rows.size)
-    if task.may_forget and (verdict := contents.verdict) and not any(score.found_more for score in verdict.scores):
-        # No later check can give the model back the weight that it may yet earn.
-        contents = contents.replace(verdict=verdict._replace(blend=task.unchecked))
+    contents = _standing_alone(contents) if task.may_forget else contents
     leaving, staying = rows.only(~(kept := task.kept(rows, limit))), rows.only(kept)
     learned = pacing.faded(leaving, half_life, staying.size)
     _, learned = check.encoded(contents, task.merged(learned), is_whole=False)

@@ -51,6 +51,10 @@ class Blend(NamedTuple):
     def names(self) -> set[str]:
         return {name for knot in self.knots for name in knot.weights}
 
+    def alone(self) -> "Blend":
+        """The same widths, with all the weight on the model."""
+        return self._replace(knots=tuple(knot._replace(weights={MODEL: 1.0}) for knot in self.knots))
+
     def at(self, situation: Situation) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Each part's weights, and the widths."""
         count = len(situation.distance)

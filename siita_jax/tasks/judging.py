@@ -155,7 +155,7 @@ def foreseen(task: Task, model: Foreseeing, new: Observations, simple: Means, mo
     belief, kind = model.believed(new), task.kind
     answers, has_std = model.in_units(new.indices, belief), belief.std.any() or kind.is_chance
     ours, scale = answers["prediction"], np.maximum(answers["std"] if has_std else np.ptp(model.value_range) / 4, 1e-30)
-    surprises = kind.surprise(kind.numbers(new.values), *belief) if has_std else (new.values - ours) / scale
+    surprises = kind.surprise(task.encoded(new).values, *belief) if has_std else (new.values - ours) / scale
 
     simple = simple or {"the mean answer": np.full(new.size, ours.mean())}
 

@@ -32,6 +32,7 @@ _ENTRIES_PER_ROW = 8  # With fewer, no start could determine several modes' fact
 _NO_PATTERN, _STRONG_PATTERN, _NEAR = 0.97, 0.6, 1.2  # Shares of the simple answer's loss.
 _ANNEALING_SWEEPS, _MOST_ATTEMPTS = 60, 4
 _ANNEALING_WORK, _HOPE = 60_000, 12  # Entries × modes over all attempts; and its multiple where there is hope.
+_SMALL_MEMORY = 2**18
 _COPIES = 10  # While learning, a row's beliefs, sums and blocks take this many times its own memory.
 
 _rewound = hosted_or_compiled(rewound)
@@ -71,16 +72,14 @@ class Bayesian(Estimator):
             raise InputError(f"{rows:,} entries cannot determine {rank} components. Take --rank={useful} or less.")
         return super().started(rows)
 
-    def _in_use(self, rows: Observations) -> np.ndarray:
-        """For each component."""
-        some, values = rows.indices[:: rows.size // 2**14 + 1], self.state.values
-        terms = np.prod([np.asarray(mode.mean)[index, 1:] for mode, index in zip(self.state.rows, some.T)], 0)
-        return terms.var(0) > max(_IN_USE * float(values.scatter), _NEGLIGIBLE) * float(values.scale) ** 2
-
     def _needs_more_components(self, rows: Observations) -> bool:
-        if not self.choices.rank_grows or (rank := self.options["rank"]) >= _HIGHEST_RANK:
+        rank, values = self.options["rank"], self.state.values
+        if not self.choices.rank_grows or rank >= _HIGHEST_RANK:
             return False
-        return bool(self._in_use(rows).all()) and self._bytes_at(2 * rank) < limits.usable_memory()
+        some = rows.indices[:: rows.size // 2**14 + 1]
+        terms = np.prod([np.asarray(mode.mean)[index, 1:] for mode, index in zip(self.state.rows, some.T)], 0)
+        least = max(_IN_USE * float(values.scatter), _NEGLIGIBLE) * float(values.scale) ** 2
+        return bool(terms.var(0).min() > least) and self._bytes_at(2 * rank) < limits.usable_memory()
 
     def _swept(self, state: Any, rows: Observations, training: Training, share: float) -> Self:
         learner = self._learner(effort=min(share * training.effort, limits.MAX_EFFORT))
@@ -151,9 +150,9 @@ class Bayesian(Estimator):
         return self._searched(rows, training, training.judge).estimator
 
     def retired(self, rows: Observations, kept: float = 1.0) -> Self:
-        """If a full memory has not been enough to find any interaction, a scout goes on looking."""
-        may_scout = rows.size and not self.choices.scouts and self.options.get("scout", True)
-        if may_scout and not self._in_use(rows).any():
+        """A small memory may hold too few entries to show the interactions, so a scout goes on looking."""
+        is_small = rows.size and self.choices.memory <= _SMALL_MEMORY
+        if is_small and not self.choices.scouts and self.options.get("scout", True):
             self = replace(self, state=with_scout(self.state), choices=replace(self.choices, scouts=True))
         if self.state.retired is not None:
             self = replace(self, state=self.state._replace(retired=kept * np.asarray(self.state.retired)))

@@ -94,7 +94,8 @@ def _adopted(settings: Settings, state: BayesianState) -> BayesianState:
                 precision=rows.scout.precision / outer(units[None]),
                 mean=mean,
                 std=root(filter.rough_variance(rows.scout, variance)) * units,
-                prior_mean=mean,  # Only Λ then holds a row there, and no pull that no entry accounts for.
+                # Only Λ then holds a row there. It is a copy, since the host writes to its own arrays in place.
+                prior_mean=mean.copy(),
                 prior_std=0 * mean + root(xp.asarray(variance)) * units,
                 noise=(rows.noise > 0) * state.race.error * values.scale**2,
                 written=0 * rows.written + state.layout.steps,

@@ -30,6 +30,7 @@ _FEWEST_TO_TUNE = 100  # Held-out events; with fewer, the first settings stay.
 _ZEROS_PER_EVENT = 5  # The first weight of all absent cells, where every mode has factors.
 _RANK_PER_EVENT = (1, 16)  # Per event of a typical id; products of three factors need more components.
 _CHEAP = 2**20  # Events × rank. Below this, they start with as many as they may have.
+_POWERS = {"absence": 2, "penalty": 0.5}  # Of the number of events, which the tuned settings about follow.
 _PIECE = 2**14  # Cells whose signals are found at once.
 
 
@@ -37,6 +38,7 @@ _PIECE = 2**14  # Cells whose signals are found at once.
 class ImplicitChoices(Choices):
     leading: int = 2  # How many modes have factors of their own.
     has_history: bool = False  # The tastes then ignore the time.
+    frozen: float = 0.0  # The weight of the events that have left the memory, as a share of it.
 
 
 class Implicit(EventEstimator):
@@ -174,8 +176,21 @@ class Implicit(EventEstimator):
         return tastes._remembering(rows, self.state.history, True)
 
     def retired(self, rows: Observations, kept: float = 1.0) -> Self:
-        tastes = super(Implicit, self._with_history(None)).retired(self._pooled(rows), kept)
-        return tastes._with_history(self.state.history)
+        """Frozen sums go stale as the factors turn, so they fade, and come to weigh as much as the memory.
+
+        No check can tune the settings again, so they follow the weight of all the events.
+        """
+        fading = math.exp(-rows.size / max(self.choices.memory, 1))
+        tastes = super(Implicit, self._with_history(None)).retired(self._pooled(rows), kept * fading)
+        frozen = 1 - fading * (1 - kept * self.choices.frozen)
+        growth = (1 + frozen) / (1 + self.choices.frozen)
+        settings = {
+            name: float_type().type(getattr(self.state, name) * growth**power)
+            for name, power in _POWERS.items()
+            if name not in self.options
+        }
+        state = tastes.state._replace(history=self.state.history, **settings)
+        return replace(self, state=state)._choosing(frozen=frozen)
 
     def update(self, steps: Sequence[Observations], training: Training) -> Self:
         for rows in steps:

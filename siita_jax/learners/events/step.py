@@ -157,7 +157,8 @@ def _line(settings: Settings, state: EventState, mode: int, rows: Rows, features
         unit = root(xp.where(rows.seen[:, None], rows.mean**2, 0).sum(0) / xp.maximum(rows.seen.sum(), 1)) + 1e-6
         weight = rows.seen[:, None] * (_ROW_CERTAINTY / unit**2)
         hyper = hyper._replace(mean_precision=1e-6 + 0 * unit, variance=1 + 0 * unit)
-        line = rows.line._replace(slope_variance=_BOLDNESS * rows.line.slope_variance)
+        # Without features nothing would refit that variance, and it would grow with every pass.
+        line = rows.line._replace(slope_variance=(1 if features is None else _BOLDNESS) * rows.line.slope_variance)
         return regress(line, weight, weight * rows.mean, rows.seen, features, hyper, unit)[0]
     line = regress(rows.line, rows.precision, rows.information, rows.seen, features, hyper, unit, coupled=True)[0]
     learns = (state.shrinkage == 1) | (np.arange(settings.size) < settings.offsets)

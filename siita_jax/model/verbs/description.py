@@ -5,6 +5,8 @@ import polars as pl
 from siita_jax.model import track
 from siita_jax.model.contents import Contents
 
+_TABLES_SHOWN = 20
+
 
 def _of_memory(contents: Contents) -> list[str]:
     if contents.memory is None:
@@ -32,6 +34,8 @@ def describe(contents: Contents) -> str:
         lines += [f"  {line}" for line in mode.side.describe()] if mode.side else []
     lines += [f"check: {contents.verdict}"] * bool(contents.verdict)
     lines += track.summary(contents.track, contents.course)
-    for table in contents.history:
+    if (earlier := len(contents.history) - _TABLES_SHOWN) > 0:
+        lines.append(f"earlier tables: {earlier:,}")
+    for table in contents.history[-_TABLES_SHOWN:]:
         lines.append("from {name}: {count:,} entries, {blanks:,} blank values, {repeats:,} repeats".format(**table))
     return "\n".join(lines)
