@@ -22,7 +22,18 @@ EXPERIMENTS = (
     "movielens_1m",
     "clusters",
 )
-BENCHMARKS = ("board", "gradient", "growth", "peers", "recovery", "scale", "sharding", "sweep_speed", "waiting")
+BENCHMARKS = (
+    "board",
+    "gradient",
+    "growth",
+    "peers",
+    "recovery",
+    "scale",
+    "sharding",
+    "streams",
+    "sweep_speed",
+    "waiting",
+)
 LAUNCH = Verb(
     "Run experiments into one report. With --experiment=sweep, the flags are those of `siita sweep`.",
     "--experiment=streaming --quick",

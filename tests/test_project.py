@@ -82,7 +82,7 @@ def test_editors_see_the_names_that_programs_do():
 
 
 @pytest.mark.parametrize(
-    "name", ["loss", "siita", "bayesian_siita", "temporal_siita", "logistic_siita", "implicit_siita"]
+    "name", ["loss", "siita", "bayesian_siita", "temporal_siita", "logistic_siita", "implicit_siita", "with_replay"]
 )
 def test_the_examples_in_docstrings_run(name):
     (example,) = doctest.DocTestFinder(recurse=False).find(getattr(sj, name))
@@ -113,7 +113,9 @@ def test_a_shown_line_must_read_like_the_printed_one():
     assert not any(reads_like("7,A,35.26", line) for line in ("7,A,39.1", "8,A,35.26", "7,B,35.26", "7,A,35.26,1"))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tables.md", "docs/series.md", "docs/kinds.md", "docs/library.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/tables.md", "docs/streams.md", "docs/series.md", "docs/kinds.md", "docs/library.md"]
+)
 def test_the_examples_in_the_manual_run_and_print_what_it_shows(siita, page):
     """`launch.py`, and `siita evaluate` without a file, are left to their own tests."""
     shutil.copytree(ROOT / "docs", "docs", ignore=shutil.ignore_patterns("*.png"))

@@ -161,3 +161,13 @@ def test_format_3_opens_whole_and_updates(method):
     assert model.check
     updated = model.update(expected).predict(expected)["prediction"]
     assert 0 < (updated - expected[method]).abs().mean() < 1
+
+
+@pytest.mark.parametrize("method", ["bayesian", "temporal", "logistic", "implicit"])
+def test_format_4_opens_whole_and_updates(method):
+    """Each has passed its memory, and the series have shifted."""
+    model, expected = sj.Model.load(FIXTURES / f"format-4-{method}.siita"), pl.read_csv(FIXTURES / "format-4.csv")
+    np.testing.assert_allclose(model.predict(expected)["prediction"], expected[method], rtol=1e-4, atol=1e-5)
+    assert model.check and len(model.track) == 2
+    updated = model.update(expected).predict(expected)["prediction"]
+    assert 0 < (updated - expected[method]).abs().mean() < 1

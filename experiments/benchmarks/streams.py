@@ -1,0 +1,99 @@
+"""Learning from a stream: the error against the size of a step, and against the memory."""
+
+import importlib.util
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import polars as pl
+
+import siita_jax as sj
+from experiments import report
+from experiments.benchmarks import peer_methods
+from siita_jax.cli.runtime import use_compilation_cache
+from siita_jax.evaluation.figures import Panel, draw_panels
+from siita_jax.tables.reading import log, quietly
+
+_PLANTED = (((200, 150, 100), 5), ((2000, 1000), 8))
+_STEPS, _MEMORIES, _REPLAY_STEP = (64, 256, 1024, 4096, 16384), (4, 16, 32, 64), 256
+_ENTRIES, _HELD, _RIVER_RATES = 200_000, 10_000, (0.01, 0.025, 0.05, 0.1)
+_NOTE = f"""\
+Each tensor has standard normal factors and noise of 0.1, so an RMSE near 0.1 is a recovery. Its {_ENTRIES:,} entries
+come in random order, and {_HELD:,} more are the test. "One pass" is `bayesian_siita`, which keeps no entry. "With
+replay" is the same inside `with_replay`, in steps of {_REPLAY_STEP}; its memory is counted in entries for each row of
+each mode. "One fit" is `Model.fit` on all the entries. River's `BiasedMF` learns entry by entry, at the best of
+{len(_RIVER_RATES)} rates on a validation part; it takes only a matrix. Each figure is one seed."""
+
+
+class Planted(NamedTuple):
+    shape: tuple[int, ...]
+    indices: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], rank: int, count: int) -> "Planted":
+        random = np.random.default_rng(7)
+        indices = np.column_stack([random.integers(rows, size=count) for rows in shape])
+        terms = np.prod([random.standard_normal((rows, rank))[index] for rows, index in zip(shape, indices.T)], 0)
+        return cls(shape, indices, terms.sum(1) + 0.1 * random.standard_normal(count))
+
+    def split(self) -> tuple["Planted", "Planted"]:
+        return Planted(self.shape, self.indices[:-_HELD], self.values[:-_HELD]), Planted(
+            self.shape, self.indices[-_HELD:], self.values[-_HELD:]
+        )
+
+    def error(self, predictions: Any) -> float:
+        return float(np.sqrt(np.mean((np.asarray(predictions) - self.values) ** 2)))
+
+
+def _streamed(learner: sj.Learner, train: Planted, test: Planted, step: int) -> float:
+    stream = sj.Stream.from_labels(sj.Entries(train.indices, train.values), np.arange(len(train.values)) // step)
+    state, _ = sj.run_stream(learner, learner.init(jax.random.key(0), train.shape), stream)
+    return test.error(learner.predict(state, test.indices))
+
+
+def _one_fit(train: Planted, test: Planted) -> float:
+    known, asked = pl.DataFrame(train.indices, orient="row"), pl.DataFrame(test.indices, orient="row")
+    with quietly():
+        model = sj.Model.fit(known.with_columns(value=train.values), known.columns, "value")
+    return test.error(model.predict(asked)["prediction"])
+
+
+def _river(train: Planted, test: Planted) -> float | None:
+    def error(rate: float, known: Planted, asked: Planted) -> float:
+        problem: Any = SimpleNamespace(**known._asdict())
+        fit, predict = peer_methods.river(problem, rate, 0.0)
+        with np.errstate(all="ignore"):
+            return float(np.nan_to_num(asked.error(predict(fit(), asked.indices)), nan=np.inf))
+
+    if len(train.shape) > 2 or importlib.util.find_spec("river") is None:
+        return None
+    return error(min(_RIVER_RATES, key=lambda rate: error(rate, *train.split())), train, test)
+
+
+def run(out: Path, scratch: Path, quick: bool) -> list[str]:
+    use_compilation_cache()
+    planted, count = ((((60, 40), 2),), 2 * _HELD) if quick else (_PLANTED, _ENTRIES)
+    steps, memories = (_STEPS[1:2], _MEMORIES[:1]) if quick else (_STEPS, _MEMORIES)
+    learner, panels, rows = sj.bayesian_siita(time_mode=None), [], []
+    for shape, rank in planted:
+        log.info("%s", name := f"{' × '.join(map(str, shape))}, rank {rank}")
+        train, test = Planted.of(shape, rank, count + _HELD).split()
+        beside = {"one fit": _one_fit(train, test), "river": _river(train, test), "the mean": test.error(0)}
+        by_step = [_streamed(learner, train, test, step) for step in steps]
+        by_memory = [_streamed(sj.with_replay(learner, n * sum(shape)), train, test, _REPLAY_STEP) for n in memories]
+        for label, line, x, errors in (
+            ("entries a step", "one pass", steps, by_step),
+            ("entries remembered for each row", "with replay", memories, by_memory),
+        ):
+            flat = {other: [error] * len(x) for other, error in beside.items() if error is not None}
+            panels.append(Panel(name, label, "RMSE", {line: errors, **flat}, x, log=True, log_x=True))
+        rows.append([*by_step, *by_memory, *beside.values()])
+    out.mkdir(parents=True, exist_ok=True)
+    draw_panels(out / "streams.png", panels)
+    labels = [*(f"one pass, steps of {n:,}" for n in steps), *(f"with replay of {n} a row" for n in memories), *beside]
+    cells = [[label, *("" if e is None else f"{e:.3f}" for e in own)] for label, own in zip(labels, zip(*rows))]
+    picture = "![The error against the step's size and the memory](streams.png)"
+    return ["# Learning from a stream", _NOTE, picture, report.table(["RMSE", *(p.title for p in panels[::2])], cells)]
