@@ -1,8 +1,8 @@
 """Lasting shifts in a series' level. Its readings before one are moved to the new level, and its answers moved back.
 
-A jump is the mean of the window after a reading less that of the window before it. It is a shift if nearly all the
-readings of the window take part, the windows on either side stay apart, and the series has never jumped half as far
-only to come back.
+A jump is the mean of the window after a reading less that of the window before it. It is a shift if it is sudden,
+nearly all the readings of the window take part, the windows on either side stay apart, and the series has never jumped
+half as far only to come back.
 """
 
 import numpy as np
@@ -14,6 +14,7 @@ Shifts = tuple[tuple[float, ...], ...]  # The series' ids, the first period at t
 _SHORTEST_WINDOW, _FEWEST_WINDOWS, _LASTS = 7, 6, 4  # In readings; in windows of a series, and on each side of a shift.
 _FAR, _UNPRECEDENTED = 3, 2  # In the series' mean jumps; and in its largest jump that is no shift.
 _NEARLY_ALL = 0.85
+_AT_ONCE = 0.4  # The share of a shift that comes with one reading; across a gap, twice as much.
 _LARGEST_FACTOR = 20
 
 
@@ -81,6 +82,10 @@ def found(keys: np.ndarray, values: np.ndarray, covariates: np.ndarray, period: 
         return ()
     sizes = np.abs(jumps)
     places = np.flatnonzero(is_far & (sizes == windows.widened(sizes)) & (sizes > np.roll(sizes, 1)))
+    near = places[:, None] + np.arange(-1, 2)
+    gaps = np.maximum(keys[near, -1] - keys[near - 1, -1], 1)
+    across_gap = np.minimum(gaps / gaps.min(1, keepdims=True), 2)
+    places = places[((values[near] - values[near - 1]) / jumps[places, None] / across_gap).max(1) > _AT_ONCE]
     places = places[_stays(windows.around(values, places, drift), jumps[places])]
     is_near = windows.widened(np.bincount(places, minlength=len(values))) > 0
     places = places[
