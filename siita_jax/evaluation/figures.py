@@ -57,7 +57,7 @@ def draw_panels(path: Path, panels: Sequence[Panel], columns: int = 2) -> None:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         if panel.log_x:
             axes.set_xscale("log")
-            axes.set_xticks(list(x), [f"{place:,}" for place in x])
+            axes.set_xticks(np.asarray(x), [f"{place:,}" for place in x])
             axes.set_xticks([], minor=True)
         axes.grid(alpha=0.3)
     figure.legend(drawn.values(), drawn.keys(), loc="outside upper center", ncols=6)

@@ -129,6 +129,11 @@ class Estimator:
         entries = [step.entries for step in steps]
         return replace(self, state=training.run(self._learner(), self.state, entries, self.axes.side))
 
+    @property
+    def needs_every_update(self) -> bool:
+        """Whether a part of it learns nothing from a refit, once rows have left the memory."""
+        return False
+
     def retired(self, rows: Observations, kept: float = 1.0) -> Self:
         """These rows leave the memory, so what they have taught must outlast a refit.
 

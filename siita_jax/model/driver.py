@@ -129,18 +129,19 @@ def learn(contents: Contents, steps: Sequence[Observations], devices: Any) -> Co
     """A model with a memory takes one step at a time."""
     if contents.memory is None:
         return _updated(contents, steps, devices)
-    (new,), course = steps, contents.course
+    (new,), course, number = steps, contents.course, np.int32(contents.steps + 1)
     contents = _within(contents, block_rows(contents) - new.size)
     memory = contents.memory
     assert memory is not None
     rows, pending = memory.rows and memory.rows.then(new) if contents.steps else new, memory.pending + new.size
     is_due = rows is not None and _is_due(contents, rows, pending)
     contents = contents.replace(course=course._replace(since_paced=course.since_paced + new.size))
-    if not is_due or memory.retired:  # A scout and a history of events hear only of updates.
+    if not is_due or (memory.retired and contents.estimator.needs_every_update):
         contents = _updated(contents, [contents.task.merged(contents.completed(new, new), contents.estimator)], devices)
     contents = contents.with_memory(rows=rows, pending=0 if is_due else pending)
     if rows and is_due:
         contents = refitted(contents, rows, devices, new.size)
+        contents = contents.with_estimator(state=with_layout(contents.estimator.state, steps=number))
     return _within(contents, memory.limit)
 
 

@@ -16,7 +16,7 @@ _LARGEST_SURPRISE, _TOLERATED = 3, 1.5  # In standard deviations; and their mean
 _TOLERATED_SHORTFALL = 0.04
 _ALARM = (100, 20)  # The excess of each of those, summed over independent rows, at which the choices are made anew.
 _CALMING = 0.97  # Each alarm doubles the evidence that the next needs, and each update takes this share back.
-_WIDTH_SPAN, _NARROWEST, _WIDEST = 100, 0.5, 30  # Independent rows over which the intervals' width follows the errors.
+_WIDTH_SPAN, _NARROWEST, _WIDEST = 100, 0.25, 30  # Independent rows over which the intervals' width follows the errors.
 
 
 class Course(NamedTuple):

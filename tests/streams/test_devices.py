@@ -49,7 +49,10 @@ def test_each_of_four_devices_holds_a_quarter_of_the_rows(float64):
     learner = sj.bayesian_siita(2, time_mode=1)
     start = learner.init(KEY, data.shape, side)
     state, _ = sj.run_stream(learner, start, stream, side, devices=jax.devices(), keep_sharded=True)
-    held = [{shard.data.shape[0] for table in rows for shard in table.addressable_shards} for rows in state.rows]
+    held = [
+        {shard.data.shape[0] for table in jax.tree.leaves(rows) for shard in table.addressable_shards}
+        for rows in state.rows
+    ]
     assert held == [{251}, {75}, {6}]
     alone, _ = run_promptly(learner, start, stream, side)
     for predict in (learner.predict, learner.predict_std):

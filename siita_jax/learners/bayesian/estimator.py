@@ -149,6 +149,10 @@ class Bayesian(Estimator):
             return super().fit(rows, training)
         return self._searched(rows, training, training.judge).estimator
 
+    @property
+    def needs_every_update(self) -> bool:
+        return self.choices.scouts
+
     def retired(self, rows: Observations, kept: float = 1.0) -> Self:
         """A small memory may hold too few entries to show the interactions, so a scout goes on looking."""
         is_small = rows.size and self.choices.memory <= _SMALL_MEMORY

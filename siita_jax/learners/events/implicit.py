@@ -175,6 +175,10 @@ class Implicit(EventEstimator):
             return tastes._with_history(self.state.history)
         return tastes._remembering(rows, self.state.history, True)
 
+    @property
+    def needs_every_update(self) -> bool:
+        return self.state.history is not None
+
     def retired(self, rows: Observations, kept: float = 1.0) -> Self:
         """Frozen sums go stale as the factors turn, so they fade, and come to weigh as much as the memory.
 
