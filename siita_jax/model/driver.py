@@ -112,11 +112,11 @@ def _is_due(contents: Contents, rows: Observations, pending: int) -> bool:
     is_last_chance = not retired and rows.size > contents.memory.limit  # To learn every row together.
     if course.alarm or completes_a_sum or is_last_chance:
         pending = rows.size
-    stride = rows.size // _LOOKS if rows.size > _QUICK_LOOK else 1
-    if pending // stride > contents.memory.pending // stride and task.with_shifts(rows) is not task.axes:
+    schedule, stride = contents.estimator.schedule, rows.size // _LOOKS if rows.size > _QUICK_LOOK else 1
+    if schedule.is_due(pending, rows.size, retired) or (course.half_life and pending >= course.half_life / 2):
         return True
-    is_faded = course.half_life and pending >= course.half_life / 2
-    return bool(is_faded or contents.estimator.schedule.is_due(pending, rows.size, retired))
+    looks = pending // stride > contents.memory.pending // stride and schedule.is_due(rows.size, rows.size, retired)
+    return bool(looks) and task.with_shifts(rows) is not task.axes
 
 
 def block_rows(contents: Contents) -> int:

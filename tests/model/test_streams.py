@@ -184,6 +184,12 @@ def test_shifts_are_saved_and_follow_their_series_when_another_is_forgotten(tmp_
     assert error(model, table.filter(pl.col("shop") < 2), "truth") < 4
 
 
+def test_a_model_without_a_memory_keeps_the_shifts_of_its_fit():
+    table = sales(2, 214, 0.6, 175)
+    model = streamed(table[:414], DAYS, 400, 2, memory=0)
+    assert "shifts of level: 2" in model.describe() and error(model, table[414:], "truth") < 4
+
+
 def test_weekends_spikes_and_trends_are_no_shifts():
     hour = np.arange(24 * 7 * 6 + 24 * 6)  # It ends on the first day of a weekend.
     noise = np.random.default_rng(0).normal(0, 1, (3, len(hour)))

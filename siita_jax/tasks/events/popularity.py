@@ -21,7 +21,7 @@ class Pairs:
     names = (PAIRS,)
 
     def __init__(self, rows: Observations, shape: Sequence[int], modes: Sequence[int]) -> None:
-        indices, self._modes, self._spare = rows.indices[rows.values > 0], modes, shape
+        indices, self._spare = rows.indices[rows.values > 0], shape
         shape = [size + 1 for size in shape]
         # In single precision, since the check ranks millions of cells at once.
         counts = {n: np.bincount(indices[:, n], minlength=shape[n]).astype(np.float32) for n in modes}
