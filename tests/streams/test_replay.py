@@ -72,3 +72,17 @@ def test_a_replay_grows_with_its_learner_and_keeps_its_size():
 def test_a_capacity_must_be_a_count(capacity):
     with pytest.raises(sj.InputError, match="`capacity`"):
         sj.with_replay(sj.running_mean(), capacity)
+
+
+def test_a_learner_of_three_plain_functions_can_be_replayed():
+    def step(state, entries, side=None):
+        sums = jnp.stack([entries.weights @ entries.values, entries.weights.sum()])
+        return state + sums, sj.Info(jnp.zeros(()), jnp.zeros((), bool))
+
+    own = sj.Learner(
+        lambda key, shape, side=None: jnp.zeros(2), step, lambda state, indices, side=None: state[:1] / state[1]
+    )
+    learner, entries = sj.with_replay(own, 10), sj.Entries(np.zeros((60, 2), int), np.arange(60.0))
+    stream = sj.Stream.from_labels(entries, np.arange(60) // 4)
+    state, _ = sj.run_stream(learner, learner.init(jax.random.key(0), (1, 1)), stream)
+    np.testing.assert_allclose(learner.predict(state, [[0, 0]]), [29.5], rtol=1e-6)
