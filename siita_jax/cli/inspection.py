@@ -11,10 +11,9 @@ from siita_jax.model.file.archive import checked_manifest
 
 
 def _draw(path: Path, track: list[dict[str, Any]]) -> None:
-    from siita_jax.evaluation import figures  # Slow to import, and most calls draw nothing.
+    from siita_jax.evaluation import figures, tracks  # Slow to import, and most calls draw nothing.
 
-    if path.suffix.lower() != ".png":
-        raise InputError(f"Cannot draw {path}: choose a name ending in .png.")
+    tracks.check_path(path)
     if not (measures := [record["measure"] for record in track if record["measure"]]):
         raise InputError("There is nothing to draw: the model has no scored update yet.")
     track = [

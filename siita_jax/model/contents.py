@@ -9,6 +9,7 @@ import numpy as np
 
 from siita_jax.learners.estimator import Belief, Estimator
 from siita_jax.learners.kinds import Kind
+from siita_jax.learners.layout import with_layout
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.model.file.leftovers import Leftovers
 from siita_jax.model.track import Course, Record
@@ -97,6 +98,9 @@ class Contents:
 
     def with_estimator(self, **changes: Any) -> "Contents":
         return self.replace(estimator=dataclasses.replace(self.estimator, **changes))
+
+    def with_steps(self, steps: int) -> "Contents":
+        return self.with_estimator(state=with_layout(self.estimator.state, steps=np.int32(steps)))
 
     def with_memory(self, **changes: Any) -> "Contents":
         assert self.memory is not None

@@ -6,9 +6,6 @@ New rows are learned at once, and the whole memory again when a refit is due.
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from siita_jax.learners.layout import with_layout
 from siita_jax.learners.observations import Observations
 from siita_jax.model import check, guesses, pacing
 from siita_jax.model.contents import Contents
@@ -56,7 +53,7 @@ def _is_to_review(contents: Contents, given: Observations, is_alarmed: bool) -> 
 
 def refitted(contents: Contents, given: Observations, devices: Any, latest: int = 0) -> Contents:
     """Learn these rows again. The `latest` so many have just come."""
-    steps, training, course = np.int32(contents.steps + 1), Training.of(contents.estimator, devices), contents.course
+    steps, training, course = contents.steps + 1, Training.of(contents.estimator, devices), contents.course
     given, contents = contents.task.completed(given, [given]), contents.replace(course=course.heeded())
     is_stale = course.half_life and course.since_paced > pacing.LIVES * course.half_life
     if latest and contents.task.may_forget and (course.alarm or is_stale):
@@ -73,7 +70,7 @@ def refitted(contents: Contents, given: Observations, devices: Any, latest: int 
         contents, rows = check.encoded(contents, contents.task.merged(given, contents.estimator))
         contents = contents.replace(estimator=contents.estimator.refit(rows, training))
     kind = contents.task.calibrated(contents.estimator, given)
-    return contents.with_estimator(kind=kind, state=with_layout(contents.estimator.state, steps=steps))
+    return contents.with_estimator(kind=kind).with_steps(steps)
 
 
 def _updated(contents: Contents, steps: Sequence[Observations], devices: Any) -> Contents:
@@ -129,7 +126,7 @@ def learn(contents: Contents, steps: Sequence[Observations], devices: Any) -> Co
     """A model with a memory takes one step at a time."""
     if contents.memory is None:
         return _updated(contents, steps, devices)
-    (new,), course, number = steps, contents.course, np.int32(contents.steps + 1)
+    (new,), course, number = steps, contents.course, contents.steps + 1
     contents = _within(contents, block_rows(contents) - new.size)
     memory = contents.memory
     assert memory is not None
@@ -140,8 +137,7 @@ def learn(contents: Contents, steps: Sequence[Observations], devices: Any) -> Co
         contents = _updated(contents, [contents.task.merged(contents.completed(new, new), contents.estimator)], devices)
     contents = contents.with_memory(rows=rows, pending=0 if is_due else pending)
     if rows and is_due:
-        contents = refitted(contents, rows, devices, new.size)
-        contents = contents.with_estimator(state=with_layout(contents.estimator.state, steps=number))
+        contents = refitted(contents, rows, devices, new.size).with_steps(number)
     return _within(contents, memory.limit)
 
 
@@ -152,10 +148,10 @@ def relearned(contents: Contents, rows: Observations, pending: int, devices: Any
         whole = contents if contents.memory.retired else contents.replace(verdict=None)
         contents = refitted(whole.with_memory(rows=rows, pending=0), rows, devices)
         return _within(contents, contents.memory.limit)  # type: ignore[union-attr]
-    settled, steps = rows.only(slice(rows.size - pending)), np.int32(contents.steps + 1)
+    settled, steps = rows.only(slice(rows.size - pending)), contents.steps + 1
     checked = settled.only(slice(contents.verdict.rows))
     contents = refitted(contents.replace(verdict=None, course=Course()), checked, devices)
     contents = refitted(contents, settled, devices) if settled.size > checked.size else contents
     contents = contents.with_memory(rows=settled, pending=0)
     contents = learn(contents, [rows.only(slice(settled.size, None))], devices) if pending else contents
-    return contents.with_estimator(state=with_layout(contents.estimator.state, steps=steps))
+    return contents.with_steps(steps)
