@@ -1,3 +1,4 @@
+from .algebra.smoothness import graph_features, kernel_features, similarity_features
 from .algebra.tucker import OwnRows, Params
 from .backend.entries import Entries
 from .datasets.dataset import Dataset
@@ -38,7 +39,9 @@ __all__ = [
     "bayesian_siita",
     "fill",
     "forecast",
+    "graph_features",
     "implicit_siita",
+    "kernel_features",
     "load_dataset",
     "logistic_siita",
     "loss",
@@ -50,6 +53,7 @@ __all__ = [
     "run_stream",
     "running_mean",
     "siita",
+    "similarity_features",
     "tecpsgd",
     "temporal_siita",
     "with_replay",

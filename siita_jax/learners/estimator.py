@@ -100,6 +100,7 @@ class Estimator:
     gains_from_refits: ClassVar[bool] = False  # A model then remembers its rows.
     schedule: ClassVar[Schedule] = Schedule()
     learns_in_one_pass: ClassVar[bool] = True  # It can be given a table a period at a time.
+    takes_covariates: ClassVar[bool] = False
     needs_constant_feature: ClassVar[bool] = False
     needs_non_negative_features: ClassVar[bool] = False
     capacity_for: ClassVar[Any] = staticmethod(lambda rows: bucket(rows, 1024))  # Spare rows save compilations.
@@ -171,6 +172,10 @@ class Estimator:
         learner, arguments = self._learner(), (self.state, cells.indices, self.axes.side)
         std = learner.predict_std(*arguments) if with_std and learner.predict_std else np.zeros(cells.size)
         return {MODEL: Belief(np.asarray(learner.predict(*arguments), np.float64), np.asarray(std, np.float64))}
+
+    def seen(self, mode: int) -> np.ndarray:
+        """Which of a mode's rows have had an entry."""
+        return np.ones(self.axes.shape[mode], bool)
 
     def tucker(self) -> Decomposition:
         decompose = self._learner().decompose

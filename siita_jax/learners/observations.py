@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from siita_jax.algebra.smoothness import Basis
 from siita_jax.backend.entries import Entries
 
 
@@ -63,6 +64,7 @@ class Axes(NamedTuple):
     cycles: tuple[float, ...] = ()  # In a table of series, the lengths of its periods in steps, such as 24 and 168.
     roles: tuple[int, ...] = ()  # In a table of events, the modes of the users and of the items.
     shifts: tuple[tuple[float, ...], ...] = ()  # In a table of series, as `tasks/series/shifts.py` finds them.
+    bases: tuple[Basis | None, ...] = ()  # Per mode, what its side table goes through. One without columns drops it.
 
     @property
     def structure(self) -> dict[str, Any]:

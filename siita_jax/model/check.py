@@ -2,8 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from siita_jax.backend.threads import MOST_SIDE_BY_SIDE, beside
 from siita_jax.learners.estimator import Estimator
@@ -11,10 +13,13 @@ from siita_jax.learners.observations import Observations
 from siita_jax.model.contents import Contents
 from siita_jax.model.training import Training
 from siita_jax.tables.reading import quietly
-from siita_jax.tasks.splits import TRAIN, Split
-from siita_jax.tasks.verdict import Examined, Verdict
+from siita_jax.tasks.newcomers.placing import Placement
+from siita_jax.tasks.splits import CELLS, TRAIN, Split
+from siita_jax.tasks.verdict import Examined, Score, Verdict
 
 _CLEARLY_LESS = 0.99  # The share of the first transform's error that a rival must stay below.
+# Doubtful features stay if the error is at most this share, less that over the root of the held-out rows.
+_HARMLESS, _BY_CHANCE = 1.03, 1.5
 
 
 def encoded(contents: Contents, given: Observations, is_whole: bool = True) -> tuple[Contents, Observations]:
@@ -23,20 +28,24 @@ def encoded(contents: Contents, given: Observations, is_whole: bool = True) -> t
     return contents.with_estimator(kind=kind), rows
 
 
-def _tried(
-    contents: Contents, given: Observations, split: Split, training: Training, is_first: bool
-) -> tuple[Examined, Callable[[], Estimator]]:
-    """Also returns a function that gives the estimator once it has learned every row.
+class _Trial(NamedTuple):
+    """`finished` gives the estimator once it has learned every row, and `of_new_ids` what the judge says of those."""
 
-    The first trial is likely to win, so on a spare core that learning begins at once.
-    """
-    contents, rows = encoded(contents, given)
-    judge = contents.task.judge(rows, given._replace(weights=rows.weights), split)
+    contents: Contents
+    found: Examined
+    finished: Callable[[], Estimator]
+    of_new_ids: Callable[[], list[tuple[Placement, Score]]]
+
+
+def _tried(contents: Contents, given: Observations, split: Split, training: Training, is_likely: bool) -> _Trial:
+    """On a spare core, a trial that `is_likely` to win begins at once to learn every row."""
+    tamed, rows = encoded(contents, given)
+    judge = tamed.task.judge(rows, given._replace(weights=rows.weights), split)
     judged = training._replace(judge=judge if judge.held.size else None)
-    fitted = contents.estimator.fit(rows.only(split.part == TRAIN), judged)
-    has_room = is_first and training.devices in (None, jax.devices()[:1]) and rows.size <= MOST_SIDE_BY_SIDE
+    fitted = tamed.estimator.fit(rows.only(split.part == TRAIN), judged)
+    has_room = is_likely and training.devices in (None, jax.devices()[:1]) and rows.size <= MOST_SIDE_BY_SIDE
     finished = beside(lambda: fitted.refit(rows, training, split.part != TRAIN), has_room)
-    return judge.examined(fitted, training), finished
+    return _Trial(contents, judge.examined(fitted, training), finished, lambda: judge.of_new_ids(fitted))
 
 
 def reviewed(contents: Contents, given: Observations, training: Training) -> Contents:
@@ -46,14 +55,28 @@ def reviewed(contents: Contents, given: Observations, training: Training) -> Con
     axes = contents.task.surveyed(contents.task.encoded(given), contents.estimator.options.get("periods"))
     contents = contents.with_estimator(axes=axes)
     task = (contents := contents.with_estimator(axes=contents.task.with_shifts(given))).task
-    if (split := task.split(given)) is None:
+    split = (split := task.split(given)) and task.with_held_ids(split, given)
+    contents, *other_priors = (
+        contents.with_estimator(axes=contents.axes_for(contents.schema, bases))
+        for bases in task.bases(encoded(contents, given)[1], split)
+    )
+    if split is None:
         contents, rows = encoded(contents, given)
         verdict = Verdict(rows.size, (), task.unchecked)
         return contents.replace(estimator=contents.estimator.fit(rows, training), verdict=verdict)
-    best, finished = _tried(contents, given, split, training, is_first=True)
-    for kind in rivals if task.has_rivals(best, given.size, training.effort) else ():
+    best = _tried(contents, given, split, training, is_likely=not other_priors)
+
+    def better(rival: Contents, share: float) -> _Trial:
         with quietly():
-            rival = _tried(contents.with_estimator(kind=kind), given, split, training, is_first=False)
-        best, finished = rival if rival[0].error < _CLEARLY_LESS * best.error else (best, finished)
-    estimator = dataclasses.replace(finished(), kind=best.kind)
-    return contents.replace(estimator=estimator, verdict=task.verdict(estimator, best, given))
+            trial = _tried(rival, given, split, training, is_likely=False)
+        return trial if trial.found.error < share * best.found.error else best
+
+    for rival in other_priors:
+        best = better(rival, _HARMLESS - _BY_CHANCE / np.sqrt(1 + (split.part >= CELLS).sum()))
+    for kind in rivals if task.has_rivals(best.found, given.size, training.effort) else ():
+        best = better(best.contents.with_estimator(kind=kind), _CLEARLY_LESS)
+    placed = best.of_new_ids()
+    contents = contents.replace(estimator=dataclasses.replace(best.finished(), kind=best.found.kind))
+    verdict = best.contents.task.verdict(contents.estimator, best.found, given)
+    placements, scores = zip(*placed) if placed else ((), ())
+    return contents.replace(verdict=verdict._replace(scores=verdict.scores + scores, placements=placements))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from siita_jax.algebra.smoothness import Basis
 from siita_jax.learners.estimator import Belief, Estimator
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.layout import with_layout
@@ -91,7 +92,12 @@ class Contents:
 
     @functools.cached_property
     def aids(self) -> Aids:
-        return self.task.aids(self.estimator, self.verdict, self.remembered) if self.remembered else Aids()
+        if not (rows := self.remembered):
+            return Aids()
+        aids, verdict = self.task.aids(self.estimator, self.verdict, rows), self.verdict
+        return aids._replace(
+            known=self.task.known(self.estimator, rows), placements=verdict.placements if verdict else ()
+        )
 
     def replace(self, **changes: Any) -> "Contents":
         return dataclasses.replace(self, **changes)
@@ -129,9 +135,11 @@ class Contents:
     def scorer(self, rows: Sequence[np.ndarray], along: int) -> Scorer | None:
         return self.task.scorer(self.estimator, self.blend, self.aids, rows, along)
 
-    def axes_for(self, schema: Schema) -> Axes:
+    def axes_for(self, schema: Schema, bases: Sequence[Basis | None] | None = None) -> Axes:
         """Those of a schema with other ids or features, and the same structure."""
-        return axes_of(schema, self.estimator.needs_constant_feature)._replace(**self.estimator.axes.structure)
+        own = self.estimator
+        axes = axes_of(schema, own.needs_constant_feature, own.axes.bases if bases is None else bases)
+        return axes._replace(**own.axes.structure)
 
     def grown(self, schema: Schema) -> "Contents":
         """The same model, with rows for the ids and features of a larger schema."""

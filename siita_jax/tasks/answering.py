@@ -1,5 +1,6 @@
 """A model's answers: its parts and the simple answers as the check has weighed them, and then in the table's units."""
 
+import functools
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any
@@ -9,25 +10,38 @@ import numpy as np
 from siita_jax.learners.estimator import MODEL, Belief
 from siita_jax.learners.observations import Observations
 from siita_jax.tables.modes import bounds
+from siita_jax.tasks import extras
 from siita_jax.tasks.blend import Blend, mixed_std
+from siita_jax.tasks.newcomers import placing
 from siita_jax.tasks.task import Aids, Task
+
+
+def _blended(
+    task: Task, predict: Callable[..., dict[str, Belief]], blend: Blend, aids: Aids, cells: Observations, with_std: bool
+) -> Belief:
+    weights, width = blend.at(task.situation(aids.simple, cells.indices, blend.is_ragged))
+    beliefs, mean = predict(cells, with_std, weights), np.zeros(cells.size)
+    for name, weight in weights.items():
+        own = np.flatnonzero(weight)
+        if name in extras.NAMES and aids.known and name in aids.known.answers:
+            mean[own] += weight[own] * aids.known.answers[name](cells.only(own))
+        elif name in beliefs or name in extras.NAMES or aids.simple is None:
+            mean += weight * beliefs.get(name, beliefs[MODEL]).mean
+        else:
+            mean[own] += weight[own] * aids.simple.predictions([name], task.places(cells.indices[own]))[name]
+    if aids.lookalikes:
+        mean = aids.lookalikes.predict(mean, cells.indices, task.axes.side)
+    return Belief(mean, width * mixed_std(weights, {name: b.std for name, b in beliefs.items() if b.std is not None}))
 
 
 def believed(
     task: Task, predict: Callable[..., dict[str, Belief]], blend: Blend, aids: Aids, cells: Observations, with_std: bool
 ) -> Belief:
     """`predict` is the estimator's. Without the rows for the simple answers, the model takes their weight."""
-    weights, width = blend.at(task.situation(aids.simple, cells.indices, blend.is_ragged))
-    beliefs, mean = predict(cells, with_std, weights), np.zeros(cells.size)
-    for name, weight in weights.items():
-        if name in beliefs or aids.simple is None:
-            mean += weight * beliefs.get(name, beliefs[MODEL]).mean
-        else:
-            own = np.flatnonzero(weight)
-            mean[own] += weight[own] * aids.simple.predictions([name], task.places(cells.indices[own]))[name]
-    if aids.lookalikes:
-        mean = aids.lookalikes.predict(mean, cells.indices, task.axes.side)
-    return Belief(mean, width * mixed_std(weights, {name: b.std for name, b in beliefs.items() if b.std is not None}))
+    believe = task.with_new_combinations(functools.partial(_blended, task, predict, blend, aids), aids)
+    if aids.known:
+        believe = placing.placed(believe, task.schema, aids.known, aids.placements, task.kind.is_chance)
+    return believe(cells, with_std)
 
 
 def in_units(

@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 
 from siita_jax.learners.estimator import MODEL
+from siita_jax.tasks.extras import SMOOTH
 from siita_jax.tasks.measures import INTERVAL
 from siita_jax.tasks.series.neighbours import LINES
 
@@ -19,7 +20,7 @@ GAP, AHEAD, RISING_GAP = range(3)  # The last is in a series that never falls.
 Z = NormalDist().inv_cdf((1 + INTERVAL) / 2)
 _HIGHEST_LEVEL = 0.95  # So that a few cases cannot demand the very worst error.
 _TRUST_IN_THE_MODEL, _TRUST_IN_THE_POOL = 8.0, 24.0  # In cases. Knots lean toward the weights for all distances.
-_TRUST_IN_THE_WIDTH = 20  # In rows.
+_TRUST_IN_THE_WIDTH, _TRUST_IN_THE_MEAN = 20, 300  # In rows.
 _LEAST_WEIGHT = 0.03  # A part with less is not worth computing.
 _KNOT_RATIO, _FEWEST_PER_KNOT = 3.0, 8
 _LARGEST_ERROR = 4.0  # In mean absolute errors; a larger one counts as its size, and not as its square.
@@ -98,7 +99,28 @@ def _simplex_weights(
     return prior + (weights - prior) * cases / (cases + trust)
 
 
-def _width(scores: np.ndarray, cases: int) -> float:
+def _hedged(weights: np.ndarray, errors: np.ndarray, is_model: np.ndarray) -> np.ndarray:
+    """Two unlike models nearly always gain from a mean, and a few rows flatter the one whose fit they have steered."""
+    precisions = is_model / ((errors**2).mean(0) + 1e-300)
+    shares = precisions / precisions.sum()
+    return weights + (shares - weights) * _TRUST_IN_THE_MEAN / (_TRUST_IN_THE_MEAN + len(errors))
+
+
+def _named(names: list[str], shares: np.ndarray) -> dict[str, float]:
+    """Without the small ones."""
+    shares = (kept := shares * (shares >= _LEAST_WEIGHT)) / kept.sum()
+    weights = {name: round(float(share), 4) for name, share in zip(names, shares) if share}
+    weights[names[int(shares.argmax())]] += 1 - sum(weights.values())
+    return weights
+
+
+def weights_of(errors: Mapping[str, np.ndarray], cases: int, trusted: str) -> dict[str, float]:
+    """For answers with these held-out errors. With few cases, the weight stays near the `trusted` one."""
+    table, prior = np.column_stack(list(errors.values())), np.equal(list(errors), trusted).astype(float)
+    return _named(list(errors), _simplex_weights(table, np.ones(len(table), bool), cases, prior, _TRUST_IN_THE_MODEL))
+
+
+def width_for(scores: np.ndarray, cases: int) -> float:
     """As in conformal prediction, n cases need the level (n + 1)/n."""
     level = min(INTERVAL * (cases + 1) / cases, _HIGHEST_LEVEL)
     found = np.clip(np.quantile(scores, level) / Z, 0.03, 30)
@@ -138,6 +160,8 @@ def fitted(
         trusted = LINES if place == RISING_GAP else MODEL
         scaled, alone = table / scales[:, None], np.equal(names, trusted).astype(float)
         pooled = _simplex_weights(scaled[own], is_robust[own], len(np.unique(case[own])), alone, _TRUST_IN_THE_MODEL)
+        if SMOOTH in names:
+            pooled = _hedged(pooled, scaled[own], np.isin(names, (MODEL, SMOOTH)))
         if (nearest := float(situation.distance[own].min())) > _KNOT_RATIO**2:  # What holds far off may not hold near.
             knots.append(Knot(place, nearest / _KNOT_RATIO, {trusted: 1.0}, 1.0))
         for rows in (own[band] for band in _bands(np.maximum(situation.distance[own], 1))):
@@ -145,11 +169,10 @@ def fitted(
             shares = (
                 pooled if is_all else _simplex_weights(scaled[rows], is_robust[rows], cases, pooled, _TRUST_IN_THE_POOL)
             )
-            shares = (kept := shares * (shares >= _LEAST_WEIGHT)) / kept.sum()
-            weights = {name: round(float(share), 4) for name, share in zip(names, shares) if share}
-            weights[names[int(shares.argmax())]] += 1 - sum(weights.values())
+            weights = _named(names, shares)
+            shares = np.array([weights.get(name, 0) for name in names])
             std = mixed_std(weights, {name: std[rows] for name, std in stds.items()})
-            width = _width(np.abs(table[rows] @ shares) / np.maximum(std, 1e-30), cases) if std.any() else 1.0
+            width = width_for(np.abs(table[rows] @ shares) / np.maximum(std, 1e-30), cases) if std.any() else 1.0
             distance = float(np.exp(np.log(np.maximum(situation.distance[rows], 1)).mean()))
             knots.append(Knot(place, distance, weights, width))
     return tuple(knots)

@@ -81,8 +81,8 @@ def _is_series(events: Events | Remembered, options: Mapping[str, Any]) -> tuple
         return False, "no mode is marked as a time"
     if schema.wide or len(schema.modes) == 1:
         return True, "each column is a series" if schema.wide else "the table is one series"
-    if schema.covariates or options.get("periods") is not None:
-        return True, f"{'covariates' if schema.covariates else 'periods'} were given"
+    if options.get("periods") is not None:
+        return True, "periods were given"
     rows = events.some_series()
     order = in_order(keys := axes_of(schema).keys(rows["indices"]))
     return is_made_of_series(keys[order], rows["value"][order])
@@ -90,10 +90,10 @@ def _is_series(events: Events | Remembered, options: Mapping[str, Any]) -> tuple
 
 def _chosen(events: Events | Remembered, kind: str, options: Mapping[str, Any]) -> str:
     schema = events.schema
-    must_be_series = schema.wide or len(schema.modes) == 1 or schema.covariates or options.get("periods") is not None
+    must_be_series = schema.wide or len(schema.modes) == 1 or options.get("periods") is not None
     # The learners of events do not forget.
     is_event = kind in _FOR_KIND and (schema.kind or options.get("forgetting") in (None, 1))
-    if kind == "implicit" and is_event and (schema.kind or not must_be_series):
+    if kind == "implicit" and is_event and (schema.kind or not (must_be_series or schema.covariates)):
         method, reason = "implicit", "the rows say only what happened" if schema.kind else "every value is 1"
     else:
         found, reason = _is_series(events, options)
@@ -107,8 +107,13 @@ def _check_fits(schema: Schema, method: str) -> None:
     task = estimator_of(method).task
     if task == "series" and schema.time is None:
         raise InputError(f'The {method} method needs a time. Mark one of the modes, like "date:day" or "date:time".')
-    if task != "series" and schema.covariates:
-        raise InputError('Covariates need the temporal method, and a mode marked as a time, like "date:week".')
+    if schema.covariates and task == "events":
+        raise InputError(
+            "A table of events has covariates only where something happened, so their effect cannot be learned. "
+            "Make such a column one of the --modes, or give the rows where nothing happened too, with the value 0."
+        )
+    if schema.covariates and not estimator_of(method).takes_covariates:
+        raise InputError(f"{method} takes no covariates. Use the default method.")
     if task != "series" and len(schema.modes) == 1:
         raise InputError(f"{method} needs at least two modes; a lone series needs the temporal method.")
     if task != "events" and any(schema.roles):

@@ -7,18 +7,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from siita_jax.learners.estimator import MODEL, Estimator, Training
+from siita_jax.learners.estimator import MODEL, Belief, Estimator, Training
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
 from siita_jax.tasks import blend, measures
 from siita_jax.tasks.blend import Blend, Situation
-from siita_jax.tasks.splits import CELLS, TRAIN, Split
+from siita_jax.tasks.known import Known
+from siita_jax.tasks.newcomers import survey
+from siita_jax.tasks.newcomers.placing import AVERAGE, Placement
+from siita_jax.tasks.splits import CELLS, IDS, TRAIN, Split
 from siita_jax.tasks.task import Foreseeing, Task
 from siita_jax.tasks.verdict import Examined, Foresight, Score
 
 Means = dict[str, np.ndarray]
 _MOST_JUDGED = 2**13  # Rows, each time that an estimator asks.
 _MOST_ASKED = 2**15  # Rows of one part.
+_FEWEST_HELD = 0.1  # A share of the held-out ids' rows. Fewer are those of ids that another mode's took along.
 _DIFFERENT_UNITS = 30  # The ratio of two series' standard deviations.
 
 
@@ -76,6 +80,42 @@ class ValueJudge(abc.ABC):
     def without_repeats(self) -> "ValueJudge":
         return self
 
+    def _known(self, estimator: Estimator, is_known: np.ndarray) -> Known:
+        def rows() -> Observations:
+            return (found := self.rows.only(is_known)).only(~self.task.is_wild(estimator, found))
+
+        if not (self.task.schema.covariates or any(mode.side for mode in self.task.schema.modes)):
+            return Known(lambda: self.held)
+        return Known(rows, answers=self.task.extras)
+
+    def _values(self, numbers: np.ndarray) -> np.ndarray:
+        kind = self.task.kind
+        return numbers.clip(0, 1) if kind.is_chance else kind.decoded(numbers) + kind.offset
+
+    def of_new_ids(self, estimator: Estimator) -> list[tuple[Placement, Score]]:
+        task, rows, part, found = self.task, self.rows, self.split.part, []
+        known = self._known(estimator, part == TRAIN)
+
+        def believe(cells: Observations, with_std: bool) -> Belief:
+            return estimator.predict(cells, with_std)[MODEL]
+
+        for mode in survey.described_modes(task.schema):
+            is_held = (part == IDS) & np.isin(rows.indices[:, mode], rows.indices[part != IDS, mode], invert=True)
+            held = np.flatnonzero(
+                (is_held if is_held.sum() > _FEWEST_HELD * (part == IDS).sum() else part == CELLS) & (rows.weights > 0)
+            )
+            if own := survey.surveyed(task.schema, mode, rows.only(held), believe, known, task.kind.is_chance):
+                held, (mean, std) = held[own.places], own.belief
+                answers = {name: self._values(numbers) for name, numbers in own.simple.items()}
+                answers[MODEL] = task.kind.moments(mean, std, self.given.values.min() >= 0)[0] + task.kind.offset
+                name = f'rows of held-out "{task.schema.modes[mode].name}" ids'
+                score = self._score(name, held, answers, mean + np.outer([-blend.Z, blend.Z], std), None, own.ids)
+                average = self.measure(
+                    self.given.values[held], answers[AVERAGE], (rows.weights * self.split.importance)[held]
+                )
+                found.append((own.placement._replace(worth=1 - score.model / (average + 1e-300)), score))
+        return found
+
     def _outcomes(self, estimator: Estimator, training: Training) -> Outcomes:
         rows, split, known, found = self.rows, self.split, self.split.part == TRAIN, []
         for is_asked, is_new in split.in_turn():
@@ -87,6 +127,8 @@ class ValueJudge(abc.ABC):
             cells = rows.only(held)
             beliefs = estimator.predict(cells, not self.task.kind.is_chance, estimator.parts)
             simple, means, values = self.simple_means(estimator, known, self.task.places(cells.indices))
+            extras = {name: answer(cells) for name, answer in self._known(estimator, known).answers.items()}
+            means, values = means | extras, values | {name: self._values(found) for name, found in extras.items()}
             means, stds = {n: b.mean for n, b in beliefs.items()} | means, {n: b.std for n, b in beliefs.items()}
             situation = self.task.situation(simple, cells.indices, split.is_ragged)
             found.append(Outcomes(held, situation, means, stds, values))
@@ -105,7 +147,9 @@ class ValueJudge(abc.ABC):
         least = np.quantile(variances[group[~is_robust]], 0.75) * ~is_robust if not is_robust.all() else 0
         return np.sqrt(variances[group] + least + 1e-24 * variances.max())
 
-    def _score(self, name: str, held: np.ndarray, found: Means, edges: np.ndarray, scales: np.ndarray | None) -> Score:
+    def _score(
+        self, name: str, held: np.ndarray, found: Means, edges: np.ndarray, scales: np.ndarray | None, cases: np.ndarray
+    ) -> Score:
         truth, weights = self.given.values[held], (self.rows.weights * self.split.importance)[held]
         plain, scaled = (
             {answer: self.measure(truth, values, weights, own) for answer, values in found.items()}
@@ -118,7 +162,7 @@ class ValueJudge(abc.ABC):
             if self.task.kind.is_chance
             else measures.coverage(self.rows.values[held], edges[0], edges[1], weights),
             None if scales is None else (scaled[MODEL], scaled[best]),
-            self.measure.standard_error(truth, found[MODEL], weights, self.split.case[held]),
+            self.measure.standard_error(truth, found[MODEL], weights, cases),
         )
 
     def examined(self, estimator: Estimator, training: Training) -> Examined:
@@ -143,7 +187,14 @@ class ValueJudge(abc.ABC):
             if own.any():
                 found[MODEL] = ours[own]
                 scores.append(
-                    self._score(name, held[own], found, edges[:, own], spread[own] if in_many_units else None)
+                    self._score(
+                        name,
+                        held[own],
+                        found,
+                        edges[:, own],
+                        spread[own] if in_many_units else None,
+                        split.case[held[own]],
+                    )
                 )
         # Squares follow the few largest errors, so the absolute ones get a say too.
         error = np.prod([measure(given.values[held], ours, scales=spread) for measure in (measures.RMSE, measures.MAE)])

@@ -2,23 +2,28 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from siita_jax.algebra.smoothness import Basis
 from siita_jax.learners import replay, search
 from siita_jax.learners.base import Decomposition
 from siita_jax.learners.estimator import MODEL, Belief, Estimator, Training
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.tables.modes.schema import Schema
-from siita_jax.tasks import repeats
+from siita_jax.tasks import extras, repeats
 from siita_jax.tasks.blend import Blend, Situation
 from siita_jax.tasks.events.lookalikes import Lookalikes
+from siita_jax.tasks.known import Answer, Known
+from siita_jax.tasks.newcomers import survey
+from siita_jax.tasks.newcomers.placing import Believe, Placement
 from siita_jax.tasks.series.habits import Habits
-from siita_jax.tasks.splits import Split
-from siita_jax.tasks.verdict import Examined, Foresight, Verdict
+from siita_jax.tasks.splits import TRAIN, Split
+from siita_jax.tasks.verdict import Examined, Foresight, Score, Verdict
 
 Scorer = Callable[[slice, slice], np.ndarray]  # From some queries and some candidates to their matrix of scores.
 Scores = dict[str, dict[str, Any]]  # By the name of the answer, and then of the measure.
@@ -31,11 +36,16 @@ class Aids(NamedTuple):
     simple: Any = None  # The simple answers: `names`, and `predictions(names, places)`.
     habits: Habits | None = None
     lookalikes: Lookalikes | None = None
+    known: Known | None = None
+    placements: Sequence[Placement] = ()
 
 
 class Judge(search.Judge, Protocol):
     def examined(self, estimator: Estimator, training: Training) -> Examined:
         """How an estimator that has learned the training rows does on the others, and what it should lean on."""
+
+    def of_new_ids(self, estimator: Estimator) -> list[tuple[Placement, Score]]:
+        """For each mode with a side table, how its new ids are best answered, and how well."""
 
 
 class Test(NamedTuple):
@@ -170,6 +180,15 @@ class Task(abc.ABC):
     @abc.abstractmethod
     def judge(self, rows: Observations, given: Observations, split: Split) -> Judge: ...
 
+    def with_held_ids(self, split: Split, rows: Observations) -> Split:
+        return survey.with_held_ids(split, self.schema, rows, self.seed)
+
+    def bases(self, rows: Observations, split: Split | None) -> list[list[Basis | None]]:
+        """The ways to give the side tables to the learner that are worth a fit. A later one must be clearly better."""
+        if split is None or not survey.described_modes(self.schema):
+            return [survey.usual_bases(self.schema, rows)]
+        return survey.bases(self.schema, rows.only((rows.weights > 0) & (split.part == TRAIN)))
+
     def verdict(self, estimator: Any, found: Examined, given: Observations) -> Verdict:
         """Once the estimator has learned every row."""
         return Verdict(given.size, found.scores, found.blend)
@@ -178,6 +197,25 @@ class Task(abc.ABC):
 
     @abc.abstractmethod
     def aids(self, estimator: Any, verdict: Verdict | None, given: Observations) -> Aids: ...
+
+    def extras(self, rows: Observations) -> dict[str, Answer]:
+        """The simple answers that use covariates or side tables."""
+        return extras.of_covariates(self.axes, rows)
+
+    def known(self, estimator: Estimator, given: Observations) -> Known:
+        def rows() -> Observations:
+            found = self.encoded(self.merged(given))
+            return found.only(~self.is_wild(estimator, found))
+
+        return Known(rows, functools.cache(estimator.seen), self.extras)
+
+    def is_wild(self, estimator: Any, rows: Observations) -> np.ndarray:
+        """Which of the remembered rows were left out."""
+        return self.kind.is_wild(rows.values)
+
+    def with_new_combinations(self, believe: Believe, aids: Aids) -> Believe:
+        """`believe`, with other answers where the ids have never occurred together."""
+        return believe
 
     def places(self, indices: np.ndarray) -> np.ndarray:
         """Cells as the simple answers take them."""

@@ -7,6 +7,8 @@ import numpy as np
 from siita_jax.learners.kinds import Kind
 from siita_jax.tasks.blend import Blend, Knot
 from siita_jax.tasks.events.lookalikes import Ridge
+from siita_jax.tasks.newcomers.geometry import Prior
+from siita_jax.tasks.newcomers.placing import Placement
 
 _ROUGH = 0.075  # With a larger standard error, a score may well be off by 15%.
 _CLEAR_GAIN = 0.01  # A smaller one is no more than the simple answer.
@@ -80,20 +82,29 @@ class Verdict(NamedTuple):
     scores: tuple[Score, ...] = ()
     blend: Blend = Blend()
     ridge: Ridge | None = None
+    placements: tuple[Placement, ...] = ()  # The last scores are theirs.
 
     def __str__(self) -> str:
         if not self.scores:
             return f"{self.rows:,} rows are too few to check, so the choices are the cautious ones."
-        return "; ".join(map(str, self.scores)) + "."
+        own = len(self.scores) - len(self.placements)
+        return "\n  ".join(
+            ["; ".join(map(str, self.scores[:own])) + ".", *(f"New ids: {s}." for s in self.scores[own:])]
+        )
 
     def as_json(self) -> dict[str, Any]:
         scores = [score._asdict() for score in self.scores]
         knots = [knot._asdict() for knot in self.blend.knots]
         ridge = {"ridge": self.ridge._asdict()} if self.ridge else {}
-        return {"rows": self.rows, "scores": scores, "knots": knots, "is_ragged": self.blend.is_ragged, **ridge}
+        found = {"rows": self.rows, "scores": scores, "knots": knots, "is_ragged": self.blend.is_ragged, **ridge}
+        return found | {"placements": [placement._asdict() for placement in self.placements]}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Verdict":
         blend = Blend(tuple(Knot(**knot) for knot in saved["knots"]), saved["is_ragged"])
         ridge = Ridge(**saved["ridge"]) if "ridge" in saved else None
-        return cls(saved["rows"], tuple(Score(**score) for score in saved["scores"]), blend, ridge)
+        placements = tuple(
+            Placement(**own | {"priors": [(Prior(*prior), share) for prior, share in own["priors"]]})
+            for own in saved.get("placements", ())
+        )
+        return cls(saved["rows"], tuple(Score(**score) for score in saved["scores"]), blend, ridge, placements)

@@ -1,7 +1,8 @@
 """The Bayesian learner on a table: all rows as one step, taken again until the check sees no more gain."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -18,7 +19,17 @@ from siita_jax.learners.bayesian import annealing, step
 from siita_jax.learners.bayesian.learner import DEFAULT_RANK, rewound, with_scout
 from siita_jax.learners.bayesian.members import MEMBERS
 from siita_jax.learners.bayesian.state import numbers_per_row
-from siita_jax.learners.estimator import Choices, Components, Estimator, Training, with_faded_past, with_rank
+from siita_jax.learners.effects import Effects, beside_offsets
+from siita_jax.learners.estimator import (
+    MODEL,
+    Belief,
+    Choices,
+    Components,
+    Estimator,
+    Training,
+    with_faded_past,
+    with_rank,
+)
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.search import Judge, Trial, settled
 
@@ -41,13 +52,17 @@ _rewound = hosted_or_compiled(rewound)
 @dataclasses.dataclass(frozen=True)
 class BayesianChoices(Choices):
     scouts: bool = False  # Refits from a memory find what a scout would.
+    effects: Effects = Effects()  # noqa: RUF009
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "effects", Effects(*self.effects))  # A file holds it as a plain tuple.
 
 
 class Bayesian(Estimator):
     choices: BayesianChoices
     members, choices_type = MEMBERS, BayesianChoices
     kinds = ("real", "count", "positive")
-    has_std = is_scale_free = gains_from_refits = True
+    has_std = is_scale_free = gains_from_refits = takes_covariates = True
     capacity_for = staticmethod(lambda rows: Route.of().capacity(rows, 1024))
 
     def _learner(self, **more: Any) -> Learner:
@@ -83,12 +98,25 @@ class Bayesian(Estimator):
 
     def _swept(self, state: Any, rows: Observations, training: Training, share: float) -> Self:
         learner = self._learner(effort=min(share * training.effort, limits.MAX_EFFORT))
-        return replace(self, state=training.run(learner, state, [rows.entries], self.axes.side))
+        entries = self.choices.effects.taken_from(rows).entries
+        return replace(self, state=training.run(learner, state, [entries], self.axes.side))
+
+    def _with_effects(self, rows: Observations) -> Self:
+        """The learner gets what the covariates leave of the values."""
+        if not self.axes.categorical:
+            return self
+        return replace(self, choices=replace(self.choices, effects=beside_offsets(rows, self.axes.categorical)))
+
+    def update(self, steps: Sequence[Observations], training: Training) -> Self:
+        if self.axes.categorical and not self.choices.effects.slopes:
+            self = self._with_effects(functools.reduce(Observations.then, steps))
+        return super().update(list(map(self.choices.effects.taken_from, steps)), training)
 
     def refit(self, rows: Observations, training: Training, unlearned: np.ndarray | None = None) -> Self:
         """One more round of sweeps, from where the rows stand."""
         if unlearned is not None and unlearned.mean() < _FEW_HELD:
             return self.update([rows.only(unlearned)], training)
+        self = self._with_effects(rows) if self.state.retired is None else self
         return self._swept(_rewound(self.state), rows, training, _LATER_ROUND)
 
     def _other_starts(self, rows: Observations, judge: Judge, attempt: int, effort: float) -> Trial:
@@ -98,6 +126,7 @@ class Bayesian(Estimator):
             float(values.scale) / annealing.SPREAD,
             np.asarray(self.state.seed) + np.array([attempt, 0], np.uint32),
         )
+        rows = self.choices.effects.taken_from(rows)
         entries = rows.entries._replace(values=(rows.values - float(values.origin)) / unit)
         sweeps, rank = max(round(_ANNEALING_SWEEPS * min(effort, 1)), 4), self.options["rank"]
         factors, errors = annealing.run(
@@ -145,8 +174,9 @@ class Bayesian(Estimator):
         return best
 
     def fit(self, rows: Observations, training: Training) -> Self:
+        self = self._with_effects(rows)
         if training.judge is None:
-            return super().fit(rows, training)
+            return self.blank().update([rows], training)
         return self._searched(rows, training, training.judge).estimator
 
     @property
@@ -160,7 +190,7 @@ class Bayesian(Estimator):
             self = replace(self, state=with_scout(self.state), choices=replace(self.choices, scouts=True))
         if self.state.retired is not None:
             self = replace(self, state=self.state._replace(retired=kept * np.asarray(self.state.retired)))
-        return super(Bayesian, with_faded_past(self, kept)).retired(rows)
+        return super(Bayesian, with_faded_past(self, kept)).retired(self.choices.effects.taken_from(rows))
 
     @property
     def sizes(self) -> dict[str, Any]:
@@ -174,6 +204,13 @@ class Bayesian(Estimator):
         fewer = super().without(mode, row)
         priors = (p._replace(last=p.last - (p.last >= row) * (n == mode)) for n, p in enumerate(fewer.state.priors))
         return replace(fewer, state=fewer.state._replace(priors=tuple(priors)))
+
+    def predict(self, cells: Observations, with_std: bool = True, parts: Collection[str] = ()) -> dict[str, Belief]:
+        mean, std = super().predict(cells, with_std)[MODEL]
+        return {MODEL: Belief(mean + self.choices.effects.of(cells.covariates), std)}
+
+    def seen(self, mode: int) -> np.ndarray:
+        return np.asarray(self.state.rows[mode].noise) > 0
 
     def tucker(self) -> Decomposition:
         core, factors = super().tucker()

@@ -1,11 +1,13 @@
 """The learners of events on a table: their passes, and the growth of their rank."""
 
+import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import scipy
 
 from siita_jax import limits
 from siita_jax.algebra import similarity
@@ -13,7 +15,17 @@ from siita_jax.backend.arrays import float_type
 from siita_jax.backend.compilation import finely
 from siita_jax.backend.routes import hosted_or_compiled
 from siita_jax.learners.base import Learner, embed
-from siita_jax.learners.estimator import Components, Estimator, Training, with_faded_past, with_rank
+from siita_jax.learners.effects import Effects, logistic_slopes, on_log_odds
+from siita_jax.learners.estimator import (
+    MODEL,
+    Belief,
+    Choices,
+    Components,
+    Estimator,
+    Training,
+    with_faded_past,
+    with_rank,
+)
 from siita_jax.learners.events.learner import FIRST_RANK, NUMBERS_PER_COORDINATE, SHRINKAGES, factors, rewound
 from siita_jax.learners.events.members import MEMBERS
 from siita_jax.learners.events.step import with_frozen
@@ -26,6 +38,7 @@ _IN_USE = 0.01  # A component's mean square, in log odds.
 _HIGHEST_RANK = 128  # Each doubling costs as much as all before it.
 SETTLED = 0.005  # A share of the loss.
 MOST_PASSES = 12
+_SURE_OF_BOTH = 2.0  # The prior precision of the weights of the factors and of the covariates.
 
 _rewound = hosted_or_compiled(rewound)
 
@@ -45,6 +58,9 @@ class EventEstimator(Estimator):
         """Without the core, which is diagonal and may be too large to write out."""
         tables = factors(self.state, checked_side(self.axes.side, self.state.layout))
         return [np.asarray(table)[:rows] for table, rows in zip(tables, self.axes.shape)]
+
+    def seen(self, mode: int) -> np.ndarray:
+        return np.asarray(self.state.rows[mode].seen) > 0
 
     def components(self, mode: int) -> Components:
         factors = [factor[:, -int(np.max(self.options["rank"])) :] for factor in self.factors()]
@@ -86,8 +102,41 @@ class EventEstimator(Estimator):
         return replace(larger, state=embed(self.state, larger.state))
 
 
+@dataclasses.dataclass(frozen=True)
+class LogisticChoices(Choices):
+    """With covariates, the log odds are their `effects` plus `share` times the learner's."""
+
+    effects: Effects = Effects()  # noqa: RUF009
+    share: float = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "effects", Effects(*self.effects))  # A file holds it as a plain tuple.
+
+
 class Logistic(EventEstimator):
-    kinds = ("binary",)
+    choices: LogisticChoices
+    choices_type, kinds, takes_covariates = LogisticChoices, ("binary",), True
+
+    def _log_odds(self, cells: Observations) -> np.ndarray:
+        return scipy.special.logit(super().predict(cells, False)[MODEL].mean.clip(1e-7, 1 - 1e-7))
+
+    def predict(self, cells: Observations, with_std: bool = True, parts: Collection[str] = ()) -> dict[str, Belief]:
+        if not self.choices.effects.slopes:
+            return super().predict(cells, with_std)
+        chance = scipy.special.expit(
+            self.choices.share * self._log_odds(cells) + self.choices.effects.of(cells.covariates)
+        )
+        return {MODEL: Belief(chance, np.sqrt(chance * (1 - chance)))}
+
+    def _with_effects(self, rows: Observations, held: Observations) -> Self:
+        """The factors and the covariates may explain the same thing, so held-out rows weigh the two."""
+        effects = on_log_odds(rows, self.axes.categorical)
+        design = np.column_stack([self._log_odds(held), effects.of(held.covariates), np.ones(held.size)])
+        share, scale, intercept = logistic_slopes(design, held, np.array([1.0, 1.0, 0.0]), np.full(3, _SURE_OF_BOTH))
+        effects = effects._replace(
+            slopes=tuple((scale * np.array(effects.slopes)).tolist()), intercept=float(intercept)
+        )
+        return replace(self, choices=replace(self.choices, effects=effects, share=float(share)))
 
     def _annealed(self, rows: Observations, training: Training) -> Self:
         return functools.reduce(
@@ -99,6 +148,14 @@ class Logistic(EventEstimator):
         return sizes.min() >= _IN_USE and rows.size >= 4 * len(sizes) * sum(self.axes.shape) and self.may_grow()
 
     def fit(self, rows: Observations, training: Training) -> Self:
+        fitted = replace(self, choices=replace(self.choices, effects=Effects()))._factored(rows, training)
+        return (
+            fitted._with_effects(rows, training.judge.held if training.judge else rows)
+            if self.axes.categorical
+            else fitted
+        )
+
+    def _factored(self, rows: Observations, training: Training) -> Self:
         fitted, judge = self.blank()._annealed(rows, training), training.judge
         if judge is None:
             return fitted.refit(rows, training)

@@ -63,7 +63,7 @@ class Temporal(Estimator):
     choices: TemporalChoices
     members, choices_type, task, parts = MEMBERS, TemporalChoices, "series", predictive.PARTS
     kinds = ("real", "count", "positive", "binary")
-    has_std = is_scale_free = gains_from_refits = True
+    has_std = is_scale_free = gains_from_refits = takes_covariates = True
     learns_in_one_pass, schedule = False, SCHEDULE
 
     @property
@@ -165,6 +165,10 @@ class Temporal(Estimator):
         predict = running.predictor(predictive.parts, self._settings, "own" in parts)
         found = np.array(predict(self.state, (keys, covariates), self._side), np.float64)
         return {name: Belief(*found[:, number].T) for number, name in enumerate(self.parts)}
+
+    def seen(self, mode: int) -> np.ndarray:
+        assert self.axes.time is not None
+        return np.bincount(self.series()[:, mode - (mode > self.axes.time.mode)]) > 0
 
     def tucker(self) -> Decomposition:
         """The part that the series share, in the units of the values."""

@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 import scipy
 
+from siita_jax.algebra.smoothness import Basis
 from siita_jax.files import atomic_write
 from siita_jax.learners.estimator import Estimator
 from siita_jax.learners.kinds import Kind
@@ -77,6 +78,10 @@ def _members(contents: Contents) -> dict[str, Any]:
             described["side"] = {"id_column": side.id_column, "encoders": list(map(dataclasses.asdict, side.encoders))}
             members |= {f"modes/{n}/side/{part}.json": getattr(side, part).to_list() for part in _SIDE_TEXTS}
             members |= {f"modes/{n}/side/{part}.npy": getattr(side.matrix, part) for part in _CSR_PARTS}
+        if basis := (estimator.axes.bases or [None] * (n + 1))[n]:
+            described["basis"] = {"form": basis.form, "length": basis.length, "shape": basis.landmarks.shape}
+            members |= {f"modes/{n}/basis/{part}.npy": getattr(basis.landmarks, part) for part in _CSR_PARTS}
+            members[f"modes/{n}/basis/projection.npy"] = basis.projection
         modes.append(described)
     manifest = {
         "format": FORMAT,
@@ -129,6 +134,17 @@ def _state_array(archive: zipfile.ZipFile, path: str) -> np.ndarray:
     return _array(archive, f"state/{path}.npy")
 
 
+def _sparse(archive: zipfile.ZipFile, folder: str, shape: Any) -> Any:
+    matrix = scipy.sparse.csr_array(tuple(_array(archive, f"{folder}/{part}.npy") for part in _CSR_PARTS), tuple(shape))
+    matrix.check_format()
+    return matrix
+
+
+def _basis(archive: zipfile.ZipFile, folder: str, saved: dict[str, Any]) -> Basis:
+    landmarks, projection = _sparse(archive, folder, saved["shape"]), _array(archive, f"{folder}/projection.npy")
+    return Basis(saved["form"], saved["length"], landmarks, projection)
+
+
 def _mode(archive: zipfile.ZipFile, folder: str, described: dict[str, Any]) -> Mode:
     def texts(name: str) -> pl.Series:
         return pl.Series(json.loads(archive.read(f"{folder}/{name}.json")), dtype=pl.String)
@@ -136,10 +152,8 @@ def _mode(archive: zipfile.ZipFile, folder: str, described: dict[str, Any]) -> M
     side = None
     if "side" in described:
         ids, titles, features = (texts(f"side/{part}") for part in _SIDE_TEXTS)
-        parts = tuple(_array(archive, f"{folder}/side/{part}.npy") for part in _CSR_PARTS)
-        matrix = scipy.sparse.csr_array(parts, (len(ids), len(features)))
-        matrix.check_format()
-        encoders = tuple(Encoder(**encoder) for encoder in described["side"]["encoders"])
+        matrix = _sparse(archive, f"{folder}/side", (len(ids), len(features)))
+        encoders = tuple(Encoder(**_with_tuples(encoder)) for encoder in described["side"]["encoders"])
         side = SideTable(encoders, described["side"]["id_column"], ids, titles, features, matrix)
     return Mode(ids=texts("ids"), side=side, **{field: _with_tuples(described[field]) for field in _MODE_FIELDS})
 
@@ -167,7 +181,9 @@ def _schema(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> Schema:
 def _estimator(archive: zipfile.ZipFile, manifest: dict[str, Any], schema: Schema) -> Estimator:
     family, recipe = estimator_of(manifest["method"]), Recipe.of(manifest["method"], manifest["options"])
     kind, choices, structure = (_with_tuples(manifest[name]) for name in ("kind", "choices", "structure"))
-    axes = axes_of(schema, family.needs_constant_feature)._replace(**structure)
+    saved = (mode.get("basis") for mode in manifest["modes"])
+    bases = [basis and _basis(archive, f"modes/{n}/basis", basis) for n, basis in enumerate(saved)]
+    axes = axes_of(schema, family.needs_constant_feature, bases)._replace(**structure)
     bare = family(
         recipe.method, dict(recipe.options), axes, Kind(**kind), manifest["seed"], family.choices_type(**choices)
     )

@@ -2,10 +2,13 @@
 
 import polars as pl
 
+from siita_jax.learners.estimator import MODEL
 from siita_jax.model import track
 from siita_jax.model.contents import Contents
+from siita_jax.tasks.newcomers.placing import KRIGING, Placement
 
 _TABLES_SHOWN = 20
+_WORTHLESS = 0.002
 
 
 def _of_memory(contents: Contents) -> list[str]:
@@ -13,6 +16,16 @@ def _of_memory(contents: Contents) -> list[str]:
         return []
     held = contents.remembered.size if contents.remembered else 0
     return [*contents.task.described(contents.estimator), f"remembers: {held:,} entries"]
+
+
+def _worth(placement: Placement) -> str:
+    if placement.worth < _WORTHLESS:
+        return "worth on held-out ids: no more than the average id"
+    leading = max(placement.weights, key=placement.weights.__getitem__)
+    how = {KRIGING: str(max(placement.priors, key=lambda pair: pair[1])[0]), MODEL: "the learner's prior"}.get(
+        leading, leading
+    )
+    return f"worth on held-out ids: an error {placement.worth:.1%} below the average id's, mostly by {how}"
 
 
 def describe(contents: Contents) -> str:
@@ -26,12 +39,14 @@ def describe(contents: Contents) -> str:
         f"kind: {contents.kind}" + f', weighted by "{schema.weight}"' * bool(schema.weight),
         *_of_memory(contents),
     ]
+    placements = contents.verdict.placements if contents.verdict else ()
     for mode in schema.modes:
         lines.append(f'mode "{mode.name}": {len(mode.ids):,} ids')
         if mode.unit:
             ordered = mode.labels(mode.ids.cast(pl.Int64).sort())
             lines[-1] += f", by {mode.unit} from {ordered[0]} to {ordered[-1]}"
         lines += [f"  {line}" for line in mode.side.describe()] if mode.side else []
+        lines += [f"  {_worth(own)}" for own in placements if schema.modes[own.mode] is mode]
     lines += [f"check: {contents.verdict}"] * bool(contents.verdict)
     lines += track.summary(contents.track, contents.course)
     if (earlier := len(contents.history) - _TABLES_SHOWN) > 0:

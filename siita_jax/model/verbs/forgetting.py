@@ -20,12 +20,7 @@ def _without_attributes(contents: Contents, number: int, wanted: Any) -> Content
     if (side := mode.side) is None:
         return contents
     kept = positions(ModeReader(mode, Reading()).read(listed(mode.name, [wanted])), side.ids) < 0
-    rows = {
-        "ids": side.ids.filter(kept),
-        "titles": side.titles.filter(kept),
-        "matrix": side.matrix[np.flatnonzero(kept)],
-    }
-    schema = contents.schema.with_mode(number, side=dataclasses.replace(side, **rows))
+    schema = contents.schema.with_mode(number, side=side.without(~kept))
     return contents if kept.all() else dataclasses.replace(contents, schema=schema)
 
 

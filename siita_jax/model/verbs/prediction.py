@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from siita_jax.backend.keys import groups
 from siita_jax.errors import InputError
 from siita_jax.learners.estimator import Belief
 from siita_jax.learners.observations import Observations
@@ -85,6 +86,21 @@ def unseen_modes(modes: Sequence[Mode], rows: Sequence[np.ndarray]) -> pl.Series
     return pl.select(unseen=pl.concat_str(new, separator="|", ignore_nulls=True).replace("", None)).to_series()
 
 
+def _with_new_series(contents: Contents, unseen: pl.Series, indices: np.ndarray) -> pl.Series:
+    """Known ids that have never made a series together are marked like "store+brand"."""
+    schema, known = contents.schema, contents.task.series(contents.estimator)
+    numbers = [n for n in range(len(schema.modes)) if n != schema.time]
+    if known is None or len(numbers) < 2:
+        return unseen
+    series, modes = groups(np.vstack([known, indices[:, numbers]])), [schema.modes[n] for n in numbers]
+    is_new = ~np.isin(series[len(known) :], series[: len(known)])
+    is_new &= ~np.any([mode.is_unseen(indices[:, n]) for n, mode in zip(numbers, modes)], 0)
+    mark = pl.when(pl.Series(is_new)).then(pl.lit("+".join(mode.name for mode in modes)))
+    return pl.select(
+        unseen=pl.concat_str([mark, unseen], separator="|", ignore_nulls=True).replace("", None)
+    ).to_series()
+
+
 def predict_pieces(
     contents: Contents, source: Any, reading: Reading, clip: bool, interval: float | None
 ) -> Iterator[pl.DataFrame]:
@@ -102,7 +118,7 @@ def predict_pieces(
         covariates = np.column_stack([r.read(piece[place]) for place, r in numbers.items()]) if numbers else None
         indices = np.stack(rows, axis=1)
         results = grown.in_units(indices, believed(grown, indices, covariates), interval, clip)
-        unseen = unseen_modes(modes, rows)
+        unseen = _with_new_series(contents, unseen_modes(modes, rows), indices)
         rows_read, rows_unseen = rows_read + len(unseen), rows_unseen + unseen.count()
         results["unseen"] = unseen
         yield pl.DataFrame(

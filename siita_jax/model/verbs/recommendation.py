@@ -142,7 +142,7 @@ def recommend(
         raise InputError(f"k must be at least 1; got {k}.")
     schema, mode = contents.schema, contents.schema.modes[along]
     queries = _queries(schema, along, source, reading)
-    candidates = extended(mode.ids, mode.side.ids)[0] if mode.side else mode.ids
+    candidates = extended(mode.ids, mode.side.ids.drop_nulls())[0] if mode.side else mode.ids
     left_out = ModeReader(mode, reading).read(listed(mode.name, without)) if len(without) else NO_IDS
     if unknown := left_out.filter(positions(candidates, left_out) < 0).to_list():
         log.warning('The model has no %s "%s" to leave out.', mode.name, unknown[0])

@@ -15,7 +15,7 @@ from siita_jax.tables.typed.dates import DateReader, are_dates
 from siita_jax.tables.typed.extremes import sane_range
 from siita_jax.tables.typed.numbers import NumberReader, is_numeric, without_missing
 
-KINDS = ("id", "name", "number", "category", "code", "list", "words", "vector")
+KINDS = ("id", "name", "number", "category", "code", "list", "words", "vector", "links")
 _FAILED_NUMBER = r"^(#[A-Z/0]+[!?]|(?i)[+-]?inf(inity)?)$"  # Such as a spreadsheet's #DIV/0!
 _MAX_CODES = 32  # More distinct numbers than this are a quantity, not labels.
 _CLIP = 5.0  # Standard deviations; one wild attribute should not throw a row's predictions.
@@ -32,6 +32,8 @@ class Encoder:
     std: float = 1.0
     lowest: float = 0.0
     width: int = 0  # Of a vector.
+    partner: str = ""  # Of a place, the column of longitudes; and the middle of the places.
+    centre: tuple[float, ...] = ()
 
 
 def _number_cells(column: Column) -> Column:

@@ -12,17 +12,22 @@ from siita_jax.errors import InputError
 from siita_jax.tables.cells.columns import Column, Table, looks_numeric, simplified
 from siita_jax.tables.cells.frames import concatenated, is_array, rows_of
 from siita_jax.tables.cells.opening import open_table
+from siita_jax.tables.modes import places, relations
 from siita_jax.tables.modes.encoders import KINDS, Encoder, encode, guess_kind, new_encoder, numbers_of
 from siita_jax.tables.modes.ids import NO_IDS, as_text, extended, positions
 from siita_jax.tables.reading import Reading, log
-from siita_jax.tables.typed.numbers import NumberReader
+from siita_jax.tables.typed.numbers import NumberReader, is_numeric
 
 _CONSTANT = "constant"
+_NUMERIC = ("number", "code")
 
 
 @dataclasses.dataclass(frozen=True)
 class SideTable:
-    """A row of `matrix` per id. Feature j is named `features[j]`: "<encoder's number>" or "<number>=<category>"."""
+    """A row of `matrix` per id. Feature j is named `features[j]`: "<encoder's number>" or "<number>=<category>".
+
+    In a table of links or similarities, feature j + 1 is how closely an id is related to `ids[j]`.
+    """
 
     encoders: tuple[Encoder, ...]
     id_column: str
@@ -31,12 +36,33 @@ class SideTable:
     features: pl.Series
     matrix: Any
 
+    @property
+    def relation(self) -> str | None:
+        return next((encoder.kind for encoder in self.encoders if encoder.kind in relations.RELATIONS), None)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it says how near the ids are, more than what they are like."""
+        is_place = {encoder.kind for encoder in self.encoders} - {"name"} == {places.PLACE}
+        return is_place or self.relation not in (None, relations.LINKS)
+
+    def without(self, is_gone: np.ndarray) -> "SideTable":
+        if self.relation:  # The id keeps its column, on which the others' features are counted.
+            kept = scipy.sparse.diags_array(np.append(1.0, ~is_gone)).tocsr()
+            matrix = kept[1:, 1:] @ self.matrix @ kept
+            ids = self.ids.set(pl.Series(is_gone), None)
+            return dataclasses.replace(self, ids=ids, features=_named_after(ids), matrix=matrix)
+        rows: Any = {"ids": self.ids.filter(~is_gone), "titles": self.titles.filter(~is_gone)}
+        return dataclasses.replace(self, **rows, matrix=self.matrix[np.flatnonzero(~is_gone)])
+
     def for_rows(self, ids: pl.Series, width: int, constant: bool) -> Any:
         """The side matrix of a mode with these ids. Feature 0 is 1 in every row if `constant`, else unused."""
         found = positions(self.ids, ids)
         rows = np.flatnonzero(found >= 0)
         pick = scipy.sparse.csr_array((np.ones(len(rows)), (rows, found[rows])), (len(ids), len(self.ids)))
         matrix = pick @ self.matrix
+        if self.relation == relations.LINKS:
+            matrix = scipy.sparse.diags_array(1 / np.maximum(matrix.sum(1), 1)).tocsr() @ matrix
         if constant:
             everyone = np.arange(len(ids))
             matrix = matrix + scipy.sparse.csr_array((np.ones(len(ids)), (everyone, 0 * everyone)), matrix.shape)
@@ -56,6 +82,11 @@ class SideTable:
         return self.features.filter(own).str.strip_prefix(prefix).to_list(), self.matrix[:, own.arg_true().to_numpy()]
 
     def describe(self) -> list[str]:
+        if self.relation == relations.LINKS:
+            return [f"{(self.matrix.nnz - self.ids.count()) // 2:,} links among {self.ids.count():,} ids"]
+        if self.relation:
+            return [f"{self.relation} among {self.ids.count():,} ids"]
+
         def line(number: int, encoder: Encoder) -> str:
             count = self.features.str.starts_with(f"{number}=").sum()
             as_number = f"a number (mean {encoder.mean:.4g}, standard deviation {encoder.std:.4g})"
@@ -66,6 +97,7 @@ class SideTable:
                 "list": f"lists over {count} categories",
                 "words": f"text, with {count:,} words",
                 "vector": f"vectors of {count} numbers",
+                "place": f'with column "{encoder.partner}", a place on the globe',
                 "name": "skipped as a feature, since it looks like a name",
             }
             return f'column "{encoder.column}": {how[encoder.kind]}'
@@ -110,6 +142,37 @@ def _id_column(table: Table, columns: list[Column], name: str, known: pl.Series)
     return best if not matches[named[0]] else named[0]
 
 
+def _named_after(ids: pl.Series) -> pl.Series:
+    return pl.concat([pl.Series([_CONSTANT]), ("0=" + ids).alias("")])
+
+
+def _related(before: SideTable | None, pairs: relations.Pairs, id_column: str, column: str, kind: str) -> SideTable:
+    encoder = before.encoders[0] if before else relations.new_encoder(pairs, column, kind)
+    old = (before.ids, before.matrix[:, 1:]) if before else (NO_IDS, scipy.sparse.csr_array((0, 0)))
+    ids, square = relations.joined(*old, pairs, encoder)
+    matrix = scipy.sparse.hstack([scipy.sparse.csr_array((len(ids), 1)), square], "csr")
+    return SideTable((encoder,), id_column, ids, NO_IDS.extend_constant(None, len(ids)), _named_after(ids), matrix)
+
+
+def _related_by_position(source: Any, mode: str, known: pl.Series, before: SideTable | None) -> SideTable | None:
+    """A square array, if it relates the ids."""
+    if source.ndim != 2 or (before and not before.relation):
+        return None
+    if not before and not source.shape[0] == source.shape[1] >= max(len(known), 3):
+        return None
+    pairs = relations.of_matrix(source, *(pl.Series(np.arange(n)).cast(pl.String) for n in source.shape))
+    kind = before.relation if before else relations.kind_of_square(pairs, has_named_ids=False)
+    return _related(before, pairs, mode, "", kind) if kind else None
+
+
+def _check_matches(table: Table, key: Column, ids: pl.Series, mode: str, expected: pl.Series) -> None:
+    if not (positions(expected, ids) >= 0).any():
+        raise InputError(
+            f'No id in column "{key.name}" of {table.name} (such as "{ids[0]}") is an id of "{mode}" (such as '
+            f'"{expected[0]}"). Ids are compared as text; to use another column, pass --side_columns={mode}=COLUMN:id.'
+        )
+
+
 def read_side(
     source: Any,
     mode: str,
@@ -130,28 +193,56 @@ def read_side(
     named_id = next((column for column, kind in picks.items() if kind == "id"), None)
     id_name = named_id or (before.id_column if before else mode)
     expected = known if before is None else pl.concat([known, before.ids])
+    if is_array(source) and not picks and (related := _related_by_position(source, mode, known, before)):
+        return related
     table, columns = _open(source, mode, id_name, expected, reading)
     key = columns[table.find(named_id) if named_id else _id_column(table, columns, id_name, expected)]
-    ids = read_ids(key)
+    ids, others = read_ids(key), [column for column in columns if column is not key]
+
+    def reader() -> NumberReader:
+        return NumberReader(reading.decimal, table.marks)
+
+    def numbers(column: Column) -> np.ndarray:
+        return numbers_of(column, "number", reader()).data.to_numpy()
+
+    relation, may_relate = before and before.relation, not (before or picks.keys() - {named_id})
+    is_square = relations.has_column_per_id(ids, others) and all(guess_kind(c) in _NUMERIC for c in others[:3])
+    is_list = len(others) <= 2 and not all(column.name in expected for column in others)
+    if "links" in picks.values() or (
+        is_list if relation else may_relate and relations.are_links(key, others, mode, known)
+    ):
+        if "links" in picks.values():
+            others = [
+                columns[table.find(name)]
+                for name in sorted(picks.keys() - {named_id}, key=lambda n: picks[n] != "links")
+            ]
+        pairs = relations.links(key, others, read_ids, numbers)
+        if must_match:
+            _check_matches(table, key, pairs.ids, mode, expected)
+        return _related(before, pairs, key.name, others[0].name, relations.LINKS)
+    if must_match and not relation:
+        _check_matches(table, key, ids, mode, expected)
+    if relation or (may_relate and is_square):
+        if not (is_first := ids.is_first_distinct()).all():
+            key.fail(~is_first, "is listed before. Keep one row per id.")
+        of_columns = relations.column_ids(others, read_ids)
+        if relation and (strange := positions(extended(expected, ids)[0], of_columns) < 0).all():
+            raise InputError(
+                f'{table.name} needs a column for each id of "{mode}"; "{of_columns.filter(strange)[0]}" is none.'
+            )
+        pairs = relations.of_matrix(np.column_stack(list(map(numbers, others))), ids, of_columns)
+        if kind := relation or relations.kind_of_square(pairs, has_named_ids=not is_numeric(ids).all()):
+            return _related(before, pairs, key.name, "", kind)
     repeats = ~ids.is_first_distinct()
     if repeats.any():
         contents = pl.DataFrame({str(n): column.text() for n, column in enumerate(columns)})
         if (conflicts := repeats & contents.select(pl.struct(pl.all()).is_first_distinct()).to_series()).any():
             key.fail(conflicts, "is listed before with other features. Keep one row per id.")
-    if must_match and not (positions(expected, ids) >= 0).any():
-        raise InputError(
-            f'No id in column "{key.name}" of {table.name} (such as "{ids[0]}") is an id of "{mode}" (such as '
-            f'"{known[0]}"). Ids are compared as text; to use another column, pass --side_columns={mode}=COLUMN:id.'
-        )
     ids, columns = (
         ids.filter(~repeats),
         [column.filter(~repeats.to_numpy()) for column in columns if column is not key],
     )
     table = dataclasses.replace(table, columns=[column.name for column in columns])
-
-    def reader() -> NumberReader:
-        return NumberReader(reading.decimal, table.marks)
-
     if before is None:
         encoders, columns = _choose(table, columns, {c: kind for c, kind in picks.items() if kind != "id"}, reader)
         before = SideTable(encoders, key.name, NO_IDS, NO_IDS, pl.Series([_CONSTANT]), scipy.sparse.csr_array((0, 1)))
@@ -162,7 +253,10 @@ def read_side(
             continue
         column = columns[table.find(encoder.column)]
         titles = column.text() if is_title else titles
-        if encoder.kind != "name":
+        if encoder.kind == places.PLACE:
+            pair = (numbers_of(c, "number", reader()) for c in (column, columns[table.find(encoder.partner)]))
+            cells.append(places.encoded(number, encoder, list(pair), non_negative))
+        elif encoder.kind != "name":
             cells += encode(number, encoder, numbers_of(column, encoder.kind, reader()), non_negative, before.features)
     return _merged(before, ids, titles, cells[::-1])
 
@@ -187,7 +281,8 @@ def _choose(
             except InputError as error:
                 raise InputError(f"{error} To skip the column or give it another kind, use --side_columns.") from None
             encoders.append(new_encoder(columns[number], kind))
-    return tuple(encoders), columns
+    guessed = {e.column for e in encoders if e.kind in _NUMERIC} - {columns[n].name for n in kinds if kinds[n]}
+    return tuple(places.with_place(encoders, {c.name: c for c in columns if c.name in guessed})), columns
 
 
 def _merged(before: SideTable, ids: pl.Series, titles: pl.Series, parts: list[pl.DataFrame]) -> SideTable:

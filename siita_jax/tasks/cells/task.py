@@ -12,11 +12,12 @@ from siita_jax.learners.base import Decomposition
 from siita_jax.learners.estimator import MODEL, Estimator
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
+from siita_jax.learners.offsets import OFFSETS, Offsets
 from siita_jax.tables.typed.extremes import sane_range
-from siita_jax.tasks import judging, measures, splits, transforms
+from siita_jax.tasks import extras, judging, measures, splits, transforms
 from siita_jax.tasks.blend import GAP, Blend, Knot, Situation
-from siita_jax.tasks.cells.offsets import OFFSETS, Offsets
 from siita_jax.tasks.judging import Means, ValueJudge
+from siita_jax.tasks.known import Answer
 from siita_jax.tasks.splits import CELLS, TRAIN, Split
 from siita_jax.tasks.task import OURS, Aids, Foreseeing, Scores, Task, Test, Tested
 from siita_jax.tasks.verdict import Foresight, Verdict
@@ -87,6 +88,9 @@ class CellTask(Task):
         rows = self.encoded(given)
         return Aids(Offsets(rows.only(~self.kind.is_wild(rows.values))))
 
+    def extras(self, rows: Observations) -> dict[str, Answer]:
+        return super().extras(rows) | ({} if self.kind.is_chance else extras.of_side_tables(self.schema, rows))
+
     def situation(self, simple: Any, indices: np.ndarray, is_ragged: bool) -> Situation:
         """The offsets know nothing of a new id's features, so there the model stands alone."""
         modes = zip(simple.counts, indices.T, self.axes.features) if simple else ()
@@ -99,7 +103,7 @@ class CellTask(Task):
         if self.kind.is_chance or (plain := aids().simple) is None:
             return core, factors
         weights, order = blend.knots[0].weights, core.ndim
-        own = weights.get(MODEL, 0)
+        own = 1 - sum(weights.get(name, 0) for name in Offsets.names)
         core = np.pad(own * core, (0, 2))
         core[(-2,) * order] = (1 - own) * (plain.mean + self.kind.offset)
         core[tuple(np.eye(order, dtype=int) - 2)] = weights.get(OFFSETS, 0)

@@ -60,6 +60,9 @@ class EventJudge:
     def loss(self, estimator: Any) -> float:
         return 1 / self._ndcg(self._scores(estimator.scorer))
 
+    def of_new_ids(self, estimator: Any) -> list[Any]:
+        return []
+
     def examined(self, estimator: Any, training: Training) -> Examined:
         if not self._queries:
             return Examined(estimator.kind)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from siita_jax.algebra.smoothness import Basis
 from siita_jax.datasets.splits import cell_numbers, hold_out
 from siita_jax.errors import InputError
 from siita_jax.learners.estimator import MODEL
@@ -14,7 +15,7 @@ from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.tables.reading import log
 from siita_jax.tasks.blend import Blend
-from siita_jax.tasks.events import newcomers, splits
+from siita_jax.tasks.events import new_items, splits
 from siita_jax.tasks.events.lookalikes import Lookalikes, pairs_of
 from siita_jax.tasks.events.popularity import PAIRS, Lately, Pairs
 from siita_jax.tasks.events.queries import queries_of
@@ -62,6 +63,13 @@ class EventTask(Task):
         keys, users = self.axes.keys(rows.indices), rows.indices[:, self.axes.roles[0]]
         return splits.of_latest(users, keys[:, -1], self.seed) or of_cells(keys[:, :-1], self.seed)
 
+    def with_held_ids(self, split: Split, rows: Observations) -> Split:
+        """`new_items` holds items out after the fit."""
+        return split
+
+    def bases(self, rows: Observations, split: Split | None) -> list[list[Basis | None]]:
+        return super().bases(rows, None)
+
     def _simple(self, rows: Observations) -> Lately | Pairs:
         axes = self.axes
         if axes.time and len(axes.shape) == 3:
@@ -80,7 +88,7 @@ class EventTask(Task):
         def scorer(rows: Sequence[np.ndarray], along: int) -> Scorer | None:
             return self.scorer(estimator, found.blend, self.aids(estimator, verdict, given), rows, along)
 
-        return verdict._replace(ridge=newcomers.ridge_for(estimator, given, scorer))
+        return verdict._replace(ridge=new_items.ridge_for(estimator, given, scorer))
 
     def aids(self, estimator: Any, verdict: Verdict | None, given: Observations) -> Aids:
         simple = self._simple(given) if verdict and verdict.blend.knots else None

@@ -28,7 +28,7 @@ class Neighbours:
         keys, self.values = keys.take(self.order, 0), values.take(self.order, -1)
         firsts = np.flatnonzero(starts_series(keys))
         counts = np.diff(firsts, append=len(keys))
-        self._ids, self._origin = keys[firsts, :-1], int(keys[0, -1]) - _STEPS // 2
+        self.ids, self._origin = keys[firsts, :-1], int(keys[0, -1]) - _STEPS // 2
         self.series, self.steps = np.arange(len(firsts)).repeat(counts), keys[:, -1]
         self._places = self.series * _STEPS + (keys[:, -1].astype(np.int64) - self._origin)
         means = np.add.reduceat(self.values, firsts, -1, float) / counts
@@ -46,8 +46,8 @@ class Neighbours:
 
     def series_of(self, keys: np.ndarray) -> np.ndarray:
         """The number of each cell's series, or −1. Keys are ids and then a period."""
-        found = hosted(search)(self._ids, len(self._ids), keys[:, :-1]) - 1
-        return np.where((self._ids[found] == keys[:, :-1]).all(1), found, -1).astype(np.int64)
+        found = hosted(search)(self.ids, len(self.ids), keys[:, :-1]) - 1
+        return np.where((self.ids[found] == keys[:, :-1]).all(1), found, -1).astype(np.int64)
 
     def _place(self, keys: np.ndarray) -> np.ndarray:
         return self.series_of(keys) * _STEPS + (keys[:, -1].astype(np.int64) - self._origin)

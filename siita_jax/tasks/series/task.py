@@ -1,5 +1,6 @@
 """The task of series: gaps are filled, and the latest stretches forecast."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,7 +17,8 @@ from siita_jax.tables.reading import log
 from siita_jax.tasks import judging, measures
 from siita_jax.tasks.blend import AHEAD, GAP, RISING_GAP, Situation
 from siita_jax.tasks.judging import Means, ValueJudge
-from siita_jax.tasks.series import shifts, splits, transforms
+from siita_jax.tasks.newcomers.placing import Believe
+from siita_jax.tasks.series import peers, shifts, splits, transforms
 from siita_jax.tasks.series.habits import Habits
 from siita_jax.tasks.series.neighbours import BEYOND_THE_END, LAST_PERIOD, LINES, Neighbours
 from siita_jax.tasks.splits import CELLS, TRAIN, Split
@@ -126,6 +128,14 @@ class SeriesTask(Task):
     def were_wild(self, estimator: Any, values: np.ndarray, remembered: Observations | None) -> np.ndarray:
         """Each series has a scale of its own, which the learner knows."""
         return np.isin(values, remembered.values[estimator.is_wild(self.encoded(remembered))] if remembered else [])
+
+    def is_wild(self, estimator: Any, rows: Observations) -> np.ndarray:
+        return estimator.is_wild(rows)
+
+    def with_new_combinations(self, believe: Believe, aids: Aids) -> Believe:
+        if aids.simple is None or len(self.axes.shape) < 3 or self.kind.is_chance:
+            return believe
+        return functools.partial(peers.believed, believe, aids.simple, self.axes)
 
     def calibrated(self, estimator: Any, rows: Observations) -> Kind:
         """Rare ones need more rows than the check holds out."""

@@ -26,14 +26,25 @@ class Offsets:
         counts, left = [np.bincount(index, weights) for index in indices.T], values - self.mean
         self.counts = counts
         self.offsets = [np.zeros(len(count)) for count in counts]
+        self._indices, self._weights, self._shrinkage = indices, weights, [0 * count for count in counts]
         for _ in range(_ROUNDS):
-            for index, count, offset in zip(indices.T, counts, self.offsets):
+            for index, count, offset, shrinkage in zip(indices.T, counts, self.offsets, self._shrinkage):
                 noise = left**2 @ weights / max(weights.sum() - sum(map(np.count_nonzero, self.offsets)) / 2, 1)
                 totals = np.bincount(index, left * weights) + count * offset
                 between = (totals**2 / np.maximum(count, 1e-300)).sum() - noise * np.count_nonzero(count)
                 variance = max(between, 0) / max(count.sum(), 1e-300)
-                change = variance * totals / (variance * count + noise + 1e-300) - offset
+                shrinkage[:] = variance / (variance * count + noise + 1e-300)
+                change = shrinkage * totals - offset
                 offset[:], left = offset + change, left - change[index]
+
+    def left_of(self, column: np.ndarray) -> np.ndarray:
+        """What offsets that are shrunk in the same way leave of another column of the same rows."""
+        left, offsets = column - np.average(column, weights=self._weights), [0 * count for count in self.counts]
+        for _ in range(_ROUNDS):
+            for index, count, offset, shrinkage in zip(self._indices.T, self.counts, offsets, self._shrinkage):
+                change = shrinkage * (np.bincount(index, left * self._weights) + count * offset) - offset
+                offset[:], left = offset + change, left - change[index]
+        return left
 
     def predictions(self, names: Collection[str], indices: np.ndarray) -> dict[str, np.ndarray]:
         mean = np.full(len(indices), self.mean)

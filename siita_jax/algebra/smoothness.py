@@ -1,0 +1,147 @@
+"""From features, places, similarities or links to the paper's side matrix A.
+
+A Gaussian prior on U makes the rows of A·U a Gaussian process whose kernel is A·Aᵀ. So each function here finds an A
+with A·Aᵀ ≈ K, for a kernel K that says how alike two ids should be.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from siita_jax.errors import InputError
+
+LINEAR, EXPONENTIAL, GAUSSIAN = "linear", "exponential", "gaussian"
+COLUMNS, LANDMARKS = 96, 384
+_FAINT = 1e-6  # Of the largest eigenvalue; a smaller one is rounding.
+_PIECE = 2**13  # Rows at once.
+
+
+def products(left: Any, right: Any) -> np.ndarray:
+    """Of each row on the left with each on the right. Either may be sparse."""
+    left, right = (
+        m.toarray() if scipy.sparse.issparse(m) and 8 * m.nnz > np.prod(m.shape) else m for m in (left, right)
+    )
+    found = left @ right.T
+    return found.toarray() if scipy.sparse.issparse(found) else np.asarray(found)
+
+
+def squared_distances(left: Any, right: Any) -> np.ndarray:
+    own, other = (np.asarray((points * points).sum(1)) for points in (left, right))
+    squares = (sizes := own[:, None] + other) - 2 * products(left, right)
+    return np.where(squares > 1e-13 * sizes, squares, 0)
+
+
+def typical_distance(squares: np.ndarray) -> float:
+    return float(np.sqrt(np.median(squares[squares > 0]))) if squares.any() else 1.0
+
+
+def falling(form: str, squares: np.ndarray, length: float) -> np.ndarray:
+    """A kernel of the squared distances."""
+    return np.exp(-np.sqrt(squares) / length if form == EXPONENTIAL else -squares / (2 * length**2))
+
+
+class Basis(NamedTuple):
+    """Nyström's map a(x) = k(x, landmarks)·projection. It places an id that arrives later without a refit."""
+
+    form: str
+    length: float
+    landmarks: Any
+    projection: np.ndarray
+
+    def __call__(self, points: Any) -> np.ndarray:
+        pieces = (points[first : first + _PIECE] for first in range(0, max(points.shape[0], 1), _PIECE))
+        return np.concatenate([self._kernel(piece) @ self.projection for piece in pieces])
+
+    def _kernel(self, points: Any) -> np.ndarray:
+        if self.form == LINEAR:
+            return products(points, self.landmarks)
+        return falling(self.form, squared_distances(points, self.landmarks), self.length)
+
+
+def _projection(among_landmarks: np.ndarray, columns: int) -> np.ndarray:
+    """K^(−1/2), over the largest eigenvalues, and then turned so that all columns of A are about as large.
+
+    A learner that standardises A's columns would otherwise undo the kernel's spectrum.
+    """
+    values, vectors = np.linalg.eigh((among_landmarks + among_landmarks.T) / 2)
+    kept = np.flatnonzero(values > _FAINT * abs(values[-1]))[::-1][:columns]
+    if not len(kept):
+        return np.zeros((len(values), 1))
+    vectors = vectors[:, kept] * np.where(vectors[np.abs(vectors[:, kept]).argmax(0), kept] < 0, -1, 1)
+    return scipy.fft.dct(vectors / np.sqrt(values[kept]), type=4, norm="ortho", axis=1)
+
+
+def spread_over(rows: np.ndarray, most: int = LANDMARKS) -> np.ndarray:
+    return rows if len(rows) <= most else np.sort(np.random.default_rng(0).permutation(rows)[:most])
+
+
+def kernel_basis(landmarks: Any, form: str, width: float, columns: int = COLUMNS) -> Basis:
+    """`width` is in typical distances between the landmarks."""
+    length = width * typical_distance(squares := squared_distances(landmarks, landmarks))
+    among = products(landmarks, landmarks) if form == LINEAR else falling(form, squares, length)
+    return Basis(form, length, landmarks, _projection(among, columns))
+
+
+def given_basis(similarities: Any, landmarks: np.ndarray, columns: int = COLUMNS) -> Basis:
+    """For rows that are the kernel itself. `similarities` has the landmarks' rows, and `landmarks` their columns."""
+    shape = len(landmarks), similarities.shape[1]
+    picks = scipy.sparse.csr_array((np.ones(len(landmarks)), (np.arange(len(landmarks)), landmarks)), shape)
+    return Basis(LINEAR, 1.0, picks, _projection(products(similarities, picks), columns))
+
+
+def _checked(matrix: Any, name: str, is_square: bool = False) -> Any:
+    matrix = scipy.sparse.csr_array(matrix, dtype=float) if scipy.sparse.issparse(matrix) else np.asarray(matrix, float)
+    if matrix.ndim != 2 or not matrix.shape[0] or (is_square and matrix.shape[0] != matrix.shape[1]):
+        raise InputError(f"`{name}` needs a row{' and a column' * is_square} for each id; its shape is {matrix.shape}.")
+    if not np.isfinite(matrix.data if scipy.sparse.issparse(matrix) else matrix).all():
+        raise InputError(f"`{name}` has a number that is not finite.")
+    return matrix
+
+
+def _known(rows: int, known: int | None) -> np.ndarray:
+    if known is not None and not 0 < known <= rows:
+        raise InputError(f"`known` must be from 1 to the {rows:,} rows; got {known}.")
+    return spread_over(np.arange(known or rows))
+
+
+def kernel_features(
+    features: Any, width: float = 1.0, *, kernel: str = GAUSSIAN, columns: int = COLUMNS, known: int | None = None
+) -> np.ndarray:
+    """A side matrix under which ids with close features get close factors. The cost is linear in the ids.
+
+    >>> side = kernel_features([[0.0], [0.1], [3.0]])
+    >>> (side @ side.T).round(2)[0]
+    array([1.  , 1.  , 0.59])
+
+    Args:
+      features: a row per id, dense or sparse. Distances are Euclidean, so put the columns on a common scale.
+      width: the kernel's length, in median distances between ids.
+      kernel: "gaussian", or the rougher "exponential".
+      columns: the most columns of the result.
+      known: only the first so many rows define the columns. Their rows then stay the same as more ids are appended.
+    """
+    features = _checked(features, "features")
+    if kernel not in (GAUSSIAN, EXPONENTIAL) or not width > 0 or columns < 1:
+        raise InputError(f'The kernel is "{GAUSSIAN}" or "{EXPONENTIAL}", and `width` and `columns` are positive.')
+    return kernel_basis(features[_known(features.shape[0], known)], kernel, width, columns)(features)
+
+
+def similarity_features(similarities: Any, *, columns: int = COLUMNS, known: int | None = None) -> np.ndarray:
+    """A side matrix A with A·Aᵀ ≈ `similarities`, which is square. The other arguments are `kernel_features`' own."""
+    similarities = _checked(similarities, "similarities", is_square=True)
+    landmarks = _known(similarities.shape[0], known)
+    return given_basis(similarities[landmarks], landmarks, columns)(similarities)
+
+
+def graph_features(links: Any, hops: int = 1) -> Any:
+    """A sparse side matrix whose row i says where a walk from id i ends, after `hops` steps that may also stand still.
+
+    `links` is a square matrix of weights. A link that is given one way holds both ways.
+    """
+    links = scipy.sparse.csr_array(_checked(links, "links", is_square=True))
+    if links.data.min(initial=0) < 0 or hops < 1:
+        raise InputError("The weights of `links` must not be negative, and `hops` must be at least 1.")
+    links = links.maximum(links.T) / (np.median(links.data[links.data > 0]) if links.data.any() else 1)
+    links = links.maximum(scipy.sparse.eye_array(links.shape[0]))
+    return scipy.sparse.linalg.matrix_power(scipy.sparse.diags_array(1 / links.sum(1)).tocsr() @ links, hops)

@@ -1,0 +1,59 @@
+"""The rows that a model has learned, as the answers that are made from them look them up. Each part is made on use."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from siita_jax.learners.observations import Observations
+from siita_jax.tables.entries.ledger import mixed
+
+Answer = Callable[[Observations], np.ndarray]
+
+
+class Known:
+    """`rows` gives them as the learner's numbers, and `seen` marks a mode's ids that have ever had an entry."""
+
+    def __init__(
+        self,
+        rows: Callable[[], Observations],
+        seen: Callable[[int], np.ndarray] | None = None,
+        answers: Callable[[Observations], dict[str, Answer]] = lambda rows: {},
+    ) -> None:
+        self._rows, self._seen, self._answers = rows, seen, answers
+
+    @functools.cached_property
+    def rows(self) -> Observations:
+        return (rows := self._rows()).only(rows.weights > 0)
+
+    @functools.cached_property
+    def answers(self) -> dict[str, Answer]:
+        """The simple answers that use covariates or side tables."""
+        return self._answers(self.rows)
+
+    def counts(self, mode: int, size: int) -> np.ndarray:
+        """Of each id's entries. One whose entries have left the memory counts a half."""
+        counts = np.bincount(self.rows.indices[:, mode], minlength=size)[:size].astype(float)
+        return np.maximum(counts, 0.5 * ~self.is_new(mode, np.arange(size))) if self._seen else counts
+
+    def is_new(self, mode: int, ids: np.ndarray) -> np.ndarray:
+        seen = self._seen(mode) if self._seen else np.bincount(self.rows.indices[:, mode]) > 0
+        return ~np.append(seen, False).take(ids, mode="clip")
+
+    @functools.cached_property
+    def _cells(self) -> tuple[np.ndarray, Observations]:
+        """The cells' sorted hashes, and a row for each: the mean of its repeats, or with covariates the first."""
+        rows = self.rows
+        hashes, first, cell = np.unique(mixed(list(rows.indices.T)), return_index=True, return_inverse=True)
+        values = rows.values[first] if rows.covariates.size else np.bincount(cell, rows.values) / np.bincount(cell)
+        return hashes, rows.only(first)._replace(values=values)
+
+    def residuals(self, cells: Observations, means: np.ndarray, answer: Answer) -> np.ndarray:
+        """How far each cell's known value lies from the `answer`, which gave these `means`; 0 if it has none."""
+        (hashes, rows), wanted = self._cells, mixed(list(cells.indices.T))
+        place = np.searchsorted(hashes, wanted).clip(max=len(hashes) - 1)
+        own, residuals = np.flatnonzero(hashes[place] == wanted), np.zeros(cells.size)
+        if len(own):
+            found = rows.only(place[own])
+            residuals[own] = found.values - (answer(found) if found.covariates.size else means[own])
+        return residuals

@@ -1,0 +1,1 @@
+"""Ids without entries, placed among the known ones by their side information."""
