@@ -82,7 +82,17 @@ def test_editors_see_the_names_that_programs_do():
 
 
 @pytest.mark.parametrize(
-    "name", ["loss", "siita", "bayesian_siita", "temporal_siita", "logistic_siita", "implicit_siita", "with_replay"]
+    "name",
+    [
+        "loss",
+        "siita",
+        "bayesian_siita",
+        "temporal_siita",
+        "logistic_siita",
+        "implicit_siita",
+        "with_replay",
+        "kernel_features",
+    ],
 )
 def test_the_examples_in_docstrings_run(name):
     (example,) = doctest.DocTestFinder(recurse=False).find(getattr(sj, name))
@@ -114,7 +124,16 @@ def test_a_shown_line_must_read_like_the_printed_one():
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/tables.md", "docs/streams.md", "docs/series.md", "docs/kinds.md", "docs/library.md"]
+    "page",
+    [
+        "README.md",
+        "docs/tables.md",
+        "docs/streams.md",
+        "docs/series.md",
+        "docs/kinds.md",
+        "docs/side.md",
+        "docs/library.md",
+    ],
 )
 def test_the_examples_in_the_manual_run_and_print_what_it_shows(siita, page):
     """`launch.py`, and `siita evaluate` without a file, are left to their own tests."""

@@ -12,7 +12,7 @@ import polars as pl
 
 import siita_jax as sj
 from experiments import report
-from experiments.benchmarks import forecasters, rankers, rivals, tasks
+from experiments.benchmarks import forecasters, rankers, rivals, side_rivals, tasks
 from experiments.benchmarks.tasks import Task
 from siita_jax.cli.runtime import use_compilation_cache
 from siita_jax.tables.reading import log, quietly
@@ -43,8 +43,8 @@ _FORECASTERS = tuple((name, functools.partial(forecasters.forecast, method=name)
 _NOTE = """\
 Each row is `Model.fit` with no setting but the columns, on one split; where no mask is named, a random fifth is
 held out, or a panel's last stretch. "Default" is seed 0, and "Spread" the range over seeds 0 to 2. "Check"
-is the model's [own estimate](../check.md), with its standard error, where it has the same measure and the test has
-no unseen series. "Covers" is the share of test values inside the 90% intervals. A row is "lost" if any other figure in
+is the model's [own estimate](../check.md), with its standard error, where it has the same measure and kind of task.
+"Covers" is the share of test values inside the 90% intervals. A row is "lost" if any other figure in
 it is better.
 
 Lower is better for RMSE, MAE, MAPE (in per cent) and MASE, which is each series' mean absolute error over that of
@@ -54,8 +54,10 @@ out each user's training items except in groceries' next four weeks.
 
 Our seconds are a warm fit, with its check. A peer's include its features, its choice of settings on a validation part,
 and its predictions. LightGBM gets each series' neighbouring readings, the same time in other periods, and the other
-series' mean; where days are missing, it learns from hidden days. AutoETS and AutoTheta are statsforecast's, on all
-cores. myFM has rank 10 and 100 samples, TensorLy's CP the better of two ranks, EASE the best of three penalties, and
+series' mean; where days are missing, it learns from hidden days.
+On tables with side information it gets their
+columns, the covariates and each id's mean. AutoETS and AutoTheta are statsforecast's, on all cores.
+ myFM has rank 10 and 100 samples, TensorLy's CP the better of two ranks, EASE the best of three penalties, and
 ALS is the `implicit` library's, the best of five settings. The published figures are each the best of several methods,
 from the notebooks of `xinychen/transdim` and `xinychen/tensor-learning`, on the same masks.
 
@@ -137,6 +139,16 @@ def _rows(quick: bool) -> Iterator[Row]:
         tasks.hidden_products(), "NDCG@10", ("at random", rankers.at_random), [("ridge on TF-IDF", rankers.by_text)]
     )
     yield Row(tasks.facts(), "MRR", ("counts of pairs", rankers.counts_of_pairs))
+    trees = [("LightGBM", side_rivals.boosted)]
+    for task, mode in (
+        *((tasks.reactions(mask), "additive") for mask in ("new_additives", "random90", "random30")),
+        *((tasks.affinities(mask), "target") for mask in ("new_targets", "test")),
+        (tasks.new_stations(), "station"),
+        (tasks.linked_ratings(), "item"),
+    ):
+        yield Row(task, "RMSE", side_rivals.neighbours(mode), trees)
+    yield Row(tasks.football(), "RMSE", ("elo", lambda task: task.test["elo"].to_numpy()), trees)
+    yield Row(tasks.flights(), "RMSE", ("the delay on leaving", lambda task: task.test["dep_delay"].to_numpy()), trees)
 
 
 def _reciprocal_rank(task: Task, scores: Callable[[pl.DataFrame], np.ndarray]) -> float:
@@ -199,13 +211,18 @@ def _timed(action: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def _checked(model: sj.Model, row: Row) -> str | None:
-    """The check's figure for the same kind of task, if it has the board's measure. It never holds out whole ids."""
-    train, test, first, last = row.task.train, row.task.test, row.task.ids[0], row.task.ids[-1]
+    """The check's figure for the same kind of task, if it has the board's measure."""
+    train, test, last = row.task.train, row.task.test, row.task.ids[-1]
     has_forecasts = any("forecast" in score["task"] for score in model.check)
-    if has_forecasts and first != last and test.join(train, on=first, how="semi").is_empty():
-        return None
+    new = [
+        mode
+        for mode in row.task.ids[: -1 if has_forecasts else None]
+        if not test[mode].is_in(train[mode].implode()).any()
+    ]
     is_ahead = has_forecasts and (row.task.name in _PANELS or test[last].gt(train[last].max()).all())
     alike = [s for s in model.check if s["measure"] == row.measure and ("forecast" in s["task"]) == is_ahead]
+    if new := [mode for mode in new if train[mode].dtype != pl.Date]:
+        alike = [score for score in model.check if f'"{new[0]}" ids' in score["task"]]
     if not alike:
         return None
     error = alike[0]["standard_error"]

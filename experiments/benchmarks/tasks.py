@@ -103,6 +103,40 @@ def promotions() -> Task:
     return _cut(name, table, pl.col("week") >= 149, _SALES, "units", covariates=["price", "deal", "advert"])
 
 
+def reactions(mask: str) -> Task:
+    modes, table = ["base", "ligand", "aryl_halide", "additive"], _read("reactions", "reactions.csv.gz")
+    side = {mode: _read("reactions", f"{mode}.csv.gz") for mode in modes}
+    return _cut(f"reactions, {mask}", table, pl.col(mask) == 1, modes, "yield", side=side)
+
+
+def affinities(mask: str) -> Task:
+    side = {mode: _read("davis", f"davis_{mode}s.csv.gz") for mode in ("drug", "target")}
+    return _cut(f"davis, {mask}", _read("davis", "davis.csv.gz"), pl.col(mask) == 1, list(side), "affinity", side=side)
+
+
+def new_stations() -> Task:
+    table, side = _read("air-stations", "air.csv.gz"), {"station": _read("air-stations", "air_stations.csv.gz")}
+    modes = ["station", "datetime:hour"]
+    return _cut("air-stations, new_stations", table, pl.col("new_stations") == 1, modes, "pm25", side=side)
+
+
+def linked_ratings() -> Task:
+    side = {mode: _read("flixster", f"flixster_{mode}s.csv.gz") for mode in ("user", "item")}
+    table = _read("flixster", "flixster.csv.gz")
+    return _cut("flixster, with links", table, pl.col("test") == 1, list(side), "rating", side=side)
+
+
+def football() -> Task:
+    table, modes = _read("small", "football.csv.gz"), ["home", "away", "date:day"]
+    return _cut("football, with elo", table, pl.col("future") == 1, modes, "margin", covariates=["elo"])
+
+
+def flights() -> Task:
+    table, modes = _read("small", "flights.csv.gz"), ["carrier", "origin", "dest", "date:day"]
+    name = "flights, with the hour and the delay on leaving"
+    return _cut(name, table, pl.col("test") == 1, modes, "arr_delay", covariates=["hour", "dep_delay"])
+
+
 def planted() -> Task:
     random = np.random.default_rng(0)
     tensor = np.einsum("ir,jr,kr->ijk", *(random.normal(size=(rows, 5)) for rows in (60, 45, 250)))

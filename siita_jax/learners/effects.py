@@ -64,7 +64,7 @@ def _some(rows: Observations) -> Observations:
 
 def _solved(design: np.ndarray, instruments: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Shrunk toward 0 by a row's worth of what the fit leaves, so that an exact covariate keeps its slope."""
-    weighted, sizes = instruments.T * weights, (design**2).mean(0) + 1e-300
+    weighted, sizes = instruments.T * weights, np.abs(design * (instruments + 1e-3 * design)).mean(0) + 1e-300
     gram, target, ridge = weighted @ design, weighted @ values, _RIDGE
     for _ in range(2):
         slopes = np.linalg.solve(gram / sizes[:, None] + ridge * np.eye(len(sizes)), target / sizes)
@@ -87,10 +87,11 @@ def beside_offsets(rows: Observations, categorical: Sequence[bool]) -> Effects:
     """
     effects, rows = pooled(rows, categorical), _some(rows)
     design, values = effects.design(rows.covariates), rows.values - effects.intercept
-    for _ in range(2):
-        offsets = Offsets(effects.taken_from(rows._replace(weights=rows.weights + 1e-300)))
-        instruments = np.column_stack(list(map(offsets.left_of, design.T)))
+    left = rows = rows._replace(weights=rows.weights + 1e-300)
+    for _ in range(2):  # The first offsets are of the values: after the pooled slopes they might look needless.
+        instruments = np.column_stack(list(map(Offsets(left).left_of, design.T)))
         effects = effects._replace(slopes=tuple(_solved(design, instruments, values, rows.weights).tolist()))
+        left = effects.taken_from(rows)
     return effects._replace(intercept=0.0)
 
 

@@ -19,7 +19,7 @@ from siita_jax.tasks.verdict import Examined, Score, Verdict
 
 _CLEARLY_LESS = 0.99  # The share of the first transform's error that a rival must stay below.
 # Doubtful features stay if the error is at most this share, less that over the root of the held-out rows.
-_HARMLESS, _BY_CHANCE = 1.03, 1.5
+_HARMLESS, _BY_CHANCE = 1.025, 0.7
 
 
 def encoded(contents: Contents, given: Observations, is_whole: bool = True) -> tuple[Contents, Observations]:

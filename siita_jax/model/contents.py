@@ -99,6 +99,9 @@ class Contents:
             known=self.task.known(self.estimator, rows), placements=verdict.placements if verdict else ()
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "aids"}
+
     def replace(self, **changes: Any) -> "Contents":
         return dataclasses.replace(self, **changes)
 

@@ -4,7 +4,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy
@@ -22,7 +21,6 @@ SMOOTH = "a kernel regression on the side tables"
 NAMES = (LINE, LINE_AND_OFFSETS, SMOOTH)
 _BINS, _MOST_PAIRS, _MOST_ROWS = 16, 28, 2**18
 _MOST_WORK = 2**22  # Cells of the whole tensor × ids with features.
-_JUDGED_ROWS, _SHUFFLES, _CLEAR = 320, 6, 3.0  # The last is in standard deviations.
 _NOISE, _MOST_STEPS = 0.04, 150  # The first is a share of the variance.
 
 
@@ -78,25 +76,6 @@ def _kernel(mode: Mode, ids: np.ndarray) -> np.ndarray:
     return np.maximum(found * np.outer(is_described, is_described), np.eye(len(ids)))
 
 
-def _explains(kernels: list[Any], rows: Observations) -> bool:
-    """Whether the evidence for these kernels is clearly higher than with their ids shuffled."""
-    random = np.random.default_rng(0)
-    rows = rows.only(random.permutation(rows.size)[:_JUDGED_ROWS])
-    values = rows.values - rows.values.mean()
-
-    def log_evidence(order: Callable[[int], np.ndarray]) -> float:
-        covariance = np.ones((rows.size, rows.size))
-        for kernel, ids in zip(kernels, rows.indices.T):
-            ids = ids if kernel is None else order(len(kernel))[ids]
-            covariance *= (1 + (ids[:, None] == ids if kernel is None else kernel[ids][:, ids])) / 2
-        root = np.linalg.cholesky(covariance + _NOISE * np.eye(rows.size))
-        squares = (scipy.linalg.solve_triangular(root, values, lower=True) ** 2).sum()
-        return -rows.size / 2 * np.log(squares + 1e-300) - np.log(root.diagonal()).sum()
-
-    by_chance = [log_evidence(random.permutation) for _ in range(_SHUFFLES)]
-    return bool(log_evidence(np.arange) > np.mean(by_chance) + _CLEAR * np.std(by_chance, ddof=1))
-
-
 def of_side_tables(schema: Schema, rows: Observations) -> dict[str, Answer]:
     """For a small tensor: a Gaussian process over its cells, whose kernel is Πₙ (1 + Kₙ)/2.
 
@@ -107,11 +86,8 @@ def of_side_tables(schema: Schema, rows: Observations) -> dict[str, Answer]:
     if not 0 < math.prod(shape.tolist()) * described <= _MOST_WORK or not rows.size:
         return {}
 
-    kernels = [_kernel(mode, np.arange(size)) if mode.side else None for size, mode in zip(shape, schema.modes)]
-    if not _explains(kernels, rows):
-        return {}
-
     def fitted() -> Answer:
+        kernels = [_kernel(mode, np.arange(size)) if mode.side else None for size, mode in zip(shape, schema.modes)]
         places, mean = np.ravel_multi_index(tuple(rows.indices.T), shape), np.average(rows.values, weights=rows.weights)
 
         def smoothed(weights: np.ndarray) -> np.ndarray:

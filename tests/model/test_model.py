@@ -15,7 +15,7 @@ CELLS = shop(200, seed=1)[0]
 
 
 def fit(sales=SALES, **options):
-    return sj.Model.fit(sales, **SHOP, side={"store": STORES}, **options)
+    return sj.Model.fit(sales, **SHOP | {"side": {"store": STORES}} | options)
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +40,7 @@ def test_saving_mid_stream_is_bit_identical_and_as_good_as_one_fit(method, tmp_p
     assert errors[1] < 0.7 * CELLS["sold"].std()
     unseen = whole.predict({"store": ["new"], "product": [99], "date": ["2030-01-01"]})
     assert 10 < unseen["prediction"][0] < 18
+    whole = fit(method=method, side=None)  # With side tables, `predict` may lean on an answer that has no factors.
     tensor = tensorly.tucker_to_tensor(whole.tucker())
     cell = {mode: [whole.ids(mode)[row]] for mode, row in zip(("store", "product", "date"), (3, 2, 5))}
     assert tensor[3, 2, 5] == pytest.approx(whole.predict(cell)["prediction"][0], rel=1e-4)

@@ -37,7 +37,5 @@ class CovariateReader:
         numbers = self._numbers.read(column)
         if np.isnan(numbers).any() and not self._has_told:
             line, self._has_told = column.lines[np.isnan(numbers).argmax()], True
-            log.info(
-                '%s %d: "%s" is blank. Blanks count as their series\' usual value.', column.place, line, column.name
-            )
+            log.info('%s %d: "%s" is blank. Blanks count as the usual value.', column.place, line, column.name)
         return numbers

@@ -89,7 +89,8 @@ class CellTask(Task):
         return Aids(Offsets(rows.only(~self.kind.is_wild(rows.values))))
 
     def extras(self, rows: Observations) -> dict[str, Answer]:
-        return super().extras(rows) | ({} if self.kind.is_chance else extras.of_side_tables(self.schema, rows))
+        is_smooth = any(self.axes.features) and not self.kind.is_chance
+        return super().extras(rows) | (extras.of_side_tables(self.schema, rows) if is_smooth else {})
 
     def situation(self, simple: Any, indices: np.ndarray, is_ragged: bool) -> Situation:
         """The offsets know nothing of a new id's features, so there the model stands alone."""

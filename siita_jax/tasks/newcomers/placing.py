@@ -21,7 +21,7 @@ Believe = Callable[[Observations, bool], Belief]  # The second argument asks for
 Mixture = Sequence[tuple[Prior, float]]
 KRIGING, AVERAGE, NEIGHBOURS = "kriging", "the average id", "the neighbours' weighted mean"
 _CELLS_AT_ONCE = 2**20
-_DIFFERENT_UNITS, _MOST_PATTERNS = 30, 8
+_DIFFERENT_UNITS, _MOST_PATTERNS, _FEWEST_CONTEXTS = 30, 8, 8
 
 
 class Placement(NamedTuple):
@@ -33,6 +33,7 @@ class Placement(NamedTuple):
     trust: float
     weights: Mapping[str, float]
     width: float  # What the standard deviation is multiplied by.
+    shrinkage: tuple[float, float] = (0.0, 0.0)  # By what share the average id moves toward what level.
     worth: float = 0.0  # The share of the average id's error that it saved.
 
 
@@ -92,6 +93,14 @@ class Panel:
         low, high = np.quantile(spreads[spreads > 0], [0.1, 0.9]) if spreads.any() else (1, 1)
         return (np.maximum(spreads, low) if high > _DIFFERENT_UNITS * low else np.ones(len(spreads)))[self._context]
 
+    def shrinkage(self) -> tuple[float, float]:
+        """James and Stein's: the average of a few ids differs between contexts partly by chance."""
+        table = self._table.sum(0)
+        by_chance, means = (table - table.mean(0)).var(1, ddof=1).mean() / table.shape[1], table.mean(1)
+        if len(means) < _FEWEST_CONTEXTS or (self.spread != 1).any():
+            return 0.0, 0.0
+        return float(min(by_chance / (means.var(ddof=1) + 1e-300), 1)), float(means.mean())
+
     def patterns(self) -> np.ndarray:
         """The few main ways in which the anchors differ: anchors × patterns."""
         table = (table := self._table.sum(0)) - table.mean(1, keepdims=True)
@@ -129,6 +138,8 @@ def answer(panel: Panel, placement: Placement, own: Belief, with_std: bool, is_c
         NEIGHBOURS: lambda: panel.neighbours(trust),
     }
     mean = sum((weight * answers[name]() for name, weight in weights.items()), np.zeros(len(left)))
+    if share := placement.shrinkage[0]:
+        mean -= share * ([1, trust] @ panel.average - placement.shrinkage[1])
     std = placement.width * panel.std(left) if with_std else own.std
     return Belief(panel.within_the_known(mean) if is_chance else mean, std)
 

@@ -35,9 +35,12 @@ _MANY_IDS, _HELD_SHARE, _MOST_HELD_IDS = 500, 0.08, 400
 _FEWEST_IDS, _FEWEST_ROWS = 3, 8
 _LEAST_CELLS, _CELLS_PER_ROW, _MOST_CELLS = 2**17, 4, 2**20  # Of a panel, so that its cost follows the fit's.
 _DENSE, _WELL_OBSERVED = 0.1, 64  # A share of the cells; and entries per id, with which a prior hardly matters.
+_FEW_IDS = 30
+_BY_CHANCE, _LIKELY = 0.5, 1.5  # In standard errors: what useless features seem to gain, and a likely excess.
 _MOST_ASKED = 2**13
 _OWN_SHARES, _TRUSTS = (0.003, 0.03, 0.1, 1.0, 3.0), (0.0, 0.5, 1.0)
 _DOUBTFUL_SHARES, _NONE_ODDS, _LEAST_SHARE = (0.2, 1.0), 0.15, 0.02
+_MOST_COST = 0.015  # A share of the ids' variance.
 _AVERAGED = 3  # Of the best priors.
 _NEGLIGIBLE = 0.001  # A share of the squared error, which is added to each standard error.
 _CAUTION = 0.5  # A gain counts less this many of its standard errors.
@@ -98,7 +101,8 @@ class Found(NamedTuple):
 
 def _searched(asked: Asked) -> list[Found]:
     """Each kernel at the usual own share, and then the best one and the linear one at the others. The best is first."""
-    average = asked.panel.average.sum(0)
+    averages = [[1, trust] @ asked.panel.average for trust in _TRUSTS]
+    average = max(averages, key=lambda answers: asked.gain(answers, averages[0])[0])
 
     def tried(prior: Prior) -> Found:
         kriged = asked.panel.kriged([(prior, 1.0)])[0]
@@ -113,13 +117,21 @@ def _searched(asked: Asked) -> list[Found]:
 
 
 def _by_evidence(panel: Panel) -> Mixture:
-    """Where the held-out errors cannot tell, as among a dozen ids, each prior counts by its posterior probability."""
+    """Where the held-out errors cannot tell, as among a dozen ids, each prior counts by its posterior probability.
+
+    Uneven weights cost something if the features are useless after all, so they are evened until that is little.
+    """
     geometry, patterns = panel.geometry, panel.patterns()
     priors = [Prior(), *(prior._replace(own=own) for prior in geometry.priors for own in _DOUBTFUL_SHARES)]
     odds = np.array([geometry.log_evidence(prior, patterns) for prior in priors])
     odds[0] += np.log(_NONE_ODDS * (len(priors) - 1))
     shares = (shares := scipy.special.softmax(odds)) * (shares > _LEAST_SHARE)
-    return [(prior, float(share / shares.sum())) for prior, share in zip(priors, shares) if share]
+    shares, count = shares / shares.sum(), len(geometry.anchors)
+    weights = sum(share * geometry.weights(prior, geometry.anchors)[0] for prior, share in zip(priors, shares) if share)
+    cost = np.square(weights).sum() / count - 1 / (count - 1)
+    shares *= np.sqrt(_MOST_COST / max(cost, _MOST_COST))
+    shares[0] += 1 - shares.sum()
+    return [(prior, float(share)) for prior, share in zip(priors, shares) if share > 0]
 
 
 def usual_prior(geometry: Geometry) -> Prior:
@@ -136,30 +148,46 @@ def usual_bases(schema: Schema, rows: Observations) -> list[Basis | None]:
     return found
 
 
+def _looked_at(geometry: Geometry, mode: int, believe: Believe, known: Known) -> tuple[Prior, float]:
+    """The prior for a learner, and how certain its gain is."""
+    if len(geometry.known) < _FEWEST_IDS or not len(
+        (asked := Asked(geometry, mode, known.rows, believe, known)).places
+    ):
+        return usual_prior(geometry), 0.0
+    found = _searched(asked)
+    best, linear = found[0], next(own for own in found if own.prior.form == LINEAR)
+    if best.prior.form == NONE:
+        return usual_prior(geometry), 0.0
+    gain, error = asked.gain(best.answers, linear.answers)
+    return best.prior if geometry.side.is_smooth or gain > _CLEARLY_SMOOTHER * error else linear.prior, best.certainty
+
+
 def bases(schema: Schema, train: Observations) -> list[list[Basis | None]]:
     """The ways to give the side tables to a learner that are worth a fit, from a look at the ids with only offsets.
 
     Offsets cannot show features that only explain interactions, so a doubtful table is tried both with and without.
     """
-    offsets, known = Offsets(train), Known(lambda: train)
-    hopeful: list[Basis | None] = [None] * len(schema.modes)
-    sure = list(hopeful)
+    offsets, known, modes = Offsets(train), Known(lambda: train), described_modes(schema)
 
     def believe(cells: Observations, with_std: bool) -> Belief:
         return Belief(offsets.predictions([OFFSETS], cells.indices)[OFFSETS], np.zeros(cells.size))
 
-    for mode in described_modes(schema):
-        geometry = Geometry(schema.modes[mode], counts := known.counts(mode, schema.shape[mode]), _anchors(train, mode))
-        prior, is_sure = usual_prior(geometry), False
-        if len(geometry.known) >= _FEWEST_IDS and len((asked := Asked(geometry, mode, train, believe, known)).places):
-            found = _searched(asked)
-            linear, best = next(f for f in found if f.prior.form == LINEAR), found[0]
-            if is_sure := best.prior.form != NONE and best.certainty > _CLEAR:
-                gain, error = asked.gain(best.answers, linear.answers)
-                prior = best.prior if geometry.side.is_smooth or gain > _CLEARLY_SMOOTHER * error else linear.prior
-        may_matter = len(geometry.known) >= _MANY_IDS / 2 or np.quantile(counts[geometry.known], 0.25) < _WELL_OBSERVED
-        hopeful[mode] = geometry.basis(prior if is_sure or may_matter else Prior())
-        sure[mode] = hopeful[mode] if is_sure or not may_matter else geometry.basis(Prior())
+    counts = {n: known.counts(n, schema.shape[n]) for n in modes}
+    geometries = {n: Geometry(schema.modes[n], counts[n], _anchors(train, n)) for n in modes}
+    looks = {n: _looked_at(geometries[n], n, believe, known) for n in modes}
+    # A few ids can prove little, so such modes pool their evidence.
+    few = {n: looks[n][1] - _BY_CHANCE for n in modes if len(geometries[n].known) < _FEW_IDS}
+    are_likely = sum(few.values()) > _LIKELY * np.sqrt(len(few))
+    hopeful: list[Basis | None] = [None] * len(schema.modes)
+    sure = list(hopeful)
+    for n, geometry in geometries.items():
+        prior, certainty = looks[n]
+        is_sure = certainty > _CLEAR or (are_likely and few.get(n, 0) > 0)
+        may_matter = (
+            len(geometry.known) >= _MANY_IDS / 2 or np.quantile(counts[n][geometry.known], 0.25) < _WELL_OBSERVED
+        )
+        hopeful[n] = geometry.basis(prior if is_sure else usual_prior(geometry) if may_matter else Prior())
+        sure[n] = hopeful[n] if is_sure or not may_matter else geometry.basis(Prior())
     return [hopeful] if all(a is b for a, b in zip(hopeful, sure)) else [sure, hopeful]
 
 
@@ -199,7 +227,15 @@ def surveyed(
     errors = {name: (found - rows.values) * np.sqrt(asked.weights) for name, found in answers.items()}
     cases = int(asked.ids.max()) + 1
     weights = blend.weights_of(errors, cases, KRIGING) if is_clear or MODEL in answers else {KRIGING: 1.0}
-    placement = Placement(mode, anchors, priors, best.trust, weights, 1.0)
+    placement = Placement(
+        mode,
+        anchors,
+        priors,
+        best.trust,
+        weights,
+        1.0,
+        (0.0, 0.0) if is_clear or MODEL in answers else panel.shrinkage(),
+    )
     mean, std = answer(panel, placement, own, True, is_chance)
     width = blend.width_for(np.abs(mean - rows.values) / np.maximum(std, 1e-30), cases) if std.any() else 1.0
     simple = {AVERAGE: panel.average.sum(0), NEIGHBOURS: panel.neighbours(1.0)}
