@@ -1,13 +1,14 @@
 """Run the paper's experiments, a sweep or a benchmark: `python launch.py --help`."""
 
 import importlib
+import os
 import sys
 from collections.abc import Sequence
 
 from absl import flags as absl_flags
 
 from siita_jax.cli import main as cli
-from siita_jax.cli.flags import LIST, SEED, SWITCH, TEXT, WHOLE, Flag, Verb
+from siita_jax.cli.flags import COLUMNS, LIST, OWN_SPLIT, READING, REPEATED, SEED, SWITCH, TEXT, WHOLE, Flag, Verb
 from siita_jax.cli.parsing import parse
 from siita_jax.errors import InputError
 
@@ -44,14 +45,18 @@ LAUNCH = Verb(
             Flag("quick", SWITCH, False, "a small grid on synthetic data"),
             Flag("out", TEXT, "results/experiments", "the folder for the report, figures and finished cells"),
             Flag("methods", LIST, [], "methods of your own to add, each as module:function"),
+            Flag("grid", REPEATED, [], "NAME=A,B,C: values to tune those over; six settings make it fair"),
+            Flag("data_dir", TEXT, None, "the folder that holds the data sets' folders; by default SIITA_DATA_DIR"),
             SEED,
         ],
         "To narrow the grid": [
-            Flag("data", LIST, None, "data sets; by default ml-100k,yelp"),
+            Flag("data", LIST, None, "data sets or files; by default ml-100k,yelp"),
             Flag("missing", LIST, None, "shares held out; by default 0.2,0.5,0.8"),
             Flag("ranks", LIST, None, "by default 3,5,10"),
             Flag("splits", WHOLE, None, "by default 10"),
         ],
+        "With a file": [*COLUMNS, *OWN_SPLIT],
+        "Reading": READING,
     },
 )
 
@@ -72,6 +77,8 @@ def launch(arguments: list[str]) -> None:
             if arguments[at : at + len(words)] == words:
                 return cli.dispatch(["sweep", *arguments[:at], *arguments[at + len(words) :]])
     flags = parse("python launch.py", LAUNCH, arguments or ["--help"])
+    if flags.data_dir:  # The benchmarks start processes, which must find it too.
+        os.environ["SIITA_DATA_DIR"] = flags.data_dir
     wanted = ["board" if name == "accuracy" else name for name in flags.benchmark or ()]
     experiments, benchmarks = _chosen(flags.experiment, EXPERIMENTS), _chosen(wanted, BENCHMARKS)
     if experiments or not benchmarks:

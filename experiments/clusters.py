@@ -10,6 +10,7 @@ from experiments import report
 from experiments.grid import Grid
 from experiments.report import Claim, Section
 from siita_jax.datasets.dataset import Dataset
+from siita_jax.errors import InputError
 from siita_jax.evaluation.figures import Panel
 from siita_jax.evaluation.finished import data_digest
 from siita_jax.evaluation.purity import purities, top_rows
@@ -56,6 +57,8 @@ def run(grid: Grid) -> Section:
     rows, panels, examples, outcomes = [], [], [], []
     for name in grid.data:
         data, rank = grid.dataset(name), RANKS.get(name, DEFAULT_RANK)
+        if not data.categories:
+            raise InputError(f"The experiment on clusters needs a data set with categories; {name} has none.")
         nn, random = Recipe.of("nn_siita", {"rank": rank}), np.random.default_rng(grid.seed)
         variants = {
             "nn_siita": (data, nn),

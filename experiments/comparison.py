@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from experiments import report
-from experiments.grid import Cell, Grid, Result
+from experiments.grid import CANDIDATES_EACH, Cell, Grid, Result
 from experiments.report import Claim, Section, published, rmse, seconds, shown
 from siita_jax.learners.recipes import Recipe
 
@@ -36,7 +36,8 @@ def _losses(setting: str, results: dict[Cell, dict[str, Result]], baselines: Seq
 def compare(grid: Grid, title: str, setting: str, baselines: Sequence[str]) -> Section:
     own = [method for method in grid.own_methods if setting in Recipe(method).build().settings]
     ranked = [*baselines, "siita"]
-    methods = [*ranked, *own, "mean", "bayesian"]
+    later = ["post"] * (setting != "batch")  # It is newer than the paper.
+    methods = [*ranked, *later, *own, "mean", "bayesian"]
     results: dict[Cell, dict[str, Result]] = {cell: {} for cell in sorted(grid.cells())}
     for method in methods:
         for cell in grid.cells():
@@ -47,7 +48,13 @@ def compare(grid: Grid, title: str, setting: str, baselines: Sequence[str]) -> S
         "Missing",
         "Rank",
         *(name for m in ranked for name in (f"{m}, published", m)),
-        *own,
+        *later,
+        *(
+            f"{m} ({len(grid.candidates(m))} of {CANDIDATES_EACH} candidates)"
+            if len(grid.candidates(m)) < CANDIDATES_EACH
+            else m
+            for m in own
+        ),
         "running mean",
         "bayesian",
     ]
@@ -71,7 +78,7 @@ def compare(grid: Grid, title: str, setting: str, baselines: Sequence[str]) -> S
         times.append([*report.describe(cell), *(f"{seconds(results[cell][m]):.3f}" for m in methods if m != "mean")])
     blocks = [
         report.table(header, rows),
-        _losses(setting, results, baselines),
+        _losses(setting, results, [*baselines, *later]),
         report.figure(grid.out, setting, "Test RMSE and learning time", panels),
         "Seconds to learn one split:",
         report.table(["Data", "Missing", "Rank", *(m for m in methods if m != "mean")], times),

@@ -46,5 +46,5 @@ def orange_juice(method: str = "bayesian") -> Dataset:
     """Log unit sales by store, brand and week (Montgomery 1997, from the R package bayesm), encoded for `method`."""
     files = folder("orange-juice")
     shaped = open_new(files / "sales.csv", ["store", "brand", "week:step"], "logmove", Reading())
-    data = table_dataset(shaped, {"store": files / "stores.csv"}, {}, method)
+    data = table_dataset(shaped, {"store": files / "stores.csv"}, {}, [method])
     return dataclasses.replace(data, name="orange-juice")

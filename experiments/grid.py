@@ -3,21 +3,23 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import polars as pl
+
 from experiments.tuning import CANDIDATES
 from siita_jax.datasets.dataset import Dataset
-from siita_jax.datasets.public import load_dataset
+from siita_jax.datasets.public import NAMES, load_dataset
 from siita_jax.datasets.synthetic import planted
+from siita_jax.evaluation.candidates import NEED_NO_TUNING, points_of
+from siita_jax.evaluation.comparing import compare
 from siita_jax.evaluation.finished import Ledger
-from siita_jax.evaluation.runner import Runner, average
-from siita_jax.evaluation.trials import Benchmark
-from siita_jax.learners.recipes import Recipe
-from siita_jax.tables.reading import log
+from siita_jax.evaluation.runner import average
 
 Result = dict[str, Any]
+CANDIDATES_EACH = 6
 
 
 class Cell(NamedTuple):
@@ -36,6 +38,10 @@ class Grid:
     seed: int = 0
     own_methods: tuple[str, ...] = ()
     quick: bool = False
+    data_dir: str | None = None
+    read_file: Any = None  # From the name of a file to its `Dataset`.
+    grids: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    rows: list[pl.DataFrame] = dataclasses.field(default_factory=list)  # Each split's figures, as they are measured.
 
     @property
     def ledger(self) -> Ledger:
@@ -48,60 +54,56 @@ class Grid:
 
     def dataset(self, name: str, features: Sequence[str] | None = None) -> Dataset:
         """By default with the paper's side information: on real data, that of the second mode."""
-        data = _load(name, self.quick)
-        if features is None and name == "synthetic":
+        data = _load(name, self.quick, self.data_dir) if name in NAMES else self.read_file(name)
+        if features is None and name not in ("ml-100k", "ml-1m", "yelp"):
             return data
         return data.with_features(data.modes[1:2] if features is None else features)
 
     def run(self, cell: Cell, setting: str, method: str, side: bool = True) -> Result:
-        benchmark = _task(self, cell.data, setting, cell.missing, side)
-        return self.measure(benchmark, method, cell.rank)
+        return self.measure(self.dataset(cell.data, None if side else ()), cell, setting, method)
 
     def untuned(self, cell: Cell, setting: str, method: str, **options: Any) -> Result:
         """Without timings."""
-        benchmark, recipe = (
-            _task(self, cell.data, setting, cell.missing, True),
-            Recipe.of(method, options | {"rank": cell.rank}),
+        return self.measure(
+            self.dataset(cell.data), cell, setting, method, candidates=1, timed=False, options={method: options}
         )
-        key = benchmark.identity, "untuned", self.seed, self.splits
-        return self.ledger.remember(recipe, key, self._test, benchmark, recipe)
 
-    def measure(self, benchmark: Benchmark, method: str, rank: int | tuple[int, ...], tuned: bool = True) -> Result:
+    def candidates(self, method: str) -> list[dict[str, Any]]:
+        return points_of(method, self.grids[method]) if method in self.grids else CANDIDATES.get(method, [{}])
+
+    def measure(self, data: Dataset, cell: Cell, setting: str, method: str, timed: bool = True, **how: Any) -> Result:
         """`bayesian` and `mean` run untuned, and `bayesian` finds its own rank."""
-        options = {} if method in ("bayesian", "mean") else {"rank": rank}
-        candidates = [
-            Recipe.of(method, options | candidate) for candidate in CANDIDATES.get(method if tuned else "", [{}])
-        ]
-        key = benchmark.identity, candidates, self.seed, self.splits
-        return self.ledger.remember(candidates[0], key, self._tune_and_test, benchmark, candidates)
-
-    def _tune_and_test(self, benchmark: Benchmark, candidates: list[Recipe]) -> Result:
-        data, method, rank = benchmark.dataset, candidates[0].method, dict(candidates[0].options).get("rank")
-        features = " and ".join(mode for mode, side in zip(data.modes, data.side) if side is not None) or "no"
-        problem = f"{data.name} with {features} features, {benchmark.setting}, {benchmark.missing:.0%} missing"
-        log.info("%s: %s", problem, method if rank is None else f"{method} at rank {rank}")
-        errors = [0.0]
-        if len(candidates) > 1:
-            validation = benchmark.split(self.seed, 0, validation=True)
-            errors = [
-                Runner(benchmark, recipe).trial(validation).get("mean_rmse") or float("inf") for recipe in candidates
-            ]
-        pick = candidates[errors.index(min(errors))]
-        result = self._test(benchmark, pick)
-        return result if result["diverged"] else result | Runner(benchmark, pick).timings(benchmark.split(self.seed, 0))
-
-    def _test(self, benchmark: Benchmark, recipe: Recipe) -> Result:
-        runner = Runner(benchmark, recipe)
-        trials = [runner.trial(benchmark.split(self.seed, number)) for number in range(self.splits)]
-        diverged = sum(trial["diverged_at"] is not None for trial in trials)
-        return {"diverged": diverged, "options": dict(recipe.options), **({} if diverged else average(trials))}
+        points = self.candidates(method)
+        usual: dict[str, Any] = (
+            {"grids": {method: points}, "candidates": min(len(points), CANDIDATES_EACH)}
+            if method not in NEED_NO_TUNING and "candidates" not in how
+            else {}
+        )
+        found = compare(
+            data,
+            [method],
+            rank=cell.rank,
+            settings=setting,
+            missing=cell.missing,
+            splits=self.splits,
+            pick_by="mean_rmse",
+            tune_once=True,
+            timed=timed,
+            seed=self.seed,
+            finished=self.out / "cells",
+            **usual | how,
+        )
+        features = "+".join(mode for mode, side in zip(data.modes, data.side) if side is not None)
+        self.rows.append(found.splits.with_columns(data=pl.lit(data.name), features=pl.lit(features)))
+        (own,) = found.outcomes
+        figures = {} if own.diverged else average(own.trials) | own.timings
+        return {"diverged": own.diverged, "options": own.picks[0], **figures}
 
 
 @functools.cache
-def _load(name: str, quick: bool) -> Dataset:
-    return planted((60, 40, 10), 3000) if quick and name == "synthetic" else load_dataset(name)
-
-
-@functools.lru_cache(maxsize=8)
-def _task(grid: Grid, data: str, setting: str, missing: float, side: bool) -> Benchmark:
-    return Benchmark(grid.dataset(data, None if side else ()), setting, missing)
+def _load(name: str, quick: bool, data_dir: str | None) -> Dataset:
+    return (
+        planted((60, 40, 10), 3000)
+        if quick and name == "synthetic"
+        else load_dataset(name, data_dir and (Path(data_dir) / name if (Path(data_dir) / name).is_dir() else data_dir))
+    )

@@ -4,9 +4,8 @@ import dataclasses
 
 from experiments import report
 from experiments.extra_data import movielens_1m_copies
-from experiments.grid import Grid
+from experiments.grid import Cell, Grid
 from experiments.report import Claim, Section, rmse, seconds, shown
-from siita_jax.evaluation.trials import Benchmark
 
 VARIANTS = {"both": (0, 1), "user only": (0,), "movie only": (1,), "none": ()}
 
@@ -18,14 +17,12 @@ def run(grid: Grid) -> Section:
     rows, panels, cases = [], [], []
     for data in copies:
         for setting, step in (("multi_aspect", "time step"), ("batch", "pass")):
-            tasks = {
-                n: Benchmark(data.with_features([data.modes[m] for m in modes]), setting, missing)
-                for n, modes in VARIANTS.items()
-            }
-            results = {name: grid.measure(benchmark, "siita", rank, tuned=False) for name, benchmark in tasks.items()}
+            cell = Cell(data.name, missing, rank)
+            tasks = {n: data.with_features([data.modes[m] for m in modes]) for n, modes in VARIANTS.items()}
+            results = {name: grid.measure(own, cell, setting, "siita", candidates=1) for name, own in tasks.items()}
             references = {
-                "running mean": grid.measure(tasks["both"], "mean", rank),
-                "bayesian": grid.measure(tasks["both"], "bayesian", rank),
+                "running mean": grid.measure(tasks["both"], cell, setting, "mean"),
+                "bayesian": grid.measure(tasks["both"], cell, setting, "bayesian"),
             }
             cells = [f"{shown(r)} ({seconds(r):.1f} s)" for r in [*results.values(), *references.values()]]
             rows.append([data.name, setting, None, *cells])

@@ -1,17 +1,21 @@
 """Running a choice of the paper's experiments into one report."""
 
+import functools
 import importlib
 from collections.abc import Sequence
 from pathlib import Path
 
+import polars as pl
 from absl.flags import FlagValues
 
 from experiments import report
 from experiments.grid import Grid
+from siita_jax.cli import arguments, compare
 from siita_jax.cli.runtime import use_compilation_cache
 from siita_jax.errors import InputError
 from siita_jax.files import atomic_write
 from siita_jax.learners.recipes import Recipe
+from siita_jax.tables.writing.output import write_table
 
 
 def _grid(flags: FlagValues) -> Grid:
@@ -32,6 +36,9 @@ def _grid(flags: FlagValues) -> Grid:
         flags.seed,
         tuple(flags.methods),
         flags.quick,
+        flags.data_dir,
+        functools.cache(lambda name: arguments.file_dataset(flags, name, ["siita"])),
+        compare.grids(flags),
     )
 
 
@@ -43,7 +50,10 @@ def run(names: Sequence[str], flags: FlagValues) -> None:
 Test RMSE, as the mean over time steps and over {grid.splits} splits with seed {grid.seed}. In each cell, SIITA and each
 baseline get six candidate settings, and the one with the lowest validation error runs on every split. `bayesian` runs
 with its defaults, whatever the cell's rank. All methods get the paper's side information. Times are warm, for learning
-alone, and from a single run, so ratios near 1 are ties. Written by `launch.py`."""
+alone, and from a single run, so ratios near 1 are ties. Written by `launch.py`, which keeps each split's figures
+in splits.csv."""
+    if grid.rows:
+        write_table([pl.concat(grid.rows, how="diagonal_relaxed").unique(maintain_order=True)], grid.out / "splits.csv")
     with atomic_write(grid.out / "report.md") as file:
         file.write(report.document(introduction, sections).encode())
     print(f"The report is {grid.out / 'report.md'}")

@@ -2,12 +2,12 @@
 
 import csv
 import functools
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from experiments.grid import Cell, Result
+from siita_jax.evaluation.comparison import markdown_text
 from siita_jax.evaluation.figures import Panel, draw_panels
 
 
@@ -65,14 +65,11 @@ def describe(cell: Cell) -> list[str]:
     return [cell.data, f"{cell.missing:.0%}", str(cell.rank)]
 
 
-def text(content: Any) -> str:
-    """Keep text from being read as Markdown or HTML."""
-    return re.sub(r"([\\`*\[\]<>|&])", r"\\\1", " ".join(str(content).split()))
-
-
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join("–" if cell is None else text(cell) for cell in line) + " |" for line in lines)
+    return "\n".join(
+        "| " + " | ".join("–" if cell is None else markdown_text(cell) for cell in line) + " |" for line in lines
+    )
 
 
 def figure(folder: Path, name: str, caption: str, panels: Sequence[Panel]) -> str:

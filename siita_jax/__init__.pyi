@@ -4,13 +4,18 @@ from .backend.entries import Entries
 from .datasets.dataset import Dataset
 from .datasets.public import load_dataset
 from .errors import DivergenceError, InputError, SiitaError
+from .evaluation.comparing import compare
 from .learners.base import Info, Learner, State
 from .learners.baselines.aircp import aircp
 from .learners.baselines.mast import mast
+from .learners.baselines.post import post
 from .learners.baselines.slices import olstec, tecpsgd
-from .learners.bayesian.learner import bayesian_siita
+from .learners.bayesian.learner import bayesian_siita, cp_factors
 from .learners.events.learner import implicit_siita, logistic_siita
+from .learners.gradient.learner import gradient_learner
+from .learners.gradient.penalties import laplacian_penalty
 from .learners.mean import running_mean
+from .learners.saving import load_state, save_state
 from .learners.siita.functions import loss, predict
 from .learners.siita.learner import nn_siita, siita
 from .learners.temporal.learner import temporal_siita
@@ -37,21 +42,28 @@ __all__ = [
     "Stream",
     "aircp",
     "bayesian_siita",
+    "compare",
+    "cp_factors",
     "fill",
     "forecast",
+    "gradient_learner",
     "graph_features",
     "implicit_siita",
     "kernel_features",
+    "laplacian_penalty",
     "load_dataset",
+    "load_state",
     "logistic_siita",
     "loss",
     "mast",
     "nn_siita",
     "olstec",
+    "post",
     "predict",
     "run_batch",
     "run_stream",
     "running_mean",
+    "save_state",
     "siita",
     "similarity_features",
     "tecpsgd",

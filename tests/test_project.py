@@ -92,6 +92,7 @@ def test_editors_see_the_names_that_programs_do():
         "implicit_siita",
         "with_replay",
         "kernel_features",
+        "gradient_learner",
     ],
 )
 def test_the_examples_in_docstrings_run(name):
@@ -132,6 +133,7 @@ def test_a_shown_line_must_read_like_the_printed_one():
         "docs/series.md",
         "docs/kinds.md",
         "docs/side.md",
+        "docs/next-paper.md",
         "docs/library.md",
     ],
 )

@@ -11,11 +11,12 @@ import numpy as np
 from experiments import report
 from experiments.benchmarks.harness import best_seconds, in_process
 from siita_jax.algebra import tucker
+from siita_jax.algebra.likelihoods import half_squared_error
 from siita_jax.backend.compilation import Program
 from siita_jax.backend.devices import mesh_of
 from siita_jax.backend.entries import Entries, gather
-from siita_jax.learners.siita.algorithm import half_squared_error
-from siita_jax.learners.siita.objective import Penalty, window_loss
+from siita_jax.learners.gradient.objective import Scoring, window_loss
+from siita_jax.learners.siita.learner import STAGES
 from siita_jax.limits import usable_cores
 from siita_jax.streams import mesh as meshes
 from siita_jax.streams.stream import Stream
@@ -70,8 +71,9 @@ def _whole_batch_loss(params: tucker.Params, entries: Entries) -> jax.Array:
 
 
 def _chunked(params: tucker.Params, stream: Stream) -> tucker.Params:
-    window, no_penalty = stream.window(*stream.offsets), Penalty(jnp.zeros(3), 0.0)
-    gradient = jax.grad(window_loss, 4)(half_squared_error, window, [None] * 3, no_penalty, params)
+    gradient = jax.grad(window_loss, 3)(
+        Scoring(*STAGES, half_squared_error), stream.window(*stream.offsets), [None] * 3, params
+    )
     return gradient
 
 

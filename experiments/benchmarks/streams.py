@@ -24,7 +24,8 @@ Each tensor has standard normal factors and noise of 0.1, so an RMSE near 0.1 is
 come in random order, and {_HELD:,} more are the test. "One pass" is `bayesian_siita`, which keeps no entry. "With
 replay" is the same inside `with_replay`, in steps of {_REPLAY_STEP}; its memory is counted in entries for each row of
 each mode. "One fit" is `Model.fit` on all the entries. River's `BiasedMF` learns entry by entry, at the best of
-{len(_RIVER_RATES)} rates on a validation part; it takes only a matrix. Each figure is one seed."""
+{len(_RIVER_RATES)} rates on a validation part; it takes only a matrix. POST has its
+defaults and the true rank. Each figure is one seed."""
 
 
 class Planted(NamedTuple):
@@ -81,7 +82,12 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     for shape, rank in planted:
         log.info("%s", name := f"{' × '.join(map(str, shape))}, rank {rank}")
         train, test = Planted.of(shape, rank, count + _HELD).split()
-        beside = {"one fit": _one_fit(train, test), "river": _river(train, test), "the mean": test.error(0)}
+        beside = {
+            "one fit": _one_fit(train, test),
+            f"POST, steps of {_REPLAY_STEP}": _streamed(sj.post(rank), train, test, _REPLAY_STEP),
+            "river": _river(train, test),
+            "the mean": test.error(0),
+        }
         by_step = [_streamed(learner, train, test, step) for step in steps]
         by_memory = [_streamed(sj.with_replay(learner, n * sum(shape)), train, test, _REPLAY_STEP) for n in memories]
         for label, line, x, errors in (

@@ -99,6 +99,14 @@ def _checked(matrix: Any, name: str, is_square: bool = False) -> Any:
     return matrix
 
 
+def checked_links(links: Any) -> Any:
+    """Sparse and symmetric."""
+    links = scipy.sparse.csr_array(_checked(links, "links", is_square=True))
+    if links.data.min(initial=0) < 0:
+        raise InputError("The weights of `links` must not be negative.")
+    return links.maximum(links.T)
+
+
 def _known(rows: int, known: int | None) -> np.ndarray:
     if known is not None and not 0 < known <= rows:
         raise InputError(f"`known` must be from 1 to the {rows:,} rows; got {known}.")
@@ -139,9 +147,9 @@ def graph_features(links: Any, hops: int = 1) -> Any:
 
     `links` is a square matrix of weights. A link that is given one way holds both ways.
     """
-    links = scipy.sparse.csr_array(_checked(links, "links", is_square=True))
-    if links.data.min(initial=0) < 0 or hops < 1:
-        raise InputError("The weights of `links` must not be negative, and `hops` must be at least 1.")
-    links = links.maximum(links.T) / (np.median(links.data[links.data > 0]) if links.data.any() else 1)
+    if hops < 1:
+        raise InputError(f"`hops` must be at least 1; got {hops}.")
+    links = checked_links(links)
+    links = links / (np.median(links.data[links.data > 0]) if links.data.any() else 1)
     links = links.maximum(scipy.sparse.eye_array(links.shape[0]))
     return scipy.sparse.linalg.matrix_power(scipy.sparse.diags_array(1 / links.sum(1)).tocsr() @ links, hops)

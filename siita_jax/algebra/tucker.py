@@ -1,16 +1,21 @@
 """The parameters of an inductive Tucker model, and its contractions."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import chex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from siita_jax import limits
 from siita_jax.algebra.side import Features, Side, rows_times, times
-from siita_jax.backend.arrays import take
+from siita_jax.backend.arrays import is_traced, take
 from siita_jax.backend.compilation import reductions_fuse
+
+_ROWS_PER_ASKED = 32  # With no more rows than this for each one that is asked for, it is quicker to embed them all.
 
 
 class OwnRows(NamedTuple):
@@ -21,7 +26,10 @@ class OwnRows(NamedTuple):
 
 
 class Params(NamedTuple):
-    """The core G, of shape `rank`, and per mode a factor U with one row per feature (or per row), or `OwnRows`."""
+    """The core G, and per mode a factor U with one row per feature (or per row), or `OwnRows`.
+
+    The core has shape `rank`. For a CP model it is a vector: the diagonal.
+    """
 
     core: Any
     factors: tuple[Any, ...]
@@ -40,13 +48,31 @@ def embeddings(params: Params, side: Side) -> list[Array]:
 
 def embedded_rows(features: Features | None, rows: Int[Array, " n"], factor: Factor) -> Float[Array, "n rank"]:
     """`embedding(features, factor)[rows]`, at a cost that follows the rows asked for."""
+    if features is not None and features.shape[0] <= _ROWS_PER_ASKED * len(rows):
+        return take(embedding(features, factor), rows)
     if isinstance(factor, OwnRows):
         return rows_times(features, rows, factor.shared) + take(factor.own, rows)
     return rows_times(features, rows, factor)
 
 
+def full_core(core: Any, order: int) -> Array:
+    """Of a CP model, written out."""
+    if core.ndim == order:
+        return core
+    limits.check_core([len(core)] * order)
+    return (jnp if is_traced(core) else np).where(_diagonal(len(core), order), core, 0)
+
+
+def _diagonal(size: int, order: int) -> np.ndarray:
+    is_diagonal = np.zeros((size,) * order, bool)
+    is_diagonal[(np.arange(size),) * order] = True
+    return is_diagonal
+
+
 def contract(core: Float[Array, "*ranks"], rows: Sequence[Float[Array, "n _rank"]]) -> Float[Array, " n"]:
     """Contract the core with one block of rows per mode, a mode at a time."""
+    if core.ndim < len(rows):
+        return (functools.reduce(jnp.multiply, rows) * core).sum(1)
     chex.assert_shape(list(rows), [(len(rows[0]), rank) for rank in core.shape])
     partial = rows[0] @ core.reshape(len(core), -1)
     for block in rows[1:]:

@@ -113,8 +113,12 @@ def alongside(job: Callable[[], Carry], rows: int) -> Callable[[], Carry]:
     return beside(job, on_host() and rows <= MOST_SIDE_BY_SIDE)
 
 
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def all_finite(tree: Any) -> Array:
-    return xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+    return xp.stack([True, *(xp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree) if not is_key(leaf))]).all()
 
 
 def select(condition: Array, chosen: Carry, otherwise: Carry) -> Carry:

@@ -5,10 +5,13 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import scipy
 from jax import Array
 
 from siita_jax.backend.arrays import on_host, take
+
+_SMALL = 2**18  # Cells.
 
 
 @jax.tree_util.register_dataclass
@@ -16,7 +19,7 @@ from siita_jax.backend.arrays import on_host, take
 class SparseMatrix:
     """Non-zeros sorted by row; row i holds positions `starts[i]` to `starts[i + 1]`. Zeros may pad them.
 
-    No row has more than `fullest`.
+    No row has more than `fullest`. For a user's model, it acts like a matrix; only `@` and rows stay sparse.
     """
 
     starts: Any
@@ -29,6 +32,50 @@ class SparseMatrix:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.starts) - 1, self.width
+
+    ndim = 2
+    __array_ufunc__ = None  # So that a NumPy array on the left of `@` hands over.
+
+    @property
+    def dtype(self) -> Any:
+        return self.values.dtype
+
+    @property
+    def T(self) -> Array:
+        return self.toarray().T
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __matmul__(self, table: Any) -> Array:
+        if len(table) != self.width:
+            raise TypeError(f"A side matrix of shape {self.shape} cannot multiply an array of shape {table.shape}.")
+        return sparse_product(self, table.reshape(len(table), -1), False).reshape(len(self), *table.shape[1:])
+
+    def __rmatmul__(self, table: Any) -> Array:
+        return table @ self.toarray()
+
+    def __getitem__(self, where: Any) -> Array:
+        """Dense. An array of rows costs only those rows, unless the matrix is small."""
+        if getattr(where, "ndim", 0) != 1 or where.dtype == bool or len(self) * self.width <= _SMALL:
+            return self.toarray()[where]
+        places = take(self.starts, where)[:, None] + jnp.arange(self.fullest)
+        values = jnp.where(places < take(self.starts, where + 1)[:, None], take(self.values, places), 0)
+        rows = jnp.arange(len(where))[:, None]
+        return jnp.zeros((len(where), self.width), self.dtype).at[rows, take(self.columns, places)].add(values)
+
+    def toarray(self) -> Array:
+        return jnp.zeros(self.shape, self.dtype).at[self.rows, self.columns].add(self.values)
+
+    __jax_array__ = todense = toarray
+
+    def __mul__(self, other: Any) -> Array:
+        return self.toarray() * other
+
+    __rmul__ = __mul__
+
+    def sum(self, *arguments: Any, **keywords: Any) -> Array:
+        return self.toarray().sum(*arguments, **keywords)
 
     @functools.cached_property
     def in_scipy(self) -> tuple[Any, Any]:

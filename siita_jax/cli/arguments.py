@@ -66,16 +66,27 @@ def is_file(name: str) -> bool:
     return name not in NAMES and (name == "-" or Path(name).expanduser().exists() or bool(set("*?[") & set(name)))
 
 
-def dataset(flags: FlagValues) -> Dataset:
-    if flags.data in NAMES:
-        if flags.modes or flags.value or flags.side:
-            raise InputError(f"--modes, --value and --side describe a file; {flags.data} has its own.")
-        data = load_dataset(flags.data, flags.data_dir)
-    elif is_file(flags.data):
-        shaped = open_new(flags.data, flags.modes, flags.value, Reading(**reading(flags)))
-        data = table_dataset(shaped, pairs(flags, "side"), lists(flags, "side_columns"), flags.method)
+def has_own_split(flags: FlagValues) -> bool:
+    return bool(flags.test or flags.steps)
+
+
+def file_dataset(flags: FlagValues, name: str, methods: Sequence[str], may_lack_value: bool = False) -> Dataset:
+    """With side matrices that suit these methods."""
+    if not is_file(name):
+        raise InputError(f"--data={name} is neither a file nor one of {', '.join(NAMES)}.")
+    marks, how = [*flags.test, *filter(None, [flags.steps])], Reading(**reading(flags))
+    shaped = open_new(name, flags.modes, flags.value, how, marks, may_lack_value=may_lack_value)
+    return table_dataset(shaped, pairs(flags, "side"), lists(flags, "side_columns"), methods, flags.test, flags.steps)
+
+
+def dataset(flags: FlagValues, methods: Sequence[str] = ()) -> Dataset:
+    """For these methods, or else for `--method`."""
+    if flags.data not in NAMES:
+        data = file_dataset(flags, flags.data, methods or [flags.method], may_lack_value=bool(methods))
+    elif flags.modes or flags.value or flags.side or has_own_split(flags):
+        raise InputError(f"--modes, --value, --side, --test and --steps describe a file; {flags.data} has its own.")
     else:
-        raise InputError(f"--data={flags.data} is neither a file nor one of {', '.join(NAMES)}.")
+        data = load_dataset(flags.data, flags.data_dir)
     return data if flags.features is None else data.with_features([m for m in flags.features if m != "none"])
 
 

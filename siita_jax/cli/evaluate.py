@@ -62,6 +62,15 @@ def _write(out: Path, flags: FlagValues, results: dict[str, Any], trials: list[d
 def evaluate(flags: FlagValues) -> None:
     if flags.scoring not in ("held_out", "prequential", "series", "latest"):
         raise InputError(f"--scoring must be held_out, prequential, series or latest; got {flags.scoring}.")
+    is_plain = flags.scoring in ("held_out", "prequential") and flags.method not in (
+        "auto",
+        *kind_scores.KIND_OF_METHOD,
+    )
+    is_plain &= not (flags.covariates or flags.horizon or flags.holidays or flags.bounds or flags.kind or flags.weight)
+    if arguments.has_own_split(flags) and not (is_plain and flags.value):
+        raise InputError(
+            "--test and --steps serve one learner on plain values. For other measures, use `siita compare`."
+        )
     if flags.scoring == "latest":
         return kind_scores.evaluate(flags)
     is_file = arguments.is_file(flags.data)
@@ -91,7 +100,10 @@ def evaluate(flags: FlagValues) -> None:
     compile_seconds = runner.compile_seconds(first)
     trials, references = [], []
     for number in trange(
-        flags.splits, desc=f"{flags.method} on {benchmark.dataset.name}", unit="split", disable=not is_writer()
+        benchmark.splits(flags.splits),
+        desc=f"{flags.method} on {benchmark.dataset.name}",
+        unit="split",
+        disable=not is_writer(),
     ):
         split = benchmark.split(flags.seed, number)
         trials.append(ledger.remember(recipe, (benchmark.identity, flags.seed, number), runner.trial, split))
@@ -109,14 +121,14 @@ def evaluate(flags: FlagValues) -> None:
         **arguments.provenance(flags),
     }
     can_read_again = is_file and flags.data != "-" and not Path(flags.data).is_fifo()
-    if can_read_again and flags.scoring == "held_out" and not flags["method"].present:
+    if can_read_again and flags.scoring == "held_out" and not (flags["method"].present or flags.test):
         results |= kind_scores.scores(flags, devices, unless_real=True)
     if is_writer():
         _write(out, flags, results, trials)
-        shutil.rmtree(ledger.folder, ignore_errors=True)
+        shutil.rmtree(out / ".finished", ignore_errors=True)
         shape = " × ".join(map(str, benchmark.dataset.shape))
-        print(f"{benchmark.dataset.name} ({shape}), {flags.setting}, {flags.scoring} scoring, {flags.splits} split(s)")
-        print(_table({flags.method: results, "running mean": results["running_mean"]}, flags.splits))
+        print(f"{benchmark.dataset.name} ({shape}), {flags.setting}, {flags.scoring} scoring, {len(trials)} split(s)")
+        print(_table({flags.method: results, "running mean": results["running_mean"]}, len(trials)))
         print(f"Learning took {results['fit_seconds']:.2f} s a split, and compiling {compile_seconds:.1f} s.")
         if "scores" in results:
             print(f"The default, as `siita fit` learns it:\n{kind_scores.table(results)}")

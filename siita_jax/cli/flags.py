@@ -85,8 +85,13 @@ DEVICES = [
     Flag("peer_timeout", WHOLE, 30, "seconds of silence after which a process counts as dead"),
 ]
 _ANY_METHOD = (
-    "bayesian, temporal, logistic, implicit, siita, nn_siita, mast, tecpsgd, olstec, aircp, mean, or module:function"
+    "bayesian, temporal, logistic, implicit, siita, nn_siita, mast, tecpsgd, olstec, aircp, post, mean, "
+    "or module:function"
 )
+OWN_SPLIT = [
+    Flag("test", LIST, [], "a file's column with 1 on the test rows of a published fold; several are several folds"),
+    Flag("steps", TEXT, None, "a file's column with the step at which each row arrives"),
+]
 _TASK = [
     Flag("data", TEXT, "synthetic", "synthetic, ml-100k, ml-1m, yelp, or a file"),
     Flag("data_dir", TEXT, None, "the folder with that data set's files"),
@@ -94,6 +99,7 @@ _TASK = [
     Flag("missing", REAL, 0.2, "the share of cells held out for testing"),
     Flag("splits", WHOLE, 3, "how many random splits"),
     Flag("features", LIST, None, "the modes whose side information to use, or none; by default all"),
+    *OWN_SPLIT,
     SEED,
 ]
 _ONE_ID = [Flag("mode", TEXT, None, "the mode of the id"), Flag("id", TEXT, None, "the id")]
@@ -145,6 +151,34 @@ VERBS = {
             "Devices": DEVICES,
         },
         module="sweep",
+    ),
+    "compare": Verb(
+        "Tune several methods alike, and compare them in a table and curves.",
+        "--data=synthetic --methods=siita,post,bayesian",
+        {
+            "Methods": [
+                Flag("methods", LIST, None, _ANY_METHOD),
+                Flag("grid", REPEATED, [], "METHOD.NAME=A,B,C: values to tune; without METHOD., for your own methods"),
+                Flag("candidates", WHOLE, None, "how many each method gets; by default as many as the smallest grid"),
+                Flag("rank", TEXT, None, "for each method that takes one, but bayesian finds its own"),
+                Flag(
+                    "option", REPEATED, [], "METHOD.NAME=VALUE: a fixed option; without METHOD., for all that take it"
+                ),
+            ],
+            "Task": [
+                *(flag for flag in _TASK if flag.name not in ("setting", "missing", "splits")),
+                Flag("setting", LIST, ["multi_aspect"], "some of multi_aspect, streaming and batch"),
+                Flag("missing", LIST, ["0.2"], "shares of the cells to hold out"),
+                Flag("splits", WHOLE, 5, "how many random splits"),
+                Flag("measures", LIST, [], "your own losses, as module:function of (values, predictions)"),
+                Flag("out", TEXT, "results/compare", "the folder for splits.csv, table.md, table.tex and curves.png"),
+            ],
+            "With a file": COLUMNS,
+            "Reading": READING,
+            "Devices": DEVICES,
+        },
+        ("methods",),
+        "compare",
     ),
     "fit": Verb(
         "Learn a table of events, and save the model.",

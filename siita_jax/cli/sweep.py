@@ -33,10 +33,14 @@ def sweep(flags: FlagValues) -> None:
     seeds = list(dict.fromkeys(map(int, flags.seeds or [flags.seed])))
     points = [dict(zip(grid, values)) for values in itertools.product(*grid.values())]
     if flags.method in kind_scores.KIND_OF_METHOD:
+        if arguments.has_own_split(flags):
+            raise InputError(f"To tune {flags.method} with --test or --steps, use `siita compare` with --grid.")
         return kind_scores.sweep(flags, devices[:1] if jax.process_count() == 1 else devices, points, seeds)
     recipes = {Recipe.of(flags.method, arguments.options(flags) | point): point for point in points}
     benchmark = Benchmark(arguments.dataset(flags), flags.setting, flags.missing)
-    rows = sweeps.sweep(benchmark, list(recipes), seeds, flags.splits, Ledger(out / "finished"), devices)
+    rows = sweeps.sweep(
+        benchmark, list(recipes), seeds, benchmark.splits(flags.splits), Ledger(out / "finished"), devices
+    )
     if not is_writer():
         return
 

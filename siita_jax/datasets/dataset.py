@@ -15,6 +15,8 @@ class Dataset:
 
     `streaming_steps` gives each entry's step in the streaming setting; by default, its last index.
     `categories` and `titles` describe the rows of mode 1, for clusters.
+    `folds` are published test masks, which take the place of random splits. `arrival` gives each entry's step in
+    both streaming settings.
     """
 
     name: str
@@ -28,11 +30,15 @@ class Dataset:
     streaming_steps: np.ndarray | None = None
     categories: tuple[str, ...] = ()
     titles: tuple[str, ...] = ()
+    folds: tuple[np.ndarray, ...] = ()
+    arrival: np.ndarray | None = None
 
     def steps(self, setting: str) -> np.ndarray:
         """The step, from 0, at which each entry arrives."""
         if setting == "batch":
             return np.zeros(len(self.values), np.int32)
+        if self.arrival is not None:
+            return np.asarray(self.arrival)
         if setting == "streaming":
             return self.indices[:, -1] if self.streaming_steps is None else self.streaming_steps
         beyond_start = np.maximum(self.indices + 1 - np.array(self.start), 0)

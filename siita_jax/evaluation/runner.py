@@ -3,13 +3,14 @@
 import functools
 import itertools
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from siita_jax.backend.arrays import pad_rows
 from siita_jax.backend.compilation import Program
 from siita_jax.backend.devices import local, mesh_of, require_same_on_all_hosts
 from siita_jax.evaluation.trials import Benchmark, Fold, Plan
@@ -17,12 +18,13 @@ from siita_jax.learners.recipes import Recipe
 from siita_jax.streams import mesh as meshes
 from siita_jax.streams.stream import Stream
 
+_PIECE = 2**13  # Cells predicted at once.
 _TIMED_GROUPS = 200  # Each costs a call of the whole program.
 
 
 @functools.lru_cache(maxsize=32)
-def _programs(plan: Plan, mesh: Mesh | None) -> tuple[Any, Any]:
-    return Program(plan.start), Program(meshes.over(mesh, plan.run))
+def _programs(plan: Plan, mesh: Mesh | None) -> tuple[Any, Any, Any]:
+    return Program(plan.start), Program(meshes.over(mesh, plan.run)), Program(plan.predict)
 
 
 class Runner:
@@ -31,7 +33,7 @@ class Runner:
     def __init__(self, benchmark: Benchmark, recipe: Recipe, devices: Sequence[Any] | None = None) -> None:
         self.benchmark, self._mesh = benchmark, mesh_of(devices)
         plan, self._knobs = benchmark.plan(recipe)
-        self._start, self._run = _programs(plan, self._mesh)
+        self._start, self._run, self._predict = _programs(plan, self._mesh)
 
     def _arguments(self, state: Any, train: Stream, test: Stream) -> Any:
         require_same_on_all_hosts((self._knobs, train, test, self.benchmark.side), self._mesh)
@@ -48,8 +50,18 @@ class Runner:
         return self._start(self._knobs, split.seed, self.benchmark.side)
 
     def trial(self, split: Fold) -> dict[str, Any]:
-        (_, infos, scores), _ = self._timed(self._fresh(split), split.train, split.test)
-        return self.benchmark.summarise(infos, scores)
+        return self.learned(split)[0]
+
+    def learned(self, split: Fold) -> tuple[dict[str, Any], Callable[[np.ndarray], np.ndarray]]:
+        """The trial's figures, and a function from indices to its final predictions."""
+        (state, infos, scores), _ = self._timed(self._fresh(split), split.train, split.test)
+
+        def predict(indices: np.ndarray) -> np.ndarray:
+            pieces = (pad_rows(indices[first : first + _PIECE], _PIECE) for first in range(0, len(indices), _PIECE))
+            found = [self._predict(self._knobs, state, piece, self.benchmark.side) for piece in pieces]
+            return np.concatenate(found, dtype=float)[: len(indices)]
+
+        return self.benchmark.summarise(infos, scores), predict
 
     def compile_seconds(self, split: Fold) -> float:
         began = time.perf_counter()

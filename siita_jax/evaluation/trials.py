@@ -16,7 +16,7 @@ from siita_jax.errors import InputError
 from siita_jax.evaluation.finished import data_digest
 from siita_jax.learners.base import Info, State
 from siita_jax.learners.layout import checked_entries, checked_side, new_layout
-from siita_jax.learners.recipes import Recipe
+from siita_jax.learners.recipes import METHODS, Recipe
 from siita_jax.streams.drivers import VALIDATION_SHARE
 from siita_jax.streams.passes import scan_passes
 from siita_jax.streams.scan import Scores, scan_stream
@@ -49,6 +49,9 @@ class Plan(NamedTuple):
             return scan_passes(learner, state, train, side, test)
         return scan_stream(learner, state, train, side, test, self.prequential)
 
+    def predict(self, knobs: dict[str, Any], state: State, indices: Any, side: Any) -> Any:
+        return self.recipe.build(knobs).predict(state, indices, side)
+
 
 class Benchmark:
     """A data set cut into steps, whose splits all have the same array sizes and so share one program."""
@@ -66,6 +69,16 @@ class Benchmark:
         self._steps = dataset.steps(setting)
         self._cells = cell_numbers(dataset.indices) if groups is None else groups
         self._whole = Stream.from_labels(self._entries, self._steps)
+        self._folds = [np.asarray(fold) for fold in dataset.folds]
+        for number, fold in enumerate(self._folds):
+            if fold.shape != self._cells.shape or set(np.unique(fold)) != {0, 1}:
+                raise InputError(f"Fold {number} must be true for some of the entries, and false for the others.")
+        if self._folds and prequential:
+            raise InputError("Prequential scoring holds nothing out, so it takes no published fold.")
+        self._can_trace = functools.cache(self._can_trace)  # type: ignore[method-assign]
+
+    def splits(self, wanted: int) -> int:
+        return len(self._folds) or wanted
 
     @functools.cached_property
     def identity(self) -> tuple[Any, ...]:
@@ -80,7 +93,34 @@ class Benchmark:
     def plan(self, recipe: Recipe) -> tuple[Plan, dict[str, Any]]:
         recipe.check_serves(self.setting)
         fixed, knobs = recipe.separate()
+        if knobs and recipe.method not in METHODS and not self._can_trace(fixed, tuple(knobs)):
+            fixed, knobs = recipe, {}
         return Plan(fixed, self.dataset.shape, self.setting == "batch", self.prequential), knobs
+
+    def _one_step(self, recipe: Recipe, knobs: dict[str, Any], key: Any, entries: Entries, side: Any) -> Any:
+        """All that a learner does, in a small program."""
+        learner = recipe.build(knobs)
+        state, _ = learner.step(learner.init(key, self.dataset.shape, side), entries, side)
+        state = learner.rewind(state) if learner.rewind else state
+        return [predict(state, entries.indices, side) for predict in (learner.predict, learner.predict_std) if predict]
+
+    def _small_arguments(self) -> tuple[Any, ...]:
+        indices, values, _ = jax.tree.map(lambda column: column[:2], self._entries)
+        return jax.random.key(0), Entries(indices, values, np.ones_like(values)), self.side
+
+    def program_text(self, recipe: Recipe) -> str:
+        """It changes with whatever a constructor has closed over."""
+        return jax.jit(functools.partial(self._one_step, recipe, {})).lower(*self._small_arguments()).as_text()
+
+    def _can_trace(self, fixed: Recipe, knobs: tuple[str, ...]) -> bool:
+        """A user's constructor may branch on its options. Each of their values then needs a program of its own."""
+        try:
+            jax.eval_shape(
+                functools.partial(self._one_step, fixed), dict.fromkeys(knobs, np.float32(1)), *self._small_arguments()
+            )
+        except (TypeError, KeyError, ValueError):
+            return False
+        return True
 
     def _stream(self, chosen: np.ndarray, labels: np.ndarray, steps: int) -> Stream:
         entries = Entries(self._entries.indices[chosen], self._entries.values[chosen])
@@ -92,19 +132,23 @@ class Benchmark:
         tenth[chosen] = hold_out(self._cells[chosen], VALIDATION_SHARE, seed)
         return tenth
 
-    def split(self, seed: int, number: int, validation: bool = False) -> Fold:
-        """With `validation`, the test entries are dropped, and a tenth of the rest takes their place.
+    def masks(self, seed: int, number: int, validation: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Of the training and the test entries. With `validation`, a tenth of the first takes the place of the second.
 
         Prequential scoring needs nothing held out, so it learns and scores every entry.
         """
         if self.prequential:
             test = train = np.ones(len(self._cells), bool)
         else:
-            test = hold_out(self._cells, self.missing, (seed, number))
+            test = self._folds[number] > 0 if self._folds else hold_out(self._cells, self.missing, (seed, number))
             train = ~test
         if validation:
             test = self._tenth_of(train, (seed, number, 1))
             train = train & ~test
+        return train, test
+
+    def split(self, seed: int, number: int, validation: bool = False) -> Fold:
+        train, test = self.masks(seed, number, validation)
         steps = self._whole.steps
         if self.setting == "batch":
             stream = self._stream(train, self._tenth_of(train, (seed, number, 2)).astype(int), 2)

@@ -71,9 +71,10 @@ class Learner(NamedTuple):
       predict: the values at `indices`, (n, order).
       predict_std: the standard deviation of a new observation at `indices`.
       grow: the state for a larger shape or more features. Runs on the host.
-      decompose: the model as a `(core, factors)` pair of NumPy arrays.
+      decompose: the model as a `(core, factors)` pair; of NumPy arrays, unless it is traced.
       rewind: prepare a state for another pass over the same entries.
-      update: `step` on a window of a stream's flat arrays, without checks. The drivers prefer it.
+      update: `step` on a window of a stream's flat arrays, without checks. The drivers prefer it, as long as
+        `step` has not been replaced.
       settings: the settings that the method can serve.
       max_passes: the most passes that the batch setting makes.
       patience: how many passes it waits for the validation error to fall, on noisy data.
@@ -100,6 +101,13 @@ class Learner(NamedTuple):
     retire: Callable[[State, Window, Side], State] | None = None
 
 
+def as_given(learner: Learner) -> Learner:
+    """After `_replace(step=…)`, without the shortcuts that would go round the new step."""
+    if getattr(learner.update, "stands_for", learner.step) is learner.step:
+        return learner
+    return learner._replace(update=None, is_on_xp=False, row_tables=None)
+
+
 def keep_if_finite(new: State, old: State, loss: Array) -> tuple[State, Info]:
     finite = all_finite((new, loss))
     return select(finite, new, old), Info(loss, ~finite)
@@ -123,7 +131,7 @@ def embed(old: State, fresh: State) -> State:
     """`fresh`, with the leading corner of each array taken from `old`. NumPy, so that nothing compiles."""
 
     def corner(before: Any, after: Any) -> Any:
-        if before.shape == after.shape:
+        if np.shape(before) == np.shape(after):
             return before
         merged = np.array(after)
         if before.ndim == after.ndim:
@@ -197,14 +205,17 @@ def assemble(
         if grow is not None:
             state = grow(state, layout, side)
         elif (layout.capacity, layout.widths) != (state.layout.capacity, state.layout.widths):
-            state = embed(state, fresh(key_of(int(layout.steps)), layout, side))
+            state = embed(state, fresh(threefry_key(int(layout.steps)), layout, side))
         return jax.device_put(state._replace(layout=layout))
 
     def checked_decompose(state: State, side: Any = None) -> Decomposition:
         assert decompose is not None
         core, factors = decompose(state, checked_side(side, state.layout))
+        if is_traced((core, factors, state.layout)):  # The rows in use are not known then, so the spare ones stay.
+            return core, list(factors)
         return np.array(core), [np.array(factor)[:rows] for factor, rows in zip(factors, state.layout.shape)]
 
+    guarded_update.stands_for = step  # type: ignore[attr-defined]
     learner = Learner(
         init=checked_init,
         step=step,
@@ -222,6 +233,11 @@ def assemble(
 def key_of(seed: int) -> Any:
     """The bits of `jax.random.key(seed)`, made without a program."""
     return np.array([0, seed % 2**32], np.uint32)
+
+
+def threefry_key(seed: int) -> Array:
+    """A key whose bits mean the same, whichever kind JAX has been told to use."""
+    return jax.random.wrap_key_data(key_of(seed), impl="threefry2x32")
 
 
 def key_bits(key: Array) -> Array:

@@ -15,7 +15,7 @@ from siita_jax.backend.arrays import pad_rows
 from siita_jax.backend.compilation import bucket
 from siita_jax.backend.entries import Entries, Window, chunk_size
 from siita_jax.backend.routes import Route, hosted_or_compiled
-from siita_jax.learners.base import Decomposition, Learner, State, key_of
+from siita_jax.learners.base import Decomposition, Learner, State, key_of, threefry_key
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.layout import checked_entries, checked_side, with_layout
 from siita_jax.learners.members import Members
@@ -194,7 +194,9 @@ class Estimator:
     def blank(self, sizes: Mapping[str, Any] | None = None) -> Self:
         """With a state that has learned nothing."""
         capacity = tuple(sizes["capacity"] if sizes else map(self.capacity_for, self.axes.shape))
-        state = self._learner().init(key_of(self.seed), capacity, padded_side(self.axes.side, capacity))
+        learner = self._learner()
+        key = (key_of if learner.is_on_xp else threefry_key)(self.seed)
+        state = learner.init(key, capacity, padded_side(self.axes.side, capacity))
         return replace(self, state=with_layout(state, shape=np.array(self.axes.shape, np.int32)))
 
 

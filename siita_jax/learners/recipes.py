@@ -22,6 +22,7 @@ METHODS = {
     "tecpsgd": "baselines.slices:tecpsgd",
     "olstec": "baselines.slices:olstec",
     "aircp": "baselines.aircp:aircp",
+    "post": "baselines.post:post",
     "mean": "mean:at_any_rank",
 }
 # The methods that a `Model` can use.
@@ -33,7 +34,18 @@ ESTIMATORS = {
     "siita": "siita.estimator:Siita",
     "nn_siita": "siita.estimator:NonNegativeSiita",
 }
-_NOT_REAL = ("passes", "leading", "rank", "inner_steps", "iterations", "time_mode", "memory", "own_rows", "scout")
+_NOT_REAL = (
+    "passes",
+    "leading",
+    "rank",
+    "inner_steps",
+    "iterations",
+    "time_mode",
+    "memory",
+    "own_rows",
+    "scout",
+)
+Method = str | Callable[..., Learner]
 
 
 def estimator_of(method: str) -> Any:
@@ -44,7 +56,9 @@ def estimator_of(method: str) -> Any:
     return getattr(importlib.import_module(f"siita_jax.learners.{module}"), name)
 
 
-def constructor_of(method: str) -> Callable[..., Learner]:
+def constructor_of(method: Method) -> Callable[..., Any]:
+    if callable(method):
+        return method
     module, _, function = (f"siita_jax.learners.{METHODS[method]}" if method in METHODS else method).partition(":")
     if not function:
         raise InputError(f'There is no method "{method}"; choose from {", ".join(METHODS)}, or module:function.')
@@ -54,19 +68,19 @@ def constructor_of(method: str) -> Callable[..., Learner]:
         raise InputError(f'Could not load the method "{method}": {error}.') from None
 
 
-def takes(method: str, option: str) -> bool:
+def takes(method: Method, option: str) -> bool:
     return option in inspect.signature(constructor_of(method)).parameters
 
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """A method's name, or `module:function`, and the arguments of its constructor."""
+    """A method's name, `module:function` or a constructor itself, and the arguments of its constructor."""
 
-    method: str
+    method: Method
     options: tuple[tuple[str, Any], ...] = ()
 
     @classmethod
-    def of(cls, method: str, options: Mapping[str, Any] | None = None) -> "Recipe":
+    def of(cls, method: Method, options: Mapping[str, Any] | None = None) -> "Recipe":
         """Options that are None keep their defaults."""
         given: dict[str, Any] = {name: value for name, value in (options or {}).items() if value is not None}
         given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
@@ -74,7 +88,7 @@ class Recipe:
         for name, value in given.items():
             if name not in known and not any(p.kind is p.VAR_KEYWORD for p in known.values()):
                 raise InputError(f'{method} has no option "{name}"; it has {", ".join(known)}.')
-            if method in METHODS and name not in ("start", "optimizer"):
+            if method in METHODS and name not in ("start", "optimizer", "likelihood", "core"):
                 if name == "periods":
                     given[name] = checked_periods(value)
                 elif isinstance(value, str) or (name in _NOT_REAL and isinstance(value, float)):
@@ -85,15 +99,15 @@ class Recipe:
         return cls(method, tuple(sorted(given.items())))
 
     def build(self, knobs: Mapping[str, Any] | None = None) -> Learner:
-        return constructor_of(self.method)(**dict(self.options), **(knobs or {}))
+        learner = constructor_of(self.method)(**dict(self.options), **(knobs or {}))
+        if not isinstance(learner, Learner):
+            raise InputError(f"{self.method} must return an sj.Learner; it gave a {type(learner).__name__}.")
+        return learner
 
     def separate(self) -> tuple["Recipe", dict[str, float]]:
         """The part that shapes the program, and the real-valued knobs that can vary without compiling."""
         knobs = {name: value for name, value in self.options if isinstance(value, float)}
         return Recipe(self.method, tuple(pair for pair in self.options if pair[0] not in knobs)), knobs
-
-    def source_file(self) -> str:
-        return inspect.getfile(constructor_of(self.method))
 
     def check_serves(self, setting: str) -> None:
         if setting not in SETTINGS:

@@ -19,12 +19,12 @@ from siita_jax.backend.loops import all_finite
 from siita_jax.backend.routes import Route
 from siita_jax.datasets.splits import cell_numbers, hold_out
 from siita_jax.errors import DivergenceError, InputError
-from siita_jax.learners.base import Info, Learner, State
+from siita_jax.learners.base import Info, Learner, State, as_given
 from siita_jax.learners.layout import Layout, checked_entries, checked_side, new_layout
 from siita_jax.streams import mesh as meshes
 from siita_jax.streams import sharding
 from siita_jax.streams.passes import scan_passes
-from siita_jax.streams.scan import scan_stream
+from siita_jax.streams.scan import Trace, scan_stream
 from siita_jax.streams.stream import Stream
 
 VALIDATION_SHARE = 0.1
@@ -33,9 +33,12 @@ _MOST_STEPS_UNCOMPILED = 256  # More steps repay the compilation of one program 
 
 
 @functools.lru_cache(maxsize=16)
-def _program(scan: Callable[..., Any], learner: Learner, route: Route, cut: int) -> Callable[..., Any]:
-    def run(state: State, stream: Stream, side: Any) -> tuple[State, Info]:
-        return scan(learner, state, stream, side, None)[:2]
+def _program(
+    scan: Callable[..., Any], learner: Learner, route: Route, cut: int, trace: Trace | None
+) -> Callable[..., Any]:
+    def run(state: State, stream: Stream, side: Any) -> tuple[State, tuple[Info, Any]]:
+        state, infos, traced = scan(learner, state, stream, side, None, **{"trace": trace} if trace else {})
+        return state, (infos, traced if trace else None)
 
     return route.runnable(meshes.over(route.mesh, run, functools.partial(sharding.specs_of, learner, cut)))
 
@@ -54,26 +57,34 @@ def _checked(state: State, stream: Stream, side: Any) -> tuple[Stream, Side]:
     return dataclasses.replace(stream, entries=checked_entries(stream.entries, layout)), checked_side(side, layout)
 
 
-def _explained(execute: Callable[[Stream], tuple[State, Info]], stream: Stream, advice: str) -> tuple[State, Info]:
+def _explained(execute: Callable[[Stream], Any], stream: Stream, advice: str) -> tuple[State, Info, Any]:
     """`execute(stream)`, with a divergence turned into an error."""
-    after, infos = execute(stream)
+    after, (infos, traced) = execute(stream)
     if not is_traced(infos) and np.any(infos.diverged):
         step = int(np.argmax(np.asarray(infos.diverged)))
         if not all_finite(after):  # A learner that updates in place cannot always undo the step itself.
             after, _ = execute(stream.only(0, step))
         raise DivergenceError(step + 1, after, advice)
-    return after, infos
+    return after, infos, traced
 
 
 def _run(
-    scan: Any, learner: Any, state: State, stream: Stream, side: Any, route: Route, keep_sharded: bool = False
-) -> tuple[State, Info]:
+    scan: Any,
+    learner: Any,
+    state: State,
+    stream: Stream,
+    side: Any,
+    route: Route,
+    keep_sharded: bool = False,
+    trace: Trace | None = None,
+) -> tuple[State, Info, Any]:
+    learner = as_given(learner)
     mesh, is_staged = route.mesh, is_traced((state, stream, side)) or is_tracing()
-    cut = mesh.size if mesh and scan is scan_stream else 1  # Passes predict as they go, and that needs whole rows.
+    cut = mesh.size if mesh and scan is scan_stream and not trace else 1  # Passes and traces need whole rows.
     state = state if is_staged else sharding.evened(learner, cut, state)
-    (stream, side), run = _checked(state, stream, side), _program(scan, learner, route, cut)
+    (stream, side), run = _checked(state, stream, side), _program(scan, learner, route, cut, trace)
 
-    def execute(stream: Stream) -> tuple[State, Info]:
+    def execute(stream: Stream) -> Any:
         if mesh is None or is_staged:
             return run(state, meshes.deal(stream, mesh.size) if mesh else stream, side)
         require_same_on_all_hosts((stream, side), mesh)
@@ -92,24 +103,29 @@ def run_stream(
     *,
     devices: Sequence[jax.Device] | None = None,
     keep_sharded: bool = False,
-) -> tuple[State, Info]:
+    trace: Trace | None = None,
+) -> tuple[Any, ...]:
     """Learn a whole stream in one compiled `lax.scan`; the `Info` has a position per step.
+
+    `trace` is a function of the state, such as a test error. Its values after each step are then a third result.
 
     With several `devices`, each holds a share of every step's entries, and of the rows of `bayesian_siita`. With
     `keep_sharded` the rows stay on their devices afterwards, so that none ever holds them all. A divergence raises
     `DivergenceError`; under `jit` or `vmap`, read `Info.diverged` instead.
     """
     stream = stream if isinstance(stream, Stream) else Stream.from_steps(stream)
-    return _run(scan_stream, learner, state, stream, side, Route.of(devices, False), keep_sharded)
+    return _run(scan_stream, learner, state, stream, side, Route.of(devices, False), keep_sharded, trace)[
+        : 3 if trace else 2
+    ]
 
 
 def run_promptly(learner: Learner, state: State, stream: Stream, side: Any, devices: Any = None) -> tuple[State, Info]:
     """`run_stream` with the least waiting for a compiler: by the host route, or else in arrays of few sizes."""
-    route = Route.of(devices, learner.is_on_xp and stream.steps <= _MOST_STEPS_UNCOMPILED)
+    route = Route.of(devices, as_given(learner).is_on_xp and stream.steps <= _MOST_STEPS_UNCOMPILED)
     chunk = tuning().entry_chunk if stream.steps == 1 else max(stream.chunk, wide_chunk())
     stream = stream.padded(route.capacity(len(stream.entries.values), _SMALLEST_PROGRAM), route.capacity(stream.steps))
     stream = dataclasses.replace(stream, longest=max(stream.longest, _SMALLEST_PROGRAM), chunk=chunk)
-    return _run(scan_stream, learner, state, stream, side, route)
+    return _run(scan_stream, learner, state, stream, side, route)[:2]
 
 
 def _hashed_split(entries: Entries, seed: int) -> Stream:
@@ -142,7 +158,7 @@ def run_batch(
     else:
         validating = hold_out(cell_numbers(np.asarray(entries.indices)), VALIDATION_SHARE, (seed,))
         stream = Stream.from_labels(entries, validating.astype(int), 2)
-    state, infos = _run(scan_passes, learner, state, stream.in_one_window(), side, Route.of(devices, False))
+    state, infos, _ = _run(scan_passes, learner, state, stream.in_one_window(), side, Route.of(devices, False))
     if is_traced(infos):
         return state, infos
     made = ~np.isnan(np.asarray(infos.loss))

@@ -17,7 +17,7 @@ from siita_jax.backend.loops import repeat, select, when
 from siita_jax.backend.routes import hosted_or_compiled
 from siita_jax.errors import InputError
 from siita_jax.learners import replay
-from siita_jax.learners.base import Info, Learner, State, assemble
+from siita_jax.learners.base import Info, Learner, State, as_given, assemble
 from siita_jax.learners.layout import Layout, checked_side, grown_layout, new_layout
 from siita_jax.streams.scan import learn
 
@@ -105,6 +105,8 @@ def with_replay(learner: Learner, capacity: int) -> Learner:
     """
     if not isinstance(capacity, int | np.integer) or not 0 < capacity <= limits.MAX_ENTRIES_AT_ONCE // 2:
         raise InputError(f"`capacity` must be a whole number of entries, from 1 to 2²⁹; got {capacity}.")
+
+    learner = as_given(learner)
 
     def init(key: Array, shape: Sequence[int], side: Any = None) -> ReplayState:
         learned, size = learner.init(key, shape, side), replay.room_for(int(capacity))

@@ -1,6 +1,7 @@
 """One `lax.scan` over a stream's steps, with scoring along the way. Pure."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +13,11 @@ from siita_jax.backend.arrays import float_type, xp
 from siita_jax.backend.compilation import tuning
 from siita_jax.backend.entries import Entries, Window
 from siita_jax.backend.loops import all_finite, scan, select, when
-from siita_jax.learners.base import Info, Learner, State, no_step
+from siita_jax.learners.base import Info, Learner, State, as_given, no_step
 from siita_jax.streams.stream import Stream
 
 _Z_90 = 1.6448536269514722  # A Gaussian has 90% of its mass within this many standard deviations.
+Trace = Callable[[State], Any]
 
 
 class Scores(NamedTuple):
@@ -51,12 +53,15 @@ def score(learner: Learner, state: State, window: Window, side: Side, intervals:
 
 
 def learn(learner: Learner, state: State, window: Window, side: Side) -> tuple[State, Info]:
-    if learner.update is not None:
-        return learner.update(state, window, side)
+    if update := as_given(learner).update:
+        return update(state, window, side)
 
     def padded_step(before: tuple[State, Info]) -> tuple[State, Info]:
         """A learner with only a `step` gets entries padded to the longest step, and the same guarantees."""
-        after, info = learner.step(before[0], window.read(0, window.longest), side)
+        entries = window.read(0, window.longest)
+        if window.axis is not None:  # It knows nothing of devices, so each gets all the entries.
+            entries = Entries(*jax.lax.all_gather(tuple(entries), window.axis, tiled=True))
+        after, info = learner.step(before[0], entries, side)
         finite = all_finite(after) & ~jnp.asarray(info.diverged)
         return select(finite, after, before[0]), Info(info.loss, ~finite)
 
@@ -64,12 +69,19 @@ def learn(learner: Learner, state: State, window: Window, side: Side) -> tuple[S
 
 
 def scan_stream(
-    learner: Learner, state: State, stream: Stream, side: Side, test: Stream | None, prequential: bool = False
-) -> tuple[State, Info, Scores]:
+    learner: Learner,
+    state: State,
+    stream: Stream,
+    side: Side,
+    test: Stream | None,
+    prequential: bool = False,
+    trace: Trace | None = None,
+) -> tuple[State, Info, Any]:
     """Learn each step in turn; after a divergence, the remaining steps are skipped.
 
     After step t the `test` entries of steps 0 to t are scored, and their intervals after the last step.
     If `prequential`, those of step t alone are scored instead, before the step is learned.
+    With a `trace`, its result after each step takes the place of the scores.
     """
 
     def scored(state: State, step: Array) -> Scores:
@@ -86,7 +98,7 @@ def scan_stream(
         start, stop = stream.offsets[step], stream.offsets[step + 1]
         scores = scored(state, step) if prequential else None
         state, info = learn(learner, state, stream.window(start, xp.where(stopped, start, stop)), side)
-        return (state, stopped | info.diverged), (info, scores or scored(state, step))
+        return (state, stopped | info.diverged), (info, trace(state) if trace else scores or scored(state, step))
 
     stream, test = jax.tree.map(xp.asarray, (stream, test))
     (state, _), history = scan(advance, (state, xp.zeros((), bool)), stream.steps)

@@ -4,12 +4,14 @@ import pytest
 import scipy.sparse
 
 import siita_jax as sj
+from siita_jax.algebra.likelihoods import half_squared_error
 from siita_jax.backend.compilation import compiled
 from siita_jax.backend.entries import Entries, Window
 from siita_jax.backend.loops import branch, repeat
+from siita_jax.learners.gradient.objective import Scoring, window_loss
 from siita_jax.learners.layout import checked_side, new_layout
-from siita_jax.learners.siita.algorithm import half_squared_error
-from siita_jax.learners.siita.objective import Penalty, window_loss
+from siita_jax.learners.siita.algorithm import ridge
+from siita_jax.learners.siita.learner import STAGES
 from tests.problems import dense_tucker
 
 
@@ -28,7 +30,7 @@ def test_gradient_matches_the_papers_formulas(float64, order, compile_):
         random.normal(size=ranks),
         tuple(random.normal(size=(a.shape[1], r)) for a, r in zip(matrices, ranks)),
     )
-    l2 = Penalty(0.1 * np.arange(1, order + 1), 0.3)
+    l2 = sj.Params(0.3, 0.1 * np.arange(1, order + 1))
     tensor, seen = random.normal(size=shape), random.random(shape) < 0.7
 
     embeddings = [a @ u for a, u in zip(matrices, factors)]
@@ -39,7 +41,11 @@ def test_gradient_matches_the_papers_formulas(float64, order, compile_):
     junk = np.ones((3, order), int)
     entries = Entries(np.vstack([junk, np.argwhere(seen), junk]), np.r_[[9e9] * 3, tensor[seen], [9e9] * 3])
     window = Window(entries, 3, 3 + seen.sum(), longest=1024, chunk=16)
-    value, gradient = compile_(jax.value_and_grad(lambda *a: window_loss(half_squared_error, *a), 3))(
+
+    def loss(window, side, l2, params):
+        return window_loss(Scoring(*STAGES, half_squared_error), window, side, params) + ridge(params, *l2[::-1])
+
+    value, gradient = compile_(jax.value_and_grad(loss, 3))(
         window, checked_side(side, new_layout(shape, side)), l2, sj.Params(core, factors)
     )
     penalty = l2.core * (core**2).sum() + sum(w * (u**2).sum() for w, u in zip(l2.factors, factors))

@@ -5,10 +5,12 @@ from pathlib import Path
 import nbclient
 import nbformat
 import numpy as np
+import polars as pl
 import pytest
 
 import launch
 from experiments.grid import Cell, Grid
+from siita_jax.evaluation import comparing
 from siita_jax.evaluation.purity import purities, top_rows
 
 OWN = "tests.experiments.own_method"
@@ -25,14 +27,25 @@ def test_a_quick_run_writes_its_report_and_resumes(tmp_path, monkeypatch, choice
     assert len(re.findall(r"\| \d\.\d{3} \| diverged in 2 ", report)) == report.count("diverged") == comparisons
     assert all((tmp_path / name).stat().st_size > 10_000 for name in re.findall(r"\((\w+\.png)\)", report))
 
+    assert "last_mean (1 of 6 candidates)" in report
+    assert set(pl.read_csv(tmp_path / "splits.csv").filter(method="post")["split"]) == {0, 1}
+
     cells = []
-    monkeypatch.setattr(Grid, "_tune_and_test", lambda *cell: cells.append(cell) or {})
+    monkeypatch.setattr(comparing._Contest, "_run", lambda *cell: cells.append(cell) or {"diverged_at": 1})
     launch.launch(arguments)
     assert (cells, (tmp_path / "report.md").read_text()) == ([], report)
     grid = Grid(tmp_path, ("synthetic",), (0.2,), (3,), splits=2, quick=True)
     for changed in (grid, dataclasses.replace(grid, splits=3), dataclasses.replace(grid, seed=1)):
         changed.run(Cell("synthetic", 0.2, 3), "streaming", "siita")
-    assert len(cells) == 2
+    assert len(cells) == 1 + 6 + 2  # A third split; and for another seed, the candidates and both splits.
+
+
+def test_a_file_takes_the_place_of_a_data_set(tmp_path):
+    cells = np.argwhere(np.ones((8, 8, 4)))
+    pl.DataFrame({**dict(zip("abt", cells.T)), "y": cells.sum(1) / 3}).write_csv(tmp_path / "rows.csv")
+    columns = [f"--data={tmp_path / 'rows.csv'}", "--modes=a,b,t:step", "--value=y"]
+    launch.launch(["--experiment=own_rows", "--quick", f"--out={tmp_path}", *columns])
+    assert set(pl.read_csv(tmp_path / "splits.csv")["data"]) == {"rows.csv"}
 
 
 @pytest.mark.parametrize("choice", [["--experiment=sweep"], ["--experiment", "sweep"]])
@@ -50,7 +63,8 @@ def test_purity_by_hand():
     assert (shares.tolist(), commonest.tolist()) == ([1, 0.5], [1, 0])
 
 
-def test_the_notebook_runs_and_its_checks_hold():
-    notebook = nbformat.read(Path(launch.__file__).parent / "docs" / "compose.ipynb", as_version=4)
-    nbclient.NotebookClient(notebook, timeout=300).execute()
-    assert "finite difference" in "".join(output.text for output in notebook.cells[-1].outputs)
+@pytest.mark.parametrize(("name", "last"), [("compose", "finite difference"), ("next-paper", r"\bottomrule")])
+def test_the_notebook_runs_and_its_checks_hold(name, last, tmp_path):
+    notebook = nbformat.read(Path(launch.__file__).parent / "docs" / f"{name}.ipynb", as_version=4)
+    nbclient.NotebookClient(notebook, timeout=400, resources={"metadata": {"path": str(tmp_path)}}).execute()
+    assert last in "".join(output.text for output in notebook.cells[-1].outputs)

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 import siita_jax as sj
-from siita_jax.learners.siita.algorithm import half_squared_error
+from siita_jax.algebra.likelihoods import half_squared_error
 from tests.problems import KEY, by_slice, dense_cp, dense_tucker, relative_error, rmse, sample, subset
 
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from siita_jax import limits
 from siita_jax.algebra.regression import expected_rows
 from siita_jax.algebra.side import Side
+from siita_jax.algebra.tucker import full_core
 from siita_jax.backend.arrays import take, xp
 from siita_jax.backend.entries import Entries, Window
 from siita_jax.backend.loops import repeat, select
@@ -57,12 +58,8 @@ def factors(state: EventState, side: Side) -> list[Array]:
 
 
 def _decompose(state: EventState, side: Side) -> Decomposition:
-    columns = list(map(np.asarray, factors(state, side)))
-    size = columns[0].shape[1]
-    limits.check_core([size] * len(columns))
-    core = np.zeros([size] * len(columns), columns[0].dtype)
-    core[(np.arange(size),) * len(columns)] = 1
-    return core, columns
+    columns = list(factors(state, side))
+    return full_core(np.ones(columns[0].shape[1], columns[0].dtype), len(columns)), columns
 
 
 def rewound(state: EventState) -> EventState:

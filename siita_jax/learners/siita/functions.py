@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from siita_jax.algebra.likelihoods import EntryLoss, Likelihood, half_squared_error, likelihood_of
 from siita_jax.algebra.side import Side
 from siita_jax.algebra.tucker import OwnRows, Params
 from siita_jax.backend.entries import Entries
@@ -22,9 +23,18 @@ def per_mode(l2_factors: Any, order: int) -> Array:
     return jnp.broadcast_to(weights, order)
 
 
+def one_likelihood(likelihood: Any, entry_loss: EntryLoss) -> Likelihood:
+    if entry_loss is half_squared_error:
+        return likelihood_of(likelihood)
+    if likelihood != "gaussian":
+        raise InputError("Give `entry_loss` or `likelihood`, not both.")
+    return likelihood_of(likelihood)._replace(loss=entry_loss)
+
+
 def _checked(params: Params, side: SideInput) -> tuple[Layout, Side]:
     tables = [factor.shared if isinstance(factor, OwnRows) else factor for factor in params.factors]
-    if np.shape(params.core) != (ranks := tuple(np.shape(table)[-1] for table in tables)):
+    ranks = tuple(np.shape(table)[-1] for table in tables)
+    if np.shape(params.core) != ranks and np.shape(params.core) * len(ranks) != ranks:
         raise InputError(f"The core has shape {np.shape(params.core)}, but the factors have {ranks} columns.")
     new_layout(ranks, side)  # It refuses a `side` that is no list of matrices.
     matrices = side or [None] * len(tables)
@@ -32,10 +42,10 @@ def _checked(params: Params, side: SideInput) -> tuple[Layout, Side]:
     return layout, checked_side(side, layout)
 
 
-def predict(params: Params, indices: Any, side: SideInput = None) -> Array:
+def predict(params: Params, indices: Any, side: SideInput = None, *, likelihood: Any = "gaussian") -> Array:
     """The values of G ×₁ A₁U₁ … ×ₙ AₙUₙ at `indices`, (n, order). A mode without a side matrix has A = I."""
     layout, matrices = _checked(params, side)
-    return algorithm.model(params, checked_indices(indices, layout), matrices)
+    return likelihood_of(likelihood).mean(algorithm.model(params, checked_indices(indices, layout), matrices))
 
 
 def loss(
@@ -45,7 +55,8 @@ def loss(
     l2_factors: float | Sequence[float] | Array = 0.0,
     l2_core: float | Array = 0.0,
     *,
-    entry_loss: algorithm.EntryLoss = algorithm.half_squared_error,
+    entry_loss: EntryLoss = half_squared_error,
+    likelihood: Any = "gaussian",
 ) -> Array:
     """½‖P_Ω(X − G ×₁ A₁U₁ … ×ₙ AₙUₙ)‖² + λ_g‖G‖² + Σ λₙ‖Uₙ‖². `jax.grad` of it gives the paper's gradients.
 
@@ -57,4 +68,11 @@ def loss(
     indices, values, weights = checked_entries(entries, layout)
     weights = jnp.ones_like(values) if weights is None else weights
     entries = Entries(indices, jnp.where(weights > 0, values, 0), weights)
-    return algorithm.loss(params, entries, matrices, per_mode(l2_factors, len(matrices)), l2_core, entry_loss)
+    return algorithm.loss(
+        params,
+        entries,
+        matrices,
+        per_mode(l2_factors, len(matrices)),
+        l2_core,
+        one_likelihood(likelihood, entry_loss).loss,
+    )

@@ -11,89 +11,78 @@ import optax
 from jax import Array
 
 from siita_jax import limits
-from siita_jax.algebra.moments import Moments, merge, moments_of, no_moments
+from siita_jax.algebra.likelihoods import EntryLoss, half_squared_error
 from siita_jax.algebra.side import Side
-from siita_jax.algebra.tucker import Params, embeddings
+from siita_jax.algebra.tucker import Params, contract, embeddings, full_core
 from siita_jax.backend.compilation import compiled
 from siita_jax.backend.entries import Window
-from siita_jax.backend.loops import all_finite, select
-from siita_jax.learners.base import Info, Learner, assemble, embed, key_of, require, seeds_of
+from siita_jax.backend.loops import select
+from siita_jax.errors import InputError
+from siita_jax.learners.base import Learner, embed, require, threefry_key
+from siita_jax.learners.gradient.algorithm import Projection
+from siita_jax.learners.gradient.learner import GradientState, Method, Penalty, Rule, init, learner_of
 from siita_jax.learners.layout import Layout
 from siita_jax.learners.siita import algorithm, growth, scaling
-from siita_jax.learners.siita.algorithm import EntryLoss, Projection
-from siita_jax.learners.siita.functions import per_mode
-from siita_jax.learners.siita.objective import Penalty, window_loss, window_value
-from siita_jax.learners.siita.start import Start, factor_shapes, scaled_core, uniform_start, unit_start, with_own_rows
+from siita_jax.learners.siita.functions import one_likelihood, per_mode
+from siita_jax.learners.siita.start import Start, factor_shapes, scaled_start, uniform_start, unit_start, with_own_rows
 
-
-class SiitaState(NamedTuple):
-    params: Params
-    opt_state: optax.OptState
-    values: Moments
-    drawn_core: Array  # While the core still equals this, the caller has not supplied a start.
-    seed: Array
-    layout: Layout
+# The embeddings A·U are made once for all of a step's chunks.
+STAGES = (
+    lambda params, side: (params.core, embeddings(params, side)),
+    lambda core, rows, indices, side: contract(core, rows),
+)
 
 
 class _Settings(NamedTuple):
     rank: limits.Rank
-    rule: optax.GradientTransformation
-    rule_is_relative: bool
-    inner_steps: int
-    l2_factors: Any
-    l2_core: Any
-    project: Projection
+    is_cp: bool
     start: Start
     own_rows: bool
-    entry_loss: EntryLoss
+    rule_is_relative: bool
 
 
-def _init(settings: _Settings, key: Array, layout: Layout, side: Side) -> SiitaState:
+def _init_params(settings: _Settings, key: Array, shape: Sequence[int], side: Side) -> Params:
     ranks = limits.ranks_per_mode(settings.rank, len(side))
-    limits.check_core(ranks)
-    own = sum(layout.capacity) * max(ranks) * settings.own_rows
-    limits.check_memory(4 * (own + sum(map(math.prod, factor_shapes(ranks, layout.capacity, side)))))
-    per_mode(settings.l2_factors, len(side))
-    params = (uniform_start if settings.start == "uniform" else unit_start)(key, ranks, layout.capacity, side)
-    if settings.own_rows:
-        params = with_own_rows(params, layout.capacity, side, settings.start == "scaled")
-    params = settings.project(params)
-    return SiitaState(params, settings.rule.init(params), no_moments(), params.core, seeds_of(key), layout)
+    if not settings.is_cp:
+        limits.check_core(ranks)
+    elif len(set(ranks)) > 1:
+        raise InputError(f"A CP core has one rank for all modes; got {ranks}.")
+    own = sum(shape) * max(ranks) * settings.own_rows
+    limits.check_memory(4 * (own + sum(map(math.prod, factor_shapes(ranks, shape, side)))))
+    params = (uniform_start if settings.start == "uniform" else unit_start)(key, ranks, shape, side, settings.is_cp)
+    return with_own_rows(params, shape, side, settings.start == "scaled") if settings.own_rows else params
 
 
-def _update(settings: _Settings, state: SiitaState, window: Window, side: Side) -> tuple[SiitaState, Info]:
-    values, params = merge(state.values, moments_of(window)), Params(state.params.core, tuple(state.params.factors))
+def _with_fixed_core(rule: Rule) -> Rule:
+    """A CP core says nothing that the factors cannot. Every entry would pull at it, and so limit the step."""
+
+    def update(gradient: Params, state: optax.OptState, params: Params, **more: Any) -> tuple[Params, optax.OptState]:
+        change, state = optax.with_extra_args_support(rule).update(gradient, state, params, **more)
+        return change._replace(core=jnp.zeros_like(change.core)), state
+
+    return optax.GradientTransformationExtraArgs(rule.init, update)
+
+
+def _adapted(
+    settings: _Settings, method: Method, state: GradientState, window: Window, side: Side
+) -> tuple[Params, Rule]:
+    params = Params(state.params.core, tuple(state.params.factors))
+    scores = scaling.Scores.of(state.values, method.likelihood)
     if settings.start == "scaled":
-        scaled = settings.project(params._replace(core=scaled_core(params.core, values)))
-        params = select(jnp.all(params.core == state.drawn_core), scaled, params)
-    l2 = Penalty(per_mode(settings.l2_factors, len(side)), jnp.asarray(settings.l2_core, float))
-    objective = functools.partial(window_loss, settings.entry_loss, window, side, l2)
-    rule = (
-        scaling.in_units(settings.rule, params, side, values, settings.own_rows)
-        if settings.rule_is_relative
-        else settings.rule
-    )
-    params, opt_state = algorithm.time_step(
-        objective, rule, settings.project, settings.inner_steps, (params, state.opt_state)
-    )
-    loss = window_value(settings.entry_loss, window, side, l2, params)
-    finite = all_finite((params, values, loss))
-    params = params._replace(factors=type(state.params.factors)(params.factors))
-    return select(finite, state._replace(params=params, opt_state=opt_state, values=values), state), Info(loss, ~finite)
+        scaled = method.feasible(scaled_start(params, scores))
+        params = select(jnp.all(params.core == state.drawn), scaled, params)
+    rule = method.optimizer
+    if settings.rule_is_relative:
+        rule = scaling.in_units(rule, params, window, side, scores, settings.own_rows)
+    return params, _with_fixed_core(rule) if settings.is_cp else rule
 
 
-def _unless_diverged(project: Projection) -> Projection:
-    """A projection could turn an overflow into a zero, and hide the divergence."""
-    return lambda params: select(all_finite(params), project(params), params)
+def _learner(settings: _Settings, method: Method) -> Learner:
+    fresh, projected = compiled(functools.partial(init, method)), compiled(method.feasible)
 
-
-def _learner(settings: _Settings) -> Learner:
-    init = functools.partial(_init, settings)
-    fresh, projected = compiled(init), compiled(settings.project)
-
-    def grow(state: SiitaState, layout: Layout, side: Side) -> SiitaState:
+    def grow(state: GradientState, layout: Layout, side: Side) -> GradientState:
         has_capacity = (layout.capacity, layout.widths) == (state.layout.capacity, state.layout.widths)
-        enlarged = state if has_capacity else embed(state, fresh(key_of(0), layout, side))
+        enlarged = state if has_capacity else embed(state, fresh(threefry_key(0), layout, side))
         seed = [*np.asarray(state.seed).tolist(), *layout.shape.tolist()]
         random = np.random.default_rng(seed) if settings.start == "uniform" else None
         return enlarged._replace(
@@ -102,13 +91,10 @@ def _learner(settings: _Settings) -> Learner:
             )
         )
 
-    return assemble(
-        init=init,
-        update=functools.partial(_update, settings),
-        predict=lambda state, indices, side: algorithm.model(state.params, indices, side),
+    return learner_of(
+        method._replace(adapt=functools.partial(_adapted, settings, method)),
         grow=grow,
-        retire=lambda state, window, side: state,  # It holds no evidence that another pass would count twice.
-        decompose=lambda state, side: (state.params.core, embeddings(state.params, side)),
+        decompose=lambda state, side: (full_core(state.params.core, len(side)), embeddings(state.params, side)),
         advice=(
             "Rescale the values, or lower the relative step."
             if settings.rule_is_relative
@@ -128,7 +114,10 @@ def siita(
     start: Start | None = None,
     relative_step: float | Array | None = None,
     own_rows: bool = False,
-    entry_loss: EntryLoss = algorithm.half_squared_error,
+    entry_loss: EntryLoss = half_squared_error,
+    likelihood: Any = "gaussian",
+    penalty: Penalty | None = None,
+    core: str = "tucker",
 ) -> Learner:
     """Inductive Tucker completion by gradient steps on each time step's new entries.
 
@@ -154,21 +143,40 @@ def siita(
       own_rows: give each row of a mode with features a term of its own, for embeddings A·U + V. The default
         optimizer is then Adagrad.
       entry_loss: the loss of (predictions, values), elementwise.
+      likelihood: as in `gradient_learner`. The model gives the score, and `predict` the mean. The scaled start and
+        the default step are those of the scores.
+      penalty: a function of (params, side) that is added to each step's loss, such as a `laplacian_penalty`.
+      core: "tucker"; or "cp", for a fixed diagonal core, which is kept as a vector.
     """
     start = start or ("scaled" if optimizer is None else "unit")
     require(lambda name: str(name) in get_args(Start), start, "start", "scaled, unit or uniform")
-    require(lambda k: k >= 1, inner_steps, "inner_steps", "at least 1")
+    require(lambda name: str(name) in ("tucker", "cp"), core, "core", "tucker or cp")
     if relative_step is not None:
         require(lambda step: step > 0, relative_step, "relative_step", "positive")
-    for name, penalty in (("l2_factors", l2_factors), ("l2_core", l2_core)):
-        require(lambda weight: weight >= 0, penalty, name, "zero or more")
-    rule = scaling.default_rule(own_rows, relative_step) if optimizer is None else optimizer
-    feasible = (lambda params: params) if project is None else _unless_diverged(project)
-    return _learner(
-        _Settings(
-            rank, rule, optimizer is None, inner_steps, l2_factors, l2_core, feasible, start, own_rows, entry_loss
-        )
+    for name, l2 in (("l2_factors", l2_factors), ("l2_core", l2_core)):
+        require(lambda weight: weight >= 0, l2, name, "zero or more")
+    settings = _Settings(rank, core == "cp", start, own_rows, optimizer is None)
+
+    def init_params(key: Array, shape: Sequence[int], side: Side) -> Params:
+        per_mode(l2_factors, len(side))
+        return _init_params(settings, key, shape, side)
+
+    def penalties(params: Params, side: Side) -> Array:
+        ridge = algorithm.ridge(params, per_mode(l2_factors, len(side)), jnp.asarray(l2_core, float))
+        return ridge + penalty(params, side) if penalty else ridge
+
+    method = Method(
+        init_params,
+        algorithm.model,
+        scaling.default_rule(own_rows, relative_step) if optimizer is None else optimizer,
+        inner_steps,
+        one_likelihood(likelihood, entry_loss),
+        penalties,
+        project,
+        stages=STAGES,
+        drawn=lambda params: params.core,
     )
+    return _learner(settings, method)
 
 
 def nn_siita(

@@ -23,6 +23,8 @@ def _with_plain_options(constructor: Callable[..., Learner]) -> Callable[..., Le
         l2: float = 0.0,
         start: Start = "scaled",
         own_rows: bool | None = None,
+        likelihood: str | None = None,
+        core: str | None = None,
     ) -> Learner:
         if optimizer is not None and (optimizer not in _OPTIMIZERS or step_size is None):
             raise InputError(f"The optimizer must be one of {', '.join(_OPTIMIZERS)}, and needs a step_size.")
@@ -30,7 +32,9 @@ def _with_plain_options(constructor: Callable[..., Learner]) -> Callable[..., Le
             require(lambda step: step > 0, step_size, "step_size", "positive")
         rule = None if step_size is None else _OPTIMIZERS[optimizer or "sgd"](step_size)
         more = {"start": start, "relative_step": relative_step, "own_rows": bool(own_rows)}
-        return constructor(rank, rule, inner_steps, l2, l2, **more)
+        return constructor(
+            rank, rule, inner_steps, l2, l2, likelihood=likelihood or "gaussian", core=core or "tucker", **more
+        )
 
     return build
 

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from siita_jax.algebra.hashing import drawn
-from siita_jax.algebra.moments import Moments
 from siita_jax.algebra.side import Features, Side, scale_columns, times, transposed_times
 from siita_jax.algebra.tucker import OwnRows, Params
-from siita_jax.learners.siita.scaling import feature_units, magnitudes
+from siita_jax.learners.siita.scaling import Scores, feature_units
 
 Start = Literal["scaled", "unit", "uniform"]
 _JITTER = 0.1  # Enough for the columns to part ways, and too little to move the predictions.
+_CP_TERM = 2.5e-5  # So small that the components emerge one at a time, and do not all chase the same error.
 
 
 def _towards_one(features: Features | None, units: Array) -> Array:
@@ -37,26 +37,32 @@ def factor_shapes(ranks: Sequence[int], capacity: Sequence[int], side: Side) -> 
     return [(rows if a is None else a.shape[1], r) for r, rows, a in zip(ranks, capacity, side)]
 
 
-def uniform_start(key: Array, ranks: Sequence[int], capacity: Sequence[int], side: Side) -> Params:
+def uniform_start(key: Array, ranks: Sequence[int], capacity: Sequence[int], side: Side, is_cp: bool) -> Params:
     """The authors' start: every parameter from U[0, 1)."""
-    shapes = [tuple(ranks), *factor_shapes(ranks, capacity, side)]
+    shapes = [tuple(ranks[:1] if is_cp else ranks), *factor_shapes(ranks, capacity, side)]
     core, *factors = drawn(jax.random.uniform, key, shapes)
     return Params(core, tuple(factors))
 
 
-def unit_start(key: Array, ranks: Sequence[int], capacity: Sequence[int], side: Side) -> Params:
+def unit_start(key: Array, ranks: Sequence[int], capacity: Sequence[int], side: Side, is_cp: bool) -> Params:
     """A start whose predictions are near 1."""
-    shapes = [tuple(ranks), *factor_shapes(ranks, capacity, side)]
+    shapes = [tuple(ranks[:1] if is_cp else ranks), *factor_shapes(ranks, capacity, side)]
     core, *noises = drawn(jax.random.normal, key, shapes)
-    factors = []
+    factors, jitter = [], _CP_TERM ** (1 / len(ranks)) if is_cp else _JITTER
     for features, noise in zip(side, noises):
         units = feature_units(features)
-        factors.append((_JITTER * units * noise).at[:, :1].set(_towards_one(features, units)))
-    return Params((core / sum(ranks) ** 0.5).at[(0,) * len(ranks)].set(1), tuple(factors))
+        factors.append((jitter * units * noise).at[:, :1].set(_towards_one(features, units)))
+    core = jnp.ones_like(core) if is_cp else core / sum(ranks) ** 0.5
+    return Params(core.at[(0,) * core.ndim].set(1), tuple(factors))
 
 
-def scaled_core(unit_core: Array, values: Moments) -> Array:
-    return (unit_core * magnitudes(values)[1]).at[(0,) * unit_core.ndim].set(values.mean)
+def scaled_start(unit: Params, scores: Scores) -> Params:
+    core, (first, *others) = unit.core * scores.spread, unit.factors
+    if core.ndim == len(unit.factors):
+        return unit._replace(core=core.at[(0,) * core.ndim].set(scores.level))
+    # A CP core stays as it starts, so a level of 0 in it would cost a component.
+    first = jax.tree.map(lambda table: table.at[:, 0].multiply(jnp.abs(scores.level) / scores.size), first)
+    return Params(core.at[0].set(jnp.where(scores.level < 0, -scores.size, scores.size)), (first, *others))
 
 
 def with_own_rows(params: Params, capacity: Sequence[int], side: Side, hold_the_level: bool) -> Params:

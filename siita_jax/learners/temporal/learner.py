@@ -10,7 +10,7 @@ from jax import Array, lax
 from siita_jax import limits
 from siita_jax.algebra.keyed import Keyed, distinct, merged, only, resized
 from siita_jax.algebra.side import Side, rows_times
-from siita_jax.backend.arrays import xp
+from siita_jax.backend.arrays import is_traced, xp
 from siita_jax.backend.entries import Entries, Window
 from siita_jax.backend.loops import when
 from siita_jax.backend.routes import hosted_or_compiled
@@ -187,6 +187,8 @@ def temporal_siita(
         return predictive.parts(of_state(state), state, keys, _covariates(of_state(state), keys, side), side)[0]
 
     def decompose(state: TemporalState, side: Side) -> Decomposition:
+        if is_traced(state):
+            raise InputError("The factors of `temporal_siita` cannot be traced: their size depends on its series.")
         chosen, shape = of_state(state), np.asarray(state.layout.shape).tolist()
         parts = factoring.shared_part(chosen, state, np.arange(shape[time_mode]), side)
         return factoring.tucker(*parts, chosen.ids(shape), chosen.time_mode)
