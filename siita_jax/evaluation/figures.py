@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from siita_jax.files import atomic_write
 
@@ -54,6 +54,10 @@ def draw_panels(path: Path, panels: Sequence[Panel], columns: int = 2) -> None:
             drawn["alarm"] = axes.axvline(mark, color="0.4", linestyle=":", zorder=0)
         axes.set(title=plain(panel.title), xlabel=panel.x_label, ylabel=panel.y_label)
         axes.set_yscale("log" if panel.log else "linear")
+        if panel.log and axes.get_ylim()[1] < 30 * axes.get_ylim()[0]:  # Plain numbers, where there is room.
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter("")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         if panel.log_x:
             axes.set_xscale("log")

@@ -40,7 +40,7 @@ _BY_CHANCE, _LIKELY = 0.5, 1.5  # In standard errors: what useless features seem
 _MOST_ASKED = 2**13
 _OWN_SHARES, _TRUSTS = (0.003, 0.03, 0.1, 1.0, 3.0), (0.0, 0.5, 1.0)
 _DOUBTFUL_SHARES, _NONE_ODDS, _LEAST_SHARE = (0.2, 1.0), 0.15, 0.02
-_MOST_COST = 0.015  # A share of the ids' variance.
+_MOST_COST = 0.2  # A share of the ids' variance, over their number: among more ids, a real pattern would have shown.
 _AVERAGED = 3  # Of the best priors.
 _NEGLIGIBLE = 0.001  # A share of the squared error, which is added to each standard error.
 _CAUTION = 0.5  # A gain counts less this many of its standard errors.
@@ -129,7 +129,7 @@ def _by_evidence(panel: Panel) -> Mixture:
     shares, count = shares / shares.sum(), len(geometry.anchors)
     weights = sum(share * geometry.weights(prior, geometry.anchors)[0] for prior, share in zip(priors, shares) if share)
     cost = np.square(weights).sum() / count - 1 / (count - 1)
-    shares *= np.sqrt(_MOST_COST / max(cost, _MOST_COST))
+    shares *= np.sqrt(_MOST_COST / max(cost * count, _MOST_COST))
     shares[0] += 1 - shares.sum()
     return [(prior, float(share)) for prior, share in zip(priors, shares) if share > 0]
 
@@ -182,7 +182,7 @@ def bases(schema: Schema, train: Observations) -> list[list[Basis | None]]:
     sure = list(hopeful)
     for n, geometry in geometries.items():
         prior, certainty = looks[n]
-        is_sure = certainty > _CLEAR or (are_likely and few.get(n, 0) > 0)
+        is_sure = certainty > _CLEAR or (are_likely and n in few)
         may_matter = (
             len(geometry.known) >= _MANY_IDS / 2 or np.quantile(counts[n][geometry.known], 0.25) < _WELL_OBSERVED
         )
