@@ -4,6 +4,8 @@
 `siita --help` need not import JAX.
 """
 
+import concurrent.futures.thread  # noqa: F401  Python refuses its first import once the main thread has ended.
+
 import lazy_loader
 
 __version__ = "0.2.0"

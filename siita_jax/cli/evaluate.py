@@ -74,7 +74,11 @@ def evaluate(flags: FlagValues) -> None:
     if flags.scoring == "latest":
         return kind_scores.evaluate(flags)
     is_file = arguments.is_file(flags.data)
-    lacks_value = is_file and flags.value is None and ".tns" not in Path(flags.data).suffixes
+    lacks_value = (
+        is_file
+        and flags.value is None
+        and not {".tns", ".npy", ".npz", ".mat"} & set(Path(flags.data.lower()).suffixes)
+    )
     is_wide = lacks_value and len(flags.modes or ()) < 2
     if flags.scoring == "series" or is_wide or flags.covariates or flags.horizon or flags.holidays or flags.bounds:
         return series_verbs.evaluate(flags)

@@ -39,6 +39,7 @@ def insistently() -> Iterator[None]:
 
     insisting = threading.Thread(target=insist, daemon=True)
     signal.signal(signal.SIGINT, interrupt)
+    on_termination = signal.signal(signal.SIGTERM, interrupt)  # So that temporary files are removed then too.
     sys.unraisablehook = lambda lost: None if lost.exc_type is KeyboardInterrupt else report(lost)
     try:
         yield
@@ -51,4 +52,5 @@ def insistently() -> Iterator[None]:
         if insisting.ident is not None:
             insisting.join()
         signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGTERM, on_termination)
         sys.unraisablehook = report

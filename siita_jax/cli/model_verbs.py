@@ -68,7 +68,7 @@ def update(flags: FlagValues) -> None:
         raise InputError("siita update needs --data, --side or both.")
     with _learning(flags) as shared:
         model = Model.load(flags.model).update(
-            flags.data, force=flags.force, replace=flags.replace, strict=flags.strict, **shared
+            flags.data, force=flags.force, replace=flags.replace, strict=flags.strict, append=flags.append, **shared
         )
         if is_writer():
             model.save(flags.model)

@@ -13,6 +13,7 @@ import numpy as np
 
 from siita_jax.backend.devices import is_writer
 from siita_jax.datasets.dataset import Dataset
+from siita_jax.datasets.from_table import table_dataset
 from siita_jax.errors import InputError
 from siita_jax.evaluation import scoring
 from siita_jax.evaluation.candidates import CANDIDATES, NEED_NO_TUNING, Grid, Options, points_of, spread_over
@@ -22,7 +23,9 @@ from siita_jax.evaluation.runner import Runner
 from siita_jax.evaluation.trials import Benchmark
 from siita_jax.learners.base import SETTINGS, Learner
 from siita_jax.learners.recipes import Method, Recipe, takes
-from siita_jax.tables.reading import log
+from siita_jax.tables.cells.tensors import is_tensor
+from siita_jax.tables.modes.naming import open_new
+from siita_jax.tables.reading import Reading, log
 
 
 class _Contest(NamedTuple):
@@ -121,7 +124,7 @@ def _program_digest(benchmark: Benchmark, recipe: Recipe) -> str:
 
 
 def compare(
-    data: Dataset,
+    data: Any,
     methods: Mapping[str, Any] | Sequence[Any],
     *,
     grids: Mapping[str, Grid] | None = None,
@@ -146,6 +149,7 @@ def compare(
     """Tune each method on a validation part of each split, and score it on that split's test entries.
 
     Args:
+      data: a `Dataset`, or a tensor.
       methods: by name. Each is a built-in one like "siita", "module:function", a constructor, or a `Learner`.
       grids: by name, the values of the constructor's options, like `{"ours": {"step": [0.01, 0.1]}}`.
       options: by name, those that are fixed.
@@ -163,8 +167,12 @@ def compare(
       out: a folder for the tables, the curves and the finished trials, from which the same call resumes.
       finished: another folder for those trials, which several comparisons may share.
     """
+    if is_tensor(data):
+        data = table_dataset(open_new(data, None, None, Reading()), {}, {}, ())
     if not isinstance(data, Dataset):
-        raise InputError(f"`data` must be an sj.Dataset; got a {type(data).__name__}. For a file, use `siita compare`.")
+        raise InputError(
+            f"`data` is an sj.Dataset or a tensor, not a {type(data).__name__}. For a file, use `siita compare`."
+        )
     named, grids, options = _named(methods), grids or {}, options or {}
     for name in (grids.keys() | options.keys()) - named.keys():
         raise InputError(f'"{name}" has a grid or options, but the methods are {", ".join(named)}.')

@@ -29,35 +29,27 @@ from siita_jax.model.verbs import (
     prediction,
     recommendation,
 )
-from siita_jax.tables.cells.frames import cells_of, is_array, is_pandas
+from siita_jax.tables.cells.frames import is_pandas
 from siita_jax.tables.cells.sources import steady
+from siita_jax.tables.cells.tensors import is_tensor
 from siita_jax.tables.entries import tidying
 from siita_jax.tables.entries.events import Events
+from siita_jax.tables.modes import arrays
 from siita_jax.tables.modes.attaching import with_sides
-from siita_jax.tables.modes.ids import extended
-from siita_jax.tables.modes.naming import named_schema, open_new
+from siita_jax.tables.modes.naming import open_more, open_new
 from siita_jax.tables.modes.schema import Schema
-from siita_jax.tables.modes.shapes import Shaped, shape_of, with_codes
 from siita_jax.tables.reading import Reading, log, with_meanings
-from siita_jax.tables.typed import units
 from siita_jax.tables.writing.output import write_table
 from siita_jax.tasks import choosing
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-def _from_array(array: Any, schema: Schema, reading: Reading) -> Shaped:
-    """An array's cells, and a schema with an id for each of its rows, observed or not."""
-    cells = cells_of(array, [mode.name for mode in schema.modes], schema.value)
-    for number, (mode, rows) in enumerate(zip(schema.modes, array.shape)):
-        ids = extended(mode.ids, pl.Series(np.arange(rows)).cast(pl.String))[0]
-        schema = schema.with_mode(
-            number,
-            unit="step" if mode.unit == units.FOUND else mode.unit,
-            ids=ids,
-            idle=(*mode.idle, *ids[len(mode.ids) :]),
-        )
-    return shape_of(cells, schema, reading)
+def _plain(option: Any) -> Any:
+    """NumPy's numbers as Python's."""
+    if isinstance(option, list | tuple):
+        return type(option)(map(_plain, option))
+    return option.tolist() if hasattr(option, "tolist") else option
 
 
 def like(source: Any, frame: pl.DataFrame) -> Any:
@@ -118,7 +110,7 @@ class Model:
         checkpoint_seconds: float = 60.0,
         **options: Any,
     ) -> "Model":
-        """Learn a table of events, or an array with NaN where a value is missing.
+        """Learn a table of events, or a tensor in any form that docs/arrays.md lists.
 
         Args:
           modes: the id columns; `"date:week"` or `"date:time"` marks a time. With neither them nor `value`, the
@@ -142,16 +134,15 @@ class Model:
             `repeats` and `absent`, which may be keys of `reading` too.
         """
         refuse_after_fork()
+        seed, step_rows, options = _plain(seed), _plain(step_rows), {name: _plain(v) for name, v in options.items()}
+        if not isinstance(seed, int) or not 0 <= seed < 2**63:
+            raise InputError(f"`seed` must be a whole number from 0; got {seed}.")
         how, data = with_meanings(reading, options), steady(data)
         planning.check_options(method, setting, options)
         about: dict[str, Any] = {"kind": kind, "weight": weight}
         if step_rows is not None and step_rows < 1:
             raise InputError(f"step_rows must be at least 1; got {step_rows}.")
-        if is_array(data):
-            names = modes or [f"mode{n}" for n in range(data.ndim)]
-            shaped = _from_array(data, named_schema(names, value or "value", **about), how)
-        else:
-            shaped = open_new(data, modes, value, how, covariates, **about, may_lack_value=True)
+        shaped = open_new(data, modes, value, how, covariates, **about, may_lack_value=True)
         shaped = shaped.with_schema(planning.with_knowledge(shaped.schema, bounds, holidays, (users, items)))
         running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds)
         with tempfile.TemporaryDirectory() as scratch:
@@ -187,6 +178,7 @@ class Model:
         force: bool = False,
         replace: bool = False,
         strict: bool = False,
+        append: str | None = None,
         reading: Mapping[str, Any] | None = None,
         devices: Sequence[Any] | None = None,
         checkpoint: str | Path | None = None,
@@ -200,17 +192,20 @@ class Model:
           force: learn even those rows that were learned before as one table.
           replace: these rows take the place of their cells' earlier ones.
           strict: refuse a table that is unlike what the model expects, instead of warning.
+          append: for an array, the mode in which its rows come after the model's.
         """
         how, schema, data = self._reading(reading), self._contents.schema, steady(data)
         if data is None:
             self._contents = self._with_features(schema, side, how)
             return self
-        shaped = with_codes((_from_array if is_array(data) else shape_of)(data, schema, how))
+        shaped = open_more(data, schema, how, append)
         shaped = tidying.tidied(shaped, forecasting.next_rows(self._contents) if how.absent else None)
         with tempfile.TemporaryDirectory() as scratch:
             events = Events(shaped, Path(scratch))
             if not (force or replace):
                 learning.keep_only_new(self._contents, events)
+                if is_tensor(data) and not getattr(data, "coords", None):
+                    updating.refuse_if_overlapping(self._contents, events)
             counts = zip(schema.modes, self._contents.schema.shape, events.schema.shape)
             log.info("New ids: %s.", ", ".join(f'{now - before:,} of "{mode.name}"' for mode, before, now in counts))
             running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds)
@@ -237,8 +232,7 @@ class Model:
         within the range of the values learned. With `out`, the rows go to that file piece by piece instead.
         """
         how = self._reading(reading)
-        if is_array(cells := steady(cells)):
-            cells = dict(zip((mode.name for mode in self._contents.schema.modes), np.asarray(cells).T))
+        cells = arrays.asked(steady(cells), self._contents.schema, how)
         contents = self._with_features(self._contents.schema, side, how)
         pieces: Iterator[pl.DataFrame] = prediction.predict_pieces(contents, cells, how, clip, interval)
         if out is not None:

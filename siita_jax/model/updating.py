@@ -16,6 +16,7 @@ from siita_jax.tasks.verdict import Foresight
 
 _MOST_FORESEEN = 2**12  # Rows, which give an error to about 1%.
 _LATEST_KNOWN, _KNOWN_PER_NEW = 2**17, 64  # The remembered rows that serve them, so that the time does not grow.
+_MOST_OVERLAP = 0.25
 _FEWEST_TO_EXPECT = 100  # A model of fewer rows expects nothing in particular.
 
 
@@ -37,6 +38,17 @@ def _warn_of_second_values(contents: Contents, name: str, new: Observations, pla
             "%s: %s rows give a new value for a cell that the model has learned, and both values count. To correct "
             "the earlier ones instead, pass --replace.",
             *(name, f"{count:,}"),
+        )
+
+
+def refuse_if_overlapping(contents: Contents, events: Events) -> None:
+    """An array's rows have no ids, so new samples in the model's own shape would be merged into the old ones."""
+    new = contents.observations(events.some_rows())
+    places = correction.matches(contents.remembered, new.indices)[1]
+    if (known := contents.remembered) and np.mean((places >= 0) & (known.values[places] != new.values)) > _MOST_OVERLAP:
+        raise InputError(
+            "Much of the array gives other values for cells that the model has learned. If its rows are new, pass "
+            "--append=MODE. To correct those cells, pass --replace; and to learn both values, --force."
         )
 
 

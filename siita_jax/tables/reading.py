@@ -85,6 +85,7 @@ class Reading:
     blank_ids: str | None = None
     repeats: str | None = None
     absent: str | None = None
+    variable: str | None = None
 
     def __post_init__(self) -> None:
         if (words := self.missing_values) is not None:

@@ -1,6 +1,7 @@
 """Judging a model of numbers or of yes-or-no values, on each held-out part in turn."""
 
 import abc
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,13 +11,13 @@ import numpy as np
 from siita_jax.learners.estimator import MODEL, Belief, Estimator, Training
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
-from siita_jax.tasks import blend, measures
+from siita_jax.tasks import answering, blend, measures
 from siita_jax.tasks.blend import Blend, Situation
 from siita_jax.tasks.known import Known
 from siita_jax.tasks.newcomers import survey
 from siita_jax.tasks.newcomers.placing import AVERAGE, Placement
 from siita_jax.tasks.splits import CELLS, IDS, TRAIN, Split
-from siita_jax.tasks.task import Foreseeing, Task
+from siita_jax.tasks.task import Aids, Foreseeing, Task
 from siita_jax.tasks.verdict import Examined, Foresight, Score
 
 Means = dict[str, np.ndarray]
@@ -92,6 +93,17 @@ class ValueJudge(abc.ABC):
         kind = self.task.kind
         return numbers.clip(0, 1) if kind.is_chance else kind.decoded(numbers) + kind.offset
 
+    def _answered(self, kind: Kind, held: np.ndarray, belief: Belief) -> np.ndarray:
+        """As `predict` would give it, within the bounds and the training rows' habits; but at the latest level."""
+        task, indices, values = dataclasses.replace(self.task, kind=kind), self.rows.indices[held], self.given.values
+        aids = Aids(habits=self.habits(self.split.part == TRAIN))
+        found = answering.in_units(task, aids, indices, belief, (values.min(), values.max()))["prediction"]
+        factor, offset = task.to_latest_level(indices)
+        return factor * found + offset
+
+    def habits(self, known: np.ndarray) -> Any:
+        return None
+
     def of_new_ids(self, estimator: Estimator) -> list[tuple[Placement, Score]]:
         task, rows, part, found = self.task, self.rows, self.split.part, []
         known = self._known(estimator, part == TRAIN)
@@ -107,7 +119,7 @@ class ValueJudge(abc.ABC):
             if own := survey.surveyed(task.schema, mode, rows.only(held), believe, known, task.kind.is_chance):
                 held, (mean, std) = held[own.places], own.belief
                 answers = {name: self._values(numbers) for name, numbers in own.simple.items()}
-                answers[MODEL] = task.kind.moments(mean, std, self.given.values.min() >= 0)[0] + task.kind.offset
+                answers[MODEL] = self._answered(task.kind, held, own.belief)
                 name = f'rows of held-out "{task.schema.modes[mode].name}" ids'
                 score = self._score(name, held, answers, mean + np.outer([-blend.Z, blend.Z], std), None, own.ids)
                 average = self.measure(
@@ -176,7 +188,7 @@ class ValueJudge(abc.ABC):
         weights, width = mixture.at(outcomes.situation)
         mean = sum((weight * outcomes.means[name] for name, weight in weights.items()), np.zeros(len(held)))
         std, kind = width * blend.mixed_std(weights, outcomes.stds), self.calibrated(mean, held)
-        ours = kind.moments(mean, std, given.values.min() >= 0)[0] + kind.offset
+        ours = self._answered(kind, held, Belief(mean, std))
         edges, spread = (
             mean + np.outer([-blend.Z, blend.Z], std),
             _spreads(self.series, given.values, rows.weights)[held],

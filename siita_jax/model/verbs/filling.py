@@ -12,12 +12,14 @@ from siita_jax.errors import InputError
 from siita_jax.evaluation import tracks
 from siita_jax.limits import DEFAULT_MEMORY
 from siita_jax.model.model import Model, answers_to
+from siita_jax.model.verbs import completion
 from siita_jax.model.verbs.prediction import check_interval
-from siita_jax.tables.cells.frames import is_array, is_pandas
+from siita_jax.tables.cells.frames import is_pandas
 from siita_jax.tables.cells.sources import steady
+from siita_jax.tables.cells.tensors import Tensor
 from siita_jax.tables.entries.panels import Cells
-from siita_jax.tables.modes.naming import open_new
-from siita_jax.tables.reading import log, quietly, with_meanings, without_note, without_places
+from siita_jax.tables.modes.naming import open_new, opened
+from siita_jax.tables.reading import Reading, log, quietly, with_meanings, without_note, without_places
 from siita_jax.tables.writing import stamps
 from siita_jax.tables.writing.holes import Holed
 from siita_jax.tables.writing.output import check_writable, is_typed_output, write_table
@@ -124,7 +126,7 @@ def fill(
 
     Without `modes` and `value` the table is wide: a column or a pandas index of times, and a column for each
     series. A pandas frame or series comes back as one, a matrix with a row per time as a matrix, and any other table
-    as a polars frame.
+    as a polars frame. A tensor comes back in its own type; with an `interval`, as `(filled, low, high)`.
 
     Args:
       add_times: add a row for each time that is absent between the first and the last, and sort by time.
@@ -148,17 +150,27 @@ def fill(
     if hasattr(table, "to_frame") and hasattr(table, "iloc"):
         filled = fill(table.to_frame(), modes, value, side, covariates=covariates, seed=seed, reading=reading, **given)
         return filled if filled is None or interval or mark else filled.iloc[:, 0].rename(table.name)
-    if is_array(table):
-        if table.ndim not in (1, 2):
-            raise InputError(f"An array to fill has a row per time and a column per series; got {table.ndim} modes.")
-        matrix: np.ndarray = np.ma.filled(np.ma.asarray(table, float), np.nan).reshape(len(table), -1)
-        columns = {"step": np.arange(len(matrix)), **{str(n): column for n, column in enumerate(matrix.T)}}
+    source = opened(table, modes, value, Reading.of(reading))
+    if isinstance(source, Tensor):
+        is_matrix = source.is_dense and len(source.shape) <= 2 and not (modes or source.dims or source.first)
+        if not is_matrix:
+            return completion.completed(
+                source, modes, value, side, covariates=covariates, seed=seed, reading=reading, **given
+            )
+        matrix = np.full(source.shape, np.nan)
+        matrix[*source.indices.T] = source.values
+        columns = {
+            "step": np.arange(len(matrix)),
+            **{str(n): column for n, column in enumerate(matrix.reshape(len(matrix), -1).T)},
+        }
+        as_array = completion.is_array_file(out)
+        given["out"] = None if as_array else out
         filled = fill(columns, ["step:step"], None, side, seed=seed, **given)
-        return (
-            None
-            if filled is None
-            else filled[:, 1:].to_numpy().reshape((len(table), -1) if interval or mark else table.shape)
-        )
+        if filled is None:
+            return None
+        found = filled[:, 1:].to_numpy().reshape((len(matrix), -1) if interval or mark else source.shape)
+        return completion.save(found, out) if as_array else found if interval or mark else source.like(found)
+    table = source
 
     how, table = with_meanings(reading, options), steady(table)
     check_writable(out)

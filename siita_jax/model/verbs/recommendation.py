@@ -44,10 +44,13 @@ def _queries(schema: Schema, along: int, source: Any, reading: Reading) -> pl.Da
     return pl.concat(pieces).unique(maintain_order=True).with_columns(**latest)
 
 
-def _names_only_items(schema: Schema, along: int, keys: list[int], source: Any, reading: Reading) -> bool:
-    """A table of the recommended mode's column alone leaves those ids out for everyone."""
-    name = schema.modes[along].name
-    return bool(keys) and not is_position(name) and len(schema.open(source, reading, [name])[0].columns) == 1
+def _named_in(schema: Schema, along: int, keys: list[int], source: Any, reading: Reading) -> list[int]:
+    """The `keys` that a table has. It leaves its pairs out under every id of the others."""
+    if not keys or is_position(name := schema.modes[along].name):
+        return keys
+    table = schema.open(source, reading, [name])[0]
+    found = [n for n in keys if table.has(schema.modes[n].name)]
+    return found if len(table.columns) == len(found) + 1 else keys  # Another column may be a misspelt key.
 
 
 def _excluded(
@@ -57,8 +60,7 @@ def _excluded(
     keys = [n for n in range(len(schema.modes)) if n not in (along, schema.time)]
     pairs = [np.zeros((0, 2), np.int64)]
     if source is not None:
-        if _names_only_items(schema, along, keys, source, reading):
-            keys = []
+        keys = _named_in(schema, along, keys, source, reading)
         table, places = schema.open(source, reading, [schema.modes[n].name for n in [*keys, along]])
         readers = [ModeReader(schema.modes[n], reading) for n in [*keys, along]]
         for piece in table.pieces():

@@ -138,7 +138,7 @@ def listed(name: str, items: Any) -> Column:
 
 
 def simplified(name: str) -> str:
-    return re.sub(r"[\s_\-\u200b]+", "", unicodedata.normalize("NFKC", name).casefold()).lstrip("#")
+    return re.sub(r"[\s_\-\u200b]+", "", unicodedata.normalize("NFKC", name).casefold()).lstrip("#'")
 
 
 def is_position(column: str) -> bool:

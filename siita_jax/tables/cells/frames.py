@@ -34,6 +34,11 @@ def _from_pandas(series: Any, name: str) -> pl.Series:
     """Without pyarrow, which polars' own conversion needs. NaN is pandas' blank."""
     if str(series.dtype).startswith("period["):
         series = series.dt.to_timestamp()
+    if str(series.dtype).endswith("[pyarrow]"):  # Whoever has such a column has pyarrow too.
+        return pl.Series(series.array.__arrow_array__()).alias(name)
+    if str(series.dtype).startswith(("Float", "Int", "UInt")):  # Nullable.
+        values = pl.Series(name, series.to_numpy(series.dtype.numpy_dtype, na_value=0))
+        return values.set(pl.Series(series.isna().to_numpy()), None)
     if (zone := getattr(series.dtype, "tz", None)) is not None:
         instants = _from_pandas(series.dt.tz_convert(None), name).dt.replace_time_zone("UTC")
         with contextlib.suppress(pl.exceptions.PolarsError):  # A zone without a name is written out as offsets.
@@ -45,12 +50,14 @@ def _from_pandas(series: Any, name: str) -> pl.Series:
     return pl.Series(name, cells, pl.String)
 
 
-def _from_sequence(cells: Any, name: str) -> pl.Series:
+def from_sequence(cells: Any, name: str) -> pl.Series:
     """Cells of several types become text, where polars would turn some of them into blanks."""
     if isinstance(cells, pl.Series):
         return cells.alias(name)
     if type(cells).__module__.startswith("pandas"):
         return _from_pandas(sys.modules["pandas"].Series(cells), name)
+    if type(cells).__module__.startswith("pyarrow") and hasattr(cells, "__len__"):
+        return pl.Series(cells).alias(name)
     if isinstance(cells, str | bytes) or not hasattr(cells, "__len__") or getattr(cells, "ndim", 1) == 0:
         cells = [cells]
     if hasattr(cells, "__array__") and (cells := np.asarray(cells)).dtype.kind != "O":
@@ -66,7 +73,7 @@ def _from_sequence(cells: Any, name: str) -> pl.Series:
 
 
 def _from_columns(source: Mapping[Any, Any]) -> pl.DataFrame:
-    columns = [_from_sequence(cells, str(name)) for name, cells in source.items()]
+    columns = [from_sequence(cells, str(name)) for name, cells in source.items()]
     longest = max(columns, key=len, default=None)
     for number, (column, given) in enumerate(zip(columns, source.values())):
         if longest is not None and len(column) != len(longest):
@@ -102,19 +109,6 @@ def as_frame(source: Any) -> pl.DataFrame:
     except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
         raise InputError(f"Could not read the table: {str(error).splitlines()[0]}.") from None
     raise InputError(f"Expected a path, a frame, a dict of columns or a list of records; got {type(source).__name__}.")
-
-
-def cells_of(array: Any, modes: list[str], value: str) -> pl.DataFrame:
-    """A sparse array's stored cells, or a dense one's cells that are not NaN. Ids are positions from 0."""
-    if len(modes) != array.ndim:
-        raise InputError(f"The array has {array.ndim} modes, but {len(modes)} were named.")
-    if is_sparse(array):
-        coordinates, values = array.tocoo().coords, array.tocoo().data
-    else:
-        dense: np.ndarray = np.ma.filled(np.ma.asarray(array, float), np.nan)
-        coordinates = np.nonzero(~np.isnan(dense))
-        values = dense[coordinates]
-    return pl.DataFrame({**dict(zip(modes, coordinates)), value: values})
 
 
 def rows_of(matrix: Any, mode: str) -> pl.DataFrame:

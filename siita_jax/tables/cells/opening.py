@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from siita_jax.errors import InputError
+from siita_jax.tables.cells.arrow import in_plain_types
 from siita_jax.tables.cells.columns import Column, HeaderTest, Marks, Pieces, RowTest, Table, is_position, simplified
 from siita_jax.tables.cells.frames import as_frame
 from siita_jax.tables.cells.layouts import Sheet, table_of
@@ -112,6 +113,8 @@ def _from_json(file: File) -> Any:
 
 
 def _typed(name: str, frame: pl.LazyFrame) -> Table:
+    frame = in_plain_types(frame, name)
+
     def pieces() -> Iterator[list[Column]]:
         with readable(name):
             for first in range(0, frame.select(pl.len()).collect().item(), PIECE_ROWS):

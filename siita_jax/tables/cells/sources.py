@@ -98,6 +98,14 @@ class File:
     def suffixes(self) -> list[str]:
         return Path((self.member or self.name).lower()).suffixes
 
+    @property
+    def is_arrays(self) -> bool:
+        """Whether it is an .npz archive, by its content."""
+        if self.member or not zipfile.is_zipfile(self.path):
+            return False
+        with zipfile.ZipFile(self.path) as archive:
+            return {Path(name).suffix for name in archive.namelist()} == {".npy"}
+
     def _unpacker(self) -> Any:
         with self.path.open("rb") as file:
             start = file.read(10)
@@ -143,7 +151,7 @@ def _spooled(name: str, path: Path | None) -> File:
 
 
 def _members(file: File) -> list[File]:
-    if not zipfile.is_zipfile(file.path):
+    if not zipfile.is_zipfile(file.path) or file.is_arrays:
         return [file]
     with zipfile.ZipFile(file.path) as archive:
         file.check_unpacked(sum(member.file_size for member in archive.infolist()))

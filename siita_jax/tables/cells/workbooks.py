@@ -48,7 +48,8 @@ def _carefully(content: bytes, name: str) -> pl.Series:
             return f"{formula.value} (a formula without a saved result)" if unsaved else ""
         return str(int(result.value) if isinstance(result.value, float) and result.value.is_integer() else result.value)
 
-    rows = [[text(row + 1, column + 1) for column in range(results.max_column)] for row in range(results.max_row)]
+    height, width = results.max_row, results.max_column  # Each is a search through all cells.
+    rows = [[text(row + 1, column + 1) for column in range(width)] for row in range(height)]
     for merged in results.merged_cells.ranges:
         for row in rows[merged.min_row : merged.max_row]:
             row[merged.min_col - 1] = rows[merged.min_row - 1][merged.min_col - 1]
@@ -66,7 +67,8 @@ def _needs_care(content: bytes) -> bool:
 
 def read_sheet(path: File, chosen: str | None, recognises: Callable[[list[str]], bool]) -> Records:
     book = fastexcel.read_excel(content := path.content())
-    sheets = {name: _quickly(book, name) for name in ([chosen] if chosen else book.sheet_names)}
+    names = [chosen] if chosen else [n for n in book.sheet_names if book.load_sheet(n, n_rows=0).visible == "visible"]
+    sheets = {name: _quickly(book, name) for name in names}
     sheets = {name: cells for name, cells in sheets.items() if len(cells)}
     fitting = [name for name, cells in sheets.items() if any(map(recognises, cells.head(SAMPLE_ROWS).to_list()))]
     if len(fitting) > 1:

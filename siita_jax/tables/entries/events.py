@@ -5,6 +5,7 @@ Nothing is learned until the last row has been read, so a bad row can never leav
 
 import dataclasses
 import hashlib
+import io
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
@@ -156,7 +157,8 @@ class Events:
     @staticmethod
     def _save(path: Path, array: np.ndarray) -> None:
         with scratch_failures():
-            np.save(path, array)
+            np.save(buffer := io.BytesIO(), array)  # NumPy's own writing can miss a full disk.
+            path.write_bytes(buffer.getbuffer())
 
     def _renumber(self, known: tuple[int, ...], arrivals: list[np.ndarray]) -> str:
         """Put the new ids in order of arrival and each piece in time order; return a digest of the rows."""

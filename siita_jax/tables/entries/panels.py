@@ -14,6 +14,7 @@ from siita_jax.tables.modes.schema import ModeReader, Schema
 from siita_jax.tables.modes.shapes import Shaped
 from siita_jax.tables.typed import units
 from siita_jax.tables.typed.numbers import NumberReader
+from siita_jax.tables.typed.periods import fine_times
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +56,8 @@ class Cells:
         for mode in filter(lambda mode: mode.unit, self.schema.modes):
             moments = units.starts(self.periods, str(mode.unit), bool(mode.calendar))
             columns[mode.name] = pl.Series((1000 * moments).astype("M8[ms]") if mode.calendar else moments)
+            if mode.calendar and units.micros(str(mode.unit)):
+                columns[mode.name] = fine_times(self.periods, str(mode.unit))
             if mode.calendar and mode.clock_zone and not units.follows_local_date(str(mode.unit)):
                 columns[mode.name] = columns[mode.name].dt.convert_time_zone(mode.clock_zone)
         columns |= dict(zip(self.schema.covariates, self.covariates.T))

@@ -1,6 +1,7 @@
 """Side tables, read into a sparse matrix with a row per id."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ import scipy
 
 from siita_jax.errors import InputError
 from siita_jax.tables.cells.columns import Column, Table, looks_numeric, simplified
-from siita_jax.tables.cells.frames import concatenated, is_array, rows_of
+from siita_jax.tables.cells.frames import concatenated, is_array, is_sparse, rows_of
 from siita_jax.tables.cells.opening import open_table
 from siita_jax.tables.modes import places, relations
 from siita_jax.tables.modes.encoders import KINDS, Encoder, encode, guess_kind, new_encoder, numbers_of
@@ -19,6 +20,7 @@ from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed.numbers import NumberReader, is_numeric
 
 _CONSTANT = "constant"
+_MATRIX, _SMALL = "matrix", 2**16  # Cells; a smaller matrix is read like any table.
 _NUMERIC = ("number", "code")
 
 
@@ -98,6 +100,7 @@ class SideTable:
                 "words": f"text, with {count:,} words",
                 "vector": f"vectors of {count} numbers",
                 "place": f'with column "{encoder.partner}", a place on the globe',
+                _MATRIX: f"a sparse matrix, with {count:,} columns in use",
                 "name": "skipped as a feature, since it looks like a name",
             }
             return f'column "{encoder.column}": {how[encoder.kind]}'
@@ -165,6 +168,21 @@ def _related_by_position(source: Any, mode: str, known: pl.Series, before: SideT
     return _related(before, pairs, mode, "", kind) if kind else None
 
 
+def _of_matrix(matrix: Any, mode: str, before: SideTable | None, non_negative: bool) -> SideTable:
+    """A large sparse matrix is only scaled, since centring would fill it."""
+    if not np.isfinite(matrix.data).all() or (non_negative and matrix.data.min(initial=0) < 0):
+        raise InputError(f'The features of "{mode}" must be finite{" and not negative" * non_negative}.')
+    size = float(np.sqrt((matrix.data**2).sum() / max(np.count_nonzero(np.diff(matrix.indptr)), 1))) or 1.0
+    encoder = before.encoders[0] if before else Encoder("features", _MATRIX, std=size, width=matrix.shape[1])
+    cells, ids = matrix.tocoo(), pl.Series(np.arange(matrix.shape[0])).cast(pl.String)
+    features = "0=" + pl.Series(cells.col).cast(pl.String)
+    part = pl.DataFrame({"row": cells.row, "feature": features, "value": cells.data / encoder.std})
+    before = before or SideTable(
+        (encoder,), mode, NO_IDS, NO_IDS, pl.Series([_CONSTANT]), scipy.sparse.csr_array((0, 1))
+    )
+    return _merged(before, ids, NO_IDS.extend_constant(None, len(ids)), [part])
+
+
 def _check_matches(table: Table, key: Column, ids: pl.Series, mode: str, expected: pl.Series) -> None:
     if not (positions(expected, ids) >= 0).any():
         raise InputError(
@@ -195,6 +213,13 @@ def read_side(
     expected = known if before is None else pl.concat([known, before.ids])
     if is_array(source) and not picks and (related := _related_by_position(source, mode, known, before)):
         return related
+    is_matrix = before.encoders[0].kind == _MATRIX if before and before.encoders else False
+    if is_array(source) and (
+        is_matrix or (is_sparse(source) and not before and not picks and math.prod(source.shape) > _SMALL)
+    ):
+        return _of_matrix(scipy.sparse.csr_array(source, dtype=float), mode, before, non_negative)
+    if is_matrix:
+        raise InputError(f'The features of "{mode}" came as a sparse matrix, so later ones need a matrix too.')
     table, columns = _open(source, mode, id_name, expected, reading)
     key = columns[table.find(named_id) if named_id else _id_column(table, columns, id_name, expected)]
     ids, others = read_ids(key), [column for column in columns if column is not key]

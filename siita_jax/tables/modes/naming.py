@@ -1,5 +1,6 @@
 """From the columns that a user names, or leaves to be found, to a schema and its open table."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -9,15 +10,17 @@ import polars as pl
 
 from siita_jax import limits
 from siita_jax.errors import InputError
-from siita_jax.tables.cells.columns import Column, Table
+from siita_jax.tables.cells import tensor_files
+from siita_jax.tables.cells.columns import Column, Table, is_position
 from siita_jax.tables.cells.opening import PIECE_ROWS, open_table
 from siita_jax.tables.cells.sources import is_frostt, steady
-from siita_jax.tables.modes import advice, shapes
+from siita_jax.tables.cells.tensors import Tensor
+from siita_jax.tables.modes import advice, arrays, shapes
 from siita_jax.tables.modes.ids import NO_IDS
 from siita_jax.tables.modes.schema import Mode, ModeReader, Schema
 from siita_jax.tables.modes.shapes import Shaped
 from siita_jax.tables.reading import Reading, log
-from siita_jax.tables.typed import parts, units, wide
+from siita_jax.tables.typed import parts, periods, units, wide
 from siita_jax.tables.typed.covariates import CATEGORY, holds_categories
 from siita_jax.tables.typed.extremes import KINDS
 from siita_jax.tables.typed.numbers import is_numeric, without_missing
@@ -36,17 +39,56 @@ def _listed(names: Names) -> list[str]:
 def _mode(text: str) -> Mode:
     name, _, suffix = text.rpartition(":")
     unit = units.parsed(suffix) if name else None
-    if name and unit is None and suffix.isalpha() and suffix.islower():
-        raise InputError(
-            f'"{suffix}" in "{text}" is not a unit of time; choose from {", ".join(units.NAMES)}, '
-            f"a multiple such as 10min, or {units.FOUND} to have the spacing found."
-        )
     return Mode(name, unit) if unit else Mode(text)
+
+
+def _refuse_unknown_units(modes: Sequence[Mode]) -> None:
+    """For names that match no column."""
+    for mode in modes:
+        name, _, suffix = mode.name.rpartition(":")
+        if name and not mode.unit and suffix.isalpha() and suffix.islower():
+            raise InputError(
+                f'"{suffix}" in "{mode.name}" is not a unit of time; choose from {", ".join(units.NAMES)}, '
+                f"a multiple such as 10min, or {units.FOUND} to have the spacing found."
+            )
+
+
+def _with_named_columns(source: Any, schema: Schema, reading: Reading) -> Shaped:
+    """A name that matches a column, such as "item:token" or "sold:day", wins over its reading as a unit."""
+    try:
+        return shapes.shape_of(source, schema, reading)
+    except InputError as error:
+        _refuse_unknown_units([mode for mode in schema.modes if f'no column "{mode.name}"' in str(error)])
+        if schema.time is None or f'no column "{(time := schema.modes[schema.time]).name}"' not in str(error):
+            raise
+        with contextlib.suppress(InputError):
+            return shapes.shape_of(
+                source, schema.with_mode(schema.time, name=f"{time.name}:{time.unit}", unit=None), reading
+            )
+        raise
+
+
+def opened(source: Any, modes: Names, value: Any, reading: Reading) -> Any:
+    """A `Tensor`, or else the table."""
+    modes = _listed(modes)
+    by_position = bool(modes) and all(is_position(str(name).partition(":")[0]) for name in [*modes, value or "1"])
+    return tensor_files.opened(steady(source), reading, len(modes), by_position and value is not None)
+
+
+def open_more(source: Any, schema: Schema, reading: Reading, append: str | None = None) -> Shaped:
+    """A table or a tensor for a model that has this schema."""
+    is_table = bool(schema.columns) and all(map(is_position, schema.columns)) and not is_frostt(steady(source))
+    source = tensor_files.opened(steady(source), reading, len(schema.modes), is_table)
+    if isinstance(source, Tensor):
+        return arrays.shaped(arrays.continued(source, schema, append), schema, reading)
+    if append is not None:
+        raise InputError("--append is for arrays, whose rows have no ids. A table's new ids are added anyway.")
+    return shapes.with_codes(shapes.shape_of(source, schema, reading))
 
 
 def _spacing(shaped: Shaped, time: int) -> str:
     """From the table's first rows."""
-    schema, table, frames = shaped.schema, shaped.table, []
+    schema, table, frames, fine = shaped.schema, shaped.table, [], []
     mode, others = (
         schema.modes[time],
         [n for n in shaped.keys[: len(schema.modes)] if n not in (None, shaped.keys[time])],
@@ -63,6 +105,9 @@ def _spacing(shaped: Shaped, time: int) -> str:
             frames.append(
                 pl.DataFrame({**{str(n): c.text() for n, c in enumerate(ids)}, "t": reader.read_typed(time_column)})
             )
+            if (own := reader.mode(NO_IDS)).calendar:
+                micros = frames[-1]["t"] * 10**6 + periods.microseconds(time_column, own.time_numbers)
+                fine.append(frames[-1].with_columns(t=micros))
         if sum(map(len, frames)) >= PIECE_ROWS:
             break
     if not frames:
@@ -71,6 +116,10 @@ def _spacing(shaped: Shaped, time: int) -> str:
     same_series = pl.all_horizontal(True, *(pl.col(c).eq_missing(pl.col(c).shift()) for c in frame.columns[:-1]))
     gaps = frame.select(pl.col("t").diff().filter(same_series & (pl.col("t").diff() > 0))).to_series().to_numpy()
     unit = units.spacing(frame["t"].to_numpy(), gaps, bool(reader.mode(NO_IDS).calendar))
+    if fine:
+        frame = pl.concat(fine).sort(pl.all())
+        steps = frame.select(pl.col("t").diff().filter(same_series & (pl.col("t").diff() > 0))).to_series().to_numpy()
+        unit = units.fine_spacing(steps) or unit
     log.info(
         'Took the times in "%s" by %s. To choose another spacing, write it like "%s:day".', mode.name, unit, mode.name
     )
@@ -168,9 +217,14 @@ def _unnamed(table: Table, reading: Reading, covariates: Names, **about: Any) ->
 def open_new(
     source: Any, modes: Names, value: str | int | None, reading: Reading, covariates: Names = (), **about: Any
 ) -> Shaped:
-    """A table that no model has seen. A wide or FROSTT one needs nothing named; `about` is for `named_schema`."""
-    source = steady(source)
-    if modes is None and is_frostt(source):
+    """A table that no model has seen. A wide one or a tensor needs nothing named; `about` is for `named_schema`."""
+    source = opened(source, modes, value, reading)
+    if isinstance(source, Tensor):
+        named = value or (str(len(source.shape) + 1) if source.first else source.value)
+        schema = named_schema(modes or arrays.usual_modes(source), named, covariates, **about)
+        _refuse_unknown_units(schema.modes)
+        shaped = arrays.shaped(source, schema, reading)
+    elif modes is None and is_frostt(source):
         table = open_table(source, reading, (), lambda *_: False)
         order = len(table.columns) - 1
         schema = named_schema([str(n + 1) for n in range(order)], order + 1, covariates, **about)
@@ -182,8 +236,8 @@ def open_new(
             schema = named_schema(modes, value, covariates, **about)
         except _Unnamed:
             raise InputError(advice.what_to_pass(wide.open_wide(source, reading))) from None
-        shaped = shapes.shape_of(source, schema, reading)
-    shaped = shapes.with_codes(shaped)
+        shaped = _with_named_columns(source, schema, reading)
+    shaped = shaped if isinstance(source, Tensor) else shapes.with_codes(shaped)  # An array marks its holes with NaN.
     schema = (shaped := _with_categories(shaped)).schema
     if not schema.value and about.get("kind") is None:
         _refuse_unused_numbers(shaped)

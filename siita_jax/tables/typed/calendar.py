@@ -1,21 +1,26 @@
 """The local clock, and the days that differ from others: the ends of months, and holidays."""
 
 import functools
+import re
 from typing import Any
 
 import numpy as np
 
 from siita_jax.errors import InputError
+from siita_jax.tables.reading import log
 from siita_jax.tables.typed import units
 from siita_jax.tables.typed.periods import local_clocks
 
 FIRST, LAST, HOLIDAY = "the first of a month", "the last of a month", "a holiday"
+_ESTIMATED = (
+    r" \(estimated\)|, estimated(?=\))"  # Added to the name of a feast that follows the moon and is still to come.
+)
 _YEARS = range(1850, 2200)  # The holidays of a mistyped year are not looked up.
 
 
 def on_the_clock(periods: np.ndarray, unit: str, zone: str | None) -> np.ndarray:
     """Periods shorter than a day, renumbered so that a day has the same number of them all year."""
-    if zone in (None, "UTC") or units.follows_local_date(unit) or not len(periods):
+    if zone in (None, "UTC") or units.follows_local_date(unit) or units.micros(unit) or not len(periods):
         return periods
     return units.periods_of(local_clocks(units.starts(periods, unit, True), zone), unit)
 
@@ -25,7 +30,11 @@ def _calendar(place: str, **about: Any) -> Any:
 
     country, _, region = place.upper().partition("-")
     try:
-        known = holidays.country_holidays(country, region or None)
+        known = holidays.country_holidays(country)
+        region = next(
+            (name for name in (*known.subdivisions, *known.subdivisions_aliases) if name.upper() == region), region
+        )
+        holidays.country_holidays(country, region or None)
     except (NotImplementedError, TypeError):
         raise InputError(
             f'There are no holidays for "{place}". Name a country by its ISO code, like US, or a region, like US-CA.'
@@ -44,7 +53,17 @@ def check_holidays(place: str, unit: str | None) -> None:
 @functools.lru_cache(maxsize=512)
 def _holidays(place: str, year: int) -> list[tuple[str, int]]:
     found = _calendar(place, years=year)
-    return [(name, int(np.datetime64(day).astype(int))) for day in found for name in found.get_list(day)]
+    named = ((name, day) for day in found for name in found.get_list(day))
+    return [(re.sub(_ESTIMATED, "", name), int(np.datetime64(day).astype(int))) for name, day in named]
+
+
+@functools.cache
+def _warn_of_empty_years(place: str, first: int, last: int) -> None:
+    log.warning(
+        'No holidays are known for "%s" in %s, so those days count as ordinary.',
+        place,
+        f"{first} to {last}" if last > first else first,
+    )
 
 
 def special_days(periods: np.ndarray, unit: str, place: str | None) -> dict[str, np.ndarray]:
@@ -53,11 +72,14 @@ def special_days(periods: np.ndarray, unit: str, place: str | None) -> dict[str,
         return {}
     days = (units.starts(periods, unit, True) // units.DAY).astype("M8[D]")
     months = days.astype("M8[M]")
-    found = {FIRST: days == months, LAST: days + 1 == months + 1}
+    found = {FIRST: days == months, LAST: days + np.timedelta64(1, "D") == months + np.timedelta64(1, "M")}
     if place is None:
         return found
     dates: dict[str, list[int]] = {HOLIDAY: []}
-    for year in np.intersect1d(days.astype("M8[Y]").astype(int) + 1970, _YEARS).tolist():
+    years = np.intersect1d(days.astype("M8[Y]").astype(int) + 1970, _YEARS).tolist()
+    if empty := [year for year in years if not _holidays(place, year)]:
+        _warn_of_empty_years(place, empty[0], empty[-1])
+    for year in years:
         for name, day in _holidays(place, year):
             dates[HOLIDAY].append(day)
             dates.setdefault(name, []).append(day)

@@ -35,6 +35,28 @@ def instants_of(clocks: np.ndarray, zone: str | None) -> np.ndarray:
     return exact.fill_null(later).dt.epoch("s").fill_null(0).to_numpy()
 
 
+def microseconds(column: Column, numbers: str | None) -> np.ndarray:
+    """Past each time's whole second. `numbers` says what numeric times are."""
+    if column.data.dtype == pl.Datetime:
+        return column.data.dt.microsecond().cast(pl.Int64).to_numpy()
+    digits = {
+        "s": r"\.(\d+)$",
+        "ms": r"^\d+(\d{3}(?:\.\d+)?)$",
+        "us": r"(\d{6})(?:\.0)?$",
+        "ns": r"(\d{9})$",
+        "yyyymmddhhmmssfff": r"(\d{3})$",
+    }
+    found = (
+        column.text().str.extract(digits.get(numbers or "", r":\d\d:\d\d[.,:](\d+)")).str.replace(".", "", literal=True)
+    )
+    return (("0." + found).cast(pl.Float64).fill_null(0) * 1e6).round().cast(pl.Int64).to_numpy()
+
+
+def fine_times(periods: np.ndarray, unit: str) -> pl.Series:
+    """The starts of periods that are counted in less than seconds, in UTC."""
+    return pl.Series((periods * units.micros(unit)).astype("M8[us]"))
+
+
 class PeriodReader:
     """Reads a time column piece by piece. `calendar` is None until the kind of period is known.
 
@@ -135,6 +157,8 @@ class PeriodReader:
         seconds = seconds.astype(np.int64)
         if self._as_seconds or not len(seconds):
             return seconds
+        if size := units.micros(self.unit):  # Clocks this fine jitter, so a time goes to the nearest period's start.
+            return (seconds * 10**6 + microseconds(column, self.numbers) + size // 2) // size
         self.slack = units.slack_of(seconds, self.unit) if self.slack is None else self.slack
         anchor = 0 if self.slack else units.anchor_of(seconds, self.unit)
         self.anchor = anchor if self.anchor in (None, anchor) else 0
@@ -145,6 +169,11 @@ class PeriodReader:
 
 def labels(periods: np.ndarray, unit: str, anchor: int, zone: str | None, offset: int | None) -> list[str]:
     """Periods of the calendar, in a spelling that reads back as the same ones: in a zone, at an offset, or bare."""
+    if size := units.micros(unit):
+        times, spelling = fine_times(periods, unit), f"%Y-%m-%dT%H:%M:%S%.{6 if size % 1000 else 3}f"
+        if zone:
+            times, spelling = times.dt.replace_time_zone("UTC").dt.convert_time_zone(zone), spelling + "%:z"
+        return times.dt.strftime(spelling).to_list()
     moments = units.moments(periods, unit, anchor)
     if units.follows_local_date(unit) or (zone is None and not offset):
         return units.spelled(moments, unit)

@@ -9,7 +9,8 @@ _SECONDS = {"second": 1, "min": 60, "hour": 3600, "day": DAY, "week": 7 * DAY}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 _MEAN_MONTH = 365.25 * DAY / 12
 _MONDAY = 3 * DAY  # 1 January 1970 was a Thursday.
-NAMES = (*_SECONDS, *_MONTHS, "step")
+_MICROS = {"us": 1, "ms": 1000}
+NAMES = (*_MICROS, *_SECONDS, *_MONTHS, "step")
 FOUND = "time"  # Stands for the unit until the times have been read.
 _ROUND = [n * unit for unit in (1, 60) for n in (1, 2, 5, 10, 15, 20, 30)] + [3600 * n for n in (1, 2, 3, 4, 6, 12, 24)]
 _JITTER, _NEARLY_ALL = 0.15, 0.9  # A share of a period; and of the times.
@@ -23,7 +24,7 @@ def _spelled(count: int, name: str) -> str:
 
 def parsed(text: str) -> str | None:
     """The unit in its one spelling, or None if `text` is no unit."""
-    text = text.lower().replace("minute", "min")
+    text = text.lower().replace("minute", "min").replace("millisecond", "ms").replace("microsecond", "us")
     match = re.fullmatch(rf"([1-9]\d{{0,5}})?({'|'.join(NAMES)})s?", text)
     return _spelled(int(match[1] or 1), match[2]) if match else text if text == FOUND else None
 
@@ -33,9 +34,34 @@ def parts(unit: str) -> tuple[int, str]:
     return int(unit.removesuffix(name) or 1), name
 
 
+def micros(unit: str) -> int:
+    """The microseconds in a unit that is counted in less than seconds, or else 0."""
+    count, name = parts(unit)
+    return count * _MICROS.get(name, 0)
+
+
+def fine_spacing(gaps: np.ndarray) -> str | None:
+    """For gaps in microseconds, if whole seconds would pool or shift the readings."""
+    if not len(gaps):
+        return None
+    sizes, counts = np.unique(gaps, return_counts=True)
+    usual, short = int(sizes[counts.argmax()]), float(np.median(gaps))
+    if (
+        usual % 10**6
+        and usual < 10**7
+        and np.mean(np.abs(gaps - usual * np.round(gaps / usual)) <= 1) > _NEARLY_ALL
+        and 2 * counts.max() > len(gaps)
+    ):
+        return _largest_dividing(usual, _MICROS)
+    nearest = min((n * 10**power for power in range(7) for n in (1, 2, 5)), key=lambda size: abs(np.log(size / short)))
+    return _largest_dividing(nearest, _MICROS) if nearest < 10**6 else None
+
+
 def length(unit: str) -> float | None:
     """In seconds, on average; a step has none."""
     count, name = parts(unit)
+    if name in _MICROS:
+        return micros(unit) / 1e6
     return None if name == "step" else count * (_SECONDS.get(name) or _MONTHS[name] * _MEAN_MONTH)
 
 
@@ -67,6 +93,8 @@ def periods_of(seconds: np.ndarray, unit: str) -> np.ndarray:
     count, name = parts(unit)
     if name in _MONTHS:
         return _months(seconds) // (count * _MONTHS[name])
+    if name in _MICROS:
+        return seconds * 10**6 // micros(unit)
     return (seconds + _MONDAY * (name == "week")) // (count * _SECONDS[name])
 
 
@@ -77,6 +105,8 @@ def starts(periods: np.ndarray, unit: str, calendar: bool) -> np.ndarray:
         return periods * (count if name == "step" else 1)
     if name in _MONTHS:
         return (periods * count * _MONTHS[name]).astype("M8[M]").astype("M8[s]").astype(np.int64)
+    if name in _MICROS:
+        return periods * micros(unit) // 10**6
     return periods * count * _SECONDS[name] - _MONDAY * (name == "week")
 
 

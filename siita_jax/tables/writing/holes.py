@@ -23,13 +23,17 @@ _DIGITS = 6
 _SOURCE_ROW = "\0row"  # No column of a user's has this name.
 
 
-def _rounded(numbers: np.ndarray) -> pl.Series:
-    """To six digits of their range, since float32 has no more to say."""
-    spread = np.nanmax(numbers) - np.nanmin(numbers) if not np.isnan(numbers).all() else 0
-    series = pl.Series(numbers, nan_to_null=True)
-    return (
-        series.round(int(np.clip(_DIGITS - np.ceil(np.log10(spread)), 0, 300))) if spread else series.round_sig_figs(12)
-    )
+def _rounded(numbers: np.ndarray, series: np.ndarray) -> pl.Series:
+    """To six digits of their own series' range, since float32 has no more to say."""
+    value = pl.col("value")
+    frame = pl.DataFrame({"value": numbers, "series": series}, nan_to_null=True)
+    spread = frame.select((value.max() - value.min()).over("series").fill_null(0)).to_series().to_numpy()
+    with np.errstate(divide="ignore"):
+        decimals = np.where(spread > 0, np.clip(_DIGITS - np.ceil(np.log10(spread)), 0, 300), -1).astype(int)
+    rounded = frame["value"].round_sig_figs(12)
+    for count in np.unique(decimals[decimals >= 0]).tolist():
+        rounded = frame["value"].round(count).zip_with(pl.Series(decimals == count), rounded)
+    return rounded
 
 
 def _words(column: Column) -> pl.Series | None:
@@ -143,7 +147,7 @@ class Holed:
                 marks[f"{self.names[place]}_filled" if is_across else "filled"] = is_filled
             words = _words(column) if self.schema.wide else None
             for kind, numbers in answers.items():
-                fills = _rounded(np.where(values.is_null(), numbers[span], values))
+                fills = _rounded(np.where(values.is_null(), numbers[span], values), self.cells.series[span])
                 if keeps_type and column.data.dtype == pl.String:
                     fills = fills.cast(pl.String).str.replace(".", reader.decimal, literal=True)
                 if words is not None:
@@ -190,9 +194,17 @@ class Holed:
             result = result.set_index(index) if index else result.reset_index(drop=True)
         for place in self.values:
             if is_added.any() or np.isnan(self.values[place].read(self.columns[place])).any():
-                result.isetitem(place - levels, filled[:, place].to_numpy(writable=True))
+                result.isetitem(place - levels, _in_type(filled[:, place], source.iloc[:, place - levels]))
         added = {name: filled[name].to_numpy() for name in filled.columns[width:]}
         return result.assign(**added) if added else result
+
+
+def _in_type(column: pl.Series, old: Any) -> Any:
+    """A nullable or Arrow column of pandas keeps its type, so one of whole numbers gets whole ones."""
+    values, kind = column.to_numpy(writable=True), old.dtype.kind
+    if isinstance(old.dtype, np.dtype) or kind not in "iuf":
+        return values
+    return type(old)(values if kind == "f" else values.round()).astype(old.dtype).array
 
 
 def _like(column: pl.Series, old: Any) -> Any:

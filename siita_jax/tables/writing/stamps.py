@@ -12,7 +12,7 @@ from siita_jax.tables.modes.schema import Mode
 from siita_jax.tables.reading import Reading
 from siita_jax.tables.typed import parts, units
 from siita_jax.tables.typed.dates import DateReader
-from siita_jax.tables.typed.periods import EXCEL_1970, PER_SECOND, PeriodReader, instants_of, local_clocks
+from siita_jax.tables.typed.periods import EXCEL_1970, PER_SECOND, PeriodReader, fine_times, instants_of, local_clocks
 
 _BYTES_PER_CELL = 1000
 _MOST_PER_GIVEN, _FEW_ROWS = 20, 10_000  # With more added rows, a time that is far from the others is a slip.
@@ -66,10 +66,28 @@ def _as_text(moments: np.ndarray, given: np.ndarray, column: Column) -> pl.Serie
     return new.dt.strftime("%Y-%m-%d %H:%M:%S" if (moments % units.DAY).any() else "%Y-%m-%d")
 
 
+def _fine_stamps(times: pl.Series, column: Column, mode: Mode) -> pl.Series:
+    dtype = column.data.dtype
+    if per_second := PER_SECOND.get(mode.time_numbers or ""):
+        micros = times.dt.epoch("us")
+        return (micros / 10**6 if per_second == 1 else micros * 1000 // (10**9 // per_second)).cast(dtype)
+    is_marked = dtype == pl.String and column.text().str.contains(rf":\d\d([.,]\d+)?{_OFFSET}").any()
+    zone = getattr(dtype, "time_zone", None)
+    times = times.dt.replace_time_zone("UTC").dt.convert_time_zone(zone or mode.time_zone or "UTC")
+    if dtype != pl.String:
+        return (times if zone else times.dt.replace_time_zone(None)).cast(dtype)
+    digits = 6 if units.micros(str(mode.unit)) % 1000 else 3
+    return times.dt.strftime(
+        f"%Y-%m-%d{'T' if 'T' in column.text()[0] else ' '}%H:%M:%S%.{digits}f" + "%:z" * is_marked
+    )
+
+
 def _stamps(periods: np.ndarray, column: Column, mode: Mode, reading: Reading) -> pl.Series:
     dtype, unit = column.data.dtype, str(mode.unit)
     if not mode.calendar:
         return pl.Series(units.starts(periods, unit, False)).cast(dtype)
+    if units.micros(unit):
+        return _fine_stamps(fine_times(periods, unit), column, mode)
     column = column.filter(column.data.is_first_distinct().to_numpy())
     given = PeriodReader(unit, reading, True, mode.habits, as_seconds=True).read(column)
     moments = units.starts(periods, unit, True) if mode.slack else _moments(periods, given, unit)

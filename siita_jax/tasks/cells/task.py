@@ -20,11 +20,12 @@ from siita_jax.tasks.judging import Means, ValueJudge
 from siita_jax.tasks.known import Answer
 from siita_jax.tasks.splits import CELLS, TRAIN, Split
 from siita_jax.tasks.task import OURS, Aids, Foreseeing, Scores, Task, Test, Tested
-from siita_jax.tasks.verdict import Foresight, Verdict
+from siita_jax.tasks.verdict import Examined, Foresight, Verdict
 
 _SKEWED = 1.0  # Logs are tried above this skew.
 _LATEST_KNOWN = 2**16  # Rows that an update's simple answers are made from, so that its time does not grow.
 _MOST_WORTH = 200  # An update's rows share their time, so more of them prove no more.
+_NARROWEST = 0.5  # The least factor on the model's own standard deviations.
 _MOST_WILD = 0.1  # A larger share of wild values in an update is how the data now behaves.
 
 
@@ -81,6 +82,11 @@ class CellTask(Task):
 
     def judge(self, rows: Observations, given: Observations, split: Split) -> CellJudge:
         return CellJudge(self, rows, given, split)
+
+    def verdict(self, estimator: Any, found: Examined, given: Observations) -> Verdict:
+        """A model whose bands were far too wide had not settled. It goes on learning, and so narrows them itself."""
+        knots = (k._replace(width=max(k.width, _NARROWEST * (list(k.weights) == [MODEL]))) for k in found.blend.knots)
+        return super().verdict(estimator, found._replace(blend=found.blend._replace(knots=tuple(knots))), given)
 
     def aids(self, estimator: Any, verdict: Verdict | None, given: Observations) -> Aids:
         if verdict is None or verdict.blend.names.isdisjoint(Offsets.names):

@@ -7,7 +7,7 @@ import numpy as np
 
 from siita_jax.tasks.series.neighbours import Neighbours
 
-_FEWEST_READINGS = 20  # Fewer might all be 0 or 1 by chance.
+_FEWEST_READINGS = 20  # Fewer might all be 0 or 1, or positive, by chance.
 _FEWEST_TURNS, _BY_CHANCE = 5, 0.02  # How often a phase must be seen, and how unlikely its zeros must be.
 _MOST_PHASES_PER_READING = 0.25
 _MOST_UNKNOWN = 0.75  # In the series' own size.
@@ -36,6 +36,11 @@ class Limits(NamedTuple):
         return answers
 
 
+def _may_all_be_positive(counts: np.ndarray, is_positive: np.ndarray) -> bool:
+    """Whether a short series can be taken to be like the others, because those are hardly ever negative."""
+    return bool(np.average(is_positive, weights=counts) > 1 - _BY_CHANCE)
+
+
 class Habits:
     """Of the series that a model remembers. The tables have a last row for a series that it does not."""
 
@@ -46,6 +51,7 @@ class Habits:
         counts, is_zero = np.bincount(series), values == 0
         zeros, ones = (np.bincount(series, terms) for terms in (is_zero, values == 1))
         is_positive = (np.bincount(series, values < 0) == 0) & (not may_be_negative)
+        is_positive &= (counts >= _FEWEST_READINGS) | _may_all_be_positive(counts, is_positive)
         is_binary = (zeros + ones == counts) & (np.minimum(zeros, ones) > 0) & (counts >= _FEWEST_READINGS)
         self._floors = np.append(np.where(is_positive | is_binary, 0, -np.inf), -np.inf)
         self._ceilings = np.append(np.where(is_binary & (not may_be_negative), 1, np.inf), np.inf)

@@ -39,6 +39,14 @@ class SeriesJudge(ValueJudge):
         found = simple.predictions(simple.names, places)
         return simple, {name: both[0] for name, both in found.items()}, {name: both[1] for name, both in found.items()}
 
+    def habits(self, known: np.ndarray) -> Habits | None:
+        if self.task.kind.is_chance:
+            return None
+        rows = self.given.only(known & (self.rows.weights > 0))
+        factor, offset = self.task.to_latest_level(rows.indices)
+        readings = Neighbours(self.task.places(rows.indices), rows.values, self.task.axes.cycles)
+        return Habits(readings, ((rows.values - offset) / factor)[readings.order], self.task.schema.kind == "real")
+
     def parts(self, part: np.ndarray) -> list[tuple[str, np.ndarray, Mapping[str, str]]]:
         gaps = "readings hidden in gaps" + (" like the real ones" if self.split.has_gaps else "")
         return [(gaps, part == CELLS, {}), ("forecasts of the latest readings", part > CELLS, BEYOND_THE_END)]
@@ -135,7 +143,7 @@ class SeriesTask(Task):
     def with_new_combinations(self, believe: Believe, aids: Aids) -> Believe:
         if aids.simple is None or len(self.axes.shape) < 3 or self.kind.is_chance:
             return believe
-        return functools.partial(peers.believed, believe, aids.simple, self.axes)
+        return functools.partial(peers.believed, believe, aids.simple, self.axes, self.kind)
 
     def calibrated(self, estimator: Any, rows: Observations) -> Kind:
         """Rare ones need more rows than the check holds out."""
