@@ -67,6 +67,8 @@ def _draw(path: Path, schema: Schema, cells: pl.DataFrame, label: str) -> None:
         x = units.starts(periods, str(mode.unit), bool(mode.calendar))
         x = local_clocks(x, mode.clock_zone) if mode.calendar and not units.follows_local_date(str(mode.unit)) else x
         x = x.astype("M8[s]") if mode.calendar else x
+        if mode.calendar and (size := units.micros(str(mode.unit))):
+            x = x + (periods * size % 10**6).astype("m8[us]")
         answered = track["prediction"].is_not_nan().to_numpy()
         # Lines reach the readings on either side of a gap, and break at nights.
         joined = answered | np.append(answered[1:], False) | np.insert(answered[:-1], 0, False)

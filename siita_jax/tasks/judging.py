@@ -130,6 +130,7 @@ class ValueJudge(abc.ABC):
 
     def _outcomes(self, estimator: Estimator, training: Training) -> Outcomes:
         rows, split, known, found = self.rows, self.split, self.split.part == TRAIN, []
+        answers = self._known(estimator, known).answers  # Made once, since they do not follow the latest readings.
         for is_asked, is_new in split.in_turn():
             if is_new.any():
                 estimator, known = estimator.update([rows.only(is_new)], training), known | is_new
@@ -139,7 +140,7 @@ class ValueJudge(abc.ABC):
             cells = rows.only(held)
             beliefs = estimator.predict(cells, not self.task.kind.is_chance, estimator.parts)
             simple, means, values = self.simple_means(estimator, known, self.task.places(cells.indices))
-            extras = {name: answer(cells) for name, answer in self._known(estimator, known).answers.items()}
+            extras = {name: answer(cells) for name, answer in answers.items()}
             means, values = means | extras, values | {name: self._values(found) for name, found in extras.items()}
             means, stds = {n: b.mean for n, b in beliefs.items()} | means, {n: b.std for n, b in beliefs.items()}
             situation = self.task.situation(simple, cells.indices, split.is_ragged)

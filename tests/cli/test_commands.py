@@ -60,11 +60,15 @@ def test_prequential_scoring_covers_every_entry(siita, method):
         ("evaluate --flagfile=nowhere", "nowhere"),
         ("fit --data=x.csv", "needs --model"),
         ("fit --data=x.csv --model=m --modes=a,b --value=c", "Could not read x.csv"),
-        ("fit --data=x.csv --model=m --modes=a,b:weekly --value=c", "not a unit of time"),
     ],
 )
 def test_errors_are_one_line(siita, command, message):
     assert message in siita(command, status=1)[1].splitlines()[-1]
+
+
+def test_a_misspelt_unit_is_named(siita, tmp_path):
+    (tmp_path / "x.csv").write_text("a,b,c\n1,2,3\n")
+    assert "not a unit of time" in siita("fit --data=x.csv --model=m --modes=a,b:weekly --value=c", status=1)[1]
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,8 @@ _ALWAYS_ALLOWED_RANK = 100  # Up to here, learning takes seconds even if it is p
 _FIRST_ROUND, _LATER_ROUND, _MOST_ROUNDS = 0.5, 0.25, 12  # The first two are shares of the effort.
 _SETTLED, _SAME = 0.005, 0.1  # Shares of the loss: the least gain from a round, and what two good starts differ by.
 _FEW_HELD = 0.03  # So few held-out rows can be learned as a mere update.
-_ENTRIES_PER_ROW = 4  # With fewer, no start could determine several modes' factors.
+_ENTRIES_PER_ROW = 8  # With fewer, no start is likely to determine several modes' factors.
+_SMALL_TABLE = 2000  # Entries. Trying costs so little here that half as many per row will do.
 _NO_PATTERN, _STRONG_PATTERN, _NEAR = 0.97, 0.6, 1.2  # Shares of the simple answer's loss.
 _ANNEALING_SWEEPS, _MOST_ATTEMPTS = 60, 4
 _ANNEALING_WORK, _HOPE = 60_000, 12  # Entries × modes over all attempts; and its multiple where there is hope.
@@ -141,7 +142,8 @@ class Bayesian(Estimator):
     def _attempts(self, best: Trial, rows: Observations, judge: Judge, effort: float) -> int:
         """Other starts are worth their time on a table that is small, nearly exact, or without any pattern so far."""
         shape, left = self.axes.shape, best.loss / (judge.simple_loss + 1e-300)
-        if len(shape) < 3 or rows.size < _ENTRIES_PER_ROW * sum(shape) or not isinstance(self.options["rank"], int):
+        fewest = _ENTRIES_PER_ROW * sum(shape) / (2 if rows.size < _SMALL_TABLE else 1)
+        if len(shape) < 3 or rows.size < fewest or not isinstance(self.options["rank"], int):
             return 0
         work = rows.size * len(shape) * (self.options["rank"] / DEFAULT_RANK) ** 2
         is_hopeful = left > _NO_PATTERN or left < _STRONG_PATTERN

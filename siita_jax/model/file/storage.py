@@ -27,8 +27,8 @@ from siita_jax.model.track import Course
 from siita_jax.model.verbs.description import describe
 from siita_jax.tables.entries.ledger import Ledger
 from siita_jax.tables.modes.encoders import Encoder
-from siita_jax.tables.modes.features import SideTable
 from siita_jax.tables.modes.schema import Mode, Schema
+from siita_jax.tables.modes.side_table import SideTable
 from siita_jax.tasks.axes import axes_of
 from siita_jax.tasks.verdict import Verdict
 

@@ -1,9 +1,9 @@
-"""Side tables, read into a sparse matrix with a row per id."""
+"""Reading a side table: attributes, links or similarities."""
 
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -15,100 +15,13 @@ from siita_jax.tables.cells.frames import concatenated, is_array, is_sparse, row
 from siita_jax.tables.cells.opening import open_table
 from siita_jax.tables.modes import places, relations
 from siita_jax.tables.modes.encoders import KINDS, Encoder, encode, guess_kind, new_encoder, numbers_of
-from siita_jax.tables.modes.ids import NO_IDS, as_text, extended, positions
+from siita_jax.tables.modes.ids import as_text, extended, positions
+from siita_jax.tables.modes.side_table import SideTable, empty, with_matrix, with_pairs, with_rows
 from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed.numbers import NumberReader, is_numeric
 
-_CONSTANT = "constant"
-_MATRIX, _SMALL = "matrix", 2**16  # Cells; a smaller matrix is read like any table.
+_SMALL = 2**16  # Cells; a smaller matrix is read like any table.
 _NUMERIC = ("number", "code")
-
-
-@dataclasses.dataclass(frozen=True)
-class SideTable:
-    """A row of `matrix` per id. Feature j is named `features[j]`: "<encoder's number>" or "<number>=<category>".
-
-    In a table of links or similarities, feature j + 1 is how closely an id is related to `ids[j]`.
-    """
-
-    encoders: tuple[Encoder, ...]
-    id_column: str
-    ids: pl.Series
-    titles: pl.Series
-    features: pl.Series
-    matrix: Any
-
-    @property
-    def relation(self) -> str | None:
-        return next((encoder.kind for encoder in self.encoders if encoder.kind in relations.RELATIONS), None)
-
-    @property
-    def is_smooth(self) -> bool:
-        """Whether it says how near the ids are, more than what they are like."""
-        is_place = {encoder.kind for encoder in self.encoders} - {"name"} == {places.PLACE}
-        return is_place or self.relation not in (None, relations.LINKS)
-
-    def without(self, is_gone: np.ndarray) -> "SideTable":
-        if self.relation:  # The id keeps its column, on which the others' features are counted.
-            kept = scipy.sparse.diags_array(np.append(1.0, ~is_gone)).tocsr()
-            matrix = kept[1:, 1:] @ self.matrix @ kept
-            ids = self.ids.set(pl.Series(is_gone), None)
-            return dataclasses.replace(self, ids=ids, features=_named_after(ids), matrix=matrix)
-        rows: Any = {"ids": self.ids.filter(~is_gone), "titles": self.titles.filter(~is_gone)}
-        return dataclasses.replace(self, **rows, matrix=self.matrix[np.flatnonzero(~is_gone)])
-
-    def for_rows(self, ids: pl.Series, width: int, constant: bool) -> Any:
-        """The side matrix of a mode with these ids. Feature 0 is 1 in every row if `constant`, else unused."""
-        found = positions(self.ids, ids)
-        rows = np.flatnonzero(found >= 0)
-        pick = scipy.sparse.csr_array((np.ones(len(rows)), (rows, found[rows])), (len(ids), len(self.ids)))
-        matrix = pick @ self.matrix
-        if self.relation == relations.LINKS:
-            matrix = scipy.sparse.diags_array(1 / np.maximum(matrix.sum(1), 1)).tocsr() @ matrix
-        if constant:
-            everyone = np.arange(len(ids))
-            matrix = matrix + scipy.sparse.csr_array((np.ones(len(ids)), (everyone, 0 * everyone)), matrix.shape)
-        matrix.resize((len(ids), width))
-        return matrix
-
-    def categories(self, column: str) -> tuple[list[str], Any]:
-        """The categories of a column, and a matrix that is non-zero where an id has one."""
-        usable = {
-            simplified(e.column): n for n, e in enumerate(self.encoders) if e.kind in ("category", "code", "list")
-        }
-        if simplified(column) not in usable:
-            names = ", ".join(self.encoders[n].column for n in usable.values()) or "none"
-            raise InputError(f'"{column}" is not a category column of the side table; those are: {names}.')
-        prefix = f"{usable[simplified(column)]}="
-        own = self.features.str.starts_with(prefix)
-        return self.features.filter(own).str.strip_prefix(prefix).to_list(), self.matrix[:, own.arg_true().to_numpy()]
-
-    def describe(self) -> list[str]:
-        if self.relation == relations.LINKS:
-            return [f"{(self.matrix.nnz - self.ids.count()) // 2:,} links among {self.ids.count():,} ids"]
-        if self.relation:
-            return [f"{self.relation} among {self.ids.count():,} ids"]
-
-        def line(number: int, encoder: Encoder) -> str:
-            count = self.features.str.starts_with(f"{number}=").sum()
-            as_number = f"a number (mean {encoder.mean:.4g}, standard deviation {encoder.std:.4g})"
-            how = {
-                "number": as_number,
-                "code": f"{as_number} and {count} categories",
-                "category": f"{count} categories",
-                "list": f"lists over {count} categories",
-                "words": f"text, with {count:,} words",
-                "vector": f"vectors of {count} numbers",
-                "place": f'with column "{encoder.partner}", a place on the globe',
-                _MATRIX: f"a sparse matrix, with {count:,} columns in use",
-                "name": "skipped as a feature, since it looks like a name",
-            }
-            return f'column "{encoder.column}": {how[encoder.kind]}'
-
-        return [
-            f'column "{self.id_column}": the id, {len(self.ids):,} rows',
-            *map(line, range(len(self.encoders)), self.encoders),
-        ]
 
 
 def _open(source: Any, mode: str, id_column: str, known: pl.Series, reading: Reading) -> tuple[Table, list[Column]]:
@@ -145,42 +58,60 @@ def _id_column(table: Table, columns: list[Column], name: str, known: pl.Series)
     return best if not matches[named[0]] else named[0]
 
 
-def _named_after(ids: pl.Series) -> pl.Series:
-    return pl.concat([pl.Series([_CONSTANT]), ("0=" + ids).alias("")])
+def _of_array(
+    source: Any, mode: str, known: pl.Series, before: SideTable | None, non_negative: bool
+) -> SideTable | None:
+    """A square array that relates the ids, or a large sparse one. None for an array that is read like a table."""
+    is_square = source.ndim == 2 and source.shape[0] == source.shape[1] >= max(len(known), 3)
+    if source.ndim == 2 and (before.relation if before else is_square):
+        pairs = relations.of_matrix(source, *(pl.Series(np.arange(n)).cast(pl.String) for n in source.shape))
+        if kind := before.relation if before else relations.kind_of_square(pairs, has_named_ids=False):
+            return with_pairs(before, pairs, mode, "", kind)
+    if before.is_matrix if before else is_sparse(source) and math.prod(source.shape) > _SMALL:
+        return with_matrix(scipy.sparse.csr_array(source, dtype=float), mode, before, non_negative)
+    return None
 
 
-def _related(before: SideTable | None, pairs: relations.Pairs, id_column: str, column: str, kind: str) -> SideTable:
-    encoder = before.encoders[0] if before else relations.new_encoder(pairs, column, kind)
-    old = (before.ids, before.matrix[:, 1:]) if before else (NO_IDS, scipy.sparse.csr_array((0, 0)))
-    ids, square = relations.joined(*old, pairs, encoder)
-    matrix = scipy.sparse.hstack([scipy.sparse.csr_array((len(ids), 1)), square], "csr")
-    return SideTable((encoder,), id_column, ids, NO_IDS.extend_constant(None, len(ids)), _named_after(ids), matrix)
+class _Source(NamedTuple):
+    """An open side table: its column of ids, and the `others`."""
+
+    table: Table
+    key: Column
+    others: list[Column]
+    read_ids: Callable[[Column], pl.Series]
+    reader: Callable[[], NumberReader]
+
+    def numbers(self, column: Column) -> np.ndarray:
+        return numbers_of(column, "number", self.reader()).data.to_numpy()
 
 
-def _related_by_position(source: Any, mode: str, known: pl.Series, before: SideTable | None) -> SideTable | None:
-    """A square array, if it relates the ids."""
-    if source.ndim != 2 or (before and not before.relation):
+def _of_relations(
+    source: _Source, mode: str, expected: pl.Series, before: SideTable | None, picks: dict[str, str]
+) -> SideTable | None:
+    """Links, or a column for each id. None for a table of attributes."""
+    table, key, others, read_ids, _ = source
+    if "links" in picks.values():
+        named = dataclasses.replace(table, columns=[column.name for column in others])
+        others = [others[named.find(name)] for name in sorted(picks, key=lambda name: picks[name] != "links")]
+    elif picks or (before and not before.relation):
         return None
-    if not before and not source.shape[0] == source.shape[1] >= max(len(known), 3):
+    is_list = len(others) <= 2 and not all(column.name in expected for column in others)
+    if picks or (is_list if before else relations.are_links(key, others, mode, expected)):
+        return with_pairs(
+            before, relations.links(key, others, read_ids, source.numbers), key.name, others[0].name, relations.LINKS
+        )
+    ids = read_ids(key)
+    if not before and not (
+        relations.has_column_per_id(ids, others) and all(guess_kind(c) in _NUMERIC for c in others[:3])
+    ):
         return None
-    pairs = relations.of_matrix(source, *(pl.Series(np.arange(n)).cast(pl.String) for n in source.shape))
-    kind = before.relation if before else relations.kind_of_square(pairs, has_named_ids=False)
-    return _related(before, pairs, mode, "", kind) if kind else None
-
-
-def _of_matrix(matrix: Any, mode: str, before: SideTable | None, non_negative: bool) -> SideTable:
-    """A large sparse matrix is only scaled, since centring would fill it."""
-    if not np.isfinite(matrix.data).all() or (non_negative and matrix.data.min(initial=0) < 0):
-        raise InputError(f'The features of "{mode}" must be finite{" and not negative" * non_negative}.')
-    size = float(np.sqrt((matrix.data**2).sum() / max(np.count_nonzero(np.diff(matrix.indptr)), 1))) or 1.0
-    encoder = before.encoders[0] if before else Encoder("features", _MATRIX, std=size, width=matrix.shape[1])
-    cells, ids = matrix.tocoo(), pl.Series(np.arange(matrix.shape[0])).cast(pl.String)
-    features = "0=" + pl.Series(cells.col).cast(pl.String)
-    part = pl.DataFrame({"row": cells.row, "feature": features, "value": cells.data / encoder.std})
-    before = before or SideTable(
-        (encoder,), mode, NO_IDS, NO_IDS, pl.Series([_CONSTANT]), scipy.sparse.csr_array((0, 1))
-    )
-    return _merged(before, ids, NO_IDS.extend_constant(None, len(ids)), [part])
+    if not (is_first := ids.is_first_distinct()).all():
+        key.fail(~is_first, "is listed before. Keep one row per id.")
+    if (positions(extended(expected, ids)[0], of_columns := relations.column_ids(others, read_ids)) < 0).all():
+        raise InputError(f'{table.name} needs a column for each id of "{mode}"; "{of_columns[0]}" is none.')
+    pairs = relations.of_matrix(np.column_stack(list(map(source.numbers, others))), ids, of_columns)
+    kind = before.relation if before else relations.kind_of_square(pairs, has_named_ids=not is_numeric(ids).all())
+    return with_pairs(before, pairs, key.name, "", kind) if kind else None
 
 
 def _check_matches(table: Table, key: Column, ids: pl.Series, mode: str, expected: pl.Series) -> None:
@@ -211,66 +142,33 @@ def read_side(
     named_id = next((column for column, kind in picks.items() if kind == "id"), None)
     id_name = named_id or (before.id_column if before else mode)
     expected = known if before is None else pl.concat([known, before.ids])
-    if is_array(source) and not picks and (related := _related_by_position(source, mode, known, before)):
-        return related
-    is_matrix = before.encoders[0].kind == _MATRIX if before and before.encoders else False
-    if is_array(source) and (
-        is_matrix or (is_sparse(source) and not before and not picks and math.prod(source.shape) > _SMALL)
-    ):
-        return _of_matrix(scipy.sparse.csr_array(source, dtype=float), mode, before, non_negative)
-    if is_matrix:
+    if is_array(source) and not picks and (found := _of_array(source, mode, known, before, non_negative)):
+        return found
+    if before and before.is_matrix:
         raise InputError(f'The features of "{mode}" came as a sparse matrix, so later ones need a matrix too.')
     table, columns = _open(source, mode, id_name, expected, reading)
     key = columns[table.find(named_id) if named_id else _id_column(table, columns, id_name, expected)]
-    ids, others = read_ids(key), [column for column in columns if column is not key]
+    others, picks = [c for c in columns if c is not key], {name: kind for name, kind in picks.items() if kind != "id"}
+    opened = _Source(table, key, others, read_ids, lambda: NumberReader(reading.decimal, table.marks))
+    related = _of_relations(opened, mode, expected, before, picks)
+    if must_match:
+        _check_matches(table, key, related.ids if related else read_ids(key), mode, expected)
+    return related or _of_attributes(opened, before, picks, non_negative)
 
-    def reader() -> NumberReader:
-        return NumberReader(reading.decimal, table.marks)
 
-    def numbers(column: Column) -> np.ndarray:
-        return numbers_of(column, "number", reader()).data.to_numpy()
-
-    relation, may_relate = before and before.relation, not (before or picks.keys() - {named_id})
-    is_square = relations.has_column_per_id(ids, others) and all(guess_kind(c) in _NUMERIC for c in others[:3])
-    is_list = len(others) <= 2 and not all(column.name in expected for column in others)
-    if "links" in picks.values() or (
-        is_list if relation else may_relate and relations.are_links(key, others, mode, known)
-    ):
-        if "links" in picks.values():
-            others = [
-                columns[table.find(name)]
-                for name in sorted(picks.keys() - {named_id}, key=lambda n: picks[n] != "links")
-            ]
-        pairs = relations.links(key, others, read_ids, numbers)
-        if must_match:
-            _check_matches(table, key, pairs.ids, mode, expected)
-        return _related(before, pairs, key.name, others[0].name, relations.LINKS)
-    if must_match and not relation:
-        _check_matches(table, key, ids, mode, expected)
-    if relation or (may_relate and is_square):
-        if not (is_first := ids.is_first_distinct()).all():
-            key.fail(~is_first, "is listed before. Keep one row per id.")
-        of_columns = relations.column_ids(others, read_ids)
-        if relation and (strange := positions(extended(expected, ids)[0], of_columns) < 0).all():
-            raise InputError(
-                f'{table.name} needs a column for each id of "{mode}"; "{of_columns.filter(strange)[0]}" is none.'
-            )
-        pairs = relations.of_matrix(np.column_stack(list(map(numbers, others))), ids, of_columns)
-        if kind := relation or relations.kind_of_square(pairs, has_named_ids=not is_numeric(ids).all()):
-            return _related(before, pairs, key.name, "", kind)
+def _of_attributes(source: _Source, before: SideTable | None, picks: dict[str, str], non_negative: bool) -> SideTable:
+    table, key, columns, read_ids, reader = source
+    ids = read_ids(key)
     repeats = ~ids.is_first_distinct()
     if repeats.any():
-        contents = pl.DataFrame({str(n): column.text() for n, column in enumerate(columns)})
+        contents = pl.DataFrame({str(n): column.text() for n, column in enumerate([key, *columns])})
         if (conflicts := repeats & contents.select(pl.struct(pl.all()).is_first_distinct()).to_series()).any():
             key.fail(conflicts, "is listed before with other features. Keep one row per id.")
-    ids, columns = (
-        ids.filter(~repeats),
-        [column.filter(~repeats.to_numpy()) for column in columns if column is not key],
-    )
+    ids, columns = ids.filter(~repeats), [column.filter(~repeats.to_numpy()) for column in columns]
     table = dataclasses.replace(table, columns=[column.name for column in columns])
     if before is None:
-        encoders, columns = _choose(table, columns, {c: kind for c, kind in picks.items() if kind != "id"}, reader)
-        before = SideTable(encoders, key.name, NO_IDS, NO_IDS, pl.Series([_CONSTANT]), scipy.sparse.csr_array((0, 1)))
+        encoders, columns = _choose(table, columns, picks, reader)
+        before = empty(encoders, key.name)
     cells, titles = [], pl.Series([None] * len(ids), dtype=pl.String)
     for number, encoder in reversed(list(enumerate(before.encoders))):
         is_title = encoder.kind in ("name", "words")
@@ -283,7 +181,7 @@ def read_side(
             cells.append(places.encoded(number, encoder, list(pair), non_negative))
         elif encoder.kind != "name":
             cells += encode(number, encoder, numbers_of(column, encoder.kind, reader()), non_negative, before.features)
-    return _merged(before, ids, titles, cells[::-1])
+    return with_rows(before, ids, titles, cells[::-1])
 
 
 def _choose(
@@ -308,27 +206,3 @@ def _choose(
             encoders.append(new_encoder(columns[number], kind))
     guessed = {e.column for e in encoders if e.kind in _NUMERIC} - {columns[n].name for n in kinds if kinds[n]}
     return tuple(places.with_place(encoders, {c.name: c for c in columns if c.name in guessed})), columns
-
-
-def _merged(before: SideTable, ids: pl.Series, titles: pl.Series, parts: list[pl.DataFrame]) -> SideTable:
-    schema = {"row": pl.Int64, "feature": pl.String, "value": pl.Float64}
-    cells = pl.concat([pl.DataFrame(schema=schema), *(part.cast(schema) for part in parts)])  # type: ignore[arg-type]
-    names, which = extended(NO_IDS, cells["feature"])
-    spellings = extended(before.features, names)[0]
-    spellings = spellings.filter(spellings.str.to_lowercase().is_first_distinct())
-    first_spelling = spellings.gather(positions(spellings.str.to_lowercase(), names.str.to_lowercase()))
-    is_known = pl.Series(positions(before.features, names) >= 0)
-    features, columns = extended(before.features, names.zip_with(is_known, first_spelling))
-    new = scipy.sparse.csr_array(
-        (cells["value"].to_numpy(), (cells["row"].to_numpy(), columns[which])), (len(ids), len(features))
-    )
-    kept = positions(ids, before.ids) < 0
-    old = before.matrix[np.flatnonzero(kept)]
-    old.resize((old.shape[0], len(features)))
-    return dataclasses.replace(
-        before,
-        ids=pl.concat([before.ids.filter(kept), ids]),
-        titles=pl.concat([before.titles.filter(kept), titles]),
-        features=features,
-        matrix=scipy.sparse.vstack([old, new], format="csr"),
-    )

@@ -10,8 +10,8 @@ import polars as pl
 from siita_jax.errors import InputError
 from siita_jax.tables.cells.columns import Column, Marks, RowTest, Table, is_position, looks_numeric, simplified
 from siita_jax.tables.cells.opening import open_table
-from siita_jax.tables.modes.features import SideTable
 from siita_jax.tables.modes.ids import NO_IDS, IdReader, positions
+from siita_jax.tables.modes.side_table import SideTable
 from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed import parts, periods, units
 from siita_jax.tables.typed.covariates import CATEGORY, CovariateReader

@@ -21,6 +21,7 @@ Believe = Callable[[Observations, bool], Belief]  # The second argument asks for
 Mixture = Sequence[tuple[Prior, float]]
 KRIGING, AVERAGE, NEIGHBOURS = "kriging", "the average id", "the neighbours' weighted mean"
 _CELLS_AT_ONCE = 2**20
+_MOST_SHRINKAGE = 0.6  # The share is itself estimated from a few patterns.
 _DIFFERENT_UNITS, _MOST_PATTERNS, _FEWEST_CONTEXTS = 30, 8, 8
 
 
@@ -99,7 +100,7 @@ class Panel:
         by_chance, means = (table - table.mean(0)).var(1, ddof=1).mean() / table.shape[1], table.mean(1)
         if len(means) < _FEWEST_CONTEXTS or (self.spread != 1).any():
             return 0.0, 0.0
-        return float(min(by_chance / (means.var(ddof=1) + 1e-300), 1)), float(means.mean())
+        return float(min(by_chance / (means.var(ddof=1) + 1e-300), _MOST_SHRINKAGE)), float(means.mean())
 
     def patterns(self) -> np.ndarray:
         """The few main ways in which the anchors differ: anchors × patterns."""
