@@ -56,7 +56,7 @@ Our seconds are a warm fit, with its check. A peer's include its features, its c
 and its predictions. LightGBM gets each series' neighbouring readings, the same time in other periods, and the other
 series' mean; where days are missing, it learns from hidden days.
 On tables with side information it gets their
-columns, the covariates and each id's mean. AutoETS and AutoTheta are statsforecast's, on all cores.
+columns, the covariates and, if that helps, each id's mean. AutoETS and AutoTheta are statsforecast's, on all cores.
  myFM has rank 10 and 100 samples, TensorLy's CP the better of two ranks, EASE the best of three penalties, and
 ALS is the `implicit` library's, the best of five settings. The published figures are each the best of several methods,
 from the notebooks of `xinychen/transdim` and `xinychen/tensor-learning`, on the same masks.

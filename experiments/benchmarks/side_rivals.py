@@ -1,49 +1,64 @@
 """The board's rivals on tables with side information: boosted trees, and the neighbours' weighted mean."""
 
 import functools
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from experiments.benchmarks import boosting
 from experiments.benchmarks.tasks import Task
 
-_FOLDS = 10
+_FOLDS, _COLUMNS_PER_TREE = 10, 40
+_SETTINGS: dict[str, Any] = {"learning_rate": 0.05, "num_leaves": 31, "min_data_in_leaf": 10, "verbose": -1}
 
 
 def _is_links(side: pl.DataFrame) -> bool:
     return side[:, 0].n_unique() < len(side)
 
 
-def boosted(task: Task) -> np.ndarray:
-    """On the covariates, the side tables' columns, and each id's mean over the other folds.
-
-    Where the test's ids are new, so are those of the validation part, and their means are left out.
-    """
-    table, is_train = pl.concat([task.train, task.test]), np.arange(len(task.train) + len(task.test)) < len(task.train)
-    sides, values = task.options.get("side", {}), table[str(task.value)].to_numpy().astype(float)
-    ids = {name: table[name].rank("dense").to_numpy().astype(int) for name in task.ids}
-    new = [name for name, own in ids.items() if name in sides and not np.isin(own[~is_train], own[is_train]).any()]
-    random = np.random.default_rng(0)
-    folds = (
-        random.permutation(ids[new[0]].max() + 1)[ids[new[0]]] % 5 if new else random.integers(_FOLDS, size=len(table))
-    )
-    columns = [table.select(task.options["covariates"]).to_numpy()] if "covariates" in task.options else []
-    for name, own in ids.items():
-        if name in sides and not _is_links(sides[name]):
+def _columns(task: Task, table: pl.DataFrame, folds: np.ndarray, left: np.ndarray) -> tuple[list[Any], list[Any]]:
+    """The ids and their side tables' columns; and each id's mean of `left` over the other folds, and its count."""
+    plain, means, is_train, sides = [], [], folds >= 0, task.options.get("side", {})
+    for name in task.ids:
+        own = table[name].rank("dense").to_numpy().astype(int)
+        if name in sides and not _is_links(side := sides[name]):
             joined = table.select(name).join(
-                sides[name], left_on=name, right_on=sides[name].columns[0], how="left", maintain_order="left"
+                side, left_on=name, right_on=side.columns[0], how="left", maintain_order="left"
             )
-            columns.append(joined.drop(name).to_numpy())
-        if name not in new:
-            left, cells = is_train * (values - values[is_train].mean()), own * _FOLDS + folds
+            plain.append(joined.drop(name).to_numpy())
+        else:
+            plain.append(own)
+        if np.isin(own[~is_train], own[is_train]).any():
+            cells = own * _FOLDS + folds.clip(0)
             total, count = (
-                np.bincount(own, w)[own] - is_train * np.bincount(cells, w)[cells] for w in (left, is_train)
+                np.bincount(own, w)[own] - is_train * np.bincount(cells, w)[cells] for w in (left * is_train, is_train)
             )
-            columns += [own, total / (count + 3), count]
-    features = np.column_stack(columns).astype(float)
-    design = boosting.Design(features[is_train], values[is_train], folds[is_train], features[~is_train], np.asarray)
-    return boosting.trained(design).predict(design.wanted)
+            means += [total / (count + 3), count]
+    return plain, means
+
+
+def boosted(task: Task) -> np.ndarray:
+    """On what a line in the covariates leaves, since trees cannot extrapolate.
+
+    A validation part chooses the number of trees, and whether the ids' means help. Then all rows are learned.
+    """
+    import lightgbm
+
+    table, count = pl.concat([task.train, task.test]), len(task.train)
+    folds = np.append(np.random.default_rng(0).integers(_FOLDS, size=count), np.full(len(task.test), -1))
+    given = np.column_stack([np.ones(len(table)), *(table[name] for name in task.options.get("covariates", ()))])
+    values = table[str(task.value)].to_numpy().astype(float)
+    line = given @ np.linalg.lstsq(given[:count], values[:count])[0]
+    (plain, means), left, found = _columns(task, table, folds, values - line), values - line, []
+    for columns in (plain, plain + means):
+        features = np.column_stack([given, *columns]).astype(float)
+        settings = _SETTINGS | {"feature_fraction": min(max(_COLUMNS_PER_TREE / features.shape[1], 0.1), 0.8)}
+        train, held = (lightgbm.Dataset(features[own], left[own]) for own in (folds > 0, folds == 0))
+        trees = lightgbm.train(settings | {"early_stopping_round": 50}, train, 2000, [held])
+        found.append((trees.best_score["valid_0"]["l2"], trees.best_iteration, features, settings))
+    _, rounds, features, settings = min(found, key=lambda own: own[0])
+    trees = lightgbm.train(settings, lightgbm.Dataset(features[:count], left[:count]), rounds)
+    return line[count:] + trees.predict(features[count:])
 
 
 def _nearness(side: pl.DataFrame) -> pl.DataFrame:
