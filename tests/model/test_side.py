@@ -1,6 +1,7 @@
 """Side information, as users give it: it helps new ids, never harms, and the check says what it is worth."""
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 import scipy
@@ -83,6 +84,12 @@ def test_a_square_array_relates_the_rows_of_an_array(form):
     found = model.predict(np.argwhere(np.isnan(tensor)))["prediction"]
     assert "similarities among 100 ids" in model.describe()
     assert np.std(found.to_numpy() - WAVY[KNOWN:].ravel()) < 0.35 * WAVY.std()
+
+
+def test_a_square_frame_and_its_file_relate_the_ids(tmp_path):
+    (frame := pd.DataFrame(np.exp(-DISTANCES), NAMES, NAMES)).to_csv(tmp_path / "alike.csv")
+    for side in (frame, tmp_path / "alike.csv"):
+        assert "similarities among 100 ids" in fit(TRAIN[:50], side).describe()
 
 
 def test_the_check_and_inspect_say_what_the_table_is_worth(wavy):

@@ -11,7 +11,7 @@ import scipy
 
 from siita_jax.errors import InputError
 from siita_jax.tables.cells.columns import Column, Table, looks_numeric, simplified
-from siita_jax.tables.cells.frames import concatenated, is_array, is_sparse, rows_of
+from siita_jax.tables.cells.frames import concatenated, is_array, is_pandas, is_sparse, rows_of
 from siita_jax.tables.cells.opening import open_table
 from siita_jax.tables.modes import places, relations
 from siita_jax.tables.modes.encoders import KINDS, Encoder, encode, guess_kind, new_encoder, numbers_of
@@ -30,6 +30,8 @@ def _open(source: Any, mode: str, id_column: str, known: pl.Series, reading: Rea
         numeric = [n for n in range(len(first)) if below and all(looks_numeric(r[n]) for r in below if r[n:] and r[n])]
         return first[0] not in known and not (looks_numeric(first[0]) and 0 in numeric)
 
+    if is_pandas(source) and source.index.name is None and set(source.index) == set(source.columns):
+        source = source.rename_axis(mode)  # A square frame has its ids in its index.
     label = f'the side table of "{mode}"'
     table = open_table(rows_of(source, mode) if is_array(source) else source, reading, [id_column], is_header, label)
     pieces = list(table.pieces())
@@ -46,6 +48,8 @@ def _open(source: Any, mode: str, id_column: str, known: pl.Series, reading: Rea
 def _id_column(table: Table, columns: list[Column], name: str, known: pl.Series) -> int:
     """The column named like the mode, or id, or after the mode and id or number; else the one with most known ids."""
     names = list(map(simplified, table.columns))
+    if len(names) > 3 and set(as_text(columns[0])) <= {name.strip() for name in table.columns[1:]}:
+        return 0  # Of a matrix with a column for each id, whatever its corner says.
     endings = ("", "id", "no", "no.", "nr", "number", "code", "key", "#")
     for candidate in (
         (*(name + ending for ending in endings), name.removesuffix("id"), "id") if table.has_header else ()
