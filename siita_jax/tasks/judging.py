@@ -113,6 +113,8 @@ class ValueJudge(abc.ABC):
 
         for mode in survey.described_modes(task.schema):
             is_held = (part == IDS) & np.isin(rows.indices[:, mode], rows.indices[part != IDS, mode], invert=True)
+            if (time := task.axes.time_mode) is not None:  # A time that the fit has not met would make it a forecast.
+                is_held &= np.isin(rows.indices[:, time], rows.indices[part == TRAIN, time])
             held = np.flatnonzero(
                 (is_held if is_held.sum() > _FEWEST_HELD * (part == IDS).sum() else part == CELLS) & (rows.weights > 0)
             )

@@ -167,6 +167,17 @@ def test_among_many_thin_ids_the_learner_gets_a_kernel_and_whole_ids_are_held_ou
     assert model.check[-1]["model"] == pytest.approx(error(model, new), rel=0.5)
 
 
+@pytest.mark.parametrize(("ids", "days", "time"), [(6000, 3, "day"), (700, 20, "day:step")])
+def test_many_ids_in_few_contexts_or_as_series(ids, days, time):
+    random = np.random.default_rng(0)
+    size = random.uniform(1, 3, ids)
+    tensor = size[:, None] ** 2 * random.uniform(1, 2, days) + random.normal(0, 0.1, (ids, days))
+    train, _, new = table_of(tensor, seen=0.9, known=ids - 100)
+    model = fit(train, {"site": [f"s{n}" for n in range(ids)], "size": size}, ["site", time])
+    assert error(model, new) < 0.1 * tensor.std()
+    assert 0.8 <= coverage(model, new) <= 0.97
+
+
 def test_new_ids_of_series_and_of_yes_or_no_values():
     series = fit(TRAIN, FEATURES, ["site", "day:step"])
     assert "temporal" in series.describe()

@@ -75,8 +75,9 @@ class Asked:
 
     def __init__(self, geometry: Geometry, mode: int, held: Observations, believe: Believe, known: Known) -> None:
         contexts, cells = contexts_of(held, mode), np.clip(_CELLS_PER_ROW * known.rows.size, _LEAST_CELLS, _MOST_CELLS)
-        share = min(cells / len(geometry.anchors) / (contexts.max() + 1), _MOST_ASKED / held.size)
-        self.places = np.flatnonzero(chances([contexts], 0) < share)
+        random = np.random.default_rng(0)
+        chosen = np.flatnonzero(random.permutation(contexts.max() + 1)[contexts] < cells // len(geometry.anchors))
+        self.places = np.sort(random.permutation(chosen)[:_MOST_ASKED])
         self.rows, self.panel = (rows := held.only(self.places)), Panel(geometry, mode, rows, believe, known)
         self.ids = np.unique(rows.indices[:, mode], return_inverse=True)[1]
         self.weights = rows.weights / self.panel.spread**2
