@@ -51,7 +51,9 @@ Test RMSE, as the mean over time steps and over {grid.splits} splits with seed {
 baseline get six candidate settings, and the one with the lowest validation error runs on every split. `bayesian` runs
 with its defaults, whatever the cell's rank. All methods get the paper's side information. Times are warm, for learning
 alone, and from a single run, so ratios near 1 are ties. Written by `launch.py`, which keeps each split's figures
-in splits.csv."""
+in splits.csv.
+
+`post` is newer than the paper. As published it has no offsets, which costs it dearly where most rows have few entries."""
     if grid.rows:
         write_table([pl.concat(grid.rows, how="diagonal_relaxed").unique(maintain_order=True)], grid.out / "splits.csv")
     with atomic_write(grid.out / "report.md") as file:

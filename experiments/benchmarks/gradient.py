@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
+import siita_jax as sj
 from experiments import report
 from experiments.benchmarks.harness import best_seconds, in_process
 from siita_jax.algebra import tucker
@@ -100,6 +102,21 @@ def measure(count: int) -> dict[str, Any]:
     return results
 
 
+def _own_model(quick: bool) -> str:
+    data, rule, ratios = sj.load_dataset("synthetic" if quick else "ml-100k"), optax.adam(0.003), []
+    stream = Stream.from_labels(Entries(data.indices, data.values), data.steps("streaming"))
+    for rank in RANKS:
+        start = (built_in := sj.siita(rank, rule)).init(jax.random.key(0), data.shape, data.side)
+        own = sj.gradient_learner(lambda *_, params=start.params: params, sj.predict, rule)  # type: ignore[misc]
+        runs = [(own, own.init(jax.random.key(0), data.shape, data.side)), (built_in, start)]
+        times = [best_seconds(functools.partial(sj.run_stream, *run, stream, data.side), 20) for run in runs]
+        ratios.append(f"{times[0] / times[1]:.2f} at rank {rank}")
+    return (
+        f"SIITA written through `gradient_learner` takes this multiple of the built-in's time for a warm stream of "
+        f"{data.name} with its features: {', '.join(ratios)}."
+    )
+
+
 def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     count, rows = 10**4 if quick else 10**6, []
     for cores, one_core in (("one", True), ("all", False)):
@@ -130,4 +147,4 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
 {count:,} entries of a {SHAPE} tensor in float32, best of five. On all cores the chunked kernel shares the entries
 among a CPU device per core, as `--devices` does, and XLA threads the whole-batch gradient.
 The numba loop has one thread."""
-    return ["# The SIITA gradient", note, report.table(header, rows)]
+    return ["# The SIITA gradient", note, report.table(header, rows), _own_model(quick)]

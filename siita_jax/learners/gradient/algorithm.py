@@ -23,6 +23,10 @@ def misfit(scores: Float[Array, " n"], entries: Entries, entry_loss: EntryLoss) 
     return jnp.sum(entries.weights * entry_loss(jnp.where(counts, scores, 1), jnp.where(counts, entries.values, 1)))
 
 
+def holds(opt_state: optax.OptState, kind: type) -> bool:
+    return any(isinstance(node, kind) for node in jax.tree.leaves(opt_state, lambda node: isinstance(node, kind)))
+
+
 def inner_step(
     objective: Objective, optimizer: optax.GradientTransformation, project: Projection, carry: Carry
 ) -> Carry:
@@ -30,9 +34,9 @@ def inner_step(
     params, opt_state = carry
     value, gradient = jax.value_and_grad(objective)(params)  # Equation 3.
     update = optax.with_extra_args_support(optimizer).update
-    change, opt_state = update(
-        gradient, opt_state, params, value=value, grad=gradient, value_fn=objective, obj_fn=objective
-    )
+    # A line search asks for the objective by one name, and Sophia by another. Neither takes both.
+    by_name = "obj_fn" if holds(opt_state, optax.contrib.HutchinsonState) else "value_fn"
+    change, opt_state = update(gradient, opt_state, params, value=value, grad=gradient, **{by_name: objective})
     return project(optax.apply_updates(params, change)), opt_state
 
 

@@ -69,13 +69,9 @@ class Method(NamedTuple):
 def init(method: Method, key: Array, layout: Layout, side: Side) -> GradientState:
     params = method.feasible(modules.wrapped(method.init_params(key, layout.capacity, side)))
     opt_state = method.optimizer.init(modules.trained(params))
-    if any(map(_looks_ahead, jax.tree.leaves(opt_state, _looks_ahead))):
+    if algorithm.holds(opt_state, optax.LookaheadState):
         raise InputError("optax.lookahead keeps two sets of parameters, and a learner has one. Use another optimizer.")
     return GradientState(params, opt_state, no_moments(), method.drawn(params), seeds_of(key), layout)
-
-
-def _looks_ahead(node: Any) -> bool:
-    return isinstance(node, optax.LookaheadState)
 
 
 def _update(method: Method, state: GradientState, window: Window, side: Side) -> tuple[GradientState, Info]:
