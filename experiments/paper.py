@@ -53,7 +53,7 @@ with its defaults, whatever the cell's rank. All methods get the paper's side in
 alone, and from a single run, so ratios near 1 are ties. Written by `launch.py`, which keeps each split's figures
 in splits.csv.
 
-`post` is newer than the paper. As published it has no offsets, which costs it dearly where most rows have few entries."""
+`post` is newer than the paper. As published it has no offsets, which costs it dearly where rows have few entries."""
     if grid.rows:
         write_table([pl.concat(grid.rows, how="diagonal_relaxed").unique(maintain_order=True)], grid.out / "splits.csv")
     with atomic_write(grid.out / "report.md") as file:

@@ -36,6 +36,7 @@ class Plan(NamedTuple):
     shape: tuple[int, ...]
     batch: bool
     prequential: bool
+    edition: object = None  # A user's code may be edited between two runs, so each run traces it afresh.
 
     def start(self, knobs: dict[str, Any], seed: Any, side: Any) -> State:
         key = jax.random.fold_in(jax.random.key(seed[0]), seed[1])
@@ -75,6 +76,7 @@ class Benchmark:
                 raise InputError(f"Fold {number} must be true for some of the entries, and false for the others.")
         if self._folds and prequential:
             raise InputError("Prequential scoring holds nothing out, so it takes no published fold.")
+        self._edition = object()
         self._can_trace = functools.cache(self._can_trace)  # type: ignore[method-assign]
 
     def splits(self, wanted: int) -> int:
@@ -95,7 +97,8 @@ class Benchmark:
         fixed, knobs = recipe.separate()
         if knobs and recipe.method not in METHODS and not self._can_trace(fixed, tuple(knobs)):
             fixed, knobs = recipe, {}
-        return Plan(fixed, self.dataset.shape, self.setting == "batch", self.prequential), knobs
+        edition = None if recipe.method in METHODS else self._edition
+        return Plan(fixed, self.dataset.shape, self.setting == "batch", self.prequential, edition), knobs
 
     def _one_step(self, recipe: Recipe, knobs: dict[str, Any], key: Any, entries: Entries, side: Any) -> Any:
         """All that a learner does, in a small program."""

@@ -70,7 +70,14 @@ def test_a_method_without_a_grid_meets_untuned_rivals():
 
 
 def test_a_closure_that_has_changed_is_run_again(tmp_path, monkeypatch):
-    first, second = (sj.compare(DATA, {"ours": constant(n)}, splits=1, out=tmp_path).splits for n in (0.0, 2.0))
+    levels = []
+
+    def edited():
+        return constant(levels[-1])
+
+    first, second = (
+        levels.append(n) or sj.compare(DATA, {"ours": edited}, splits=1, out=tmp_path).splits for n in (0.0, 2.0)
+    )
     assert second["rmse"][0] < 0.6 * first["rmse"][0]
     monkeypatch.setattr(comparing, "Runner", None)
     assert sj.compare(DATA, {"ours": constant(0.0)}, splits=1, out=tmp_path).splits.equals(first)
@@ -124,7 +131,6 @@ def project(siita, tmp_path, monkeypatch):
         Path(f"helper_of_{name}.py").write_text(f"SHIFT = {shift}")
         for module in (name, f"helper_of_{name}"):
             sys.modules.pop(module, None)
-        sys.modules["siita_jax.evaluation.runner"]._programs.cache_clear()
 
     edit(0)
     return "--data=rows.csv --modes=a,b,t:step --value=y --test=f1,f2 --steps=at", name, edit
