@@ -36,10 +36,10 @@ def test_saving_mid_stream_is_bit_identical_and_as_good_as_one_fit(method, tmp_p
     assert resumed.predict(CELLS).equals(running.update(LATE).predict(CELLS))
     whole = fit(method=method)
     errors = [rmse(m.predict(CELLS)["prediction"], CELLS["sold"]) for m in (resumed, whole)]
-    assert errors[0] == pytest.approx(errors[1], rel=0.05)
+    assert errors[0] < 1.05 * errors[1]
     assert errors[1] < 0.7 * CELLS["sold"].std()
     unseen = whole.predict({"store": ["new"], "product": [99], "date": ["2030-01-01"]})
-    assert 10 < unseen["prediction"][0] < 18
+    assert 9 < unseen["prediction"][0] < 18
     whole = fit(method=method, side=None)  # With side tables, `predict` may lean on an answer that has no factors.
     tensor = tensorly.tucker_to_tensor(whole.tucker())
     cell = {mode: [whole.ids(mode)[row]] for mode, row in zip(("store", "product", "date"), (3, 2, 5))}

@@ -97,26 +97,25 @@ def bayesian_siita(
 ) -> Learner:
     """Learn each entry once, with error bars and without tuning.
 
-        A value is Σₙ bₙ + Σᵣ Πₙ eₙᵣ + noise. Each row's offset b and factor e have a Gaussian prior centred on its
-        features, and the noise and the priors are estimated as the entries arrive.
+    A value is Σₙ bₙ + Σᵣ Πₙ eₙᵣ + noise. Each row's offset b and factor e have a Gaussian prior centred on its
+    features, and the noise and the priors are estimated as the entries arrive.
 
-        >>> import jax
-    import jax.numpy as jnp
-        >>> from siita_jax import Entries
-        >>> learner = bayesian_siita()
-        >>> state = learner.init(jax.random.key(0), (2, 2))
-        >>> state, info = learner.step(state, Entries([[0, 0], [0, 1], [1, 0]], [4.0, 5.0, 3.0]))
-        >>> learner.predict_std(state, [[1, 1]]).shape
-        (1,)
+    >>> import jax
+    >>> from siita_jax import Entries
+    >>> learner = bayesian_siita()
+    >>> state = learner.init(jax.random.key(0), (2, 2))
+    >>> state, info = learner.step(state, Entries([[0, 0], [0, 1], [1, 0]], [4.0, 5.0, 3.0]))
+    >>> learner.predict_std(state, [[1, 1]]).shape
+    (1,)
 
-        Args:
-          rank: the most components, 12 by default; those that the data does not support shrink away. With one rank
-            per mode, a mode's factor is fixed at 1 beyond its own.
-          forgetting: the weight that a row's evidence keeps from one step to the next.
-          time_mode: the mode whose next rows should resemble its latest, or None.
-          effort: up to 4; below 1 is quicker and less accurate.
-          scout: run a Kalman filter beside the posterior, which finds interactions in thin steps. A learner that gets
-            most of its entries in one step needs none.
+    Args:
+      rank: the most components, 12 by default; those that the data does not support shrink away. With one rank
+        per mode, a mode's factor is fixed at 1 beyond its own.
+      forgetting: the weight that a row's evidence keeps from one step to the next.
+      time_mode: the mode whose next rows should resemble its latest, or None.
+      effort: up to 4; below 1 is quicker and less accurate.
+      scout: run a Kalman filter beside the posterior, which finds interactions in thin steps. A learner that gets
+        most of its entries in one step needs none.
     """
     require(lambda weight: 0 < weight <= 1, forgetting, "forgetting", "above 0 and at most 1")
     check_effort(effort)
