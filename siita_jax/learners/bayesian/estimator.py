@@ -178,7 +178,7 @@ class Bayesian(Estimator):
     def fit(self, rows: Observations, training: Training) -> Self:
         self = self._with_effects(rows)
         if training.judge is None:
-            return self.blank().update([rows], training)
+            return super().fit(rows, training)
         return self._searched(rows, training, training.judge).estimator
 
     @property

@@ -30,16 +30,16 @@ def _uuids(cells: pl.Expr) -> pl.Expr:
 
 def in_plain_types(frame: pl.LazyFrame, name: str) -> pl.LazyFrame:
     for column, dtype in frame.collect_schema().items():
-        cells = pl.nth(frame.collect_schema().names().index(column))
         if re.fullmatch(r"__index_level_\d+__", column) and dtype.is_integer():  # The row numbers of a filtered frame.
             frame = frame.drop(column)
         elif dtype == pl.Binary:  # Parquet's UUIDs come bare. Sixteen printable bytes are text.
+            cells = _cells(frame, column)
             digits = cells.bin.encode("hex")
             are_uuids = (digits.str.len_bytes() == 32).all() & ~digits.str.contains("^([2-7].)+$").all()
             if frame.select(are_uuids).collect().item():
                 frame = frame.with_columns(_uuids(cells))
         elif isinstance(dtype, pl.BaseExtension):
-            cells = cells.ext.storage()
+            cells = _cells(frame, column).ext.storage()
             if dtype.ext_name() == "arrow.uuid":
                 cells = _uuids(cells)
             elif dtype.ext_name() == "pandas.period":
@@ -49,3 +49,8 @@ def in_plain_types(frame: pl.LazyFrame, name: str) -> pl.LazyFrame:
                 cells = starts
             frame = frame.with_columns(cells.alias(column))
     return frame
+
+
+def _cells(frame: pl.LazyFrame, column: str) -> pl.Expr:
+    """A column by its position, because `pl.col` would read some names as patterns."""
+    return pl.nth(frame.collect_schema().names().index(column))

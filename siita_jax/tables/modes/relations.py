@@ -12,7 +12,7 @@ from siita_jax.errors import InputError
 from siita_jax.tables.cells.columns import Column, simplified
 from siita_jax.tables.cells.frames import is_sparse
 from siita_jax.tables.modes.encoders import Encoder
-from siita_jax.tables.modes.ids import as_text, extended, positions
+from siita_jax.tables.modes.ids import NO_IDS, as_text, extended, positions
 from siita_jax.tables.typed.numbers import is_numeric
 
 LINKS, SIMILARITIES, DISTANCES = RELATIONS = ("links", "similarities", "distances")
@@ -48,7 +48,7 @@ def links(key: Column, others: list[Column], read_ids: Callable[[Column], pl.Ser
     """A row without a second id names an id that has no links."""
     if len(others) not in (1, 2):
         raise InputError(f"{key.place} 1: a list of links has two columns of ids, and perhaps one of weights.")
-    ids, first = extended(pl.Series(dtype=pl.String), read_ids(key))
+    ids, first = extended(NO_IDS, read_ids(key))
     is_link = as_text(others[0]).is_not_null().to_numpy()
     end, *weight = (column.filter(is_link) for column in others)
     ids, second = extended(ids, read_ids(end))

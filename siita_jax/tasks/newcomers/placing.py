@@ -77,15 +77,16 @@ class Panel:
     def average(self) -> np.ndarray:
         return self.kriged([(Prior(), 1.0)])[0]
 
-    def neighbours(self, trust: float) -> np.ndarray:
+    @functools.cached_property
+    def neighbours(self) -> np.ndarray:
         ids, weights = (table[self._id] for table in self.geometry.neighbours(self.ids))
         if not ids.size:
-            return [1, trust] @ self.average
+            return self.average
         if len(self.geometry.anchors) == len(self.geometry.known):
             had = self._table[:, self._context[:, None], np.searchsorted(self.geometry.anchors, ids)]
         else:
             had = self._had(self._cells, ids)
-        return [1, trust] @ np.where(weights.any(1), (had * weights).sum(2), self.average)
+        return np.where(weights.any(1), (had * weights).sum(2), self.average)
 
     @property
     def spread(self) -> np.ndarray:
@@ -136,7 +137,7 @@ def answer(panel: Panel, placement: Placement, own: Belief, with_std: bool, is_c
         MODEL: lambda: own.mean,
         KRIGING: lambda: [1, trust] @ kriged,
         AVERAGE: lambda: [1, trust] @ panel.average,
-        NEIGHBOURS: lambda: panel.neighbours(trust),
+        NEIGHBOURS: lambda: [1, trust] @ panel.neighbours,
     }
     mean = sum((weight * answers[name]() for name, weight in weights.items()), np.zeros(len(left)))
     if share := placement.shrinkage[0]:

@@ -219,7 +219,7 @@ def surveyed(
     kriged = [1, best.trust] @ panel.kriged(priors)[0]
     answers = {
         AVERAGE: [1, best.trust] @ panel.average,
-        NEIGHBOURS: panel.neighbours(best.trust),
+        NEIGHBOURS: [1, best.trust] @ panel.neighbours,
         KRIGING: kriged,
     }
     own = believe(rows, True)
@@ -227,17 +227,12 @@ def surveyed(
         answers[MODEL] = own.mean
     errors = {name: (found - rows.values) * np.sqrt(asked.weights) for name, found in answers.items()}
     cases = int(asked.ids.max()) + 1
-    weights = blend.weights_of(errors, cases, KRIGING) if is_clear or MODEL in answers else {KRIGING: 1.0}
-    placement = Placement(
-        mode,
-        anchors,
-        priors,
-        best.trust,
-        weights,
-        1.0,
-        (0.0, 0.0) if is_clear or MODEL in answers else panel.shrinkage(),
-    )
+    if is_clear or MODEL in answers:
+        weights, shrinkage = blend.weights_of(errors, cases, KRIGING), (0.0, 0.0)
+    else:
+        weights, shrinkage = {KRIGING: 1.0}, panel.shrinkage()
+    placement = Placement(mode, anchors, priors, best.trust, weights, 1.0, shrinkage)
     mean, std = answer(panel, placement, own, True, is_chance)
     width = blend.width_for(np.abs(mean - rows.values) / np.maximum(std, 1e-30), cases) if std.any() else 1.0
-    simple = {AVERAGE: panel.average.sum(0), NEIGHBOURS: panel.neighbours(1.0)}
+    simple = {AVERAGE: panel.average.sum(0), NEIGHBOURS: panel.neighbours.sum(0)}
     return Surveyed(placement._replace(width=width), asked.places, asked.ids, Belief(mean, width * std), simple)
