@@ -19,6 +19,7 @@ from siita_jax.backend.arrays import add_rows, float_type, on_host
 from siita_jax.backend.blocks import Function, new_tables, padded, runner
 from siita_jax.backend.compilation import bucket
 from siita_jax.backend.entries import Entries, Window
+from siita_jax.backend.keys import in_order
 from siita_jax.backend.loops import over_chunks
 from siita_jax.backend.threads import MOST_SIDE_BY_SIDE, in_parallel
 
@@ -112,12 +113,14 @@ class Segments(NamedTuple):
     blocks: list[_Segment]  # On the host: the entries of a block of rows, a block of entries at a time.
 
     @classmethod
-    def of(cls, window: Window, rows: int) -> "Segments":
+    def of(cls, window: Window, rows: int, along: int | None = None) -> "Segments":
+        """The host takes a block's entries in the order of the column `along`, so that its table is read in turn."""
         if not on_host():
             return cls(window, rows, [])
         entries = window.read(0, window.longest)
         block = np.minimum(entries.indices[0], rows - 1) // _BLOCK_ROWS
-        order = np.argsort(block.astype(np.min_scalar_type(rows // _BLOCK_ROWS)), kind="stable").astype(np.int32)
+        keys = [block] if along is None else [block, entries.indices[along]]
+        order = in_order(np.array(keys).T).astype(np.int32)
         ends = np.cumsum(np.bincount(block, minlength=1)).tolist()
         parts = [
             (number * _BLOCK_ROWS, positions)

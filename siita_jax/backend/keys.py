@@ -29,10 +29,22 @@ def numbered(*tables: Any) -> list[np.ndarray] | None:
     return numbers
 
 
+def _ranked(numbers: np.ndarray) -> np.ndarray:
+    """A stable `argsort`. A plain sort is several times quicker, so where there is room each number carries its place."""
+    bits = len(numbers).bit_length()
+    if numbers.max(initial=0) >> (63 - bits):
+        return np.argsort(numbers, kind="stable")
+    packed = numbers << bits
+    packed |= np.arange(len(numbers))
+    packed.sort()
+    packed &= 2**bits - 1
+    return packed
+
+
 def in_order(keys: np.ndarray) -> np.ndarray:
     """The stable permutation that puts the rows of `keys` in dictionary order."""
     numbers = numbered(keys)
-    return np.argsort(numbers[0], kind="stable") if numbers else np.lexsort(keys.T[::-1])
+    return _ranked(numbers[0]) if numbers else np.lexsort(keys.T[::-1])
 
 
 def sorting(keys: Int[Array, "n width"]) -> Any:
@@ -42,8 +54,11 @@ def sorting(keys: Int[Array, "n width"]) -> Any:
 
 def groups(keys: np.ndarray) -> np.ndarray:
     """A number from 0 for each distinct row of `keys`, in dictionary order."""
-    (numbers,) = numbered(keys) or [keys]
-    return np.unique(numbers, axis=0 if numbers.ndim > 1 else None, return_inverse=True)[1]
+    if not (numbers := numbered(keys)):
+        return np.unique(keys, axis=0, return_inverse=True)[1]
+    order, found = _ranked(numbers[0]), np.zeros(len(keys), np.intp)
+    found[order[1:]] = np.cumsum(np.diff(numbers[0].take(order)) > 0)
+    return found
 
 
 def starts_series(keys: np.ndarray) -> np.ndarray:

@@ -144,8 +144,8 @@ class Task(abc.ABC):
         if not repeats.has_repeats(given):
             return given
         if estimator is None or not estimator.has_std or self.kind.is_chance:
-            return repeats.discounted(given, float(given.values.var()))
-        return repeats.discounted(given, self.kind.moments(*estimator.predict(given)[MODEL], False)[1] ** 2)
+            return repeats.discounted(given, lambda _: float(given.values.var()))
+        return repeats.discounted(given, lambda some: self.kind.moments(*estimator.predict(some)[MODEL], False)[1] ** 2)
 
     def arranged(self, given: Observations) -> Observations:
         """In the order in which the check should take them."""

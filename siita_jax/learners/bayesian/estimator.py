@@ -11,11 +11,10 @@ import numpy as np
 from siita_jax import limits
 from siita_jax.algebra import similarity
 from siita_jax.backend.compilation import bucket
-from siita_jax.backend.entries import Window
 from siita_jax.backend.routes import Route, hosted_or_compiled
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition, Learner
-from siita_jax.learners.bayesian import annealing, step
+from siita_jax.learners.bayesian import starts, step
 from siita_jax.learners.bayesian.learner import DEFAULT_RANK, rewound, with_scout
 from siita_jax.learners.bayesian.members import MEMBERS
 from siita_jax.learners.bayesian.state import numbers_per_row
@@ -36,14 +35,14 @@ from siita_jax.learners.search import Judge, Trial, settled
 _IN_USE, _NEGLIGIBLE = 0.05, 1e-3  # A component's mean square, as a share of the noise's and of the values'.
 _HIGHEST_RANK = 48  # The cost grows with its square.
 _ALWAYS_ALLOWED_RANK = 100  # Up to here, learning takes seconds even if it is pointless.
-_FIRST_ROUND, _LATER_ROUND, _MOST_ROUNDS = 0.5, 0.25, 12  # The first two are shares of the effort.
-_SETTLED, _SAME = 0.005, 0.1  # Shares of the loss: the least gain from a round, and what two good starts differ by.
+_FIRST_ROUND, _LATER_ROUND, _SHORT_ROUND = 0.5, 0.25, 0.05  # Shares of the effort.
+_MOST_ROUNDS = 12
+_SETTLED, _CLEARLY = 0.005, 0.05  # Shares of the loss: the least gain from a round, and more than rounds would add.
 _FEW_HELD = 0.03  # So few held-out rows can be learned as a mere update.
 _ENTRIES_PER_ROW = 8  # With fewer, no start is likely to determine several modes' factors.
-_SMALL_TABLE = 2000  # Entries. Trying costs so little here that half as many per row will do.
-_NO_PATTERN, _STRONG_PATTERN, _NEAR = 0.97, 0.6, 1.2  # Shares of the simple answer's loss.
-_ANNEALING_SWEEPS, _MOST_ATTEMPTS = 60, 4
-_ANNEALING_WORK, _HOPE = 60_000, 12  # Entries × modes over all attempts; and its multiple where there is hope.
+_TINY_TABLE = 2000  # Entries. Trying costs so little here that half as many per row will do.
+_SMALL_TABLE = 2**15  # Up to here, every start that has a chance is followed to its end.
+_RECOVERED, _NEAR = 0.05, 1.2  # Shares of the simple answer's loss.
 _SMALL_MEMORY = 2**18
 _COPIES = 10  # While learning, a row's beliefs, sums and blocks take this many times its own memory.
 
@@ -88,9 +87,9 @@ class Bayesian(Estimator):
             raise InputError(f"{rows:,} entries cannot determine {rank} components. Take --rank={useful} or less.")
         return super().started(rows)
 
-    def _needs_more_components(self, rows: Observations) -> bool:
+    def _needs_more_components(self, rows: Observations, effort: float) -> bool:
         rank, values = self.options["rank"], self.state.values
-        if not self.choices.rank_grows or rank >= _HIGHEST_RANK:
+        if not self.choices.rank_grows or 2 * rank > _HIGHEST_RANK * min(effort, 1):
             return False
         some = rows.indices[:: rows.size // 2**14 + 1]
         terms = np.prod([np.asarray(mode.mean)[index, 1:] for mode, index in zip(self.state.rows, some.T)], 0)
@@ -120,60 +119,49 @@ class Bayesian(Estimator):
         self = self._with_effects(rows) if self.state.retired is None else self
         return self._swept(_rewound(self.state), rows, training, _LATER_ROUND)
 
-    def _other_starts(self, rows: Observations, judge: Judge, attempt: int, effort: float) -> Trial:
-        """The best of several annealed ones."""
-        values = self.state.values
-        unit, seed = (
-            float(values.scale) / annealing.SPREAD,
-            np.asarray(self.state.seed) + np.array([attempt, 0], np.uint32),
-        )
-        rows = self.choices.effects.taken_from(rows)
-        entries = rows.entries._replace(values=(rows.values - float(values.origin)) / unit)
-        sweeps, rank = max(round(_ANNEALING_SWEEPS * min(effort, 1)), 4), self.options["rank"]
-        factors, errors = annealing.run(
-            Window(entries, 0, rows.size, rows.size, 256), self.axes.shape, rank, seed, sweeps
-        )
-        states = (annealing.started_from(self.state, [f[:, n] for f in factors], unit, e) for n, e in enumerate(errors))
-        return min(
-            (Trial.of(replace(self, state=state), judge) for state in states),
-            key=lambda t: np.nan_to_num(t.loss, nan=np.inf),
-        )
+    def _point_start(self, rows: Observations, training: Training, judge: Judge) -> Trial | None:
+        """It has no covariances yet."""
+        shape, rank = self.axes.shape, self.options["rank"]
+        fewest = _ENTRIES_PER_ROW * sum(shape) / (2 if rows.size < _TINY_TABLE else 1)
+        if len(shape) < 3 or rows.size < fewest or not isinstance(rank, int):
+            return None
+        rows, held = map(self.choices.effects.taken_from, (rows, judge.held))
+        start = starts.best_start(rows, held, shape, rank, training.effort, self.seed)
+        return start and Trial.of(replace(self, state=starts.started_from(self.blank().state, start)), judge)
 
-    def _attempts(self, best: Trial, rows: Observations, judge: Judge, effort: float) -> int:
-        """Other starts are worth their time on a table that is small, nearly exact, or without any pattern so far."""
-        shape, left = self.axes.shape, best.loss / (judge.simple_loss + 1e-300)
-        fewest = _ENTRIES_PER_ROW * sum(shape) / (2 if rows.size < _SMALL_TABLE else 1)
-        if len(shape) < 3 or rows.size < fewest or not isinstance(self.options["rank"], int):
-            return 0
-        work = rows.size * len(shape) * (self.options["rank"] / DEFAULT_RANK) ** 2
-        is_hopeful = left > _NO_PATTERN or left < _STRONG_PATTERN
-        return min(int(effort * _ANNEALING_WORK * (_HOPE if is_hopeful else 1) / work), _MOST_ATTEMPTS)
+    def _begun(self, rows: Observations, training: Training, judge: Judge, start: Trial | None) -> list[Trial]:
+        """After a round from the usual start, and from this one, as far as each is worth its time."""
+        usual = Trial.of(self._swept(self.blank().state, rows, training, _FIRST_ROUND), judge)
+        if start is None or start.loss > (usual.loss if rows.size > _SMALL_TABLE else _NEAR * judge.simple_loss):
+            return [usual]
+        return [usual, Trial.of(start.estimator.refit(rows, training), judge)]
 
-    def _searched(self, rows: Observations, training: Training, judge: Judge) -> Trial:
+    def _searched(self, rows: Observations, training: Training, judge: Judge, seeks_start: bool = True) -> Trial:
         def settle(trial: Trial) -> Trial:
             return settled(
                 trial, lambda now: now.refit(rows, training), judge, _MOST_ROUNDS * training.effort, _SETTLED
             )
 
-        best = settle(Trial.of(self._swept(self.blank().state, rows, training, _FIRST_ROUND), judge))
-        for attempt in range(self._attempts(best, rows, judge, training.effort)):
-            other = best.estimator._other_starts(rows, judge, attempt, training.effort)
-            if not other.loss < _NEAR * judge.simple_loss:
-                continue
-            other, last = settle(Trial.of(other.estimator.refit(rows, training), judge)), best
-            best = other if other.beats(best, _SETTLED) else best
-            if (
-                best.loss < _NO_PATTERN * judge.simple_loss
-                and not best.beats(last, _SAME)
-                and not last.beats(other, _SAME)
-            ):
-                break  # Two starts agree.
-        if best.estimator._needs_more_components(rows):
-            larger = with_rank(self, 2 * self.options["rank"])._searched(rows, training, judge)
-            if larger.beats(best, 0):
-                training.note(f"All components were in use, so the rank grew from {self.options['rank']}.")
-                return larger
-        return best
+        @functools.cache
+        def larger() -> Trial:
+            return with_rank(self, 2 * self.options["rank"])._searched(rows, training, judge, len(trials) > 1)
+
+        def is_too_small(trial: Trial, margin: float) -> bool:
+            return trial.estimator._needs_more_components(rows, training.effort) and larger().beats(trial, margin)
+
+        start = self._point_start(rows, training, judge) if seeks_start else None
+        if start and start.loss < _RECOVERED * judge.simple_loss and rows.size > _SMALL_TABLE:
+            best = Trial.of(self._swept(_rewound(start.estimator.state), rows, training, _SHORT_ROUND), judge)
+            trials, best = [start, best], settle(best) if best.beats(start, _SETTLED) else best
+        else:
+            best = min(trials := self._begun(rows, training, judge, start), key=lambda trial: trial.loss)
+            if not (rows.size > _SMALL_TABLE and is_too_small(best, _CLEARLY)):
+                best, *others = map(settle, trials)
+                best = next((other for other in others if other.beats(best, _SETTLED)), best)
+        if not is_too_small(best, 0):
+            return best
+        training.note(f"All components were in use, so the rank grew from {self.options['rank']}.")
+        return larger()
 
     def fit(self, rows: Observations, training: Training) -> Self:
         self = self._with_effects(rows)

@@ -45,17 +45,21 @@ class _Mode(NamedTuple):
     is_new: Array
 
 
+def _by_row(window: Window, touched: list[Touched], mode: int) -> Segments:
+    own, others = touched[mode], [*touched[:mode], *touched[mode + 1 :]]
+    longest = 1 + int(np.argmax([len(other.rows) for other in others]))
+    return Segments.of(window.with_indices(tuple(t.slots for t in (own, *others))), len(own.rows), longest)
+
+
 def _opened(settings: Settings, state: BayesianState, mode: int, touched: list[Touched], window: Window) -> _Mode:
     own, step = touched[mode], state.layout.steps + 1
     rows = state.shard(mode).read(state.rows[mode]._replace(scout=None), own.rows)
     start = beliefs.past_of(rows).times(state.values.trust(rows.noise))
     aged = xp.where(rows.written == REWOUND, 0, settings.forgetting ** (step - rows.written))
     chance = random_uniform(state.seed[0] + mode * state.seed[1], own.rows, settings.size)
-    slots = own.slots, *(other.slots for n, other in enumerate(touched) if n != mode)
     nudge = _NUDGE * chance * products.is_factor(chance) * (rows.noise == 0)[:, None]
-    segments = Segments.of(window.with_indices(slots), len(own.rows))
     past = start.times(aged).plus(rows.frozen.times(rows.written == REWOUND)) if rows.frozen else start.times(aged)
-    return _Mode(own, segments, start, past, nudge, rows.mean, (rows.noise == 0)[:, None])
+    return _Mode(own, _by_row(window, touched, mode), start, past, nudge, rows.mean, (rows.noise == 0)[:, None])
 
 
 def _written(state: BayesianState, mode: int, touched: Touched, **columns: Array) -> BayesianState:
@@ -144,10 +148,7 @@ def retire(state: BayesianState, window: Window, side: Side) -> BayesianState:
     touched, modes = touched_by(window, state.layout.capacity), []
     believed = [predictive.believed_rows(state, mode, side[mode], own) for mode, own in enumerate(touched)]
     for mode, (own, rows) in enumerate(zip(touched, state.rows)):
-        slots = own.slots, *(other.slots for n, other in enumerate(touched) if n != mode)
-        sums = evidence.evidence(Segments.of(window.with_indices(slots), len(own.rows)), believed, mode, state.values)[
-            0
-        ]
+        sums, _ = evidence.evidence(_by_row(window, touched, mode), believed, mode, state.values)
         added = (overwrite_rows(old, own.rows, take(old, own.rows) + new) for old, new in zip(rows.frozen, sums))
         modes.append(rows._replace(frozen=Sums(*added)))
     return state._replace(rows=tuple(modes), retired=state.retired + window.sum(lambda chunk: chunk.weights.sum()))
