@@ -33,6 +33,7 @@ BENCHMARKS = (
     "sharding",
     "streams",
     "sweep_speed",
+    "branches",
     "waiting",
 )
 LAUNCH = Verb(

@@ -13,6 +13,7 @@ from siita_jax.errors import InputError
 
 Features = Array | SparseMatrix
 Side = Sequence[Features | None]
+_SHORT_ROW = 32  # Features.
 
 
 def _check_width(features: Features, weights: Array) -> None:
@@ -54,7 +55,9 @@ def rows_times(features: Features | None, rows: Array, weights: Array) -> Array:
         return total + values[:, None] * take(weights, take(features.columns, first + k))
 
     zeros = xp.zeros((len(rows), weights.shape[1]), weights.dtype)
-    return repeat(lengths.max(initial=0), features.fullest, add_kth_feature, zeros)
+    return repeat(
+        lengths.max(initial=0), features.fullest, add_kth_feature, zeros, is_usual=features.fullest <= _SHORT_ROW
+    )
 
 
 def some_rows(features: Features, first: Array, count: int) -> Features:

@@ -18,11 +18,12 @@ class Tuning(NamedTuple):
     row_chunk: int
     trials_at_once: int
     precision: str
+    waits_to_branch: bool = True  # A device must tell its host which way a loop or a branch goes.
 
 
 # CPU chunks fit the cache. Accelerator chunks are sized to fill the device and have not been timed.
 # Accelerators round float32 products to 10 or 7 bits unless told not to, which ruins sums of squares.
-_CPU = Tuning(entry_chunk=1024, row_chunk=64, trials_at_once=1, precision="default")
+_CPU = Tuning(entry_chunk=1024, row_chunk=64, trials_at_once=1, precision="default", waits_to_branch=False)
 _TUNINGS = {
     "cpu": _CPU,
     "cuda": Tuning(entry_chunk=262_144, row_chunk=16_384, trials_at_once=8, precision="highest"),

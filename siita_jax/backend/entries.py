@@ -33,6 +33,11 @@ def chunk_size(typical_step: int) -> int:
     return min(tuning().entry_chunk, bucket(typical_step // 3))
 
 
+def chunk_for(longest: int, wanted: int) -> int:
+    """An accelerator takes a whole step at once if it can, since it would wait for its host between two chunks."""
+    return min(tuning().entry_chunk, longest) if tuning().waits_to_branch else wanted
+
+
 def wide_chunk() -> int:
     """For entries that each bring whole matrices or long rows, so that fewer fill the cache."""
     return tuning().entry_chunk // 4

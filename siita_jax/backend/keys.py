@@ -30,7 +30,7 @@ def numbered(*tables: Any) -> list[np.ndarray] | None:
 
 
 def _ranked(numbers: np.ndarray) -> np.ndarray:
-    """A stable `argsort`. A plain sort is several times quicker, so where there is room each number carries its place."""
+    """A stable `argsort`. A plain sort is far quicker, so where there is room each number carries its place."""
     bits = len(numbers).bit_length()
     if numbers.max(initial=0) >> (63 - bits):
         return np.argsort(numbers, kind="stable")

@@ -11,9 +11,11 @@ from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
 from siita_jax.backend.arrays import on_host, xp
+from siita_jax.backend.compilation import tuning
 from siita_jax.backend.threads import MOST_SIDE_BY_SIDE, beside
 
 Carry = TypeVar("Carry")
+_MOST_SELECTED = 2**22  # Numbers. With more, an accelerator is taken to wait for its host sooner than copy them.
 
 
 def iterate(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
@@ -46,11 +48,18 @@ def _over_the_batch(_: int, __: Any, condition: Array) -> tuple[Array, bool]:
     return _for_any(condition.any()), False
 
 
-def branch(condition: Any, then: Callable[[], Carry], otherwise: Carry) -> Carry:
+def _had_better_select(carry: Any) -> bool:
+    return tuning().waits_to_branch and sum(map(jnp.size, jax.tree.leaves(carry))) <= _MOST_SELECTED
+
+
+def branch(condition: Any, then: Callable[[], Carry], otherwise: Carry, is_usual: bool = False) -> Carry:
+    """An accelerator does work that `is_usual` in any case, and discards it if the condition fails."""
     if on_host():
         return then() if condition else otherwise
-    # Under `vmap` the inner one computes `then` whatever the condition; the outer one still skips it if none wants it.
-    return lax.cond(_for_any(condition), lambda: lax.cond(condition, then, lambda: otherwise), lambda: otherwise)
+    if is_usual and _had_better_select(otherwise):
+        return select(condition, then(), otherwise)
+    # Under `vmap`, a plain `cond` would compute `then` even if no member of the batch wanted it.
+    return lax.cond(_for_any(condition), lambda: select(condition, then(), otherwise), lambda: otherwise)
 
 
 def _without_closure(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Array]]:
@@ -63,11 +72,17 @@ def _without_closure(function: Callable[..., Any], *examples: Any) -> tuple[Call
     return lambda *arguments: jax.core.eval_jaxpr(jaxpr, *arguments), list(map(jnp.asarray, traced.consts))
 
 
-def repeat(count: ArrayLike, bound: int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+def _bounded(step: Callable[[Carry, Any], tuple[Carry, None]], bound: int, carry: Carry) -> Carry:
+    return (step(carry, np.int32(0)) if bound == 1 else lax.scan(step, carry, np.arange(bound, dtype=np.int32)))[0]
+
+
+def repeat(
+    count: ArrayLike, bound: int, body: Callable[[Array, Carry], Carry], carry: Carry, is_usual: bool = False
+) -> Carry:
     """`iterate`, for a traced `count` of at most `bound`.
 
     The work follows `count`. Reverse mode needs a fixed length, so under differentiation alone the loop
-    becomes a scan over `bound` guarded iterations.
+    becomes a scan over `bound` guarded iterations. Where it `is_usual` to reach the bound, an accelerator always does.
     """
     if on_host():
         return iterate(count, body, carry)
@@ -82,28 +97,36 @@ def repeat(count: ArrayLike, bound: int, body: Callable[[Array, Carry], Carry], 
 
     @jax.custom_jvp
     def run(count: Array, values: list[Array], constants: list[Array]) -> list[Array]:
-        return lax.fori_loop(np.int32(0), count, lambda i, now: advance(constants, i, *now), values)
+        if not (is_usual and _had_better_select(values)):
+            return lax.fori_loop(np.int32(0), count, lambda i, now: advance(constants, i, *now), values)
+
+        def selected(now: list[Array], i: Any) -> tuple[list[Array], None]:
+            return select(i < count, advance(constants, i, *now), now), None
+
+        return _bounded(selected, bound, values)
 
     def run_bounded(count: Array, values: list[Array], constants: list[Array]) -> list[Array]:
         def guarded(now: list[Array], i: Any) -> tuple[list[Array], None]:
             return lax.cond(i < count, lambda: advance(constants, i, *now), lambda: now), None
 
-        step = jax.checkpoint(guarded)  # Saving only the carry halves the time to compile a gradient.
-        return (
-            step(values, np.int32(0))[0] if bound == 1 else lax.scan(step, values, np.arange(bound, dtype=np.int32))[0]
-        )
+        return _bounded(jax.checkpoint(guarded), bound, values)  # Saving only the carry halves the compiling.
 
     run.defjvp(lambda primals, tangents: jax.jvp(run_bounded, primals, tangents))
     return jax.tree.unflatten(structure, run(jnp.asarray(count, jnp.int32), leaves, constants))
 
 
-def when(condition: ArrayLike, action: Callable[[Carry], Carry], carry: Carry) -> Carry:
+def when(condition: ArrayLike, action: Callable[[Carry], Carry], carry: Carry, is_usual: bool = False) -> Carry:
     """Apply `action` only if `condition` holds. Unlike `branch`, it updates large arrays in place."""
-    return repeat(condition, 1, lambda _, now: action(now), carry)
+    return repeat(condition, 1, lambda _, now: action(now), carry, is_usual)
 
 
 def over_chunks(count: ArrayLike, bound: int, size: int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
-    """Call `body(first position, carry)` for each run of `size` positions among the first `count`."""
+    """Call `body(first position, carry)` for each run of `size` positions among the first `count`.
+
+    A program whose `bound` fits one run has no loop, so it makes that call even for a `count` of 0.
+    """
+    if 0 < bound <= size and not on_host():
+        return body(jnp.int32(0), carry)
     chunks = (xp.asarray(count) + size - 1) // size
     return repeat(chunks, -(-bound // size), lambda chunk, now: body(chunk * size, now), carry)
 

@@ -11,10 +11,10 @@ from siita_jax import limits
 from siita_jax.algebra.hashing import scrambled
 from siita_jax.algebra.side import Side
 from siita_jax.backend.arrays import float_type, is_traced, pad_rows, xp
-from siita_jax.backend.compilation import bucket, compiled
-from siita_jax.backend.entries import Entries, Window, chunk_size
+from siita_jax.backend.compilation import bucket, compiled, tuning
+from siita_jax.backend.entries import Entries, Window, chunk_for, chunk_size
 from siita_jax.backend.loops import all_finite, select, when
-from siita_jax.backend.routes import hosted_or_compiled, in_pieces
+from siita_jax.backend.routes import LongLoops, hosted_or_compiled, in_pieces
 from siita_jax.errors import DivergenceError, InputError
 from siita_jax.learners.layout import (
     Layout,
@@ -162,12 +162,14 @@ def assemble(
     grow: Callable[[State, Layout, Side], State] | None = None,
     decompose: Callable[[State, Side], Decomposition] | None = None,
     host_piece: int | None = None,
+    host_steps: int | None = None,
     **traits: Any,
 ) -> Learner:
     """Add checking, padding and compilation to kernels whose state is a NamedTuple with a `layout`.
 
     Without a `grow` kernel, new rows are those of a fresh state. Kernels that are written on `xp` give a
-    `host_piece`, the number of cells that the host should predict at once.
+    `host_piece`, the number of cells that the host should predict at once. A loop of more than `host_steps` small
+    steps is compiled after all.
     """
     runnable = hosted_or_compiled if host_piece else compiled
 
@@ -184,20 +186,22 @@ def assemble(
             return with_layout(state, steps=state.layout.steps + ~info.diverged), info
 
         has_entries = window.sum(lambda chunk: chunk.weights.sum()) != 0
-        return when(has_entries, learn, (state, no_step()))
+        return when(has_entries, learn, (state, no_step()), is_usual=True)
 
     run_init, run_update = runnable(init), runnable(guarded_update)
+    compiled_update, loops = compiled(guarded_update), LongLoops(host_steps)
 
     def step(state: State, entries: Entries, side: Any = None) -> tuple[State, Info]:
         entries, side = checked_entries(entries, state.layout), checked_side(side, state.layout)
-        count = len(entries.values)
-        capacity = max(count, 1) if is_traced(entries) else bucket(count, _SMALLEST_STEP)
+        count, own_program = len(entries.values), loops.capacity(state, entries, side)
+        capacity = own_program or (max(count, 1) if is_traced(entries) else bucket(count, _SMALLEST_STEP))
         padded = jax.tree.map(lambda column: pad_rows(column, capacity), entries)
-        window = Window(padded, np.int32(0), np.int32(count), capacity, chunk_size(capacity))
-        after, info = run_update(state, window, side)
+        chunk = chunk_for(capacity, min(capacity, tuning().entry_chunk) if own_program else chunk_size(capacity))
+        window = Window(padded, np.int32(0), np.int32(count), capacity, chunk)
+        after, info = (compiled_update if own_program else run_update)(state, window, side)
         if not is_traced(info) and info.diverged:
             raise DivergenceError(int(state.layout.steps) + 1, state, learner.advice)
-        return jax.device_put((after, info))
+        return (after, info) if own_program else jax.device_put((after, info))
 
     def checked_grow(state: State, shape: Sequence[int], side: Any = None) -> State:
         layout = grown_layout(state.layout, shape, side)

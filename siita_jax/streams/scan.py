@@ -65,7 +65,7 @@ def learn(learner: Learner, state: State, window: Window, side: Side) -> tuple[S
         finite = all_finite(after) & ~jnp.asarray(info.diverged)
         return select(finite, after, before[0]), Info(info.loss, ~finite)
 
-    return when(window.length > 0, padded_step, (state, no_step()))
+    return when(window.length > 0, padded_step, (state, no_step()), is_usual=True)
 
 
 def scan_stream(

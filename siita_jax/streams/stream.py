@@ -10,7 +10,7 @@ import numpy as np
 
 from siita_jax.backend.arrays import is_traced, pad_rows
 from siita_jax.backend.compilation import bucket
-from siita_jax.backend.entries import Entries, Window, chunk_size
+from siita_jax.backend.entries import Entries, Window, chunk_for, chunk_size
 from siita_jax.errors import InputError
 
 
@@ -69,7 +69,7 @@ class Stream:
         return len(self.offsets) - 1
 
     def window(self, start: Any, stop: Any) -> Window:
-        return Window(self.entries, start, stop, self.longest, self.chunk, self.axis)
+        return Window(self.entries, start, stop, self.longest, chunk_for(self.longest, self.chunk), self.axis)
 
     def only(self, first: int, stop: int) -> "Stream":
         """The same stream with every step emptied but `first` to `stop`."""

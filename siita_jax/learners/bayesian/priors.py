@@ -1,7 +1,6 @@
 """Each mode's prior: carried over to a new step, and fitted to the rows by empirical Bayes."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +22,7 @@ from siita_jax.learners.layout import Layout, leading_modes
 # of all entries is new, and else for this many entries per row.
 _ROWS_PER_ENTRY, _GROWTH, _ENTRIES_PER_ROW = 16, 8, 2
 _ENOUGH_ROWS = 2**14  # Without features, a sample of so many gives the prior as well as all would.
-_SHORT_MODE = 4096  # Up to this many rows, at every step.
+_SHORT_MODE = 256  # Up to this many rows, at every step.
 _MOST_PERSISTENCE = 0.97  # So that the far future returns to the prior.
 
 
@@ -88,11 +87,13 @@ def _refitted(settings: Settings, state: BayesianState, mode: int, features: Fea
     )
 
 
-def refitted(settings: Settings, state: BayesianState, side: Side, allowed: Array) -> Sequence[Prior]:
+def refitted(settings: Settings, state: BayesianState, side: Side) -> tuple[Prior, ...]:
     def if_due(mode: int, prior: Prior) -> Prior:
         rows, is_news = state.layout.capacity[mode], prior.credit * _GROWTH >= state.values.entries
-        due = allowed & (prior.credit * xp.where(is_news, _ROWS_PER_ENTRY, 1 / _ENTRIES_PER_ROW) + _SHORT_MODE >= rows)
+        due = prior.credit * xp.where(is_news, _ROWS_PER_ENTRY, 1 / _ENTRIES_PER_ROW) + _SHORT_MODE >= rows
+        if rows <= _SHORT_MODE:
+            return _refitted(settings, state, mode, side[mode])
         # Not `when`: XLA would hoist the pass over all rows out of that loop, and run it at every sweep.
         return branch(due, functools.partial(_refitted, settings, state, mode, side[mode]), prior)
 
-    return [if_due(mode, prior) for mode, prior in enumerate(state.priors)]
+    return tuple(if_due(mode, prior) for mode, prior in enumerate(state.priors))

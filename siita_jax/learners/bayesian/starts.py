@@ -107,7 +107,8 @@ def best_start(
     mean, unit = rows.values.mean(), rows.values.std() / _SPREAD
     if not (unit > 0 and held.weights.any()):
         return None
-    search = _Search(*(part._replace(values=(part.values - mean) / unit) for part in (rows, held)), shape, seed)
+    rows, held = (part._replace(values=(part.values - mean) / unit) for part in (rows, held))
+    search = _Search(rows, held, shape, seed)
     best = now = search.scored([np.zeros((size, rank), np.float32) for size in shape])
     patience, idle = effort * _WORK / rows.size, 0
     for _ in range(_MOST_ROUNDS):
@@ -126,7 +127,8 @@ def started_from(blank: BayesianState, start: Start) -> BayesianState:
     """A state that has learned nothing, with its rows moved to this start."""
     scale, rank = _SPREAD * start.unit, start.factors[0].shape[1]
     noise = start.error + 1e-4
-    values = blank.values._replace(origin=start.mean, entries=1, scale=scale, noise=2 * noise, scatter=noise)
+    figures: Any = {"origin": start.mean, "entries": 1, "scale": scale, "noise": 2 * noise, "scatter": noise}
+    values = blank.values._replace(**figures)
     sizes = np.array([np.sqrt((factor**2).mean(0)) + 1e-6 for factor in start.factors])
     strength = sizes.prod(0) / _SPREAD
     order, even = np.argsort(-strength), strength ** (1 / len(sizes))

@@ -19,12 +19,12 @@ from siita_jax.learners.base import Info
 from siita_jax.learners.bayesian import beliefs, evidence, predictive, priors, products, scout
 from siita_jax.learners.bayesian.beliefs import RowMoments, Sums
 from siita_jax.learners.bayesian.priors import Settings
-from siita_jax.learners.bayesian.state import REWOUND, BayesianState, Rows
+from siita_jax.learners.bayesian.state import REWOUND, BayesianState, Prior, Rows
 from siita_jax.learners.bayesian.values import Arrival, Values, arrive, with_noise
 
 _SWEEPS = 2  # At least: one for each mode to hear of the others, and one to settle.
 _EXTRA_SWEEPS = 14  # For a step that holds all entries so far; fewer as its share falls.
-_MANY_ROWS = 4096  # If so many have under two entries each, they hardly interact, and one sweep will do.
+_MANY_ROWS = 64  # If so many have under two entries each, they hardly interact, and one sweep will do.
 _ENTRIES_PER_ROW, _LEAST_SUPPORT = 10, 0.1  # With fewer entries, factors could only fit noise: their prior narrows.
 _NUDGE = 0.35  # New rows start this many deviations from their prior, at random, so that they part ways.
 # The other rows' uncertainty shrinks a row towards zero. Kept whole in Λ, it would hold the row there long after
@@ -97,18 +97,21 @@ def _learn(
         std, centre = xp.sqrt(variance) * state.units(mode), expected_rows(prior, side[mode], own.rows)
 
         def solve() -> tuple[RowMoments, Array]:
-            sums = branch(
-                number > 0, lambda: past.plus(evidence.evidence(segments, believed, mode, state.values)[0]), start
-            )
+            def with_entries() -> Sums:
+                return past.plus(evidence.evidence(segments, believed, mode, state.values)[0])
+
+            sums = branch(number > 0, with_entries, start, is_usual=True)
             return beliefs.solved(sums, centre + (number == 0) * nudge * std, std, own.count, believed[mode])
 
         if mode == 0:  # It goes first, so of its belief to start from only the mean is read.
             guess = believed[0]._replace(mean=xp.where(is_new, centre + nudge * std, stored_mean))
-            belief, spread = branch(number > 0, solve, (guess, xp.broadcast_to(std, centre.shape)))
+            belief, spread = branch(number > 0, solve, (guess, xp.broadcast_to(std, centre.shape)), is_usual=True)
         else:
             belief, spread = solve()
         columns = {"mean": belief.mean, "std": spread, "prior_mean": centre, "prior_std": std}
-        return when(number > 0, lambda now: _written(now, mode, own, **columns), state), belief
+        return _written(
+            state, mode, own._replace(rows=xp.where(number > 0, own.rows, state.layout.capacity[mode])), **columns
+        ), belief
 
     def one_sweep(
         number: Array, carry: tuple[BayesianState, list[RowMoments]]
@@ -117,17 +120,18 @@ def _learn(
         for mode in range(len(modes)):
             state, believed[mode] = turn(state, believed, mode, number)
 
-        def with_measured_noise() -> Values:
+        def reviewed() -> tuple[Values, tuple[Prior, ...]]:
             sums = window.across_devices(evidence.misfit(*sample, believed, state.values))
-            return select(sums[-1] > 0, with_noise(before, sums[:-1] / sums[-1], arrival), state.values)
+            values = select(sums[-1] > 0, with_noise(before, sums[:-1] / sums[-1], arrival), state.values)
+            return values, priors.refitted(settings, state, side)
 
         # The last sweeps run under a settled prior. Constant values say nothing about the noise or the priors.
         is_final = number == sweeps
-        review = arrival.varies & (is_final | ((number > 1) & (number <= sweeps - _SWEEPS)))
-        refitted = priors.refitted(settings, state, side, review)
+        is_due = arrival.varies & (is_final | ((number > 1) & (number <= sweeps - _SWEEPS)))
+        values, refitted = branch(is_due, reviewed, (state.values, state.priors))
         still_due = arrival.weight * (~is_final & (number > 0))
         refitted = tuple(prior._replace(credit=xp.maximum(prior.credit, still_due)) for prior in refitted)
-        return state._replace(values=branch(review, with_measured_noise, state.values), priors=refitted), believed
+        return state._replace(values=values, priors=refitted), believed
 
     most = _SWEEPS + math.ceil(_EXTRA_SWEEPS * (limits.MAX_EFFORT if is_traced(settings.effort) else settings.effort))
     start = state, [beliefs.no_belief(len(own.rows), settings.size) for own in touched]
@@ -168,11 +172,11 @@ def update(settings: Settings, state: BayesianState, window: Window, side: Side)
 
     def learn(carry: tuple[BayesianState, Array]) -> tuple[BayesianState, Array]:
         arrived = priors.on_arrival(settings, carry[0], values, arrival, window)
-        rows = when(arrival.first & (state.values.entries > 0), _unobserved, carry[0].rows)
+        rows = when(arrival.first & (state.values.entries > 0), _unobserved, carry[0].rows, is_usual=True)
         return _learn(
             settings, carry[0]._replace(rows=rows, values=values, priors=arrived), arrival, window.alone(), side
         )
 
     # Undoing a step would cost a copy of every row, so values that would overflow are refused beforehand.
-    state, loss = when(arrival.usable, learn, (state, xp.zeros_like(values.scale)))
+    state, loss = when(arrival.usable, learn, (state, xp.zeros_like(values.scale)), is_usual=True)
     return state, Info(loss, ~arrival.usable | xp.isnan(loss))
