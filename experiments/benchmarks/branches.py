@@ -16,8 +16,8 @@ from siita_jax.backend.compilation import targeting
 
 _NOTE = """\
 A GPU may have to wait for its host whenever a program tests the condition of a loop whose length is not known, or
-takes a branch. These are the counts for one `run_stream` of {name} in its {steps} multi-aspect steps, with its features.
-They say nothing of a GPU's time."""
+takes a branch. These are the counts for one `run_stream` of {name} in its {steps} multi-aspect steps, with its
+features. They say nothing of a GPU's time."""
 
 
 def decisions(action: Callable[[], Any]) -> tuple[int, int]:
@@ -50,7 +50,8 @@ def decisions(action: Callable[[], Any]) -> tuple[int, int]:
 def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     data, rows = sj.load_dataset("synthetic" if quick else "ml-100k"), []
     stream = sj.Stream.from_labels(sj.Entries(data.indices, data.values), data.steps("multi_aspect"))
-    for name, constructor in {"siita": sj.siita, "bayesian": sj.bayesian_siita}.items():
+    constructors: dict[str, Callable[[], sj.Learner]] = {"siita": sj.siita, "bayesian": sj.bayesian_siita}
+    for name, constructor in constructors.items():
         for platform in ("cpu", "cuda"):
             with targeting(platform):
                 state = (learner := constructor()).init(jax.random.key(0), data.shape, data.side)

@@ -21,7 +21,7 @@ _TABLE_ROWS, _TABLE_NUMBERS = 2**16, 2**24  # Tables are padded to the first, wi
 _HUGE = 2**21  # From this many bytes NumPy asks for huge blocks, and the system clears megabytes that are never read.
 _ALIGNMENT = 64  # XLA reads an array in place if it starts at a multiple of this many bytes.
 _ARRAYS = (np.ndarray, np.generic, Array)
-_compiling = threading.Lock()
+_compiling: dict[Any, threading.Lock] = {}  # For each function, so that two of them can compile at once.
 
 
 class _Shape(NamedTuple):
@@ -115,7 +115,7 @@ def runner(loop: Callable[..., Any], function: Function, example: Any) -> tuple[
     shapes = tuple(
         _Shape(leaf.shape, leaf.dtype) if _is_array(leaf) else leaf for leaf in [*bound, *leaves[len(bound) :]]
     )
-    with _compiling, own_conventions():
+    with _compiling.setdefault(function.func, threading.Lock()), own_conventions():
         executable, like = _executable(loop, function.func, structure, shapes, jax.enable_x64.value)
 
     def run(block: Any) -> Any:

@@ -114,7 +114,13 @@ class Program:
 
 @functools.cache
 def _one_piece_options() -> dict[str, Any]:
-    return _accepted({"xla_cpu_use_fusion_emitters": False})  # With them, JAX 0.10 puts no scatter in one piece.
+    return _accepted(
+        {
+            "xla_cpu_use_fusion_emitters": False,  # With them, JAX 0.10 puts no scatter in one piece.
+            "xla_backend_optimization_level": 1,  # These two save a quarter of the compiling, and cost no speed.
+            "xla_llvm_disable_expensive_passes": True,
+        }
+    )
 
 
 def in_one_piece(function: Callable[..., Any], *shapes: Any) -> Any:

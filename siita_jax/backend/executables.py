@@ -7,7 +7,7 @@ import os
 import pickle
 import platform
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import jax
 import jaxlib
 import numpy as np
 
+from siita_jax.backend.threads import Shared
 from siita_jax.files import atomic_write
 
 _PACKAGE = Path(__file__).parents[1]
@@ -41,21 +42,24 @@ def _circumstances() -> bytes:
     return hashlib.sha256(code + repr((platform.machine(), _processor(), versions)).encode()).digest()
 
 
-def _outside_jaxs_cache(compile_: Callable[[], Any]) -> Any:
+@Shared
+@contextlib.contextmanager
+def _outside_jaxs_cache() -> Iterator[None]:
     """An executable that JAX loads from its own cache cannot be saved with its machine code, so none goes there."""
     usual = jax.config.values[_SHORTEST_CACHED]
     jax.config.update(_SHORTEST_CACHED, float("inf"))
     try:
-        return compile_()
+        yield
     finally:
         jax.config.update(_SHORTEST_CACHED, usual)
 
 
 def stored(function: Callable[..., Any], arguments: str, compile_: Callable[[], Any]) -> Any:
     """`compile_()`, or what it gave before for this function of ours, if JAX has a folder for its cache."""
+    compile_ = _outside_jaxs_cache()(compile_)
     folder, is_ours = jax.config.values["jax_compilation_cache_dir"], function.__module__.startswith("siita_jax.")
     if not (is_ours and jax.config.values["jax_enable_compilation_cache"] and folder and Path(folder).is_dir()):
-        return _outside_jaxs_cache(compile_)
+        return compile_()
     device = jax.local_devices()[0]
     key = hashlib.sha256(_circumstances() + repr((function.__module__, function.__name__, arguments, device)).encode())
     path = Path(folder) / f"siita{function.__name__}-{key.hexdigest()}"
@@ -64,7 +68,7 @@ def stored(function: Callable[..., Any], arguments: str, compile_: Callable[[], 
 
         code, takes, gives = pickle.loads(zlib.decompress(path.read_bytes()))
         return deserialize_and_load(code, takes, gives, execution_devices=[device])
-    executable = _outside_jaxs_cache(compile_)
+    executable = compile_()
     with contextlib.suppress(Exception), atomic_write(path) as file:  # A kernel that is not saved only costs time.
         from jax.experimental.serialize_executable import serialize
 

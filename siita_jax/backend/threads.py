@@ -37,24 +37,17 @@ def _workers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(limits.usable_cores(), "siita")
 
 
-class _OneBlasThread:
-    """BLAS's own threads spin between small products, on the cores that the kernels need.
+class Shared:
+    """A context that changes the whole process, for several threads. It ends only when the last caller has left."""
 
-    The limit is the whole process's, so it is lifted only when the last caller has left.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._callers, self._limit = threading.Lock(), 0, contextlib.ExitStack()
-
-    @functools.cached_property
-    def _libraries(self) -> threadpoolctl.ThreadpoolController:
-        return threadpoolctl.ThreadpoolController()
+    def __init__(self, context: Callable[[], contextlib.AbstractContextManager[Any]]) -> None:
+        self._context, self._lock, self._callers, self._stack = context, threading.Lock(), 0, contextlib.ExitStack()
 
     @contextlib.contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._callers:
-                self._limit.enter_context(self._libraries.limit(limits=1, user_api="blas"))
+                self._stack.enter_context(self._context())
             self._callers += 1
         try:
             yield
@@ -62,10 +55,12 @@ class _OneBlasThread:
             with self._lock:
                 self._callers -= 1
                 if not self._callers:
-                    self._limit.close()
+                    self._stack.close()
 
 
-one_blas_thread = _OneBlasThread()
+_libraries = functools.cache(threadpoolctl.ThreadpoolController)
+# BLAS's own threads spin between small products, on the cores that the kernels need.
+one_blas_thread = Shared(lambda: _libraries().limit(limits=1, user_api="blas"))
 
 
 def as_the_caller(job: Callable[..., Any]) -> Callable[..., Any]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 from absl.flags import FlagValues
-from tqdm import trange
+from tqdm import tqdm
 
 from siita_jax.backend.devices import is_writer
 from siita_jax.cli import arguments, kind_scores, series_verbs
@@ -15,7 +15,7 @@ from siita_jax.cli.runtime import devices_for
 from siita_jax.errors import DivergenceError, InputError
 from siita_jax.evaluation.figures import Panel, draw_panels
 from siita_jax.evaluation.finished import Ledger
-from siita_jax.evaluation.runner import Runner, average
+from siita_jax.evaluation.runner import average, runner_for
 from siita_jax.evaluation.trials import Benchmark
 from siita_jax.files import write_json
 from siita_jax.learners.recipes import Recipe
@@ -93,8 +93,8 @@ def evaluate(flags: FlagValues) -> None:
     recipe.check_serves(flags.setting)
     benchmark = Benchmark(arguments.dataset(flags), flags.setting, flags.missing, flags.scoring == "prequential")
     runner, reference, ledger = (
-        Runner(benchmark, recipe, devices),
-        Runner(benchmark, Recipe("mean")),
+        runner_for(benchmark, recipe, devices),
+        runner_for(benchmark, Recipe("mean")),
         Ledger(out / ".finished"),
     )
     out.mkdir(parents=True, exist_ok=True)
@@ -102,17 +102,18 @@ def evaluate(flags: FlagValues) -> None:
     first = benchmark.split(flags.seed, 0)
     log.info("Compiling %s, unless it is cached…", flags.method)
     compile_seconds = runner.compile_seconds(first)
-    trials, references = [], []
-    for number in trange(
-        benchmark.splits(flags.splits),
+    trials: list[dict[str, Any]] = []
+    references: list[dict[str, Any]] = []
+    for number in tqdm(
+        range(benchmark.splits(flags.splits))[::-1],  # The first split is timed, so it runs when all is warm.
         desc=f"{flags.method} on {benchmark.dataset.name}",
         unit="split",
         disable=not is_writer(),
     ):
         split = benchmark.split(flags.seed, number)
-        trials.append(ledger.remember(recipe, (benchmark.identity, flags.seed, number), runner.trial, split))
-        references.append(reference.trial(split))
-        for learned, name in ((trials[-1], recipe), (references[-1], Recipe("mean"))):
+        trials.insert(0, ledger.remember(recipe, (benchmark.identity, flags.seed, number), runner.trial, split))
+        references.insert(0, reference.trial(split))
+        for learned, name in ((trials[0], recipe), (references[0], Recipe("mean"))):
             if learned["diverged_at"]:
                 raise DivergenceError(learned["diverged_at"], None, name.build().advice)
     results = {

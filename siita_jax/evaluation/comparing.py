@@ -19,7 +19,7 @@ from siita_jax.evaluation import scoring
 from siita_jax.evaluation.candidates import CANDIDATES, NEED_NO_TUNING, Grid, Options, points_of, spread_over
 from siita_jax.evaluation.comparison import Comparison, Outcome
 from siita_jax.evaluation.finished import Ledger
-from siita_jax.evaluation.runner import Runner
+from siita_jax.evaluation.runner import runner_for
 from siita_jax.evaluation.trials import Benchmark
 from siita_jax.learners.base import SETTINGS, Learner
 from siita_jax.learners.recipes import Method, Recipe, takes
@@ -43,7 +43,7 @@ class _Contest(NamedTuple):
 
     def _run(self, recipe: Recipe, split: int, validation: bool) -> dict[str, Any]:
         data, (train, test) = self.benchmark.dataset, self.benchmark.masks(self.seed, split, validation)
-        trial, predict = Runner(self.benchmark, recipe, self.devices).learned(
+        trial, predict = runner_for(self.benchmark, recipe, self.devices).learned(
             self.benchmark.split(self.seed, split, validation)
         )
         if trial["diverged_at"]:
@@ -80,7 +80,7 @@ class _Contest(NamedTuple):
 
     def timings(self, recipe: Recipe) -> dict[str, Any]:
         def measured() -> dict[str, Any]:
-            return Runner(self.benchmark, recipe, self.devices).timings(self.benchmark.split(self.seed, 0))
+            return runner_for(self.benchmark, recipe, self.devices).timings(self.benchmark.split(self.seed, 0))
 
         key = "timings", self.benchmark.identity, self.program_digest(recipe), self.seed
         return self.ledger.remember(recipe, key, measured)

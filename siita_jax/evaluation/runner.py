@@ -10,15 +10,20 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from siita_jax.backend.arrays import pad_rows
+from siita_jax.backend.arrays import hosted, pad_rows
 from siita_jax.backend.compilation import Program
 from siita_jax.backend.devices import local, mesh_of, require_same_on_all_hosts
-from siita_jax.evaluation.trials import Benchmark, Fold, Plan
+from siita_jax.backend.threads import one_blas_thread
+from siita_jax.evaluation.trials import Benchmark, Fold, Plan, key_of_split
+from siita_jax.learners.base import Learner
 from siita_jax.learners.recipes import Recipe
 from siita_jax.streams import mesh as meshes
+from siita_jax.streams.drivers import prompt_route
+from siita_jax.streams.scan import learn, scan_stream
 from siita_jax.streams.stream import Stream
 
 _PIECE = 2**13  # Cells predicted at once.
+_WARM_UP = 6  # Steps.
 _TIMED_GROUPS = 200  # Each costs a call of the whole program.
 
 
@@ -86,6 +91,59 @@ class Runner:
             (state, _, _), elapsed = self._timed(state, split.train.only(first, stop), untested)
             seconds += [max(elapsed - idle, 0) / int(stop - first)] * int(stop - first)
         return {"fit_seconds": whole, "step_seconds": seconds}
+
+
+class HostRunner:
+    """The same by the host route, where a stream is too short to repay a program of its own."""
+
+    def __init__(self, benchmark: Benchmark, learner: Learner) -> None:
+        self.benchmark, self._learner = benchmark, learner
+        self._warm: dict[bytes, list[float]] = {}  # By a split's seed, the seconds of its steps.
+        self._has_run = False
+
+    def _run(self, split: Fold, test: Stream | None) -> tuple[Any, Any, Any]:
+        seconds, benchmark = [], self.benchmark
+
+        def clocked(*arguments: Any) -> Any:
+            began, results = time.perf_counter(), learn(self._learner, *arguments)
+            seconds.append(time.perf_counter() - began)
+            return results
+
+        state = self._learner.init(key_of_split(split.seed), benchmark.dataset.shape, benchmark.side)
+        scan = functools.partial(scan_stream, self._learner._replace(update=clocked))
+        with one_blas_thread():
+            results = hosted(scan)(state, split.train, benchmark.side, test, benchmark.prequential)
+        if self._has_run:
+            self._warm[split.seed.tobytes()] = seconds
+        self._has_run = True
+        return results
+
+    def trial(self, split: Fold) -> dict[str, Any]:
+        return self.learned(split)[0]
+
+    def learned(self, split: Fold) -> tuple[dict[str, Any], Callable[[np.ndarray], np.ndarray]]:
+        state, infos, scores = self._run(split, split.test)
+        predict = functools.partial(self._learner.predict, state, side=self.benchmark.side)
+        return self.benchmark.summarise(infos, scores), lambda indices: np.asarray(predict(indices), float)
+
+    def compile_seconds(self, split: Fold) -> float:
+        """Its few kernels are compiled by the first steps that need them."""
+        began, first = time.perf_counter(), int(np.argmax(np.asarray(split.train.offsets) > 0)) - 1
+        self._run(split._replace(train=split.train.only(first, min(first + _WARM_UP, split.train.steps))), None)
+        self._warm.clear()
+        return time.perf_counter() - began
+
+    def timings(self, split: Fold) -> dict[str, Any]:
+        while (seconds := self._warm.get(split.seed.tobytes())) is None:
+            self._run(split, None)
+        return {"fit_seconds": sum(seconds), "step_seconds": seconds}
+
+
+def runner_for(benchmark: Benchmark, recipe: Recipe, devices: Sequence[Any] | None = None) -> Runner | HostRunner:
+    recipe.check_serves(benchmark.setting)
+    if benchmark.setting != "batch" and prompt_route(learner := recipe.build(), benchmark.steps, devices).is_host:
+        return HostRunner(benchmark, learner)
+    return Runner(benchmark, recipe, devices)
 
 
 def _mean(values: Sequence[float | None]) -> float | None:

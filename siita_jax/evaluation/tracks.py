@@ -1,11 +1,13 @@
 """A picture of some series: their readings, the model's answers and a band around those."""
 
+import importlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
+from siita_jax.backend.threads import beside
 from siita_jax.errors import InputError
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tables.reading import log
@@ -21,6 +23,12 @@ _ANSWERS = ("prediction", "low", "high")
 def check_path(path: str | Path | None) -> None:
     if path is not None and Path(path).suffix.lower() != ".png":
         raise InputError(f"Cannot draw {path}: choose a name ending in .png.")
+
+
+def prepare(path: str | Path | None) -> None:
+    """Check the name, and import the drawing library while the model is fitted."""
+    check_path(path)
+    beside(lambda: importlib.import_module("matplotlib.figure"), path is not None)
 
 
 def frame(

@@ -29,6 +29,10 @@ class Fold(NamedTuple):
     test: Stream
 
 
+def key_of_split(seed: Any) -> Any:
+    return jax.random.fold_in(jax.random.key(seed[0]), seed[1])
+
+
 class Plan(NamedTuple):
     """What shapes a trial's program. Real-valued options and the split are its arguments."""
 
@@ -39,8 +43,7 @@ class Plan(NamedTuple):
     edition: object = None  # A user's code may be edited between two runs, so each run traces it afresh.
 
     def start(self, knobs: dict[str, Any], seed: Any, side: Any) -> State:
-        key = jax.random.fold_in(jax.random.key(seed[0]), seed[1])
-        return self.recipe.build(knobs).init(key, self.shape, side)
+        return self.recipe.build(knobs).init(key_of_split(seed), self.shape, side)
 
     def run(
         self, knobs: dict[str, Any], state: State, train: Stream, test: Stream, side: Any
@@ -78,6 +81,10 @@ class Benchmark:
             raise InputError("Prequential scoring holds nothing out, so it takes no published fold.")
         self._edition = object()
         self._can_trace = functools.cache(self._can_trace)  # type: ignore[method-assign]
+
+    @property
+    def steps(self) -> int:
+        return self._whole.steps
 
     def splits(self, wanted: int) -> int:
         return len(self._folds) or wanted
@@ -152,7 +159,7 @@ class Benchmark:
 
     def split(self, seed: int, number: int, validation: bool = False) -> Fold:
         train, test = self.masks(seed, number, validation)
-        steps = self._whole.steps
+        steps = self.steps
         if self.setting == "batch":
             stream = self._stream(train, self._tenth_of(train, (seed, number, 2)).astype(int), 2)
         else:

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from siita_jax.algebra.moments import Moments, merge, moments_of, no_moments
 from siita_jax.algebra.side import Side
+from siita_jax.backend.arrays import xp
 from siita_jax.backend.entries import Window
 from siita_jax.learners.base import Info, Learner, assemble, keep_if_finite
 from siita_jax.learners.layout import Layout
@@ -27,16 +27,17 @@ def running_mean() -> Learner:
         return keep_if_finite(state._replace(values=values), state, loss)
 
     def predict(state: MeanState, indices: Array, side: Side) -> Array:
-        return jnp.full(len(indices), state.values.mean)
+        return xp.full(len(indices), state.values.mean)
 
     def predict_std(state: MeanState, indices: Array, side: Side) -> Array:
-        return jnp.full(len(indices), jnp.sqrt(state.values.variance))
+        return xp.full(len(indices), xp.sqrt(state.values.variance))
 
     return assemble(
         init=lambda key, layout, side: MeanState(no_moments(), layout),
         update=update,
         predict=predict,
         predict_std=predict_std,
+        host_piece=2**20,
         max_passes=1,
         advice="Rescale the values: their squares overflow.",
     )

@@ -119,9 +119,13 @@ def run_stream(
     ]
 
 
+def prompt_route(learner: Learner, steps: int, devices: Any) -> Route:
+    return Route.of(devices, as_given(learner).is_on_xp and steps <= _MOST_STEPS_UNCOMPILED)
+
+
 def run_promptly(learner: Learner, state: State, stream: Stream, side: Any, devices: Any = None) -> tuple[State, Info]:
     """`run_stream` with the least waiting for a compiler: by the host route, or else in arrays of few sizes."""
-    route = Route.of(devices, as_given(learner).is_on_xp and stream.steps <= _MOST_STEPS_UNCOMPILED)
+    route = prompt_route(learner, stream.steps, devices)
     chunk = tuning().entry_chunk if stream.steps == 1 else max(stream.chunk, wide_chunk())
     stream = stream.padded(route.capacity(len(stream.entries.values), _SMALLEST_PROGRAM), route.capacity(stream.steps))
     stream = dataclasses.replace(stream, longest=max(stream.longest, _SMALLEST_PROGRAM), chunk=chunk)

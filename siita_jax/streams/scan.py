@@ -34,18 +34,20 @@ def no_scores() -> Scores:
 
 
 def score(learner: Learner, state: State, window: Window, side: Side, intervals: Array | bool = True) -> Scores:
+    def answers(predict: Any, chunk: Entries) -> Array:
+        return xp.asarray(predict(state, chunk.indices, side))
+
     def errors(chunk: Entries) -> Array:
-        return jnp.where(chunk.weights > 0, jnp.abs(learner.predict(state, chunk.indices, side) - chunk.values), 0)
+        return xp.where(chunk.weights > 0, xp.abs(answers(learner.predict, chunk) - chunk.values), 0)
 
     def error_sums(chunk: Entries) -> list[Array]:
         error = errors(chunk)
-        return [jnp.sum(chunk.weights * term) for term in (1, error**2, error)]
+        return [xp.sum(chunk.weights * term) for term in (1, error**2, error)]
 
     def covered(chunk: Entries) -> Array:
-        assert learner.predict_std is not None
-        return jnp.sum(chunk.weights * (errors(chunk) <= _Z_90 * learner.predict_std(state, chunk.indices, side)))
+        return xp.sum(chunk.weights * (errors(chunk) <= _Z_90 * answers(learner.predict_std, chunk)))
 
-    unknown = jnp.full((), jnp.nan, float_type())
+    unknown = xp.full((), jnp.nan, float_type())
     is_possible = learner.predict_std is not None and intervals is not False
     coverage = when(intervals, lambda _: window.sum(covered), unknown) if is_possible else unknown
     entries, squared_error, absolute_error = window.sum(error_sums)

@@ -9,7 +9,6 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from siita_jax.learners.estimator import MODEL
 from siita_jax.tasks.extras import SMOOTH
@@ -81,6 +80,28 @@ def mixed_std(weights: Mapping[str, Any], stds: Mapping[str, np.ndarray]) -> np.
     return np.sqrt(sum(shares[name] * std**2 for name, std in stds.items()) / sum(shares.values()))
 
 
+def _least(gram: np.ndarray) -> np.ndarray:
+    """The weights, from 0 and adding up to 1, with the least wᵀ·gram·w; by Lawson and Hanson's active sets.
+
+    SciPy has this too, but importing its optimizers would add a sixth to a command's time.
+    """
+
+    def solved(is_used: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(np.where(np.outer(is_used, is_used), gram, np.eye(len(gram))), is_used)
+
+    weights = np.zeros(len(gram))
+    for _ in range(3 * len(gram)):
+        is_used, slopes = weights > 0, (1 - gram @ weights) * (weights == 0)
+        if slopes.max() < 1e-9:
+            break
+        is_used[slopes.argmax()] = True
+        while ((goal := solved(is_used)) < 0).any():
+            reach = np.where(goal < 0, weights / np.maximum(weights - goal, 1e-300), np.inf)
+            weights, is_used[reach.argmin()] = weights + reach.min() * (goal - weights), False
+        weights = goal
+    return weights / weights.sum()
+
+
 def _simplex_weights(
     errors: np.ndarray, is_robust: np.ndarray, cases: float, prior: np.ndarray, trust: float
 ) -> np.ndarray:
@@ -90,11 +111,7 @@ def _simplex_weights(
         sizes = np.abs(errors @ weights)
         rows = errors / np.sqrt(np.maximum(is_robust * sizes / (_LARGEST_ERROR * sizes.mean() + 1e-300), 1))[:, None]
         gram = rows.T @ rows.astype(float) / len(rows)
-        factor = np.linalg.cholesky(
-            gram / (prior @ gram @ prior + 1e-8 * gram.trace() + 1e-300) + 1e-4 * np.eye(len(prior))
-        ).T
-        weights = scipy.optimize.nnls(np.vstack([factor, np.ones(len(prior))]), np.eye(len(prior) + 1)[-1])[0]
-        weights = weights / weights.sum()
+        weights = _least(gram / (prior @ gram @ prior + 1e-8 * gram.trace() + 1e-300) + 1e-4 * np.eye(len(prior)))
     cases *= max(1 - len(prior) / len(errors), 0)  # So few rows could be fitted exactly.
     return prior + (weights - prior) * cases / (cases + trust)
 

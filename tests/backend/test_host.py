@@ -243,7 +243,7 @@ def test_blas_gets_its_threads_back_when_the_last_caller_leaves():
     def counts():
         return {library["num_threads"] for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"}
 
-    one_thread = threads._OneBlasThread()
+    one_thread = threads.one_blas_thread
     with threadpoolctl.threadpool_limits(2, "blas"):
         if not (before := counts()):
             pytest.skip("NumPy's BLAS has no threads to limit")

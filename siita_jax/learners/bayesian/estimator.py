@@ -126,7 +126,7 @@ class Bayesian(Estimator):
         if len(shape) < 3 or rows.size < fewest or not isinstance(rank, int):
             return None
         rows, held = map(self.choices.effects.taken_from, (rows, judge.held))
-        start = starts.best_start(rows, held, shape, rank, training.effort, self.seed)
+        start = starts.best_start(rows, held, shape, rank, training.effort, self.seed, judge.simple_loss)
         return start and Trial.of(replace(self, state=starts.started_from(self.blank().state, start)), judge)
 
     def _begun(self, rows: Observations, training: Training, judge: Judge, start: Trial | None) -> list[Trial]:

@@ -22,9 +22,9 @@ from siita_jax.learners.observations import Observations
 _SPREAD = 2.5  # The values are scaled to this, so that factors of about 1 fit them.
 _PENALTY, _DECAY = 0.15, 0.92  # Times the held-out error and the root of the entries per row; and its fall per sweep.
 _MOST_SWEEPS, _MOST_ROUNDS = 30, 8
-_PLATEAU = 12  # Sweeps without progress that may come before the first.
+_PLATEAU = 12  # The most sweeps without progress.
 _GAIN = 0.03  # A smaller share of the held-out error is no progress.
-_WORK = 3e5  # Entries × sweeps that may pass without progress. So a small table gets many tries.
+_WORK = 2e5  # Entries × sweeps that may pass without progress. So a small table gets many tries.
 _WEAK = 0.3  # A component with a smaller share of the strongest one's size is started again.
 _CLEAR = 1.5  # Times the most negative eigenvalue, which shows what noise can give.
 _START_PRECISION = 1e4  # It holds a row at its start until its entries are learned.
@@ -83,8 +83,11 @@ class _Search:
             fresh[mode] = mixtures * len(mixtures) ** 0.5 / np.linalg.norm(mixtures, axis=0)
         return list(map(np.hstack, zip(kept, fresh)))
 
-    def annealed(self, factors: Factors, error: float, patience: float) -> Start:
-        """The best of the sweeps from these factors, which stop when `patience` of them have made no progress."""
+    def annealed(self, factors: Factors, error: float, patience: float, plateau: float = 0) -> Start:
+        """The best of the sweeps from these factors, which stop when `patience` of them have made no progress.
+
+        Until one is better than the mean, it takes `plateau` of them.
+        """
         best, idle, factors = Start(factors, np.inf), 0, list(factors)
         scale = _PENALTY * _SPREAD**2 * np.sqrt(len(self.values) / sum(self.shape))
         for sweep in range(_MOST_SWEEPS):
@@ -94,13 +97,19 @@ class _Search:
             error = (now := self.scored(list(factors))).error
             idle = 0 if error < (1 - _GAIN) * best.error else idle + 1
             best = now if error < best.error else best
-            if idle >= (patience if best.error < 1 - _GAIN else _PLATEAU):
+            if idle >= max(patience, plateau * (best.error > 1 - _GAIN)):
                 break
         return best
 
 
 def best_start(
-    rows: Observations, held: Observations, shape: Sequence[int], rank: int, effort: float, seed: Any
+    rows: Observations,
+    held: Observations,
+    shape: Sequence[int],
+    rank: int,
+    effort: float,
+    seed: Any,
+    simple_loss: float,
 ) -> Start | None:
     """Rounds of alternating least squares, each from what the last one left, while the error on `held` falls."""
     rows = rows if rows.weights.all() else rows.only(rows.weights > 0)
@@ -110,9 +119,11 @@ def best_start(
     rows, held = (part._replace(values=(part.values - mean) / unit) for part in (rows, held))
     search = _Search(rows, held, shape, seed)
     best = now = search.scored([np.zeros((size, rank), np.float32) for size in shape])
+    # Where offsets explain something, the usual start has a foothold, and this search need not wait for one.
+    plateau = _PLATEAU * min(effort, 1) * (simple_loss > (1 - _GAIN) * unit**2 * held.values.var())
     patience, idle = effort * _WORK / rows.size, 0
     for _ in range(_MOST_ROUNDS):
-        now = search.annealed(search.reseeded(now.factors), now.error, np.clip(patience, 1, _PLATEAU))
+        now = search.annealed(search.reseeded(now.factors), now.error, np.clip(patience, 1, _PLATEAU), plateau)
         idle = 0 if now.error < (1 - _GAIN) * best.error else idle + _MOST_SWEEPS
         best = now if now.error < best.error else best
         if idle > patience or (patience < _MOST_SWEEPS and not search.has_missed(now.factors)):

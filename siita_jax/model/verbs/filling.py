@@ -175,7 +175,7 @@ def fill(
     how, table = with_meanings(reading, options), steady(table)
     check_writable(out)
     check_interval(None, interval)
-    tracks.check_path(plot)
+    tracks.prepare(plot)
     holed = Holed.read(open_new(table, modes, value, how, covariates))
     if max_gap is not None and not (isinstance(max_gap, int | np.integer) and max_gap >= 0):
         raise InputError(f"max_gap is a whole number of times, from 0; got {max_gap}.")

@@ -43,7 +43,7 @@ def forecast(
     """
     check_horizon(horizon)
     check_interval(None, interval)
-    tracks.check_path(plot)
+    tracks.prepare(plot)
     table = steady(table.to_frame() if hasattr(table, "to_frame") else table)
     if horizon > _LONG_HORIZON and not is_array(table):
         with quietly():
