@@ -7,13 +7,11 @@ from typing import Any
 from jax import Array
 
 from siita_jax.backend.arrays import take, xp
-from siita_jax.backend.loops import repeat
-from siita_jax.backend.sparse import SparseMatrix, sparse_product
+from siita_jax.backend.sparse import SparseMatrix, rows_product, sparse_product
 from siita_jax.errors import InputError
 
 Features = Array | SparseMatrix
 Side = Sequence[Features | None]
-_SHORT_ROW = 32  # Features.
 
 
 def _check_width(features: Features, weights: Array) -> None:
@@ -47,17 +45,7 @@ def rows_times(features: Features | None, rows: Array, weights: Array) -> Array:
     _check_width(features, weights)
     if not isinstance(features, SparseMatrix):
         return take(features, rows) @ weights
-    first = take(features.starts, rows)
-    lengths = take(features.starts, rows + 1) - first
-
-    def add_kth_feature(k: Array, total: Array) -> Array:
-        values = xp.where(k < lengths, take(features.values, first + k), 0)
-        return total + values[:, None] * take(weights, take(features.columns, first + k))
-
-    zeros = xp.zeros((len(rows), weights.shape[1]), weights.dtype)
-    return repeat(
-        lengths.max(initial=0), features.fullest, add_kth_feature, zeros, is_usual=features.fullest <= _SHORT_ROW
-    )
+    return rows_product(features, rows, weights)
 
 
 def some_rows(features: Features, first: Array, count: int) -> Features:

@@ -6,11 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy
 from jax import Array
 
 from siita_jax.backend.arrays import on_host, take
+from siita_jax.backend.loops import repeat
 
+_SHORT_ROW = 32  # Features.
 _SMALL = 2**18  # Cells.
 
 
@@ -83,9 +86,31 @@ class SparseMatrix:
         matrix = scipy.sparse.coo_array((self.values, (self.rows, self.columns)), self.shape)
         return matrix, matrix.T
 
+    @functools.cached_property
+    def by_rows(self) -> Any:
+        """For the host too. An empty last row stands for all that lie beyond the matrix."""
+        starts = np.append(self.starts, self.starts[-1])
+        return scipy.sparse.csr_array(
+            (np.array(self.values), np.array(self.columns), starts), (len(self) + 1, self.width)
+        )
+
 
 def sparse_product(matrix: SparseMatrix, table: Array, transposed: bool) -> Array:
     if on_host():
         return matrix.in_scipy[transposed] @ table
     rows, columns = (matrix.columns, matrix.rows) if transposed else (matrix.rows, matrix.columns)
     return jax.ops.segment_sum(matrix.values[:, None] * take(table, columns), rows, matrix.shape[transposed])
+
+
+def rows_product(matrix: SparseMatrix, rows: Array, table: Array) -> Array:
+    if on_host():
+        return matrix.by_rows[np.minimum(rows, len(matrix))] @ table
+    first = take(matrix.starts, rows)
+    lengths = take(matrix.starts, rows + 1) - first
+
+    def add_kth_feature(k: Array, total: Array) -> Array:
+        values = jnp.where(k < lengths, take(matrix.values, first + k), 0)
+        return total + values[:, None] * take(table, take(matrix.columns, first + k))
+
+    zeros = jnp.zeros((len(rows), table.shape[1]), table.dtype)
+    return repeat(lengths.max(initial=0), matrix.fullest, add_kth_feature, zeros, is_usual=matrix.fullest <= _SHORT_ROW)

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple, Protocol
 
 from siita_jax.learners.observations import Observations
 
+HASTY = 0.25  # Up to this effort, a fit takes its first answer, and tries no rival.
+
 
 class Judge(Protocol):
     """Losses are positive, and lower is better.

@@ -10,6 +10,7 @@ import numpy as np
 from siita_jax.backend.threads import MOST_SIDE_BY_SIDE, beside
 from siita_jax.learners.estimator import Estimator
 from siita_jax.learners.observations import Observations
+from siita_jax.learners.search import HASTY
 from siita_jax.model.contents import Contents
 from siita_jax.model.training import Training
 from siita_jax.tables.reading import quietly
@@ -58,8 +59,10 @@ def reviewed(contents: Contents, given: Observations, training: Training) -> Con
     split = (split := task.split(given)) and task.with_held_ids(split, given)
     contents, *other_priors = (
         contents.with_estimator(axes=contents.axes_for(contents.schema, bases))
-        for bases in task.bases(encoded(contents, given)[1], split)
+        for bases in task.bases(lambda: encoded(contents, given)[1], split)
     )
+    if training.effort <= HASTY:
+        rivals, other_priors = [], []
     if split is None:
         contents, rows = encoded(contents, given)
         verdict = Verdict(rows.size, (), task.unchecked)

@@ -183,9 +183,12 @@ class Task(abc.ABC):
     def with_held_ids(self, split: Split, rows: Observations) -> Split:
         return survey.with_held_ids(split, self.schema, rows, self.seed)
 
-    def bases(self, rows: Observations, split: Split | None) -> list[list[Basis | None]]:
+    def bases(self, find_rows: Callable[[], Observations], split: Split | None) -> list[list[Basis | None]]:
         """The ways to give the side tables to the learner that are worth a fit. A later one must be clearly better."""
-        if split is None or not survey.described_modes(self.schema):
+        if not survey.described_modes(self.schema):
+            return [[None] * len(self.schema.modes)]
+        rows = find_rows()
+        if split is None:
             return [survey.usual_bases(self.schema, rows)]
         return survey.bases(self.schema, rows.only((rows.weights > 0) & (split.part == TRAIN)))
 

@@ -30,12 +30,12 @@ from siita_jax.learners.estimator import (
     with_rank,
 )
 from siita_jax.learners.observations import Observations
-from siita_jax.learners.search import Judge, Trial, settled
+from siita_jax.learners.search import HASTY, Judge, Trial, settled
 
 _IN_USE, _NEGLIGIBLE = 0.05, 1e-3  # A component's mean square, as a share of the noise's and of the values'.
 _HIGHEST_RANK = 48  # The cost grows with its square.
 _ALWAYS_ALLOWED_RANK = 100  # Up to here, learning takes seconds even if it is pointless.
-_FIRST_ROUND, _LATER_ROUND, _SHORT_ROUND = 0.5, 0.25, 0.05  # Shares of the effort.
+_FIRST_ROUND, _LATER_ROUND, _ONLY_ROUND, _SHORT_ROUND = 0.5, 0.25, 0.6, 0.05  # Shares of the effort.
 _MOST_ROUNDS = 12
 _SETTLED, _CLEARLY = 0.005, 0.05  # Shares of the loss: the least gain from a round, and more than rounds would add.
 _FEW_HELD = 0.03  # So few held-out rows can be learned as a mere update.
@@ -131,16 +131,16 @@ class Bayesian(Estimator):
 
     def _begun(self, rows: Observations, training: Training, judge: Judge, start: Trial | None) -> list[Trial]:
         """After a round from the usual start, and from this one, as far as each is worth its time."""
-        usual = Trial.of(self._swept(self.blank().state, rows, training, _FIRST_ROUND), judge)
+        share = _FIRST_ROUND if training.effort > HASTY else _ONLY_ROUND
+        usual = Trial.of(self._swept(self.blank().state, rows, training, share), judge)
         if start is None or start.loss > (usual.loss if rows.size > _SMALL_TABLE else _NEAR * judge.simple_loss):
             return [usual]
         return [usual, Trial.of(start.estimator.refit(rows, training), judge)]
 
     def _searched(self, rows: Observations, training: Training, judge: Judge, seeks_start: bool = True) -> Trial:
         def settle(trial: Trial) -> Trial:
-            return settled(
-                trial, lambda now: now.refit(rows, training), judge, _MOST_ROUNDS * training.effort, _SETTLED
-            )
+            rounds = _MOST_ROUNDS * training.effort * (training.effort > HASTY)
+            return settled(trial, lambda now: now.refit(rows, training), judge, rounds, _SETTLED)
 
         @functools.cache
         def larger() -> Trial:

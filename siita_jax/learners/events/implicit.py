@@ -21,7 +21,7 @@ from siita_jax.learners.events.state import Settings
 from siita_jax.learners.layout import checked_side
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.replay import Schedule
-from siita_jax.learners.search import Judge, Trial, climbed, settled
+from siita_jax.learners.search import HASTY, Judge, Trial, climbed, settled
 
 _ABSENCE_STEP, _PENALTY_STEP, _MOST_STEPS = 2.5, 1.4, 8  # The strides of the search.
 _MANY_EVENTS, _SHORT_TRIAL = 2**18, 0.66  # With so many, a share of a pass is enough to try a setting.
@@ -84,7 +84,8 @@ class Implicit(EventEstimator):
             def move(now: Self) -> Self:
                 return now.passed(rows, training, 1, share, **{name: factor * getattr(now.state, name)})
 
-            return climbed(start, move, judge, _MOST_STEPS * (name not in self.options), _WORTH_A_CHANGE)
+            is_free = name not in self.options and training.effort > HASTY
+            return climbed(start, move, judge, _MOST_STEPS * is_free, _WORTH_A_CHANGE)
 
         def converged(start: Trial) -> Trial:
             most = MOST_PASSES * training.effort * (self._leading > 2)
@@ -97,7 +98,7 @@ class Implicit(EventEstimator):
         for name, step in (("absence", _ABSENCE_STEP), ("penalty", _PENALTY_STEP)):
             lower = changed(best, name, 1 / step)
             best = changed(best, name, step) if lower is best else lower
-        while best.estimator.may_grow() and 2 * best.estimator.options["rank"] <= most:
+        while training.effort > HASTY and best.estimator.may_grow() and 2 * best.estimator.options["rank"] <= most:
             larger = changed(
                 converged(Trial.of(best.estimator.doubled().refit(rows, training), judge)), "penalty", _PENALTY_STEP
             )

@@ -1,7 +1,7 @@
 """The task of events: each user's held-out items should come first in a ranking."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -67,8 +67,8 @@ class EventTask(Task):
         """`new_items` holds items out after the fit."""
         return split
 
-    def bases(self, rows: Observations, split: Split | None) -> list[list[Basis | None]]:
-        return super().bases(rows, None)
+    def bases(self, find_rows: Callable[[], Observations], split: Split | None) -> list[list[Basis | None]]:
+        return super().bases(find_rows, None)
 
     def _simple(self, rows: Observations) -> Lately | Pairs:
         axes = self.axes

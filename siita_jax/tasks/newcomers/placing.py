@@ -21,6 +21,7 @@ Believe = Callable[[Observations, bool], Belief]  # The second argument asks for
 Mixture = Sequence[tuple[Prior, float]]
 KRIGING, AVERAGE, NEIGHBOURS = "kriging", "the average id", "the neighbours' weighted mean"
 _CELLS_AT_ONCE = 2**20
+_DENSE_WASTE = 16  # One matrix product is the quicker even if it gives so many times the wanted cells.
 _MOST_SHRINKAGE = 0.6  # The share is itself estimated from a few patterns.
 _DIFFERENT_UNITS, _MOST_PATTERNS, _FEWEST_CONTEXTS = 30, 8, 8
 
@@ -65,13 +66,17 @@ class Panel:
     def _table(self) -> np.ndarray:
         return self._had(self._contexts, self.geometry.anchors)
 
+    @functools.cached_property
+    def _by_cell(self) -> np.ndarray:
+        return self._table.take(self._context, 1)
+
     def kriged(self, priors: Mixture) -> tuple[np.ndarray, np.ndarray]:
         """The weighted means and the weighted residuals, (2, cells); and the share of the variance that is left."""
         each = zip(*(self.geometry.weights(prior, self.ids) for prior, _ in priors))
         weights, left = (np.tensordot([share for _, share in priors], found, 1) for found in each)
-        if len(self.ids) * self._contexts.size <= 256 * self._cells.size:
+        if len(self.ids) * self._contexts.size <= _DENSE_WASTE * self._cells.size:
             return (self._table @ weights.T)[:, self._context, self._id], left[self._id]
-        return np.einsum("kca,ca->kc", self._table[:, self._context], weights[self._id]), left[self._id]
+        return np.einsum("kca,ca->kc", self._by_cell, weights[self._id]), left[self._id]
 
     @functools.cached_property
     def average(self) -> np.ndarray:
