@@ -6,6 +6,8 @@ New rows are learned at once, and the whole memory again when a refit is due.
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from siita_jax.learners.observations import Observations
 from siita_jax.model import check, guesses, pacing
 from siita_jax.model.contents import Contents
@@ -81,6 +83,17 @@ def _updated(contents: Contents, steps: Sequence[Observations], devices: Any) ->
     return contents.replace(estimator=contents.estimator.update(encoded, Training.of(contents.estimator, devices)))
 
 
+def _kept(contents: Contents, rows: Observations, limit: int) -> np.ndarray:
+    """The task's choice, with the older half's spent rows taken as the oldest. Forgetting needs the true order."""
+    older, is_spent = rows.only(slice(rows.size - limit // 2)), np.zeros(rows.size, bool)
+    if not contents.course.half_life:
+        is_spent[: older.size] = contents.estimator.is_spent(contents.task.encoded(older))
+    if not is_spent.any():
+        return contents.task.kept(rows, limit)
+    order = np.argsort(~is_spent, kind="stable")
+    return contents.task.kept(rows.only(order), limit)[np.argsort(order)]
+
+
 def _within(contents: Contents, limit: int) -> Contents:
     """With at most `limit` rows in the memory."""
     memory, rows = contents.memory, contents.remembered
@@ -94,7 +107,7 @@ def _within(contents: Contents, limit: int) -> Contents:
     if not (memory.limit or task.needs_memory):
         return contents.with_memory(rows=None, retired=memory.retired + rows.size)
     contents = _standing_alone(contents) if task.may_forget else contents
-    leaving, staying = rows.only(~(kept := task.kept(rows, limit))), rows.only(kept)
+    leaving, staying = rows.only(~(kept := _kept(contents, rows, limit))), rows.only(kept)
     learned = pacing.faded(leaving, half_life, staying.size)
     _, learned = check.encoded(contents, task.merged(learned), is_whole=False)
     estimator = contents.estimator.retired(learned, 0.5 ** (leaving.size / half_life) if half_life else 1.0)

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
+import jax
 import numpy as np
 import scipy
 
@@ -35,6 +36,8 @@ from siita_jax.learners.search import Trial, settled
 
 _LAST_PASSES = 2
 _IN_USE = 0.01  # A component's mean square, in log odds.
+_SPENT = 0.1  # A share of the mean absolute error.
+_REVIVAL = 1.5  # The growth of the stream from one to the next.
 _HIGHEST_RANK = 128  # Each doubling costs as much as all before it.
 SETTLED = 0.005  # A share of the loss.
 MOST_PASSES = 12
@@ -108,6 +111,8 @@ class LogisticChoices(Choices):
 
     effects: Effects = Effects()  # noqa: RUF009
     share: float = 1.0
+    retired: int = 0  # The entries that have left the memory,
+    retired_at_revival: int = 0  # and those that had when the unused components were last started again.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "effects", Effects(*self.effects))  # A file holds it as a plain tuple.
@@ -143,12 +148,47 @@ class Logistic(EventEstimator):
             lambda now, shrinkage: now.passed(rows, training, shrinkage=shrinkage), SHRINKAGES, self
         )
 
+    def _unused(self) -> np.ndarray:
+        """Of the factors' columns. The first are the offsets."""
+        sizes = np.prod([(factor**2).mean(0) for factor in self.factors()], 0)
+        return (sizes < _IN_USE) & (np.arange(len(sizes)) >= len(self.axes.shape))
+
     def _needs_more_components(self, rows: Observations) -> bool:
-        sizes = np.prod([(factor**2).mean(0) for factor in self.factors()], 0)[len(self.axes.shape) :]
-        return sizes.min() >= _IN_USE and rows.size >= 4 * len(sizes) * sum(self.axes.shape) and self.may_grow()
+        has_enough = rows.size >= 4 * np.max(self.options["rank"]) * sum(self.axes.shape)
+        return not self._unused().any() and has_enough and self.may_grow()
+
+    def is_spent(self, rows: Observations) -> np.ndarray:
+        """Where most answers are plain, as in a table of facts, the few others then fill the memory."""
+        surprises = np.abs(rows.values - self.predict(rows, False)[MODEL].mean)
+        return surprises < _SPENT * surprises.mean()
+
+    def retired(self, rows: Observations, kept: float = 1.0) -> Self:
+        choices = replace(self.choices, retired=self.choices.retired + rows.size)
+        return replace(super().retired(rows, kept), choices=choices)
+
+    def _revived(self) -> Self:
+        """With the unused components as in a state that has learned nothing."""
+        is_unused, modes = self._unused(), []
+        for rows, fresh in zip(self.state.rows, self.blank(self.sizes).state.rows):
+            mean, frozen, line = jax.tree.map(
+                lambda old, new: np.where(is_unused, new, old),
+                *((own.mean, own.frozen, own.line) for own in (rows, fresh)),
+            )
+            modes.append(rows._replace(mean=mean, frozen=frozen, line=line))
+        choices = replace(self.choices, retired_at_revival=self.choices.retired)
+        return replace(self, state=self.state._replace(rows=tuple(modes)), choices=choices)
+
+    def refit(self, rows: Observations, training: Training, unlearned: np.ndarray | None = None) -> Self:
+        """Past the memory no fit starts afresh, so components that had too few entries get another chance here."""
+        now, then = (rows.size + count for count in (self.choices.retired, self.choices.retired_at_revival))
+        if now > _REVIVAL * then and self._unused().any():
+            self = self._revived()._annealed(rows, training)
+        return super().refit(rows, training)
 
     def fit(self, rows: Observations, training: Training) -> Self:
-        fitted = replace(self, choices=replace(self.choices, effects=Effects()))._factored(rows, training)
+        fitted = replace(
+            self, choices=replace(self.choices, effects=Effects(), retired=0, retired_at_revival=0)
+        )._factored(rows, training)
         return (
             fitted._with_effects(rows, training.judge.held if training.judge else rows)
             if self.axes.categorical
