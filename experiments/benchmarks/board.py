@@ -54,10 +54,9 @@ out each user's training items except in groceries' next four weeks.
 
 Our seconds are a warm fit, with its check. A peer's include its features, its choice of settings on a validation part,
 and its predictions. LightGBM gets each series' neighbouring readings, the same time in other periods, and the other
-series' mean; where days are missing, it learns from hidden days.
-On tables with side information it gets their
+series' mean; where days are missing, it learns from hidden days. On tables with side information it gets their
 columns, the covariates and, if that helps, each id's mean. AutoETS and AutoTheta are statsforecast's, on all cores.
- myFM has rank 10 and 100 samples, TensorLy's CP the better of two ranks, EASE the best of three penalties, and
+myFM has rank 10 and 100 samples, TensorLy's CP the better of two ranks, EASE the best of three penalties, and
 ALS is the `implicit` library's, the best of five settings. The published figures are each the best of several methods,
 from the notebooks of `xinychen/transdim` and `xinychen/tensor-learning`, on the same masks.
 
@@ -68,7 +67,7 @@ figures were looked at while the methods were designed, so they may be slightly 
 class Row(NamedTuple):
     task: Task
     measure: str
-    naive: Rival
+    naive: Rival = "mean", rivals.mean
     peers: Sequence[Rival] = ()
     published: str = ""
 
@@ -208,6 +207,15 @@ def _answers(task: Task, model: sj.Model) -> tuple[Any, float | None]:
 def _timed(action: Callable[[], Any]) -> tuple[Any, float]:
     began = time.perf_counter()
     return action(), time.perf_counter() - began
+
+
+def warm_fit(row: Row, **options: Any) -> tuple[float, float]:
+    """The score, and the shorter time of two fits."""
+    task = row.task
+    with quietly():
+        fit = functools.partial(sj.Model.fit, task.train, task.modes, task.value, **task.options, **options)
+        (_, first), (model, second) = _timed(fit), _timed(fit)
+        return _score(row, _answers(task, model)[0]), min(first, second)
 
 
 def _checked(model: sj.Model, row: Row) -> str | None:

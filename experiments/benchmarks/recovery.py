@@ -1,16 +1,22 @@
 """How much of a planted tensor must be seen for it to be recovered, for orders 2 to 5."""
 
 import functools
+import importlib.util
 import math
+import time
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import polars as pl
+import threadpoolctl
 
 import siita_jax as sj
 from experiments import report
 from experiments.benchmarks import rivals, tasks
+from experiments.benchmarks.streams import Planted
 from experiments.benchmarks.tasks import Task
+from siita_jax.algebra.alternating import values_at
 from siita_jax.cli.runtime import use_compilation_cache
 from siita_jax.evaluation.figures import Panel, draw_panels
 from siita_jax.tables.reading import log, quietly
@@ -18,6 +24,14 @@ from siita_jax.tables.reading import log, quietly
 _RANK = 4
 _SHAPES = ((100, 100), (30, 30, 30), (14, 14, 14, 14), (8, 8, 8, 8, 8))
 _PER_PARAMETER = (1.5, 3, 5, 8)
+_LARGE = (
+    ((20_000, 5000), 8, 10**6),
+    ((2000, 1500, 100), 8, 10**6),
+    ((5000, 4000, 300), 8, 10**6),
+    ((500, 400, 300), 6, 300_000),
+    ((500, 400, 100, 50), 6, 10**6),
+)
+_SEEDS, _PENALTIES = (0, 1, 2), (4.0, 15.0, 40.0)
 _ALS_RANK, _ALS_SWEEPS = 12, 80
 _NOTE = f"""\
 Each tensor has rank {_RANK}, standard normal factors and noise 0.1, so an RMSE near 0.1 on the unseen cells is a
@@ -44,6 +58,54 @@ def plain_als(task: Task) -> np.ndarray:
     return np.prod([factor[index] for factor, index in zip(factors, asked)], 0).sum(1)
 
 
+def _fitted(train: Planted, test: Planted, seed: int) -> tuple[float, float]:
+    """The default's error, and its seconds."""
+    modes = list("abcd"[: len(train.shape)])
+    table = pl.DataFrame({**dict(zip(modes, train.indices.T)), "value": train.values})
+    with quietly():
+        began, model = time.perf_counter(), sj.Model.fit(table, modes, "value", seed=seed)
+        seconds = time.perf_counter() - began
+    return test.error(model.predict(dict(zip(modes, test.indices.T)))["prediction"]), seconds
+
+
+def _als_seconds(train: Planted, test: Planted, penalty: float, seed: int, goal: float) -> float:
+    """Until its test error reaches the `goal`, with its sorting and without the scoring."""
+    from experiments.benchmarks.compiled_als import sweeps
+
+    seconds, found = 0.0, sweeps(train.indices, train.values, penalty, seed)
+    with threadpoolctl.threadpool_limits(1):
+        for _ in range(_ALS_SWEEPS):
+            began, factors = time.perf_counter(), next(found)
+            seconds += time.perf_counter() - began
+            if test.error(values_at(factors, test.indices)) < goal:
+                return seconds
+    return math.inf
+
+
+def _at_size(quick: bool) -> list[str]:
+    rows, race = [], ""
+    for shape, rank, count in [((200, 150, 100), 5, 100_000)] if quick else _LARGE:
+        train, test = Planted.of(shape, rank, count + 10_000).split()
+        errors, seconds = np.transpose([_fitted(train, test, seed) for seed in (0, *_SEEDS)][1:])
+        rows.append(
+            [" × ".join(map(str, shape)), rank, f"{count:,}", f"{errors.max():.3f}", f"{np.median(seconds):.2f}"]
+        )
+        if len(shape) == 3 and not race and importlib.util.find_spec("numba"):
+            times = [
+                [_als_seconds(train, test, p, s, 1.02 * errors.max()) for s in (0, *_SEEDS)][1:] for p in _PENALTIES
+            ]
+            als = np.median(times, 1).min()
+            race = (
+                f"On {rows[-1][0]}, ALS at rank 12 in numba, on one thread, comes within 2% of that error in "
+                f"{als:.2f} s. It starts at random, with the best of {len(_PENALTIES)} penalties, and is told when to "
+                f"stop. The default takes {np.median(seconds) / als:.1f} times as long, with its reading, its check "
+                "and its error bars."
+            )
+    header = ["Shape", "Rank", "Entries", "Worst RMSE", "Warm fit, s"]
+    note = "The default on large tensors of the same kind, over three seeds. Each time is their median."
+    return ["## At size", note, report.table(header, rows), *filter(None, [race])]
+
+
 def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     use_compilation_cache()
     methods: dict[str, Callable[[Task], np.ndarray]] = {
@@ -67,4 +129,10 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     out.mkdir(parents=True, exist_ok=True)
     draw_panels(out / "recovery.png", panels)
     picture = "![The error against the share of cells seen](recovery.png)"
-    return ["# Recovering planted tensors", _NOTE, picture, report.table(["Shape", "Seen", *methods], rows)]
+    return [
+        "# Recovering planted tensors",
+        _NOTE,
+        picture,
+        report.table(["Shape", "Seen", *methods], rows),
+        *_at_size(quick),
+    ]

@@ -160,8 +160,8 @@ def thin(shape: tuple[int, ...], rank: int, share: float, seed: int = 0, most: i
     return _cut(name, table, np.arange(len(places)) >= seen, modes, "value")
 
 
-def small(name: str, modes: list[str], value: str) -> Task:
-    return _cut(name, _read("small", f"{name}.csv.gz"), pl.col("hidden") == 1, modes, value)
+def small(name: str, modes: list[str], value: str, mask: str = "hidden") -> Task:
+    return _cut(name, _read("small", f"{name}.csv.gz"), pl.col(mask) == 1, modes, value)
 
 
 def units() -> Task:

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import os
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -15,18 +16,20 @@ import polars as pl
 
 import siita_jax as sj
 from experiments import report
-from experiments.benchmarks import peers, tasks
+from experiments.benchmarks import board, peer_methods, peers, tasks
 from experiments.benchmarks.harness import ROOT, best_seconds, in_process, run_python
 from experiments.extra_data import untimed_movielens_1m
 
 _REPEATS = 3
 _QUICK_EFFORT = 0.25
+_SMALL_STEP = 256
+_FORECAST = "--data=docs/examples/meters.csv --horizon=24 --interval=0.9"
 _NOTE = """\
 A floor is the time of `python -c "import jax, polars; jax.devices()"`. With an empty cache a command compiles all that
 it runs. Each time is the shortest of three."""
 
 
-def _commands(scratch: Path, quick: bool) -> list[list[str]]:
+def _commands(scratch: Path, quick: bool) -> tuple[list[list[str]], float]:
     data = sj.load_dataset("synthetic" if quick else "ml-100k")
     pl.DataFrame({**dict(zip("uit", data.indices.T)), "y": data.values}).write_csv(scratch / "ratings.csv")
     series = ROOT / "docs/examples/meters.csv" if quick else scratch / "metro.csv"
@@ -36,6 +39,8 @@ def _commands(scratch: Path, quick: bool) -> list[list[str]]:
     commands = {
         f"siita fit, {data.name}": fit,
         f"siita fill, {'meters' if quick else 'hangzhou-metro'}": f"fill --data={series} --out={scratch}/filled.csv",
+        "siita forecast, as in the README": f"forecast {_FORECAST} --out={scratch}/next.csv --plot={scratch}/next.png",
+        "siita evaluate": f"evaluate --out={scratch}/evaluated",
         "siita inspect": f"inspect --model={scratch}/m",
     }
     floors, times = [], np.zeros((_REPEATS, len(commands), 2))
@@ -46,7 +51,7 @@ def _commands(scratch: Path, quick: bool) -> list[list[str]]:
             times[repeat, number, is_full] = run_python("-m", "siita_jax", *list(commands.values())[number].split())[1]
     floor = min(floors)
     rows = [[name, *(f"{s / floor:.2f} ({s:.1f} s)" for s in best)] for name, best in zip(commands, times.min(0))]
-    return [*rows, ["the floor", f"1 ({floor:.1f} s)", "–"]]
+    return [*rows, ["the floor", f"1 ({floor:.1f} s)", "–"]], floor
 
 
 def growing() -> dict[str, Any]:
@@ -124,28 +129,75 @@ def _second_core() -> str:
     return f"As a yardstick for the last row, a second thread sped up short jobs of plain hashing by {gain:.2f}×."
 
 
-def _loop_of_steps(quick: bool) -> str:
+def _loops_of_steps(quick: bool) -> list[list[str]]:
     data, learner = sj.load_dataset("synthetic" if quick else "ml-100k"), sj.bayesian_siita()
-    start, labels = learner.init(jax.random.key(0), data.shape, data.side), data.steps("streaming")
-    steps = [sj.Entries(data.indices[labels == n], data.values[labels == n]) for n in range(labels.max() + 1)]
-    stream = sj.Stream.from_steps(steps)
-    loop = best_seconds(lambda: functools.reduce(lambda now, step: learner.step(now, step, data.side)[0], steps, start))
-    scan = best_seconds(lambda: sj.run_stream(learner, start, stream, data.side))
-    return (
-        f"A warm Python loop of `step` over the {len(steps)} steps of {data.name}, with its features, took "
-        f"{loop:.2f} s: {loop / scan:.2f} times a warm `run_stream`."
-    )
+    order, weeks = np.argsort(data.indices[:, -1], kind="stable"), data.steps("streaming")
+    indices, values, weeks = data.indices[order], data.values[order], weeks[order]
+
+    def loop(labels: np.ndarray, side: Any) -> tuple[Callable[[], Any], Callable[[], Any]]:
+        start = learner.init(jax.random.key(0), data.shape, side)
+        steps = [sj.Entries(indices[labels == n], values[labels == n]) for n in range(labels.max() + 1)]
+        return (
+            lambda: functools.reduce(lambda now, step: learner.step(now, step, side)[0], steps, start),
+            functools.partial(sj.run_stream, learner, start, sj.Stream.from_steps(steps), side),
+        )
+
+    river, _ = peer_methods.river(peer_methods.Problem(list(data.shape), indices, values, weeks, []), 0.025, 0.02)
+    small = loop(np.arange(len(order)) // _SMALL_STEP, None)[0]
+    contests = {
+        f"{data.name} in steps of {_SMALL_STEP}; river": (small, river),
+        f"{data.name} by week, with its features; `run_stream`": loop(weeks, data.side),
+    }
+    rows = []
+    for name, pair in contests.items():
+        ours, other = np.transpose([[best_seconds(action, 1) for action in pair] for _ in range(2 * _REPEATS)])
+        rows.append(
+            [name, f"{ours[0]:.2f}", f"{ours.min():.2f}", f"{other.min():.2f}", f"{other.min() / ours.min():.2f}×"]
+        )
+    return rows
+
+
+def _efforts(floor: float, quick: bool) -> list[list[str]]:
+    rows = [board.Row(tasks.planted(), "RMSE")]
+    if not quick:
+        of_numbers = (
+            tasks.small("check_ins", list("abc"), "value", "test"),
+            tasks.small("access", ["user", "action", "resource"], "value", "test"),
+            tasks.large_ratings()[1],
+            tasks.affinities("new_targets"),
+            tasks.promotions(),
+        )
+        rows = [*(rows[0]._replace(task=task) for task in of_numbers), board.Row(tasks.baskets(False), "NDCG@10")]
+    found = []
+    for row in rows:
+        (usual, slow), (hasty, fast) = (board.warm_fit(row, effort=effort) for effort in (1.0, _QUICK_EFFORT))
+        figures = f"{usual:.4g} in {slow:.1f} s", f"{slow / floor:.1f}", f"{hasty:.4g} in {fast:.1f} s"
+        found.append([row.task.name, row.measure, *figures, f"{fast / slow:.2f}"])
+    return found
 
 
 def run(out: Path, scratch: Path, quick: bool) -> list[str]:
+    commands, floor = _commands(scratch, quick)
     return [
         "# Waiting",
         _NOTE,
-        report.table(["Command", "Floors, empty cache", "Floors, full cache"], _commands(scratch, quick)),
+        report.table(["Command", "Floors, empty cache", "Floors, full cache"], commands),
         _growth(),
+        "## Effort",
+        "A warm `Model.fit` of some tables that take long, with its test score. The check-ins have almost no pattern.",
+        report.table(
+            ["Data", "Measure", "Effort 1", "Floors", f"Effort {_QUICK_EFFORT}", "Share of the time"],
+            _efforts(floor, quick),
+        ),
+        "## The bare learner",
         "Warm learning by `bayesian_siita`, with its test RMSE on a fifth of the cells. Nobody's conversion of the "
         "data is timed; [the board](board.md) has `Model.fit`, which reads a table too.",
         report.table(["Ours; the other", "Ours", "The other", "Our speed ÷ its"], _warm(scratch, quick)),
         _second_core(),
-        _loop_of_steps(quick),
+        "Python loops of `step`, each run twelve times. "
+        "A loop [is compiled](../scale.md#compilation) once it has run long enough.",
+        report.table(
+            ["Ours; the other", "Second run, s", "Best run, s", "The other, s", "Our speed ÷ its"],
+            _loops_of_steps(quick),
+        ),
     ]

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from siita_jax.backend.keys import in_order, starts_series
+from siita_jax.backend.keys import in_order, runs
 from siita_jax.backend.threads import in_parallel
 
 Factors = list[Float[np.ndarray, "_rows rank"]]
@@ -24,6 +24,11 @@ _CLIP = 2  # Standard deviations. One large value would otherwise have an eigenv
 def terms(factors: Factors, indices: Int[np.ndarray, "n order"]) -> Float[np.ndarray, "n rank"]:
     """Πₙ factors[n][iₙ, r]. A cell's value is the sum over r."""
     return _product(factors, indices.T)
+
+
+def values_at(factors: Factors, indices: Int[np.ndarray, "n order"]) -> Float[np.ndarray, " n"]:
+    parts, ones = np.array_split(indices, len(indices) // _LARGEST_BLOCK + 1), np.ones_like(factors[0][0])
+    return np.concatenate(list(in_parallel(lambda part: terms(factors, part) @ ones, parts)))
 
 
 def _product(factors: Factors, columns: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
@@ -99,8 +104,7 @@ class Unfolding(NamedTuple):
 
     @classmethod
     def of(cls, indices: np.ndarray, size: int, mode: int) -> "Unfolding":
-        order = in_order(np.delete(indices, mode, 1))
-        is_first = starts_series(np.roll(indices, -mode - 1, 1).take(order, 0))
+        order, is_first = runs(np.delete(indices, mode, 1))
         is_shared = ~(is_first & np.append(is_first[1:], True))
         places, edges = order[is_shared], np.flatnonzero(np.append(is_first[is_shared], True))
         return cls(places, indices[:, mode].take(places), edges.astype(indices.dtype), size)

@@ -35,10 +35,8 @@ def _ranked(numbers: np.ndarray) -> np.ndarray:
     if numbers.max(initial=0) >> (63 - bits):
         return np.argsort(numbers, kind="stable")
     packed = numbers << bits
-    packed |= np.arange(len(numbers))
-    packed.sort()
-    packed &= 2**bits - 1
-    return packed
+    np.bitwise_or(packed, np.arange(len(numbers)), out=packed).sort()
+    return np.bitwise_and(packed, 2**bits - 1, out=packed)
 
 
 def in_order(keys: np.ndarray) -> np.ndarray:
@@ -52,12 +50,20 @@ def sorting(keys: Int[Array, "n width"]) -> Any:
     return in_order(np.asarray(keys)) if on_host() else xp.lexsort(keys.T[::-1])
 
 
+def runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`in_order`, and a mask of the places in that order at which another key begins."""
+    numbers, is_first = numbered(keys), np.ones(len(keys), bool)
+    if numbers:
+        is_first[1:] = np.diff(numbers[0].take(order := _ranked(numbers[0]))) > 0
+    else:
+        is_first[1:] = np.diff(keys[order := in_order(keys)], axis=0).any(1)
+    return order, is_first
+
+
 def groups(keys: np.ndarray) -> np.ndarray:
     """A number from 0 for each distinct row of `keys`, in dictionary order."""
-    if not (numbers := numbered(keys)):
-        return np.unique(keys, axis=0, return_inverse=True)[1]
-    order, found = _ranked(numbers[0]), np.zeros(len(keys), np.intp)
-    found[order[1:]] = np.cumsum(np.diff(numbers[0].take(order)) > 0)
+    (order, is_first), found = runs(keys), np.empty(len(keys), np.intp)
+    found[order] = np.cumsum(is_first) - 1
     return found
 
 

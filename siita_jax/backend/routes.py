@@ -3,7 +3,7 @@
 import collections
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,10 @@ from siita_jax.backend import devices as meshes
 from siita_jax.backend.arrays import hosted, is_traced, pad_rows
 from siita_jax.backend.compilation import bucket, compiled, current_platform, is_tracing
 from siita_jax.backend.entries import Entries
+from siita_jax.backend.threads import beside
 
+Choice = TypeVar("Choice")
+_warmed_up: set[str] = set()
 _STEP_SIZES = 2**8, 2**10, 2**14  # A longer step hides the host's overhead.
 _ENTRIES_PER_STEP = 2**10  # So many add about as much of that overhead as a step itself has.
 _COMPILED_PIECE = 2**14  # One program then serves any number of rows.
@@ -50,6 +53,14 @@ class Route(NamedTuple):
     def preallocated(self, now: int, needed: int, smallest: int) -> int:
         """Rows for a table that a job will add to. The host adds rows as it goes, which saves a copy."""
         return now if self.is_host else max(now, bucket(int(needed), smallest))
+
+    def either(self, on_the_host: Choice, for_programs: Choice) -> Choice:
+        return on_the_host if self.is_host else for_programs
+
+    def warm_up(self, name: str, job: Callable[[], Any]) -> None:
+        """Once in a process, let a spare core run a `job` for the sake of the host's kernels that it compiles."""
+        beside(job, self.is_host and name not in _warmed_up)
+        _warmed_up.add(name)
 
     def runnable(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return hosted(function) if self.is_host else compiled(function)

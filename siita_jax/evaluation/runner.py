@@ -141,9 +141,10 @@ class HostRunner:
 
 def runner_for(benchmark: Benchmark, recipe: Recipe, devices: Sequence[Any] | None = None) -> Runner | HostRunner:
     recipe.check_serves(benchmark.setting)
-    if benchmark.setting != "batch" and prompt_route(learner := recipe.build(), benchmark.steps, devices).is_host:
-        return HostRunner(benchmark, learner)
-    return Runner(benchmark, recipe, devices)
+    if benchmark.setting == "batch":
+        return Runner(benchmark, recipe, devices)
+    route = prompt_route(learner := recipe.build(), benchmark.steps, devices)
+    return route.either(HostRunner(benchmark, learner), None) or Runner(benchmark, recipe, devices)
 
 
 def _mean(values: Sequence[float | None]) -> float | None:

@@ -31,7 +31,6 @@ from siita_jax.model.verbs import (
 )
 from siita_jax.tables.cells.frames import is_pandas
 from siita_jax.tables.cells.sources import steady
-from siita_jax.tables.cells.tensors import is_tensor
 from siita_jax.tables.entries import tidying
 from siita_jax.tables.entries.events import Events
 from siita_jax.tables.modes import arrays
@@ -204,7 +203,7 @@ class Model:
             events = Events(shaped, Path(scratch))
             if not (force or replace):
                 learning.keep_only_new(self._contents, events)
-                if is_tensor(data) and not getattr(data, "coords", None):
+                if shaped.lacks_ids:
                     updating.refuse_if_overlapping(self._contents, events)
             counts = zip(schema.modes, self._contents.schema.shape, events.schema.shape)
             log.info("New ids: %s.", ", ".join(f'{now - before:,} of "{mode.name}"' for mode, before, now in counts))

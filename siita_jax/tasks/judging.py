@@ -24,7 +24,6 @@ Means = dict[str, np.ndarray]
 _MOST_JUDGED = 2**13  # Rows, each time that an estimator asks.
 _MOST_ASKED = 2**15  # Rows of one part.
 _FEWEST_HELD = 0.1  # A share of the held-out ids' rows. Fewer are those of ids that another mode's took along.
-_DIFFERENT_UNITS = 30  # The ratio of two series' standard deviations.
 
 
 def _spreads(series: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -196,7 +195,7 @@ class ValueJudge(abc.ABC):
             mean + np.outer([-blend.Z, blend.Z], std),
             _spreads(self.series, given.values, rows.weights)[held],
         )
-        in_many_units, scores = np.quantile(spread, 0.98) > _DIFFERENT_UNITS * np.quantile(spread, 0.02), []
+        in_many_units, scores = np.quantile(spread, 0.98) > measures.DIFFERENT_UNITS * np.quantile(spread, 0.02), []
         for name, own, called in self.parts(split.part[held]):
             found = {called.get(answer, answer): values[own] for answer, values in outcomes.values.items()}
             if own.any():

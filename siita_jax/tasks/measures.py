@@ -8,6 +8,7 @@ import scipy
 
 INTERVAL = 0.9  # The share of values that a scored interval should hold.
 _LEAST_CHANCE = 1e-3  # So that one sure miss does not decide a log loss.
+DIFFERENT_UNITS = 30  # Series whose sizes differ by a larger factor are taken to be in different units.
 
 
 class Measure(NamedTuple):

@@ -79,7 +79,7 @@ def test_a_closure_that_has_changed_is_run_again(tmp_path, monkeypatch):
         levels.append(n) or sj.compare(DATA, {"ours": edited}, splits=1, out=tmp_path).splits for n in (0.0, 2.0)
     )
     assert second["rmse"][0] < 0.6 * first["rmse"][0]
-    monkeypatch.setattr(comparing, "Runner", None)
+    monkeypatch.setattr(comparing, "runner_for", None)
     assert sj.compare(DATA, {"ours": constant(0.0)}, splits=1, out=tmp_path).splits.equals(first)
 
 

@@ -134,10 +134,11 @@ def test_dims_are_modes_in_any_order():
     assert model.forecast(1)["time"].to_list() == ["2025-01-06T00:00"] * 4
 
 
-def test_new_samples_are_never_merged_into_old_ones():
+def test_new_samples_are_never_merged_into_old_ones(tmp_path):
     samples = np.load(INPUTS / "new-samples.npy")
     model = sj.Model.fit(samples[:20])
-    for new in (samples[20:], samples[5:]):
+    np.save(tmp_path / "later.npy", samples[5:])
+    for new in (samples[20:], samples[5:], tmp_path / "later.npy"):
         with pytest.raises(sj.InputError, match="--append="):
             model.update(new)
     cells = np.argwhere(~np.isnan(samples))

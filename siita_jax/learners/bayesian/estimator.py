@@ -35,7 +35,7 @@ from siita_jax.learners.search import HASTY, Judge, Trial, settled
 _IN_USE, _NEGLIGIBLE = 0.05, 1e-3  # A component's mean square, as a share of the noise's and of the values'.
 _HIGHEST_RANK = 48  # The cost grows with its square.
 _ALWAYS_ALLOWED_RANK = 100  # Up to here, learning takes seconds even if it is pointless.
-_FIRST_ROUND, _LATER_ROUND, _ONLY_ROUND, _SHORT_ROUND = 0.5, 0.25, 0.6, 0.05  # Shares of the effort.
+_FIRST_ROUND, _LATER_ROUND, _ONLY_ROUND, _SHORT_ROUND = 0.5, 0.25, 0.6, 0.002  # Shares of the effort.
 _MOST_ROUNDS = 12
 _SETTLED, _CLEARLY = 0.005, 0.05  # Shares of the loss: the least gain from a round, and more than rounds would add.
 _FEW_HELD = 0.03  # So few held-out rows can be learned as a mere update.

@@ -54,11 +54,11 @@ class _Search:
         return self.random.standard_normal(shape, np.float32)
 
     def scored(self, factors: Factors) -> Start:
-        errors = alternating.terms(factors, self.held.indices).sum(1) - self.held.values
+        errors = alternating.values_at(factors, self.held.indices) - self.held.values
         return Start(factors, float(errors**2 @ self.held.weights / (self.held.values**2 @ self.held.weights + 1e-30)))
 
     def _left(self, factors: Factors) -> np.ndarray:
-        return self.values - alternating.terms(factors, self.indices).sum(1) if factors[0].any() else self.values
+        return self.values - alternating.values_at(factors, self.indices) if factors[0].any() else self.values
 
     def has_missed(self, factors: Factors) -> bool:
         """Whether what these factors leave has an eigenvalue that stands clear of the noise."""

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -15,7 +14,6 @@ from siita_jax.algebra.side import Side
 from siita_jax.backend.arrays import float_type, hosted
 from siita_jax.backend.keys import groups, in_order
 from siita_jax.backend.routes import Route, hosted_or_compiled
-from siita_jax.backend.threads import beside
 from siita_jax.errors import DivergenceError
 from siita_jax.learners.base import Decomposition, key_of, seeds_of
 from siita_jax.learners.estimator import Belief, Choices, Components, Estimator, Training, padded_side
@@ -35,7 +33,6 @@ _FIRST_ROUND, _LATER_ROUND, _ONLY_ROUND, _LAST_ROUND = 0.4, 0.3, 0.6, 0.4  # Sha
 _SMALL_PANEL, _MOST_ROUNDS = 2**15, 3  # A panel of more readings settles in one longer round.
 _SETTLED = 0.06  # The least share of the loss that a round must gain.
 _ADVICE = "Rescale the values: those of different series must lie within a factor of 1e15."
-_small_fits = itertools.count()
 
 
 @hosted
@@ -120,9 +117,8 @@ class Temporal(Estimator):
         judge = training.judge
         self = self._fitted_to(rows if judge is None else judge.rows, training)
         readings, is_small = self._sorted(rows), rows.size < _SMALL_PANEL * training.effort
-        if judge and rows.size < _SMALL_PANEL and Route.of(training.devices).is_host and next(_small_fits) == 0:
-            # The first such fit is nearly all compiling, so a spare core makes the kernels that the check will need.
-            beside(functools.partial(self.predict, rows.only(slice(1)), parts=self.parts))
+        if judge and rows.size < _SMALL_PANEL:  # A first such fit is nearly all compiling, and the check needs more.
+            Route.of(training.devices).warm_up(__name__, lambda: self.predict(rows.only(slice(1)), parts=self.parts))
         if judge is None or not is_small:
             return self._learned(readings, training, {"share": 1.0 if judge is None else _ONLY_ROUND})
 

@@ -14,7 +14,7 @@ from siita_jax.tables.cells import tensor_files
 from siita_jax.tables.cells.columns import Column, Table, is_position
 from siita_jax.tables.cells.opening import PIECE_ROWS, open_table
 from siita_jax.tables.cells.sources import is_frostt, steady
-from siita_jax.tables.cells.tensors import Tensor
+from siita_jax.tables.cells.tensors import Tensor, is_tensor
 from siita_jax.tables.modes import advice, arrays, shapes
 from siita_jax.tables.modes.ids import NO_IDS
 from siita_jax.tables.modes.schema import Mode, ModeReader, Schema
@@ -78,9 +78,12 @@ def opened(source: Any, modes: Names, value: Any, reading: Reading) -> Any:
 def open_more(source: Any, schema: Schema, reading: Reading, append: str | None = None) -> Shaped:
     """A table or a tensor for a model that has this schema."""
     is_table = bool(schema.columns) and all(map(is_position, schema.columns)) and not is_frostt(steady(source))
-    source = tensor_files.opened(steady(source), reading, len(schema.modes), is_table)
+    is_in_memory, source = is_tensor(source), tensor_files.opened(steady(source), reading, len(schema.modes), is_table)
     if isinstance(source, Tensor):
-        return arrays.shaped(arrays.continued(source, schema, append), schema, reading)
+        # A sparse tensor's file lists its cells, as a table does.
+        lacks_ids = (is_in_memory or source.is_dense) and all(labels is None for labels in source.labels)
+        shaped = arrays.shaped(arrays.continued(source, schema, append), schema, reading)
+        return dataclasses.replace(shaped, lacks_ids=lacks_ids)
     if append is not None:
         raise InputError("--append is for arrays, whose rows have no ids. A table's new ids are added anyway.")
     return shapes.with_codes(shapes.shape_of(source, schema, reading))

@@ -34,6 +34,7 @@ class Shaped:
     keys: list[int | None]
     values: list[int]
     years: int | None = None
+    lacks_ids: bool = False  # It is an array, whose rows are known only by their positions.
 
     @property
     def across(self) -> int | None:

@@ -15,6 +15,7 @@ from siita_jax.learners.observations import Observations
 from siita_jax.tables.entries.ledger import mixed
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tasks.known import Known
+from siita_jax.tasks.measures import DIFFERENT_UNITS
 from siita_jax.tasks.newcomers.geometry import Geometry, Prior
 
 Believe = Callable[[Observations, bool], Belief]  # The second argument asks for the standard deviations too.
@@ -23,7 +24,7 @@ KRIGING, AVERAGE, NEIGHBOURS = "kriging", "the average id", "the neighbours' wei
 _CELLS_AT_ONCE = 2**20
 _DENSE_WASTE = 16  # One matrix product is the quicker even if it gives so many times the wanted cells.
 _MOST_SHRINKAGE = 0.6  # The share is itself estimated from a few patterns.
-_DIFFERENT_UNITS, _MOST_PATTERNS, _FEWEST_CONTEXTS = 30, 8, 8
+_MOST_PATTERNS, _FEWEST_CONTEXTS = 8, 8
 
 
 class Placement(NamedTuple):
@@ -98,7 +99,7 @@ class Panel:
         """The size of errors in each cell. It is 1, unless the known ids differ far more in some contexts."""
         spreads = self._table.sum(0).std(1)
         low, high = np.quantile(spreads[spreads > 0], [0.1, 0.9]) if spreads.any() else (1, 1)
-        return (np.maximum(spreads, low) if high > _DIFFERENT_UNITS * low else np.ones(len(spreads)))[self._context]
+        return (np.maximum(spreads, low) if high > DIFFERENT_UNITS * low else np.ones(len(spreads)))[self._context]
 
     def shrinkage(self) -> tuple[float, float]:
         """James and Stein's: the average of a few ids differs between contexts partly by chance."""

@@ -9,11 +9,11 @@ import numpy as np
 from siita_jax.learners.estimator import Belief
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Axes, Observations
+from siita_jax.tasks.measures import DIFFERENT_UNITS
 from siita_jax.tasks.newcomers.placing import Believe
 from siita_jax.tasks.series.neighbours import Neighbours
 
 _MOST_PEERS, _FEWEST_PEERS = 24, 2
-_DIFFERENT_UNITS = 30  # The ratio of the sizes of two ids' series.
 _VAGUER = (
     2.0  # In one unit, the learner's answer stands unless its band is this many times as wide as the peers' spread.
 )
@@ -31,9 +31,7 @@ def _scaling_mode(readings: Neighbours, kind: Kind) -> tuple[int, bool]:
         return float(((logs - means[ids]) ** 2).sum() / free) if free else np.inf
 
     ids = readings.ids[:, mode := int(np.argmin(list(map(left, readings.ids.T))))]
-    return mode, bool(
-        np.ptp((np.bincount(ids, logs) / np.maximum(np.bincount(ids), 1))[ids]) > np.log(_DIFFERENT_UNITS)
-    )
+    return mode, bool(np.ptp((np.bincount(ids, logs) / np.maximum(np.bincount(ids), 1))[ids]) > np.log(DIFFERENT_UNITS))
 
 
 def believed(

@@ -1,0 +1,50 @@
+"""Thin tensors whose modes all matter alike, which only the search by point estimates finds."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import siita_jax as sj
+from siita_jax.algebra import alternating
+from tests.problems import rmse
+
+
+def planted(shape, rank, count, seed=0, offsets=0):
+    random = np.random.default_rng(seed)
+    cells, modes = random.integers(0, shape, (count + 3000, len(shape))), list("abcd"[: len(shape)])
+    rows = [random.normal(size=(size, rank + 1))[index] for size, index in zip(shape, cells.T)]
+    values = np.prod(rows, 0)[:, 1:].sum(1) + offsets * np.sum(rows, 0)[:, 0] + random.normal(0, 0.1, len(cells))
+    table = pl.DataFrame({**dict(zip(modes, cells.T)), "value": values})
+    return table[:count], table[count:], modes
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("shape", "rank", "count", "offsets"),
+    [((600, 400, 100), 8, 120_000, 0), ((100, 80, 50, 30), 5, 80_000, 0), ((400, 300, 100), 4, 80_000, 1)],
+)
+def test_a_large_thin_tensor_is_recovered_with_honest_intervals(shape, rank, count, offsets, seed):
+    train, test, modes = planted(shape, rank, count, seed, offsets)
+    model = sj.Model.fit(train, modes, "value", seed=seed)
+    found = model.predict(test, interval=0.9)
+    assert rmse(found["prediction"], test["value"]) < 0.115
+    assert 0.86 < test["value"].is_between(found["low"], found["high"]).mean() < 0.94
+    assert "rank=12" in model.describe()
+
+
+def test_a_model_from_such_a_start_is_saved_and_goes_on_learning(tmp_path):
+    train, test, modes = planted((300, 200, 100), 4, 70_000)
+    is_late = pl.col("a") >= 290
+    sj.Model.fit(train.filter(~is_late), modes, "value").save(tmp_path / "model.siita")
+    model = sj.Model.load(tmp_path / "model.siita")
+    model.update(train.filter(is_late))
+    assert rmse(model.predict(test)["prediction"], test["value"]) < 0.115
+
+
+def test_the_search_soon_gives_up_on_noise(monkeypatch):
+    train, test, modes = planted((2000, 1500, 100), 0, 100_000)
+    turns, solved = [], alternating.solved
+    monkeypatch.setattr(alternating, "solved", lambda *arguments: turns.append(1) or solved(*arguments))
+    model = sj.Model.fit(train, modes, "value")
+    assert 0 < len(turns) / len(modes) <= 16
+    assert rmse(model.predict(test)["prediction"], test["value"]) < 1.01 * test["value"].std()
