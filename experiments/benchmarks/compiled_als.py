@@ -6,7 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 
-_RANK = 12  # A constant, so that the compiler unrolls the loops over it.
+_RANK, _RUN = 12, 512  # Constants, so that the compiler unrolls the loops over them.
 
 
 @numba.njit(fastmath=True)
@@ -25,16 +25,28 @@ def _sorted_by(own: Any, left: Any, right: Any, values: Any, rows: int) -> Any:
 
 @numba.njit(fastmath=True)
 def _solve(factor: Any, first: Any, second: Any, edges: Any, columns: Any, penalty: float) -> None:
+    """A run of entries lies along the rows of `design`, with their values last, so that each sum is a vector loop."""
     left, right, values = columns
-    design, identity = np.empty((np.diff(edges).max(), _RANK), np.float32), np.eye(_RANK, dtype=np.float32)
+    design, gram = np.zeros((_RANK + 1, _RUN), np.float32), np.zeros((_RANK, _RANK + 1), np.float32)
     for row in range(len(factor)):
-        start, stop = edges[row], edges[row + 1]
-        for entry in range(start, stop):
-            a, b = first[left[entry]], second[right[entry]]
+        gram[:] = 0
+        for start in range(edges[row], edges[row + 1], _RUN):
+            count = min(_RUN, edges[row + 1] - start)
+            for entry in range(count):
+                i, j = np.uint32(left[start + entry]), np.uint32(right[start + entry])
+                for r in range(_RANK):
+                    design[r, entry] = first[i, r] * second[j, r]
+                design[_RANK, entry] = values[start + entry]
             for r in range(_RANK):
-                design[entry - start, r] = a[r] * b[r]
-        own = design[: stop - start]
-        factor[row] = np.linalg.solve(own.T @ own + np.float32(penalty) * identity, values[start:stop] @ own)
+                for s in range(r, _RANK + 1):
+                    total = np.float32(0)
+                    for entry in range(count):
+                        total += design[r, entry] * design[s, entry]
+                    gram[r, s] += total
+        for r in range(_RANK):
+            gram[r, r] += penalty
+            gram[r, :r] = gram[:r, r]
+        factor[row] = np.linalg.solve(gram[:, :_RANK], gram[:, _RANK])
 
 
 def sweeps(indices: np.ndarray, values: np.ndarray, penalty: float, seed: int) -> Iterator[list[np.ndarray]]:

@@ -26,6 +26,7 @@ from siita_jax.backend.threads import MOST_SIDE_BY_SIDE, in_parallel
 _CHUNKS_PER_BLOCK = 16  # So many repay a call and a thread. Each call clears a whole block for its results.
 _BLOCK_ROWS, BLOCK_ENTRIES = 2**10, 2**15  # A float32 sum of many more terms than this would lose percents.
 _ENTRIES_PER_ROW = 4  # But a program clears its partial sums no more often than this.
+_CACHED_ROWS = 2**11  # A shorter table stays in the cache in any order.
 
 
 def _block_of(tree: Any, rows: Any, size: int) -> Any:
@@ -119,8 +120,10 @@ class Segments(NamedTuple):
             return cls(window, rows, [])
         entries = window.read(0, window.longest)
         block = np.minimum(entries.indices[0], rows - 1) // _BLOCK_ROWS
-        keys = [block] if along is None else [block, entries.indices[along]]
-        order = in_order(np.array(keys).T).astype(np.int32)
+        if along is not None and (column := entries.indices[along]).max(initial=0) > _CACHED_ROWS:
+            order = in_order(np.array([block, column]).T).astype(np.int32)
+        else:
+            order = np.argsort(block.astype(np.min_scalar_type(rows // _BLOCK_ROWS)), kind="stable").astype(np.int32)
         ends = np.cumsum(np.bincount(block, minlength=1)).tolist()
         parts = [
             (number * _BLOCK_ROWS, positions)

@@ -25,9 +25,10 @@ def _reviewed(contents: Contents, given: Observations, training: Training) -> Co
     contents = guesses.guessed_anew(contents, given)
     contents = contents.replace(course=Course(patience=contents.course.patience))
     contents = check.reviewed(contents, rows := contents.task.merged(given), training)
-    again = rows if rows is given or contents.task.adds_up else contents.task.merged(given, contents.estimator)
-    if again.weights.sum() > _MORE_INDEPENDENT * rows.weights.sum():
-        contents = check.reviewed(contents, again, training)
+    enough = _MORE_INDEPENDENT * rows.weights.sum()
+    if given.weights.sum() > enough and not contents.task.adds_up:
+        again = contents.task.merged(given, contents.estimator)
+        contents = check.reviewed(contents, again, training) if again.weights.sum() > enough else contents
     log.info("Check: %s", contents.verdict)
     return contents
 

@@ -173,7 +173,9 @@ class Events:
             for n, new in enumerate(renumbering):
                 records["indices"][:, n] = new[records["indices"][:, n]]
             digest.update(records.tobytes())
-            runs.append(self._store(piece, records[np.argsort(self._periods(records), kind="stable")]))
+            if self.schema.time is not None:
+                records = records[np.argsort(self._periods(records), kind="stable")]
+            runs.append(self._store(piece, records))
             self._save(self._path(piece, "cells"), np.sort(_cell_hashes(records["indices"])))
         self._index(runs)
         return digest.hexdigest()
