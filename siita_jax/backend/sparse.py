@@ -13,6 +13,7 @@ from jax import Array
 from siita_jax.backend.arrays import on_host, take
 from siita_jax.backend.loops import repeat
 
+_FEW_ROWS = 128  # SciPy multiplies so many sooner than it picks some out.
 _SHORT_ROW = 32  # Features.
 _SMALL = 2**18  # Cells.
 
@@ -103,6 +104,8 @@ def sparse_product(matrix: SparseMatrix, table: Array, transposed: bool) -> Arra
 
 
 def rows_product(matrix: SparseMatrix, rows: Array, table: Array) -> Array:
+    if on_host() and len(matrix) <= max(2 * len(rows), _FEW_ROWS):
+        return take(matrix.by_rows @ table, rows)
     if on_host():
         return matrix.by_rows[np.minimum(rows, len(matrix))] @ table
     first = take(matrix.starts, rows)

@@ -83,7 +83,7 @@ class _Search:
             fresh[mode] = mixtures * len(mixtures) ** 0.5 / np.linalg.norm(mixtures, axis=0)
         return list(map(np.hstack, zip(kept, fresh)))
 
-    def annealed(self, factors: Factors, error: float, patience: float, plateau: float = 0) -> Start:
+    def annealed(self, factors: Factors, error: float, patience: float, plateau: float) -> Start:
         """The best of the sweeps from these factors, which stop when `patience` of them have made no progress.
 
         Until one is better than the mean, it takes `plateau` of them.
@@ -97,7 +97,7 @@ class _Search:
             error = (now := self.scored(list(factors))).error
             idle = 0 if error < (1 - _GAIN) * best.error else idle + 1
             best = now if error < best.error else best
-            if idle >= max(patience, plateau * (best.error > 1 - _GAIN)):
+            if idle >= (patience if best.error < 1 - _GAIN else plateau):
                 break
         return best
 
@@ -119,9 +119,10 @@ def best_start(
     rows, held = (part._replace(values=(part.values - mean) / unit) for part in (rows, held))
     search = _Search(rows, held, shape, seed)
     best = now = search.scored([np.zeros((size, rank), np.float32) for size in shape])
-    # Where offsets explain something, the usual start has a foothold, and this search need not wait for one.
-    plateau = _PLATEAU * min(effort, 1) * (simple_loss > (1 - _GAIN) * unit**2 * held.values.var())
     patience, idle = effort * _WORK / rows.size, 0
+    # Where offsets explain something, the usual start has a foothold, and a large table need not wait for one here.
+    is_patient = patience > _PLATEAU or simple_loss > (1 - _GAIN) * unit**2 * held.values.var()
+    plateau = max(_PLATEAU * min(effort, 1) * is_patient, 1)
     for _ in range(_MOST_ROUNDS):
         now = search.annealed(search.reseeded(now.factors), now.error, np.clip(patience, 1, _PLATEAU), plateau)
         idle = 0 if now.error < (1 - _GAIN) * best.error else idle + _MOST_SWEEPS
@@ -130,7 +131,7 @@ def best_start(
             break
     if best.error > 1 - _GAIN or not best.factors[0].any():
         return None
-    tidy = search.annealed(alternating.condensed(best.factors), best.error, 0)
+    tidy = search.annealed(alternating.condensed(best.factors), best.error, 0, 0)
     return (tidy if tidy.error < (1 + _GAIN) * best.error else best)._replace(mean=mean, unit=unit)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from siita_jax.errors import InputError
-from siita_jax.tables.cells.columns import Column
+from siita_jax.tables.cells.columns import Column, Settled
 from siita_jax.tables.modes import words
 from siita_jax.tables.modes.ids import as_text
 from siita_jax.tables.reading import log
@@ -39,7 +39,7 @@ class Encoder:
 def _number_cells(column: Column) -> Column:
     """Dates become days since 1970, unless their order is ambiguous."""
     if column.data.dtype.is_numeric():
-        return dataclasses.replace(column, data=column.data.cast(pl.Float64).fill_nan(None))
+        return dataclasses.replace(column, data=pl.Series(column.data.cast(pl.Float64).to_numpy(), nan_to_null=True))
     column = dataclasses.replace(column, data=without_missing(column.text()))
     filled = column.filter(column.data.is_not_null().to_numpy())
     if are_dates(*filled.data.head(5)):
@@ -107,9 +107,9 @@ def guess_kind(column: Column) -> str | None:
 
 def numbers_of(column: Column, kind: str, reader: NumberReader) -> Column:
     """A column of a numeric kind, read once for `new_encoder` and `encode`; any other as it is."""
-    if kind not in ("number", "code"):
+    if kind not in ("number", "code") or isinstance(column, Settled):
         return column
-    return dataclasses.replace(column, data=pl.Series(reader.read(_number_cells(column))))
+    return Settled(column.name, pl.Series(reader.read(_number_cells(column))), column.place, column.lines)
 
 
 def new_encoder(column: Column, kind: str) -> Encoder:
@@ -148,7 +148,9 @@ def encode(number: int, encoder: Encoder, column: Column, non_negative: bool, kn
         scores = scores.clip(-_CLIP, _CLIP) * (np.abs(scores) <= _WILD)
         if non_negative:
             scores = np.maximum(scores - max((encoder.lowest - encoder.mean) / encoder.std, -_CLIP), 0)
-        parts.append(rows.with_columns(feature=pl.lit(str(number)), value=pl.Series(scores)))
+        parts.append(
+            rows.hstack([pl.Series("feature", [str(number)]).new_from_index(0, len(rows)), pl.Series("value", scores)])
+        )
     if encoder.kind in ("category", "code", "list"):
         labelled = rows.with_columns(label=as_text(column))
         if encoder.kind == "list":

@@ -49,7 +49,7 @@ class Geometry:
         self.known = np.flatnonzero(counts)
         order = np.lexsort((self.known * 2654435761 % 2**32, -counts[self.known], ~self.has_features[self.known]))
         self.anchors = np.sort(self.known[order[:anchors]])
-        self._points = self._rows
+        self._points, self._last_asked = self._rows, (np.zeros(0), np.zeros((0, len(self.anchors))))
         if self.side.relation not in (None, LINKS):  # Later ids' columns must not move the known ones.
             self._points = self._rows[:, self._columns[self.anchors]]
 
@@ -65,11 +65,15 @@ class Geometry:
     def _typical(self) -> float:
         return smoothness.typical_distance(self._squares)
 
+    def _squares_from(self, rows: np.ndarray) -> np.ndarray:
+        """A search asks about the same rows for each prior."""
+        if not np.array_equal((last := self._last_asked)[0], rows):
+            last = self._last_asked = rows, squared_distances(self._points[rows], self._points[self.anchors])
+        return last[1]
+
     def kernel(self, prior: Prior, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of these rows with the anchors, and with themselves. An id without features is like no other."""
-        squares = (
-            self._squares if rows is self.anchors else squared_distances(self._points[rows], self._points[self.anchors])
-        )
+        squares = self._squares if rows is self.anchors else self._squares_from(rows)
         if prior.form == LINEAR:  # Products about the anchors' centre, from the distances.
             spread, means = self._squares.mean() / 2 + 1e-300, squares.mean(1)
             found = (means[:, None] + self._squares.mean(0) - squares - 2 * spread) / (2 * spread)
