@@ -59,6 +59,7 @@ _CPU_OPTIONS = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+_FEWER_COPIES = {"xla_cpu_copy_insertion_use_region_analysis": True}
 
 
 def _accepted(options: dict[str, Any]) -> dict[str, Any]:
@@ -148,9 +149,12 @@ def is_tracing() -> bool:
     return is_traced(jax.device_put(np.zeros((), np.int32)))
 
 
-def compiled(function: Callable[..., Any], **jit_arguments: Any) -> Callable[..., Any]:
-    """`Program(function)` when called from the host; inside another program, a plain `jit`."""
-    own = functools.cache(lambda: Program(function, **jit_arguments))
+def compiled(function: Callable[..., Any], is_hot: bool = False, **jit_arguments: Any) -> Callable[..., Any]:
+    """`Program(function)` when called from the host; inside another program, a plain `jit`.
+
+    One that `is_hot` is called so often that it repays a closer search for needless copies.
+    """
+    own = functools.cache(lambda: Program(function, _accepted(_FEWER_COPIES) if is_hot else None, **jit_arguments))
     nested = jax.jit(function, **jit_arguments)
 
     @functools.wraps(function)

@@ -189,7 +189,7 @@ def assemble(
         return when(has_entries, learn, (state, no_step()), is_usual=True)
 
     run_init, run_update = runnable(init), runnable(guarded_update)
-    compiled_update, loops = compiled(guarded_update), LongLoops(host_steps)
+    compiled_update, loops = compiled(guarded_update, is_hot=True), LongLoops(host_steps)
 
     def step(state: State, entries: Entries, side: Any = None) -> tuple[State, Info]:
         entries, side = checked_entries(entries, state.layout), checked_side(side, state.layout)

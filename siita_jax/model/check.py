@@ -1,6 +1,7 @@
 """The check from end to end: hold out, try the transforms, weigh the answers, and then learn every row."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -38,13 +39,18 @@ class _Trial(NamedTuple):
     of_new_ids: Callable[[], list[tuple[Placement, Score]]]
 
 
+def _has_room(rows: Observations, training: Training) -> bool:
+    """For two fits at once."""
+    return training.devices in (None, jax.devices()[:1]) and rows.size <= MOST_SIDE_BY_SIDE
+
+
 def _tried(contents: Contents, given: Observations, split: Split, training: Training, is_likely: bool) -> _Trial:
     """On a spare core, a trial that `is_likely` to win begins at once to learn every row."""
     tamed, rows = encoded(contents, given)
     judge = tamed.task.judge(rows, given._replace(weights=rows.weights), split)
     judged = training._replace(judge=judge if judge.held.size else None)
     fitted = tamed.estimator.fit(rows.only(split.part == TRAIN), judged)
-    has_room = is_likely and training.devices in (None, jax.devices()[:1]) and rows.size <= MOST_SIDE_BY_SIDE
+    has_room = is_likely and _has_room(rows, training)
     finished = beside(lambda: fitted.refit(rows, training, split.part != TRAIN), has_room)
     return _Trial(contents, judge.examined(fitted, training), finished, lambda: judge.of_new_ids(fitted))
 
@@ -67,17 +73,20 @@ def reviewed(contents: Contents, given: Observations, training: Training) -> Con
         contents, rows = encoded(contents, given)
         verdict = Verdict(rows.size, (), task.unchecked)
         return contents.replace(estimator=contents.estimator.fit(rows, training), verdict=verdict)
-    best = _tried(contents, given, split, training, is_likely=not other_priors)
 
-    def better(rival: Contents, share: float) -> _Trial:
+    def tried(rival: Contents) -> _Trial:
         with quietly():
-            trial = _tried(rival, given, split, training, is_likely=False)
+            return _tried(rival, given, split, training, is_likely=False)
+
+    def better(trial: _Trial, share: float) -> _Trial:
         return trial if trial.found.error < share * best.found.error else best
 
-    for rival in other_priors:
-        best = better(rival, _HARMLESS - _BY_CHANCE / np.sqrt(1 + (split.part >= CELLS).sum()))
+    others = [beside(functools.partial(tried, rival), _has_room(given, training)) for rival in other_priors]
+    best = _tried(contents, given, split, training, is_likely=not others)
+    for other in others:
+        best = better(other(), _HARMLESS - _BY_CHANCE / np.sqrt(1 + (split.part >= CELLS).sum()))
     for kind in rivals if task.has_rivals(best.found, given.size, training.effort) else ():
-        best = better(best.contents.with_estimator(kind=kind), _CLEARLY_LESS)
+        best = better(tried(best.contents.with_estimator(kind=kind)), _CLEARLY_LESS)
     placed = best.of_new_ids()
     contents = contents.replace(estimator=dataclasses.replace(best.finished(), kind=best.found.kind))
     verdict = best.contents.task.verdict(contents.estimator, best.found, given)

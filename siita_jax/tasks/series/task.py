@@ -14,7 +14,7 @@ from siita_jax.learners.estimator import MODEL
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.tables.reading import log
-from siita_jax.tasks import judging, measures
+from siita_jax.tasks import extras, judging, measures
 from siita_jax.tasks.blend import AHEAD, GAP, RISING_GAP, Situation
 from siita_jax.tasks.judging import Means, ValueJudge
 from siita_jax.tasks.newcomers.placing import Believe
@@ -23,7 +23,7 @@ from siita_jax.tasks.series.habits import Habits
 from siita_jax.tasks.series.neighbours import BEYOND_THE_END, LAST_PERIOD, LINES, Neighbours
 from siita_jax.tasks.splits import CELLS, TRAIN, Split
 from siita_jax.tasks.task import OURS, Aids, Foreseeing, Scores, Task, Test, Tested
-from siita_jax.tasks.verdict import Examined, Foresight, Verdict
+from siita_jax.tasks.verdict import Examined, Foresight, Score, Verdict
 
 _SMALL_PANEL = 2**13  # Readings; another transform then costs little to try.
 _CLEARLY_AHEAD = 0.9  # The share of the simple answer's error below which a large panel keeps its first transform.
@@ -110,9 +110,16 @@ class SeriesTask(Task):
         return super().encoded(self._levelled(given))
 
     def has_rivals(self, found: Examined, rows: int, effort: float) -> bool:
-        """Series cost too much to learn thrice, unless they are few or the first transform has not clearly worked."""
-        pairs = [score.scaled or (score.model, score.simple) for score in found.scores]
-        return rows <= _SMALL_PANEL * effort or all(model > _CLEARLY_AHEAD * plain for model, plain in pairs)
+        """Series cost too much to learn thrice, unless they are few or the first transform has not clearly worked.
+
+        Covariates may explain so much that no transform could be clearly ahead of them.
+        """
+
+        def is_doubtful(score: Score) -> bool:
+            model, plain = score.scaled or (score.model, score.simple)
+            return model > (1 if score.simple_answer in extras.NAMES else _CLEARLY_AHEAD) * plain
+
+        return rows <= _SMALL_PANEL * effort or all(map(is_doubtful, found.scores))
 
     def arranged(self, given: Observations) -> Observations:
         """The check sorts and searches, which is far quicker in the order of the keys."""
