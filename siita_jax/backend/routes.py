@@ -86,7 +86,7 @@ def hosted_or_compiled(function: Callable[..., Any], **jit_arguments: Any) -> Ca
 
 
 class LongLoops:
-    """Tells when the host has spent about as long on steps of one kind as compiling them would take.
+    """Tells when the host has spent so long on steps of one kind that compiling them will pay.
 
     It counts steps and not seconds, so that a script gives the same numbers each time.
     """
@@ -119,7 +119,7 @@ def in_pieces(function: Callable[..., Any], host_piece: int | None) -> Callable[
     @functools.cache
     def program_for(mesh: Mesh | None) -> Callable[..., Any]:
         """From a state that is cut among a mesh, every device gets all the results."""
-        return compiled(function, **({"out_shardings": NamedSharding(mesh, meshes.REPLICATED)} if mesh else {}))
+        return compiled(function, out_shardings=NamedSharding(mesh, meshes.REPLICATED)) if mesh else compiled(function)
 
     def run(state: Any, rows: Any, side: Any) -> Any:
         if is_traced((state, rows, side)):

@@ -13,7 +13,7 @@ from siita_jax.cli import arguments, kind_scores, series_verbs
 from siita_jax.cli.printing import aligned
 from siita_jax.cli.runtime import devices_for
 from siita_jax.errors import DivergenceError, InputError
-from siita_jax.evaluation.figures import Panel, draw_panels
+from siita_jax.evaluation import tracks
 from siita_jax.evaluation.finished import Ledger
 from siita_jax.evaluation.runner import average, runner_for
 from siita_jax.evaluation.trials import Benchmark
@@ -36,6 +36,8 @@ def _table(methods: dict[str, dict[str, Any]], splits: int) -> str:
 
 
 def _write(out: Path, flags: FlagValues, results: dict[str, Any], trials: list[dict[str, Any]]) -> None:
+    from siita_jax.evaluation.figures import Panel, draw_panels  # Its slow import has run beside the trials.
+
     write_json(out / "results.json", results)
     tables = []
     for number, trial in enumerate(trials):
@@ -99,6 +101,7 @@ def evaluate(flags: FlagValues) -> None:
     )
     out.mkdir(parents=True, exist_ok=True)
 
+    tracks.prepare(out / "steps.png")
     first = benchmark.split(flags.seed, 0)
     log.info("Compiling %s, unless it is cached…", flags.method)
     compile_seconds = runner.compile_seconds(first)

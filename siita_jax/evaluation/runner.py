@@ -23,7 +23,7 @@ from siita_jax.streams.scan import learn, scan_stream
 from siita_jax.streams.stream import Stream
 
 _PIECE = 2**13  # Cells predicted at once.
-_WARM_UP = 6  # Steps.
+_WARM_UP = 3  # Steps.
 _TIMED_GROUPS = 200  # Each costs a call of the whole program.
 
 

@@ -25,10 +25,15 @@ def check_path(path: str | Path | None) -> None:
         raise InputError(f"Cannot draw {path}: choose a name ending in .png.")
 
 
+def _import_matplotlib() -> None:
+    for name in ("figure", "backends.backend_agg"):
+        importlib.import_module(f"matplotlib.{name}")
+
+
 def prepare(path: str | Path | None) -> None:
     """Check the name, and import the drawing library while the model is fitted."""
     check_path(path)
-    beside(lambda: importlib.import_module("matplotlib.figure"), path is not None)
+    beside(_import_matplotlib, path is not None)
 
 
 def frame(

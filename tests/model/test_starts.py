@@ -41,6 +41,14 @@ def test_a_model_from_such_a_start_is_saved_and_goes_on_learning(tmp_path):
     assert rmse(model.predict(test)["prediction"], test["value"]) < 0.115
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("shape", "count"), [((30, 30, 30), 540), ((14, 14, 14, 14), 600)])
+def test_too_few_entries_give_no_worse_an_answer_than_the_mean(shape, count, seed):
+    train, test, modes = planted(shape, 4, count, seed)
+    found = sj.Model.fit(train, modes, "value", seed=seed).predict(test)["prediction"]
+    assert rmse(found, test["value"]) < 1.02 * rmse(train["value"].mean(), test["value"])
+
+
 def test_the_search_soon_gives_up_on_noise(monkeypatch):
     train, test, modes = planted((2000, 1500, 100), 0, 100_000)
     turns, solved = [], alternating.solved

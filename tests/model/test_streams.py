@@ -11,6 +11,7 @@ import polars as pl
 import pytest
 
 import siita_jax as sj
+from siita_jax.tasks import measures
 
 IDS, DAYS = ["a", "b"], ["shop", "day:day"]
 
@@ -241,6 +242,18 @@ def test_past_its_memory_a_model_has_no_cliff_and_does_not_grow(name, tmp_path):
     whole, latest = (loss(sj.Model.fit(own, modes, value)) for own in (table, table[-memory:]))
     assert loss(model) < max(1.15 * whole, latest)
     assert loss(sj.Model.load(tmp_path / "model.siita")) == pytest.approx(loss(model), rel=1e-4)
+
+
+def test_past_its_memory_a_table_of_facts_keeps_its_surprises_and_finds_more_components(data_dir, tmp_path):
+    table = pl.read_csv(data_dir / "kinship" / "terms.csv.gz").sample(fraction=1, shuffle=True, seed=0)
+    train, test = (table.filter(random10=flag) for flag in (0, 1))
+    model = streamed(train, ["ego", "alter", "term"], 50_000, 20_000, "used", memory=50_000)
+    model.save(tmp_path / "model.siita")
+    chances = sj.Model.load(tmp_path / "model.siita").predict(test)["prediction"].to_numpy()
+    assert measures.of_chances(test["used"].to_numpy(), chances)["average_precision"] > 0.85
+    memory = model._contents.remembered
+    assert memory.size <= 50_000 and memory.values.sum() > 0.9 * train["used"].sum()
+    assert memory.values[-25_000:].tolist() == train["used"][-25_000:].to_list()
 
 
 def test_clicks_survive_any_number_of_refits():

@@ -24,6 +24,8 @@ _PENALTY, _DECAY = 0.15, 0.92  # Times the held-out error and the root of the en
 _MOST_SWEEPS, _MOST_ROUNDS = 30, 8
 _PLATEAU = 12  # The most sweeps without progress.
 _GAIN = 0.03  # A smaller share of the held-out error is no progress.
+# The best of many sweeps seems to gain up to this over the root of the held-out rows. But so large a gain is real.
+_BY_CHANCE, _SURE_GAIN = 4.0, 0.6
 _WORK = 2e5  # Entries × sweeps that may pass without progress. So a small table gets many tries.
 _WEAK = 0.3  # A component with a smaller share of the strongest one's size is started again.
 _CLEAR = 1.5  # Times the most negative eigenvalue, which shows what noise can give.
@@ -129,7 +131,7 @@ def best_start(
         best = now if now.error < best.error else best
         if idle > patience or (patience < _MOST_SWEEPS and not search.has_missed(now.factors)):
             break
-    if best.error > 1 - _GAIN or not best.factors[0].any():
+    if best.error > 1 - np.clip(_BY_CHANCE / np.sqrt(held.size), _GAIN, _SURE_GAIN) or not best.factors[0].any():
         return None
     tidy = search.annealed(alternating.condensed(best.factors), best.error, 0, 0)
     return (tidy if tidy.error < (1 + _GAIN) * best.error else best)._replace(mean=mean, unit=unit)

@@ -1,0 +1,64 @@
+"""The same stream by the host route, by a compiled step, and with an accelerator's settings."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import siita_jax as sj
+from experiments.benchmarks.branches import decisions
+from siita_jax.backend.compilation import targeting
+from siita_jax.evaluation.runner import HostRunner, Runner, runner_for
+from siita_jax.evaluation.trials import Benchmark
+from siita_jax.learners.bayesian import learner as bayesian
+from siita_jax.learners.recipes import Recipe
+from tests.problems import KEY
+
+DATA = sj.load_dataset("synthetic")
+ENTRIES = sj.Entries(DATA.indices, DATA.values)
+
+
+def test_only_a_long_loop_of_steps_is_compiled_and_it_learns_the_same(monkeypatch, caplog):
+    steps = [sj.Entries(DATA.indices[n::120], DATA.values[n::120]) for n in range(12)]
+
+    def looped(host_steps):
+        monkeypatch.setattr(bayesian, "_HOST_STEPS", host_steps)
+        learner = sj.bayesian_siita(3)
+        with jax.log_compiles():
+            state = functools.reduce(lambda now, step: learner.step(now, step)[0], steps, learner.init(KEY, DATA.shape))
+        return learner, state, caplog.text.count("Compiling jit(guarded_update)")
+
+    (short, on_host, none), (long, switched, one) = looped(12), looped(5)
+    assert (none, one, int(switched.layout.steps)) == (0, 1, 12)
+    np.testing.assert_allclose(long.predict(switched, DATA.indices), short.predict(on_host, DATA.indices), atol=0.01)
+    with pytest.raises(sj.DivergenceError):
+        long.step(switched, steps[0]._replace(values=1e30 * steps[0].values))
+    assert np.isfinite(long.predict(switched, DATA.indices)).all()
+
+
+@pytest.mark.parametrize(("constructor", "most_per_step"), [(sj.siita, 0), (sj.bayesian_siita, 30)])
+def test_an_accelerator_decides_little_at_run_time_and_learns_the_same(constructor, most_per_step):
+    stream, found = sj.Stream.from_labels(ENTRIES, 2 * DATA.indices[:, -1]), {}  # Every other step is empty.
+
+    def learn(platform):
+        learner = constructor(3)
+        state, info = sj.run_stream(learner, learner.init(KEY, DATA.shape, DATA.side), stream, DATA.side)
+        assert int(state.layout.steps) == DATA.shape[-1] and not info.loss[1::2].any()
+        found[platform] = learner.predict(state, DATA.indices, DATA.side)
+
+    on_a_cpu = sum(decisions(lambda: learn("cpu")))
+    with targeting("cuda"):
+        assert sum(decisions(lambda: learn("cuda"))) <= most_per_step * stream.steps < on_a_cpu
+    np.testing.assert_allclose(found["cuda"], found["cpu"], atol=0.02)
+
+
+@pytest.mark.parametrize("prequential", [False, True])
+def test_a_trial_on_the_host_scores_as_its_program_does(prequential):
+    benchmark, recipe = Benchmark(DATA, "streaming", 0.2, prequential), Recipe.of("bayesian", {"rank": 3})
+    host, split = runner_for(benchmark, recipe), benchmark.split(0, 1)
+    assert isinstance(host, HostRunner)
+    found, expected = host.trial(split), Runner(benchmark, recipe).trial(split)
+    for name in ("mean_rmse", "final_rmse", "final_mae", "coverage"):
+        assert found[name] == pytest.approx(expected[name], rel=0.005)
+    assert len(host.timings(split)["step_seconds"]) == benchmark.steps
