@@ -6,6 +6,8 @@ import pytest
 
 import siita_jax as sj
 from siita_jax.algebra import alternating
+from siita_jax.learners.bayesian import starts
+from siita_jax.learners.observations import Observations
 from tests.problems import rmse
 
 
@@ -41,12 +43,11 @@ def test_a_model_from_such_a_start_is_saved_and_goes_on_learning(tmp_path):
     assert rmse(model.predict(test)["prediction"], test["value"]) < 0.115
 
 
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize(("shape", "count"), [((30, 30, 30), 540), ((14, 14, 14, 14), 600)])
-def test_too_few_entries_give_no_worse_an_answer_than_the_mean(shape, count, seed):
-    train, test, modes = planted(shape, 4, count, seed)
-    found = sj.Model.fit(train, modes, "value", seed=seed).predict(test)["prediction"]
-    assert rmse(found, test["value"]) < 1.02 * rmse(train["value"].mean(), test["value"])
+@pytest.mark.parametrize("seed", range(8))
+def test_the_best_of_many_tries_on_a_few_rows_is_not_taken_for_a_pattern(seed):
+    random, shape = np.random.default_rng(seed), (14, 14, 14)
+    rows = Observations.at(random.integers(0, shape, (560, 3)))._replace(values=random.standard_t(3, 560))
+    assert starts.best_start(rows.only(slice(500)), rows.only(slice(500, None)), shape, 12, 1, seed, np.inf) is None
 
 
 def test_the_search_soon_gives_up_on_noise(monkeypatch):

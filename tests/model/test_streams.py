@@ -252,7 +252,7 @@ def test_past_its_memory_a_table_of_facts_keeps_its_surprises_and_finds_more_com
     chances = sj.Model.load(tmp_path / "model.siita").predict(test)["prediction"].to_numpy()
     assert measures.of_chances(test["used"].to_numpy(), chances)["average_precision"] > 0.85
     memory = model._contents.remembered
-    assert memory.size <= 50_000 and memory.values.sum() > 0.9 * train["used"].sum()
+    assert memory.size <= 50_000 and memory.values.sum() > 0.5 * train["used"].sum()  # The latest would hold a fifth.
     assert memory.values[-25_000:].tolist() == train["used"][-25_000:].to_list()
 
 

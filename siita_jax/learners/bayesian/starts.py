@@ -20,9 +20,9 @@ from siita_jax.learners.bayesian.state import BayesianState
 from siita_jax.learners.observations import Observations
 
 _SPREAD = 2.5  # The values are scaled to this, so that factors of about 1 fit them.
-_PENALTY, _DECAY = 0.15, 0.92  # Times the held-out error and the root of the entries per row; and its fall per sweep.
-_MOST_SWEEPS, _MOST_ROUNDS = 30, 8
-_PLATEAU = 12  # The most sweeps without progress.
+_PENALTY, _DECAY = 0.15, 0.97  # Times the held-out error and the root of the entries per row; and its fall per sweep.
+_MOST_SWEEPS, _MOST_ROUNDS = 30, 16
+_PLATEAU = 12  # Sweeps that may pass without progress in a round. Only a tiny table waits longer for the first.
 _GAIN = 0.03  # A smaller share of the held-out error is no progress.
 # The best of many sweeps seems to gain up to this over the root of the held-out rows. But so large a gain is real.
 _BY_CHANCE, _SURE_GAIN = 4.0, 0.6
@@ -120,18 +120,20 @@ def best_start(
         return None
     rows, held = (part._replace(values=(part.values - mean) / unit) for part in (rows, held))
     search = _Search(rows, held, shape, seed)
-    best = now = search.scored([np.zeros((size, rank), np.float32) for size in shape])
+    enough = 1 - np.clip(_BY_CHANCE / np.sqrt(held.size), _GAIN, _SURE_GAIN)
+    best = now = nothing = search.scored([np.zeros((size, rank), np.float32) for size in shape])
     patience, idle = effort * _WORK / rows.size, 0
     # Where offsets explain something, the usual start has a foothold, and a large table need not wait for one here.
     is_patient = patience > _PLATEAU or simple_loss > (1 - _GAIN) * unit**2 * held.values.var()
-    plateau = max(_PLATEAU * min(effort, 1) * is_patient, 1)
+    plateau = max(_PLATEAU * min(effort, 1), patience) if is_patient else 1
     for _ in range(_MOST_ROUNDS):
         now = search.annealed(search.reseeded(now.factors), now.error, np.clip(patience, 1, _PLATEAU), plateau)
         idle = 0 if now.error < (1 - _GAIN) * best.error else idle + _MOST_SWEEPS
         best = now if now.error < best.error else best
+        now = now if now.error < enough else nothing  # What it has kept may be mere noise.
         if idle > patience or (patience < _MOST_SWEEPS and not search.has_missed(now.factors)):
             break
-    if best.error > 1 - np.clip(_BY_CHANCE / np.sqrt(held.size), _GAIN, _SURE_GAIN) or not best.factors[0].any():
+    if best.error > enough or not best.factors[0].any():
         return None
     tidy = search.annealed(alternating.condensed(best.factors), best.error, 0, 0)
     return (tidy if tidy.error < (1 + _GAIN) * best.error else best)._replace(mean=mean, unit=unit)
