@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
+from siita_jax.algebra.gaussian import triangle
 from siita_jax.backend.keys import in_order, runs
 from siita_jax.backend.threads import in_parallel
 
@@ -60,10 +61,27 @@ def blocks_of(indices: np.ndarray, values: np.ndarray, shape: Sequence[int], mod
     return blocks
 
 
+def _other_factors(factors: Factors, mode: int) -> Factors:
+    """Each with a row of zeros for the padding."""
+    return [np.vstack([other, np.zeros_like(other[:1])]) for n, other in enumerate(factors) if n != mode]
+
+
+def grams(blocks: Sequence[Block], factors: Factors, mode: int) -> Float[np.ndarray, "rows packed"]:
+    """ΦᵀΦ for each row of `mode`, where Φ has the product of the other rows for each of its entries."""
+    others, (first, second) = _other_factors(factors, mode), triangle(factors[mode].shape[1])
+    found = np.zeros((len(factors[mode]), len(first)), factors[mode].dtype)
+
+    def fill(block: Block) -> None:
+        design = _product(others, block.others)
+        found[block.rows] = (design.swapaxes(1, 2) @ design)[:, first, second]
+
+    list(in_parallel(fill, blocks))
+    return found
+
+
 def solved(blocks: Sequence[Block], factors: Factors, mode: int, penalty: float) -> Float[np.ndarray, "rows rank"]:
-    """Each row of `mode` as (ΦᵀΦ + penalty·I)⁻¹·Φᵀy, where Φ has the product of the other rows for each entry."""
-    factor = np.zeros_like(factors[mode])
-    others = [np.vstack([other, factor[:1]]) for n, other in enumerate(factors) if n != mode]
+    """Each row of `mode` as (ΦᵀΦ + penalty·I)⁻¹·Φᵀy."""
+    factor, others = np.zeros_like(factors[mode]), _other_factors(factors, mode)
     diagonal = np.arange(factor.shape[1])
 
     def solve(block: Block) -> None:
@@ -92,6 +110,13 @@ def condensed(factors: Factors) -> Factors:
             cross, gram = (math.prod(found[n].T @ own[n] for n in others) for own in (cores, found))
             found[mode] = np.linalg.solve(gram + penalty * identity, cross @ core.T).T
     return [(basis @ own * strengths.max() ** power).astype(factors[0].dtype) for basis, own in zip(bases, found)]
+
+
+def balanced(factors: Factors) -> Factors:
+    """The same tensor with its strongest component first, and each equally large in all modes."""
+    sizes = np.array([np.sqrt((factor**2).mean(0)) + 1e-6 for factor in factors])
+    even, order = sizes.prod(0) ** (1 / len(factors)), np.argsort(-sizes.prod(0))
+    return [(factor * (even / size))[:, order] for factor, size in zip(factors, sizes)]
 
 
 class Unfolding(NamedTuple):

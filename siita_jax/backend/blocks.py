@@ -5,6 +5,7 @@ import itertools
 import math
 import mmap
 import threading
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jax import Array
 
 from siita_jax.backend import executables
 from siita_jax.backend.arrays import hosting
-from siita_jax.backend.compilation import bucket, kernel_executable, own_conventions
+from siita_jax.backend.compilation import bucket, kernel_executable, own_conventions, unchecked
 
 Function = functools.partial[Any]
 _TABLE_ROWS, _TABLE_NUMBERS = 2**16, 2**24  # Tables are padded to the first, within the second. Untouched, it is free.
@@ -22,6 +23,7 @@ _HUGE = 2**21  # From this many bytes NumPy asks for huge blocks, and the system
 _ALIGNMENT = 64  # XLA reads an array in place if it starts at a multiple of this many bytes.
 _ARRAYS = (np.ndarray, np.generic, Array)
 _compiling: dict[Any, threading.Lock] = {}  # For each function, so that two of them can compile at once.
+_waited = threading.local()
 
 
 class _Shape(NamedTuple):
@@ -79,6 +81,11 @@ def _as_table(array: np.ndarray, rows: int) -> np.ndarray:
     return padded(array, rows) if view is None else view
 
 
+def compile_seconds() -> float:
+    """How long this thread has spent so far on compiling and loading kernels."""
+    return getattr(_waited, "seconds", 0.0)
+
+
 @functools.lru_cache(maxsize=256)
 def _executable(loop: Callable[..., Any], function: Any, structure: Any, leaves: tuple[Any, ...], is_wide: bool) -> Any:
     """`leaves` has a shape in place of each array. Returns an executable that takes those, and its results' shapes."""
@@ -97,7 +104,10 @@ def _executable(loop: Callable[..., Any], function: Any, structure: Any, leaves:
             ]
             return kernel_executable(kernel, *itertools.starmap(jax.ShapeDtypeStruct, shapes))
 
-    executable = executables.stored(function, repr((loop.__name__, structure, leaves, is_wide)), compile_)
+    began = time.perf_counter()
+    with own_conventions():
+        executable = executables.stored(function, repr((loop.__name__, structure, leaves, is_wide)), compile_)
+    _waited.seconds = compile_seconds() + time.perf_counter() - began
     return executable, executable.out_info
 
 
@@ -115,11 +125,13 @@ def runner(loop: Callable[..., Any], function: Function, example: Any) -> tuple[
     shapes = tuple(
         _Shape(leaf.shape, leaf.dtype) if _is_array(leaf) else leaf for leaf in [*bound, *leaves[len(bound) :]]
     )
-    with _compiling.setdefault(function.func, threading.Lock()), own_conventions():
+    with _compiling.setdefault(function.func, threading.Lock()):
         executable, like = _executable(loop, function.func, structure, shapes, jax.enable_x64.value)
 
+    arrays = list(filter(_is_array, bound))
+
     def run(block: Any) -> Any:
-        with own_conventions():
-            return jax.tree.map(np.asarray, executable(*filter(_is_array, [*bound, *jax.tree.leaves(block)])))
+        with unchecked():
+            return jax.tree.map(np.asarray, executable(*arrays, *filter(_is_array, jax.tree.leaves(block))))
 
     return run, like

@@ -92,6 +92,11 @@ def own_conventions() -> Iterator[None]:
         yield
 
 
+def unchecked() -> contextlib.AbstractContextManager[None]:
+    """For a call of an executable, which heeds only these two switches. Setting all takes as long as a small kernel."""
+    return own_conventions() if jax.debug_nans.value or jax.debug_infs.value else contextlib.nullcontext()
+
+
 class Program:
     """`jax.jit` with this platform's precision and options, for a function that no other program encloses."""
 

@@ -108,15 +108,15 @@ def evaluate(flags: FlagValues) -> None:
     trials: list[dict[str, Any]] = []
     references: list[dict[str, Any]] = []
     for number in tqdm(
-        range(benchmark.splits(flags.splits))[::-1],  # The first split is timed, so it runs when all is warm.
+        range(benchmark.splits(flags.splits)),
         desc=f"{flags.method} on {benchmark.dataset.name}",
         unit="split",
         disable=not is_writer(),
     ):
-        split = benchmark.split(flags.seed, number)
-        trials.insert(0, ledger.remember(recipe, (benchmark.identity, flags.seed, number), runner.trial, split))
-        references.insert(0, reference.trial(split))
-        for learned, name in ((trials[0], recipe), (references[0], Recipe("mean"))):
+        split = benchmark.split(flags.seed, number) if number else first
+        trials.append(ledger.remember(recipe, (benchmark.identity, flags.seed, number), runner.trial, split))
+        references.append(reference.trial(split))
+        for learned, name in ((trials[-1], recipe), (references[-1], Recipe("mean"))):
             if learned["diverged_at"]:
                 raise DivergenceError(learned["diverged_at"], None, name.build().advice)
     results = {

@@ -10,6 +10,9 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 
 from siita_jax.files import atomic_write
 
+_LINE, _TITLE, _EDGE = 0.3, 0.35, 0.3  # Inches: for a row of the legend, for a title, and to the right of a plot.
+_LEGEND_COLUMNS = 6
+
 
 class Panel(NamedTuple):
     """Named lines over `x`, by default 1, 2, …; None leaves a gap."""
@@ -29,6 +32,21 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def grid(rows: int, columns: int, cell: tuple[float, float], margins: tuple[float, float], legend_rows: int) -> Figure:
+    """Each `cell` is so many inches wide and high, and leaves `margins` for the labels to its left and below it.
+
+    Matplotlib can measure the labels instead, but that takes longer than drawing the whole figure.
+    """
+    (left, below), above = margins, _LINE * legend_rows + _TITLE
+    width, height = cell[0] * columns, cell[1] * rows + _LINE * legend_rows
+    beside, between = left + _EDGE, below + _TITLE
+    (figure := Figure((width, height))).subplots_adjust(
+        *(left / width, below / height, 1 - _EDGE / width, 1 - above / height),
+        *(beside / (cell[0] - beside), between / (cell[1] - between)),
+    )
+    return figure
+
+
 def save(figure: Figure, path: Path) -> None:
     with atomic_write(path) as file:
         figure.savefig(file, format="png", dpi=100, metadata={"Software": None})
@@ -37,8 +55,8 @@ def save(figure: Figure, path: Path) -> None:
 def draw_panels(path: Path, panels: Sequence[Panel], columns: int = 2) -> None:
     """A line keeps its colour from panel to panel."""
     rows = -(-len(panels) // columns)
-    figure = Figure((5.5 * columns, 3.6 * rows), layout="constrained")
     names = list(dict.fromkeys(name for panel in panels for name in panel.lines))
+    figure = grid(rows, columns, (5.5, 3.5), (0.95, 0.55), len(names) // _LEGEND_COLUMNS + 1)
     drawn = {}
     for number, panel in enumerate(panels, 1):
         axes = figure.add_subplot(rows, columns, number)
@@ -64,7 +82,7 @@ def draw_panels(path: Path, panels: Sequence[Panel], columns: int = 2) -> None:
             axes.set_xticks(np.asarray(x), [f"{place:,}" for place in x])
             axes.set_xticks([], minor=True)
         axes.grid(alpha=0.3)
-    figure.legend(drawn.values(), drawn.keys(), loc="outside upper center", ncols=6)
+    figure.legend(drawn.values(), drawn.keys(), loc="upper center", ncols=_LEGEND_COLUMNS)
     save(figure, path)
 
 

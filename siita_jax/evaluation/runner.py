@@ -1,17 +1,19 @@
 """Running trials one after another, with timings, and averaging them."""
 
+import abc
 import functools
 import itertools
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from siita_jax.backend import blocks
 from siita_jax.backend.arrays import hosted, pad_rows
-from siita_jax.backend.compilation import Program
+from siita_jax.backend.compilation import Program, compiled
 from siita_jax.backend.devices import local, mesh_of, require_same_on_all_hosts
 from siita_jax.backend.threads import one_blas_thread
 from siita_jax.evaluation.trials import Benchmark, Fold, Plan, key_of_split
@@ -23,8 +25,9 @@ from siita_jax.streams.scan import learn, scan_stream
 from siita_jax.streams.stream import Stream
 
 _PIECE = 2**13  # Cells predicted at once.
-_WARM_UP = 3  # Steps.
 _TIMED_GROUPS = 200  # Each costs a call of the whole program.
+
+_key_of_split = compiled(key_of_split)  # Each of its operations would be compiled by itself.
 
 
 @functools.lru_cache(maxsize=32)
@@ -32,7 +35,16 @@ def _programs(plan: Plan, mesh: Mesh | None) -> tuple[Any, Any, Any]:
     return Program(plan.start), Program(meshes.over(mesh, plan.run)), Program(plan.predict)
 
 
-class Runner:
+class _Trials(abc.ABC):
+    @abc.abstractmethod
+    def learned(self, split: Fold) -> tuple[dict[str, Any], Callable[[np.ndarray], np.ndarray]]:
+        """The trial's figures, and a function from indices to its final predictions."""
+
+    def trial(self, split: Fold) -> dict[str, Any]:
+        return self.learned(split)[0]
+
+
+class Runner(_Trials):
     """Runs one recipe's trials on one benchmark."""
 
     def __init__(self, benchmark: Benchmark, recipe: Recipe, devices: Sequence[Any] | None = None) -> None:
@@ -54,11 +66,7 @@ class Runner:
     def _fresh(self, split: Fold) -> Any:
         return self._start(self._knobs, split.seed, self.benchmark.side)
 
-    def trial(self, split: Fold) -> dict[str, Any]:
-        return self.learned(split)[0]
-
     def learned(self, split: Fold) -> tuple[dict[str, Any], Callable[[np.ndarray], np.ndarray]]:
-        """The trial's figures, and a function from indices to its final predictions."""
         (state, infos, scores), _ = self._timed(self._fresh(split), split.train, split.test)
 
         def predict(indices: np.ndarray) -> np.ndarray:
@@ -93,49 +101,52 @@ class Runner:
         return {"fit_seconds": whole, "step_seconds": seconds}
 
 
-class HostRunner:
-    """The same by the host route, where a stream is too short to repay a program of its own."""
+class _HostRun(NamedTuple):
+    state: Any
+    figures: dict[str, Any]
+    step_seconds: list[float]
+    compile_seconds: float
+
+
+class HostRunner(_Trials):
+    """The same by the host route, where a stream is too short to repay a program of its own.
+
+    Its kernels are compiled by the first steps that need them. So one run gives the figures and both kinds of time.
+    """
 
     def __init__(self, benchmark: Benchmark, learner: Learner) -> None:
         self.benchmark, self._learner = benchmark, learner
-        self._warm: dict[bytes, list[float]] = {}  # By a split's seed, the seconds of its steps.
-        self._has_run = False
+        self._first: tuple[Fold, _HostRun] | None = None
 
-    def _run(self, split: Fold, test: Stream | None) -> tuple[Any, Any, Any]:
-        seconds, benchmark = [], self.benchmark
+    def _run(self, split: Fold) -> _HostRun:
+        if self._first and self._first[0] is split:
+            return self._first[1]
+        seconds, benchmark, compiled_before = [], self.benchmark, blocks.compile_seconds()
 
         def clocked(*arguments: Any) -> Any:
-            began, results = time.perf_counter(), learn(self._learner, *arguments)
-            seconds.append(time.perf_counter() - began)
+            began = time.perf_counter() - blocks.compile_seconds()
+            results = learn(self._learner, *arguments)
+            seconds.append(time.perf_counter() - blocks.compile_seconds() - began)
             return results
 
-        state = self._learner.init(key_of_split(split.seed), benchmark.dataset.shape, benchmark.side)
+        state = self._learner.init(_key_of_split(split.seed), benchmark.dataset.shape, benchmark.side)
         scan = functools.partial(scan_stream, self._learner._replace(update=clocked))
         with one_blas_thread():
-            results = hosted(scan)(state, split.train, benchmark.side, test, benchmark.prequential)
-        if self._has_run:
-            self._warm[split.seed.tobytes()] = seconds
-        self._has_run = True
-        return results
-
-    def trial(self, split: Fold) -> dict[str, Any]:
-        return self.learned(split)[0]
+            state, *history = hosted(scan)(state, split.train, benchmark.side, split.test, benchmark.prequential)
+        run = _HostRun(state, benchmark.summarise(*history), seconds, blocks.compile_seconds() - compiled_before)
+        self._first = self._first or (split, run)
+        return run
 
     def learned(self, split: Fold) -> tuple[dict[str, Any], Callable[[np.ndarray], np.ndarray]]:
-        state, infos, scores = self._run(split, split.test)
-        predict = functools.partial(self._learner.predict, state, side=self.benchmark.side)
-        return self.benchmark.summarise(infos, scores), lambda indices: np.asarray(predict(indices), float)
+        run = self._run(split)
+        predict = functools.partial(self._learner.predict, run.state, side=self.benchmark.side)
+        return run.figures, lambda indices: np.asarray(predict(indices), float)
 
     def compile_seconds(self, split: Fold) -> float:
-        """Its few kernels are compiled by the first steps that need them."""
-        began, first = time.perf_counter(), int(np.argmax(np.asarray(split.train.offsets) > 0)) - 1
-        self._run(split._replace(train=split.train.only(first, min(first + _WARM_UP, split.train.steps))), None)
-        self._warm.clear()
-        return time.perf_counter() - began
+        return self._run(split).compile_seconds
 
     def timings(self, split: Fold) -> dict[str, Any]:
-        while (seconds := self._warm.get(split.seed.tobytes())) is None:
-            self._run(split, None)
+        seconds = self._run(split).step_seconds
         return {"fit_seconds": sum(seconds), "step_seconds": seconds}
 
 

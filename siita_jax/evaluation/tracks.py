@@ -64,16 +64,15 @@ def draw_if_possible(path: Path, schema: Schema, cells: pl.DataFrame, label: str
 
 def _draw(path: Path, schema: Schema, cells: pl.DataFrame, label: str) -> None:
     from matplotlib import dates  # Slow to import, and most calls draw nothing.
-    from matplotlib.figure import Figure
 
-    from siita_jax.evaluation.figures import plain, save
+    from siita_jax.evaluation.figures import grid, plain, save
 
     mode = schema.modes[schema.time or 0]
     titles = cells.filter(pl.col("prediction").is_not_nan())["title"].unique(maintain_order=True)
     if titles.is_empty():
         raise InputError("There is nothing to draw: the table has no holes.")
     chosen = titles.gather(np.unique(np.linspace(0, len(titles) - 1, _MOST_SERIES).astype(int)))
-    figure = Figure((10, 0.6 + 1.8 * len(chosen)), layout="constrained")
+    figure = grid(len(chosen), 1, (10, 1.9), (0.8, 0.45), 1)
     for title, axes in zip(chosen, figure.subplots(len(chosen), squeeze=False)[:, 0]):
         track = _stretch(cells.filter(pl.col("title") == title).sort("period"))
         periods, value = track["period"].to_numpy(), track["value"].to_numpy()
@@ -98,5 +97,5 @@ def _draw(path: Path, schema: Schema, cells: pl.DataFrame, label: str) -> None:
         axes.grid(alpha=0.3)
         if mode.calendar:
             axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="upper right", ncols=3, frameon=False)
     save(figure, path)

@@ -10,6 +10,7 @@ import numpy as np
 
 from siita_jax.backend.threads import MOST_SIDE_BY_SIDE, beside
 from siita_jax.learners.estimator import Estimator
+from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.search import HASTY
 from siita_jax.model.contents import Contents
@@ -20,6 +21,7 @@ from siita_jax.tasks.splits import CELLS, TRAIN, Split
 from siita_jax.tasks.verdict import Examined, Score, Verdict
 
 _CLEARLY_LESS = 0.99  # The share of the first transform's error that a rival must stay below.
+_CLEARLY_MORE = 3  # Standard errors. A first transform whose quick fit is so far behind gets no whole one.
 # Doubtful features stay if the error is at most this share, less that over the root of the held-out rows.
 _HARMLESS, _BY_CHANCE = 1.025, 0.7
 
@@ -55,6 +57,21 @@ def _tried(contents: Contents, given: Observations, split: Split, training: Trai
     return _Trial(contents, judge.examined(fitted, training), finished, lambda: judge.of_new_ids(fitted))
 
 
+def _is_behind(contents: Contents, rival: Kind, given: Observations, training: Training) -> bool:
+    """Whether a quick fit of a sample is clearly better with the rival's encoding than with the model's own."""
+    if (sample := contents.task.sample(given)) is None or (split := contents.task.split(sample)) is None:
+        return False
+
+    def found(model: Contents) -> Examined:
+        with quietly():
+            return _tried(model, sample, split, training._replace(effort=HASTY), is_likely=False).found
+
+    of_rival = beside(functools.partial(found, contents.with_estimator(kind=rival)), _has_room(sample, training))
+    own, other = found(contents), of_rival()
+    doubt = max((score.standard_error or 0 for score in own.scores + other.scores), default=np.inf)
+    return own.error > (1 + _CLEARLY_MORE * doubt) * other.error
+
+
 def reviewed(contents: Contents, given: Observations, training: Training) -> Contents:
     """A model that has made every choice anew, and has learned these rows."""
     first, *rivals = contents.task.encodings(given := contents.task.arranged(given))
@@ -73,6 +90,10 @@ def reviewed(contents: Contents, given: Observations, training: Training) -> Con
         contents, rows = encoded(contents, given)
         verdict = Verdict(rows.size, (), task.unchecked)
         return contents.replace(estimator=contents.estimator.fit(rows, training), verdict=verdict)
+
+    if rivals and _is_behind(contents, rivals[0], given, training):
+        first, *rivals = rivals
+        contents, *other_priors = (own.with_estimator(kind=first) for own in (contents, *other_priors))
 
     def tried(rival: Contents) -> _Trial:
         with quietly():

@@ -129,6 +129,10 @@ class Task(abc.ABC):
         """The factor and the offset that these cells' values get before they are encoded."""
         return 1.0, 0.0
 
+    def sample(self, given: Observations) -> Observations | None:
+        """Rows on which quick fits may rule out the first encoding; or None, to give it a whole fit in any case."""
+        return None
+
     def has_rivals(self, found: Examined, rows: int, effort: float) -> bool:
         """Whether to try the other encodings, after the first has done so."""
         return True

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from siita_jax.backend.compilation import bucket
 from siita_jax.backend.routes import Route, hosted_or_compiled
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition, Learner
-from siita_jax.learners.bayesian import starts, step
+from siita_jax.learners.bayesian import laplace, starts, step
 from siita_jax.learners.bayesian.learner import DEFAULT_RANK, rewound, with_scout
 from siita_jax.learners.bayesian.members import MEMBERS
 from siita_jax.learners.bayesian.state import numbers_per_row
@@ -33,12 +33,13 @@ from siita_jax.learners.observations import Observations
 from siita_jax.learners.search import HASTY, Judge, Trial, settled
 
 _IN_USE, _NEGLIGIBLE = 0.05, 1e-3  # A component's mean square, as a share of the noise's and of the values'.
+_COMING_INTO_USE = 0.01  # The first of those after one round. In ratings the weakest has less than a tenth of this.
 _HIGHEST_RANK = 48  # The cost grows with its square.
 _ALWAYS_ALLOWED_RANK = 100  # Up to here, learning takes seconds even if it is pointless.
-_FIRST_ROUND, _LATER_ROUND, _ONLY_ROUND, _SHORT_ROUND = 0.5, 0.25, 0.6, 0.002  # Shares of the effort.
+_FIRST_ROUND, _LATER_ROUND, _ONLY_ROUND = 0.5, 0.25, 0.6  # Shares of the effort.
 _MOST_ROUNDS = 12
 _SETTLED, _CLEARLY = 0.005, 0.05  # Shares of the loss: the least gain from a round, and more than rounds would add.
-_FEW_HELD = 0.03  # So few held-out rows can be learned as a mere update.
+_FEW_HELD, _MANY_HELD = 0.03, 0.1  # So few held-out rows can be learned as a mere update, and so many get a whole round.
 _ENTRIES_PER_ROW = 8  # With fewer, no start is likely to determine several modes' factors.
 _TINY_TABLE = 2000  # Entries. Trying costs so little here that half as many per row will do.
 _SMALL_TABLE = 2**15  # Up to here, every start that has a chance is followed to its end.
@@ -56,6 +57,12 @@ class BayesianChoices(Choices):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "effects", Effects(*self.effects))  # A file holds it as a plain tuple.
+
+
+class _Begun(NamedTuple):
+    trial: Trial
+    is_from_point: bool = False
+    is_settled: bool = False
 
 
 class Bayesian(Estimator):
@@ -87,13 +94,13 @@ class Bayesian(Estimator):
             raise InputError(f"{rows:,} entries cannot determine {rank} components. Take --rank={useful} or less.")
         return super().started(rows)
 
-    def _needs_more_components(self, rows: Observations, effort: float) -> bool:
+    def _needs_more_components(self, rows: Observations, effort: float, in_use: float) -> bool:
         rank, values = self.options["rank"], self.state.values
         if not self.choices.rank_grows or 2 * rank > _HIGHEST_RANK * min(effort, 1):
             return False
         some = rows.indices[:: rows.size // 2**14 + 1]
         terms = np.prod([np.asarray(mode.mean)[index, 1:] for mode, index in zip(self.state.rows, some.T)], 0)
-        least = max(_IN_USE * float(values.scatter), _NEGLIGIBLE) * float(values.scale) ** 2
+        least = max(in_use * float(values.scatter), _NEGLIGIBLE) * float(values.scale) ** 2
         return bool(terms.var(0).min() > least) and self._bytes_at(2 * rank) < limits.usable_memory()
 
     def _swept(self, state: Any, rows: Observations, training: Training, share: float) -> Self:
@@ -117,49 +124,54 @@ class Bayesian(Estimator):
         if unlearned is not None and unlearned.mean() < _FEW_HELD:
             return self.update([rows.only(unlearned)], training)
         self = self._with_effects(rows) if self.state.retired is None else self
-        return self._swept(_rewound(self.state), rows, training, _LATER_ROUND)
+        share = _LATER_ROUND * (1 if unlearned is None else min(unlearned.mean() / _MANY_HELD, 1))
+        return self._swept(_rewound(self.state), rows, training, share)
 
-    def _point_start(self, rows: Observations, training: Training, judge: Judge) -> Trial | None:
-        """It has no covariances yet."""
+    def _point_start(self, rows: Observations, training: Training, judge: Judge) -> laplace.Start | None:
         shape, rank = self.axes.shape, self.options["rank"]
         fewest = _ENTRIES_PER_ROW * sum(shape) / (2 if rows.size < _TINY_TABLE else 1)
         if len(shape) < 3 or rows.size < fewest or not isinstance(rank, int):
             return None
         rows, held = map(self.choices.effects.taken_from, (rows, judge.held))
-        start = starts.best_start(rows, held, shape, rank, training.effort, self.seed, judge.simple_loss)
-        return start and Trial.of(replace(self, state=starts.started_from(self.blank().state, start)), judge)
+        return starts.best_start(rows, held, shape, rank, training.effort, self.seed, judge.simple_loss)
 
-    def _begun(self, rows: Observations, training: Training, judge: Judge, start: Trial | None) -> list[Trial]:
-        """After a round from the usual start, and from this one, as far as each is worth its time."""
+    def _begun(self, rows: Observations, training: Training, judge: Judge, seeks_start: bool) -> list[_Begun]:
+        """After a round from the usual start, and from the point estimate, as far as each is worth its time."""
+        is_large = rows.size > _SMALL_TABLE
+        if start := self._point_start(rows, training, judge) if seeks_start else None:
+            point = Trial.of(replace(self, state=laplace.started_from(self.blank().state, start)), judge)
+        if start and is_large and point.loss < _RECOVERED * judge.simple_loss:
+            is_settled = start.is_settled and not any(self.axes.features)  # Only sweeps learn from the features.
+            return [_Begun(point if is_settled else Trial.of(point.estimator.refit(rows, training), judge), True, is_settled)]
         share = _FIRST_ROUND if training.effort > HASTY else _ONLY_ROUND
-        usual = Trial.of(self._swept(self.blank().state, rows, training, share), judge)
-        if start is None or start.loss > (usual.loss if rows.size > _SMALL_TABLE else _NEAR * judge.simple_loss):
-            return [usual]
-        return [usual, Trial.of(start.estimator.refit(rows, training), judge)]
+        found = [_Begun(usual := Trial.of(self._swept(self.blank().state, rows, training, share), judge))]
+        if start and point.loss <= (usual.loss if is_large else _NEAR * judge.simple_loss):
+            found.append(_Begun(Trial.of(point.estimator.refit(rows, training), judge), True))
+        return found
 
     def _searched(self, rows: Observations, training: Training, judge: Judge, seeks_start: bool = True) -> Trial:
-        def settle(trial: Trial) -> Trial:
-            rounds = _MOST_ROUNDS * training.effort * (training.effort > HASTY)
-            return settled(trial, lambda now: now.refit(rows, training), judge, rounds, _SETTLED)
+        """A larger rank searches for a point estimate only if the smaller one had a use for its own."""
+        begun = self._begun(rows, training, judge, seeks_start)
+
+        def settle(own: _Begun) -> Trial:
+            rounds = _MOST_ROUNDS * training.effort * (training.effort > HASTY and not own.is_settled)
+            return settled(own.trial, lambda now: now.refit(rows, training), judge, rounds, _SETTLED)
 
         @functools.cache
         def larger() -> Trial:
-            return with_rank(self, 2 * self.options["rank"])._searched(rows, training, judge, len(trials) > 1)
+            return with_rank(self, 2 * self.options["rank"])._searched(rows, training, judge, begun[-1].is_from_point)
 
-        def is_too_small(trial: Trial, margin: float) -> bool:
-            return trial.estimator._needs_more_components(rows, training.effort) and larger().beats(trial, margin)
+        def is_too_small(trial: Trial, in_use: float, margin: float) -> bool:
+            is_full = trial.estimator._needs_more_components(rows, training.effort, in_use)
+            return is_full and larger().beats(trial, margin)
 
-        start = self._point_start(rows, training, judge) if seeks_start else None
-        if start and start.loss < _RECOVERED * judge.simple_loss and rows.size > _SMALL_TABLE:
-            best = Trial.of(self._swept(_rewound(start.estimator.state), rows, training, _SHORT_ROUND), judge)
-            trials, best = [start, best], settle(best) if best.beats(start, _SETTLED) else best
-        else:
-            best = min(trials := self._begun(rows, training, judge, start), key=lambda trial: trial.loss)
-            if not (rows.size > _SMALL_TABLE and is_too_small(best, _CLEARLY)):
-                best, *others = map(settle, trials)
-                best = next((other for other in others if other.beats(best, _SETTLED)), best)
-        if not is_too_small(best, 0):
-            return best
+        early = _COMING_INTO_USE if self.options["rank"] <= DEFAULT_RANK else _IN_USE
+        best = min((own.trial for own in begun), key=lambda trial: trial.loss)
+        if not (rows.size > _SMALL_TABLE and is_too_small(best, early, _CLEARLY)):
+            best, *others = map(settle, begun)
+            best = next((other for other in others if other.beats(best, _SETTLED)), best)
+            if not is_too_small(best, _IN_USE, 0):
+                return best
         training.note(f"All components were in use, so the rank grew from {self.options['rank']}.")
         return larger()
 

@@ -24,7 +24,6 @@ from siita_jax.learners.bayesian.values import Arrival, Values, arrive, with_noi
 
 _SWEEPS = 2  # At least: one for each mode to hear of the others, and one to settle.
 _EXTRA_SWEEPS = 14  # For a step that holds all entries so far; fewer as its share falls.
-_LEAST_EFFORT = 0.01  # Below it there is one sweep, which is enough to give a good start its covariances.
 _MANY_ROWS = 64  # If so many have under two entries each, they hardly interact, and one sweep will do.
 _ENTRIES_PER_ROW, _LEAST_SUPPORT = 10, 0.1  # With fewer entries, factors could only fit noise: their prior narrows.
 _NUDGE = 0.35  # New rows start this many deviations from their prior, at random, so that they part ways.
@@ -88,7 +87,7 @@ def _learn(
     extra = xp.floor(_EXTRA_SWEEPS * settings.effort * arrival.share + 0.01).astype(np.int32)
     most_touched = xp.stack([own.count for own in touched]).max()
     is_thin = (extra == 0) & (most_touched > xp.maximum(_MANY_ROWS, arrival.weight / 2))
-    sweeps = _SWEEPS + extra - (is_thin | (settings.effort < _LEAST_EFFORT))
+    sweeps = _SWEEPS + extra - is_thin
 
     def turn(
         state: BayesianState, believed: list[RowMoments], mode: int, number: Array

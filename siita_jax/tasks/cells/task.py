@@ -23,6 +23,7 @@ from siita_jax.tasks.task import OURS, Aids, Foreseeing, Scores, Task, Test, Tes
 from siita_jax.tasks.verdict import Examined, Foresight, Verdict
 
 _SKEWED = 1.0  # Logs are tried above this skew.
+_SAMPLE, _MOST_SAMPLED = 2**16, 0.25  # Rows, and their share of the table. A larger share would save little.
 _LATEST_KNOWN = 2**16  # Rows that an update's simple answers are made from, so that its time does not grow.
 _MOST_WORTH = 200  # An update's rows share their time, so more of them prove no more.
 _NARROWEST = 0.5  # The least factor on the model's own standard deviations.
@@ -61,6 +62,12 @@ class CellTask(Task):
         return (
             [transforms.as_logs(plain, values), plain] if are_amounts and transforms.skew(values) > _SKEWED else [plain]
         )
+
+    def sample(self, given: Observations) -> Observations | None:
+        """Some ids of the longest mode, with all their rows. Random rows would leave every mode thinner."""
+        if (share := _SAMPLE / given.size) > _MOST_SAMPLED:
+            return None
+        return given.only(splits.chances([given.indices[:, np.argmax(self.axes.shape)]], self.seed) < share)
 
     def tamed(self, rows: Observations, is_whole: bool) -> tuple[Kind, Observations]:
         """A whole table sets the reach. Later rows widen it, so that it keeps ahead of values that grow."""
