@@ -18,7 +18,7 @@ from siita_jax.backend.loops import Carry, repeat
 from siita_jax.backend.threads import in_parallel
 
 _POSITIONS_PER_LANE, _CHUNK_PER_LANE = 64, 16  # A program has as many lanes as these allow.
-_SHORTEST_BLOCK, _USUAL_BLOCK = 2**10, 2**14  # The second fits the cache. A longer chain gets a longer block.
+_SHORTEST_BLOCK, _USUAL_BLOCK = 2**12, 2**14  # The second fits the cache. A longer chain gets a longer block.
 
 
 class Lanes(NamedTuple):

@@ -310,29 +310,21 @@ def _between(
     parameters, squares, count, spacing = (take(table, row) for table in tables)
     p = _parameters(parameters)
 
-    def over(steps: Array) -> Transition:
-        return Transition.over(p, _per_draw(steps / spacing[:, 0]))
-
-    def read(position: Array, is_there: Array, time: Array) -> tuple[Transition, Array, Array, Array]:
+    def advance(number: Array, carry: tuple[Gaussian, FixedPoint, Array]) -> tuple[Gaussian, FixedPoint, Array]:
+        """The cell takes the middle turn, as a reading that does not count. A loop for each side compiles twice."""
+        (belief, point, time), side = carry, number - _NEIGHBOURS
+        position = xp.where(side < 0, first + number, after + side - 1)
+        is_there = (side != 0) & (position < xp.where(side < 0, after, stop))
         at, value, counts = take(readings, position).T
-        at = xp.where(is_there, at, time)
-        return over(at - time), _per_draw(value), _per_draw(counts * is_there), at
-
-    def forward(number: Array, carry: tuple[Gaussian, Array]) -> tuple[Gaussian, Array]:
-        transition, value, counts, time = read(first + number, first + number < after, carry[1])
-        return structural.conditioned(structural.predicted(carry[0], transition), value, 1, counts)[0], time
-
-    def onward(number: Array, carry: tuple[Gaussian, FixedPoint, Array]) -> tuple[Gaussian, FixedPoint, Array]:
-        transition, value, counts, time = read(after + number, after + number < stop, carry[2])
-        before = structural.predicted(carry[0], transition)
-        belief, news = structural.conditioned(before, value, 1, counts)
-        return belief, carry[1].smoothed(transition, before, news), time
+        at = xp.where(is_there, at, xp.where(side == 0, step, time))
+        transition = Transition.over(p, _per_draw((at - time) / spacing[:, 0]))
+        before = structural.predicted(belief, transition)
+        belief, news = structural.conditioned(before, _per_draw(value), 1, _per_draw(counts * is_there))
+        return belief, select(side > 0, point.smoothed(transition, before, news), FixedPoint.at(before)), at
 
     start = take(readings, first)
     belief = structural.prior(p, _per_draw(start[:, 1]))
-    belief, time = iterate(_NEIGHBOURS, forward, (belief, xp.minimum(start[:, 0], step)))
-    belief = structural.predicted(belief, over(step - time))
-    point = iterate(_NEIGHBOURS, onward, (belief, FixedPoint.at(belief), step))[1]
+    _, point, _ = iterate(2 * _NEIGHBOURS + 1, advance, (belief, FixedPoint.at(belief), xp.minimum(start[:, 0], step)))
     return _averaged(point.mean, xp.maximum(point.variance, 0) + 1, squares, count[:, 0])
 
 
