@@ -84,16 +84,8 @@ class SparseMatrix:
     @functools.cached_property
     def in_scipy(self) -> tuple[Any, Any]:
         """The matrix and its transpose, for the host. Making them takes longer than a product."""
-        matrix = scipy.sparse.coo_array((self.values, (self.rows, self.columns)), self.shape)
+        matrix = scipy.sparse.csr_array(tuple(map(np.array, (self.values, self.columns, self.starts))), self.shape)
         return matrix, matrix.T
-
-    @functools.cached_property
-    def by_rows(self) -> Any:
-        """For the host too. An empty last row stands for all that lie beyond the matrix."""
-        starts = np.append(self.starts, self.starts[-1])
-        return scipy.sparse.csr_array(
-            (np.array(self.values), np.array(self.columns), starts), (len(self) + 1, self.width)
-        )
 
 
 def sparse_product(matrix: SparseMatrix, table: Array, transposed: bool) -> Array:
@@ -105,9 +97,9 @@ def sparse_product(matrix: SparseMatrix, table: Array, transposed: bool) -> Arra
 
 def rows_product(matrix: SparseMatrix, rows: Array, table: Array) -> Array:
     if on_host() and len(matrix) <= max(2 * len(rows), _FEW_ROWS):
-        return take(matrix.by_rows @ table, rows)
+        return take(sparse_product(matrix, table, False), rows)
     if on_host():
-        return matrix.by_rows[np.minimum(rows, len(matrix))] @ table
+        return matrix.in_scipy[0][np.minimum(rows, len(matrix) - 1)] @ table
     first = take(matrix.starts, rows)
     lengths = take(matrix.starts, rows + 1) - first
 

@@ -153,6 +153,11 @@ def _checked_predictor(kernel: Callable[[State, Array, Side], Array], host_piece
     return predict
 
 
+def _window_of(entries: Entries, capacity: int, chunk: int) -> Window:
+    padded = jax.tree.map(lambda column: pad_rows(column, capacity), entries)
+    return Window(padded, np.int32(0), np.int32(len(entries.values)), capacity, chunk_for(capacity, chunk))
+
+
 def assemble(
     *,
     init: Callable[[Array, Layout, Side], State],
@@ -191,17 +196,18 @@ def assemble(
     run_init, run_update = runnable(init), runnable(guarded_update)
     compiled_update, loops = compiled(guarded_update, is_hot=True), LongLoops(host_steps)
 
+    def one_step(state: State, entries: Entries, side: Side) -> tuple[State, Info]:
+        if capacity := loops.capacity(state, entries, side):
+            return compiled_update(state, _window_of(entries, capacity, min(capacity, tuning().entry_chunk)), side)
+        count = len(entries.values)
+        capacity = max(count, 1) if is_traced(entries) else bucket(count, _SMALLEST_STEP)
+        return jax.device_put(run_update(state, _window_of(entries, capacity, chunk_size(capacity)), side))
+
     def step(state: State, entries: Entries, side: Any = None) -> tuple[State, Info]:
-        entries, side = checked_entries(entries, state.layout), checked_side(side, state.layout)
-        count, own_program = len(entries.values), loops.capacity(state, entries, side)
-        capacity = own_program or (max(count, 1) if is_traced(entries) else bucket(count, _SMALLEST_STEP))
-        padded = jax.tree.map(lambda column: pad_rows(column, capacity), entries)
-        chunk = chunk_for(capacity, min(capacity, tuning().entry_chunk) if own_program else chunk_size(capacity))
-        window = Window(padded, np.int32(0), np.int32(count), capacity, chunk)
-        after, info = (compiled_update if own_program else run_update)(state, window, side)
-        if not is_traced(info) and info.diverged:
+        after, info = one_step(state, checked_entries(entries, state.layout), checked_side(side, state.layout))
+        if not is_traced(info) and np.asarray(info.diverged):
             raise DivergenceError(int(state.layout.steps) + 1, state, learner.advice)
-        return (after, info) if own_program else jax.device_put((after, info))
+        return after, info
 
     def checked_grow(state: State, shape: Sequence[int], side: Any = None) -> State:
         layout = grown_layout(state.layout, shape, side)

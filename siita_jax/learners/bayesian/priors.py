@@ -89,10 +89,10 @@ def _refitted(settings: Settings, state: BayesianState, mode: int, features: Fea
 
 def refitted(settings: Settings, state: BayesianState, side: Side) -> tuple[Prior, ...]:
     def if_due(mode: int, prior: Prior) -> Prior:
-        rows, is_news = state.layout.capacity[mode], prior.credit * _GROWTH >= state.values.entries
-        due = prior.credit * xp.where(is_news, _ROWS_PER_ENTRY, 1 / _ENTRIES_PER_ROW) + _SHORT_MODE >= rows
-        if rows <= _SHORT_MODE:
+        if (rows := state.layout.capacity[mode]) <= _SHORT_MODE:
             return _refitted(settings, state, mode, side[mode])
+        is_news = prior.credit * _GROWTH >= state.values.entries
+        due = prior.credit * xp.where(is_news, _ROWS_PER_ENTRY, 1 / _ENTRIES_PER_ROW) + _SHORT_MODE >= rows
         # Not `when`: XLA would hoist the pass over all rows out of that loop, and run it at every sweep.
         return branch(due, functools.partial(_refitted, settings, state, mode, side[mode]), prior)
 

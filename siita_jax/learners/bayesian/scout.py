@@ -30,6 +30,7 @@ from siita_jax.learners.bayesian.state import BayesianState, Race
 _ENTRIES_PER_ROW, _MOST_PARTS = 2, 64  # All modes move at once, so a thicker step is cut, or they would overshoot.
 _ERROR_SPAN, _RACE_SPAN = 2000, 8000  # Entries over which the error, and the scout's lead, are averaged.
 _CLEAR_LEAD = 3  # In standard errors.
+_ROWS_PER_ENTRY = 8  # Taking over rewrites every row, so a large model waits for an entry per so many rows.
 _LARGEST, _LEAST_ERROR = 8, 1e-4  # A value counts as at most so many deviations; a smaller error is lost in float32.
 
 
@@ -128,10 +129,12 @@ def scouted(
         posteriors.append(xp.where(noise[:, None] > 0, mean, expected) / state.units(n))
     race = _lead(race, window, [own.mean for own in rows], posteriors, values.level / values.scale)
     state = state._replace(race=race)
-    state = branch(race.lead > _CLEAR_LEAD * root(race.lead_variance), lambda: _adopted(settings, state), state)
+    length = window.across_devices(window.length)
+    is_due = state.layout.steps % (state.layout.shape.sum() // (_ROWS_PER_ENTRY * xp.maximum(length, 1)) + 1) == 0
+    is_ahead = race.lead > _CLEAR_LEAD * root(race.lead_variance)
+    state = branch(is_due & is_ahead, lambda: _adopted(settings, state), state)
 
     devices, most_rows = window.across_devices(1), xp.stack([own.count for own in touched]).max()
-    length = window.across_devices(window.length)
     parts = xp.clip(-(-length // (_ENTRIES_PER_ROW * xp.maximum(most_rows, 1))), 1, _MOST_PARTS)
     size = -(-length // (parts * devices))
 

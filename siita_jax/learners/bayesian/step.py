@@ -10,7 +10,7 @@ from siita_jax import limits
 from siita_jax.algebra.hashing import random_uniform
 from siita_jax.algebra.regression import expected_rows
 from siita_jax.algebra.side import Side
-from siita_jax.backend.arrays import is_traced, overwrite_rows, take, xp
+from siita_jax.backend.arrays import is_certain, is_traced, overwrite_rows, take, xp
 from siita_jax.backend.entries import Window
 from siita_jax.backend.kernels import Segments
 from siita_jax.backend.loops import branch, repeat, select, when
@@ -79,8 +79,6 @@ def _learn(
         state = state._replace(race=state.race._replace(is_paused=race.is_paused & False))  # type: ignore[union-attr]
     before = state.values
     modes = [_opened(settings, state, mode, touched, window) for mode in range(len(touched))]
-    for mode, own in enumerate(touched):
-        state = _written(state, mode, own, noise=before.noise_variance, written=state.layout.steps + 1)
     sample = evidence.noise_sample(window.with_indices(tuple(own.slots for own in touched)))
     most_rows = xp.stack([p.leads * xp.maximum(p.observed, own.count) for p, own in zip(state.priors, touched)]).max()
     support = xp.clip(before.entries / most_rows / _ENTRIES_PER_ROW, _LEAST_SUPPORT, 1)
@@ -109,10 +107,12 @@ def _learn(
             belief, spread = branch(number > 0, solve, (guess, xp.broadcast_to(std, centre.shape)), is_usual=True)
         else:
             belief, spread = solve()
+        if is_certain(number == 0):
+            return state, belief
+        # XLA would copy a column that is written where it is read, so these two are written here and not at the start.
         columns = {"mean": belief.mean, "std": spread, "prior_mean": centre, "prior_std": std}
-        return _written(
-            state, mode, own._replace(rows=xp.where(number > 0, own.rows, state.layout.capacity[mode])), **columns
-        ), belief
+        own = own._replace(rows=xp.where(number > 0, own.rows, state.layout.capacity[mode]))
+        return _written(state, mode, own, noise=before.noise_variance, written=state.layout.steps + 1, **columns), belief
 
     def one_sweep(
         number: Array, carry: tuple[BayesianState, list[RowMoments]]
