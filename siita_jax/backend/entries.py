@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from siita_jax.backend.arrays import on_host, take, xp
+from siita_jax.backend.arrays import by_columns, on_host, take, xp
 from siita_jax.backend.compilation import bucket, tuning
 from siita_jax.backend.loops import over_chunks
 
@@ -108,7 +108,7 @@ class Window:
         """The largest `term(chunk)`, one row per entry, over the entries of positive weight on all devices."""
 
         def larger(best: Array, chunk: Entries) -> Array:
-            return xp.maximum(best, xp.where(chunk.weights > 0, term(chunk).T, floor[:, None]).max(1))
+            return xp.maximum(best, xp.where(chunk.weights > 0, by_columns(term(chunk)).T, floor[:, None]).max(1))
 
         local = self.fold(larger, floor)
         return local if self.axis is None else lax.pmax(local, self.axis)

@@ -23,6 +23,8 @@ _TRUST_IN_THE_WIDTH, _TRUST_IN_THE_MEAN = 20, 300  # In rows.
 _LEAST_WEIGHT = 0.03  # A part with less is not worth computing.
 _KNOT_RATIO, _FEWEST_PER_KNOT = 3.0, 8
 _LARGEST_ERROR = 4.0  # In mean absolute errors; a larger one counts as its size, and not as its square.
+_DOUBTFUL_TO_SURE = 1.5, 3.5  # Standard errors of a gain.
+Weights = dict[str, float]
 
 
 class Situation(NamedTuple):
@@ -135,6 +137,16 @@ def weights_of(errors: Mapping[str, np.ndarray], cases: int, trusted: str) -> di
     """For answers with these held-out errors. With few cases, the weight stays near the `trusted` one."""
     table, prior = np.column_stack(list(errors.values())), np.equal(list(errors), trusted).astype(float)
     return _named(list(errors), _simplex_weights(table, np.ones(len(table), bool), cases, prior, _TRUST_IN_THE_MODEL))
+
+
+def if_proven(weights: Mapping[str, float], plain: Mapping[str, float], errors: Mapping[str, np.ndarray]) -> Weights:
+    """Between the `plain` weights and these, by how many standard errors these gain in squared error."""
+    own, other = (sum(share * errors[name] for name, share in some.items()) for some in (weights, plain))
+    # With d = other − own, a row gains d² + 2·d·own, and only the second term is luck.
+    gain, luck = np.sum(np.square(other) - np.square(own)), np.linalg.norm(2 * np.subtract(other, own) * own)
+    belief = np.interp(gain / (luck + 1e-300), _DOUBTFUL_TO_SURE, (0, 1))
+    shares = [belief * weights.get(name, 0) + (1 - belief) * plain.get(name, 0) for name in errors]
+    return _named(list(errors), np.array(shares))
 
 
 def width_for(scores: np.ndarray, cases: int) -> float:

@@ -12,7 +12,7 @@ from siita_jax.learners.estimator import MODEL, Belief, Estimator, Training
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
 from siita_jax.tasks import answering, blend, measures
-from siita_jax.tasks.blend import Blend, Situation
+from siita_jax.tasks.blend import Blend, Knot, Situation
 from siita_jax.tasks.known import Known
 from siita_jax.tasks.newcomers import survey
 from siita_jax.tasks.newcomers.placing import AVERAGE, Placement
@@ -67,6 +67,10 @@ class ValueJudge(abc.ABC):
     def is_robust(self, held: np.ndarray) -> np.ndarray:
         """Where a large error may be an outlier."""
         return np.ones(len(held), bool)
+
+    def believed(self, knots: tuple[Knot, ...], errors: Means) -> tuple[Knot, ...]:
+        """With as much weight on the model as these held-out errors can justify."""
+        return knots
 
     def calibrated(self, means: np.ndarray, held: np.ndarray) -> Kind:
         return self.task.kind
@@ -186,7 +190,7 @@ class ValueJudge(abc.ABC):
         errors = {name: mean - rows.values[held] for name, mean in outcomes.means.items()}
         scales = self._error_scales(outcomes, is_robust := self.is_robust(held)) / np.sqrt(rows.weights[held])
         knots = blend.fitted(errors, outcomes.stds, scales, outcomes.situation, split.case[held], is_robust)
-        mixture = Blend(knots, split.is_ragged)
+        mixture = Blend(self.believed(knots, errors), split.is_ragged)
         weights, width = mixture.at(outcomes.situation)
         mean = sum((weight * outcomes.means[name] for name, weight in weights.items()), np.zeros(len(held)))
         std, kind = width * blend.mixed_std(weights, outcomes.stds), self.calibrated(mean, held)

@@ -8,9 +8,17 @@ from siita_jax.backend.keys import groups
 from siita_jax.learners.observations import Observations
 from siita_jax.tables.entries.ledger import mixed
 
+_LEADING_BITS = 20
+
+
+def _hashes(rows: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """Of each row's cell; and those that occur again. That is far quicker than numbering the cells."""
+    ordered = np.sort(hashes := mixed(list(rows.indices.T)))
+    return hashes, ordered[1:][ordered[1:] == ordered[:-1]]
+
 
 def has_repeats(rows: Observations) -> bool:
-    return not np.diff(np.sort(mixed(list(rows.indices.T)))).all()  # Far quicker than numbering the cells.
+    return len(_hashes(rows)[1]) > 0
 
 
 def added_up(rows: Observations) -> Observations:
@@ -23,9 +31,12 @@ def added_up(rows: Observations) -> Observations:
 
 
 def _repeated(rows: Observations) -> np.ndarray:
-    """The places of the rows that share their cell."""
-    cell = groups(rows.indices)
-    return np.flatnonzero(np.bincount(cell).take(cell) > 1)
+    """The places of the rows that share their cell. Only those whose hashes begin like a repeated one are grouped."""
+    (hashes, again), is_suspect = _hashes(rows), np.zeros(2**_LEADING_BITS, bool)
+    is_suspect[again >> (64 - _LEADING_BITS)] = True
+    places = np.flatnonzero(is_suspect[hashes >> (64 - _LEADING_BITS)] if len(again) else [])
+    cell = groups(rows.indices[places])
+    return places[np.bincount(cell).take(cell) > 1]
 
 
 def discounted(rows: Observations, noise_of: Callable[[Observations], np.ndarray | float]) -> Observations:

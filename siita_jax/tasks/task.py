@@ -145,8 +145,6 @@ class Task(abc.ABC):
         """With a cell's rows added up, or discounted by how alike they are beside the noise that is left."""
         if self.adds_up:
             return repeats.added_up(given)
-        if not repeats.has_repeats(given):
-            return given
         if estimator is None or not estimator.has_std or self.kind.is_chance:
             return repeats.discounted(given, lambda _: float(given.values.var()))
         return repeats.discounted(given, lambda some: self.kind.moments(*estimator.predict(some)[MODEL], False)[1] ** 2)

@@ -92,7 +92,9 @@ def row_hashes(ids: list[np.ndarray], numbers: list[np.ndarray]) -> np.ndarray:
 
 def mixed(columns: list[np.ndarray]) -> np.ndarray:
     """One hash per row of these columns of whole numbers."""
-    hashes = np.zeros(len(columns[0]), np.uint64)
-    for column in columns:
-        hashes = (hashes ^ (hashes >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15) + column.astype(np.uint64)
-    return hashes * np.uint64(0xBF58476D1CE4E5B9)
+    hashes = columns[0].astype(np.uint64)
+    for column in columns[1:]:  # In place, since fresh memory costs more than the arithmetic.
+        hashes ^= hashes >> np.uint64(29)
+        hashes *= np.uint64(0x9E3779B97F4A7C15)
+        np.add(hashes, column, out=hashes, dtype=np.uint64, casting="unsafe")
+    return np.multiply(hashes, np.uint64(0xBF58476D1CE4E5B9), out=hashes)

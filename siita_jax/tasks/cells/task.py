@@ -12,10 +12,10 @@ from siita_jax.learners.base import Decomposition
 from siita_jax.learners.estimator import MODEL, Estimator
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
-from siita_jax.learners.offsets import OFFSETS, Offsets
+from siita_jax.learners.offsets import MEAN, OFFSETS, Offsets
 from siita_jax.tables.typed.extremes import sane_range
 from siita_jax.tasks import extras, judging, measures, splits, transforms
-from siita_jax.tasks.blend import GAP, Blend, Knot, Situation
+from siita_jax.tasks.blend import GAP, Blend, Knot, Situation, if_proven
 from siita_jax.tasks.judging import Means, ValueJudge
 from siita_jax.tasks.known import Answer
 from siita_jax.tasks.splits import CELLS, TRAIN, Split
@@ -26,6 +26,7 @@ _SKEWED = 1.0  # Logs are tried above this skew.
 _SAMPLE, _MOST_SAMPLED = 2**16, 0.25  # Rows, and their share of the table. A larger share would save little.
 _LATEST_KNOWN = 2**16  # Rows that an update's simple answers are made from, so that its time does not grow.
 _MOST_WORTH = 200  # An update's rows share their time, so more of them prove no more.
+_ENOUGH_TO_TRUST = 300  # Held-out rows.
 _NARROWEST = 0.5  # The least factor on the model's own standard deviations.
 _MOST_WILD = 0.1  # A larger share of wild values in an update is how the data now behaves.
 
@@ -44,6 +45,13 @@ class CellJudge(ValueJudge):
 
     def parts(self, part: np.ndarray) -> list[tuple[str, np.ndarray, Mapping[str, str]]]:
         return [("held-out rows", part == CELLS, {})]
+
+    def believed(self, knots: tuple[Knot, ...], errors: Means) -> tuple[Knot, ...]:
+        """A few rows flatter the fit that they have chosen among many, so a gain on them must be clear."""
+        if len(errors[MODEL]) >= _ENOUGH_TO_TRUST:
+            return knots
+        plain = if_proven({OFFSETS: 1}, {MEAN: 1}, errors)
+        return tuple(knot._replace(weights=if_proven(knot.weights, plain, errors)) for knot in knots)
 
     def calibrated(self, means: np.ndarray, held: np.ndarray) -> Kind:
         kind = self.task.kind
