@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ import polars as pl
 import siita_jax as sj
 from experiments import report
 from experiments.benchmarks import forecasters, rankers, rivals, side_rivals, tasks
+from experiments.benchmarks.harness import timed
 from experiments.benchmarks.tasks import Task
 from siita_jax.cli.runtime import use_compilation_cache
 from siita_jax.tables.reading import log, quietly
@@ -130,10 +130,10 @@ def _rows(quick: bool) -> Iterator[Row]:
         yield Row(task, "NDCG@10", ("popularity", rankers.popularity), [("ALS", rankers.tuned_als)])
     by_rating = [("our model of ratings", rankers.by_predicted_rating)]
     yield Row(tasks.well_rated(), "NDCG@10", ("popularity", rankers.popularity), by_rating)
-    timed = ("EASE", rankers.ease), ("ALS", rankers.tuned_als)
-    yield Row(tasks.baskets(False), "NDCG@10", ("own most frequent", rankers.own_most_frequent), timed)
+    in_time = ("EASE", rankers.ease), ("ALS", rankers.tuned_als)
+    yield Row(tasks.baskets(False), "NDCG@10", ("own most frequent", rankers.own_most_frequent), in_time)
     for task in (tasks.baskets(True), tasks.timed_clicks("day"), tasks.timed_clicks("second")):
-        yield Row(task, "NDCG@10", ("popular in the last week", rankers.popular_lately), timed)
+        yield Row(task, "NDCG@10", ("popular in the last week", rankers.popular_lately), in_time)
     yield Row(
         tasks.hidden_products(), "NDCG@10", ("at random", rankers.at_random), [("ridge on TF-IDF", rankers.by_text)]
     )
@@ -204,17 +204,12 @@ def _answers(task: Task, model: sj.Model) -> tuple[Any, float | None]:
     return found["prediction"].to_numpy(), found.select(pl.col(task.value).is_between("low", "high").mean()).item()
 
 
-def _timed(action: Callable[[], Any]) -> tuple[Any, float]:
-    began = time.perf_counter()
-    return action(), time.perf_counter() - began
-
-
 def warm_fit(row: Row, **options: Any) -> tuple[float, float]:
     """The score, and the shorter time of two fits."""
     task = row.task
     with quietly():
         fit = functools.partial(sj.Model.fit, task.train, task.modes, task.value, **task.options, **options)
-        (_, first), (model, second) = _timed(fit), _timed(fit)
+        (_, first), (model, second) = timed(fit), timed(fit)
         return _score(row, _answers(task, model)[0]), min(first, second)
 
 
@@ -244,10 +239,10 @@ def _measured(row: Row, seeds: int) -> list[Any]:
     with quietly():
         for seed in reversed(range(seeds)):
             fit = functools.partial(sj.Model.fit, task.train, task.modes, task.value, seed=seed, **task.options)
-            model, seconds = _timed(fit)
+            model, seconds = timed(fit)
             answers, coverage = _answers(task, model)
             ours.insert(0, _score(row, answers))
-        runs = [_timed(functools.partial(peer, task)) for _, peer in row.peers]
+        runs = [timed(functools.partial(peer, task)) for _, peer in row.peers]
         naive, peers = _score(row, row.naive[1](task)), [_score(row, found) for found, _ in runs]
     sign, rivalled = -1 if row.measure in _GAINS else 1, [naive, *peers, *map(float, row.published.split()[:1])]
     return [

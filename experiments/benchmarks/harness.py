@@ -31,6 +31,11 @@ def best_seconds(action: Callable[[], Any], repeats: int = 5) -> float:
     return min(times[1:])
 
 
+def timed(action: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return action(), time.perf_counter() - began
+
+
 def run_python(*arguments: str) -> tuple[str, float]:
     """A fresh interpreter's output and its wall time."""
     began = time.perf_counter()

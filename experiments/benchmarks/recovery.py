@@ -3,7 +3,6 @@
 import functools
 import importlib.util
 import math
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,6 +13,7 @@ import threadpoolctl
 import siita_jax as sj
 from experiments import report
 from experiments.benchmarks import rivals, tasks
+from experiments.benchmarks.harness import timed
 from experiments.benchmarks.streams import Planted
 from experiments.benchmarks.tasks import Task
 from siita_jax.algebra.alternating import values_at
@@ -63,8 +63,7 @@ def _fitted(train: Planted, test: Planted, seed: int) -> tuple[float, float]:
     modes = list("abcd"[: len(train.shape)])
     table = pl.DataFrame({**dict(zip(modes, train.indices.T)), "value": train.values})
     with quietly():
-        began, model = time.perf_counter(), sj.Model.fit(table, modes, "value", seed=seed)
-        seconds = time.perf_counter() - began
+        model, seconds = timed(lambda: sj.Model.fit(table, modes, "value", seed=seed))
     return test.error(model.predict(dict(zip(modes, test.indices.T)))["prediction"]), seconds
 
 
@@ -75,8 +74,8 @@ def _als_seconds(train: Planted, test: Planted, penalty: float, seed: int, goal:
     seconds, found = 0.0, sweeps(train.indices, train.values, penalty, seed)
     with threadpoolctl.threadpool_limits(1):
         for _ in range(_ALS_SWEEPS):
-            began, factors = time.perf_counter(), next(found)
-            seconds += time.perf_counter() - began
+            factors, taken = timed(found.__next__)
+            seconds += taken
             if test.error(values_at(factors, test.indices)) < goal:
                 return seconds
     return math.inf

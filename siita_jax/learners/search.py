@@ -8,6 +8,11 @@ from siita_jax.learners.observations import Observations
 HASTY = 0.25  # Up to this effort, a fit takes its first answer, and tries no rival.
 
 
+def eased(count: int, effort: float) -> int:
+    """How many of the usual `count` of cases a fit looks at."""
+    return round(count * min(max(effort, HASTY), 1))
+
+
 class Judge(Protocol):
     """Losses are positive, and lower is better.
 

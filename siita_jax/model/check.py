@@ -79,10 +79,11 @@ def reviewed(contents: Contents, given: Observations, training: Training) -> Con
     axes = contents.task.surveyed(contents.task.encoded(given), contents.estimator.options.get("periods"))
     contents = contents.with_estimator(axes=axes)
     task = (contents := contents.with_estimator(axes=contents.task.with_shifts(given))).task
-    split = (split := task.split(given)) and task.with_held_ids(split, given)
+    checked = task.checked(given) if training.effort <= HASTY else given
+    split = (split := task.split(checked)) and task.with_held_ids(split, checked)
     contents, *other_priors = (
         contents.with_estimator(axes=contents.axes_for(contents.schema, bases))
-        for bases in task.bases(lambda: encoded(contents, given)[1], split)
+        for bases in task.bases(lambda: encoded(contents, checked)[1], split)
     )
     if training.effort <= HASTY:
         rivals, other_priors = [], []
@@ -103,13 +104,14 @@ def reviewed(contents: Contents, given: Observations, training: Training) -> Con
         return trial if trial.found.error < share * best.found.error else best
 
     others = [beside(functools.partial(tried, rival), _has_room(given, training)) for rival in other_priors]
-    best = _tried(contents, given, split, training, is_likely=not others)
+    best = _tried(contents, checked, split, training, is_likely=not others and checked is given)
     for other in others:
         best = better(other(), _HARMLESS - _BY_CHANCE / np.sqrt(1 + (split.part >= CELLS).sum()))
     for kind in rivals if task.has_rivals(best.found, given.size, training.effort) else ():
         best = better(tried(best.contents.with_estimator(kind=kind)), _CLEARLY_LESS)
     placed = best.of_new_ids()
-    contents = contents.replace(estimator=dataclasses.replace(best.finished(), kind=best.found.kind))
+    finished = best.finished() if checked is given else contents.estimator.fit(encoded(contents, given)[1], training)
+    contents = contents.replace(estimator=dataclasses.replace(finished, kind=best.found.kind))
     verdict = best.contents.task.verdict(contents.estimator, best.found, given)
     placements, scores = zip(*placed) if placed else ((), ())
     return contents.replace(verdict=verdict._replace(scores=verdict.scores + scores, placements=placements))

@@ -121,7 +121,8 @@ class ValueJudge(abc.ABC):
             held = np.flatnonzero(
                 (is_held if is_held.sum() > _FEWEST_HELD * (part == IDS).sum() else part == CELLS) & (rows.weights > 0)
             )
-            if own := survey.surveyed(task.schema, mode, rows.only(held), believe, known, task.kind.is_chance):
+            asked = rows.only(held)
+            if own := survey.surveyed(task.schema, mode, asked, believe, known, task.kind.is_chance, task.effort):
                 held, (mean, std) = held[own.places], own.belief
                 answers = {name: self._values(numbers) for name, numbers in own.simple.items()}
                 answers[MODEL] = self._answered(task.kind, held, own.belief)

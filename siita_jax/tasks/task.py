@@ -91,6 +91,7 @@ class Task(abc.ABC):
     kind: Kind
     seed: int = 0
     is_scale_free: bool = False  # The estimator lets the values be transformed, and wild ones be left out.
+    effort: float = 1.0  # Below 1, the check asks about fewer cases.
 
     rows_add_up: ClassVar[bool] = False  # Several rows for one cell always do.
     needs_memory: ClassVar[bool] = False  # Even where the options ask for one pass.
@@ -132,6 +133,10 @@ class Task(abc.ABC):
     def sample(self, given: Observations) -> Observations | None:
         """Rows on which quick fits may rule out the first encoding; or None, to give it a whole fit in any case."""
         return None
+
+    def checked(self, given: Observations) -> Observations:
+        """The rows on which a hasty fit is checked."""
+        return given
 
     def has_rivals(self, found: Examined, rows: int, effort: float) -> bool:
         """Whether to try the other encodings, after the first has done so."""
@@ -192,7 +197,7 @@ class Task(abc.ABC):
         rows = find_rows()
         if split is None:
             return [survey.usual_bases(self.schema, rows)]
-        return survey.bases(self.schema, rows.only((rows.weights > 0) & (split.part == TRAIN)))
+        return survey.bases(self.schema, rows.only((rows.weights > 0) & (split.part == TRAIN)), self.effort)
 
     def verdict(self, estimator: Any, found: Examined, given: Observations) -> Verdict:
         """Once the estimator has learned every row."""

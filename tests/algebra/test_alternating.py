@@ -21,10 +21,12 @@ def test_each_row_is_its_own_ridge_regression(shape):
     factors = [random.normal(size=(rows, 3)).astype(np.float32) for rows in shape]
     for mode, rows in enumerate(shape):
         design = np.prod([factor[cells[:, n]] for n, factor in enumerate(factors) if n != mode], 0, float)
-        masks = (cells[:, mode] == row for row in range(rows))
+        masks = [cells[:, mode] == row for row in range(rows)]
         expected = [np.linalg.solve(design[m].T @ design[m] + 2 * np.eye(3), values[m] @ design[m]) for m in masks]
-        found = alternating.solved(alternating.blocks_of(cells, values, shape, mode), factors, mode, 2.0)
-        np.testing.assert_allclose(found, expected, atol=1e-3)
+        blocks = alternating.blocks_of(cells, values, shape, mode)
+        np.testing.assert_allclose(alternating.solved(blocks, factors, mode, 2.0), expected, atol=1e-3)
+        grams = [(design[m].T @ design[m])[np.triu_indices(3)] for m in masks]
+        np.testing.assert_allclose(alternating.grams(blocks, factors, mode), grams, rtol=1e-3, atol=0.01)
 
 
 @pytest.mark.parametrize("mode", range(3))

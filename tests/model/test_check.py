@@ -8,6 +8,7 @@ import pytest
 
 import siita_jax as sj
 from experiments.benchmarks import tasks
+from siita_jax.model import check
 from siita_jax.tasks import measures
 from siita_jax.tasks.splits import CELLS, TRAIN
 
@@ -101,3 +102,38 @@ def test_seasons_drift_only_where_a_typical_phase_has_a_reading(readings, phases
     loaded = sj.Model.load(tmp_path / "m")
     assert loaded._contents.estimator._settings.drifting == phases
     assert loaded.predict(table).equals(model.predict(table))
+
+
+@pytest.mark.parametrize("is_noise_relative", [False, True])
+def test_a_large_table_gets_a_whole_fit_of_logs_only_if_they_have_a_chance(is_noise_relative, monkeypatch):
+    random, whole, tried = np.random.default_rng(0), [], check._tried
+    cells = random.integers(0, (3000, 300), (280_000, 2))
+    value = np.prod([random.gamma(2, size=(3000, 3))[index] for index in cells.T], 0).sum(1)
+    noise = random.normal(size=len(value))
+    table = {
+        "a": cells[:, 0],
+        "b": cells[:, 1],
+        "y": value * np.exp(noise) if is_noise_relative else value + noise**2 / 9,
+    }
+
+    def noted(contents, given, *arguments, **keywords):
+        whole.extend([contents.kind.transform] * (given.size > 200_000))
+        return tried(contents, given, *arguments, **keywords)
+
+    monkeypatch.setattr(check, "_tried", noted)
+    sj.Model.fit(table, ["a", "b"], "y", rank=4)
+    assert whole == (["log", "none"] if is_noise_relative else ["none"])
+
+
+def test_a_hasty_fit_checks_some_series_of_a_large_panel_and_learns_all():
+    random, steps = np.random.default_rng(0), np.arange(500)
+    panel = random.normal(size=(400, 1)) * np.sin(steps * np.pi / 12) + random.normal(0, 0.1, (400, 500))
+    series, step = np.indices(panel.shape).reshape(2, -1)
+    table = pl.DataFrame({"series": series, "step": step, "value": panel.ravel()}).sample(
+        fraction=1, shuffle=True, seed=0
+    )
+    model, test = sj.Model.fit(table[20_000:], ["series", "step:step"], "value", effort=0.25), table[:20_000]
+    found = model.predict(test, interval=0.9)
+    assert rmse(model, test) < 0.11
+    assert 0.87 < test["value"].is_between(found["low"], found["high"]).mean() < 0.93
+    assert model.check[0]["model"] == pytest.approx(0.1, rel=0.15)

@@ -1,12 +1,15 @@
 """Thin tensors whose modes all matter alike, which only the search by point estimates finds."""
 
+import jax
 import numpy as np
 import polars as pl
 import pytest
 
 import siita_jax as sj
+from experiments.benchmarks.tasks import thin
 from siita_jax.algebra import alternating
-from siita_jax.learners.bayesian import starts
+from siita_jax.backend.arrays import hosted
+from siita_jax.learners.bayesian import laplace, starts
 from siita_jax.learners.observations import Observations
 from tests.problems import rmse
 
@@ -57,3 +60,41 @@ def test_the_search_soon_gives_up_on_noise(monkeypatch):
     model = sj.Model.fit(train, modes, "value")
     assert 0 < len(turns) / len(modes) <= 16
     assert rmse(model.predict(test)["prediction"], test["value"]) < 1.01 * test["value"].std()
+
+
+def test_the_search_soon_gives_up_where_the_offsets_stay_ahead(monkeypatch):
+    train, _, _ = planted((2000, 1500, 100), 8, 400_000, offsets=1)
+    rows = Observations.at(train[:, :3].to_numpy())._replace(values=train["value"].to_numpy())
+    turns, solved = [], alternating.solved
+    monkeypatch.setattr(alternating, "solved", lambda *arguments: turns.append(1) or solved(*arguments))
+    assert (
+        starts.best_start(rows.only(slice(5000, None)), rows.only(slice(5000)), (2000, 1500, 100), 12, 1, 0, 1) is None
+    )
+    assert len(turns) == 4 * 3
+
+
+def test_the_posterior_about_a_start_is_the_one_that_sweeps_reach():
+    train, test, _ = planted(shape := (60, 50, 40), 3, 60_000)
+    rows, held = (Observations.at(t[:, :3].to_numpy())._replace(values=t["value"].to_numpy()) for t in (train, test))
+    start, learner = starts.best_start(rows, held, shape, 3, 1, 0, np.inf), sj.bayesian_siita(3, time_mode=None)
+    state = laplace.started_from(learner.init(jax.random.key(0), shape), start)
+    swept, _ = learner.step(hosted(learner.rewind)(state), rows.entries)
+    assert start.is_settled
+    assert rmse(learner.predict(state, held.indices), learner.predict(swept, held.indices)) < 0.01
+    np.testing.assert_allclose(*(learner.predict_std(own, held.indices) for own in (state, swept)), rtol=0.05)
+    np.testing.assert_allclose(*(sj.cp_factors(own).factor_stds[1] for own in (state, swept)), rtol=0.15)
+
+
+@pytest.mark.parametrize(("count", "weights"), [(4000, [1]), (60_000, [1, 9])])
+def test_a_start_that_overfits_or_ignores_weights_is_not_settled(count, weights):
+    train, test, _ = planted(shape := (60, 50, 40), 3, count)
+    rows, held = (Observations.at(t[:, :3].to_numpy())._replace(values=t["value"].to_numpy()) for t in (train, test))
+    rows = rows._replace(weights=np.resize(np.array(weights, float), count))
+    assert not starts.best_start(rows, held, shape, 3, 1, 0, np.inf).is_settled
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_tensor_that_is_too_thin_to_find_is_answered_no_worse_than_by_the_mean(seed):
+    task = thin((30, 30, 30), 4, 0.02, seed, 3000)
+    found, truth = sj.Model.fit(task.train, task.modes, "value").predict(task.test)["prediction"], task.test["value"]
+    assert rmse(found, truth) < 1.02 * rmse(np.full(len(truth), task.train["value"].mean()), truth)

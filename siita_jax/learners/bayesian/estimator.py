@@ -39,7 +39,10 @@ _ALWAYS_ALLOWED_RANK = 100  # Up to here, learning takes seconds even if it is p
 _FIRST_ROUND, _LATER_ROUND, _ONLY_ROUND = 0.5, 0.25, 0.6  # Shares of the effort.
 _MOST_ROUNDS = 12
 _SETTLED, _CLEARLY = 0.005, 0.05  # Shares of the loss: the least gain from a round, and more than rounds would add.
-_FEW_HELD, _MANY_HELD = 0.03, 0.1  # So few held-out rows can be learned as a mere update, and so many get a whole round.
+_FEW_HELD, _MANY_HELD = (
+    0.03,
+    0.1,
+)  # So few held-out rows can be learned as a mere update, and so many get a whole round.
 _ENTRIES_PER_ROW = 8  # With fewer, no start is likely to determine several modes' factors.
 _TINY_TABLE = 2000  # Entries. Trying costs so little here that half as many per row will do.
 _SMALL_TABLE = 2**15  # Up to here, every start that has a chance is followed to its end.
@@ -142,7 +145,11 @@ class Bayesian(Estimator):
             point = Trial.of(replace(self, state=laplace.started_from(self.blank().state, start)), judge)
         if start and is_large and point.loss < _RECOVERED * judge.simple_loss:
             is_settled = start.is_settled and not any(self.axes.features)  # Only sweeps learn from the features.
-            return [_Begun(point if is_settled else Trial.of(point.estimator.refit(rows, training), judge), True, is_settled)]
+            return [
+                _Begun(
+                    point if is_settled else Trial.of(point.estimator.refit(rows, training), judge), True, is_settled
+                )
+            ]
         share = _FIRST_ROUND if training.effort > HASTY else _ONLY_ROUND
         found = [_Begun(usual := Trial.of(self._swept(self.blank().state, rows, training, share), judge))]
         if start and point.loss <= (usual.loss if is_large else _NEAR * judge.simple_loss):

@@ -39,7 +39,7 @@ def started_from(blank: BayesianState, start: Start) -> BayesianState:
     """A state that has learned the start's entries. Each prior is the mean and the variance of its mode's rows."""
     noise, rank = start.noise + _LEAST_NOISE, start.factors[0].shape[1]
     figures: Any = {"origin": start.mean, "entries": start.entries, "scale": start.scale}
-    state = blank._replace(values=blank.values._replace(**figures, noise=noise, scatter=noise))
+    state = blank._replace(values=blank.values._replace(**figures | {"noise": noise, "scatter": noise}))
     modes, priors = [], []
     for mode, (rows, prior, factor, gram) in enumerate(zip(blank.rows, blank.priors, start.factors, start.grams)):
         units = np.asarray(hosted(BayesianState.units)(state, mode))
@@ -52,11 +52,12 @@ def started_from(blank: BayesianState, start: Start) -> BayesianState:
             last=np.flatnonzero(is_seen)[-1],
             observed=is_seen.sum(),
         )
+        prior_std: Any = np.tile(np.sqrt(variance) * units, (len(mean), 1))
         rows = rows._replace(
             precision=gram / (noise * hosted(outer)(units[None])),
             mean=mean * units,
-            prior_mean=np.broadcast_to(prior.intercept, mean.shape),
-            prior_std=np.broadcast_to(np.sqrt(variance) * units, mean.shape),
+            prior_mean=is_seen[:, None] * prior.intercept,
+            prior_std=prior_std,
             noise=is_seen * noise * start.scale**2,
         )
         modes.append(rows)

@@ -112,7 +112,9 @@ def _learn(
         # XLA would copy a column that is written where it is read, so these two are written here and not at the start.
         columns = {"mean": belief.mean, "std": spread, "prior_mean": centre, "prior_std": std}
         own = own._replace(rows=xp.where(number > 0, own.rows, state.layout.capacity[mode]))
-        return _written(state, mode, own, noise=before.noise_variance, written=state.layout.steps + 1, **columns), belief
+        return _written(
+            state, mode, own, noise=before.noise_variance, written=state.layout.steps + 1, **columns
+        ), belief
 
     def one_sweep(
         number: Array, carry: tuple[BayesianState, list[RowMoments]]

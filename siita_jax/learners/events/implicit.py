@@ -164,7 +164,9 @@ class Implicit(EventEstimator):
         fitted, judge = self._tastes(self._pooled(rows), training)._remembering(rows, None, True), training.judge
         if not self._pair or judge is None or judge.held.size < _FEWEST_TO_TUNE:
             return fitted
-        weights = weighing.fitted(fitted._signals, rows.indices, judge.held.indices, list(self._pair), self.seed)
+        weights = weighing.fitted(
+            fitted._signals, rows.indices, judge.held.indices, list(self._pair), self.seed, training.effort
+        )
         weighed = fitted._with_history(fitted.state.history._replace(weights=weights or fitted.state.history.weights))
         return min(weighed, fitted, key=judge.loss)
 

@@ -8,20 +8,21 @@ import scipy
 from siita_jax.backend.arrays import hosted
 from siita_jax.learners.events import history
 from siita_jax.learners.events.history import History, Weights
+from siita_jax.learners.search import eased
 
 _MOST_USERS, _MOST_ITEMS = 1024, 4096
 _SEEN, _UNSEEN = 96, 160  # The cells of each kind that stand for a user's others.
 _RIDGE, _MOST_ROUNDS = 1.0, 50
 
 
-def _sample(train: np.ndarray, held: np.ndarray, pair: list[int], seed: int) -> tuple[np.ndarray, ...]:
+def _sample(train: np.ndarray, held: np.ndarray, pair: list[int], seed: int, most: int) -> tuple[np.ndarray, ...]:
     """Cells in runs by user: their indices, their user's number, their share of its events, and their chance."""
     (user, item), random = pair, np.random.default_rng(seed)
     counts = np.bincount(train[:, item], minlength=held[:, item].max() + 1)
     items = np.argsort(-counts, kind="stable")[: min(_MOST_ITEMS, np.count_nonzero(counts))]
     held = held[np.isin(held[:, item], items)]
     users, first = np.unique(held[:, user], return_index=True)
-    chosen = random.permutation(len(users))[:_MOST_USERS]
+    chosen = random.permutation(len(users))[:most]
     shape = max(train[:, user].max(), users.max(initial=0)) + 1, len(counts)
     seen, wanted = (
         scipy.sparse.csr_array((np.ones(len(rows), bool), tuple(rows[:, pair].T)), shape)[users[chosen]][
@@ -38,10 +39,15 @@ def _sample(train: np.ndarray, held: np.ndarray, pair: list[int], seed: int) -> 
 
 
 def fitted(
-    signals_at: Callable[[np.ndarray], np.ndarray], train: np.ndarray, held: np.ndarray, pair: list[int], seed: int
+    signals_at: Callable[[np.ndarray], np.ndarray],
+    train: np.ndarray,
+    held: np.ndarray,
+    pair: list[int],
+    seed: int,
+    effort: float,
 ) -> Weights | None:
     """A softmax regression of each user's held-out items, scaled so that scores lie between about 0 and 1."""
-    cells, query, target, chance = _sample(train, held, pair, seed)
+    cells, query, target, chance = _sample(train, held, pair, seed, eased(_MOST_USERS, effort))
     if not len(cells):
         return None
     signals, firsts = signals_at(cells), np.flatnonzero(np.diff(query, prepend=-1))

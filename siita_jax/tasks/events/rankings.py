@@ -10,6 +10,7 @@ import numpy as np
 from siita_jax.backend.threads import in_parallel
 from siita_jax.learners.estimator import MODEL, Training
 from siita_jax.learners.observations import Axes, Observations
+from siita_jax.learners.search import eased
 from siita_jax.tasks.blend import GAP, Blend, Knot
 from siita_jax.tasks.events.popularity import PAIRS
 from siita_jax.tasks.events.queries import Queries, queries_of
@@ -21,25 +22,30 @@ _LEANINGS = (0.0, 0.1, 0.3, 0.6, 1.0)
 _AS_GOOD = 0.99
 
 
-def _queries(axes: Axes, train: np.ndarray, held: np.ndarray, along: int, seed: int) -> Sequence[Queries]:
+def _queries(axes: Axes, train: np.ndarray, held: np.ndarray, along: int, seed: int, most: int) -> Sequence[Queries]:
     """For the events that are new, and for all if many are not. The candidates are the most popular rows."""
     counts: Any = np.bincount(train[:, along], minlength=axes.shape[along])
     if axes.time:
         counts = counts + np.bincount(train[-len(held) :, along], minlength=len(counts)) * len(train) / len(held)
     candidates = np.argsort(-counts, kind="stable")[:_MOST_CANDIDATES]
     given = [n for n in range(len(axes.shape)) if n not in (along, axes.time_mode)] or [1 - along]
-    new, every = queries_of(train, held, given, along, candidates, _MOST_QUERIES, seed)
+    new, every = queries_of(train, held, given, along, candidates, most, seed)
     return (new, every) if new.wanted.sum() < (1 - _MANY_REPEATS) * every.wanted.sum() else (new,)
 
 
 class EventJudge:
     """The loss is the reciprocal of the NDCG, or of the geometric mean of several."""
 
-    def __init__(self, axes: Axes, train: Observations, held: Observations, simple: Any, seed: int) -> None:
+    def __init__(
+        self, axes: Axes, train: Observations, held: Observations, simple: Any, seed: int, effort: float = 1.0
+    ) -> None:
         self.rows, self.held, (users, items), self._is_timed = train, held, axes.roles, axes.time is not None
         has_context = len(axes.shape) - self._is_timed > 2
         ways = ((items, users) if has_context else (items,)) if held.size and train.size else ()
-        self._queries = [own for along in ways for own in _queries(axes, train.indices, held.indices, along, seed)]
+        asking = functools.partial(
+            _queries, axes, train.indices, held.indices, seed=seed, most=eased(_MOST_QUERIES, effort)
+        )
+        self._queries = [own for along in ways for own in asking(along)]
         self._simple = {name: self._scores(functools.partial(simple.scorer, name)) for name in simple.names}
         self.simple_loss = 1 / max(map(self._ndcg, self._simple.values()))
 

@@ -80,7 +80,7 @@ class EventTask(Task):
 
     def judge(self, rows: Observations, given: Observations, split: Split) -> EventJudge:
         train, held = _happened(rows, split)
-        return EventJudge(self.axes, train, held, self._simple(train), self.seed)
+        return EventJudge(self.axes, train, held, self._simple(train), self.seed, self.effort)
 
     def verdict(self, estimator: Any, found: Examined, given: Observations) -> Verdict:
         verdict = super().verdict(estimator, found, given)

@@ -14,6 +14,7 @@ from siita_jax.backend.keys import groups
 from siita_jax.learners.estimator import MODEL, Belief
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.offsets import OFFSETS, Offsets
+from siita_jax.learners.search import eased
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tasks import blend
 from siita_jax.tasks.known import Known
@@ -73,11 +74,13 @@ def _anchors(rows: Observations, mode: int) -> int:
 class Asked:
     """Some held-out rows of one mode. Contexts in different units count alike."""
 
-    def __init__(self, geometry: Geometry, mode: int, held: Observations, believe: Believe, known: Known) -> None:
+    def __init__(
+        self, geometry: Geometry, mode: int, held: Observations, believe: Believe, known: Known, effort: float
+    ) -> None:
         contexts, cells = contexts_of(held, mode), np.clip(_CELLS_PER_ROW * known.rows.size, _LEAST_CELLS, _MOST_CELLS)
-        random = np.random.default_rng(0)
+        random, cells = np.random.default_rng(0), eased(cells, effort)
         chosen = np.flatnonzero(random.permutation(contexts.max() + 1)[contexts] < cells // len(geometry.anchors))
-        self.places = np.sort(random.permutation(chosen)[:_MOST_ASKED])
+        self.places = np.sort(random.permutation(chosen)[: eased(_MOST_ASKED, effort)])
         self.rows, self.panel = (rows := held.only(self.places)), Panel(geometry, mode, rows, believe, known)
         self.ids = np.unique(rows.indices[:, mode], return_inverse=True)[1]
         self.weights = rows.weights / self.panel.spread**2
@@ -149,10 +152,10 @@ def usual_bases(schema: Schema, rows: Observations) -> list[Basis | None]:
     return found
 
 
-def _looked_at(geometry: Geometry, mode: int, believe: Believe, known: Known) -> tuple[Prior, float]:
+def _looked_at(geometry: Geometry, mode: int, believe: Believe, known: Known, effort: float) -> tuple[Prior, float]:
     """The prior for a learner, and how certain its gain is."""
     if len(geometry.known) < _FEWEST_IDS or not len(
-        (asked := Asked(geometry, mode, known.rows, believe, known)).places
+        (asked := Asked(geometry, mode, known.rows, believe, known, effort)).places
     ):
         return usual_prior(geometry), 0.0
     found = _searched(asked)
@@ -163,7 +166,7 @@ def _looked_at(geometry: Geometry, mode: int, believe: Believe, known: Known) ->
     return best.prior if geometry.side.is_smooth or gain > _CLEARLY_SMOOTHER * error else linear.prior, best.certainty
 
 
-def bases(schema: Schema, train: Observations) -> list[list[Basis | None]]:
+def bases(schema: Schema, train: Observations, effort: float) -> list[list[Basis | None]]:
     """The ways to give the side tables to a learner that are worth a fit, from a look at the ids with only offsets.
 
     Offsets cannot show features that only explain interactions, so a doubtful table is tried both with and without.
@@ -175,7 +178,7 @@ def bases(schema: Schema, train: Observations) -> list[list[Basis | None]]:
 
     counts = {n: known.counts(n, schema.shape[n]) for n in modes}
     geometries = {n: Geometry(schema.modes[n], counts[n], _anchors(train, n)) for n in modes}
-    looks = {n: _looked_at(geometries[n], n, believe, known) for n in modes}
+    looks = {n: _looked_at(geometries[n], n, believe, known, effort) for n in modes}
     # A few ids can prove little, so such modes pool their evidence.
     few = {n: looks[n][1] - _BY_CHANCE for n in modes if len(geometries[n].known) < _FEW_IDS}
     are_likely = sum(few.values()) > _LIKELY * np.sqrt(len(few))
@@ -203,7 +206,7 @@ class Surveyed(NamedTuple):
 
 
 def surveyed(
-    schema: Schema, mode: int, held: Observations, believe: Believe, known: Known, is_chance: bool
+    schema: Schema, mode: int, held: Observations, believe: Believe, known: Known, is_chance: bool, effort: float
 ) -> Surveyed | None:
     """None, if there are too few ids or rows to tell."""
     geometry = Geometry(
@@ -211,7 +214,7 @@ def surveyed(
     )
     if len(geometry.known) < _FEWEST_IDS or held.size < _FEWEST_ROWS:
         return None
-    if len((asked := Asked(geometry, mode, held, believe, known)).places) < _FEWEST_ROWS:
+    if len((asked := Asked(geometry, mode, held, believe, known, effort)).places) < _FEWEST_ROWS:
         return None
     found, panel, rows = _searched(asked), asked.panel, asked.rows
     best, is_clear = found[0], found[0].certainty > _CLEAR

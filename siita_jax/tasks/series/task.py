@@ -21,12 +21,13 @@ from siita_jax.tasks.newcomers.placing import Believe
 from siita_jax.tasks.series import peers, shifts, splits, transforms
 from siita_jax.tasks.series.habits import Habits
 from siita_jax.tasks.series.neighbours import BEYOND_THE_END, LAST_PERIOD, LINES, Neighbours
-from siita_jax.tasks.splits import CELLS, TRAIN, Split
+from siita_jax.tasks.splits import CELLS, TRAIN, Split, chances
 from siita_jax.tasks.task import OURS, Aids, Foreseeing, Scores, Task, Test, Tested
 from siita_jax.tasks.verdict import Examined, Foresight, Score, Verdict
 
 _SMALL_PANEL = 2**13  # Readings; another transform then costs little to try.
 _CLEARLY_AHEAD = 0.9  # The share of the simple answer's error below which a large panel keeps its first transform.
+_CHECKED_ROWS, _CHECKED_SERIES = 2**16, 24  # A hasty check takes at least so many.
 _MOST_WORTH = 30  # An update's readings share their few times, so more of them prove no more.
 _MOST_TO_CALIBRATE = 2**16  # Over a thousand readings to each bin.
 
@@ -108,6 +109,13 @@ class SeriesTask(Task):
 
     def encoded(self, given: Observations) -> Observations:
         return super().encoded(self._levelled(given))
+
+    def checked(self, given: Observations) -> Observations:
+        """Of a large panel, some whole series. All would have to be learned twice."""
+        series = groups(self.axes.keys(given.indices)[:, :-1])
+        order = np.argsort(chances([np.arange(count := series.max() + 1)], self.seed))
+        wanted = max(_CHECKED_SERIES, count * _CHECKED_ROWS // given.size)
+        return given.only((order < wanted)[series]) if 2 * wanted < count else given
 
     def has_rivals(self, found: Examined, rows: int, effort: float) -> bool:
         """Series cost too much to learn thrice, unless they are few or the first transform has not clearly worked.
