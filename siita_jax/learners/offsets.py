@@ -29,13 +29,15 @@ class Offsets:
         self._indices, self._weights, self._shrinkage = indices, weights, [0 * count for count in counts]
         for _ in range(_ROUNDS):
             for index, count, offset, shrinkage in zip(indices.T, counts, self.offsets, self._shrinkage):
-                noise = left**2 @ weights / max(weights.sum() - sum(map(np.count_nonzero, self.offsets)) / 2, 1)
-                totals = np.bincount(index, left * weights) + count * offset
+                weighted = left * weights
+                noise = left @ weighted / max(weights.sum() - sum(map(np.count_nonzero, self.offsets)) / 2, 1)
+                totals = np.bincount(index, weighted) + count * offset
                 between = (totals**2 / np.maximum(count, 1e-300)).sum() - noise * np.count_nonzero(count)
                 variance = max(between, 0) / max(count.sum(), 1e-300)
                 shrinkage[:] = variance / (variance * count + noise + 1e-300)
                 change = shrinkage * totals - offset
-                offset[:], left = offset + change, left - change[index]
+                offset += change
+                left -= change.take(index, mode="clip")
 
     def left_of(self, column: np.ndarray) -> np.ndarray:
         """What offsets that are shrunk in the same way leave of another column of the same rows."""
