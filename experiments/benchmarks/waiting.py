@@ -24,9 +24,10 @@ _REPEATS = 3
 _QUICK_EFFORT = 0.25
 _SMALL_STEP = 256
 _FORECAST = "--data=docs/examples/meters.csv --horizon=24 --interval=0.9"
-_NOTE = """\
-A floor is the time of `python -c "import jax, polars; jax.devices()"`. With an empty cache a command compiles all that
-it runs. Each time is the shortest of three."""
+_FLOOR = "import jax, polars; jax.devices()"
+_NOTE = f"""\
+A floor is the time of `python -c "{_FLOOR}"`. With an empty cache a command compiles all that
+it runs. Each command takes turns with its own floor, and each time is the shortest of three."""
 
 
 def _commands(scratch: Path, quick: bool) -> tuple[list[list[str]], float]:
@@ -43,14 +44,14 @@ def _commands(scratch: Path, quick: bool) -> tuple[list[list[str]], float]:
         "siita evaluate": f"evaluate --out={scratch}/evaluated",
         "siita inspect": f"inspect --model={scratch}/m",
     }
-    floors, times = [], np.zeros((_REPEATS, len(commands), 2))
-    for repeat, number, is_full in np.ndindex(times.shape):
-        if not is_full:
-            floors.append(run_python("-c", "import jax, polars; jax.devices()")[1])
+    times = np.zeros((_REPEATS, len(commands), 2, 2))  # The last axis has the floor, and then the command.
+    for repeat, number, is_full in np.ndindex(times.shape[:-1]):
         with mock.patch.dict(os.environ, JAX_COMPILATION_CACHE_DIR=str(scratch / f"cache-{repeat}-{number}")):
-            times[repeat, number, is_full] = run_python("-m", "siita_jax", *list(commands.values())[number].split())[1]
-    floor = min(floors)
-    rows = [[name, *(f"{s / floor:.2f} ({s:.1f} s)" for s in best)] for name, best in zip(commands, times.min(0))]
+            runs = ("-c", _FLOOR), ("-m", "siita_jax", *list(commands.values())[number].split())
+            times[repeat, number, is_full] = [run_python(*arguments)[1] for arguments in runs]
+    best = times.min(0)
+    rows = [[name, *(f"{s / floor:.2f} ({s:.1f} s)" for floor, s in own)] for name, own in zip(commands, best)]
+    floor = float(np.median(best[..., 0]))
     return [*rows, ["the floor", f"1 ({floor:.1f} s)", "–"]], floor
 
 

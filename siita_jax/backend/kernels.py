@@ -100,6 +100,11 @@ def at_once(function: Function, *columns: Any) -> Any:
     return on_a_block(function, *_block_of(columns, slice(None), rows))
 
 
+def _pieces(entries: int) -> int:
+    """An even number keeps two cores busy to the end. It must not follow the cores, or the rounding would."""
+    return 1 if entries < BLOCK_ENTRIES // 4 else 2 * (entries // (2 * BLOCK_ENTRIES) + 1)
+
+
 class _Segment(NamedTuple):
     first_row: int
     length: int
@@ -128,7 +133,7 @@ class Segments(NamedTuple):
         parts = [
             (number * _BLOCK_ROWS, positions)
             for number, (start, stop) in enumerate(zip([0, *ends], ends))
-            for positions in np.array_split(order[start:stop], (stop - start) // BLOCK_ENTRIES + 1)
+            for positions in np.array_split(order[start:stop], _pieces(stop - start))
         ]
 
         def segment(part: tuple[int, np.ndarray]) -> _Segment:
