@@ -33,16 +33,13 @@ from siita_jax.learners.observations import Observations
 from siita_jax.learners.search import HASTY, Judge, Trial, settled
 
 _IN_USE, _NEGLIGIBLE = 0.05, 1e-3  # A component's mean square, as a share of the noise's and of the values'.
-_COMING_INTO_USE = 0.01  # The first of those after one round. In ratings the weakest has less than a tenth of this.
+_COMING_INTO_USE = 0.01  # After one round, so much of the noise's will do. In ratings the weakest has far less.
 _HIGHEST_RANK = 48  # The cost grows with its square.
 _ALWAYS_ALLOWED_RANK = 100  # Up to here, learning takes seconds even if it is pointless.
 _FIRST_ROUND, _LATER_ROUND, _ONLY_ROUND = 0.5, 0.25, 0.6  # Shares of the effort.
 _MOST_ROUNDS = 12
 _SETTLED, _CLEARLY = 0.005, 0.05  # Shares of the loss: the least gain from a round, and more than rounds would add.
-_FEW_HELD, _MANY_HELD = (
-    0.03,
-    0.1,
-)  # So few held-out rows can be learned as a mere update, and so many get a whole round.
+_FEW_HELD, _SOME_HELD = 0.03, 0.06  # Below these shares, held-out rows are learned by an update, and by half a round.
 _ENTRIES_PER_ROW = 8  # With fewer, no start is likely to determine several modes' factors.
 _TINY_TABLE = 2000  # Entries. Trying costs so little here that half as many per row will do.
 _SMALL_TABLE = 2**15  # Up to here, every start that has a chance is followed to its end.
@@ -127,34 +124,34 @@ class Bayesian(Estimator):
         if unlearned is not None and unlearned.mean() < _FEW_HELD:
             return self.update([rows.only(unlearned)], training)
         self = self._with_effects(rows) if self.state.retired is None else self
-        share = _LATER_ROUND * (1 if unlearned is None else min(unlearned.mean() / _MANY_HELD, 1))
-        return self._swept(_rewound(self.state), rows, training, share)
+        is_half = unlearned is not None and unlearned.mean() < _SOME_HELD
+        return self._swept(_rewound(self.state), rows, training, _LATER_ROUND / 2 if is_half else _LATER_ROUND)
 
-    def _point_start(self, rows: Observations, training: Training, judge: Judge) -> laplace.Start | None:
+    def _point_start(self, rows: Observations, training: Training, judge: Judge) -> _Begun | None:
         shape, rank = self.axes.shape, self.options["rank"]
         fewest = _ENTRIES_PER_ROW * sum(shape) / (2 if rows.size < _TINY_TABLE else 1)
         if len(shape) < 3 or rows.size < fewest or not isinstance(rank, int):
             return None
         rows, held = map(self.choices.effects.taken_from, (rows, judge.held))
-        return starts.best_start(rows, held, shape, rank, training.effort, self.seed, judge.simple_loss)
+        if not (start := starts.best_start(rows, held, shape, rank, training.effort, self.seed, judge.simple_loss)):
+            return None
+        trial = Trial.of(replace(self, state=laplace.started_from(self.blank().state, start)), judge)
+        return _Begun(trial, True, start.is_settled and not any(self.axes.features))  # Only sweeps use the features.
 
     def _begun(self, rows: Observations, training: Training, judge: Judge, seeks_start: bool) -> list[_Begun]:
         """After a round from the usual start, and from the point estimate, as far as each is worth its time."""
-        is_large = rows.size > _SMALL_TABLE
-        if start := self._point_start(rows, training, judge) if seeks_start else None:
-            point = Trial.of(replace(self, state=laplace.started_from(self.blank().state, start)), judge)
-        if start and is_large and point.loss < _RECOVERED * judge.simple_loss:
-            is_settled = start.is_settled and not any(self.axes.features)  # Only sweeps learn from the features.
-            return [
-                _Begun(
-                    point if is_settled else Trial.of(point.estimator.refit(rows, training), judge), True, is_settled
-                )
-            ]
+
+        def swept(start: _Begun) -> _Begun:
+            return _Begun(Trial.of(start.trial.estimator.refit(rows, training), judge), True)
+
+        point, is_large = self._point_start(rows, training, judge) if seeks_start else None, rows.size > _SMALL_TABLE
+        if point and is_large and point.trial.loss < _RECOVERED * judge.simple_loss:
+            return [point if point.is_settled else swept(point)]
         share = _FIRST_ROUND if training.effort > HASTY else _ONLY_ROUND
-        found = [_Begun(usual := Trial.of(self._swept(self.blank().state, rows, training, share), judge))]
-        if start and point.loss <= (usual.loss if is_large else _NEAR * judge.simple_loss):
-            found.append(_Begun(Trial.of(point.estimator.refit(rows, training), judge), True))
-        return found
+        usual = Trial.of(self._swept(self.blank().state, rows, training, share), judge)
+        if point is None or point.trial.loss > (usual.loss if is_large else _NEAR * judge.simple_loss):
+            return [_Begun(usual)]
+        return [_Begun(usual), swept(point)]
 
     def _searched(self, rows: Observations, training: Training, judge: Judge, seeks_start: bool = True) -> Trial:
         """A larger rank searches for a point estimate only if the smaller one had a use for its own."""
@@ -172,6 +169,7 @@ class Bayesian(Estimator):
             is_full = trial.estimator._needs_more_components(rows, training.effort, in_use)
             return is_full and larger().beats(trial, margin)
 
+        # A needless try of the next rank costs four times as much with each doubling.
         early = _COMING_INTO_USE if self.options["rank"] <= DEFAULT_RANK else _IN_USE
         best = min((own.trial for own in begun), key=lambda trial: trial.loss)
         if not (rows.size > _SMALL_TABLE and is_too_small(best, early, _CLEARLY)):
