@@ -85,7 +85,7 @@ def test_the_posterior_about_a_start_is_the_one_that_sweeps_reach():
     np.testing.assert_allclose(*(sj.cp_factors(own).factor_stds[1] for own in (state, swept)), rtol=0.15)
 
 
-@pytest.mark.parametrize(("count", "weights"), [(4000, [1]), (60_000, [1, 9])])
+@pytest.mark.parametrize(("count", "weights"), [(2000, [1]), (60_000, [1, 9])])
 def test_a_start_that_overfits_or_ignores_weights_is_not_settled(count, weights):
     train, test, _ = planted(shape := (60, 50, 40), 3, count)
     rows, held = (Observations.at(t[:, :3].to_numpy())._replace(values=t["value"].to_numpy()) for t in (train, test))

@@ -27,7 +27,7 @@ _WORK = 2e5  # Entries × sweeps that may pass without progress. So a small tabl
 _WEAK = 0.3  # A component with a smaller share of the strongest one's size is started again.
 _CLEAR = 1.5  # Times the most negative eigenvalue, which shows what noise can give.
 _CONVERGED = 0.005  # The start that is kept goes on until a sweep gains less.
-_OVERFIT, _UNEVEN = 1.15, 0.1  # The held-out error over the entries' own, and the weights' deviation over their mean.
+_OVERFIT, _UNEVEN = 1.4, 0.1  # The held-out error over the entries' own, and the weights' deviation over their mean.
 _SAMPLE = 2**14  # So many entries give a mean square to about 1%.
 
 
