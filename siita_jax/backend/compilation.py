@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
 
 from siita_jax.backend.arrays import is_traced
 from siita_jax.backend.threads import refuse_after_fork
@@ -150,15 +149,9 @@ def kernel_executable(function: Callable[..., Any], *shapes: Any) -> Any:
     return Program(function).lower(*shapes).compile()
 
 
-@functools.cache
-def _some_array() -> jax.Array:
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.zeros((), np.int32))
-
-
 def is_tracing() -> bool:
     """Whether this code runs inside a `jit`, even if all its arguments are constants."""
-    return is_traced(lax.stop_gradient(_some_array()))
+    return is_traced(jax.device_put(np.zeros((), np.int32)))
 
 
 def compiled(function: Callable[..., Any], is_hot: bool = False, **jit_arguments: Any) -> Callable[..., Any]:

@@ -110,3 +110,12 @@ def test_a_read_only_cache_gets_one_note(cache, caplog):
         for name in "fgh":
             warnings.warn(f"Error writing persistent compilation cache entry for 'jit_{name}': denied", stacklevel=1)
     assert (raw, caplog.text.count("Could not keep compiled programs")) == ([], 1)
+
+
+def test_a_command_keeps_its_first_kernel_in_a_cache_folder_that_it_had_to_make(spawn, tmp_path):
+    SALES.write_csv(tmp_path / "sales.csv")
+    command = "fit --data=sales.csv --modes=store,product --value=sold --model=sales.siita"
+    output = spawn(command, JAX_COMPILATION_CACHE_DIR=str(folder := tmp_path / "new" / "cache")).communicate(
+        timeout=200
+    )
+    assert list(folder.glob("siita_solve-*")), output
