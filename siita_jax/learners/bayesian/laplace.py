@@ -36,7 +36,10 @@ def _stds(rows: Rows) -> Array:
 
 
 def started_from(blank: BayesianState, start: Start) -> BayesianState:
-    """A state that has learned the start's entries. Each prior is the mean and the variance of its mode's rows."""
+    """A state that has learned the start's entries.
+
+    Each prior is centred on its mode's rows. Its variance is their mean square, as a few rows may be alike by chance.
+    """
     noise, rank = start.noise + _LEAST_NOISE, start.factors[0].shape[1]
     figures: Any = {"origin": start.mean, "entries": start.entries, "scale": start.scale}
     state = blank._replace(values=blank.values._replace(**figures | {"noise": noise, "scatter": noise}))
@@ -45,7 +48,7 @@ def started_from(blank: BayesianState, start: Start) -> BayesianState:
         units = np.asarray(hosted(BayesianState.units)(state, mode))
         gram, mean = pad_rows(gram, len(rows.mean)), pad_rows(np.pad(factor, [(0, 0), (1, 0)]), len(rows.mean))
         is_seen = gram[:, 0] > 0
-        variance = np.append(_OFFSET_VARIANCE, np.maximum(mean[is_seen, 1:].var(0), _LEAST_VARIANCE))
+        variance = np.append(_OFFSET_VARIANCE, np.maximum(np.square(mean[is_seen, 1:]).mean(0), _LEAST_VARIANCE))
         prior = hosted(initial_prior)(np.array(True), rank, rank + 1, len(prior.slopes))._replace(
             intercept=mean[is_seen].mean(0) * units,
             variance=variance,
