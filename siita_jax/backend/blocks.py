@@ -33,9 +33,10 @@ class _Shape(NamedTuple):
     dtype: np.dtype
 
 
-def _zeros(rows: int, like: Any) -> np.ndarray:
+def aligned_zeros(rows: int, like: Any, is_mostly_unused: bool = False) -> np.ndarray:
+    """Rows like those of `like`, which a kernel can read in place."""
     size = rows * math.prod(like.shape[1:]) * like.dtype.itemsize
-    if size > _HUGE:
+    if is_mostly_unused and size > _HUGE:
         raw = np.frombuffer(mmap.mmap(-1, size + _ALIGNMENT, access=mmap.ACCESS_COPY), np.uint8)
     else:
         raw = np.zeros(size + _ALIGNMENT, np.uint8)
@@ -43,7 +44,7 @@ def _zeros(rows: int, like: Any) -> np.ndarray:
 
 
 def padded(array: np.ndarray, rows: int) -> np.ndarray:
-    zeros = _zeros(rows, array)
+    zeros = aligned_zeros(rows, array, is_mostly_unused=True)
     zeros[: len(array)] = array
     return zeros
 
@@ -61,7 +62,7 @@ def new_tables(rows: int, likes: Sequence[Any], spent: Sequence[np.ndarray]) -> 
     capacity = _table_rows(likes, rows)
     reused = [_with_rows_behind(table, capacity) for table in spent] + [None] * (len(likes) - len(spent))
     return [
-        (_zeros(capacity if like.ndim > 1 else rows, like) if table is None else table)[:rows]
+        (aligned_zeros(capacity if like.ndim > 1 else rows, like, 4 * rows < capacity) if table is None else table)[:rows]
         for table, like in zip(reused, likes)
     ]
 

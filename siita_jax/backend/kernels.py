@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from siita_jax import limits
 from siita_jax.backend.arrays import add_rows, float_type, on_host
-from siita_jax.backend.blocks import Function, new_tables, padded, runner
+from siita_jax.backend.blocks import Function, aligned_zeros, new_tables, padded, runner
 from siita_jax.backend.compilation import bucket
 from siita_jax.backend.entries import Entries, Window
 from siita_jax.backend.keys import in_order
@@ -153,11 +153,16 @@ class Segments(NamedTuple):
             return window, np.int32(block.first_row), _BLOCK_ROWS
 
         run, like = runner(_row_sums, term, arguments(self.blocks[0]))
-        totals = [np.zeros((self.rows, *part.shape[1:]), part.dtype) for part in jax.tree.leaves(like)]
+        totals, begun = [aligned_zeros(self.rows, part) for part in jax.tree.leaves(like)], None
         # The blocks are added in their order, so the result does not depend on the number of cores.
         for block, sums in zip(self.blocks, in_parallel(lambda block: run(arguments(block)), self.blocks)):
             for total, part in zip(totals, jax.tree.leaves(sums)):
-                total[block.first_row : block.first_row + _BLOCK_ROWS] += part[: self.rows - block.first_row]
+                own = total[block.first_row : block.first_row + _BLOCK_ROWS]
+                if block.first_row == begun:
+                    own += part[: len(own)]
+                else:  # Fresh memory costs more if it is read before it is written.
+                    own[:] = part[: len(own)]
+            begun = block.first_row
         return jax.tree.unflatten(jax.tree.structure(like), totals)
 
 

@@ -32,7 +32,9 @@ class Sums(NamedTuple):
             return self
         return Sums(self.precision * shares[:, None], self.information * shares[:, None])
 
-    def plus(self, other: "Sums") -> "Sums":
+    def plus(self, other: "Sums | None") -> "Sums":
+        if other is None:
+            return self
         return Sums(self.precision + other.precision, self.information + other.information)
 
 
@@ -55,9 +57,10 @@ def belief(mean: Array, covariance: Array) -> RowMoments:
     """From θ's means, (n, D), and covariances, (D, D, n)."""
     size = mean.shape[1]
     rows, columns = triangle(size)
-    loading = jnp.where(np.arange(size)[:, None] > 0, mean.T, 1)
+    loading = jnp.where(np.arange(size) > 0, mean, 1)
+    outer = jnp.concatenate([loading[:, n, None] * loading[:, n:] for n in range(size)], 1)  # Slices outrun a gather.
     spread = take(covariance.reshape(size * size, -1), rows * size + columns) * (rows > 0)[:, None]
-    return RowMoments(mean, (take(loading, rows) * take(loading, columns)).T, spread.T, covariance[0].T)
+    return RowMoments(mean, outer, spread.T, covariance[0].T)
 
 
 def _solve(sums: Sums, prior_mean: Array, prior_std: Array) -> tuple[RowMoments, Array]:

@@ -39,7 +39,7 @@ class _Mode(NamedTuple):
     touched: Touched
     segments: Segments
     start: Sums
-    past: Sums  # The same, less what is forgotten.
+    past: Sums | None  # The same, less what is forgotten; or None, if nothing is left.
     nudge: Array
     stored_mean: Array
     is_new: Array
@@ -58,7 +58,8 @@ def _opened(settings: Settings, state: BayesianState, mode: int, touched: list[T
     aged = xp.where(rows.written == REWOUND, 0, settings.forgetting ** (step - rows.written))
     chance = random_uniform(state.seed[0] + mode * state.seed[1], own.rows, settings.size)
     nudge = _NUDGE * chance * products.is_factor(chance) * (rows.noise == 0)[:, None]
-    past = start.times(aged).plus(rows.frozen.times(rows.written == REWOUND)) if rows.frozen else start.times(aged)
+    past = None if is_certain((aged * rows.noise == 0).all()) else start.times(aged)
+    past = rows.frozen.times(rows.written == REWOUND).plus(past) if rows.frozen else past
     return _Mode(own, _by_row(window, touched, mode), start, past, nudge, rows.mean, (rows.noise == 0)[:, None])
 
 
@@ -97,7 +98,7 @@ def _learn(
 
         def solve() -> tuple[RowMoments, Array]:
             def with_entries() -> Sums:
-                return past.plus(evidence.evidence(segments, believed, mode, state.values)[0])
+                return evidence.evidence(segments, believed, mode, state.values)[0].plus(past)
 
             sums = branch(number > 0, with_entries, start, is_usual=True)
             return beliefs.solved(sums, centre + (number == 0) * nudge * std, std, own.count, believed[mode])
@@ -141,7 +142,7 @@ def _learn(
     state, believed = repeat(sweeps + 1, most + 1, one_sweep, start)
     for mode, (own, segments, _, past, *_) in enumerate(modes):
         sums, squares = evidence.evidence(segments, believed, mode, state.values, _KEPT_UNCERTAINTY)
-        state = _written(state, mode, own, precision=past.precision + sums.precision)
+        state = _written(state, mode, own, precision=sums.plus(past).precision)
     return state, 0.5 * squares.sum()
 
 
