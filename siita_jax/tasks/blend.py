@@ -4,7 +4,7 @@ Both depend on a cell's situation: whether it lies in a gap or ahead of its seri
 reading.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -175,10 +175,11 @@ def fitted(
     situation: Situation,
     case: np.ndarray,
     is_robust: np.ndarray,
+    believed: Callable[[Weights], Weights] = dict,
 ) -> tuple[Knot, ...]:
     """From held-out rows: each part's errors, and the standard deviations of those parts that have any.
 
-    Where a row `is_robust`, a large error may be an outlier.
+    Where a row `is_robust`, a large error may be an outlier. The widths are for the weights that are `believed`.
     """
     names, knots = list(errors), []
     table = np.column_stack(list(errors.values()))
@@ -198,7 +199,7 @@ def fitted(
             shares = (
                 pooled if is_all else _simplex_weights(scaled[rows], is_robust[rows], cases, pooled, _TRUST_IN_THE_POOL)
             )
-            weights = _named(names, shares)
+            weights = believed(_named(names, shares))
             shares = np.array([weights.get(name, 0) for name in names])
             std = mixed_std(weights, {name: std[rows] for name, std in stds.items()})
             width = width_for(np.abs(table[rows] @ shares) / np.maximum(std, 1e-30), cases) if std.any() else 1.0

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from siita_jax.learners.estimator import MODEL, Belief, Estimator, Training
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
 from siita_jax.tasks import answering, blend, measures
-from siita_jax.tasks.blend import Blend, Knot, Situation
+from siita_jax.tasks.blend import Blend, Situation, Weights
 from siita_jax.tasks.known import Known
 from siita_jax.tasks.newcomers import survey
 from siita_jax.tasks.newcomers.placing import AVERAGE, Placement
@@ -68,9 +69,9 @@ class ValueJudge(abc.ABC):
         """Where a large error may be an outlier."""
         return np.ones(len(held), bool)
 
-    def believed(self, knots: tuple[Knot, ...], errors: Means) -> tuple[Knot, ...]:
+    def believed(self, errors: Means, weights: Weights) -> Weights:
         """With as much weight on the model as these held-out errors can justify."""
-        return knots
+        return weights
 
     def calibrated(self, means: np.ndarray, held: np.ndarray) -> Kind:
         return self.task.kind
@@ -190,8 +191,9 @@ class ValueJudge(abc.ABC):
             return Examined(self.task.kind)
         errors = {name: mean - rows.values[held] for name, mean in outcomes.means.items()}
         scales = self._error_scales(outcomes, is_robust := self.is_robust(held)) / np.sqrt(rows.weights[held])
-        knots = blend.fitted(errors, outcomes.stds, scales, outcomes.situation, split.case[held], is_robust)
-        mixture = Blend(self.believed(knots, errors), split.is_ragged)
+        believed = functools.partial(self.believed, errors)
+        knots = blend.fitted(errors, outcomes.stds, scales, outcomes.situation, split.case[held], is_robust, believed)
+        mixture = Blend(knots, split.is_ragged)
         weights, width = mixture.at(outcomes.situation)
         mean = sum((weight * outcomes.means[name] for name, weight in weights.items()), np.zeros(len(held)))
         std, kind = width * blend.mixed_std(weights, outcomes.stds), self.calibrated(mean, held)

@@ -155,11 +155,12 @@ class Bayesian(Estimator):
 
     def _searched(self, rows: Observations, training: Training, judge: Judge, seeks_start: bool = True) -> Trial:
         """A larger rank searches for a point estimate only if the smaller one had a use for its own."""
-        begun = self._begun(rows, training, judge, seeks_start)
+        begun, is_large = self._begun(rows, training, judge, seeks_start), rows.size > _SMALL_TABLE
+        least_gain = _SETTLED * (2 if is_large else 1)  # A dear round must earn more.
 
         def settle(own: _Begun) -> Trial:
             rounds = _MOST_ROUNDS * training.effort * (training.effort > HASTY and not own.is_settled)
-            return settled(own.trial, lambda now: now.refit(rows, training), judge, rounds, _SETTLED)
+            return settled(own.trial, lambda now: now.refit(rows, training), judge, rounds, least_gain)
 
         @functools.cache
         def larger() -> Trial:
@@ -172,7 +173,7 @@ class Bayesian(Estimator):
         # A needless try of the next rank costs four times as much with each doubling.
         early = _COMING_INTO_USE if self.options["rank"] <= DEFAULT_RANK else _IN_USE
         best = min((own.trial for own in begun), key=lambda trial: trial.loss)
-        if not (rows.size > _SMALL_TABLE and is_too_small(best, early, _CLEARLY)):
+        if not (is_large and is_too_small(best, early, _CLEARLY)):
             best, *others = map(settle, begun)
             best = next((other for other in others if other.beats(best, _SETTLED)), best)
             if not is_too_small(best, _IN_USE, 0):

@@ -15,7 +15,7 @@ from siita_jax.learners.observations import Observations
 from siita_jax.learners.offsets import MEAN, OFFSETS, Offsets
 from siita_jax.tables.typed.extremes import sane_range
 from siita_jax.tasks import extras, judging, measures, splits, transforms
-from siita_jax.tasks.blend import GAP, Blend, Knot, Situation, if_proven
+from siita_jax.tasks.blend import GAP, Blend, Knot, Situation, Weights, if_proven
 from siita_jax.tasks.judging import Means, ValueJudge
 from siita_jax.tasks.known import Answer
 from siita_jax.tasks.splits import CELLS, TRAIN, Split
@@ -46,12 +46,11 @@ class CellJudge(ValueJudge):
     def parts(self, part: np.ndarray) -> list[tuple[str, np.ndarray, Mapping[str, str]]]:
         return [("held-out rows", part == CELLS, {})]
 
-    def believed(self, knots: tuple[Knot, ...], errors: Means) -> tuple[Knot, ...]:
+    def believed(self, errors: Means, weights: Weights) -> Weights:
         """A few rows flatter the fit that they have chosen among many, so a gain on them must be clear."""
         if len(errors[MODEL]) >= _ENOUGH_TO_TRUST:
-            return knots
-        plain = if_proven({OFFSETS: 1}, {MEAN: 1}, errors)
-        return tuple(knot._replace(weights=if_proven(knot.weights, plain, errors)) for knot in knots)
+            return weights
+        return if_proven(weights, if_proven({OFFSETS: 1}, {MEAN: 1}, errors), errors)
 
     def calibrated(self, means: np.ndarray, held: np.ndarray) -> Kind:
         kind = self.task.kind
