@@ -7,6 +7,7 @@ import numpy as np
 
 from siita_jax.learners.estimator import Estimator
 from siita_jax.learners.observations import Observations
+from siita_jax.learners.search import eased
 from siita_jax.tasks.events.lookalikes import Lookalikes, Ridge, pairs_of
 from siita_jax.tasks.events.queries import Queries
 
@@ -15,7 +16,7 @@ _PENALTIES = (1.0, 4.0)
 _CLEARLY_BETTER = 1.05  # The factors were learned with the items that are left out, which flatters them.
 
 
-def ridge_for(estimator: Estimator, rows: Observations, scorer: Callable[..., Any]) -> Ridge | None:
+def ridge_for(estimator: Estimator, rows: Observations, scorer: Callable[..., Any], effort: float) -> Ridge | None:
     """None, if a regression onto the factors ranks such items better than a full one, or they are too few to tell."""
     axes, random = estimator.axes, np.random.default_rng(estimator.seed)
     if len(axes.shape) - bool(axes.time) != 2 or axes.side[(pair := axes.roles)[1]] is None:
@@ -24,7 +25,7 @@ def ridge_for(estimator: Estimator, rows: Observations, scorer: Callable[..., An
     described = random.permutation(np.flatnonzero((had.sum(0) > 0) & (abs(features).sum(1) > 0)))
     items = described[: min(round(_SHARE * len(described)), _MOST_ITEMS)]
     others = had.multiply(~np.isin(np.arange(had.shape[1]), items)).tocsr()
-    users = random.permutation(np.flatnonzero(had[:, items].sum(1) * others.sum(1)))[:_MOST_USERS]
+    users = random.permutation(np.flatnonzero(had[:, items].sum(1) * others.sum(1)))[: eased(_MOST_USERS, effort)]
     if len(items) < _FEWEST_ITEMS or not len(users):
         return None
     wanted, factor = had[users][:, items] > 0, estimator.components(pair[1]).factor * (others.sum(0) > 0)[:, None]

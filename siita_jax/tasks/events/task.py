@@ -88,7 +88,7 @@ class EventTask(Task):
         def scorer(rows: Sequence[np.ndarray], along: int) -> Scorer | None:
             return self.scorer(estimator, found.blend, self.aids(estimator, verdict, given), rows, along)
 
-        return verdict._replace(ridge=new_items.ridge_for(estimator, given, scorer))
+        return verdict._replace(ridge=new_items.ridge_for(estimator, given, scorer, self.effort))
 
     def aids(self, estimator: Any, verdict: Verdict | None, given: Observations) -> Aids:
         simple = self._simple(given) if verdict and verdict.blend.knots else None
