@@ -135,6 +135,10 @@ class Estimator:
         """Whether a part of it learns nothing from a refit, once rows have left the memory."""
         return False
 
+    @property
+    def effort(self) -> float:
+        return self.options.get("effort", 1.0)
+
     def is_spent(self, rows: Observations) -> np.ndarray:
         """Which of the remembered rows have nothing more to teach, so that they may leave before older ones."""
         return np.zeros(rows.size, bool)

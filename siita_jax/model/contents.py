@@ -66,8 +66,8 @@ class Contents:
 
     @property
     def task(self) -> Task:
-        own, effort = self.estimator, self.estimator.options.get("effort", 1.0)
-        return TASKS[own.task](self.schema, own.axes, own.kind, own.seed, own.is_scale_free, effort)
+        own = self.estimator
+        return TASKS[own.task](self.schema, own.axes, own.kind, own.seed, own.is_scale_free, own.effort)
 
     @property
     def steps(self) -> int:

@@ -22,7 +22,7 @@ class Training(NamedTuple):
 
     @classmethod
     def of(cls, estimator: Estimator, devices: Sequence[Any] | None) -> "Training":
-        return cls(devices, estimator.options.get("effort", 1.0))
+        return cls(devices, estimator.effort)
 
     def run(self, learner: Learner, state: State, steps: Sequence[Entries], side: Any) -> State:
         if self.batch_seed is not None:

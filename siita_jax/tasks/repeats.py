@@ -32,9 +32,12 @@ def added_up(rows: Observations) -> Observations:
 
 def _repeated(rows: Observations) -> np.ndarray:
     """The places of the rows that share their cell. Only those whose hashes begin like a repeated one are grouped."""
-    (hashes, again), is_suspect = _hashes(rows), np.zeros(2**_LEADING_BITS, bool)
+    hashes, again = _hashes(rows)
+    if not len(again):
+        return np.zeros(0, np.intp)
+    is_suspect = np.zeros(2**_LEADING_BITS, bool)
     is_suspect[again >> (64 - _LEADING_BITS)] = True
-    places = np.flatnonzero(is_suspect[hashes >> (64 - _LEADING_BITS)] if len(again) else [])
+    places = np.flatnonzero(is_suspect[hashes >> (64 - _LEADING_BITS)])
     cell = groups(rows.indices[places])
     return places[np.bincount(cell).take(cell) > 1]
 
@@ -44,10 +47,12 @@ def discounted(rows: Observations, noise_of: Callable[[Observations], np.ndarray
 
     ρ is the share of the noise's variance, of all rows or of each, that the repeats' own scatter does not show.
     """
-    some = rows.only(places := _repeated(rows))
+    if not len(places := _repeated(rows)):
+        return rows
+    some = rows.only(places)
     cell, counted = groups(some.indices), some.weights > 0
     repeats = np.maximum(np.bincount(cell, counted), 1)
-    if repeats.max(initial=1) == 1:
+    if repeats.max() == 1:
         return rows
     scatter = (some.values - (np.bincount(cell, some.values * counted) / repeats)[cell]) * counted
     shared = np.clip(1 - (scatter**2 / np.maximum(noise_of(some), 1e-300)).sum() / (repeats - 1).sum(), 0, 1)

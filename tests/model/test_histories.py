@@ -82,6 +82,17 @@ def test_a_new_click_counts_at_once_and_survives_saving(fitted, tmp_path):
     assert str(item) not in before and str(item) in after
 
 
+def test_a_hasty_fit_of_a_long_history_counts_every_event_once(monkeypatch):
+    monkeypatch.setattr("siita_jax.learners.events.implicit._MANY_EVENTS", 1000)
+    model = sj.Model.fit(EVENTS, MODES, rank=4, effort=0.25)
+    keys, _, count = model._contents.estimator.state.history.pairs
+    kept = {(model.ids("user")[user], model.ids("item")[item]) for user, item in keys[:count]}
+    assert kept == set(EVENTS.select("user", "item").cast(str).rows())
+    assert model._contents.estimator.state.history.events == EVENTS.n_unique()
+    best = model.recommend("item", {"user": range(80)}, 4)["item"].cast(int).to_numpy().reshape(80, 4)
+    assert np.mean([np.isin([6, *own], found) for own, found in zip(OWN, best)]) > 0.9
+
+
 def test_new_only_leaves_out_what_each_user_has_had(fitted):
     best = fitted.recommend("item", {"user": range(80)}, 5, new_only=True)
     assert best.equals(fitted.recommend("item", {"user": range(80)}, 5, exclude=EVENTS))

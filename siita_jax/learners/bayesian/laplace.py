@@ -13,8 +13,8 @@ from siita_jax.backend.routes import hosted_or_compiled
 from siita_jax.learners.bayesian import beliefs
 from siita_jax.learners.bayesian.hyperprior import initial_prior
 from siita_jax.learners.bayesian.state import BayesianState, Rows
+from siita_jax.learners.bayesian.values import LEAST_NOISE
 
-_LEAST_NOISE = 1e-4  # As a share of the values' variance.
 _OFFSET_VARIANCE, _LEAST_VARIANCE = 0.01, 1e-3  # The components stand in for the offsets, and the unused ones are 0.
 
 
@@ -40,7 +40,7 @@ def started_from(blank: BayesianState, start: Start) -> BayesianState:
 
     Each prior is centred on its mode's rows. Its variance is their mean square, as a few rows may be alike by chance.
     """
-    noise, rank = start.noise + _LEAST_NOISE, start.factors[0].shape[1]
+    noise, rank = start.noise + LEAST_NOISE, start.factors[0].shape[1]
     figures: Any = {"origin": start.mean, "entries": start.entries, "scale": start.scale}
     state = blank._replace(values=blank.values._replace(**figures | {"noise": noise, "scatter": noise}))
     modes, priors = [], []

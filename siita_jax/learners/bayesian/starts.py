@@ -86,12 +86,12 @@ class _Search:
             fresh[mode] = mixtures * len(mixtures) ** 0.5 / np.linalg.norm(mixtures, axis=0)
         return list(map(np.hstack, zip(kept, fresh)))
 
-    def annealed(self, factors: Factors, error: float, patience: float, plateau: float, gain: float = _GAIN) -> _Fit:
-        """The best of the sweeps from these factors, which stop when `patience` of them have made no progress.
+    def annealed(self, start: _Fit, patience: float, plateau: float, gain: float = _GAIN) -> _Fit | None:
+        """The best of the sweeps from `start`, which stop when `patience` of them have made no progress.
 
         Until one is better than the mean, it takes `plateau` of them. Sweeps that fall behind the bar give no fit.
         """
-        best, idle, factors = _Fit(factors, np.inf), 0, list(factors)
+        best, idle, factors, error = start._replace(error=np.inf), 0, list(start.factors), start.error
         scale = _PENALTY * _SPREAD**2 * np.sqrt(len(self.values) / sum(self.shape))
         for sweep in range(_MOST_SWEEPS):
             for mode in self.modes:
@@ -101,10 +101,28 @@ class _Search:
             idle = 0 if error < (1 - gain) * best.error else idle + 1
             best = now if error < best.error else best
             if sweep + 1 >= _TO_CATCH_UP and best.error > self.bar:
-                return best._replace(error=np.inf)
+                return None
             if idle >= (patience if best.error < 1 - _GAIN else plateau):
                 break
         return best
+
+    def best_of_rounds(self, rank: int, patience: float, plateau: float) -> _Fit | None:
+        """Each round starts from what the last one left. None, unless one gains more than chance would give."""
+        enough, idle = 1 - np.clip(_BY_CHANCE / np.sqrt(self.held.size), _GAIN, _SURE_GAIN), 0
+        best = now = nothing = self.scored([np.zeros((size, rank), np.float32) for size in self.shape])
+        for _ in range(_MOST_ROUNDS):
+            start = now._replace(factors=self.reseeded(now.factors))
+            if not (found := self.annealed(start, np.clip(patience, 1, _PLATEAU), plateau)):
+                break
+            idle = 0 if found.error < (1 - _GAIN) * best.error else idle + _MOST_SWEEPS
+            best = found if found.error < best.error else best
+            now = found if found.error < enough else nothing  # What it has kept may be mere noise.
+            if idle > patience or (patience < _MOST_SWEEPS and not self.has_missed(now.factors)):
+                break
+        if best.error > min(enough, self.bar) or not best.factors[0].any():
+            return None
+        tidy = self.annealed(best._replace(factors=alternating.condensed(best.factors)), 1, 1, _CONVERGED)
+        return tidy if tidy and tidy.error < (1 + _GAIN) * best.error else best
 
 
 def best_start(
@@ -122,26 +140,13 @@ def best_start(
     if not (unit > 0 and held.weights.any()):
         return None
     rows, held = (part._replace(values=(part.values - mean) / unit) for part in (rows, held))
-    patience, idle, simple_error = effort * _WORK / rows.size, 0, simple_loss / (unit**2 * held.values.var() + 1e-300)
+    patience, simple_error = effort * _WORK / rows.size, simple_loss / (unit**2 * held.values.var() + 1e-300)
     # Where offsets explain something, the usual start has a foothold, and a large table need not wait for one here.
     is_patient = patience > _PLATEAU or simple_error > 1 - _GAIN
     plateau, bar = (max(_PLATEAU * min(effort, 1), patience), np.inf) if is_patient else (1, simple_error)
-    enough = 1 - np.clip(_BY_CHANCE / np.sqrt(held.size), _GAIN, _SURE_GAIN)
     search = _Search(rows, held, shape, seed, bar)
-    best = now = nothing = search.scored([np.zeros((size, rank), np.float32) for size in shape])
-    for _ in range(_MOST_ROUNDS):
-        now = search.annealed(search.reseeded(now.factors), now.error, np.clip(patience, 1, _PLATEAU), plateau)
-        idle = 0 if now.error < (1 - _GAIN) * best.error else idle + _MOST_SWEEPS
-        best = now if now.error < best.error else best
-        if now.error == np.inf:
-            break
-        now = now if now.error < enough else nothing  # What it has kept may be mere noise.
-        if idle > patience or (patience < _MOST_SWEEPS and not search.has_missed(now.factors)):
-            break
-    if best.error > min(enough, bar) or not best.factors[0].any():
+    if not (best := search.best_of_rounds(rank, patience, plateau)):
         return None
-    tidy = search.annealed(alternating.condensed(best.factors), best.error, 1, 1, _CONVERGED)
-    best = tidy if tidy.error < (1 + _GAIN) * best.error else best
     factors = alternating.balanced([best.factors[0] / _SPREAD, *best.factors[1:]])
     designs, weight = [np.pad(factor, [(0, 0), (1, 0)], constant_values=1) for factor in factors], rows.weights.mean()
     grams = [weight * alternating.grams(blocks, designs, mode) for mode, blocks in enumerate(search.blocks)]

@@ -11,7 +11,7 @@ from siita_jax.backend.loops import iterate, select
 
 _RECENCY = 4  # A step counts this many times its share of all entries, so a bad start fades as 1/t⁴.
 _PRIOR_WEIGHT = 30  # Entries' worth of trust in the figures so far.
-_FIRST_NOISE, _LEAST_NOISE = 0.5, 1e-4  # Shares of the variance; less is lost in float32.
+_FIRST_NOISE, LEAST_NOISE = 0.5, 1e-4  # Shares of the variance; less is lost in float32.
 _OUTLIER = 4.0  # Standard deviations.
 _WILD = 20  # Mean absolute deviations.
 _STD_PER_DEVIATION = 1.25  # For a Gaussian. The mean absolute deviation is less swayed by heavy tails.
@@ -108,5 +108,5 @@ def arrive(old: Values, window: Window, forgetting: float | Array) -> tuple[Valu
 
 def with_noise(before: Values, measured: Array, arrival: Arrival) -> Values:
     """`measured` holds the step's own figures for `noise` and `scatter`."""
-    noise, scatter = xp.maximum(arrival.blend(xp.stack([before.noise, before.scatter]), measured), _LEAST_NOISE)
+    noise, scatter = xp.maximum(arrival.blend(xp.stack([before.noise, before.scatter]), measured), LEAST_NOISE)
     return before._replace(noise=noise, scatter=scatter)

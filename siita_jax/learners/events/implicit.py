@@ -171,8 +171,11 @@ class Implicit(EventEstimator):
         return min(weighed, fitted, key=judge.loss)
 
     def refit(self, rows: Observations, training: Training, unlearned: np.ndarray | None = None) -> Self:
+        """A long history is dear to make again, so a hasty fit only adds the held-out events, which are the latest."""
         if self.state.history is None:
             return super().refit(rows, training)
+        if unlearned is not None and training.effort <= HASTY and rows.size > _MANY_EVENTS:
+            return self.update([rows.only(unlearned)], training)
         tastes = self._with_history(None).refit(self._pooled(rows), training)
         if self.state.rows[0].frozen:  # The history has had these rows, and others that it could not have again.
             return tastes._with_history(self.state.history)

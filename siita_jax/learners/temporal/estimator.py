@@ -75,7 +75,7 @@ class Temporal(Estimator):
             covariates=len(self.choices.coding.centres),
             time_mode=len(self._shape) - 1,
             robust=self.kind.name != "binary",
-            effort=self.options.get("effort", 1.0),
+            effort=self.effort,
             may_drift=self.choices.may_drift,
         )
 

@@ -112,6 +112,8 @@ class SeriesTask(Task):
 
     def checked(self, given: Observations) -> Observations:
         """Of a large panel, some whole series. All would have to be learned twice."""
+        if given.size <= 2 * _CHECKED_ROWS:
+            return given
         series = groups(self.axes.keys(given.indices)[:, :-1])
         order = np.argsort(chances([np.arange(count := series.max() + 1)], self.seed))
         wanted = max(_CHECKED_SERIES, count * _CHECKED_ROWS // given.size)
