@@ -27,6 +27,7 @@ _EXTRA_SWEEPS = 14  # For a step that holds all entries so far; fewer as its sha
 _MANY_ROWS = 64  # If so many have under two entries each, they hardly interact, and one sweep will do.
 _ENTRIES_PER_ROW, _LEAST_SUPPORT = 10, 0.1  # With fewer entries, factors could only fit noise: their prior narrows.
 _NUDGE = 0.35  # New rows start this many deviations from their prior, at random, so that they part ways.
+_FEW_SWEEPS = 5  # A first step with no more has little time for that, so its rows start a whole deviation away.
 # The other rows' uncertainty shrinks a row towards zero. Kept whole in Λ, it would hold the row there long after
 # they have become certain; so only this share is kept as precision, and the rest in the information vector.
 _KEPT_UNCERTAINTY = 0.35
@@ -51,13 +52,15 @@ def _by_row(window: Window, touched: list[Touched], mode: int) -> Segments:
     return Segments.of(window.with_indices(tuple(t.slots for t in (own, *others))), len(own.rows), longest)
 
 
-def _opened(settings: Settings, state: BayesianState, mode: int, touched: list[Touched], window: Window) -> _Mode:
+def _opened(
+    settings: Settings, state: BayesianState, mode: int, touched: list[Touched], window: Window, distance: Array
+) -> _Mode:
     own, step = touched[mode], state.layout.steps + 1
     rows = state.shard(mode).read(state.rows[mode]._replace(scout=None), own.rows)
     start = beliefs.past_of(rows).times(state.values.trust(rows.noise))
     aged = xp.where(rows.written == REWOUND, 0, settings.forgetting ** (step - rows.written))
     chance = random_uniform(state.seed[0] + mode * state.seed[1], own.rows, settings.size)
-    nudge = _NUDGE * chance * products.is_factor(chance) * (rows.noise == 0)[:, None]
+    nudge = distance * chance * products.is_factor(chance) * (rows.noise == 0)[:, None]
     past = None if is_certain((aged * rows.noise == 0).all()) else start.times(aged)
     past = rows.frozen.times(rows.written == REWOUND).plus(past) if rows.frozen else past
     return _Mode(own, _by_row(window, touched, mode), start, past, nudge, rows.mean, (rows.noise == 0)[:, None])
@@ -79,7 +82,6 @@ def _learn(
         state = when(is_news, lambda now: scout.scouted(settings, now, touched, window, side), state)
         state = state._replace(race=state.race._replace(is_paused=race.is_paused & False))  # type: ignore[union-attr]
     before = state.values
-    modes = [_opened(settings, state, mode, touched, window) for mode in range(len(touched))]
     sample = evidence.noise_sample(window.with_indices(tuple(own.slots for own in touched)))
     most_rows = xp.stack([p.leads * xp.maximum(p.observed, own.count) for p, own in zip(state.priors, touched)]).max()
     support = xp.clip(before.entries / most_rows / _ENTRIES_PER_ROW, _LEAST_SUPPORT, 1)
@@ -87,6 +89,8 @@ def _learn(
     most_touched = xp.stack([own.count for own in touched]).max()
     is_thin = (extra == 0) & (most_touched > xp.maximum(_MANY_ROWS, arrival.weight / 2))
     sweeps = _SWEEPS + extra - is_thin
+    distance = xp.where(arrival.first & (sweeps <= _FEW_SWEEPS), 1, xp.asarray(_NUDGE))
+    modes = [_opened(settings, state, mode, touched, window, distance) for mode in range(len(touched))]
 
     def turn(
         state: BayesianState, believed: list[RowMoments], mode: int, number: Array
