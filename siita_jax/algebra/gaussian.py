@@ -38,6 +38,11 @@ def outer(vectors: Float[Array, "*n size"]) -> Float[Array, "*n packed"]:
     return columns_of(vectors, rows) * columns_of(vectors, columns)
 
 
+def unrolled_outer(vectors: Float[Array, "n size"]) -> Float[Array, "n packed"]:
+    """`outer`, for a kernel's hot loop. Slices make a larger program than a gather, but a quicker one."""
+    return jnp.concatenate([vectors[:, n, None] * vectors[:, n:] for n in range(vectors.shape[1])], 1)
+
+
 def diagonal(packed: Float[Array, "*n packed"], size: int) -> Float[Array, "*n size"]:
     return columns_of(packed, np.diagonal(unpacking(size)))
 

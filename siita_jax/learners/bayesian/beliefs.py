@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.gaussian import packed_size, posterior, product_with, triangle
+from siita_jax.algebra.gaussian import packed_size, posterior, product_with, triangle, unrolled_outer
 from siita_jax.backend.arrays import is_certain, take, xp
 from siita_jax.backend.compilation import tuning
 from siita_jax.backend.kernels import by_rows
@@ -57,8 +57,7 @@ def belief(mean: Array, covariance: Array) -> RowMoments:
     """From θ's means, (n, D), and covariances, (D, D, n)."""
     size = mean.shape[1]
     rows, columns = triangle(size)
-    loading = jnp.where(np.arange(size) > 0, mean, 1)
-    outer = jnp.concatenate([loading[:, n, None] * loading[:, n:] for n in range(size)], 1)  # Slices outrun a gather.
+    outer = unrolled_outer(jnp.where(np.arange(size) > 0, mean, 1))
     spread = take(covariance.reshape(size * size, -1), rows * size + columns) * (rows > 0)[:, None]
     return RowMoments(mean, outer, spread.T, covariance[0].T)
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from siita_jax.algebra.gaussian import diagonal, outer, posterior
+from siita_jax.algebra.gaussian import diagonal, posterior, unrolled_outer
 from siita_jax.backend.arrays import xp
 from siita_jax.learners.bayesian import products
 
@@ -58,7 +58,7 @@ def evidence(
     """
     others = sum((slope(means, n) ** 2 * variance).sum(1) for n, variance in enumerate(variances, 1))
     weight, g = (weights / (error + others))[:, None], slope(means, 0)
-    return weight * outer(g), weight * g * (values - products.mean(means))[:, None]
+    return weight * unrolled_outer(g), weight * g * (values - products.mean(means))[:, None]
 
 
 def faded(rows: Gaussian, entries: Float[Array, " rows"], error: Array) -> Gaussian:
