@@ -61,10 +61,9 @@ def new_tables(rows: int, likes: Sequence[Any], spent: Sequence[np.ndarray]) -> 
     """
     capacity = _table_rows(likes, rows)
     reused = [_with_rows_behind(table, capacity) for table in spent] + [None] * (len(likes) - len(spent))
+    is_mostly_unused = 4 * rows < capacity
     return [
-        (aligned_zeros(capacity if like.ndim > 1 else rows, like, 4 * rows < capacity) if table is None else table)[
-            :rows
-        ]
+        (aligned_zeros(capacity if like.ndim > 1 else rows, like, is_mostly_unused) if table is None else table)[:rows]
         for table, like in zip(reused, likes)
     ]
 

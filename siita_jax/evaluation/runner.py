@@ -155,7 +155,7 @@ def runner_for(benchmark: Benchmark, recipe: Recipe, devices: Sequence[Any] | No
     if benchmark.setting == "batch":
         return Runner(benchmark, recipe, devices)
     route = prompt_route(learner := recipe.build(), benchmark.steps, devices)
-    return HostRunner(benchmark, learner) if route.is_host else Runner(benchmark, recipe, devices)
+    return route.either(HostRunner(benchmark, learner), None) or Runner(benchmark, recipe, devices)
 
 
 def _mean(values: Sequence[float | None]) -> float | None:
