@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 from siita_jax.backend.arrays import is_traced
 from siita_jax.backend.threads import refuse_after_fork
@@ -31,6 +32,7 @@ _TUNINGS = {
 }
 _platform: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
 _own_program = contextvars.ContextVar("own_program", default=False)
+_hot_program = contextvars.ContextVar("hot_program", default=False)
 
 
 def current_platform() -> str:
@@ -42,13 +44,17 @@ def tuning() -> Tuning:
 
 
 @contextlib.contextmanager
-def targeting(platform: str) -> Iterator[None]:
-    """Tune for another platform than this machine's, as `jax.export` needs."""
-    token = _platform.set(platform)
+def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _platform.reset(token)
+        variable.reset(token)
+
+
+def targeting(platform: str) -> contextlib.AbstractContextManager[None]:
+    """Tune for another platform than this machine's, as `jax.export` needs."""
+    return _setting(_platform, platform)
 
 
 _ONE_PIECE_GAINS_BEFORE = (0, 11)  # The JAX version. On 0.12, kernels in one piece are no quicker.
@@ -103,12 +109,8 @@ class Program:
     def __init__(self, function: Callable[..., Any], more_options: dict[str, Any] | None = None, **jit: Any) -> None:
         @functools.wraps(function)
         def tuned(*arguments: Any) -> Any:
-            token = _own_program.set(True)
-            try:
-                with jax.default_matmul_precision(tuning().precision):
-                    return function(*arguments)
-            finally:
-                _own_program.reset(token)
+            with _setting(_own_program, True), jax.default_matmul_precision(tuning().precision):
+                return function(*arguments)
 
         with own_conventions():
             jitted = jax.jit(tuned, compiler_options=_options() | (more_options or {}), **jit)
@@ -129,6 +131,26 @@ def _one_piece_options() -> dict[str, Any]:
     )
 
 
+def _as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
+
+
+def fused_if_hot(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Inside a hot program on a CPU, `function` becomes a single machine function, as in `in_one_piece`.
+
+    Its results must depend on every argument, whatever the shapes: XLA aborts on one that is unused.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        gains = _hot_program.get() and current_platform() == "cpu" and jax.__version_info__ < _ONE_PIECE_GAINS_BEFORE
+        return (_as_one_function(function) if gains else function)(*arguments)
+
+    return call
+
+
 def in_one_piece(function: Callable[..., Any], *shapes: Any) -> Any:
     """An executable that is a single machine function. XLA would otherwise call each operation of a loop by itself.
 
@@ -136,10 +158,8 @@ def in_one_piece(function: Callable[..., Any], *shapes: Any) -> Any:
     experimental and covers few operations; without it, only speed is lost.
     """
     with contextlib.suppress(Exception), own_conventions():
-        from jax.experimental.scheduling_groups import xla_metadata_call
-
-        whole = xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
-        return Program(functools.wraps(function)(whole), _one_piece_options()).lower(*shapes).compile()
+        whole = functools.wraps(function)(_as_one_function(function))
+        return Program(whole, _one_piece_options()).lower(*shapes).compile()
     return Program(function).lower(*shapes).compile()
 
 
@@ -151,15 +171,16 @@ def kernel_executable(function: Callable[..., Any], *shapes: Any) -> Any:
 
 def is_tracing() -> bool:
     """Whether this code runs inside a `jit`, even if all its arguments are constants."""
-    return is_traced(jax.device_put(np.zeros((), np.int32)))
+    return is_traced(checkpoint_name(np.int32(0), "probe"))  # Of all operations, this one does least outside a `jit`.
 
 
 def compiled(function: Callable[..., Any], is_hot: bool = False, **jit_arguments: Any) -> Callable[..., Any]:
     """`Program(function)` when called from the host; inside another program, a plain `jit`.
 
-    One that `is_hot` is called so often that it repays a closer search for needless copies.
+    One that `is_hot` is called so often that it repays a closer search for needless copies, and `fused_if_hot`.
     """
-    own = functools.cache(lambda: Program(function, _accepted(_FEWER_COPIES) if is_hot else None, **jit_arguments))
+    traced = _setting(_hot_program, True)(function) if is_hot else function
+    own = functools.cache(lambda: Program(traced, _accepted(_FEWER_COPIES) if is_hot else None, **jit_arguments))
     nested = jax.jit(function, **jit_arguments)
 
     @functools.wraps(function)

@@ -9,7 +9,7 @@ from jax import Array
 
 from siita_jax.algebra.gaussian import packed_size, posterior, product_with, triangle, unrolled_outer
 from siita_jax.backend.arrays import is_certain, take, xp
-from siita_jax.backend.compilation import tuning
+from siita_jax.backend.compilation import fused_if_hot, tuning
 from siita_jax.backend.kernels import by_rows
 from siita_jax.learners.bayesian.state import Rows
 
@@ -62,6 +62,7 @@ def belief(mean: Array, covariance: Array) -> RowMoments:
     return RowMoments(mean, outer, spread.T, covariance[0].T)
 
 
+@fused_if_hot
 def _solve(sums: Sums, prior_mean: Array, prior_std: Array) -> tuple[RowMoments, Array]:
     mean, covariance = posterior(*sums, prior_mean, prior_std)
     return belief(mean, covariance), jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 1e-10 * prior_std**2))

@@ -12,17 +12,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.gaussian import outer
+from siita_jax.algebra.gaussian import outer, product_with
 from siita_jax.algebra.hashing import random_uniform
 from siita_jax.algebra.regression import expected_rows
 from siita_jax.algebra.side import Side
 from siita_jax.backend.arrays import root, take, xp
-from siita_jax.backend.compilation import tuning
+from siita_jax.backend.compilation import fused_if_hot, tuning
 from siita_jax.backend.entries import Entries, Window
 from siita_jax.backend.kernels import Segments, by_rows
 from siita_jax.backend.loops import all_finite, branch, repeat, select
 from siita_jax.backend.touched import Touched
 from siita_jax.learners.bayesian import evidence, filter, products
+from siita_jax.learners.bayesian.beliefs import Sums
 from siita_jax.learners.bayesian.filter import Gaussian
 from siita_jax.learners.bayesian.priors import Settings
 from siita_jax.learners.bayesian.state import BayesianState, Race
@@ -32,6 +33,8 @@ _ERROR_SPAN, _RACE_SPAN = 2000, 8000  # Entries over which the error, and the sc
 _CLEAR_LEAD = 3  # In standard errors.
 _ROWS_PER_ENTRY = 8  # Taking over rewrites every row, so a large model waits for an entry per so many rows.
 _LARGEST, _LEAST_ERROR = 8, 1e-4  # A value counts as at most so many deviations; a smaller error is lost in float32.
+
+_updated = fused_if_hot(filter.updated)
 
 
 def _free(settings: Settings, mode: int) -> np.ndarray:
@@ -61,7 +64,7 @@ def _filtered(
         segments = Segments.of(part.with_indices(tuple(part.entries.indices[n] for n in order)), len(own.rows))
         tables = [means[n] for n in order], [variances[n] for n in order[1:]]
         sums, entries, squares = segments.sum(functools.partial(_terms, *tables, error))
-        update = functools.partial(filter.updated, xp.asarray(prior**0.5))
+        update = functools.partial(_updated, xp.asarray(prior**0.5))
         after.append(by_rows(update, own.count, tuning().row_chunk, filter.faded(rows[mode], entries, error), *sums))
     gain = xp.minimum(entries.sum() / _ERROR_SPAN, 1)
     return after, xp.clip(error + gain * (squares.sum() / (entries.sum() + 1e-9) - error), _LEAST_ERROR, 2)
@@ -78,9 +81,13 @@ def _lead(race: Race, window: Window, scouts: Sequence[Array], posteriors: Seque
 
 
 def _adopted(settings: Settings, state: BayesianState) -> BayesianState:
-    """With the scout's rows and its wide prior as the posterior's. What was frozen belongs to other factors."""
+    """With the scout's rows and its wide prior as the posterior's. What was frozen belongs to other factors.
+
+    So the scout's evidence stands in for the entries that have left a memory, or the next refit would lose them.
+    """
     assert state.race is not None
     values, modes, priors = state.values, [], []
+    share_retired: Any = None if state.retired is None else xp.minimum(state.retired / values.entries, 1)[None]
     for mode, (rows, prior, shard) in enumerate(
         zip(state.rows, state.priors, map(state.shard, range(len(state.rows))))
     ):
@@ -88,11 +95,12 @@ def _adopted(settings: Settings, state: BayesianState) -> BayesianState:
         variance = filter.prior_variance(_free(settings, mode)).astype(units.dtype)
         mean = (rows.scout.mean + _start(settings, state, mode, index)) * units
         mean = mean + (mode == 0) * values.level * ~products.is_factor(mean)
-        observed = (rows.noise > 0)[:, None]
+        precision, observed = rows.scout.precision / outer(units[None]), (rows.noise > 0)[:, None]
+        frozen = rows.frozen and Sums(precision, product_with(precision, mean)).times(share_retired)
         centre = shard.sum((mean * observed).sum(0)) / xp.maximum(shard.sum(observed.sum(dtype=units.dtype)), 1)
         modes.append(
             rows._replace(
-                precision=rows.scout.precision / outer(units[None]),
+                precision=precision,
                 mean=mean,
                 std=root(filter.rough_variance(rows.scout, variance)) * units,
                 # Only Λ then holds a row there. It is a copy, since the host writes to its own arrays in place.
@@ -100,7 +108,7 @@ def _adopted(settings: Settings, state: BayesianState) -> BayesianState:
                 prior_std=0 * mean + root(xp.asarray(variance)) * units,
                 noise=(rows.noise > 0) * state.race.error * values.scale**2,
                 written=0 * rows.written + state.layout.steps,
-                frozen=jax.tree.map(xp.zeros_like, rows.frozen),
+                frozen=frozen,
             )
         )
         priors.append(prior._replace(intercept=centre, slopes=0 * prior.slopes, variance=xp.asarray(variance)))
