@@ -22,7 +22,7 @@ from siita_jax.learners.layout import Layout, leading_modes
 # of all entries is new, and else for this many entries per row.
 _ROWS_PER_ENTRY, _GROWTH, _ENTRIES_PER_ROW = 16, 8, 2
 _ENOUGH_ROWS = 2**14  # Without features, a sample of so many gives the prior as well as all would.
-_SHORT_MODE = 256  # Up to this many rows, at every step.
+_SHORT_MODE, _MIDDLING_MODE = 256, 4096  # Up to so many rows: at every step, and whenever an eighth is new.
 _MOST_PERSISTENCE = 0.97  # So that the far future returns to the prior.
 
 
@@ -92,7 +92,8 @@ def refitted(settings: Settings, state: BayesianState, side: Side) -> tuple[Prio
         if (rows := state.layout.capacity[mode]) <= _SHORT_MODE:
             return _refitted(settings, state, mode, side[mode])
         is_news = prior.credit * _GROWTH >= state.values.entries
-        due = prior.credit * xp.where(is_news, _ROWS_PER_ENTRY, 1 / _ENTRIES_PER_ROW) + _SHORT_MODE >= rows
+        paid = prior.credit * xp.where(is_news, _ROWS_PER_ENTRY, 1 / _ENTRIES_PER_ROW)
+        due = paid + xp.where(is_news, _MIDDLING_MODE, _SHORT_MODE) >= rows
         # Not `when`: XLA would hoist the pass over all rows out of that loop, and run it at every sweep.
         return branch(due, functools.partial(_refitted, settings, state, mode, side[mode]), prior)
 
