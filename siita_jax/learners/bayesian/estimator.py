@@ -39,7 +39,7 @@ _ALWAYS_ALLOWED_RANK = 100  # Up to here, learning takes seconds even if it is p
 _FIRST_ROUND, _LATER_ROUND, _ONLY_ROUND = 0.5, 0.25, 0.6  # Shares of the effort.
 _MOST_ROUNDS = 12
 _SETTLED, _CLEARLY = 0.005, 0.05  # Shares of the loss: the least gain from a round, and more than rounds would add.
-_FEW_HELD, _SOME_HELD = 0.03, 0.06  # Below these shares, held-out rows are learned by an update, and by half a round.
+_FEW_HELD = 0.05  # A smaller share of held-out rows is learned by an update, and not by another round.
 _ENTRIES_PER_ROW = 8  # With fewer, no start is likely to determine several modes' factors.
 _TINY_TABLE = 2000  # Entries. Trying costs so little here that half as many per row will do.
 _SMALL_TABLE = 2**15  # Up to here, every start that has a chance is followed to its end.
@@ -124,8 +124,7 @@ class Bayesian(Estimator):
         if unlearned is not None and unlearned.mean() < _FEW_HELD:
             return self.update([rows.only(unlearned)], training)
         self = self._with_effects(rows) if self.state.retired is None else self
-        is_half = unlearned is not None and unlearned.mean() < _SOME_HELD
-        return self._swept(_rewound(self.state), rows, training, _LATER_ROUND / 2 if is_half else _LATER_ROUND)
+        return self._swept(_rewound(self.state), rows, training, _LATER_ROUND)
 
     def _point_start(self, rows: Observations, training: Training, judge: Judge) -> _Begun | None:
         shape, rank = self.axes.shape, self.options["rank"]

@@ -27,7 +27,8 @@ _EXTRA_SWEEPS = 14  # For a step that holds all entries so far; fewer as its sha
 _MANY_ROWS = 64  # If so many have under two entries each, they hardly interact, and one sweep will do.
 _ENTRIES_PER_ROW, _LEAST_SUPPORT = 10, 0.1  # With fewer entries, factors could only fit noise: their prior narrows.
 _NUDGE = 0.35  # New rows start this many deviations from their prior, at random, so that they part ways.
-_FEW_SWEEPS = 5  # A first step with no more has little time for that, so its rows start a whole deviation away.
+# A first step of few sweeps, or of dear ones, has little time for that, so its rows start a whole deviation away.
+_FEW_SWEEPS, _MANY_ENTRIES = 5, 2**17
 # The other rows' uncertainty shrinks a row towards zero. Kept whole in Λ, it would hold the row there long after
 # they have become certain; so only this share is kept as precision, and the rest in the information vector.
 _KEPT_UNCERTAINTY = 0.35
@@ -89,7 +90,8 @@ def _learn(
     most_touched = xp.stack([own.count for own in touched]).max()
     is_thin = (extra == 0) & (most_touched > xp.maximum(_MANY_ROWS, arrival.weight / 2))
     sweeps = _SWEEPS + extra - is_thin
-    distance = xp.where(arrival.first & (sweeps <= _FEW_SWEEPS), 1, xp.asarray(_NUDGE))
+    is_pressed = arrival.first & ((sweeps <= _FEW_SWEEPS) | (arrival.weight > _MANY_ENTRIES))
+    distance = xp.where(is_pressed, 1, xp.asarray(_NUDGE))
     modes = [_opened(settings, state, mode, touched, window, distance) for mode in range(len(touched))]
 
     def turn(
