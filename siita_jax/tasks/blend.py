@@ -175,7 +175,7 @@ def fitted(
     situation: Situation,
     case: np.ndarray,
     is_robust: np.ndarray,
-    believed: Callable[[Weights], Weights] = dict,
+    believed: Callable[[Weights], Weights],
 ) -> tuple[Knot, ...]:
     """From held-out rows: each part's errors, and the standard deviations of those parts that have any.
 

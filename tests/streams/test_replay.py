@@ -34,6 +34,16 @@ def test_a_replay_finds_them_in_a_stream_that_is_too_short_for_one_pass():
     assert again < min(0.125, 0.9 * once)
 
 
+def test_a_refit_from_a_small_memory_keeps_what_the_scout_has_found():
+    indices, values = planted(42_000, (400, 300), rank=4)
+    learner = sj.with_replay(sj.bayesian_siita(6, time_mode=None), 1400)
+    state, errors = learner.init(jax.random.key(0), (400, 300)), []
+    for step in np.split(np.arange(40_000), 160):
+        state, _ = learner.step(state, sj.Entries(indices[step], values[step]))
+        errors.append(np.sqrt(np.mean((learner.predict(state, indices[40_000:]) - values[40_000:]) ** 2)))
+    assert max(errors[-20:]) < 0.3  # The mean gives 2.
+
+
 def test_a_replay_helps_siita():
     learner = sj.siita(2)
     once, again = (error_after(own, 3000, 100, (30, 20)) for own in (learner, sj.with_replay(learner, 1000)))

@@ -37,6 +37,18 @@ def test_only_a_long_loop_of_steps_is_compiled_and_it_learns_the_same(monkeypatc
     assert np.isfinite(long.predict(switched, DATA.indices)).all()
 
 
+def test_a_compiled_step_takes_a_mode_of_one_row(monkeypatch):
+    """XLA then drops that mode's indices, and would abort on a fused function that took them."""
+
+    def learned(host_steps):
+        monkeypatch.setattr(bayesian, "_HOST_STEPS", host_steps)
+        learner, cells = sj.bayesian_siita(1), [[0, 0], [0, 1], [0, 2]]
+        state, _ = learner.step(learner.init(KEY, (1, 3)), sj.Entries(cells, [1.0, 2.0, 4.0]))
+        return learner.predict(state, cells)
+
+    np.testing.assert_allclose(learned(0), learned(None), atol=1e-3)
+
+
 @pytest.mark.parametrize(("constructor", "most_per_step"), [(sj.siita, 0), (sj.bayesian_siita, 30)])
 def test_an_accelerator_decides_little_at_run_time_and_learns_the_same(constructor, most_per_step):
     stream, found = sj.Stream.from_labels(ENTRIES, 2 * DATA.indices[:, -1]), {}  # Every other step is empty.
