@@ -44,6 +44,17 @@ def test_a_refit_from_a_small_memory_keeps_what_the_scout_has_found():
     assert max(errors[-20:]) < 0.3  # The mean gives 2.
 
 
+def test_guesses_at_new_rows_give_the_scout_no_lead():
+    indices, values = planted(3000, (90, 40))
+    learner = sj.bayesian_siita(2, time_mode=None)
+    state, leads = learner.init(jax.random.key(0), (90, 40)), []
+    for first_user in (0, 30, 60, 0):
+        own = (indices[:, 0] - first_user) // 30 == 0
+        state, _ = learner.step(state, sj.Entries(indices[own], values[own]))
+        leads.append(float(state.race.lead))
+    assert leads[:3] == [0, 0, 0] and leads[3] != 0
+
+
 def test_a_replay_helps_siita():
     learner = sj.siita(2)
     once, again = (error_after(own, 3000, 100, (30, 20)) for own in (learner, sj.with_replay(learner, 1000)))

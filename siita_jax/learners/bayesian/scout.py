@@ -70,9 +70,15 @@ def _filtered(
     return after, xp.clip(error + gain * (squares.sum() / (entries.sum() + 1e-9) - error), _LEAST_ERROR, 2)
 
 
-def _lead(race: Race, window: Window, scouts: Sequence[Array], posteriors: Sequence[Array], shift: Array) -> Race:
-    """With the scout's gain in squared error on a sample of entries that neither has learned."""
+def _lead(
+    race: Race, window: Window, scouts: Sequence[Array], posteriors: Sequence[Array], known: list[Array], shift: Array
+) -> Race:
+    """With the scout's gain in squared error on a sample of entries that neither has learned.
+
+    Only those of `known` rows count. A new row's entries all err alike, so a lucky guess would pass for a clear lead.
+    """
     (slots, values, weights), _ = evidence.noise_sample(window)
+    weights = weights * products.product(list(map(take, known, slots)))
     scout, posterior = (products.mean(list(map(take, means, slots))) for means in (scouts, posteriors))
     gains = (weights > 0) * ((values + shift - posterior) ** 2 - (values - scout) ** 2)
     count, lead, squares = window.across_devices(xp.stack([weights > 0, gains, gains**2]).sum(1))
@@ -127,7 +133,7 @@ def scouted(
     window = dataclasses.replace(
         window, entries=Entries(tuple(t.slots for t in touched), scores, window.entries.weights)
     )
-    starts, rows, posteriors = [_start(settings, state, n, touched[n].rows) for n in modes], [], []
+    starts, rows, posteriors, known = [_start(settings, state, n, touched[n].rows) for n in modes], [], [], []
     for n in modes:
         own, mean, noise = state.shard(n).read(
             (state.rows[n].scout, state.rows[n].mean, state.rows[n].noise), touched[n].rows
@@ -135,7 +141,8 @@ def scouted(
         rows.append(own._replace(mean=own.mean + starts[n]))
         expected = expected_rows(state.priors[n], side[n], touched[n].rows)
         posteriors.append(xp.where(noise[:, None] > 0, mean, expected) / state.units(n))
-    race = _lead(race, window, [own.mean for own in rows], posteriors, values.level / values.scale)
+        known.append((noise > 0) | ~state.priors[n].leads)  # In time, every step may be a new row.
+    race = _lead(race, window, [own.mean for own in rows], posteriors, known, values.level / values.scale)
     state = state._replace(race=race)
     length = window.across_devices(window.length)
     is_due = state.layout.steps % (state.layout.shape.sum() // (_ROWS_PER_ENTRY * xp.maximum(length, 1)) + 1) == 0
