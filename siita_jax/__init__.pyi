@@ -11,6 +11,7 @@ from .learners.baselines.mast import mast
 from .learners.baselines.post import post
 from .learners.baselines.slices import olstec, tecpsgd
 from .learners.bayesian.learner import bayesian_siita, cp_factors
+from .learners.dynamic.learner import dynamic_siita
 from .learners.events.learner import implicit_siita, logistic_siita
 from .learners.gradient.learner import gradient_learner
 from .learners.gradient.penalties import laplacian_penalty
@@ -20,6 +21,7 @@ from .learners.siita.functions import loss, predict
 from .learners.siita.learner import nn_siita, siita
 from .learners.temporal.learner import temporal_siita
 from .model.model import Model
+from .model.verbs.backtesting import backtest
 from .model.verbs.filling import fill
 from .model.verbs.table_forecast import forecast
 from .streams.drivers import run_batch, run_stream
@@ -41,9 +43,11 @@ __all__ = [
     "State",
     "Stream",
     "aircp",
+    "backtest",
     "bayesian_siita",
     "compare",
     "cp_factors",
+    "dynamic_siita",
     "fill",
     "forecast",
     "gradient_learner",

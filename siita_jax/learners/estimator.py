@@ -113,7 +113,7 @@ class Estimator:
         """Ready for a table of so many rows. Its defaults are written out, so it does not change when they do."""
         parameters = inspect.signature(constructor_of(self.method)).parameters
         defaults = {
-            name: p.default for name, p in parameters.items() if name not in ("time_mode", "periods", "effort", "scout")
+            name: p.default for name, p in parameters.items() if name not in ("time_mode", "periods", "effort")
         }
         return replace(self, options=dict(Recipe.of(self.method, defaults | dict(self.options)).options)).blank()
 
@@ -143,11 +143,8 @@ class Estimator:
         """Which of the remembered rows have nothing more to teach, so that they may leave before older ones."""
         return np.zeros(rows.size, bool)
 
-    def retired(self, rows: Observations, kept: float = 1.0) -> Self:
-        """These rows leave the memory, so what they have taught must outlast a refit.
-
-        What earlier ones taught keeps the share `kept` of its weight.
-        """
+    def retired(self, rows: Observations) -> Self:
+        """These rows leave the memory, so what they have taught must outlast a refit."""
         retire, layout, size = self._learner().retire, self.state.layout, Route.of().capacity(rows.size)
         if retire is None or not rows.size:
             return self
@@ -213,17 +210,6 @@ Family = TypeVar("Family", bound=Estimator)
 
 def with_rank(estimator: Family, rank: int) -> Family:
     return replace(estimator, options={**estimator.options, "rank": rank})
-
-
-def with_faded_past(estimator: Family, kept: float) -> Family:
-    """For a state whose `rows` have `frozen` sums."""
-    if kept == 1:
-        return estimator
-    rows = tuple(
-        own._replace(frozen=jax.tree.map(lambda sums: kept * np.asarray(sums), own.frozen))
-        for own in estimator.state.rows
-    )
-    return replace(estimator, state=estimator.state._replace(rows=rows))
 
 
 def padded_side(side: Sequence[Any], capacity: Sequence[int]) -> list[Any]:

@@ -33,6 +33,11 @@ class Kind:
     def is_chance(self) -> bool:
         return self.name in ("binary", "implicit")
 
+    @property
+    def numbers_name(self) -> str | None:
+        """What a filter adds its offsets up in, if not in the values themselves."""
+        return "log odds" if self.is_chance else {"root": "square roots", "log": "logs"}.get(self.transform)
+
     def is_wild(self, numbers: np.ndarray) -> np.ndarray:
         return np.abs(numbers - self.centre) > (self.reach or np.inf)
 
@@ -105,4 +110,5 @@ def sharpened(kind: Kind, chances: np.ndarray, outcomes: np.ndarray, weights: np
     odds = np.linspace(-16, 16, 129)
     rises = np.maximum(np.diff(odds + basis(odds) @ change), 0.02).cumsum()
     corrected = np.append(0, rises) - rises[63] + change[1]
-    return dataclasses.replace(kind, knots=(tuple(expit(odds)), tuple(expit(corrected))))
+    usual = (outcomes @ weights + 1) / (weights.sum() + 2)  # As a part of every answer, it keeps each from being certain.
+    return dataclasses.replace(kind, knots=(tuple(expit(odds)), tuple(expit(corrected) * (1 - _LEAST_CHANCE) + usual * _LEAST_CHANCE)))

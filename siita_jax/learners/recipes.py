@@ -13,6 +13,7 @@ from siita_jax.learners.temporal.learner import checked_periods
 # Under `siita_jax.learners`. A command imports only the one that it uses.
 METHODS = {
     "bayesian": "bayesian.learner:bayesian_siita",
+    "dynamic": "dynamic.learner:dynamic_siita",
     "temporal": "temporal.learner:temporal_siita",
     "logistic": "events.learner:logistic_siita",
     "implicit": "events.learner:implicit_siita",
@@ -43,7 +44,8 @@ _NOT_REAL = (
     "time_mode",
     "memory",
     "own_rows",
-    "scout",
+    "binary",
+    "same_ids",
 )
 Method = str | Callable[..., Learner]
 

@@ -15,11 +15,14 @@ from siita_jax.learners.observations import Axes, Observations
 from siita_jax.model.file.leftovers import Leftovers
 from siita_jax.model.track import Course, Record
 from siita_jax.tables.entries.ledger import Ledger
+from siita_jax.tables.modes import pairs
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tasks import answering
 from siita_jax.tasks.axes import axes_of
 from siita_jax.tasks.blend import Blend
+from siita_jax.tasks.cells.following import Following
 from siita_jax.tasks.choosing import TASKS
+from siita_jax.tasks.stacking import Contenders, Stack
 from siita_jax.tasks.task import Aids, Scorer, Task
 from siita_jax.tasks.verdict import Verdict
 
@@ -59,6 +62,8 @@ class Contents:
     given: Given | None = None
     track: tuple[Record, ...] = ()
     course: Course = dataclasses.field(default_factory=Course)
+    following: Following | None = None
+    stack: Stack = dataclasses.field(default_factory=Stack)
 
     @property
     def kind(self) -> Kind:
@@ -123,17 +128,35 @@ class Contents:
     def completed(self, rows: Observations, *also_known: Observations) -> Observations:
         return self.task.completed(rows, [*also_known, *([self.remembered] if self.remembered else [])])
 
-    def believed(self, cells: Observations, with_std: bool = True) -> Belief:
+    @property
+    def favourites(self) -> list[str]:
+        """Simple answers by their losses on earlier updates, and then those that the check found best."""
+        losses, scores = self.course.simple_losses, self.verdict.scores if self.verdict else ()
+        return [*sorted(losses, key=losses.__getitem__), *(score.simple_answer for score in reversed(scores))]
+
+    def _checked(self, cells: Observations, with_std: bool) -> Belief:
         predict: Any = self.estimator.predict
         if self.leftovers:
             predict = functools.partial(self.leftovers.predict, self.estimator, self.aids.simple)
-        mean, std = answering.believed(self.task, predict, self.blend, self.aids, self.completed(cells), with_std)
+        belief = answering.believed(self.task, predict, self.blend, self.aids, cells, with_std)
+        return Belief(*self.kind.moments(*belief, True)) if self.kind.knots else belief
+
+    def contenders(self, cells: Observations, with_std: bool = True) -> Contenders:
+        return self.task.contenders(self._checked, self.aids, self.following, self.completed(cells), with_std)
+
+    def mixed(self, found: Contenders) -> Belief:
+        mean, std = self.stack.mixed(found)
         return Belief(mean, self.course.width * std)
+
+    def believed(self, cells: Observations, with_std: bool = True) -> Belief:
+        """In the learner's numbers; a probability is already calibrated."""
+        return self.mixed(self.contenders(cells, with_std))
 
     def in_units(
         self, indices: np.ndarray, belief: Belief, interval: float | None = None, clip: bool = False
     ) -> dict[str, Any]:
-        return answering.in_units(self.task, self.aids, indices, belief, self.value_range, interval, clip)
+        task = dataclasses.replace(self.task, kind=dataclasses.replace(self.kind, knots=()))
+        return answering.in_units(task, self.aids, indices, belief, self.value_range, interval, clip)
 
     def scorer(self, rows: Sequence[np.ndarray], along: int) -> Scorer | None:
         return self.task.scorer(self.estimator, self.blend, self.aids, rows, along)
@@ -146,6 +169,7 @@ class Contents:
 
     def grown(self, schema: Schema) -> "Contents":
         """The same model, with rows for the ids and features of a larger schema."""
+        schema = pairs.completed(schema)
         return self.replace(schema=schema, estimator=self.estimator.grown(self.axes_for(schema)))
 
     def asked_about(self, schema: Schema) -> "Contents":

@@ -9,28 +9,33 @@ from typing import Any
 import numpy as np
 
 from siita_jax.learners.observations import Observations
-from siita_jax.model import check, guesses, pacing
+from siita_jax.model import check, following, guesses
 from siita_jax.model.contents import Contents
-from siita_jax.model.track import Course
 from siita_jax.model.training import Training
 from siita_jax.tables.entries import events
 from siita_jax.tables.reading import log
 from siita_jax.tasks import repeats
+from siita_jax.tasks.stacking import Stack
 
 _MORE_INDEPENDENT = 1.25  # If the repeats prove to be worth this much more than was assumed, the fit is repeated.
+_SMALL_TABLE = 2**11  # Rows. Its check costs so little, and each row tells so much, that every refit has one.
 _QUICK_LOOK, _LOOKS = 2**15, 64  # A larger memory is searched for shifts only so often while it doubles.
 
 
-def _reviewed(contents: Contents, given: Observations, training: Training) -> Contents:
-    contents = guesses.guessed_anew(contents, given)
-    contents = contents.replace(course=Course(patience=contents.course.patience))
+def _checked(contents: Contents, given: Observations, training: Training) -> Contents:
     contents = check.reviewed(contents, rows := contents.task.merged(given), training)
     enough = _MORE_INDEPENDENT * rows.weights.sum()
     if given.weights.sum() > enough and not contents.task.adds_up:
         again = contents.task.merged(given, contents.estimator)
         contents = check.reviewed(contents, again, training) if again.weights.sum() > enough else contents
-    log.info("Check: %s", contents.verdict)
     return contents
+
+
+def _reviewed(contents: Contents, given: Observations, training: Training) -> Contents:
+    contents = guesses.guessed_anew(contents, given).replace(course=contents.course._replace(width=1.0))
+    contents = following.reviewed(contents, given, lambda own: _checked(own, given, training))
+    log.info("Check: %s", contents.verdict)
+    return contents.replace(verdict=contents.verdict and contents.verdict._replace(rows=given.size))
 
 
 def _standing_alone(contents: Contents) -> Contents:
@@ -38,38 +43,26 @@ def _standing_alone(contents: Contents) -> Contents:
     return contents.replace(verdict=contents.verdict and contents.verdict._replace(blend=contents.blend.alone()))
 
 
-def _is_to_review(contents: Contents, given: Observations, is_alarmed: bool) -> bool:
-    """The choices are made anew when the table has doubled or shows another structure, and after an alarm.
-
-    That starts afresh, so it needs every row, at its full weight.
-    """
+def _is_to_review(contents: Contents, given: Observations) -> bool:
+    """The choices are made anew when the table has doubled or shows another structure. That needs every row."""
     verdict, task, retired = contents.verdict, contents.task, contents.memory.retired if contents.memory else 0
     if verdict is None:
         return not (retired and contents.leftovers)
-    if retired or contents.course.half_life:
+    if retired:
         return False
-    if is_alarmed or not verdict.scores or given.size >= 2 * verdict.rows or contents.leftovers:
+    if not verdict.scores or given.size >= 2 * verdict.rows or given.size < _SMALL_TABLE or contents.leftovers:
         return True
     axes = task.surveyed(task.encoded(given), contents.estimator.options.get("periods"))
     return (axes.cycles, axes.roles) != (task.axes.cycles, task.axes.roles)
 
 
-def refitted(contents: Contents, given: Observations, devices: Any, latest: int = 0) -> Contents:
-    """Learn these rows again. The `latest` so many have just come."""
-    steps, training, course = contents.steps + 1, Training.of(contents.estimator, devices), contents.course
-    given, contents = contents.task.completed(given, [given]), contents.replace(course=course.heeded())
-    is_stale = course.half_life and course.since_paced > pacing.LIVES * course.half_life
-    if latest and contents.task.may_forget and (course.alarm or is_stale):
-        contents = pacing.paced(contents, given, latest, training)
-        if (half_life := contents.course.half_life) != course.half_life:
-            contents = _standing_alone(contents)
-            log.info("A row's weight now %s.", f"halves in {half_life:,.0f} later rows" if half_life else "lasts")
-    if _is_to_review(contents, given, bool(course.alarm)):
+def refitted(contents: Contents, given: Observations, devices: Any) -> Contents:
+    """Learn these rows again."""
+    steps, training = contents.steps + 1, Training.of(contents.estimator, devices)
+    if _is_to_review(contents, given := contents.task.completed(given, [given])):
         contents = _reviewed(contents, given, training)
-        contents = contents.replace(verdict=contents.verdict and contents.verdict._replace(rows=given.size))
     else:
         contents = contents.with_estimator(axes=contents.task.with_shifts(given))
-        given = pacing.faded(given, contents.course.half_life)
         contents, rows = check.encoded(contents, contents.task.merged(given, contents.estimator))
         contents = contents.replace(estimator=contents.estimator.refit(rows, training))
     kind = contents.task.calibrated(contents.estimator, given)
@@ -85,10 +78,9 @@ def _updated(contents: Contents, steps: Sequence[Observations], devices: Any) ->
 
 
 def _kept(contents: Contents, rows: Observations, limit: int) -> np.ndarray:
-    """The task's choice, with the older half's spent rows taken as the oldest. Forgetting needs the true order."""
+    """The task's choice, with the older half's spent rows taken as the oldest."""
     older, is_spent = rows.only(slice(rows.size - limit // 2)), np.zeros(rows.size, bool)
-    if not contents.course.half_life:
-        is_spent[: older.size] = contents.estimator.is_spent(contents.task.encoded(older))
+    is_spent[: older.size] = contents.estimator.is_spent(contents.task.encoded(older))
     if not is_spent.any():
         return contents.task.kept(rows, limit)
     order = np.argsort(~is_spent, kind="stable")
@@ -104,27 +96,25 @@ def _within(contents: Contents, limit: int) -> Contents:
         log.info(
             "The entries have passed the memory of %s, so they will not all be learned again.", f"{memory.limit:,}"
         )
-    task, half_life = contents.task, contents.course.half_life
+    task = contents.task
     if not (memory.limit or task.needs_memory):
         return contents.with_memory(rows=None, retired=memory.retired + rows.size)
-    contents = _standing_alone(contents) if task.may_forget else contents
+    contents = _standing_alone(contents) if task.is_followed else contents
     leaving, staying = rows.only(~(kept := _kept(contents, rows, limit))), rows.only(kept)
-    learned = pacing.faded(leaving, half_life, staying.size)
-    _, learned = check.encoded(contents, task.merged(learned), is_whole=False)
-    estimator = contents.estimator.retired(learned, 0.5 ** (leaving.size / half_life) if half_life else 1.0)
+    estimator = contents.estimator.retired(check.encoded(contents, task.merged(leaving), is_whole=False)[1])
     return contents.replace(estimator=estimator).with_memory(rows=staying, retired=memory.retired + leaving.size)
 
 
 def _is_due(contents: Contents, rows: Observations, pending: int) -> bool:
     assert contents.memory is not None
-    task, course, retired = contents.task, contents.course, contents.memory.retired
+    task, retired = contents.task, contents.memory.retired
     # A new row may complete a sum, whose earlier part was learned as if it were the whole.
     completes_a_sum = task.adds_up and not task.rows_add_up and repeats.has_repeats(rows)
     is_last_chance = not retired and rows.size > contents.memory.limit  # To learn every row together.
-    if course.alarm or completes_a_sum or is_last_chance:
+    if completes_a_sum or is_last_chance:
         pending = rows.size
     schedule, stride = contents.estimator.schedule, rows.size // _LOOKS if rows.size > _QUICK_LOOK else 1
-    if schedule.is_due(pending, rows.size, retired) or (course.half_life and pending >= course.half_life / 2):
+    if schedule.is_due(pending, rows.size, retired):
         return True
     looks = pending // stride > contents.memory.pending // stride and schedule.is_due(rows.size, rows.size, retired)
     return bool(looks) and task.with_shifts(rows) is not task.axes
@@ -140,31 +130,32 @@ def learn(contents: Contents, steps: Sequence[Observations], devices: Any) -> Co
     """A model with a memory takes one step at a time."""
     if contents.memory is None:
         return _updated(contents, steps, devices)
-    (new,), course, number = steps, contents.course, contents.steps + 1
+    (new,), number = steps, contents.steps + 1
     contents = _within(contents, block_rows(contents) - new.size)
     memory = contents.memory
     assert memory is not None
     rows, pending = memory.rows and memory.rows.then(new) if contents.steps else new, memory.pending + new.size
     is_due = rows is not None and _is_due(contents, rows, pending)
-    contents = contents.replace(course=course._replace(since_paced=course.since_paced + new.size))
+    contents = following.learned(contents, new)
     if not is_due or (memory.retired and contents.estimator.needs_every_update):
         contents = _updated(contents, [contents.task.merged(contents.completed(new, new), contents.estimator)], devices)
     contents = contents.with_memory(rows=rows, pending=0 if is_due else pending)
     if rows and is_due:
-        contents = refitted(contents, rows, devices, new.size).with_steps(number)
-    return _within(contents, memory.limit)
+        contents = refitted(contents, rows, devices).with_steps(number)
+    return _within(following.caught_up(contents, rows) if rows and rows.size > memory.limit else contents, memory.limit)
 
 
 def relearned(contents: Contents, rows: Observations, pending: int, devices: Any) -> Contents:
     """As if the memory had always held these rows. The last `pending` came by updates, and are learned so again."""
     assert contents.memory is not None
-    if contents.memory.retired or contents.course.half_life or not contents.verdict or pending >= rows.size:
+    contents = contents.replace(following=None, stack=Stack())
+    if contents.memory.retired or not contents.verdict or pending >= rows.size:
         whole = contents if contents.memory.retired else contents.replace(verdict=None)
         contents = refitted(whole.with_memory(rows=rows, pending=0), rows, devices)
         return _within(contents, contents.memory.limit)  # type: ignore[union-attr]
     settled, steps = rows.only(slice(rows.size - pending)), contents.steps + 1
     checked = settled.only(slice(contents.verdict.rows))
-    contents = refitted(contents.replace(verdict=None, course=Course()), checked, devices)
+    contents = refitted(contents.replace(verdict=None), checked, devices)
     contents = refitted(contents, settled, devices) if settled.size > checked.size else contents
     contents = contents.with_memory(rows=settled, pending=0)
     contents = learn(contents, [rows.only(slice(settled.size, None))], devices) if pending else contents

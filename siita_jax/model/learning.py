@@ -23,6 +23,7 @@ from siita_jax.tables.entries.events import Events, progress
 from siita_jax.tables.reading import log
 
 _MOST_RECORDS = 1000  # Of tables learned.
+_FEWEST_COPIES = 3
 _UNTIMED_STEPS = 32  # About as many as the paper's streams have.
 _SMALLEST_UNTIMED_STEP = 100  # A gradient of fewer entries is mostly noise.
 
@@ -68,8 +69,14 @@ def recorded(contents: Contents, events: Events) -> Contents:
 
 
 def keep_only_new(contents: Contents, events: Events) -> None:
+    """Rows that come after all earlier times are no copies. And where cells are often tried again, a few may be alike."""
+    is_tried_again = contents.task.is_followed and (
+        contents.value_range == (0, 1) or any(table["repeats"] for table in contents.history)
+    )
+    if events.is_later or events.count < (fewest := _FEWEST_COPIES if is_tried_again else 1):
+        return
     earlier = next((table["name"] for table in contents.history if table["digest"] == events.digest), None)
-    dropped = 0 if earlier else events.drop_learned(contents.ledger)
+    dropped = 0 if earlier else events.drop_learned(contents.ledger, fewest)
     if earlier or not events.count:
         raise InputError(
             f"The model has already learned the rows of {events.name}{f', from {earlier}' * bool(earlier)}. "

@@ -28,6 +28,7 @@ from siita_jax.model.verbs import (
     outliers,
     prediction,
     recommendation,
+    trajectories,
 )
 from siita_jax.tables.cells.frames import is_pandas
 from siita_jax.tables.cells.sources import steady
@@ -206,7 +207,8 @@ class Model:
                 if shaped.lacks_ids:
                     updating.refuse_if_overlapping(self._contents, events)
             counts = zip(schema.modes, self._contents.schema.shape, events.schema.shape)
-            log.info("New ids: %s.", ", ".join(f'{now - before:,} of "{mode.name}"' for mode, before, now in counts))
+            new_ids = [f'{now - before:,} of "{mode.name}"' for mode, before, now in counts if not mode.unit]
+            log.info("New ids: %s.", ", ".join(new_ids) or "none")
             running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds)
             self._contents = updating.updated(
                 self._with_features(events.schema, side, how), events, running, replace, strict
@@ -310,6 +312,20 @@ class Model:
     def similar(self, mode: str, id: Any, k: int = 10) -> pl.DataFrame:
         """The `k` ids of `mode` that behave most like `id`, with a `similarity` from −1 to 1."""
         return factors.similar(self._contents, self._contents.schema.find(mode), id, k)
+
+    def trajectory(self, mode: str, ids: Any, *, plot: str | Path | None = None) -> pl.DataFrame:
+        """How some ids' offsets have moved: a row for each id and each time at which it had an entry.
+
+        Args:
+          mode: the mode of the ids.
+          ids: one id, or several.
+          plot: a .png file in which to draw the offsets, with their 90% bands.
+
+        Returns:
+          The columns `id`, `time`, `offset` and `std`. An offset is what the id adds to a value, as it was believed at
+          that time: in log odds for yes-or-no values, and in logs for values that are learned as logs.
+        """
+        return trajectories.trajectory(self._contents, self._contents.schema.find(mode), ids, plot)
 
     @_one_at_a_time
     def forget(self, mode: str, id: Any) -> "Model":

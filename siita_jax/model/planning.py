@@ -105,7 +105,7 @@ def widened(contents: Contents, events: Events, devices: Any) -> Contents:
     options = {} if old.choices.rank_grows else {n: v for n, v in old.options.items() if takes(method, n)}
     rows = memory.rows if memory.rows and not memory.retired else _stand_ins(contents, events.known_shape)
     heir = estimator_for(method, options, contents.schema, kind, old.seed, memory).started(rows.size)
-    wider = contents.replace(estimator=heir, verdict=None)
+    wider = contents.replace(estimator=heir, verdict=None, following=None)
     wider = wider.with_estimator(state=with_layout(heir.state, steps=np.int32(contents.steps)))
     # What was learned as the narrower kind is a poor start, so the next rows bring a refit.
     return (

@@ -1,4 +1,4 @@
-"""How each update was predicted before it was learned, and what that says of the model's choices. It needs no JAX."""
+"""How each update was predicted before it was learned, and what follows from that. It needs no JAX."""
 
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
@@ -14,20 +14,19 @@ Record = Mapping[str, Any]
 _MOST_RECORDS, _SUMMARISED = 1000, 20
 _LARGEST_SURPRISE, _TOLERATED = 3, 1.5  # In standard deviations; and their mean square, which should be 1.
 _TOLERATED_SHORTFALL = 0.04
-_ALARM = (100, 20)  # The excess of each of those, summed over independent rows, at which the choices are made anew.
+_ALARM = (100, 20)  # The excess of each of those, summed over independent rows, that raises an alarm.
 _CALMING = 0.97  # Each alarm doubles the evidence that the next needs, and each update takes this share back.
 _WIDTH_SPAN, _NARROWEST, _WIDEST = 100, 0.25, 30  # Independent rows over which the intervals' width follows the errors.
 
 
 class Course(NamedTuple):
-    """How a model is steered. `surprise` and `shortfall` are CUSUM statistics, near 0 while nothing changes."""
+    """What the updates so far have shown. `surprise` and `shortfall` are CUSUM statistics, near 0 while nothing changes."""
 
-    half_life: float | None = None  # Of a remembered row's weight, in later rows.
-    since_paced: int = 0  # Rows learned since that was chosen.
     width: float = 1.0  # What the standard deviations are multiplied by.
     surprise: float = 0.0
     shortfall: float = 0.0
     patience: float = 1.0
+    simple_losses: Mapping[str, float] = {}  # Recent sums, which choose the simple answer for the next update.
 
     @property
     def alarm(self) -> str | None:
@@ -35,12 +34,13 @@ class Course(NamedTuple):
             return "the errors are larger than the check expected"
         return "the simple answer has been better" if self.shortfall > self.patience * _ALARM[1] else None
 
-    def heeded(self) -> "Course":
+    def reported(self) -> "Course":
         return self._replace(surprise=0.0, shortfall=0.0, patience=2 * self.patience) if self.alarm else self
 
     def after(self, found: "Foresight") -> "Course":
         shortfall = max(self.shortfall + found.worth * (found.shortfall - _TOLERATED_SHORTFALL), 0)
-        course = self._replace(shortfall=shortfall, patience=max(_CALMING * self.patience, 1))
+        losses = {n: _CALMING * self.simple_losses.get(n, 0) + found.worth * own for n, own in found.simple_losses.items()}
+        course = self._replace(shortfall=shortfall, patience=max(_CALMING * self.patience, 1), simple_losses=losses)
         if not len(sizes := np.abs(found.surprises)):
             return course
         squares = float(np.mean(np.minimum(self.width * sizes, _LARGEST_SURPRISE) ** 2))
@@ -73,26 +73,39 @@ def unlike(found: "Foresight") -> str | None:
 
 
 def recorded(
-    track: Sequence[Record], table: str, rows: int, found: "Foresight | None", alarm: str | None
+    track: Sequence[Record], table: str, rows: int, times: Sequence[str | None], found: "Foresight | None", alarm: str | None
 ) -> tuple[Record, ...]:
     scores = {
         name: found and getattr(found.score, name)
         for name in ("measure", "model", "simple", "simple_answer", "coverage")
     }
-    record = {"date": datetime.now(UTC).isoformat(timespec="seconds"), "table": table, "rows": rows, **scores}
+    record = {"date": datetime.now(UTC).isoformat(timespec="seconds"), "table": table, "rows": rows}
+    record |= {"first": times[0], "last": times[1], **scores}
     return (*track, record | {"alarm": alarm})[-_MOST_RECORDS:]
 
 
-def summary(track: Sequence[Record], course: Course) -> list[str]:
+def pooled(records: Sequence[Record], field: str) -> float:
+    """As if over all their rows at once."""
+    power = 2 if field != "coverage" and records[0]["measure"] == "RMSE" else 1
+    figures, rows = np.transpose([(r[field], r["rows"]) for r in records if r[field] is not None])
+    return float(np.average(figures**power, weights=rows) ** (1 / power))
+
+
+def when(record: Record) -> str:
+    """By the table's own time, if it has one."""
+    return record["last"] or record["date"]
+
+
+def summary(track: Sequence[Record]) -> list[str]:
     if not track:
         return []
-    lines, alarms = [f"track: {len(track):,} updates, to {track[-1]['date']}"], [r for r in track if r["alarm"]]
+    lines, alarms = [f"track: {len(track):,} updates, to {when(track[-1])}"], [r for r in track if r["alarm"]]
     if latest := [record for record in track[-_SUMMARISED:] if record["measure"] == track[-1]["measure"] is not None]:
-        model, simple = (np.mean([record[name] for record in latest]) for name in ("model", "simple"))
-        lines.append(f"  the last {len(latest)}: a mean {latest[0]['measure']} of {model:.4g}")
-        lines[-1] += f", against {simple:.4g} for the simple answers"
-        if held := [record["coverage"] for record in latest if record["coverage"] is not None]:
-            lines[-1] += f"; 90% intervals held {np.mean(held):.0%}"
+        rows, measure = sum(record["rows"] for record in latest), latest[0]["measure"]
+        lines.append(f"  the last {len(latest)}, with {rows:,} rows: the {measure} is {pooled(latest, 'model'):.4g}")
+        lines[-1] += f", against {pooled(latest, 'simple'):.4g} for the simple answer"
+        if any(record["coverage"] is not None for record in latest):
+            lines[-1] += f"; 90% intervals held {pooled(latest, 'coverage'):.0%}"
     if alarms:
-        lines.append(f"  alarms: {len(alarms):,}; on {alarms[-1]['date']}, {alarms[-1]['alarm']}")
-    return lines + ([f"  a row's weight halves in {course.half_life:,.0f} later rows"] if course.half_life else [])
+        lines.append(f"  alarms: {len(alarms):,}; at {when(alarms[-1])}, {alarms[-1]['alarm']}")
+    return lines

@@ -1,33 +1,48 @@
-"""An update from end to end: its rows are predicted, the model is steered by the result, and then they are learned."""
+"""An update from end to end: its rows are predicted, the errors weigh the model's answers, and then they are learned."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 
 from siita_jax.errors import InputError
 from siita_jax.learners.observations import Observations
-from siita_jax.model import learning, planning, track
+from siita_jax.model import following, learning, planning, track
 from siita_jax.model.contents import Contents
 from siita_jax.model.learning import Running
 from siita_jax.model.verbs import correction
 from siita_jax.tables.entries.events import Events
 from siita_jax.tables.reading import log
+from siita_jax.tasks.stacking import Stack
 from siita_jax.tasks.verdict import Foresight
 
-_MOST_FORESEEN = 2**12  # Rows, which give an error to about 1%.
+_MOST_FORESEEN = 2**14  # Rows, which give an error to about 0.5%.
 _LATEST_KNOWN, _KNOWN_PER_NEW = 2**17, 64  # The remembered rows that serve them, so that the time does not grow.
 _MOST_OVERLAP = 0.25
 _FEWEST_TO_EXPECT = 100  # A model of fewer rows expects nothing in particular.
 
 
-def _foreseen(contents: Contents, new: Observations) -> Foresight | None:
+def _foreseen(contents: Contents, new: Observations) -> tuple[Foresight | None, Stack]:
+    """Also the stack, with these rows' errors."""
     if not (new := new.only(new.weights > 0)).size:
-        return None
+        return None, contents.stack
     known, recent = contents.remembered, max(_LATEST_KNOWN, _KNOWN_PER_NEW * new.size)
     if known and known.size > recent and not contents.task.rows_add_up:
         contents = contents.with_memory(rows=(known := known.only(slice(-recent, None))))
     new = new.only(np.sort(np.random.default_rng(0).permutation(new.size)[:_MOST_FORESEEN]))
-    return contents.task.foreseen(contents, known, new)
+    task, contenders = contents.task, functools.cache(lambda: contents.contenders(new))
+    found = task.foreseen(contents, known, new, lambda: contents.mixed(contenders()))
+    if not (found and found.surprises.size):
+        return found, contents.stack
+    return found, contents.stack.after(contenders(), task.encoded(new).values, task.most_worth)
+
+
+def _times(contents: Contents, events: Events) -> list[str | None]:
+    """The table's first and last period, as a user would write them."""
+    if contents.schema.time is None:
+        return [None, None]
+    return contents.schema.modes[contents.schema.time].labels(pl.Series(events.periods)).to_list()
 
 
 def _warn_of_second_values(contents: Contents, name: str, new: Observations, places: np.ndarray) -> None:
@@ -58,18 +73,18 @@ def updated(contents: Contents, events: Events, running: Running, replace: bool,
     is_gone, places = np.zeros(0, bool), np.full(new.size, -1)
     if replace or (task.has_one_value and not task.adds_up):
         is_gone, places = correction.matches(contents.remembered, new.indices)
-    found = _foreseen(contents, new.only(places < 0) if replace else new)
+    contents = following.caught_up(contents)
+    found, stack = _foreseen(contents, new.only(places < 0) if replace else new)
     expects = contents.learned >= _FEWEST_TO_EXPECT
     if found and expects and (how := track.unlike(found)):
         if strict:
             raise InputError(f"{events.name} is unlike what the model expects: {how}. The model is unchanged.")
         log.warning("%s is unlike what the model expects: %s. To refuse such a table, pass --strict.", events.name, how)
     course = contents.course.after(found) if found and expects else contents.course
-    can_steer, alarm = contents.remembered is not None, course.alarm
     log.info("Before learning them: %s.", found.score if found else "there is nothing to score these rows by")
-    if alarm:
-        log.info("Alarm: %s%s.", alarm, ", so the choices are made anew" if can_steer else "")
-    contents = contents.replace(course=course if can_steer else course.heeded())
+    if alarm := course.alarm:
+        log.info("Alarm: %s.", alarm)
+    contents = contents.replace(course=course.reported(), stack=stack)
     if not replace:
         _warn_of_second_values(contents, events.name, new, places)
     else:
@@ -80,5 +95,5 @@ def updated(contents: Contents, events: Events, running: Running, replace: bool,
         contents = learning.recorded(correction.replaced(contents, is_gone, new, places, running.devices), events)
     else:
         contents = learning.learn_stream(contents, events, running)
-    record = track.recorded(contents.track, Path(events.name).name, events.count, found, alarm)
-    return contents.replace(track=record, course=contents.course.heeded())
+    record = track.recorded(contents.track, Path(events.name).name, events.count, _times(contents, events), found, alarm)
+    return contents.replace(track=record)

@@ -82,7 +82,7 @@ def mixed_std(weights: Mapping[str, Any], stds: Mapping[str, np.ndarray]) -> np.
     return np.sqrt(sum(shares[name] * std**2 for name, std in stds.items()) / sum(shares.values()))
 
 
-def _least(gram: np.ndarray) -> np.ndarray:
+def least(gram: np.ndarray) -> np.ndarray:
     """The weights, from 0 and adding up to 1, with the least wᵀ·gram·w; by Lawson and Hanson's active sets.
 
     SciPy has this too, but importing its optimizers would add a sixth to a command's time.
@@ -113,7 +113,7 @@ def _simplex_weights(
         sizes = np.abs(errors @ weights)
         rows = errors / np.sqrt(np.maximum(is_robust * sizes / (_LARGEST_ERROR * sizes.mean() + 1e-300), 1))[:, None]
         gram = rows.T @ rows.astype(float) / len(rows)
-        weights = _least(gram / (prior @ gram @ prior + 1e-8 * gram.trace() + 1e-300) + 1e-4 * np.eye(len(prior)))
+        weights = least(gram / (prior @ gram @ prior + 1e-8 * gram.trace() + 1e-300) + 1e-4 * np.eye(len(prior)))
     cases *= max(1 - len(prior) / len(errors), 0)  # So few rows could be fitted exactly.
     return prior + (weights - prior) * cases / (cases + trust)
 

@@ -13,6 +13,7 @@ from siita_jax.learners.observations import Observations
 from siita_jax.learners.recipes import estimator_of
 from siita_jax.learners.temporal.learner import MOST_COVARIATES
 from siita_jax.tables.entries.events import Events
+from siita_jax.tables.modes import pairs
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tables.reading import log
 from siita_jax.tables.typed.extremes import kinds_that_fit
@@ -29,6 +30,7 @@ DEFAULTS = ("temporal", "bayesian", "logistic", "implicit")
 _FOR_KIND = {"binary": "logistic", "implicit": "implicit"}
 _ENOUGH_TIMES = 8  # With fewer, a series has no neighbours or seasons to learn from.
 _DENSE, _FEWEST_TIMES = 0.7, 3  # A table this full is made of series, even with as few times as this.
+_SELDOM = 0.25  # Pairs that meet at a smaller share of the times are known best by their meetings with others.
 _FAR_FROM_ZERO = 100  # Times the range; float32 has then lost two of its seven digits.
 _PERSISTENT = 0.9  # Independent readings have a ratio of 1.
 
@@ -63,12 +65,14 @@ def _persists(series: np.ndarray, values: np.ndarray) -> bool:
     return bool(jumps < 2 * squares * (_PERSISTENT - 2 / np.sqrt(is_pair.sum())))
 
 
-def is_made_of_series(keys: np.ndarray, values: np.ndarray) -> tuple[bool, str]:
+def is_made_of_series(keys: np.ndarray, values: np.ndarray, is_paired: bool = False) -> tuple[bool, str]:
     """Also returns the reason. Keys are rows of ids and then a period, in dictionary order."""
     series = series_numbers(keys)
     is_new_time = starts_series(keys) | (keys[:, -1] != np.roll(keys[:, -1], 1))
     times = np.bincount(series, is_new_time)
     usual, all_times = int(np.median(times[series])), len(np.unique(keys[:, -1]))
+    if is_paired and usual < _SELDOM * all_times:
+        return False, f"two modes hold the same ids, and a typical pair meets at only {usual:,} of {all_times:,} times"
     found = usual >= _ENOUGH_TIMES or usual >= max(_FEWEST_TIMES, _DENSE * all_times)
     if not found and usual >= _FEWEST_TIMES and _persists(series[is_new_time], values[is_new_time]):
         return True, "a reading is much like the one before it with the same ids"
@@ -85,7 +89,7 @@ def _is_series(events: Events | Remembered, options: Mapping[str, Any]) -> tuple
         return True, "periods were given"
     rows = events.some_series()
     order = in_order(keys := axes_of(schema).keys(rows["indices"]))
-    return is_made_of_series(keys[order], rows["value"][order])
+    return is_made_of_series(keys[order], rows["value"][order], bool(pairs.found(schema, rows["indices"])))
 
 
 def _chosen(events: Events | Remembered, kind: str, options: Mapping[str, Any]) -> str:

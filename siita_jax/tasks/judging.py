@@ -219,12 +219,13 @@ class ValueJudge(abc.ABC):
                 )
         # Squares follow the few largest errors, so the absolute ones get a say too.
         error = np.prod([measure(given.values[held], ours, scales=spread) for measure in (measures.RMSE, measures.MAE)])
-        return Examined(kind, mixture, tuple(scores), float(error))
+        squares = measures.RMSE(rows.values[held], mean, rows.weights[held]) ** 2
+        return Examined(kind, mixture, tuple(scores), float(error), squares)
 
 
-def foreseen(task: Task, model: Foreseeing, new: Observations, simple: Means, most_worth: float) -> Foresight:
-    """For values. `simple` has the simple answers, in the table's units. A model without a memory has none."""
-    belief, kind = model.believed(new), task.kind
+def foreseen(task: Task, model: Foreseeing, known: Observations | None, new: Observations, belief: Belief) -> Foresight:
+    """For values. A model without a memory has no simple answers, but for the mean of its own."""
+    kind, simple = dataclasses.replace(task.kind, knots=()), task.simple_answers(known, new.indices) if known else {}
     answers, has_std = model.in_units(new.indices, belief), belief.std.any() or kind.is_chance
     ours, scale = answers["prediction"], np.maximum(answers["std"] if has_std else np.ptp(model.value_range) / 4, 1e-30)
     surprises = kind.surprise(task.encoded(new).values, *belief) if has_std else (new.values - ours) / scale
@@ -235,13 +236,11 @@ def foreseen(task: Task, model: Foreseeing, new: Observations, simple: Means, mo
         """Every series counts alike, and no one row decides."""
         return float(np.log1p(((new.values - values) / scale) ** 2).mean())
 
-    measure, best = (
-        measures.LOG_LOSS if kind.is_chance else measures.RMSE,
-        min(simple, key=lambda name: loss(simple[name])),
-    )
+    measure, losses = measures.TRUE_LOG_LOSS if kind.is_chance else measures.RMSE, {n: loss(v) for n, v in simple.items()}
+    best = next(name for name in (*model.favourites, *simple) if name in simple)
     coverage = measures.coverage(surprises, -blend.Z, blend.Z) if has_std and not kind.is_chance else None
     score = Score(
         "new rows", new.size, measure.name, measure(new.values, ours), measure(new.values, simple[best]), best, coverage
     )
     ratio = float(np.median(np.abs(new.values)) / (np.median(np.abs(ours)) + 1e-300))
-    return Foresight(score, min(new.size, most_worth), loss(ours) - loss(simple[best]), surprises, ratio)
+    return Foresight(score, min(new.size, task.most_worth), loss(ours) - losses[best], surprises, ratio, losses)

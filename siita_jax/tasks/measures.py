@@ -7,7 +7,6 @@ import numpy as np
 import scipy
 
 INTERVAL = 0.9  # The share of values that a scored interval should hold.
-_LEAST_CHANCE = 1e-3  # So that one sure miss does not decide a log loss.
 DIFFERENT_UNITS = 30  # Series whose sizes differ by a larger factor are taken to be in different units.
 
 
@@ -30,7 +29,18 @@ class Measure(NamedTuple):
 
 RMSE = Measure("RMSE", lambda truth, means: (means - truth) ** 2, 0.5)
 MAE = Measure("MAE", lambda truth, means: np.abs(means - truth))
-LOG_LOSS = Measure("log loss", lambda truth, p: -np.log(np.where(truth > 0, p, 1 - p).clip(_LEAST_CHANCE, 1)))
+
+
+def log_loss(least_chance: float) -> Measure:
+    def losses(truth: np.ndarray, p: np.ndarray) -> np.ndarray:
+        yes, no = (np.log(np.clip(chance, least_chance, 1)) for chance in (p, 1 - p))
+        return -truth * yes - (1 - truth) * no
+
+    return Measure("log loss", losses)
+
+
+LOG_LOSS = log_loss(1e-3)  # So that one sure miss does not decide a choice.
+TRUE_LOG_LOSS = log_loss(1e-15)
 
 
 def mase(truth: np.ndarray, means: np.ndarray, series: np.ndarray, jumps: np.ndarray) -> float | None:

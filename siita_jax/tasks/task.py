@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -17,12 +17,14 @@ from siita_jax.learners.observations import Axes, Observations
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tasks import extras, repeats
 from siita_jax.tasks.blend import Blend, Situation
+from siita_jax.tasks.cells.following import Following
 from siita_jax.tasks.events.lookalikes import Lookalikes
 from siita_jax.tasks.known import Answer, Known
 from siita_jax.tasks.newcomers import survey
 from siita_jax.tasks.newcomers.placing import Believe, Placement
 from siita_jax.tasks.series.habits import Habits
 from siita_jax.tasks.splits import TRAIN, Split
+from siita_jax.tasks.stacking import Contenders
 from siita_jax.tasks.verdict import Examined, Foresight, Score, Verdict
 
 Scorer = Callable[[slice, slice], np.ndarray]  # From some queries and some candidates to their matrix of scores.
@@ -75,7 +77,9 @@ class Foreseeing(Protocol):
     @property
     def value_range(self) -> tuple[float, float]: ...
 
-    def believed(self, cells: Observations, with_std: bool = True) -> Belief: ...
+    @property
+    def favourites(self) -> Sequence[str]:
+        """Names of simple answers, those that have done best so far first."""
 
     def in_units(self, indices: np.ndarray, belief: Belief) -> dict[str, np.ndarray]: ...
 
@@ -96,7 +100,8 @@ class Task(abc.ABC):
     rows_add_up: ClassVar[bool] = False  # Several rows for one cell always do.
     needs_memory: ClassVar[bool] = False  # Even where the options ask for one pass.
     is_bounded: ClassVar[bool] = False  # Values that have never been negative get no negative prediction.
-    may_forget: ClassVar[bool] = False  # Old rows may be given less weight, where that predicts better.
+    is_followed: ClassVar[bool] = False  # A filter runs beside the estimator, and two modes may share their ids.
+    most_worth: ClassVar[float] = 1  # An update's rows share their time, so they prove no more than so many others.
     has_one_value: ClassVar[bool] = False  # For each cell, so a second one is worth a warning.
     unchecked: ClassVar[Blend] = Blend()  # For a table that is too small to check.
 
@@ -201,7 +206,7 @@ class Task(abc.ABC):
 
     def verdict(self, estimator: Any, found: Examined, given: Observations) -> Verdict:
         """Once the estimator has learned every row."""
-        return Verdict(given.size, found.scores, found.blend)
+        return Verdict(given.size, found.scores, found.blend, squared_error=found.squared_error)
 
     # Answers
 
@@ -231,6 +236,10 @@ class Task(abc.ABC):
         """Cells as the simple answers take them."""
         return indices
 
+    def contenders(self, believe: Believe, aids: Aids, following: Following | None, cells: Observations, with_std: bool) -> Contenders:
+        """The answers that earlier updates weigh. `believe` gives the model's, as the check has weighed its parts."""
+        return Contenders({MODEL: believe(cells, with_std)}, np.full(cells.size, -1))
+
     def situation(self, simple: Any, indices: np.ndarray, is_ragged: bool) -> Situation:
         return Situation.plain(len(indices))
 
@@ -249,9 +258,19 @@ class Task(abc.ABC):
 
     # The track of updates
 
+    def following(self, rows: Observations) -> Following:
+        """A blank filter, with the settings that suit these rows. They are in time order."""
+        return Following.rehearsed(self.schema, rows, self.kind.is_chance, self.seed, self.effort)
+
+    def simple_answers(self, known: Observations, indices: np.ndarray) -> Mapping[str, np.ndarray]:
+        """For these cells, in the table's units, from the `known` rows."""
+        return {}
+
     @abc.abstractmethod
-    def foreseen(self, model: Foreseeing, known: Observations | None, new: Observations) -> Foresight | None:
-        """How a model does on `new` rows that it has not learned, beside the simple answers from the `known` ones."""
+    def foreseen(
+        self, model: Foreseeing, known: Observations | None, new: Observations, belief: Callable[[], Belief]
+    ) -> Foresight | None:
+        """How a model, with its `belief`, does on `new` rows that it has not learned, beside a simple answer."""
 
     # `evaluate`
 

@@ -1,5 +1,6 @@
 """What the check found, as a model keeps it and as a user reads it."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,13 +57,15 @@ class Examined(NamedTuple):
     blend: Blend = Blend()
     scores: tuple[Score, ...] = ()
     error: float = 0.0
+    squared_error: float | None = None  # The mean, in the learner's numbers.
 
 
 class Foresight(NamedTuple):
     """How some rows were predicted before they were learned. They count as `worth` independent ones.
 
     `surprises` are their errors in standard deviations, and `shortfall` the mean loss of the model less that of the
-    simple answer. `ratio` is that of the values to the predictions, by their medians.
+    simple answer. `ratio` is that of the values to the predictions, by their medians. Every simple answer has one of
+    the `simple_losses`.
     """
 
     score: Score
@@ -70,6 +73,7 @@ class Foresight(NamedTuple):
     shortfall: float
     surprises: np.ndarray = np.zeros(0)
     ratio: float = 1.0
+    simple_losses: Mapping[str, float] = {}
 
 
 class Verdict(NamedTuple):
@@ -83,6 +87,7 @@ class Verdict(NamedTuple):
     blend: Blend = Blend()
     ridge: Ridge | None = None
     placements: tuple[Placement, ...] = ()  # The last scores are theirs.
+    squared_error: float | None = None  # As in `Examined`.
 
     def __str__(self) -> str:
         if not self.scores:
@@ -97,7 +102,7 @@ class Verdict(NamedTuple):
         knots = [knot._asdict() for knot in self.blend.knots]
         ridge = {"ridge": self.ridge._asdict()} if self.ridge else {}
         found = {"rows": self.rows, "scores": scores, "knots": knots, "is_ragged": self.blend.is_ragged, **ridge}
-        return found | {"placements": [placement._asdict() for placement in self.placements]}
+        return found | {"placements": [own._asdict() for own in self.placements], "squared_error": self.squared_error}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Verdict":
@@ -107,4 +112,5 @@ class Verdict(NamedTuple):
             Placement(**own | {"priors": [(Prior(*prior), share) for prior, share in own["priors"]]})
             for own in saved.get("placements", ())
         )
-        return cls(saved["rows"], tuple(Score(**score) for score in saved["scores"]), blend, ridge, placements)
+        scores = tuple(Score(**score) for score in saved["scores"])
+        return cls(saved["rows"], scores, blend, ridge, placements, saved.get("squared_error"))

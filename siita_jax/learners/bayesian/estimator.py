@@ -13,9 +13,9 @@ from siita_jax.algebra import similarity
 from siita_jax.backend.compilation import bucket
 from siita_jax.backend.routes import Route, hosted_or_compiled
 from siita_jax.errors import InputError
-from siita_jax.learners.base import Decomposition, Learner
+from siita_jax.learners.base import Decomposition
 from siita_jax.learners.bayesian import laplace, starts, step
-from siita_jax.learners.bayesian.learner import DEFAULT_RANK, rewound, with_scout
+from siita_jax.learners.bayesian.learner import DEFAULT_RANK, rewound
 from siita_jax.learners.bayesian.members import MEMBERS
 from siita_jax.learners.bayesian.state import numbers_per_row
 from siita_jax.learners.effects import Effects, beside_offsets
@@ -26,7 +26,6 @@ from siita_jax.learners.estimator import (
     Components,
     Estimator,
     Training,
-    with_faded_past,
     with_rank,
 )
 from siita_jax.learners.observations import Observations
@@ -44,7 +43,6 @@ _ENTRIES_PER_ROW = 8  # With fewer, no start is likely to determine several mode
 _TINY_TABLE = 2000  # Entries. Trying costs so little here that half as many per row will do.
 _SMALL_TABLE = 2**15  # Up to here, every start that has a chance is followed to its end.
 _RECOVERED, _NEAR = 0.05, 1.2  # Shares of the simple answer's loss.
-_SMALL_MEMORY = 2**18
 _COPIES = 10  # While learning, a row's beliefs, sums and blocks take this many times its own memory.
 
 _rewound = hosted_or_compiled(rewound)
@@ -52,7 +50,6 @@ _rewound = hosted_or_compiled(rewound)
 
 @dataclasses.dataclass(frozen=True)
 class BayesianChoices(Choices):
-    scouts: bool = False  # Refits from a memory find what a scout would.
     effects: Effects = Effects()  # noqa: RUF009
 
     def __post_init__(self) -> None:
@@ -72,17 +69,11 @@ class Bayesian(Estimator):
     has_std = is_scale_free = gains_from_refits = takes_covariates = True
     capacity_for = staticmethod(lambda rows: Route.of().capacity(rows, 1024))
 
-    def _learner(self, **more: Any) -> Learner:
-        return super()._learner(scout=self.choices.scouts, **more)
-
     def _bytes_at(self, rank: int) -> int:
         return 4 * _COPIES * sum(bucket(rows, 1024) for rows in self.axes.shape) * numbers_per_row(rank + 1)
 
     def started(self, rows: int) -> Self:
         self = with_rank(self, self.options.get("rank", DEFAULT_RANK))
-        self = replace(
-            self, choices=replace(self.choices, scouts=bool(self.options.get("scout", not self.choices.memory)))
-        )
         rank, usable = int(np.max(self.options["rank"])), limits.usable_memory()
         if self._bytes_at(rank) > usable and rank > 1:
             fitting = max((r for r in range(1, rank) if self._bytes_at(r) <= usable), default=1)
@@ -186,18 +177,8 @@ class Bayesian(Estimator):
             return super().fit(rows, training)
         return self._searched(rows, training, training.judge).estimator
 
-    @property
-    def needs_every_update(self) -> bool:
-        return self.choices.scouts
-
-    def retired(self, rows: Observations, kept: float = 1.0) -> Self:
-        """A small memory may hold too few entries to show the interactions, so a scout goes on looking."""
-        is_small = rows.size and self.choices.memory <= _SMALL_MEMORY
-        if is_small and not self.choices.scouts and self.options.get("scout", True):
-            self = replace(self, state=with_scout(self.state), choices=replace(self.choices, scouts=True))
-        if self.state.retired is not None:
-            self = replace(self, state=self.state._replace(retired=kept * np.asarray(self.state.retired)))
-        return super(Bayesian, with_faded_past(self, kept)).retired(self.choices.effects.taken_from(rows))
+    def retired(self, rows: Observations) -> Self:
+        return super().retired(self.choices.effects.taken_from(rows))
 
     @property
     def sizes(self) -> dict[str, Any]:

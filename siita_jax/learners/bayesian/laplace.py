@@ -67,4 +67,4 @@ def started_from(blank: BayesianState, start: Start) -> BayesianState:
         priors.append(prior)
     state = state._replace(rows=tuple(modes), priors=tuple(priors))
     state = jax.tree.map(lambda new, old: np.array(new, old.dtype, order="C"), state, blank)
-    return state._replace(rows=tuple(rows._replace(std=_stds(rows._replace(scout=None))) for rows in state.rows))
+    return state._replace(rows=tuple(rows._replace(std=_stds(rows)) for rows in state.rows))

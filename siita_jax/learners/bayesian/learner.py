@@ -15,8 +15,7 @@ from siita_jax.backend.routes import hosted_or_compiled
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition, Learner, assemble, check_effort, require, seeds_of
 from siita_jax.learners.bayesian import predictive, priors, step
-from siita_jax.learners.bayesian.filter import Gaussian
-from siita_jax.learners.bayesian.state import REWOUND, BayesianState, Race, numbers_per_row, unobserved_rows
+from siita_jax.learners.bayesian.state import REWOUND, BayesianState, numbers_per_row, unobserved_rows
 from siita_jax.learners.bayesian.values import no_values
 from siita_jax.learners.layout import Layout, checked_side
 
@@ -29,13 +28,7 @@ def rewound(state: BayesianState) -> BayesianState:
     """Keep the posteriors as a start, and drop the evidence that the next pass would count again."""
     rows = tuple(r._replace(written=0 * r.written + REWOUND) for r in state.rows)
     entries = state.values.entries.clip(max=1e-6) + (0 if state.retired is None else state.retired)
-    race = state.race and state.race._replace(is_paused=xp.ones((), bool))
-    return state._replace(rows=rows, values=state.values._replace(entries=entries), race=race)
-
-
-def with_scout(state: BayesianState) -> BayesianState:
-    rows = tuple(r._replace(scout=Gaussian(xp.zeros_like(r.mean), xp.zeros_like(r.precision))) for r in state.rows)
-    return state._replace(rows=rows, race=Race(xp.ones(()), xp.zeros(()), xp.zeros(()), xp.zeros((), bool)))
+    return state._replace(rows=rows, values=state.values._replace(entries=entries))
 
 
 @hosted_or_compiled
@@ -94,7 +87,6 @@ def bayesian_siita(
     forgetting: float | Array = 1.0,
     time_mode: int | None = -1,
     effort: float | Array = 1.0,
-    scout: bool = True,
 ) -> Learner:
     """Learn each entry once, with error bars and without tuning.
 
@@ -115,8 +107,6 @@ def bayesian_siita(
       forgetting: the weight that a row's evidence keeps from one step to the next.
       time_mode: the mode whose next rows should resemble its latest, or None.
       effort: up to 4; below 1 is quicker and less accurate.
-      scout: run a Kalman filter beside the posterior, which finds interactions in thin steps. A learner that gets
-        most of its entries in one step needs none.
     """
     require(lambda weight: 0 < weight <= 1, forgetting, "forgetting", "above 0 and at most 1")
     check_effort(effort)
@@ -131,8 +121,7 @@ def bayesian_siita(
         chosen = settings(len(side))
         limits.check_memory(sum(layout.capacity) * numbers_per_row(chosen.size))
         rows = tuple(unobserved_rows(count, chosen.size) for count in layout.capacity)
-        state = BayesianState(rows, priors.initial(chosen, layout), no_values(), seeds_of(key), layout)
-        return with_scout(state) if scout else state
+        return BayesianState(rows, priors.initial(chosen, layout), no_values(), seeds_of(key), layout)
 
     def grow(state: BayesianState, layout: Layout, side: Side) -> BayesianState:
         """A row or a feature that has learned nothing is all zeros."""

@@ -31,7 +31,7 @@ def row_means(state: BayesianState, mode: int, features: Features | None, index:
 
 
 def believed_rows(state: BayesianState, mode: int, features: Features | None, own: Touched) -> RowMoments:
-    rows = jax.tree.map(lambda table: take(table, own.rows), state.rows[mode]._replace(scout=None, frozen=None))
+    rows = jax.tree.map(lambda table: take(table, own.rows), state.rows[mode]._replace(frozen=None))
     observed, prior_std = rows.noise > 0, xp.sqrt(state.priors[mode].variance) * state.units(mode)
     prior_mean = xp.where(observed[:, None], rows.prior_mean, row_means(state, mode, features, own.rows))
     prior_std = xp.where(observed[:, None], rows.prior_std, prior_std)

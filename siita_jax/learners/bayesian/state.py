@@ -27,17 +27,7 @@ class Rows(NamedTuple):
     prior_std: Array  # (rows, D)
     noise: Array  # (rows,)  σ²
     written: Array  # (rows,)  the step; or REWOUND, if its entries are about to be learned again
-    scout: Any = None  # A `filter.Gaussian`, if the state has a scout.
     frozen: Any = None  # The `Sums` from the entries that have left a memory, if any may.
-
-
-class Race(NamedTuple):
-    """The scout against the posterior, on unlearned entries. Errors are relative to the values' variance."""
-
-    error: Array  # The scout's recent mean squared error.
-    lead: Array  # The recent sum of its gains in squared error.
-    lead_variance: Array
-    is_paused: Array  # The next step's entries have been learned before.
 
 
 class Prior(NamedTuple):
@@ -60,7 +50,6 @@ class BayesianState(NamedTuple):
     values: Values
     seed: Array
     layout: Layout
-    race: Race | None = None
     retired: Any = None  # The weight of the frozen entries.
 
     def shard(self, mode: int) -> Shard:

@@ -16,7 +16,7 @@ from siita_jax.backend.kernels import Segments
 from siita_jax.backend.loops import branch, repeat, select, when
 from siita_jax.backend.touched import Touched, touched_by
 from siita_jax.learners.base import Info
-from siita_jax.learners.bayesian import beliefs, evidence, predictive, priors, products, scout
+from siita_jax.learners.bayesian import beliefs, evidence, predictive, priors, products
 from siita_jax.learners.bayesian.beliefs import RowMoments, Sums
 from siita_jax.learners.bayesian.priors import Settings
 from siita_jax.learners.bayesian.state import REWOUND, BayesianState, Prior, Rows
@@ -32,7 +32,6 @@ _FEW_SWEEPS, _MANY_ENTRIES = 5, 2**17
 # The other rows' uncertainty shrinks a row towards zero. Kept whole in Λ, it would hold the row there long after
 # they have become certain; so only this share is kept as precision, and the rest in the information vector.
 _KEPT_UNCERTAINTY = 0.35
-_MOST_SCOUTED = 0.6  # A step with a larger share of all entries gets enough sweeps to find its own way.
 
 
 class _Mode(NamedTuple):
@@ -57,7 +56,7 @@ def _opened(
     settings: Settings, state: BayesianState, mode: int, touched: list[Touched], window: Window, distance: Array
 ) -> _Mode:
     own, step = touched[mode], state.layout.steps + 1
-    rows = state.shard(mode).read(state.rows[mode]._replace(scout=None), own.rows)
+    rows = state.shard(mode).read(state.rows[mode], own.rows)
     start = beliefs.past_of(rows).times(state.values.trust(rows.noise))
     aged = xp.where(rows.written == REWOUND, 0, settings.forgetting ** (step - rows.written))
     chance = random_uniform(state.seed[0] + mode * state.seed[1], own.rows, settings.size)
@@ -78,10 +77,6 @@ def _learn(
 ) -> tuple[BayesianState, Array]:
     """`state` already has the step's values and priors."""
     touched = touched_by(window, state.layout.capacity)
-    if (race := state.race) is not None:
-        is_news = ~race.is_paused & ~arrival.first & (arrival.share < _MOST_SCOUTED)
-        state = when(is_news, lambda now: scout.scouted(settings, now, touched, window, side), state)
-        state = state._replace(race=state.race._replace(is_paused=race.is_paused & False))  # type: ignore[union-attr]
     before = state.values
     sample = evidence.noise_sample(window.with_indices(tuple(own.slots for own in touched)))
     most_rows = xp.stack([p.leads * xp.maximum(p.observed, own.count) for p, own in zip(state.priors, touched)]).max()

@@ -24,7 +24,6 @@ from siita_jax.learners.estimator import (
     Components,
     Estimator,
     Training,
-    with_faded_past,
     with_rank,
 )
 from siita_jax.learners.events.learner import FIRST_RANK, NUMBERS_PER_COORDINATE, SHRINKAGES, factors, rewound
@@ -82,9 +81,6 @@ class EventEstimator(Estimator):
 
     def refit(self, rows: Observations, training: Training, unlearned: np.ndarray | None = None) -> Self:
         return self.passed(rows, training, _LAST_PASSES)
-
-    def retired(self, rows: Observations, kept: float = 1.0) -> Self:
-        return super(EventEstimator, with_faded_past(self, kept)).retired(rows)
 
     @property
     def sizes(self) -> dict[str, Any]:
@@ -162,9 +158,9 @@ class Logistic(EventEstimator):
         surprises = np.abs(rows.values - self.predict(rows, False)[MODEL].mean)
         return surprises < _SPENT * surprises.mean()
 
-    def retired(self, rows: Observations, kept: float = 1.0) -> Self:
+    def retired(self, rows: Observations) -> Self:
         choices = replace(self.choices, retired=self.choices.retired + rows.size)
-        return replace(super().retired(rows, kept), choices=choices)
+        return replace(super().retired(rows), choices=choices)
 
     def _revived(self) -> Self:
         """With the unused components as in a state that has learned nothing."""

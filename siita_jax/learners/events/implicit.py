@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import jax
 import numpy as np
 
 from siita_jax.algebra.keyed import only, resized
@@ -185,14 +186,19 @@ class Implicit(EventEstimator):
     def needs_every_update(self) -> bool:
         return self.state.history is not None
 
-    def retired(self, rows: Observations, kept: float = 1.0) -> Self:
+    def retired(self, rows: Observations) -> Self:
         """Frozen sums go stale as the factors turn, so they fade, and come to weigh as much as the memory.
 
         No check can tune the settings again, so they follow the weight of all the events.
         """
         fading = math.exp(-rows.size / max(self.choices.memory, 1))
-        tastes = super(Implicit, self._with_history(None)).retired(self._pooled(rows), kept * fading)
-        frozen = 1 - fading * (1 - kept * self.choices.frozen)
+        modes = tuple(
+            own._replace(frozen=jax.tree.map(lambda sums: fading * np.asarray(sums), own.frozen))
+            for own in self.state.rows
+        )
+        faded = replace(self, state=self.state._replace(rows=modes))
+        tastes = super(Implicit, faded._with_history(None)).retired(self._pooled(rows))
+        frozen = 1 - fading * (1 - self.choices.frozen)
         growth = (1 + frozen) / (1 + self.choices.frozen)
         settings = {
             name: float_type().type(getattr(self.state, name) * growth**power)

@@ -140,7 +140,7 @@ class Temporal(Estimator):
     def update(self, steps: Sequence[Observations], training: Training) -> Self:
         return self._learned(self._sorted(functools.reduce(Observations.then, steps)), training)
 
-    def retired(self, rows: Observations, kept: float = 1.0) -> Self:
+    def retired(self, rows: Observations) -> Self:
         last = self.choices.coding.steps(self.axes.keys(rows.indices)[:, -1]).max()
         return replace(self, state=running.retired(self._settings, self.state, last))
 

@@ -84,9 +84,27 @@ def _as_format_4(old: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _without(saved: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: value for name, value in saved.items() if name not in names}
+
+
+def _as_format_5(old: dict[str, Any]) -> dict[str, Any]:
+    """A scout's rows and a half-life only steered the learning, so no prediction needs them. The filter takes over."""
+    return old | {
+        **{"pair": (), "filter": None, "stack": {}},
+        "modes": [mode | {"latest": None} for mode in old["modes"]],
+        "options": _without(old["options"], "scout"),
+        "given": old["given"] and old["given"] | {"options": _without(old["given"]["options"], "scout")},
+        "choices": _without(old["choices"], "scouts"),
+        "course": _without(old["course"], "half_life", "since_paced"),
+        "track": [record | {"first": None, "last": None} for record in old["track"]],
+    }
+
+
 def manifest(old: dict[str, Any]) -> dict[str, Any]:
     old = _as_format_3(old) if old["version"] < 3 else old
-    return _as_format_4(old) if old["version"] < 4 else old
+    old = _as_format_4(old) if old["version"] < 4 else old
+    return _as_format_5(old) if old["version"] < 5 else old
 
 
 def memory(columns: list[np.ndarray]) -> Observations:

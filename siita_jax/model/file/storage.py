@@ -30,6 +30,8 @@ from siita_jax.tables.modes.encoders import Encoder
 from siita_jax.tables.modes.schema import Mode, Schema
 from siita_jax.tables.modes.side_table import SideTable
 from siita_jax.tasks.axes import axes_of
+from siita_jax.tasks.cells.following import Following
+from siita_jax.tasks.stacking import Stack
 from siita_jax.tasks.verdict import Verdict
 
 _LEDGER = [f"ledger/{name}.npy" for name in ("hashes", "periods", "tables", "summed_periods", "counts", "sums")]
@@ -47,6 +49,7 @@ _SCHEMA_FIELDS = (
     "categories",
     "bounds",
     "roles",
+    "pair",
 )
 _MODE_FIELDS = (
     "name",
@@ -61,6 +64,7 @@ _MODE_FIELDS = (
     "slack",
     "anchor",
     "offset",
+    "latest",
 )
 
 
@@ -83,6 +87,8 @@ def _members(contents: Contents) -> dict[str, Any]:
             members |= {f"modes/{n}/basis/{part}.npy": getattr(basis.landmarks, part) for part in _CSR_PARTS}
             members[f"modes/{n}/basis/projection.npy"] = basis.projection
         modes.append(described)
+    following, arrays = contents.following.saved() if contents.following else (None, {})
+    members |= {f"filter/{name}.npy": array for name, array in arrays.items()}
     manifest = {
         "format": FORMAT,
         "version": VERSION,
@@ -104,6 +110,8 @@ def _members(contents: Contents) -> dict[str, Any]:
         "given": contents.given and contents.given._asdict(),
         "track": contents.track,
         "course": contents.course._asdict(),
+        "filter": following,
+        "stack": contents.stack._asdict(),
         "description": describe(contents),
     }
     members |= dict(zip(_LEDGER, contents.ledger, strict=True))
@@ -215,5 +223,7 @@ def read(path: Path) -> tuple[Contents, str]:
             manifest["given"] and Given(**_with_tuples(manifest["given"])),
             tuple(manifest["track"]),
             Course(**manifest["course"]),
+            manifest["filter"] and Following.loaded(_with_tuples(manifest["filter"]), lambda name: _array(archive, f"filter/{name}.npy")),
+            Stack(**_with_tuples(manifest["stack"])),
         )
         return migrations.contents(manifest, functools.partial(_state_array, archive), contents), revision_of(archive)

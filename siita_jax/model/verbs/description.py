@@ -28,6 +28,22 @@ def _worth(placement: Placement) -> str:
     return f"worth on held-out ids: an error {placement.worth:.1%} below the average id's, mostly by {how}"
 
 
+def _of_pair(contents: Contents) -> list[str]:
+    if not contents.schema.pair:
+        return []
+    line = '"{}" and "{}" share their ids'.format(*(contents.schema.modes[n].name for n in contents.schema.pair))
+    if symmetry := contents.estimator.axes.symmetry:
+        return [f"{line}; the table is {'anti' * (symmetry < 0)}symmetric"]
+    own = contents.following
+    return [f"{line}; an id's two offsets have a correlation of {own.correlation:.2f}" if own else line]
+
+
+def _of_stack(contents: Contents) -> list[str]:
+    weights = {name: weight for name, weight in contents.stack.weights(0).items() if weight >= 0.005}
+    listed = "; ".join(f"{weight:.0%} on {'the refitted model' if name == MODEL else name}" for name, weight in weights.items())
+    return [f"weights for the next period: {listed}"] * (list(weights) != [MODEL])
+
+
 def describe(contents: Contents) -> str:
     schema = contents.schema
     options = ", ".join(f"{name}={value}" for name, value in sorted(contents.estimator.options.items()))
@@ -47,8 +63,10 @@ def describe(contents: Contents) -> str:
             lines[-1] += f", by {mode.unit} from {ordered[0]} to {ordered[-1]}"
         lines += [f"  {line}" for line in mode.side.describe()] if mode.side else []
         lines += [f"  {_worth(own)}" for own in placements if schema.modes[own.mode] is mode]
+    lines += _of_pair(contents)
     lines += [f"check: {contents.verdict}"] * bool(contents.verdict)
-    lines += track.summary(contents.track, contents.course)
+    lines += _of_stack(contents)
+    lines += track.summary(contents.track)
     if (earlier := len(contents.history) - _TABLES_SHOWN) > 0:
         lines.append(f"earlier tables: {earlier:,}")
     for table in contents.history[-_TABLES_SHOWN:]:

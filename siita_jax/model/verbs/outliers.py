@@ -16,6 +16,7 @@ from siita_jax.tables.cells.frames import labelled
 from siita_jax.tables.entries.panels import read_pieces
 from siita_jax.tables.modes.shapes import shape_of
 from siita_jax.tables.reading import Reading
+from siita_jax.tasks import answering
 
 
 def _ranked(contents: Contents, given: Observations, remembered: Observations | None, k: int) -> pl.DataFrame:
@@ -24,7 +25,8 @@ def _ranked(contents: Contents, given: Observations, remembered: Observations | 
     belief = Belief(*task.without_each(contents.estimator, rows, remembered and task.encoded(remembered)))
     surprise = contents.kind.surprise(rows.values, *belief)
     top = np.argsort(-np.abs(surprise), kind="stable")[:k]
-    answers = contents.in_units(rows.indices[top], Belief(belief.mean[top], belief.std[top]))
+    own = Belief(belief.mean[top], belief.std[top])
+    answers = answering.in_units(task, contents.aids, rows.indices[top], own, contents.value_range)
     columns = [mode.labels(mode.ids.gather(index)) for mode, index in zip(contents.schema.modes, rows.indices[top].T)]
     numeric = {contents.schema.value: values[top]}, answers, {"surprise": surprise[top]}
     return labelled([*columns, *(pl.Series(name, column) for part in numeric for name, column in part.items())])

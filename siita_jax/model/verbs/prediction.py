@@ -16,7 +16,7 @@ from siita_jax.tables.cells.columns import listed
 from siita_jax.tables.cells.frames import distinct_names
 from siita_jax.tables.entries.events import progress
 from siita_jax.tables.modes.ids import NO_IDS, extended, positions
-from siita_jax.tables.modes.schema import Mode, ModeReader
+from siita_jax.tables.modes.schema import Mode, ModeReader, Schema
 from siita_jax.tables.reading import Reading, log
 
 _HORIZON = 256  # Periods ahead beyond which the latest one says nothing more.
@@ -80,10 +80,15 @@ def added_columns(contents: Contents, interval: float | None) -> list[str]:
     return ["prediction", *["std"] * contents.estimator.has_std, "unseen", *(["low", "high"] if interval else [])]
 
 
-def unseen_modes(modes: Sequence[Mode], rows: Sequence[np.ndarray]) -> pl.Series:
-    """For each cell, the names of the modes whose id is new, or null."""
-    new = [pl.when(pl.Series(mode.is_unseen(r))).then(pl.lit(mode.name)) for mode, r in zip(modes, rows)]
-    return pl.select(unseen=pl.concat_str(new, separator="|", ignore_nulls=True).replace("", None)).to_series()
+def unseen_modes(schema: Schema, rows: Sequence[np.ndarray]) -> pl.Series:
+    """For each cell, the names of the modes whose id is new, or null. A time is no id, and a pair knows its ids in both roles."""
+    cases = np.zeros(len(rows[0]), np.int64)
+    for number, (mode, own) in enumerate(zip(schema.modes, rows)):
+        if not mode.unit:
+            cases |= (own >= len(mode.ids) if number in schema.pair else mode.is_unseen(own)) << number
+    distinct, which = np.unique(cases, return_inverse=True)
+    names = ["|".join(mode.name for n, mode in enumerate(schema.modes) if case >> n & 1) or None for case in distinct]
+    return pl.Series("unseen", names, pl.String).gather(which)
 
 
 def _with_new_series(contents: Contents, unseen: pl.Series, indices: np.ndarray) -> pl.Series:
@@ -118,7 +123,7 @@ def predict_pieces(
         covariates = np.column_stack([r.read(piece[place]) for place, r in numbers.items()]) if numbers else None
         indices = np.stack(rows, axis=1)
         results = grown.in_units(indices, believed(grown, indices, covariates), interval, clip)
-        unseen = _with_new_series(contents, unseen_modes(modes, rows), indices)
+        unseen = _with_new_series(contents, unseen_modes(schema, rows), indices)
         rows_read, rows_unseen = rows_read + len(unseen), rows_unseen + unseen.count()
         results["unseen"] = unseen
         yield pl.DataFrame(

@@ -153,7 +153,7 @@ def recommend(
     excluded = _excluded(schema, along, queries, candidates, exclude, reading)
     grown, rows = locate(contents, [candidates if n == along else queries[str(n)] for n in range(len(schema.modes))])
     for n, other in enumerate(schema.modes):
-        if n != along and (unseen := int((rows[n] >= len(other.ids)).sum())):
+        if n not in (along, schema.time) and (unseen := int((rows[n] >= len(other.ids)).sum())):
             log.info('%d of the queries have an id of "%s" that the model has not seen.', unseen, other.name)
     excluded = excluded + _had(grown, rows, along) if new_only else excluded
     at_once, blocks, score = max(BLOCK_CELLS // len(candidates), 1), [], scorer(grown, rows, along)
@@ -168,5 +168,5 @@ def recommend(
     columns += [pl.Series("rank", place + 1), *mode.named(chosen), pl.Series("prediction", predictions)]
     if not detailed:
         return labelled(columns)
-    marks = unseen_modes(schema.modes, [r[best[query, place] if n == along else query] for n, r in enumerate(rows)])
+    marks = unseen_modes(schema, [r[best[query, place] if n == along else query] for n, r in enumerate(rows)])
     return _in_own_types(labelled([*columns, marks]), schema, along, source, reading)

@@ -136,6 +136,9 @@ class Events:
             schema = dataclasses.replace(
                 schema, columns=tuple(table.columns[: table.own_width]), has_header=table.has_header
             )
+        time = schema.time
+        earliest, latest = (None, None) if time is None else (readers[time].earliest, schema.modes[time].latest)
+        self.is_later = earliest is not None and latest is not None and earliest > latest  # Than all earlier tables.
         modes = list(map(ModeReader.mode, readers, ids))
         for n, mode in enumerate(modes):
             idle = (
@@ -202,13 +205,15 @@ class Events:
             numbers = [records["value"], *records["covariates"].T, *records["weight"].T]
             yield records, row_hashes(columns, numbers), self._periods(records)
 
-    def drop_learned(self, ledger: Ledger) -> int:
-        """Leave out the rows that the ledger recognises, and return how many they are."""
+    def drop_learned(self, ledger: Ledger, fewest: int) -> int:
+        """Leave out the rows that the ledger recognises, if they are not under the `fewest`, and return how many they are."""
         if not np.isin(self._runs[:, 0], ledger.summed_periods).any():
             return 0
         hashes, periods = map(np.concatenate, zip(*(piece[1:] for piece in self._hashed())))
         learned = np.isin(periods, ledger.summed_periods)
         learned[learned] = ledger.learned(hashes[learned], periods[learned])
+        if learned.sum() < fewest:
+            return 0
         runs, first = [], 0
         for piece in range(self._pieces):
             records = np.load(self._path(piece))
@@ -222,6 +227,11 @@ class Events:
         for _, hashes, periods in self._hashed():
             ledger = ledger.with_rows(hashes, periods, table, MOST_ROWS * keeps_rows)
         return ledger
+
+    @property
+    def periods(self) -> list[int]:
+        """The first and the last."""
+        return self._runs[[0, -1], 0].tolist()
 
     def _periods(self, records: np.ndarray) -> np.ndarray:
         time = self.schema.time

@@ -76,6 +76,7 @@ def shaped(tensor: Tensor, schema: Schema, reading: Reading) -> Shaped:
             mode.ids, read(Column(mode.name, labels, f"{tensor.name}, coordinate", 1 + np.arange(len(labels))))
         )[0]
         schema = schema.with_mode(number, unit=mode.unit, ids=ids, idle=(*mode.idle, *ids[len(mode.ids) :]))
+    schema = dataclasses.replace(schema, habits=schema.habits | {"is_array": True})
     return shapes.long(schema, reading, open_table(cells, reading, (), lambda *_: True, tensor.name))
 
 

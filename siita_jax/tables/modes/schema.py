@@ -1,6 +1,7 @@
 """Which columns of a user's table are the modes and the value, and the ids that each mode has had."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -37,16 +38,17 @@ class Mode:
     slack: int | None = None  # Seconds added to a time before it is cut to its period.
     anchor: int = 0  # Where in its period a time is written, as `units.moments` takes it.
     offset: int | None = None  # From UTC, in seconds.
+    latest: int | None = None  # The latest time read, in seconds, before it was cut to its period.
 
     @property
     def habits(self) -> tuple[str | None, ...]:
         return self.date_order, self.time_numbers, self.time_zone
 
-    @property
+    @functools.cached_property
     def periods(self) -> np.ndarray:
         return self.ids.cast(pl.Int64).to_numpy()
 
-    @property
+    @functools.cached_property
     def usual_range(self) -> tuple[int, int]:
         return units.usual_range(self.periods, str(self.unit), bool(self.calendar))
 
@@ -100,6 +102,11 @@ class ModeReader:
         column, which = column.distinct()
         return pl.Series(self._periods.read(column)), which
 
+    @property
+    def earliest(self) -> int | None:
+        """Of the times read, as `Mode.latest` has them."""
+        return min(self._periods.ends, default=None) if self._periods else None
+
     def mode(self, ids: pl.Series) -> Mode:
         """The mode with these ids, remembering how its times were written."""
         mode, seen = dataclasses.replace(self._mode, ids=ids), self._periods
@@ -109,6 +116,7 @@ class ModeReader:
             mode,
             calendar=seen.calendar,
             slack=seen.slack,
+            latest=max((time for time in (mode.latest, *seen.ends) if time is not None), default=None),
             anchor=mode.anchor if len(self._mode.ids) or seen.anchor is None else seen.anchor,
             offset=mode.offset if seen.offset is None else seen.offset,
             date_order=seen.dates.order or mode.date_order,
@@ -138,6 +146,12 @@ class Schema:
     categories: tuple[str, ...] = ()  # Among the covariates.
     bounds: tuple[Bound, ...] = ()
     roles: tuple[str | None, str | None] = (None, None)  # The modes that the user has named as the users and the items.
+    pair: tuple[int, ...] = ()  # Two modes that hold the same ids, if there are such.
+
+    @functools.cached_property
+    def twins(self) -> np.ndarray:
+        """For each row of the pair's second mode, the same id's row in the first."""
+        return positions(*(self.modes[n].ids for n in self.pair))
 
     @property
     def time(self) -> int | None:

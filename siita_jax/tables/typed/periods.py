@@ -78,6 +78,7 @@ class PeriodReader:
         self.slack = slack
         self.anchor: int | None = None
         self.offset: int | None = None  # From UTC, of the latest time that had one.
+        self.ends: tuple[int, ...] = ()  # The earliest and the latest time, in seconds.
         self._name = units.parts(unit)[1]
         self._as_seconds, self._is_local = as_seconds or unit == units.FOUND, units.follows_local_date(unit)
         self.dates = DateReader(reading.date_order, usual[0], self._name)
@@ -157,6 +158,7 @@ class PeriodReader:
         seconds = seconds.astype(np.int64)
         if self._as_seconds or not len(seconds):
             return seconds
+        self.ends = int(np.min([seconds.min(), *self.ends])), int(np.max([seconds.max(), *self.ends]))
         if size := units.micros(self.unit):  # Clocks this fine jitter, so a time goes to the nearest period's start.
             return (seconds * 10**6 + microseconds(column, self.numbers) + size // 2) // size
         self.slack = units.slack_of(seconds, self.unit) if self.slack is None else self.slack

@@ -9,23 +9,28 @@ import numpy as np
 from siita_jax.datasets.splits import cell_numbers, hold_out
 from siita_jax.learners import kinds
 from siita_jax.learners.base import Decomposition
-from siita_jax.learners.estimator import MODEL, Estimator
+from siita_jax.learners.estimator import MODEL, Belief, Estimator
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.offsets import MEAN, OFFSETS, Offsets
+from siita_jax.tables.entries.ledger import mixed
+from siita_jax.tables.modes import pairs
 from siita_jax.tables.typed.extremes import sane_range
 from siita_jax.tasks import extras, judging, measures, splits, transforms
 from siita_jax.tasks.blend import GAP, Blend, Knot, Situation, Weights, if_proven
+from siita_jax.tasks.cells.following import Following, mirrored
 from siita_jax.tasks.judging import Means, ValueJudge
 from siita_jax.tasks.known import Answer
+from siita_jax.tasks.newcomers.placing import Believe
 from siita_jax.tasks.splits import CELLS, TRAIN, Split
+from siita_jax.tasks.stacking import FILTER, Contenders
 from siita_jax.tasks.task import OURS, Aids, Foreseeing, Scores, Task, Test, Tested
 from siita_jax.tasks.verdict import Examined, Foresight, Verdict
 
 _SKEWED = 1.0  # Logs are tried above this skew.
 _SAMPLE, _MOST_SAMPLED = 2**16, 0.25  # Rows, and their share of the table. A larger share would save little.
 _LATEST_KNOWN = 2**16  # Rows that an update's simple answers are made from, so that its time does not grow.
-_MOST_WORTH = 200  # An update's rows share their time, so more of them prove no more.
+_SIMPLE_CHANCES = 1e-3, 1 - 1e-3  # A sum of offsets may leave the range of a probability.
 _ENOUGH_TO_TRUST = 300  # Held-out rows.
 _NARROWEST = 0.5  # The least factor on the model's own standard deviations.
 _MOST_WILD = 0.1  # A larger share of wild values in an update is how the data now behaves.
@@ -60,7 +65,7 @@ class CellJudge(ValueJudge):
 
 
 class CellTask(Task):
-    may_forget = True
+    is_followed, most_worth = True, 200
     unchecked = Blend((Knot(GAP, 1.0, {MODEL: 0.5, OFFSETS: 0.5}, 1.0),))
 
     def encodings(self, given: Observations) -> list[Kind]:
@@ -75,6 +80,19 @@ class CellTask(Task):
         if (share := _SAMPLE / given.size) > _MOST_SAMPLED:
             return None
         return given.only(splits.chances([given.indices[:, np.argmax(self.axes.shape)]], self.seed) < share)
+
+    def _with_swapped(self, rows: Observations) -> Observations:
+        values = mirrored(rows.values, self.axes.symmetry, self.kind.is_chance)
+        return rows.then(rows._replace(indices=pairs.swapped(self.schema, rows.indices), values=values))
+
+    def merged(self, given: Observations, estimator: Estimator | None = None) -> Observations:
+        """A symmetric table says as much of the swapped cells. Those that it gives itself keep their own rows."""
+        rows = super().merged(given, estimator)
+        if not self.axes.symmetry:
+            return rows
+        both = self._with_swapped(rows)
+        cells = mixed(list(both.indices.T))
+        return both.only(np.append(np.ones(rows.size, bool), ~np.isin(cells[rows.size :], cells[: rows.size])))
 
     def tamed(self, rows: Observations, is_whole: bool) -> tuple[Kind, Observations]:
         """A whole table sets the reach. Later rows widen it, so that it keeps ahead of values that grow."""
@@ -92,7 +110,7 @@ class CellTask(Task):
         return kind, rows._replace(values=values, weights=rows.weights * ~wild)
 
     def split(self, rows: Observations) -> Split | None:
-        return splits.of_cells(rows.indices, self.seed)
+        return splits.of_cells(pairs.unordered(self.schema, rows.indices), self.seed)
 
     def judge(self, rows: Observations, given: Observations, split: Split) -> CellJudge:
         return CellJudge(self, rows, given, split)
@@ -111,6 +129,22 @@ class CellTask(Task):
     def extras(self, rows: Observations) -> dict[str, Answer]:
         is_smooth = any(self.axes.features) and not self.kind.is_chance
         return super().extras(rows) | (extras.of_side_tables(self.schema, rows) if is_smooth else {})
+
+    def contenders(self, believe: Believe, aids: Aids, following: Following | None, cells: Observations, with_std: bool) -> Contenders:
+        """Under a symmetry, each answer is the mean of those for both orders."""
+        asked = self._with_swapped(cells) if self.axes.symmetry else cells
+        answers, band = {MODEL: believe(asked, with_std)}, np.full(asked.size, -1)
+        if following:
+            answers[FILTER], band = following.believed(self.schema, asked)
+            answers[MEAN] = Belief(np.full(asked.size, following.mean), None)  # type: ignore[arg-type]
+        if not self.axes.symmetry:
+            return Contenders(answers, band)
+
+        def of_both(mean: np.ndarray, std: Any) -> Belief:
+            swapped = mirrored(mean[cells.size :], self.axes.symmetry, self.kind.is_chance)
+            return Belief((mean[: cells.size] + swapped) / 2, None if std is None else std.reshape(2, -1).mean(0))  # type: ignore[arg-type]
+
+        return Contenders({name: of_both(*own) for name, own in answers.items()}, band[: cells.size])
 
     def situation(self, simple: Any, indices: np.ndarray, is_ragged: bool) -> Situation:
         """The offsets know nothing of a new id's features, so there the model stands alone."""
@@ -131,13 +165,15 @@ class CellTask(Task):
         columns = zip(factors, plain.offsets)
         return core, [np.column_stack([f, np.ones(len(f)), np.pad(o, (0, len(f) - len(o)))]) for f, o in columns]
 
-    def foreseen(self, model: Foreseeing, known: Observations | None, new: Observations) -> Foresight:
-        simple = {}
-        if known is not None:
-            known = known.only(slice(-_LATEST_KNOWN, None))
-            tame = known.only(~self.kind.is_wild(self.kind.numbers(known.values)))
-            simple = Offsets(tame).predictions(Offsets.names, new.indices)
-        return judging.foreseen(self, model, new, simple, _MOST_WORTH)
+    def simple_answers(self, known: Observations, indices: np.ndarray) -> Means:
+        known = known.only(slice(-_LATEST_KNOWN, None))
+        if (is_wild := self.kind.is_wild(self.kind.numbers(known.values))).any():
+            known = known.only(~is_wild)
+        found = Offsets(known).predictions(Offsets.names, indices)
+        return {name: own.clip(*_SIMPLE_CHANCES) for name, own in found.items()} if self.kind.is_chance else found
+
+    def foreseen(self, model: Foreseeing, known: Observations | None, new: Observations, belief: Any) -> Foresight:
+        return judging.foreseen(self, model, known, new, belief())
 
     def test_split(self, given: Observations, test: Test) -> Split:
         return Split.of(hold_out(cell_numbers(given.indices), test.share, test.seed))

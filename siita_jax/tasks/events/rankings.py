@@ -86,14 +86,16 @@ class EventJudge:
         blend = Blend((Knot(GAP, 1.0, weights, 1.0),) if share else ())
         return Examined(estimator.kind, blend, (self._score(leaning(share)),))
 
-    def _score(self, scores: Sequence[np.ndarray]) -> Score:
+    def _score(self, scores: Sequence[np.ndarray], chosen: str | None = None) -> Score:
+        """Beside the `chosen` simple answer, or else the best."""
         answers = self._simple | {MODEL: scores}
         figures = {name: self._queries[-1].gains(own[-1].__getitem__)[1] for name, own in answers.items()}
-        best = max(self._simple, key=figures.__getitem__)
+        best = chosen or max(self._simple, key=figures.__getitem__)
         task = "of the latest events" if self._is_timed else "held-out events"
         called = "popularity" if best == PAIRS and len(self._queries) == 1 else best
         return Score(task, self.held.size, "NDCG@10", figures[MODEL], figures[best], called)
 
-    def score(self, scorer: Callable[..., Any]) -> Score | None:
+    def score(self, scorer: Callable[..., Any], favourites: Sequence[str]) -> Score | None:
         """None, if nothing can be asked."""
-        return self._score(self._scores(scorer)) if self._queries else None
+        chosen = next(name for name in (*favourites, *self._simple) if name in self._simple)
+        return self._score(self._scores(scorer), chosen) if self._queries else None

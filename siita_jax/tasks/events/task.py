@@ -108,7 +108,7 @@ class EventTask(Task):
 
         return aids.lookalikes.scorer(leaning, rows, along, self.axes.side) if aids.lookalikes else leaning
 
-    def foreseen(self, model: Foreseeing, known: Observations | None, new: Observations) -> Foresight | None:
+    def foreseen(self, model: Foreseeing, known: Observations | None, new: Observations, belief: Any) -> Foresight | None:
         if known is None or not self.axes.roles:
             return None
         users, new = self.axes.roles[0], new.only(new.values > 0)
@@ -116,7 +116,7 @@ class EventTask(Task):
             np.arange(known.size, 0, -1) <= _LATEST_KNOWN
         )
         known = known.only(is_used & (known.values > 0))
-        if (score := EventJudge(self.axes, known, new, self._simple(known), self.seed).score(model.scorer)) is None:
+        if (score := EventJudge(self.axes, known, new, self._simple(known), self.seed).score(model.scorer, model.favourites)) is None:
             return None
         shortfall = np.log((score.simple + _FAINT) / (score.model + _FAINT))
         return Foresight(

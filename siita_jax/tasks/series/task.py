@@ -10,7 +10,7 @@ import numpy as np
 from siita_jax.algebra import periodicity
 from siita_jax.backend.keys import groups, in_order, series_numbers
 from siita_jax.learners import kinds, replay
-from siita_jax.learners.estimator import MODEL
+from siita_jax.learners.estimator import MODEL, Belief
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.tables.reading import log
@@ -20,15 +20,16 @@ from siita_jax.tasks.judging import Means, ValueJudge
 from siita_jax.tasks.newcomers.placing import Believe
 from siita_jax.tasks.series import peers, shifts, splits, transforms
 from siita_jax.tasks.series.habits import Habits
-from siita_jax.tasks.series.neighbours import BEYOND_THE_END, LAST_PERIOD, LINES, Neighbours
+from siita_jax.tasks.series.neighbours import BEYOND_THE_END, LAST_PERIOD, LINES, MOVED, Neighbours
 from siita_jax.tasks.splits import CELLS, TRAIN, Split, chances
+from siita_jax.tasks.stacking import Contenders
 from siita_jax.tasks.task import OURS, Aids, Foreseeing, Scores, Task, Test, Tested
 from siita_jax.tasks.verdict import Examined, Foresight, Score, Verdict
 
 _SMALL_PANEL = 2**13  # Readings; another transform then costs little to try.
 _CLEARLY_AHEAD = 0.9  # The share of the simple answer's error below which a large panel keeps its first transform.
 _CHECKED_ROWS, _CHECKED_SERIES = 2**16, 24  # A hasty check takes at least so many.
-_MOST_WORTH = 30  # An update's readings share their few times, so more of them prove no more.
+_BAND_RATIO = 3  # Between the horizons that get weights of their own.
 _MOST_TO_CALIBRATE = 2**16  # Over a thousand readings to each bin.
 
 
@@ -60,6 +61,7 @@ class SeriesTask(Task):
     """Its estimator also has `series()`, `is_wild(rows)` and `without_each(rows)`."""
 
     needs_memory = has_one_value = is_bounded = True
+    most_worth = 30
 
     def _in_words(self, cycles: tuple[float, ...]) -> str:
         assert self.axes.time is not None
@@ -201,6 +203,20 @@ class SeriesTask(Task):
         is_rising = simple.rises[simple.series_of(keys)] & np.isfinite(before + after)
         return Situation(np.select([is_ahead, is_rising], [AHEAD, RISING_GAP], GAP), np.minimum(before, after))
 
+    def contenders(self, believe: Believe, aids: Aids, following: Any, cells: Observations, with_std: bool) -> Contenders:
+        """For forecasts, with a band for each range of horizons."""
+        found = super().contenders(believe, aids, following, cells, with_std)
+        if (simple := aids.simple) is None or self.kind.is_chance:
+            return found
+        before, after = simple.around(keys := self.places(cells.indices))[0]
+        if not (is_ahead := np.isinf(after) & np.isfinite(before) & (keys[:, -1] > simple.latest)).any():
+            return found
+        answers = simple.predictions([name for name in simple.names if name in BEYOND_THE_END], keys)
+        answers[MOVED] = answers[LINES] + simple.common_changes[simple.series_of(keys)]
+        named = {BEYOND_THE_END.get(name, name): Belief(mean, None) for name, mean in answers.items()}  # type: ignore[arg-type]
+        band = np.ceil(np.log(np.where(is_ahead, before, 1)) / np.log(_BAND_RATIO) - 1e-9).astype(int)
+        return Contenders({**found.answers, **named}, np.where(is_ahead, band, -1))
+
     def without_each(
         self, estimator: Any, cells: Observations, remembered: Observations | None
     ) -> tuple[np.ndarray, ...]:
@@ -211,16 +227,13 @@ class SeriesTask(Task):
         belief[:, ~is_learned] = estimator.predict(cells.only(~is_learned))[MODEL]
         return tuple(belief)
 
-    def foreseen(self, model: Foreseeing, known: Observations | None, new: Observations) -> Foresight:
-        simple = {}
-        if known is not None:
-            past, keys = (
-                Neighbours(self.places(known.indices), known.values, self.axes.cycles),
-                self.places(new.indices),
-            )
-            called = BEYOND_THE_END if keys[:, -1].min() > past.latest else {}
-            simple = {called.get(name, name): values for name, values in past.predictions(past.names, keys).items()}
-        return judging.foreseen(self, model, new, simple, _MOST_WORTH)
+    def simple_answers(self, known: Observations, indices: np.ndarray) -> Means:
+        past, keys = Neighbours(self.places(known.indices), known.values, self.axes.cycles), self.places(indices)
+        called = BEYOND_THE_END if keys[:, -1].min() > past.latest else {}
+        return {called.get(name, name): values for name, values in past.predictions(past.names, keys).items()}
+
+    def foreseen(self, model: Foreseeing, known: Observations | None, new: Observations, belief: Any) -> Foresight:
+        return judging.foreseen(self, model, known, new, belief())
 
     def test_split(self, given: Observations, test: Test) -> Split | None:
         keys = self.axes.keys(given.indices)

@@ -1,0 +1,1 @@
+"""Offsets and factors that move in time, followed by a Kalman filter."""

@@ -1,0 +1,73 @@
+"""The weights of a model's answers, by their errors on earlier updates. Each update is a fair test, and costs nothing."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from siita_jax.learners.estimator import MODEL, Belief
+from siita_jax.tasks.blend import least, mixed_std
+import os
+E=lambda n,d: float(os.environ.get(n,d))
+FILTER = "the filter"
+_TRUST_IN_THE_START = E("TRUST",4.0)  # In independent rows.
+_UPDATES = E("UPD",20)  # The errors of so many full updates ago count 1/e.
+_LARGEST_ERROR = 4.0  # In standard deviations; a larger one counts as this.
+_ALIKE = 0.95  # The correlation that is assumed of two answers' errors, before any is seen side by side.
+
+
+class Contenders(NamedTuple):
+    """Answers for some cells, the model's first; a simple one has no `std`. Each `band` has its own weights.
+
+    The model answers alone in band −1.
+    """
+
+    answers: Mapping[str, Belief]
+    band: np.ndarray
+
+
+class Stack(NamedTuple):
+    """For each band, the recent sums of products of the named answers' errors. Band 0 starts from `start`."""
+
+    start: Mapping[str, float] = {}
+    names: tuple[str, ...] = ()
+    products: Mapping[str, Any] = {}  # Its keys are text, as in the model's file.
+
+    @classmethod
+    def of(cls, model_loss: float, filter_loss: float) -> "Stack":
+        """From the two mean squared errors alone."""
+        shared = _ALIKE * min(model_loss, filter_loss)
+        share = float((model_loss - shared) / (model_loss + filter_loss - 2 * shared + 1e-300))
+        return cls({MODEL: 1 - share, FILTER: share})
+
+    def weights(self, band: int) -> Mapping[str, float]:
+        """From 0 and adding up to 1, with the least recent error."""
+        start = self.start if band == 0 and self.start else {MODEL: 1.0}
+        if str(band) not in self.products:
+            return start
+        away = np.eye(len(self.names)) - [start.get(name, 0) for name in self.names]
+        gram = np.array(self.products[str(band)]) + _TRUST_IN_THE_START * (away @ away.T + 1e-3 * np.eye(len(away)))
+        return dict(zip(self.names, least(gram / gram.diagonal().min()).tolist()))
+
+    def mixed(self, found: Contenders) -> Belief:
+        if len(found.answers) == 1:
+            return found.answers[MODEL]
+        weights = {name: np.zeros(len(found.band)) for name in found.answers}
+        for band in np.unique(found.band):
+            for name, weight in self.weights(band).items():
+                weights[name if name in weights else MODEL] += weight * (found.band == band)
+        mean = sum((weights[name] * own.mean for name, own in found.answers.items()), np.zeros(len(found.band)))
+        return Belief(mean, mixed_std(weights, {n: own.std for n, own in found.answers.items() if own.std is not None}))
+
+    def after(self, found: Contenders, numbers: np.ndarray, most_worth: float) -> "Stack":
+        """With these errors too. An update's rows share their time, so they prove no more than `most_worth` would."""
+        if len(names := tuple(found.answers)) == 1:
+            return self
+        (mean, std), products = self.mixed(found), dict(self.products) if names == self.names else {}
+        errors = np.column_stack([own.mean - numbers for own in found.answers.values()])
+        errors /= np.maximum(np.maximum(std, np.abs(mean - numbers) / _LARGEST_ERROR), 1e-30)[:, None]
+        for band in np.unique(found.band[found.band >= 0]):
+            worth = min(len(own := errors[found.band == band]), most_worth)
+            earlier = np.exp(-worth / most_worth / _UPDATES) * np.array(products.get(str(band), 0))
+            products[str(band)] = (earlier + worth * own.T @ own / len(own)).tolist()
+        return self._replace(names=names, products=products)
