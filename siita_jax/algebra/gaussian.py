@@ -1,6 +1,7 @@
 """Small Gaussian posteriors, many at once. Symmetric matrices are packed as their upper triangles."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -98,3 +99,12 @@ def posterior(
     target = (information * prior_std + prior_mean / prior_std).T
     inverse, solution = eliminate(jnp.concatenate([scaled, target[:, None]], 1), 1)
     return solution.T * prior_std, inverse * (std[:, None] * std)
+
+
+def numpy_posterior(precision: Any, information: Any, prior_mean: Any, prior_std: Any) -> tuple[Any, Any]:
+    """`posterior`, by LAPACK."""
+    identity, both = np.eye(information.shape[1]), prior_std[:, :, None] * prior_std[:, None]
+    lift = 1 + _ROUNDING * np.finfo(information.dtype).eps * identity
+    inverse = np.linalg.inv(precision[:, unpacking(len(identity))] * lift * both + identity)
+    mean = prior_std * (inverse @ (information * prior_std + prior_mean / prior_std)[..., None])[..., 0]
+    return mean.astype(information.dtype), (inverse * both).astype(information.dtype).transpose(1, 2, 0)

@@ -115,6 +115,8 @@ class Window:
 
     def sum(self, term: Callable[[Entries], Carry]) -> Carry:
         """Add `term(chunk)`, a small pytree, over all chunks on all devices."""
+        if on_host() and self.length <= _HOST_CHUNK:
+            return jax.tree.map(xp.asarray, term(self.read(0, _HOST_CHUNK)))
         like = term(self.read(0, 0)) if on_host() else jax.eval_shape(lambda: term(self.read(0, self.chunk)))
         zeros = jax.tree.map(lambda part: xp.zeros(part.shape, part.dtype), like)
         return self.across_devices(self.fold(lambda total, chunk: jax.tree.map(xp.add, total, term(chunk)), zeros))

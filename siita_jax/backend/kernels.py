@@ -26,6 +26,7 @@ from siita_jax.backend.threads import MOST_SIDE_BY_SIDE, in_parallel
 _CHUNKS_PER_BLOCK = 16  # So many repay a call and a thread. Each call clears a whole block for its results.
 _BLOCK_ROWS, BLOCK_ENTRIES = 2**10, 2**15  # A float32 sum of many more terms than this would lose percents.
 _ENTRIES_PER_ROW = 4  # But a program clears its partial sums no more often than this.
+_FEW = 64  # NumPy is through with so many rows or entries before a program's blocks have been cleared.
 _CACHED_ROWS = 2**11  # A shorter table stays in the cache in any order.
 
 
@@ -50,13 +51,16 @@ def _by_blocks(function: Function, count: int, size: int, tables: Any, capacity:
     return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
-def by_rows(function: Function, count: Any, size: int, *tables: Any, spent: Any = ()) -> Any:
+def by_rows(function: Function, count: Any, size: int, *tables: Any, spent: Any = (), on_numpy: Any = None) -> Any:
     """`function(*tables)`, which must work row by row, on the first `count` rows, `size` at a time.
 
     What the other rows get is unspecified. The host may write its first results over `spent`, which has their shapes.
+    It gives a few rows to `on_numpy`, if there is such a form of the function.
     """
     capacity = len(jax.tree.leaves(tables)[0])
     if on_host():
+        if on_numpy and capacity <= _FEW:
+            return on_numpy(*tables)
         return _by_blocks(function, count, size, tables, capacity, spent)
 
     def chunk(first: Array | int) -> Any:
@@ -119,9 +123,12 @@ class Segments(NamedTuple):
     blocks: list[_Segment]  # On the host: the entries of a block of rows, a block of entries at a time.
 
     @classmethod
-    def of(cls, window: Window, rows: int, along: int | None = None) -> "Segments":
-        """The host takes a block's entries in the order of the column `along`, so that its table is read in turn."""
-        if not on_host():
+    def of(cls, window: Window, rows: int, along: int | None = None, is_on_xp: bool = False) -> "Segments":
+        """The host takes a block's entries in the order of the column `along`, so that its table is read in turn.
+
+        If the terms will be written on `xp`, it sums a few entries without any blocks.
+        """
+        if not on_host() or (is_on_xp and window.length <= _FEW):
             return cls(window, rows, [])
         entries = window.read(0, window.longest)
         block = np.minimum(entries.indices[0], rows - 1) // _BLOCK_ROWS
@@ -147,6 +154,11 @@ class Segments(NamedTuple):
         """Per row, the sum of `term(chunk)`, a pytree with a row per entry, over the entries on all devices."""
         if not on_host():
             return self.window.across_devices(_row_sums(term, self.window, 0, self.rows))
+
+        if not self.blocks:
+            chunk = self.window.read(0, self.window.longest)
+            is_own = (chunk.indices[0] == np.arange(self.rows)[:, None]).astype(float_type())
+            return jax.tree.map(lambda terms: is_own @ terms.astype(is_own.dtype), term(chunk))
 
         def arguments(block: _Segment) -> Any:
             window = Window(block.entries, np.int32(0), np.int32(block.length), BLOCK_ENTRIES, self.window.chunk)

@@ -44,10 +44,12 @@ def literal(text: str) -> Any:
     return {"true": True, "false": False}.get(text.lower(), text)
 
 
-def options(flags: FlagValues) -> dict[str, Any]:
-    given = {flag.name: flags[flag.name].value for flag in LEARNER_OPTIONS if flag.name in flags} | pairs(
-        flags, "option"
-    )
+def options(flags: FlagValues, but: Sequence[str] = ()) -> dict[str, Any]:
+    """The learner's, `but` for the names that mean something else to this verb."""
+    given = {
+        flag.name: flags[flag.name].value for flag in LEARNER_OPTIONS if flag.name in flags and flag.name not in but
+    }
+    given |= pairs(flags, "option")
     return {name: literal(v) if isinstance(v, str) else v for name, v in given.items() if v is not None}
 
 

@@ -86,7 +86,7 @@ DEVICES = [
     Flag("peer_timeout", WHOLE, 30, "seconds of silence after which a process counts as dead"),
 ]
 _ANY_METHOD = (
-    "bayesian, temporal, logistic, implicit, siita, nn_siita, mast, tecpsgd, olstec, aircp, post, mean, "
+    "bayesian, dynamic, temporal, logistic, implicit, siita, nn_siita, mast, tecpsgd, olstec, aircp, post, mean, "
     "or module:function"
 )
 OWN_SPLIT = [
@@ -103,6 +103,7 @@ _TASK = [
     *OWN_SPLIT,
     SEED,
 ]
+_MODEL_METHOD = Flag("method", TEXT, "auto", "auto, bayesian, temporal, logistic, implicit, siita or nn_siita")
 _ONE_ID = [Flag("mode", TEXT, None, "the mode of the id"), Flag("id", TEXT, None, "the id")]
 _SWEPT = [
     Flag("step_sizes", LIST, None, "step sizes to try"),
@@ -206,7 +207,7 @@ VERBS = {
                 CHECKPOINT,
             ],
             "Method": [
-                Flag("method", TEXT, "auto", "auto, bayesian, temporal, logistic, implicit, siita or nn_siita"),
+                _MODEL_METHOD,
                 *LEARNER_OPTIONS,
                 OPTION,
             ],
@@ -242,6 +243,38 @@ VERBS = {
             "Reading": READING,
         },
         ("model", "data"),
+    ),
+    "backtest": Verb(
+        "Replay a table from a date on, predicting each period before learning it.",
+        "--data=matches.csv --modes=home,away,date:week --value=margin --start=2024-01-01",
+        {
+            "Flags": [
+                Flag("data", REPEATED, None, "a file, folder or pattern of events, or -; may be repeated"),
+                Flag(
+                    "start", TEXT, None, "a time in the first period to predict; the rows before it are the first fit"
+                ),
+                Flag("horizon", WHOLE, 1, "how many periods are predicted between two updates"),
+                Flag("forecasts", LIST, [], "columns with forecasts of your own, to score beside the model's"),
+                Flag("out", TEXT, "results/backtest", "the folder for predictions.csv, periods.csv and periods.png"),
+            ],
+            "The model": [*COLUMNS, COVARIATES, KIND, WEIGHT, *KNOWLEDGE, _MODEL_METHOD, *_SERIES_OPTIONS, SEED],
+            "Reading": READING,
+        },
+        ("data", "start"),
+    ),
+    "trajectory": Verb(
+        "Show how ids' offsets have moved in time, such as a team's strength.",
+        "--model=matches.siita --mode=home --id=Iceland --plot=iceland.png",
+        {
+            "Flags": [
+                MODEL,
+                Flag("mode", TEXT, None, "the mode of the ids"),
+                Flag("id", REPEATED, None, "an id; may be repeated"),
+                Flag("plot", TEXT, None, "a .png file: draw the offsets with their bands"),
+                TABLE_OUT,
+            ]
+        },
+        ("model", "mode", "id"),
     ),
     "fill": Verb(
         "Fill the holes of a table, and say how good the filling is likely to be.",

@@ -1,5 +1,6 @@
 """`siita inspect`, which answers from the file's manifest, without loading JAX."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +12,27 @@ from siita_jax.model.file.archive import checked_manifest
 
 
 def _draw(path: Path, track: list[dict[str, Any]]) -> None:
+    import numpy as np
+
     from siita_jax.evaluation import figures, tracks  # Slow to import, and most calls draw nothing.
 
     tracks.check_path(path)
     if not (measures := [record["measure"] for record in track if record["measure"]]):
         raise InputError("There is nothing to draw: the model has no scored update yet.")
-    track = [
-        record if record["measure"] == measures[-1] else dict.fromkeys(record) | {"date": record["date"]}
-        for record in track
-    ]
+    track = [record for record in track if record["measure"] == measures[-1]]
     errors = {
         name: [record[field] for record in track] for name, field in (("model", "model"), ("simple answer", "simple"))
     }
-    label, alarms = (
-        f"update, from {track[0]['date'][:10]} to {track[-1]['date'][:10]}",
-        [n for n, r in enumerate(track, 1) if r["alarm"]],
-    )
-    panels = [figures.Panel("Each update, before it was learned", label, measures[-1], errors, marks=alarms)]
+    label, x = "update", np.arange(1, len(track) + 1)
+    if all(times := [record.get("last") for record in track]):
+        label, is_number = "the update's last time", times[0].lstrip("-").isdecimal()
+        with contextlib.suppress(ValueError):  # Weeks and quarters may be spelled in ways that NumPy does not read.
+            x = np.array(times, int) if is_number else np.array([time[:19].rstrip("Z") for time in times], "M8[s]")
+    alarms = [place for place, record in zip(x, track) if record["alarm"]]
+    panels = [figures.Panel("Each update, before it was learned", label, measures[-1], errors, x, marks=alarms)]
     if any(record["coverage"] is not None for record in track):
         held = {"model": [record["coverage"] for record in track]}
-        panels.append(figures.Panel("90% intervals", label, "share held", held, marks=alarms))
+        panels.append(figures.Panel("90% intervals", label, "share held", held, x, marks=alarms))
     figures.draw_panels(path, panels, len(panels))
 
 

@@ -13,6 +13,7 @@ from siita_jax.cli.runtime import devices_for, use_compilation_cache
 from siita_jax.errors import InputError
 from siita_jax.model.file.archive import locked
 from siita_jax.model.model import Model
+from siita_jax.model.verbs import backtesting
 from siita_jax.tables.reading import log
 from siita_jax.tables.writing.output import write_table
 
@@ -35,6 +36,13 @@ def _learning(flags: FlagValues) -> Iterator[dict[str, Any]]:
             log.info("Saved %s", flags.model)
 
 
+def _about_the_table(flags: FlagValues) -> dict[str, Any]:
+    named = {
+        name: flags[name].value for name in ("covariates", "kind", "weight", "bounds", "holidays", "method", "seed")
+    }
+    return named | {"side_columns": arguments.lists(flags, "side_columns")}
+
+
 def fit(flags: FlagValues) -> None:
     arguments.refuse_to_replace(flags.model, *flags.data, *arguments.pairs(flags, "side").values())
     with _learning(flags) as shared:
@@ -44,18 +52,11 @@ def fit(flags: FlagValues) -> None:
             flags.data,
             flags.modes,
             flags.value,
-            side_columns=arguments.lists(flags, "side_columns"),
-            covariates=flags.covariates,
-            kind=flags.kind,
-            weight=flags.weight,
-            bounds=flags.bounds,
-            holidays=flags.holidays,
+            **_about_the_table(flags),
             users=flags.users,
             items=flags.items,
-            method=flags.method,
             setting=flags.setting,
             step_rows=flags.step_rows,
-            seed=flags.seed,
             **shared,
             **arguments.options(flags),
         )
@@ -86,6 +87,35 @@ def predict(flags: FlagValues) -> None:
         out=flags.out or "-",
         reading=arguments.reading(flags),
     )
+
+
+def backtest(flags: FlagValues) -> None:
+    use_compilation_cache()
+    side = arguments.pairs(flags, "side")
+    for name in backtesting.FILES:
+        arguments.refuse_to_replace(str(Path(flags.out, name)), *flags.data, *side.values())
+    results = backtesting.backtest(
+        flags.data,
+        flags.modes,
+        flags.value,
+        side,
+        start=flags.start,
+        horizon=flags.horizon,
+        forecasts=flags.forecasts,
+        out=flags.out,
+        reading=arguments.reading(flags),
+        **_about_the_table(flags),
+        **arguments.options(flags, but=["start"]),
+    )
+    print(results)
+    log.info("Wrote %s", flags.out)
+
+
+def trajectory(flags: FlagValues) -> None:
+    use_compilation_cache()
+    arguments.refuse_to_replace(flags.out, flags.model)
+    arguments.refuse_to_replace(flags.plot, flags.model)
+    write_table([Model.load(flags.model).trajectory(flags.mode, flags.id, plot=flags.plot)], flags.out)
 
 
 def recommend(flags: FlagValues) -> None:

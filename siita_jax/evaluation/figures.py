@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
@@ -21,9 +22,9 @@ class Panel(NamedTuple):
     x_label: str
     y_label: str
     lines: Mapping[str, Sequence[float | None]]
-    x: Sequence[float] | None = None
+    x: Any = None
     log: bool = False
-    marks: Sequence[float] = ()  # Places on the x axis at which there was an alarm.
+    marks: Sequence[Any] = ()  # Places on the x axis at which there was an alarm.
     log_x: bool = False
 
 
@@ -52,6 +53,27 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(file, format="png", dpi=100, metadata={"Software": None})
 
 
+def _mark_x(axes: Any, x: Any) -> None:
+    if np.asarray(x).dtype.kind == "M":
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def draw_bands(path: Path, title: str, x_label: str, y_label: str, lines: Mapping[str, Sequence[np.ndarray]]) -> None:
+    """Each line is its x, its y, and how far its band reaches on either side."""
+    figure = Figure((10, 4.5), layout="constrained")
+    axes, drawn = figure.add_subplot(), []
+    for x, y, reach in lines.values():
+        drawn += axes.plot(x, y, ".-" if len(x) < 30 else "-")
+        axes.fill_between(x, y - reach, y + reach, color=drawn[-1].get_color(), alpha=0.2, linewidth=0)
+    axes.set(title=plain(title), xlabel=plain(x_label), ylabel=plain(y_label))
+    _mark_x(axes, x)
+    axes.grid(alpha=0.3)
+    figure.legend(drawn, list(map(plain, lines)), loc="outside right upper")
+    save(figure, path)
+
+
 def draw_panels(path: Path, panels: Sequence[Panel], columns: int = 2) -> None:
     """A line keeps its colour from panel to panel."""
     rows = -(-len(panels) // columns)
@@ -70,13 +92,13 @@ def draw_panels(path: Path, panels: Sequence[Panel], columns: int = 2) -> None:
             (drawn[plain(name)],) = axes.plot(x, y, style)
         for mark in panel.marks:
             drawn["alarm"] = axes.axvline(mark, color="0.4", linestyle=":", zorder=0)
-        axes.set(title=plain(panel.title), xlabel=panel.x_label, ylabel=panel.y_label)
+        axes.set(title=plain(panel.title), xlabel=plain(panel.x_label), ylabel=panel.y_label)
         axes.set_yscale("log" if panel.log else "linear")
         if panel.log and axes.get_ylim()[1] < 30 * axes.get_ylim()[0]:  # Plain numbers, where there is room.
             axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
             axes.yaxis.set_major_formatter("{x:g}")
             axes.yaxis.set_minor_formatter("")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        _mark_x(axes, x)
         if panel.log_x:
             axes.set_xscale("log")
             axes.set_xticks(np.asarray(x), [f"{place:,}" for place in x])

@@ -9,7 +9,7 @@ import polars as pl
 
 from siita_jax.backend.threads import beside
 from siita_jax.errors import InputError
-from siita_jax.tables.modes.schema import Schema
+from siita_jax.tables.modes.schema import Mode, Schema
 from siita_jax.tables.reading import log
 from siita_jax.tables.typed import units
 from siita_jax.tables.typed.periods import local_clocks
@@ -46,6 +46,17 @@ def frame(
     return cells.with_columns(title=pl.concat_str(titles, separator=", "))
 
 
+def on_axis(mode: Mode | None, periods: np.ndarray) -> np.ndarray:
+    """Periods as a plot takes them: local dates and times, or numbers."""
+    if mode is None:
+        return periods
+    x = units.starts(periods, str(mode.unit), bool(mode.calendar))
+    if not mode.calendar:
+        return x
+    x = (x if units.follows_local_date(str(mode.unit)) else local_clocks(x, mode.clock_zone)).astype("M8[s]")
+    return x + (periods * size % 10**6).astype("m8[us]") if (size := units.micros(str(mode.unit))) else x
+
+
 def _stretch(track: pl.DataFrame) -> pl.DataFrame:
     """The latest answers, among as many points as can be told apart."""
     last = track["prediction"].is_not_nan().arg_true()[-1]
@@ -76,11 +87,7 @@ def _draw(path: Path, schema: Schema, cells: pl.DataFrame, label: str) -> None:
     for title, axes in zip(chosen, figure.subplots(len(chosen), squeeze=False)[:, 0]):
         track = _stretch(cells.filter(pl.col("title") == title).sort("period"))
         periods, value = track["period"].to_numpy(), track["value"].to_numpy()
-        x = units.starts(periods, str(mode.unit), bool(mode.calendar))
-        x = local_clocks(x, mode.clock_zone) if mode.calendar and not units.follows_local_date(str(mode.unit)) else x
-        x = x.astype("M8[s]") if mode.calendar else x
-        if mode.calendar and (size := units.micros(str(mode.unit))):
-            x = x + (periods * size % 10**6).astype("m8[us]")
+        x = on_axis(mode, periods)
         answered = track["prediction"].is_not_nan().to_numpy()
         # Lines reach the readings on either side of a gap, and break at nights.
         joined = answered | np.append(answered[1:], False) | np.insert(answered[:-1], 0, False)

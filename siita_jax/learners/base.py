@@ -216,7 +216,7 @@ def assemble(
             state = grow(state, layout, side)
         elif (layout.capacity, layout.widths) != (state.layout.capacity, state.layout.widths):
             state = embed(state, fresh(threefry_key(int(layout.steps)), layout, side))
-        return jax.device_put(state._replace(layout=layout))
+        return state._replace(layout=layout)
 
     def checked_decompose(state: State, side: Any = None) -> Decomposition:
         assert decompose is not None

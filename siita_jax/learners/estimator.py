@@ -112,9 +112,7 @@ class Estimator:
     def started(self, rows: int) -> Self:
         """Ready for a table of so many rows. Its defaults are written out, so it does not change when they do."""
         parameters = inspect.signature(constructor_of(self.method)).parameters
-        defaults = {
-            name: p.default for name, p in parameters.items() if name not in ("time_mode", "periods", "effort")
-        }
+        defaults = {name: p.default for name, p in parameters.items() if name not in ("time_mode", "periods", "effort")}
         return replace(self, options=dict(Recipe.of(self.method, defaults | dict(self.options)).options)).blank()
 
     def fit(self, rows: Observations, training: Training) -> Self:

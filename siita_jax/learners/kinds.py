@@ -110,5 +110,9 @@ def sharpened(kind: Kind, chances: np.ndarray, outcomes: np.ndarray, weights: np
     odds = np.linspace(-16, 16, 129)
     rises = np.maximum(np.diff(odds + basis(odds) @ change), 0.02).cumsum()
     corrected = np.append(0, rises) - rises[63] + change[1]
-    usual = (outcomes @ weights + 1) / (weights.sum() + 2)  # As a part of every answer, it keeps each from being certain.
-    return dataclasses.replace(kind, knots=(tuple(expit(odds)), tuple(expit(corrected) * (1 - _LEAST_CHANCE) + usual * _LEAST_CHANCE)))
+    usual = (outcomes @ weights + 1) / (
+        weights.sum() + 2
+    )  # As a part of every answer, it keeps each from being certain.
+    return dataclasses.replace(
+        kind, knots=(tuple(expit(odds)), tuple(expit(corrected) * (1 - _LEAST_CHANCE) + usual * _LEAST_CHANCE))
+    )

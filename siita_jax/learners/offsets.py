@@ -1,5 +1,6 @@
 """The simple answers for cells: the mean, and the mean plus an offset for each id."""
 
+import copy
 from collections.abc import Collection
 
 import numpy as np
@@ -27,17 +28,37 @@ class Offsets:
         self.counts = counts
         self.offsets = [np.zeros(len(count)) for count in counts]
         self._indices, self._weights, self._shrinkage = indices, weights, [0 * count for count in counts]
+        self._ratios = np.zeros(len(counts))  # Per mode, the offsets' variance over the noise's.
         for _ in range(_ROUNDS):
-            for index, count, offset, shrinkage in zip(indices.T, counts, self.offsets, self._shrinkage):
+            for mode, (index, count, offset, shrinkage) in enumerate(
+                zip(indices.T, counts, self.offsets, self._shrinkage)
+            ):
                 weighted = left * weights
                 noise = left @ weighted / max(weights.sum() - sum(map(np.count_nonzero, self.offsets)) / 2, 1)
                 totals = np.bincount(index, weighted) + count * offset
                 between = (totals**2 / np.maximum(count, 1e-300)).sum() - noise * np.count_nonzero(count)
                 variance = max(between, 0) / max(count.sum(), 1e-300)
                 shrinkage[:] = variance / (variance * count + noise + 1e-300)
+                self._ratios[mode] = variance / (noise + 1e-12 * variance + 1e-300)
                 change = shrinkage * totals - offset
                 offset += change
                 left -= change.take(index, mode="clip")
+
+    def then(self, rows: Observations) -> "Offsets":
+        """With later rows too, at their own cost: the offsets so far are their prior."""
+        if not rows.size:
+            return self
+        later, left = copy.copy(self), rows.values - self.predictions([OFFSETS], rows.indices)[OFFSETS]
+        added = [np.bincount(index, rows.weights, len(count)) for index, count in zip(rows.indices.T, self.counts)]
+        later.counts = [new + _at(old, np.arange(len(new))) for old, new in zip(self.counts, added)]
+        moves = [0 * count for count in added]
+        for _ in range(_ROUNDS):
+            for index, new, count, move, ratio in zip(rows.indices.T, added, later.counts, moves, self._ratios):
+                totals = np.bincount(index, left * rows.weights, len(new)) + new * move
+                change = ratio * totals / (ratio * count + 1) - move
+                move[:], left = move + change, left - change[index]
+        later.offsets = [move + _at(old, np.arange(len(move))) for old, move in zip(self.offsets, moves)]
+        return later
 
     def left_of(self, column: np.ndarray) -> np.ndarray:
         """What offsets that are shrunk in the same way leave of another column of the same rows."""

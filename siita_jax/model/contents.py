@@ -22,6 +22,7 @@ from siita_jax.tasks.axes import axes_of
 from siita_jax.tasks.blend import Blend
 from siita_jax.tasks.cells.following import Following
 from siita_jax.tasks.choosing import TASKS
+from siita_jax.tasks.known import Past
 from siita_jax.tasks.stacking import Contenders, Stack
 from siita_jax.tasks.task import Aids, Scorer, Task
 from siita_jax.tasks.verdict import Verdict
@@ -32,12 +33,20 @@ class Memory:
     """At most `limit` of the rows that a model has learned, with their values as given. `retired` others have left.
 
     The last `pending` have been learned by updates since the latest refit. Without `rows` there are no more refits.
+    `made` is only a cache.
     """
 
     limit: int
     pending: int = 0
     retired: int = 0
     rows: Observations | None = None
+    made: dict[Any, Any] = dataclasses.field(default_factory=dict, compare=False)  # From the rows before those.
+
+    @property
+    def past(self) -> Past | None:
+        return (
+            Past(self.rows, min(self.pending, self.rows.size - 1), self.made) if self.rows and self.rows.size else None
+        )
 
 
 class Given(NamedTuple):
@@ -95,13 +104,17 @@ class Contents:
         rows = self.memory.rows if self.memory else None
         return rows if rows and rows.size else None
 
+    @property
+    def past(self) -> Past | None:
+        return self.memory.past if self.memory else None
+
     @functools.cached_property
     def aids(self) -> Aids:
-        if not (rows := self.remembered):
+        if not (past := self.past):
             return Aids()
-        aids, verdict = self.task.aids(self.estimator, self.verdict, rows), self.verdict
+        aids, verdict = self.task.aids(self.estimator, self.verdict, past), self.verdict
         return aids._replace(
-            known=self.task.known(self.estimator, rows), placements=verdict.placements if verdict else ()
+            known=self.task.known(self.estimator, past.rows), placements=verdict.placements if verdict else ()
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -118,7 +131,7 @@ class Contents:
 
     def with_memory(self, **changes: Any) -> "Contents":
         assert self.memory is not None
-        return self.replace(memory=dataclasses.replace(self.memory, **changes))
+        return self.replace(memory=dataclasses.replace(self.memory, **{"made": {}} | changes))
 
     def observations(self, records: np.ndarray) -> Observations:
         """A table's records, with their values as given and their weights around 1."""

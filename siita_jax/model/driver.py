@@ -139,7 +139,7 @@ def learn(contents: Contents, steps: Sequence[Observations], devices: Any) -> Co
     contents = following.learned(contents, new)
     if not is_due or (memory.retired and contents.estimator.needs_every_update):
         contents = _updated(contents, [contents.task.merged(contents.completed(new, new), contents.estimator)], devices)
-    contents = contents.with_memory(rows=rows, pending=0 if is_due else pending)
+    contents = contents.with_memory(rows=rows, pending=0 if is_due else pending, made={} if is_due else memory.made)
     if rows and is_due:
         contents = refitted(contents, rows, devices).with_steps(number)
     return _within(following.caught_up(contents, rows) if rows and rows.size > memory.limit else contents, memory.limit)

@@ -35,8 +35,10 @@ def _started(contents: Contents, given: Observations) -> tuple[Following, Trial]
 
 def _with_filter(contents: Contents, following: Following, trial: Trial) -> Contents:
     """An unchecked model starts level with the filter."""
-    own = contents.verdict.squared_error if contents.verdict else None
-    return contents.replace(following=following, stack=Stack.of(trial.squared_error if own is None else own, trial.squared_error))
+    own = contents.verdict.relative_error if contents.verdict else None
+    return contents.replace(
+        following=following, stack=Stack.of(trial.relative_error if own is None else own, trial.relative_error)
+    )
 
 
 def _may_follow(contents: Contents, given: Observations | None) -> bool:
@@ -68,7 +70,8 @@ def reviewed(contents: Contents, given: Observations, checked: Callable[[Content
 
     A symmetry is adopted if it does the filter no harm, and the check no clear harm either.
     """
-    had_filter, contents = contents.following is not None, contents.replace(following=None, stack=Stack())
+    had_filter, contents = contents.following is not None, contents.replace(following=None)
+    contents = contents.replace(stack=Stack()) if had_filter else contents
     pair = pairs.found(contents.schema, given.indices) if _may_follow(contents, given) else contents.schema.pair
     if pair != contents.schema.pair:
         log.info('"%s" and "%s" hold the same ids, and share them.', *(contents.schema.modes[n].name for n in pair))

@@ -39,7 +39,9 @@ class Course(NamedTuple):
 
     def after(self, found: "Foresight") -> "Course":
         shortfall = max(self.shortfall + found.worth * (found.shortfall - _TOLERATED_SHORTFALL), 0)
-        losses = {n: _CALMING * self.simple_losses.get(n, 0) + found.worth * own for n, own in found.simple_losses.items()}
+        losses = {
+            n: _CALMING * self.simple_losses.get(n, 0) + found.worth * own for n, own in found.simple_losses.items()
+        }
         course = self._replace(shortfall=shortfall, patience=max(_CALMING * self.patience, 1), simple_losses=losses)
         if not len(sizes := np.abs(found.surprises)):
             return course
@@ -73,7 +75,12 @@ def unlike(found: "Foresight") -> str | None:
 
 
 def recorded(
-    track: Sequence[Record], table: str, rows: int, times: Sequence[str | None], found: "Foresight | None", alarm: str | None
+    track: Sequence[Record],
+    table: str,
+    rows: int,
+    times: Sequence[str | None],
+    found: "Foresight | None",
+    alarm: str | None,
 ) -> tuple[Record, ...]:
     scores = {
         name: found and getattr(found.score, name)

@@ -28,11 +28,11 @@ def _foreseen(contents: Contents, new: Observations) -> tuple[Foresight | None, 
     if not (new := new.only(new.weights > 0)).size:
         return None, contents.stack
     known, recent = contents.remembered, max(_LATEST_KNOWN, _KNOWN_PER_NEW * new.size)
-    if known and known.size > recent and not contents.task.rows_add_up:
-        contents = contents.with_memory(rows=(known := known.only(slice(-recent, None))))
+    if known and known.size > recent and contents.task.reads_recent_rows:
+        contents = contents.with_memory(rows=known.only(slice(-recent, None)))
     new = new.only(np.sort(np.random.default_rng(0).permutation(new.size)[:_MOST_FORESEEN]))
     task, contenders = contents.task, functools.cache(lambda: contents.contenders(new))
-    found = task.foreseen(contents, known, new, lambda: contents.mixed(contenders()))
+    found = task.foreseen(contents, contents.past, new, lambda: contents.mixed(contenders()))
     if not (found and found.surprises.size):
         return found, contents.stack
     return found, contents.stack.after(contenders(), task.encoded(new).values, task.most_worth)
@@ -95,5 +95,7 @@ def updated(contents: Contents, events: Events, running: Running, replace: bool,
         contents = learning.recorded(correction.replaced(contents, is_gone, new, places, running.devices), events)
     else:
         contents = learning.learn_stream(contents, events, running)
-    record = track.recorded(contents.track, Path(events.name).name, events.count, _times(contents, events), found, alarm)
+    record = track.recorded(
+        contents.track, Path(events.name).name, events.count, _times(contents, events), found, alarm
+    )
     return contents.replace(track=record)

@@ -99,7 +99,8 @@ class Reading:
         except LookupError:
             raise InputError(f'There is no encoding "{self.encoding}".') from None
         try:
-            pl.Series([0], dtype=pl.Datetime).dt.replace_time_zone(self.time_zone)
+            if self.time_zone is not None:
+                pl.Series([0], dtype=pl.Datetime).dt.replace_time_zone(self.time_zone)
         except (pl.exceptions.PolarsError, TypeError):
             raise InputError(f'There is no time zone "{self.time_zone}". Name one like Europe/Paris or UTC.') from None
 

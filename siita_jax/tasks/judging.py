@@ -12,9 +12,10 @@ import numpy as np
 from siita_jax.learners.estimator import MODEL, Belief, Estimator, Training
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
+from siita_jax.learners.offsets import OFFSETS
 from siita_jax.tasks import answering, blend, measures
 from siita_jax.tasks.blend import Blend, Situation, Weights
-from siita_jax.tasks.known import Known
+from siita_jax.tasks.known import Known, Past
 from siita_jax.tasks.newcomers import survey
 from siita_jax.tasks.newcomers.placing import AVERAGE, Placement
 from siita_jax.tasks.splits import CELLS, IDS, TRAIN, Split
@@ -219,13 +220,15 @@ class ValueJudge(abc.ABC):
                 )
         # Squares follow the few largest errors, so the absolute ones get a say too.
         error = np.prod([measure(given.values[held], ours, scales=spread) for measure in (measures.RMSE, measures.MAE)])
-        squares = measures.RMSE(rows.values[held], mean, rows.weights[held]) ** 2
-        return Examined(kind, mixture, tuple(scores), float(error), squares)
+        own, plain = (
+            measures.RMSE(rows.values[held], m, rows.weights[held]) for m in (mean, outcomes.means.get(OFFSETS, mean))
+        )
+        return Examined(kind, mixture, tuple(scores), float(error), (own / (plain + 1e-300)) ** 2)
 
 
-def foreseen(task: Task, model: Foreseeing, known: Observations | None, new: Observations, belief: Belief) -> Foresight:
+def foreseen(task: Task, model: Foreseeing, past: Past | None, new: Observations, belief: Belief) -> Foresight:
     """For values. A model without a memory has no simple answers, but for the mean of its own."""
-    kind, simple = dataclasses.replace(task.kind, knots=()), task.simple_answers(known, new.indices) if known else {}
+    kind, simple = dataclasses.replace(task.kind, knots=()), task.simple_answers(past, new.indices) if past else {}
     answers, has_std = model.in_units(new.indices, belief), belief.std.any() or kind.is_chance
     ours, scale = answers["prediction"], np.maximum(answers["std"] if has_std else np.ptp(model.value_range) / 4, 1e-30)
     surprises = kind.surprise(task.encoded(new).values, *belief) if has_std else (new.values - ours) / scale
@@ -236,7 +239,7 @@ def foreseen(task: Task, model: Foreseeing, known: Observations | None, new: Obs
         """Every series counts alike, and no one row decides."""
         return float(np.log1p(((new.values - values) / scale) ** 2).mean())
 
-    measure, losses = measures.TRUE_LOG_LOSS if kind.is_chance else measures.RMSE, {n: loss(v) for n, v in simple.items()}
+    measure, losses = task.measure, {n: loss(v) for n, v in simple.items()}
     best = next(name for name in (*model.favourites, *simple) if name in simple)
     coverage = measures.coverage(surprises, -blend.Z, blend.Z) if has_std and not kind.is_chance else None
     score = Score(

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,17 @@ from siita_jax.learners.observations import Observations
 from siita_jax.tables.entries.ledger import mixed
 
 Answer = Callable[[Observations], np.ndarray]
+
+
+class Past(NamedTuple):
+    """The remembered rows, with their values as given. The last `pending` have come since the latest refit.
+
+    What is made from the others may be kept in `made`, which lasts as long as they do.
+    """
+
+    rows: Observations
+    pending: int
+    made: dict[Any, Any]
 
 
 class Known:

@@ -4,14 +4,15 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from siita_jax.learners.estimator import MODEL, Belief
 from siita_jax.tasks.blend import least, mixed_std
-import os
-E=lambda n,d: float(os.environ.get(n,d))
+
 FILTER = "the filter"
-_TRUST_IN_THE_START = E("TRUST",4.0)  # In independent rows.
-_UPDATES = E("UPD",20)  # The errors of so many full updates ago count 1/e.
+_TRUST_IN_THE_START = 8.0  # In independent rows.
+_UPDATES = 20  # The errors of so many full updates ago count 1/e.
+_SURELY_CHANGED = 30  # If other weights would have gained this log likelihood at once, earlier errors are void.
 _LARGEST_ERROR = 4.0  # In standard deviations; a larger one counts as this.
 _ALIKE = 0.95  # The correlation that is assumed of two answers' errors, before any is seen side by side.
 
@@ -35,7 +36,7 @@ class Stack(NamedTuple):
 
     @classmethod
     def of(cls, model_loss: float, filter_loss: float) -> "Stack":
-        """From the two mean squared errors alone."""
+        """From the two squared errors alone."""
         shared = _ALIKE * min(model_loss, filter_loss)
         share = float((model_loss - shared) / (model_loss + filter_loss - 2 * shared + 1e-300))
         return cls({MODEL: 1 - share, FILTER: share})
@@ -68,6 +69,9 @@ class Stack(NamedTuple):
         errors /= np.maximum(np.maximum(std, np.abs(mean - numbers) / _LARGEST_ERROR), 1e-30)[:, None]
         for band in np.unique(found.band[found.band >= 0]):
             worth = min(len(own := errors[found.band == band]), most_worth)
-            earlier = np.exp(-worth / most_worth / _UPDATES) * np.array(products.get(str(band), 0))
-            products[str(band)] = (earlier + worth * own.T @ own / len(own)).tolist()
+            latest, weights = own.T @ own / len(own) + 1e-9 * np.eye(len(names)), self.weights(band)
+            used, best = np.array([weights.get(name, 0) for name in names]), least(latest / latest.diagonal().min())
+            regret = worth / 2 * np.log((used @ latest @ used + 1e-9) / (best @ latest @ best))
+            kept = np.exp(-worth / most_worth / _UPDATES) * scipy.special.expit(_SURELY_CHANGED - regret)
+            products[str(band)] = (kept * np.array(products.get(str(band), 0)) + worth * latest).tolist()
         return self._replace(names=names, products=products)

@@ -15,11 +15,11 @@ from siita_jax.learners.estimator import MODEL, Belief, Estimator, Training
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.tables.modes.schema import Schema
-from siita_jax.tasks import extras, repeats
+from siita_jax.tasks import extras, measures, repeats
 from siita_jax.tasks.blend import Blend, Situation
 from siita_jax.tasks.cells.following import Following
 from siita_jax.tasks.events.lookalikes import Lookalikes
-from siita_jax.tasks.known import Answer, Known
+from siita_jax.tasks.known import Answer, Known, Past
 from siita_jax.tasks.newcomers import survey
 from siita_jax.tasks.newcomers.placing import Believe, Placement
 from siita_jax.tasks.series.habits import Habits
@@ -206,12 +206,12 @@ class Task(abc.ABC):
 
     def verdict(self, estimator: Any, found: Examined, given: Observations) -> Verdict:
         """Once the estimator has learned every row."""
-        return Verdict(given.size, found.scores, found.blend, squared_error=found.squared_error)
+        return Verdict(given.size, found.scores, found.blend, relative_error=found.relative_error)
 
     # Answers
 
     @abc.abstractmethod
-    def aids(self, estimator: Any, verdict: Verdict | None, given: Observations) -> Aids: ...
+    def aids(self, estimator: Any, verdict: Verdict | None, past: Past) -> Aids: ...
 
     def extras(self, rows: Observations) -> dict[str, Answer]:
         """The simple answers that use covariates or side tables."""
@@ -236,7 +236,9 @@ class Task(abc.ABC):
         """Cells as the simple answers take them."""
         return indices
 
-    def contenders(self, believe: Believe, aids: Aids, following: Following | None, cells: Observations, with_std: bool) -> Contenders:
+    def contenders(
+        self, believe: Believe, aids: Aids, following: Following | None, cells: Observations, with_std: bool
+    ) -> Contenders:
         """The answers that earlier updates weigh. `believe` gives the model's, as the check has weighed its parts."""
         return Contenders({MODEL: believe(cells, with_std)}, np.full(cells.size, -1))
 
@@ -262,13 +264,23 @@ class Task(abc.ABC):
         """A blank filter, with the settings that suit these rows. They are in time order."""
         return Following.rehearsed(self.schema, rows, self.kind.is_chance, self.seed, self.effort)
 
-    def simple_answers(self, known: Observations, indices: np.ndarray) -> Mapping[str, np.ndarray]:
-        """For these cells, in the table's units, from the `known` rows."""
+    @property
+    def reads_recent_rows(self) -> bool:
+        """Whether its answers go through the memory after each update, and the latest rows will do for a score."""
+        return not self.rows_add_up
+
+    @property
+    def measure(self) -> measures.Measure:
+        """Of predictions of values, as a user would score them."""
+        return measures.TRUE_LOG_LOSS if self.kind.is_chance else measures.RMSE
+
+    def simple_answers(self, past: Past, indices: np.ndarray) -> Mapping[str, np.ndarray]:
+        """For these cells, in the table's units."""
         return {}
 
     @abc.abstractmethod
     def foreseen(
-        self, model: Foreseeing, known: Observations | None, new: Observations, belief: Callable[[], Belief]
+        self, model: Foreseeing, past: Past | None, new: Observations, belief: Callable[[], Belief]
     ) -> Foresight | None:
         """How a model, with its `belief`, does on `new` rows that it has not learned, beside a simple answer."""
 

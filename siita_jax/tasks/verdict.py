@@ -57,7 +57,7 @@ class Examined(NamedTuple):
     blend: Blend = Blend()
     scores: tuple[Score, ...] = ()
     error: float = 0.0
-    squared_error: float | None = None  # The mean, in the learner's numbers.
+    relative_error: float | None = None  # For cells, the mean squared error over that of an offset for each id.
 
 
 class Foresight(NamedTuple):
@@ -87,7 +87,7 @@ class Verdict(NamedTuple):
     blend: Blend = Blend()
     ridge: Ridge | None = None
     placements: tuple[Placement, ...] = ()  # The last scores are theirs.
-    squared_error: float | None = None  # As in `Examined`.
+    relative_error: float | None = None  # As in `Examined`.
 
     def __str__(self) -> str:
         if not self.scores:
@@ -102,7 +102,7 @@ class Verdict(NamedTuple):
         knots = [knot._asdict() for knot in self.blend.knots]
         ridge = {"ridge": self.ridge._asdict()} if self.ridge else {}
         found = {"rows": self.rows, "scores": scores, "knots": knots, "is_ragged": self.blend.is_ragged, **ridge}
-        return found | {"placements": [own._asdict() for own in self.placements], "squared_error": self.squared_error}
+        return found | {"placements": [own._asdict() for own in self.placements], "relative_error": self.relative_error}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Verdict":
@@ -113,4 +113,4 @@ class Verdict(NamedTuple):
             for own in saved.get("placements", ())
         )
         scores = tuple(Score(**score) for score in saved["scores"])
-        return cls(saved["rows"], scores, blend, ridge, placements, saved.get("squared_error"))
+        return cls(saved["rows"], scores, blend, ridge, placements, saved.get("relative_error"))

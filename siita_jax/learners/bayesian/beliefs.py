@@ -3,11 +3,18 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.gaussian import packed_size, posterior, product_with, triangle, unrolled_outer
+from siita_jax.algebra.gaussian import (
+    numpy_posterior,
+    outer,
+    packed_size,
+    posterior,
+    product_with,
+    triangle,
+    unrolled_outer,
+)
 from siita_jax.backend.arrays import is_certain, take, xp
 from siita_jax.backend.compilation import fused_if_hot, tuning
 from siita_jax.backend.kernels import by_rows
@@ -53,22 +60,39 @@ def past_of(rows: Rows) -> Sums:
     return Sums(rows.precision, product_with(rows.precision, rows.mean) + (rows.mean - rows.prior_mean) / std / std)
 
 
-def belief(mean: Array, covariance: Array) -> RowMoments:
+def belief(mean: Array, covariance: Array, squared: Any = unrolled_outer) -> RowMoments:
     """From θ's means, (n, D), and covariances, (D, D, n)."""
     size = mean.shape[1]
     rows, columns = triangle(size)
-    outer = unrolled_outer(jnp.where(np.arange(size) > 0, mean, 1))
     spread = take(covariance.reshape(size * size, -1), rows * size + columns) * (rows > 0)[:, None]
-    return RowMoments(mean, outer, spread.T, covariance[0].T)
+    return RowMoments(mean, squared(xp.where(np.arange(size) > 0, mean, 1)), spread.T, covariance[0].T)
+
+
+def _with_stds(belief: RowMoments, covariance: Array, prior_std: Array) -> tuple[RowMoments, Array]:
+    return belief, xp.sqrt(xp.maximum(xp.diagonal(covariance), 1e-10 * prior_std**2))
 
 
 @fused_if_hot
 def _solve(sums: Sums, prior_mean: Array, prior_std: Array) -> tuple[RowMoments, Array]:
     mean, covariance = posterior(*sums, prior_mean, prior_std)
-    return belief(mean, covariance), jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 1e-10 * prior_std**2))
+    return _with_stds(belief(mean, covariance), covariance, prior_std)
+
+
+def _solve_few(sums: Sums, prior_mean: Array, prior_std: Array) -> tuple[RowMoments, Array]:
+    mean, covariance = numpy_posterior(*sums, prior_mean, prior_std)
+    return _with_stds(belief(mean, covariance, outer), covariance, prior_std)
 
 
 def solved(sums: Sums, prior_mean: Array, prior_std: Array, count: Any, spent: Any = ()) -> tuple[RowMoments, Array]:
     """The posteriors of the first `count` rows, and their standard deviations. A `spent` belief is lost."""
     prior_std = xp.broadcast_to(prior_std, prior_mean.shape)
-    return by_rows(functools.partial(_solve), count, tuning().row_chunk, sums, prior_mean, prior_std, spent=spent)
+    return by_rows(
+        functools.partial(_solve),
+        count,
+        tuning().row_chunk,
+        sums,
+        prior_mean,
+        prior_std,
+        spent=spent,
+        on_numpy=_solve_few,
+    )

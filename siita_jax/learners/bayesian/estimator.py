@@ -10,12 +10,13 @@ import numpy as np
 
 from siita_jax import limits
 from siita_jax.algebra import similarity
+from siita_jax.backend.arrays import xp
 from siita_jax.backend.compilation import bucket
-from siita_jax.backend.routes import Route, hosted_or_compiled
+from siita_jax.backend.routes import Route, hosted_or_compiled, in_pieces
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition
-from siita_jax.learners.bayesian import laplace, starts, step
-from siita_jax.learners.bayesian.learner import DEFAULT_RANK, rewound
+from siita_jax.learners.bayesian import laplace, predictive, starts, step
+from siita_jax.learners.bayesian.learner import DEFAULT_RANK, HOST_PIECE, rewound
 from siita_jax.learners.bayesian.members import MEMBERS
 from siita_jax.learners.bayesian.state import numbers_per_row
 from siita_jax.learners.effects import Effects, beside_offsets
@@ -28,6 +29,7 @@ from siita_jax.learners.estimator import (
     Training,
     with_rank,
 )
+from siita_jax.learners.layout import checked_indices, checked_side
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.search import HASTY, Judge, Trial, settled
 
@@ -45,6 +47,13 @@ _SMALL_TABLE = 2**15  # Up to here, every start that has a chance is followed to
 _RECOVERED, _NEAR = 0.05, 1.2  # Shares of the simple answer's loss.
 _COPIES = 10  # While learning, a row's beliefs, sums and blocks take this many times its own memory.
 
+
+def _beliefs(with_std: bool, *arguments: Any) -> Any:
+    mean = predictive.mean(*arguments)
+    return xp.stack([mean, predictive.std(*arguments) if with_std else 0 * mean], 1)
+
+
+_BELIEFS = {with_std: in_pieces(functools.partial(_beliefs, with_std), HOST_PIECE) for with_std in (False, True)}
 _rewound = hosted_or_compiled(rewound)
 
 
@@ -194,7 +203,13 @@ class Bayesian(Estimator):
         return replace(fewer, state=fewer.state._replace(priors=tuple(priors)))
 
     def predict(self, cells: Observations, with_std: bool = True, parts: Collection[str] = ()) -> dict[str, Belief]:
-        mean, std = super().predict(cells, with_std)[MODEL]
+        mean, std = np.zeros((2, cells.size))
+        if cells.size:
+            indices, side = (
+                checked_indices(cells.indices, self.state.layout),
+                checked_side(self.axes.side, self.state.layout),
+            )
+            mean, std = np.array(_BELIEFS[with_std](self.state, indices, side), float).T
         return {MODEL: Belief(mean + self.choices.effects.of(cells.covariates), std)}
 
     def seen(self, mode: int) -> np.ndarray:

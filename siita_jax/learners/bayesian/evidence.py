@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -27,9 +26,9 @@ def _robust_weights(residual: Array, weights: Array, values: Values) -> tuple[Ar
     Huber's weights bound an outlier's pull. But factors multiply, and could still run off to fit one wild
     value, so their share fades far out. A row whose values are all far out still moves, by its offset.
     """
-    excess = jnp.abs(residual) / values.outlier
-    huber = weights / values.noise_variance / jnp.maximum(excess, 1)
-    full = huber / jnp.maximum(excess / _FAR_OUT, 1) ** 2
+    excess = xp.abs(residual) / values.outlier
+    huber = weights / values.noise_variance / xp.maximum(excess, 1)
+    full = huber / xp.maximum(excess / _FAR_OUT, 1) ** 2
     return full, huber - full
 
 

@@ -21,7 +21,7 @@ from siita_jax.learners.layout import Layout, checked_side
 
 DEFAULT_RANK = 12  # Unused components shrink away, and the cost grows with the square.
 _HOST_STEPS = 256  # So many take the host about half as long as compiling one does.
-_HOST_PIECE = 2**17  # A piece solves for each of its rows once, so a large one repeats less.
+HOST_PIECE = 2**17  # A piece solves for each of its rows once, so a large one repeats less.
 
 
 def rewound(state: BayesianState) -> BayesianState:
@@ -125,6 +125,8 @@ def bayesian_siita(
 
     def grow(state: BayesianState, layout: Layout, side: Side) -> BayesianState:
         """A row or a feature that has learned nothing is all zeros."""
+        if (layout.capacity, layout.widths) == (state.layout.capacity, state.layout.widths):
+            return state
         limits.check_memory(sum(layout.capacity) * numbers_per_row(settings(len(side)).size))
         modes = zip(state.rows, layout.capacity)
         rows = tuple(jax.tree.map(functools.partial(pad_rows, rows=count), own) for own, count in modes)
@@ -140,7 +142,7 @@ def bayesian_siita(
         grow=grow,
         rewind=rewound,
         retire=step.retire,
-        host_piece=_HOST_PIECE,
+        host_piece=HOST_PIECE,
         host_steps=_HOST_STEPS,
         row_tables="rows",
         max_passes=30,

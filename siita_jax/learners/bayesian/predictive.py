@@ -7,7 +7,7 @@ from jax import Array
 
 from siita_jax.algebra.regression import expected_rows
 from siita_jax.algebra.side import Features, Side
-from siita_jax.backend.arrays import take, xp
+from siita_jax.backend.arrays import is_certain, take, xp
 from siita_jax.backend.keys import once_per_row
 from siita_jax.backend.touched import Touched, touched
 from siita_jax.learners.bayesian import beliefs, products
@@ -22,6 +22,8 @@ def row_means(state: BayesianState, mode: int, features: Features | None, index:
     times have been alike.
     """
     rows, prior = state.rows[mode], state.priors[mode]
+    if is_certain((take(rows.noise, index) > 0).all()):
+        return take(rows.mean, index)
     last = xp.maximum(prior.last, 0)[None]
     departure = (take(rows.mean, last) - expected_rows(prior, features, last)) * (prior.last >= 0)
     gap = xp.maximum(index - prior.last, 0).astype(departure.dtype)[:, None]

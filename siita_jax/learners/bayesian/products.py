@@ -67,7 +67,8 @@ def _moments(beliefs: Sequence[RowMoments], *slots: Array) -> tuple[Array, Array
 
 def moments(beliefs: Sequence[RowMoments], slots: Sequence[Array], count: Any) -> tuple[Array, Array, Array]:
     """For the first `count` cells: the mean, the variance to first order, and the exact variance."""
-    return by_rows(functools.partial(_moments, beliefs), count, wide_chunk(), *slots)
+    function = functools.partial(_moments, beliefs)
+    return by_rows(function, count, wide_chunk(), *slots, on_numpy=function)
 
 
 def design(others: Sequence[RowMoments], value: Array) -> tuple[Array, Array, Array]:

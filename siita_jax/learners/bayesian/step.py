@@ -24,7 +24,6 @@ from siita_jax.learners.bayesian.values import Arrival, Values, arrive, with_noi
 
 _SWEEPS = 2  # At least: one for each mode to hear of the others, and one to settle.
 _EXTRA_SWEEPS = 14  # For a step that holds all entries so far; fewer as its share falls.
-_MANY_ROWS = 64  # If so many have under two entries each, they hardly interact, and one sweep will do.
 _ENTRIES_PER_ROW, _LEAST_SUPPORT = 10, 0.1  # With fewer entries, factors could only fit noise: their prior narrows.
 _NUDGE = 0.35  # New rows start this many deviations from their prior, at random, so that they part ways.
 # A first step of few sweeps, or of dear ones, has little time for that, so its rows start a whole deviation away.
@@ -49,7 +48,9 @@ class _Mode(NamedTuple):
 def _by_row(window: Window, touched: list[Touched], mode: int) -> Segments:
     own, others = touched[mode], [*touched[:mode], *touched[mode + 1 :]]
     longest = 1 + int(np.argmax([len(other.rows) for other in others]))
-    return Segments.of(window.with_indices(tuple(t.slots for t in (own, *others))), len(own.rows), longest)
+    return Segments.of(
+        window.with_indices(tuple(t.slots for t in (own, *others))), len(own.rows), longest, is_on_xp=True
+    )
 
 
 def _opened(
@@ -83,7 +84,7 @@ def _learn(
     support = xp.clip(before.entries / most_rows / _ENTRIES_PER_ROW, _LEAST_SUPPORT, 1)
     extra = xp.floor(_EXTRA_SWEEPS * settings.effort * arrival.share + 0.01).astype(np.int32)
     most_touched = xp.stack([own.count for own in touched]).max()
-    is_thin = (extra == 0) & (most_touched > xp.maximum(_MANY_ROWS, arrival.weight / 2))
+    is_thin = (extra == 0) & (most_touched > arrival.weight / 2)  # Such rows hardly interact, and one sweep will do.
     sweeps = _SWEEPS + extra - is_thin
     is_pressed = arrival.first & ((sweeps <= _FEW_SWEEPS) | (arrival.weight > _MANY_ENTRIES))
     distance = xp.where(is_pressed, 1, xp.asarray(_NUDGE))

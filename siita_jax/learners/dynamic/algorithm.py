@@ -7,7 +7,7 @@ One filter follows each id's slow and fast offset, and the slopes w of the terms
 follows the factors e and the effects U of the features A, and explains what the offsets leave. Its product is one of
 the terms x, so it counts only as far as it has predicted well. Numbers are in standard deviations of the values.
 
-A belief is a Gaussian in one array, [m | P]: the mean, and then the covariance. An entry reads a row in each of M modes.
+A belief is a Gaussian in one array, [m | P]: the mean, and then the covariance. An entry has a row in each of M modes.
 """
 
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from jaxtyping import Float, Int
 
 Belief = Float[Array, "*rows D 1+D"]
 _HUBER = 4.0  # Standard deviations. A larger error pulls no harder.
+_ROUNDING = 1e-6  # Each update takes this share off the correlations, or float32 would let P become indefinite.
 _LEAST_CHANCE = 2e-4  # Nothing is certain.
 
 
@@ -46,8 +47,9 @@ def joined(first: Array | float, rest: Float[Array, "*n D"]) -> Float[Array, "*n
 
 
 def moved(belief: Belief, prior: Belief, kept: Float[Array, "*rows D"]) -> Belief:
-    """An Ornstein-Uhlenbeck process after a time t, for k = exp(−t / life): m ← k·m, and P ← Π + kkᵀ∘(P − Π)."""
-    return prior + _outer(kept, joined(1.0, kept)) * (belief - prior)
+    """Ornstein-Uhlenbeck over a time t, with k = exp(−t / life): m ← k·m, and P ← kkᵀ∘P + (1 − kkᵀ)∘Π."""
+    both = _outer(kept, joined(1.0, kept))
+    return both * belief + (1 - both) * prior
 
 
 def projected(belief: Belief, loadings: Float[Array, "*rows D"]) -> tuple[Forecast, Float[Array, "*rows D"]]:
@@ -79,7 +81,8 @@ def innovation(score: Forecast, outcome: Outcome) -> tuple[Array, Array]:
 
 def conditioned(belief: Belief, gains: Float[Array, "*rows D"], pull: Array, precision: Array) -> Belief:
     """Kalman's update: m ← m + Pg·residual / S, and P ← P − Pg(Pg)ᵀ / S."""
-    return belief + joined(pull * gains, -precision * _outer(gains, gains))
+    loosening = joined(1.0, 1 - _ROUNDING * (1 - jnp.eye(gains.shape[-1])))
+    return loosening * (belief + joined(pull * gains, -precision * _outer(gains, gains)))
 
 
 class OffsetEntry(NamedTuple):
@@ -140,7 +143,8 @@ def observe_factors(
     """
     rows, (effects, variances) = beliefs[0].at[entry.rows], beliefs[1]
     own = rows.get(mode="promise_in_bounds")
-    own = jnp.where(jnp.arange(own.shape[-1]) == 0, own, prior + entry.kept[:, None, None] * (own - prior))
+    kept = jnp.where(jnp.arange(own.shape[-1]) == 0, 1, entry.kept[:, None, None])
+    own = kept * own + (1 - kept) * prior
     offset, factors = with_features(own[..., 0], effects, entry.features)
     loadings = jnp.where(jnp.eye(len(factors), dtype=bool)[..., None], 1, factors).prod(1)
     (_, spread), gains = projected(own, loadings)
@@ -167,6 +171,8 @@ def scoring(forecasts: Forecast, outcome: Outcome) -> tuple[Float[Array, " H"], 
         means, variances = forecasts.mean, forecasts.variance + outcome.noise / jnp.where(counts, outcome.weight, 1)
         spread = jnp.sqrt(variances[0])
         z = counts * jnp.clip((outcome.value - means[0]) / spread, -_HUBER, _HUBER)
-        design = jnp.hstack([counts * (means[1:] - means[0]) / spread, counts * jnp.log(variances[1:] / variances[0]) / 2**0.5])
+        design = jnp.hstack(
+            [counts * (means[1:] - means[0]) / spread, counts * jnp.log(variances[1:] / variances[0]) / 2**0.5]
+        )
         errors = jnp.concatenate([z, (z**2 - 1) / 2**0.5])
     return design @ errors, design @ design.T, z

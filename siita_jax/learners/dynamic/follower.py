@@ -17,7 +17,7 @@ from siita_jax.learners.dynamic.settings import Form, Tuning
 from siita_jax.learners.dynamic.state import COUNT, Filters, Table
 from siita_jax.learners.dynamic.step import BLOCK, Cells
 
-_ROWS, _ENTRIES, _ASKED = 1024, 4096, 512  # What one call of a program takes: rows of a table, entries, and cells.
+_ROWS, _ENTRIES, _ASKED = 512, 2048, 256  # What one call of a program takes: rows of a table, entries, and cells.
 _MOST_REHEARSALS, _LEAST_GAIN = 5, 1.0  # The second is in log likelihood.
 
 

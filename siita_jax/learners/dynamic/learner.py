@@ -16,7 +16,16 @@ from siita_jax.errors import InputError
 from siita_jax.learners.base import Info, Learner, assemble, require, seeds_of
 from siita_jax.learners.dynamic import step
 from siita_jax.learners.dynamic.settings import Form
-from siita_jax.learners.dynamic.state import COVARIATES, DEFAULT_RANK, FEATURES, Filters, empty, folding, grown, usual_span
+from siita_jax.learners.dynamic.state import (
+    COVARIATES,
+    DEFAULT_RANK,
+    FEATURES,
+    Filters,
+    empty,
+    folding,
+    grown,
+    usual_span,
+)
 from siita_jax.learners.layout import Layout
 
 

@@ -20,7 +20,8 @@ _OF_GROUP = {"slow": -2.0, "fast": -3.5, "slow_life": 2.0, "fast_life": -2.5}
 _OF_PAIR = {"second_role": 0.0, "correlation": 0.0}
 CHANGE = 0.2  # Between two lanes.
 _DOUBT = 2.0  # The variance of a setting around its start.
-_LONGEST_STEP = 1.0
+_WITH_NOISE = {"noise": 1, "level": 1, "fast": 1, "slow_life": -1}  # Moved so, the settings keep the filter's gains.
+_REHEARSAL_STEP, _EPOCH_STEP = 1.0, 0.35  # The longest. No later pass takes back what an epoch's step has done.
 _CARRIED = 0.9  # The share of the information so far that steadies the next epoch.
 _SLOPE_VARIANCE = 1.0
 _LEAST_NOISE = 1e-4  # Less is lost in float32.
@@ -55,9 +56,17 @@ class Form(NamedTuple):
         return (len(self.start) + 1) * self.offsets * (1 + self.offsets) + 2 * self.rank * (1 + self.rank)
 
     @property
+    def settings(self) -> list[tuple[str, float]]:
+        """Their names, and where they start."""
+        return [*_OF_ALL.items(), *[*_OF_GROUP.items()] * len(self.groups), *[*_OF_PAIR.items()] * self.is_paired]
+
+    @property
     def start(self) -> np.ndarray:
-        own = [*_OF_GROUP.values()] * len(self.groups)
-        return np.array([*_OF_ALL.values(), *own, *[*_OF_PAIR.values()] * self.is_paired], float_type())
+        return np.array([value for _, value in self.settings], float_type())
+
+    @property
+    def with_noise(self) -> np.ndarray:
+        return np.array([_WITH_NOISE.get(name, 0) for name, _ in self.settings], float_type())
 
 
 class Tuning(NamedTuple):
@@ -107,7 +116,7 @@ def after_epoch(tuning: Tuning) -> Tuning:
     """θ ← θ + information⁻¹·gradient. The information adds up over the epochs, so the steps get shorter."""
     settings, gradient, information, entries, epoch = tuning
     step = jnp.linalg.solve(information + jnp.eye(len(settings)) / _DOUBT, gradient)
-    settings = settings + step.clip(-_LONGEST_STEP, _LONGEST_STEP)
+    settings = settings + step.clip(-_EPOCH_STEP, _EPOCH_STEP)
     return Tuning(settings, 0 * gradient, _CARRIED * information, 0 * entries, epoch + 1)
 
 
@@ -118,4 +127,4 @@ def after_rehearsal(form: Form, tuning: Tuning) -> tuple[np.ndarray, float]:
     """
     gradient = tuning.gradient - (tuning.settings - form.start) / _DOUBT
     step = np.linalg.solve(tuning.information + np.eye(len(gradient)) / _DOUBT, gradient)
-    return (tuning.settings + step.clip(-_LONGEST_STEP, _LONGEST_STEP)).astype(float_type()), step @ gradient / 2
+    return (tuning.settings + step.clip(-_REHEARSAL_STEP, _REHEARSAL_STEP)).astype(float_type()), step @ gradient / 2

@@ -90,7 +90,9 @@ def grown(form: Form, state: Filters, rows: Sequence[int]) -> Filters:
         return jax.tree.map(lambda column: pad_rows(column, count), table)
 
     counts = (max(rows[n] for n in group) for group in form.groups)
-    return state._replace(offsets=tuple(map(padded, state.offsets, counts)), factors=tuple(map(padded, state.factors, rows)))
+    return state._replace(
+        offsets=tuple(map(padded, state.offsets, counts)), factors=tuple(map(padded, state.factors, rows))
+    )
 
 
 def folding(columns: int, most: int) -> np.ndarray:

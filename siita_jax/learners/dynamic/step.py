@@ -23,8 +23,8 @@ _FACTOR_VARIANCE = 0.5
 _START_SPREAD, _FIRST_COMPONENT = 0.1, 0.6  # Of a new factor. One component starts away from 0, as in positive data.
 _RELINEARISING = 0.001  # Per entry, at an error of 1. Past entries were linearised about factors that have moved since.
 _DRIFTS = -5, 6  # The range of the log of the factors' rate.
-_ERROR_SPAN, _NOISE_SPAN, _DRIFT_SPAN = 500, 2000, 5000  # Entries over which each is averaged.
-_EPOCHS = 512, 2**14  # The fewest and the most entries. Between them, an epoch is half of the stream so far.
+_ERROR_SPAN, _NOISE_SPAN, _DRIFT_SPAN = 500, 5000, 5000  # Entries over which each is averaged.
+_EPOCHS = 512, 2**13  # The fewest and the most entries. Between them, an epoch is half of the stream so far.
 
 
 class Cells(NamedTuple):
@@ -36,7 +36,9 @@ class Cells(NamedTuple):
 
 def _read(tables: Sequence[Table], groups: Sequence[Sequence[int]], rows: Array) -> Table:
     """With a leading axis for the cells, and one for the modes."""
-    parts = (Table(*(take(column, rows[:, own[0] : own[-1] + 1]) for column in table)) for table, own in zip(tables, groups))
+    parts = (
+        Table(*(take(column, rows[:, own[0] : own[-1] + 1]) for column in table)) for table, own in zip(tables, groups)
+    )
     return jax.tree.map(lambda *columns: xp.concatenate(columns, 1), *parts)
 
 
@@ -67,7 +69,9 @@ def _kept(elapsed: Array, is_seen: Array, rates: Array) -> Array:
     return is_seen[..., None] * jnp.exp(-jnp.maximum(elapsed, 0)[..., None] * rates)
 
 
-def _forecast(form: Form, state: Filters, chosen: Array, offsets: Table, slopes: Table, times: Array, terms: Array) -> Forecast:
+def _forecast(
+    form: Form, state: Filters, chosen: Array, offsets: Table, slopes: Table, times: Array, terms: Array
+) -> Forecast:
     """In one lane, whose settings are those `chosen`."""
     prior, rates, slope_rates = settings.prior(form, chosen, terms.shape[1])
 
@@ -76,7 +80,9 @@ def _forecast(form: Form, state: Filters, chosen: Array, offsets: Table, slopes:
         return moved(table.beliefs, own_prior, _kept(elapsed, table.marks[..., COUNT] > 0, own_rates))
 
     def of_cell(own: Table, time: Array, x: Array) -> Forecast:
-        return algorithm.score(prior, now(own, time, prior.offsets, rates), now(slopes, time, prior.slopes, slope_rates), x)
+        return algorithm.score(
+            prior, now(own, time, prior.offsets, rates), now(slopes, time, prior.slopes, slope_rates), x
+        )
 
     return jax.vmap(of_cell)(offsets, times, terms)
 
@@ -88,7 +94,10 @@ def read(form: Form, state: Filters, rows: Array) -> tuple[Table, Table]:
 
 def predict(form: Form, state: Filters, cells: Cells, offsets: Table, factors: Table) -> Array:
     """The means and the standard deviations of the values, (2, n). The mean of a yes-or-no value is a probability."""
-    offsets, slopes = offsets._replace(beliefs=offsets.beliefs[:, :, 0]), Table(state.slopes.beliefs[0, 0], state.slopes.marks[0])
+    offsets, slopes = (
+        offsets._replace(beliefs=offsets.beliefs[:, :, 0]),
+        Table(state.slopes.beliefs[0, 0], state.slopes.marks[0]),
+    )
     chosen = state.tuning.settings
     found = _forecast(form, state, chosen, offsets, slopes, cells.times, _terms(state, offsets, factors, cells))
     if form.is_binary:
@@ -131,12 +140,16 @@ def _flat(beliefs: Array) -> Array:
     return beliefs.reshape(-1, *beliefs.shape[2:])
 
 
-def _with_factors(form: Form, state: Filters, cells: Cells, factors: Table, rest: Forecast, outcome: Outcome) -> Filters:
+def _with_factors(
+    form: Form, state: Filters, cells: Cells, factors: Table, rest: Forecast, outcome: Outcome
+) -> Filters:
     """The two lanes differ in the factors' rate of drift, which takes a step of Fisher scoring after each block."""
     is_given, ids, drift = outcome.weight > 0, cells.rows * form.modes + np.arange(form.modes), state.drift
     visits, features = _Visits.of(state, ids, factors.marks, cells.times, is_given), _scaled_features(state, cells)
     prior = algorithm.joined(0.0, _FACTOR_VARIANCE * jnp.eye(form.rank))
-    draws = random_uniform(state.seed[0] + state.slopes.marks[0, COUNT].astype(np.uint32), jnp.arange(ids.size), form.rank)
+    draws = random_uniform(
+        state.seed[0] + state.slopes.marks[0, COUNT].astype(np.uint32), jnp.arange(ids.size), form.rank
+    )
     starts = _START_SPREAD * draws + _FIRST_COMPONENT * (np.arange(form.rank) == 0)
     starts = algorithm.joined(starts, jnp.broadcast_to(prior[:, 1:], (ids.size, form.rank, form.rank)))
     table = jnp.where(factors.marks[..., COUNT].reshape(-1, 1, 1, 1) > 0, _flat(factors.beliefs), starts[:, None])
@@ -152,7 +165,7 @@ def _with_factors(form: Form, state: Filters, cells: Cells, factors: Table, rest
     means = algorithm.chance(Forecast(means, 0 * means)) if form.is_binary else means
     errors, changes = is_given * (outcome.value - means[0]), is_given * (means[1] - means[0]) / CHANGE
     information = drift.information * jnp.exp(-is_given.sum() / _DRIFT_SPAN) + changes @ changes / drift.error
-    rate = drift.rate + jnp.clip(changes @ errors / drift.error / (1 + information), -0.3, 0.3)
+    rate = drift.rate + jnp.clip(changes @ errors / drift.error / (1 + information), -1, 1)
     error = drift.error + (errors @ errors - is_given.sum() * drift.error) / _ERROR_SPAN
     rows = jnp.where(is_given[:, None], cells.rows, 2**30)
     return state._replace(
@@ -165,15 +178,17 @@ def _with_factors(form: Form, state: Filters, cells: Cells, factors: Table, rest
 def _retuned(form: Form, state: Filters, forecasts: Forecast, outcome: Outcome, is_rehearsal: Array) -> Tuning:
     """The noise follows the errors at once, and the other settings at the end of the epoch."""
     (gradient, information, z), count = algorithm.scoring(forecasts, outcome), (outcome.weight > 0).sum()
-    old, change = state.tuning, (z @ z - count) / _NOISE_SPAN * (not form.is_binary)
+    old, length = state.tuning, jnp.clip(state.slopes.marks[0, COUNT] / 2, *_EPOCHS)
+    # An epoch's step would take several to follow a noise that falls a hundredfold, as it does when factors emerge.
+    change = count / _NOISE_SPAN * jnp.log((z @ z + 1) / (count + 1)) * (not form.is_binary) * ~is_rehearsal
     new = Tuning(
-        old.settings + change * (np.arange(len(gradient)) == 0),
+        old.settings + change * form.with_noise,
         old.gradient + gradient / CHANGE,
         old.information + information / CHANGE**2,
         old.entries + count,
         old.epoch,
     )
-    is_due = ~is_rehearsal & (new.entries >= jnp.clip(state.values.weight / 2, *_EPOCHS))
+    is_due = ~is_rehearsal & (new.entries >= length)
     return jax.tree.map(lambda a, b: jnp.where(is_due, a, b), settings.after_epoch(new), new)
 
 

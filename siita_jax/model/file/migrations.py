@@ -89,12 +89,17 @@ def _without(saved: dict[str, Any], *names: str) -> dict[str, Any]:
 
 
 def _as_format_5(old: dict[str, Any]) -> dict[str, Any]:
-    """A scout's rows and a half-life only steered the learning, so no prediction needs them. The filter takes over."""
+    """A scout's rows and a half-life only steered the learning, so no prediction needs them. The filter takes over.
+
+    The simple answers for cells were made from all the remembered rows alike, as they now are when none is pending.
+    """
     return old | {
         **{"pair": (), "filter": None, "stack": {}},
         "modes": [mode | {"latest": None} for mode in old["modes"]],
         "options": _without(old["options"], "scout"),
         "given": old["given"] and old["given"] | {"options": _without(old["given"]["options"], "scout")},
+        "memory": old["memory"]
+        and old["memory"] | ({"pending": 0} if old["method"] in ("bayesian", "logistic") else {}),
         "choices": _without(old["choices"], "scouts"),
         "course": _without(old["course"], "half_life", "since_paced"),
         "track": [record | {"first": None, "last": None} for record in old["track"]],

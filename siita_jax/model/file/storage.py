@@ -223,7 +223,8 @@ def read(path: Path) -> tuple[Contents, str]:
             manifest["given"] and Given(**_with_tuples(manifest["given"])),
             tuple(manifest["track"]),
             Course(**manifest["course"]),
-            manifest["filter"] and Following.loaded(_with_tuples(manifest["filter"]), lambda name: _array(archive, f"filter/{name}.npy")),
+            manifest["filter"]
+            and Following.loaded(_with_tuples(manifest["filter"]), lambda name: _array(archive, f"filter/{name}.npy")),
             Stack(**_with_tuples(manifest["stack"])),
         )
         return migrations.contents(manifest, functools.partial(_state_array, archive), contents), revision_of(archive)

@@ -40,7 +40,9 @@ def _of_pair(contents: Contents) -> list[str]:
 
 def _of_stack(contents: Contents) -> list[str]:
     weights = {name: weight for name, weight in contents.stack.weights(0).items() if weight >= 0.005}
-    listed = "; ".join(f"{weight:.0%} on {'the refitted model' if name == MODEL else name}" for name, weight in weights.items())
+    listed = "; ".join(
+        f"{weight:.0%} on {'the refitted model' if name == MODEL else name}" for name, weight in weights.items()
+    )
     return [f"weights for the next period: {listed}"] * (list(weights) != [MODEL])
 
 

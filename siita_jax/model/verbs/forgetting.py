@@ -24,6 +24,34 @@ def _without_attributes(contents: Contents, number: int, wanted: Any) -> Content
     return contents if kept.all() else dataclasses.replace(contents, schema=schema)
 
 
+def _without_row(contents: Contents, number: int, row: int) -> Contents:
+    """With later rows moved up."""
+    mode, rows, following = contents.schema.modes[number], contents.remembered, contents.following
+    if rows:
+        rows = rows.only(rows.indices[:, number] != row)
+        rows.indices[:, number] -= rows.indices[:, number] > row
+        contents = contents.with_memory(rows=rows)
+    if following and number != contents.schema.time:
+        contents = contents.replace(following=following.without(contents.schema, number, row))
+    idle = tuple(own for own in mode.idle if own != mode.ids[row])
+    schema = contents.schema.with_mode(number, ids=mode.ids.filter(np.arange(len(mode.ids)) != row), idle=idle)
+    contents = contents.replace(schema=schema, estimator=contents.estimator.without(number, row))
+    return contents.with_estimator(axes=contents.axes_for(schema))
+
+
+def _without_entries(contents: Contents, number: int, row: int) -> Contents:
+    """An id of a pair stays for as long as it has entries in the other role."""
+    schema, name = contents.schema, contents.schema.modes[number].ids[row]
+    if number not in schema.pair:
+        return _without_row(contents, number, row)
+    if name not in (other := schema.modes[sum(schema.pair) - number]).idle:
+        log.warning('"%s" also has entries as the %s. They stay until it is forgotten there too.', name, other.name)
+        return (contents := _without_row(contents, number, row)).grown(contents.schema)
+    first, second = schema.pair  # The filter numbers a pair's rows as the first mode does, so that goes last.
+    contents = _without_row(contents, second, row_of(schema.modes[second], name))
+    return _without_row(contents, first, row_of(schema.modes[first], name))
+
+
 def forget(contents: Contents, number: int, wanted: Any) -> Contents:
     mode, bare = contents.schema.modes[number], _without_attributes(contents, number, wanted)
     try:
@@ -34,18 +62,11 @@ def forget(contents: Contents, number: int, wanted: Any) -> Contents:
         log.info('Removed the attributes of the %s "%s", which had no entries.', mode.name, wanted)
         return bare
     rows, is_whole = bare.remembered, bare.memory and not bare.memory.retired
-    if rows:
-        rows = rows.only(rows.indices[:, number] != row)
-        rows.indices[:, number] -= rows.indices[:, number] > row
-    if len(mode.ids) == 1 or (is_whole and rows and not rows.size):
+    if len(mode.ids) == 1 or (is_whole and rows and (rows.indices[:, number] == row).all()):
         raise InputError(f'Every entry has the {mode.name} "{wanted}". Delete the model instead.')
-    schema = bare.schema.with_mode(number, ids=mode.ids.filter(np.arange(len(mode.ids)) != row))
-    contents = bare.replace(schema=schema, estimator=bare.estimator.without(number, row))
-    contents = contents.with_estimator(axes=contents.axes_for(schema))
-    if rows:
-        contents = contents.with_memory(rows=rows)
-    if rows and is_whole:
-        contents = driver.refitted(contents.replace(verdict=None), rows, None).with_memory(pending=0)
+    contents = _without_entries(bare, number, row)
+    if is_whole and (rows := contents.remembered):
+        contents = driver.refitted(contents.replace(verdict=None, following=None), rows, None).with_memory(pending=0)
     trace = (
         "The rest was learned again without them. Only the tables' counts, ranges and digests, and the encodings "
         "of values and attributes, still include them."

@@ -27,8 +27,7 @@ def _with_periods(mode: Mode, wanted: pl.Series) -> pl.Series:
 
     A past period that was never seen, or a far one, goes beyond the horizon.
     """
-    new = wanted.filter(positions(mode.ids, wanted) < 0).cast(pl.Int64)
-    if new.is_empty():
+    if (positions(mode.ids, wanted) >= 0).all():
         return mode.ids
     return extended(mode.ids, pl.Series(mode.usual_range[1] + 1 + np.arange(_HORIZON)).cast(pl.String))[0]
 
@@ -38,7 +37,7 @@ def locate(contents: Contents, ids: Sequence[pl.Series]) -> tuple[Contents, list
     modes, rows = [], []
     for mode, wanted in zip(contents.schema.modes, ids):
         known, found = extended(_with_periods(mode, wanted) if mode.unit else mode.ids, wanted)
-        modes.append(dataclasses.replace(mode, ids=known))
+        modes.append(mode if known is mode.ids else dataclasses.replace(mode, ids=known))
         rows.append(found)
     return contents.asked_about(dataclasses.replace(contents.schema, modes=tuple(modes))), rows
 
@@ -88,7 +87,7 @@ def unseen_modes(schema: Schema, rows: Sequence[np.ndarray]) -> pl.Series:
             cases |= (own >= len(mode.ids) if number in schema.pair else mode.is_unseen(own)) << number
     distinct, which = np.unique(cases, return_inverse=True)
     names = ["|".join(mode.name for n, mode in enumerate(schema.modes) if case >> n & 1) or None for case in distinct]
-    return pl.Series("unseen", names, pl.String).gather(which)
+    return pl.Series("unseen", np.array(names, object)[which].tolist(), pl.String)
 
 
 def _with_new_series(contents: Contents, unseen: pl.Series, indices: np.ndarray) -> pl.Series:

@@ -20,11 +20,17 @@ def _draw(path: Path, contents: Contents, number: int, found: pl.DataFrame) -> N
     schema, paths = contents.schema, found.partition_by("id", maintain_order=True)
     time = None if schema.time is None else schema.modes[schema.time]
     lines = {
-        own["id"][0]: (tracks.on_axis(time, own["period"].to_numpy()), own["offset"].to_numpy(), Z * own["std"].to_numpy())
+        own["id"][0]: (
+            tracks.on_axis(time, own["period"].to_numpy()),
+            own["offset"].to_numpy(),
+            Z * own["std"].to_numpy(),
+        )
         for own in paths
     }
     title = f'Offsets of "{schema.modes[number].name}", with 90% bands'
-    figures.draw_bands(path, title, time.name if time else "row", f"offset, in {contents.kind.numbers_name or schema.value}", lines)
+    figures.draw_bands(
+        path, title, time.name if time else "row", f"offset, in {contents.kind.numbers_name or schema.value}", lines
+    )
 
 
 def trajectory(contents: Contents, number: int, ids: Any, plot: str | Path | None) -> pl.DataFrame:
@@ -35,7 +41,9 @@ def trajectory(contents: Contents, number: int, ids: Any, plot: str | Path | Non
     if contents.task.rows_add_up:
         raise InputError("A table of events has no values, so its ids have no offsets to follow.")
     if known is None:
-        raise InputError("A trajectory is made from the remembered rows, and this model has none. Fit it with a memory.")
+        raise InputError(
+            "A trajectory is made from the remembered rows, and this model has none. Fit it with a memory."
+        )
     wanted = list(dict.fromkeys(row_of(mode, own) for own in ([ids] if np.ndim(ids) == 0 else ids)))
     if not wanted:
         raise InputError(f'Name at least one id of "{mode.name}".')

@@ -7,6 +7,7 @@ import polars as pl
 
 from siita_jax.errors import InputError
 
+Frame = pl.DataFrame | pl.LazyFrame
 _MONTHS = {"Y": 12, "A": 12, "Q": 3, "M": 1}
 _SECONDS = {"D": 86_400, "h": 3600, "H": 3600, "min": 60, "T": 60, "s": 1, "S": 1}
 _DAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
@@ -28,7 +29,7 @@ def _uuids(cells: pl.Expr) -> pl.Expr:
     return cells.bin.encode("hex").str.replace(r"(.{8})(.{4})(.{4})(.{4})", "$1-$2-$3-$4-")
 
 
-def in_plain_types(frame: pl.LazyFrame, name: str) -> pl.LazyFrame:
+def in_plain_types(frame: Frame, name: str) -> Frame:
     for column, dtype in frame.collect_schema().items():
         if re.fullmatch(r"__index_level_\d+__", column) and dtype.is_integer():  # The row numbers of a filtered frame.
             frame = frame.drop(column)
@@ -36,7 +37,7 @@ def in_plain_types(frame: pl.LazyFrame, name: str) -> pl.LazyFrame:
             cells = _cells(frame, column)
             digits = cells.bin.encode("hex")
             are_uuids = (digits.str.len_bytes() == 32).all() & ~digits.str.contains("^([2-7].)+$").all()
-            if frame.select(are_uuids).collect().item():
+            if frame.lazy().select(are_uuids).collect().item():
                 frame = frame.with_columns(_uuids(cells))
         elif isinstance(dtype, pl.BaseExtension):
             cells = _cells(frame, column).ext.storage()
@@ -51,6 +52,6 @@ def in_plain_types(frame: pl.LazyFrame, name: str) -> pl.LazyFrame:
     return frame
 
 
-def _cells(frame: pl.LazyFrame, column: str) -> pl.Expr:
+def _cells(frame: Frame, column: str) -> pl.Expr:
     """A column by its position, because `pl.col` would read some names as patterns."""
     return pl.nth(frame.collect_schema().names().index(column))

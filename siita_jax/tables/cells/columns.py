@@ -1,6 +1,7 @@
 """A table as named columns, in pieces that remember where each row came from."""
 
 import dataclasses
+import functools
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
@@ -32,10 +33,14 @@ class Column:
         raise InputError(f'{self.place} {self.lines[row]}: "{shown}" in column "{self.name}" {problem}')
 
     def filter(self, kept: np.ndarray) -> "Column":
+        if kept.all():
+            return self
         return dataclasses.replace(self, data=self.data.filter(kept), lines=self.lines[kept])
 
     def distinct(self) -> tuple["Column", np.ndarray]:
         """The first of each distinct cell, and which of those each row has. Ids and times repeat many times."""
+        if len(self.data) == 1:
+            return self, np.zeros(1, np.int64)
         data = self.text() if self.data.dtype.is_nested() or self.data.dtype in (pl.Object, pl.Null) else self.data
         frame = data.alias("cell").to_frame().with_row_index()
         firsts = frame.select(pl.col("index").min().over("cell")).to_series().to_numpy()
@@ -137,6 +142,7 @@ def listed(name: str, items: Any) -> Column:
     return Column(name, data, "the ids given, number", 1 + np.arange(len(data)))
 
 
+@functools.lru_cache(maxsize=4096)
 def simplified(name: str) -> str:
     return re.sub(r"[\s_\-\u200b]+", "", unicodedata.normalize("NFKC", name).casefold()).lstrip("#'")
 

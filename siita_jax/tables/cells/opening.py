@@ -47,7 +47,7 @@ def open_table(
         tables = [_open_file(file, reading, names, recognises, is_header, habits.get("encoding")) for file in source]
         table = tables[0] if len(tables) == 1 else _joined(str(source), tables, names)
     else:
-        table = _typed(label, as_frame(source).lazy())
+        table = _typed(label, as_frame(source))
     return dataclasses.replace(
         table,
         marks=table.marks._replace(
@@ -67,7 +67,7 @@ def _open_file(
             frame = scan(file.content() if file.is_packed else file.path, glob=False, hive_partitioning=False)
             return _typed(str(file), _with_partitions(frame, file))
         if re.match(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', start):
-            return _typed(str(file), as_frame(_from_json(file)).lazy())
+            return _typed(str(file), as_frame(_from_json(file)))
         if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             records = read_sheet(file, reading.sheet, recognises)
             return table_of(Sheet(file, "row", lambda: iter([records])), reading, names, recognises, is_header)
@@ -112,13 +112,15 @@ def _from_json(file: File) -> Any:
     return whole if all(isinstance(value, list) for value in whole.values()) else [whole]
 
 
-def _typed(name: str, frame: pl.LazyFrame) -> Table:
-    frame = in_plain_types(frame, name)
+def _typed(name: str, source: pl.DataFrame | pl.LazyFrame) -> Table:
+    frame = in_plain_types(source, name)
 
     def pieces() -> Iterator[list[Column]]:
         with readable(name):
-            for first in range(0, frame.select(pl.len()).collect().item(), PIECE_ROWS):
-                piece = frame.slice(first, PIECE_ROWS).collect()
+            count = frame.height if isinstance(frame, pl.DataFrame) else frame.select(pl.len()).collect().item()
+            for first in range(0, count, PIECE_ROWS):
+                piece = frame.slice(first, PIECE_ROWS)
+                piece = piece if isinstance(piece, pl.DataFrame) else piece.collect()
                 rows = first + 1 + np.arange(piece.height)
                 yield [Column(series.name, series, f"{name}, row", rows) for series in piece]
 

@@ -27,6 +27,7 @@ from siita_jax.tables.typed.extremes import KINDS, Extreme, extremes, kinds_that
 from siita_jax.tables.typed.numbers import NumberReader
 
 BATCH_ROWS = 2**20
+_SMALL = 2**12
 _NEVER = np.iinfo(np.int64).max
 
 
@@ -59,6 +60,7 @@ class Events:
     def __init__(self, shaped: Shaped, scratch: Path) -> None:
         schema = shaped.schema
         self._scratch, self._pieces, self.known_shape = scratch, 0, schema.shape
+        self._small: dict[Path, np.ndarray] = {}
         self._record = np.dtype(
             [
                 ("indices", np.int32, (len(schema.modes),)),
@@ -157,8 +159,17 @@ class Events:
                 label = mode.labels(pl.Series([str(int(period))]))[0]
                 log.warning('%s: the time %s in column "%s" is far from all the others.', place, label, mode.name)
 
-    @staticmethod
-    def _save(path: Path, array: np.ndarray) -> None:
+    def _load(self, piece: int, part: str = "rows") -> np.ndarray:
+        """To read, and not to change."""
+        path = self._path(piece, part)
+        return self._small[path] if path in self._small else np.load(path, mmap_mode="r")
+
+    def _save(self, path: Path, array: np.ndarray) -> None:
+        """A small table never goes to the disk, which would take longer than learning it."""
+        if self._pieces <= 1 and len(array) <= _SMALL:
+            self._small[path] = array
+            return
+        self._small.pop(path, None)
         with scratch_failures():
             np.save(buffer := io.BytesIO(), array)  # NumPy's own writing can miss a full disk.
             path.write_bytes(buffer.getbuffer())
@@ -168,11 +179,12 @@ class Events:
         renumbering = []
         for n, (old, arrival) in enumerate(zip(known, arrivals)):
             order = np.concatenate([np.arange(old), old + np.lexsort(arrival[::-1, old:])])
-            self.schema = self.schema.with_mode(n, ids=self.schema.modes[n].ids.gather(order))
+            if len(order) > old + 1:
+                self.schema = self.schema.with_mode(n, ids=self.schema.modes[n].ids.gather(order))
             renumbering.append(np.argsort(order))
         digest, runs = hashlib.sha256(), []
         for piece in range(self._pieces):
-            records = np.load(self._path(piece))
+            records = np.array(self._load(piece))
             for n, new in enumerate(renumbering):
                 records["indices"][:, n] = new[records["indices"][:, n]]
             digest.update(records.tobytes())
@@ -197,10 +209,10 @@ class Events:
         """Each piece's records, and their hashes and periods."""
         known = [np.zeros(len(mode.ids), np.uint64) for mode in self.schema.modes]
         for piece in range(self._pieces):
-            records, columns = np.load(self._path(piece)), []
+            records, columns = np.array(self._load(piece)), []
             for mode, hashes, rows in zip(self.schema.modes, known, records["indices"].T):
                 new = np.unique(rows[hashes[rows] == 0])
-                hashes[new] = id_hashes(mode.ids.gather(new))
+                hashes[new] = id_hashes(mode.ids[new])
                 columns.append(hashes[rows])
             numbers = [records["value"], *records["covariates"].T, *records["weight"].T]
             yield records, row_hashes(columns, numbers), self._periods(records)
@@ -216,7 +228,7 @@ class Events:
             return 0
         runs, first = [], 0
         for piece in range(self._pieces):
-            records = np.load(self._path(piece))
+            records = np.array(self._load(piece))
             runs.append(self._store(piece, records[~learned[first : (first := first + len(records))]]))
         self._index(runs)
         self.count -= int(learned.sum())
@@ -245,14 +257,14 @@ class Events:
         bounds = np.arange(1, ranges, dtype=np.uint64) * np.uint64((2**64 - 1) // ranges)
         repeats = 0
         for number in range(ranges):
-            pieces = (np.load(self._path(piece, "cells"), mmap_mode="r") for piece in range(self._pieces))
+            pieces = (self._load(piece, "cells") for piece in range(self._pieces))
             hashes = np.sort(np.concatenate([np.array(np.split(p, p.searchsorted(bounds))[number]) for p in pieces]))
             repeats += int((hashes[1:] == hashes[:-1]).sum())
         return repeats
 
     def _steps(self, step_rows: int) -> Iterator[np.ndarray]:
         def rows(piece: int, first: int, length: int) -> np.ndarray:
-            return np.array(np.load(self._path(piece), mmap_mode="r")[first : first + length])
+            return np.array(self._load(piece)[first : first + length])
 
         for _, runs in itertools.groupby(self._runs.tolist(), lambda run: run[0]):
             waiting = np.zeros(0, self._record)
@@ -288,14 +300,14 @@ class Events:
         for piece in np.unique(pieces[reached > skipped]):
             own = (pieces == piece) & (reached > skipped)  # A piece is in time order, so these runs adjoin.
             span = slice((firsts + skipped)[own][0], (firsts + reached)[own][-1])
-            parts.append(np.array(np.load(self._path(piece), mmap_mode="r")[span]))
+            parts.append(np.array(self._load(piece)[span]))
         return np.concatenate(parts)
 
     def some_series(self, most: int = BATCH_ROWS) -> np.ndarray:
         """All rows of as many combinations of the ids other than time as have about `most` rows together."""
         share, parts = 2**32 * most // self.count, []
         for piece in range(self._pieces):
-            records = np.load(self._path(piece))
+            records = np.array(self._load(piece))
             if self.count > most:
                 chances = _cell_hashes(np.delete(records["indices"], self.schema.time or 0, 1)) >> np.uint64(32)
                 records = records[chances < share]  # The first series hashes to 0, so there is always one.
@@ -305,7 +317,7 @@ class Events:
     def some_rows(self) -> np.ndarray:
         """At most about `BATCH_ROWS` rows, from all over the table."""
         stride = -(-self.count // BATCH_ROWS)
-        return np.concatenate([np.load(self._path(piece), mmap_mode="r")[::stride] for piece in range(self._pieces)])
+        return np.concatenate([self._load(piece)[::stride] for piece in range(self._pieces)])
 
     def everything(self) -> np.ndarray:
         limits.check_memory(self.count * self._record.itemsize)

@@ -76,7 +76,11 @@ def suggest(events: Events, reading: Reading) -> None:
     rows = pl.DataFrame({**ids, "period": periods[records["indices"][:, schema.time]], "value": records["value"]})
     cells = rows.group_by(*ids, "period").agg(pl.len(), low=pl.min("value"), high=pl.max("value"))
     repeated = cells.filter(pl.col("len") > 1)
-    if "binary" not in events.kinds and len(repeated) > 2 and 5 * (repeated["high"] > _HUGELY * repeated["low"]).sum() > len(repeated):
+    if (
+        "binary" not in events.kinds
+        and len(repeated) > 2
+        and 5 * (repeated["high"] > _HUGELY * repeated["low"]).sum() > len(repeated)
+    ):
         log.warning(
             '%s: rows with the same ids and time differ hugely in column "%s", and would be averaged. If they are '
             "parts of a whole, pass --repeats=sum, or add the column that tells them apart to --modes.",

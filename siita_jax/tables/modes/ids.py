@@ -1,6 +1,7 @@
 """Ids are text, whatever type they arrive in; a mode's ids are a series whose positions are its rows."""
 
 import functools
+import weakref
 
 import numpy as np
 import polars as pl
@@ -11,7 +12,9 @@ from siita_jax.tables.cells.formulas import restored
 from siita_jax.tables.reading import log
 
 NO_IDS = pl.Series(dtype=pl.String)
-_FEW = 2**12  # Python looks so many ids up before polars has begun a join.
+_FEW = 2**10  # Python goes through so many ids before polars has begun.
+_MOST_INDEXED = 2**15  # Ids. A dict of more takes longer to make than several joins do.
+_indexes: dict[int, dict[str, int]] = {}
 
 
 def as_text(column: Column) -> pl.Series:
@@ -94,6 +97,11 @@ class IdReader:
 
     def distinct(self, column: Column) -> tuple[pl.Series, np.ndarray]:
         """The id of each distinct cell, and which of those each row has."""
+        if len(column.data) < _FEW and (column.data.dtype == pl.String or column.data.dtype.is_integer()):
+            ids = column.data.cast(pl.String)
+            if ((rows := positions(self._known, ids)) >= 0).all():  # Known spellings have passed all the checks.
+                self._met[rows] = True
+                return ids, np.arange(len(ids))
         column, which = column.distinct()
         ids = _checked(column, self._keeps_blanks)
         plain = restored(ids).str.replace(r'^="(.+)"$', "${1}").str.replace(r"^(-?\d+)\.0+$", "${1}")
@@ -106,10 +114,18 @@ class IdReader:
         return ids, which
 
 
+def _index(known: pl.Series) -> dict[str, int]:
+    """Kept for as long as the series lives, since a mode's ids are asked about again and again."""
+    if (index := _indexes.get(id(known))) is None:
+        index = _indexes[id(known)] = dict(zip(known.to_list(), range(len(known))))
+        weakref.finalize(known, _indexes.pop, id(known), None)
+    return index
+
+
 def positions(known: pl.Series, ids: pl.Series) -> np.ndarray:
     """Each id's position in `known`, or -1."""
-    if len(known) + len(ids) < _FEW:
-        row_of = {id_: row for row, id_ in enumerate(known.to_list())}
+    if len(ids) < _FEW and len(known) < _MOST_INDEXED:
+        row_of = _index(known)
         return np.array([row_of.get(id_, -1) for id_ in ids.to_list()], np.int64)
     rows = known.alias("id").to_frame().with_row_index("row")
     found = ids.alias("id").to_frame().join(rows, on="id", how="left", maintain_order="left")
@@ -124,4 +140,4 @@ def extended(known: pl.Series, ids: pl.Series) -> tuple[pl.Series, np.ndarray]:
         added = new.unique(maintain_order=True)
         rows[is_new] = len(known) + (np.arange(len(new)) if len(added) == len(new) else positions(added, new))
         known = pl.concat([known.alias(""), added.alias("")], rechunk=True)
-    return known.alias(""), rows
+    return known.alias("") if known.name else known, rows

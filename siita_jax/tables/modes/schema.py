@@ -88,12 +88,13 @@ class ModeReader:
         )
 
     def read(self, column: Column) -> pl.Series:
-        return self.read_typed(column).cast(pl.String)
+        ids = self.read_typed(column)
+        return ids if ids.dtype == pl.String else ids.cast(pl.String)
 
     def read_typed(self, column: Column) -> pl.Series:
         """Periods stay numbers."""
         distinct, which = self.distinct(column)
-        return distinct.gather(which)
+        return distinct if len(distinct) == len(which) else distinct.gather(which)
 
     def distinct(self, column: Column) -> tuple[pl.Series, np.ndarray]:
         """The id of each distinct cell, and which of those each row has."""

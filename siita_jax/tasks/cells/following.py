@@ -17,6 +17,7 @@ from siita_jax.learners.effects import Effects
 from siita_jax.learners.estimator import Belief
 from siita_jax.learners.members import named_leaves
 from siita_jax.learners.observations import Observations
+from siita_jax.learners.offsets import OFFSETS, Offsets
 from siita_jax.tables.modes import pairs
 from siita_jax.tables.modes.schema import Schema
 
@@ -27,9 +28,13 @@ _BY_CHANCE = 2  # The log likelihood that a symmetry may lose, and still be trie
 
 
 class Trial(NamedTuple):
-    """How the filter predicted the latest rows of its start. `symmetries` are the signs that did it no harm."""
+    """How the filter predicted the latest rows of its start.
 
-    squared_error: float
+    Its squared error is `relative` to that of an offset for each id, like the check's, which was measured on other rows.
+    The `symmetries` are the signs that did it no harm.
+    """
+
+    relative_error: float
     symmetries: tuple[int, ...]
 
 
@@ -80,7 +85,9 @@ class Following:
         if schema.time is None:
             times = self.now + 1 + np.arange(rows.size)
         else:
-            times = np.minimum(self._times(schema, rows.indices), schema.modes[schema.time].usual_range[1] - self.origin)
+            times = np.minimum(
+                self._times(schema, rows.indices), schema.modes[schema.time].usual_range[1] - self.origin
+            )
         numbers = (column.astype(float_type()) for column in (rows.values, rows.weights))
         return Readings(self._cells(schema, rows, times), *numbers), max(int(times.max()), self.now)
 
@@ -115,17 +122,23 @@ class Following:
         """`learned`, with the latest rows predicted first."""
         first, found, is_chance = max(rows.size // 2, rows.size - _MOST_TRIED), [], self.follower.form.is_binary
         self, latest = self.learned(schema, rows.only(slice(first))), rows.only(slice(first, None))
+        offsets, plain = Offsets(rows.only(slice(first))), []
         for part in map(latest.only, np.array_split(np.arange(latest.size), min(_TRIALS, latest.size))):
             orders = [part, *([part._replace(indices=pairs.swapped(schema, part.indices))] if schema.pair else [])]
             found.append([self.believed(schema, own)[0].mean for own in orders])
-            self = self.learned(schema, part)
-        (straight, *swapped), symmetries = np.hstack(found), []
-        loss = float(np.average((straight - latest.values) ** 2, weights=latest.weights))
-        for sign in (1, -1) if swapped and not schema.covariates else ():
-            both = (straight + mirrored(swapped[0], sign, is_chance)) / 2
-            if latest.size * (np.average((both - latest.values) ** 2, weights=latest.weights) - loss) < 2 * _BY_CHANCE * loss:
-                symmetries.append(sign)
-        return self, Trial(loss, tuple(symmetries))
+            plain.append(offsets.predictions([OFFSETS], part.indices)[OFFSETS])
+            self, offsets = self.learned(schema, part), offsets.then(part)
+
+        def loss(answers: np.ndarray) -> float:
+            return float(np.average((answers - latest.values) ** 2, weights=latest.weights)) + 1e-30
+
+        straight, *swapped = np.hstack(found)
+        signs, most = (
+            (1, -1) if swapped and not schema.covariates else (),
+            loss(straight) * (1 + 2 * _BY_CHANCE / latest.size),
+        )
+        symmetries = (sign for sign in signs if loss((straight + mirrored(swapped[0], sign, is_chance)) / 2) < most)
+        return self, Trial(loss(straight) / loss(np.concatenate(plain)), tuple(symmetries))
 
     def believed(self, schema: Schema, cells: Observations) -> tuple[Belief, np.ndarray]:
         """Also each cell's band: −1 in the past, which the filter has left behind; 1 with a new id; and else 0."""

@@ -20,7 +20,7 @@ from siita_jax.tasks import extras, judging, measures, splits, transforms
 from siita_jax.tasks.blend import GAP, Blend, Knot, Situation, Weights, if_proven
 from siita_jax.tasks.cells.following import Following, mirrored
 from siita_jax.tasks.judging import Means, ValueJudge
-from siita_jax.tasks.known import Answer
+from siita_jax.tasks.known import Answer, Past
 from siita_jax.tasks.newcomers.placing import Believe
 from siita_jax.tasks.splits import CELLS, TRAIN, Split
 from siita_jax.tasks.stacking import FILTER, Contenders
@@ -29,7 +29,6 @@ from siita_jax.tasks.verdict import Examined, Foresight, Verdict
 
 _SKEWED = 1.0  # Logs are tried above this skew.
 _SAMPLE, _MOST_SAMPLED = 2**16, 0.25  # Rows, and their share of the table. A larger share would save little.
-_LATEST_KNOWN = 2**16  # Rows that an update's simple answers are made from, so that its time does not grow.
 _SIMPLE_CHANCES = 1e-3, 1 - 1e-3  # A sum of offsets may leave the range of a probability.
 _ENOUGH_TO_TRUST = 300  # Held-out rows.
 _NARROWEST = 0.5  # The least factor on the model's own standard deviations.
@@ -120,17 +119,31 @@ class CellTask(Task):
         knots = (k._replace(width=max(k.width, _NARROWEST * (list(k.weights) == [MODEL]))) for k in found.blend.knots)
         return super().verdict(estimator, found._replace(blend=found.blend._replace(knots=tuple(knots))), given)
 
-    def aids(self, estimator: Any, verdict: Verdict | None, given: Observations) -> Aids:
+    def _offsets(self, past: Past, are_encoded: bool) -> Offsets:
+        def tame(given: Observations) -> Observations:
+            given = given.only(~self.kind.is_wild(self.kind.numbers(given.values)))
+            return self.encoded(given) if are_encoded else given
+
+        settled, key = (
+            past.rows.size - past.pending,
+            are_encoded and (self.kind.transform, self.kind.offset) != ("none", 0),
+        )
+        if key not in past.made:
+            past.made[key] = Offsets(tame(past.rows.only(slice(settled))))
+        return past.made[key].then(tame(past.rows.only(slice(settled, None))))
+
+    def aids(self, estimator: Any, verdict: Verdict | None, past: Past) -> Aids:
         if verdict is None or verdict.blend.names.isdisjoint(Offsets.names):
             return Aids()
-        rows = self.encoded(given)
-        return Aids(Offsets(rows.only(~self.kind.is_wild(rows.values))))
+        return Aids(self._offsets(past, are_encoded=True))
 
     def extras(self, rows: Observations) -> dict[str, Answer]:
         is_smooth = any(self.axes.features) and not self.kind.is_chance
         return super().extras(rows) | (extras.of_side_tables(self.schema, rows) if is_smooth else {})
 
-    def contenders(self, believe: Believe, aids: Aids, following: Following | None, cells: Observations, with_std: bool) -> Contenders:
+    def contenders(
+        self, believe: Believe, aids: Aids, following: Following | None, cells: Observations, with_std: bool
+    ) -> Contenders:
         """Under a symmetry, each answer is the mean of those for both orders."""
         asked = self._with_swapped(cells) if self.axes.symmetry else cells
         answers, band = {MODEL: believe(asked, with_std)}, np.full(asked.size, -1)
@@ -165,15 +178,16 @@ class CellTask(Task):
         columns = zip(factors, plain.offsets)
         return core, [np.column_stack([f, np.ones(len(f)), np.pad(o, (0, len(f) - len(o)))]) for f, o in columns]
 
-    def simple_answers(self, known: Observations, indices: np.ndarray) -> Means:
-        known = known.only(slice(-_LATEST_KNOWN, None))
-        if (is_wild := self.kind.is_wild(self.kind.numbers(known.values))).any():
-            known = known.only(~is_wild)
-        found = Offsets(known).predictions(Offsets.names, indices)
+    @property
+    def reads_recent_rows(self) -> bool:
+        return bool(self.schema.covariates) or any(self.axes.features)
+
+    def simple_answers(self, past: Past, indices: np.ndarray) -> Means:
+        found = self._offsets(past, are_encoded=False).predictions(Offsets.names, indices)
         return {name: own.clip(*_SIMPLE_CHANCES) for name, own in found.items()} if self.kind.is_chance else found
 
-    def foreseen(self, model: Foreseeing, known: Observations | None, new: Observations, belief: Any) -> Foresight:
-        return judging.foreseen(self, model, known, new, belief())
+    def foreseen(self, model: Foreseeing, past: Past | None, new: Observations, belief: Any) -> Foresight:
+        return judging.foreseen(self, model, past, new, belief())
 
     def test_split(self, given: Observations, test: Test) -> Split:
         return Split.of(hold_out(cell_numbers(given.indices), test.share, test.seed))

@@ -21,6 +21,7 @@ from siita_jax.tasks.events.popularity import PAIRS, Lately, Pairs
 from siita_jax.tasks.events.queries import queries_of
 from siita_jax.tasks.events.rankings import EventJudge
 from siita_jax.tasks.events.roles import roles_of
+from siita_jax.tasks.known import Past
 from siita_jax.tasks.splits import TRAIN, Split, of_cells
 from siita_jax.tasks.task import OURS, Aids, Foreseeing, Scorer, Scores, Task, Test, Tested
 from siita_jax.tasks.verdict import Examined, Foresight, Verdict
@@ -86,15 +87,15 @@ class EventTask(Task):
         verdict = super().verdict(estimator, found, given)
 
         def scorer(rows: Sequence[np.ndarray], along: int) -> Scorer | None:
-            return self.scorer(estimator, found.blend, self.aids(estimator, verdict, given), rows, along)
+            return self.scorer(estimator, found.blend, self.aids(estimator, verdict, Past(given, 0, {})), rows, along)
 
         return verdict._replace(ridge=new_items.ridge_for(estimator, given, scorer, self.effort))
 
-    def aids(self, estimator: Any, verdict: Verdict | None, given: Observations) -> Aids:
-        simple = self._simple(given) if verdict and verdict.blend.knots else None
+    def aids(self, estimator: Any, verdict: Verdict | None, past: Past) -> Aids:
+        simple = self._simple(past.rows) if verdict and verdict.blend.knots else None
         if not (verdict and (ridge := verdict.ridge)):
             return Aids(simple)
-        had = pairs_of(given, self.axes.shape, list(ridge.pair))
+        had = pairs_of(past.rows, self.axes.shape, list(ridge.pair))
         return Aids(simple, lookalikes=Lookalikes(ridge, had, self.axes.side[ridge.pair[1]]))
 
     def scorer(self, estimator: Any, blend: Blend, aids: Aids, rows: Sequence[np.ndarray], along: int) -> Scorer | None:
@@ -108,15 +109,19 @@ class EventTask(Task):
 
         return aids.lookalikes.scorer(leaning, rows, along, self.axes.side) if aids.lookalikes else leaning
 
-    def foreseen(self, model: Foreseeing, known: Observations | None, new: Observations, belief: Any) -> Foresight | None:
-        if known is None or not self.axes.roles:
+    def foreseen(self, model: Foreseeing, past: Past | None, new: Observations, belief: Any) -> Foresight | None:
+        if past is None or not self.axes.roles:
             return None
-        users, new = self.axes.roles[0], new.only(new.values > 0)
+        users, known, new = self.axes.roles[0], past.rows, new.only(new.values > 0)
         is_used = np.isin(known.indices[:, users], new.indices[:, users]) | (
             np.arange(known.size, 0, -1) <= _LATEST_KNOWN
         )
         known = known.only(is_used & (known.values > 0))
-        if (score := EventJudge(self.axes, known, new, self._simple(known), self.seed).score(model.scorer, model.favourites)) is None:
+        if (
+            score := EventJudge(self.axes, known, new, self._simple(known), self.seed).score(
+                model.scorer, model.favourites
+            )
+        ) is None:
             return None
         shortfall = np.log((score.simple + _FAINT) / (score.model + _FAINT))
         return Foresight(

@@ -10,7 +10,7 @@ from siita_jax.backend.keys import in_order, search, starts_series
 
 LINES, NEIGHBOURS, SERIES_MEAN = "straight lines", "the neighbouring periods", "each series' mean"
 LAST_PERIOD = "the last period"
-MOVED = "the last value, moved as all the series last did"
+MOVED = "the last value plus its last change"
 BEYOND_THE_END = {LINES: "the last value", NEIGHBOURS: LAST_PERIOD}  # What they come to in a forecast.
 _PERIODS_TRIED = 6  # On each side of a cell.
 _FEWEST_RISES, _FEWEST_READINGS = 5, 20  # With fewer, a series might never fall by chance.
@@ -46,18 +46,11 @@ class Neighbours:
         return np.append((falls == 0) & (rises >= _FEWEST_RISES) & (counts > _FEWEST_READINGS), False)
 
     @functools.cached_property
-    def common_changes(self) -> np.ndarray:
-        """For each series, and then for a new one: the latest step's change, as far as all the series share it."""
+    def last_changes(self) -> np.ndarray:
+        """Each series' change in a step, between its last two readings; and then 0, for a series that it does not have."""
         last = np.flatnonzero(np.diff(self.series, append=-1))
-        has_change = (self.steps[last] == self.latest) & (self.series[last - 1] == self.series[last])
-        now, before = self.values[last], self.values[last - 1]
-        import os; V=os.environ.get("V","0")
-        if not has_change.any(): return np.zeros(len(last)+1)
-        if V=="0": return np.append(0*now+(now-before)[has_change].mean(),0)
-        if V=="1": return np.append(now*(now[has_change].sum()/before[has_change].sum()-1),0)
-        if V=="2":
-            j=self.jumps()[:-1]+1e-30; return np.append(j*((now-before)/j)[has_change].mean(),0)
-        if V=="3": return np.append(has_change*(now-before),0)
+        steps = (self.steps[last] - self.steps[last - 1]) * (self.series[last - 1] == self.series[last])
+        return np.append((steps > 0) * (self.values[last] - self.values[last - 1]) / np.maximum(steps, 1), 0)
 
     def series_of(self, keys: np.ndarray) -> np.ndarray:
         """The number of each cell's series, or −1. Keys are ids and then a period."""

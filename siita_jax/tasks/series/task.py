@@ -17,6 +17,7 @@ from siita_jax.tables.reading import log
 from siita_jax.tasks import extras, judging, measures
 from siita_jax.tasks.blend import AHEAD, GAP, RISING_GAP, Situation
 from siita_jax.tasks.judging import Means, ValueJudge
+from siita_jax.tasks.known import Past
 from siita_jax.tasks.newcomers.placing import Believe
 from siita_jax.tasks.series import peers, shifts, splits, transforms
 from siita_jax.tasks.series.habits import Habits
@@ -182,8 +183,8 @@ class SeriesTask(Task):
     def judge(self, rows: Observations, given: Observations, split: Split) -> SeriesJudge:
         return SeriesJudge(self, rows, self._levelled(given), split, series_numbers(self.axes.keys(rows.indices)))
 
-    def aids(self, estimator: Any, verdict: Verdict | None, given: Observations) -> Aids:
-        given = self.merged(given)
+    def aids(self, estimator: Any, verdict: Verdict | None, past: Past) -> Aids:
+        given = self.merged(past.rows)
         rows = self.encoded(given)
         if verdict is None or not len(tame := np.flatnonzero((rows.weights > 0) & ~estimator.is_wild(rows))):
             return Aids()
@@ -203,7 +204,9 @@ class SeriesTask(Task):
         is_rising = simple.rises[simple.series_of(keys)] & np.isfinite(before + after)
         return Situation(np.select([is_ahead, is_rising], [AHEAD, RISING_GAP], GAP), np.minimum(before, after))
 
-    def contenders(self, believe: Believe, aids: Aids, following: Any, cells: Observations, with_std: bool) -> Contenders:
+    def contenders(
+        self, believe: Believe, aids: Aids, following: Any, cells: Observations, with_std: bool
+    ) -> Contenders:
         """For forecasts, with a band for each range of horizons."""
         found = super().contenders(believe, aids, following, cells, with_std)
         if (simple := aids.simple) is None or self.kind.is_chance:
@@ -212,7 +215,7 @@ class SeriesTask(Task):
         if not (is_ahead := np.isinf(after) & np.isfinite(before) & (keys[:, -1] > simple.latest)).any():
             return found
         answers = simple.predictions([name for name in simple.names if name in BEYOND_THE_END], keys)
-        answers[MOVED] = answers[LINES] + simple.common_changes[simple.series_of(keys)]
+        answers[MOVED] = answers[LINES] + simple.last_changes[simple.series_of(keys)]
         named = {BEYOND_THE_END.get(name, name): Belief(mean, None) for name, mean in answers.items()}  # type: ignore[arg-type]
         band = np.ceil(np.log(np.where(is_ahead, before, 1)) / np.log(_BAND_RATIO) - 1e-9).astype(int)
         return Contenders({**found.answers, **named}, np.where(is_ahead, band, -1))
@@ -227,13 +230,16 @@ class SeriesTask(Task):
         belief[:, ~is_learned] = estimator.predict(cells.only(~is_learned))[MODEL]
         return tuple(belief)
 
-    def simple_answers(self, known: Observations, indices: np.ndarray) -> Means:
-        past, keys = Neighbours(self.places(known.indices), known.values, self.axes.cycles), self.places(indices)
-        called = BEYOND_THE_END if keys[:, -1].min() > past.latest else {}
-        return {called.get(name, name): values for name, values in past.predictions(past.names, keys).items()}
+    def simple_answers(self, past: Past, indices: np.ndarray) -> Means:
+        known, keys = (
+            Neighbours(self.places(past.rows.indices), past.rows.values, self.axes.cycles),
+            self.places(indices),
+        )
+        called = BEYOND_THE_END if keys[:, -1].min() > known.latest else {}
+        return {called.get(name, name): values for name, values in known.predictions(known.names, keys).items()}
 
-    def foreseen(self, model: Foreseeing, known: Observations | None, new: Observations, belief: Any) -> Foresight:
-        return judging.foreseen(self, model, known, new, belief())
+    def foreseen(self, model: Foreseeing, past: Past | None, new: Observations, belief: Any) -> Foresight:
+        return judging.foreseen(self, model, past, new, belief())
 
     def test_split(self, given: Observations, test: Test) -> Split | None:
         keys = self.axes.keys(given.indices)
