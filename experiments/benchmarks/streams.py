@@ -1,4 +1,4 @@
-"""Learning from a stream: the error against the size of a step, and against the memory."""
+"""Learning from a stream: real ones beside their peers, and generated ones against the step's size and the memory."""
 
 import importlib.util
 from pathlib import Path
@@ -11,21 +11,31 @@ import polars as pl
 
 import siita_jax as sj
 from experiments import report
-from experiments.benchmarks import peer_methods
+from experiments.benchmarks import peer_methods, real_streams
 from siita_jax.cli.runtime import use_compilation_cache
 from siita_jax.evaluation.figures import Panel, draw_panels
+from siita_jax.model import track
 from siita_jax.tables.reading import log, quietly
 
 _PLANTED = (((200, 150, 100), 5), ((2000, 1000), 8))
 _STEPS, _MEMORIES, _REPLAY_STEP = (64, 256, 1024, 4096, 16384), (4, 16, 32, 64), 256
+_MODEL_STEP = 1024
 _ENTRIES, _HELD, _RIVER_RATES = 200_000, 10_000, (0.01, 0.025, 0.05, 0.1)
 _NOTE = f"""\
 Each tensor has standard normal factors and noise of 0.1, so an RMSE near 0.1 is a recovery. Its {_ENTRIES:,} entries
-come in random order, and {_HELD:,} more are the test. "One pass" is `bayesian_siita`, which keeps no entry. "With
-replay" is the same inside `with_replay`, in steps of {_REPLAY_STEP}; its memory is counted in entries for each row of
-each mode. "One fit" is `Model.fit` on all the entries. River's `BiasedMF` learns entry by entry, at the best of
-{len(_RIVER_RATES)} rates on a validation part; it takes only a matrix. POST has its
-defaults and the true rank. Each figure is one seed."""
+come in random order, and {_HELD:,} more are the test. Each figure is one seed.
+
+- "The filter" is `dynamic_siita`. It takes an entry at a time, so the size of a step hardly matters to it.
+- "One pass" is `bayesian_siita`, which needs large steps. Neither of the two keeps an entry.
+- "With replay" is `bayesian_siita` inside `with_replay`, in steps of {_REPLAY_STEP}. "Model" gets updates of
+  {_MODEL_STEP:,} rows. Their memory is counted in entries for each row of each mode.
+- "One fit" is `Model.fit` on all the entries.
+- River's `BiasedMF` has the best of {len(_RIVER_RATES)} rates on a validation part, and takes only a matrix. POST has
+  its defaults and the true rank."""
+_DRIFT_NOTE = """\
+In a drifting stream of {count:,} entries, the factors of 300 users slowly turn into others, by 1.5 radians in all.
+There are 200 items, the rank is 4, and the noise 0.1. On the last quarter, with each 1,000 rows predicted before
+`update` learns them, `Model` has an RMSE of {error:.3f}."""
 
 
 class Planted(NamedTuple):
@@ -55,11 +65,31 @@ def _streamed(learner: sj.Learner, train: Planted, test: Planted, step: int) -> 
     return test.error(learner.predict(state, test.indices))
 
 
-def _one_fit(train: Planted, test: Planted) -> float:
+def _by_model(train: Planted, test: Planted, first: int | None = None, **options: Any) -> float:
+    """One fit of the `first` rows, or of all, and updates with the others."""
     known, asked = pl.DataFrame(train.indices, orient="row"), pl.DataFrame(test.indices, orient="row")
     with quietly():
-        model = sj.Model.fit(known.with_columns(value=train.values), known.columns, "value")
+        table = known.with_columns(value=train.values)
+        model = sj.Model.fit(table[:first], known.columns, "value", **options)
+        for rows in table[first or len(table) :].iter_slices(_MODEL_STEP):
+            model.update(rows)
     return test.error(model.predict(asked)["prediction"])
+
+
+def _drifting(count: int) -> pl.DataFrame:
+    random, angle = np.random.default_rng(7), np.linspace(0, 1.5, count)[:, None]
+    users, items = random.integers(0, (300, 200), (count, 2)).T
+    early, late, tastes = (random.standard_normal((rows, 4)) for rows in (300, 300, 200))
+    values = ((np.cos(angle) * early[users] + np.sin(angle) * late[users]) * tastes[items]).sum(1)
+    return pl.DataFrame({"user": users, "item": items, "value": values + 0.1 * random.standard_normal(count)})
+
+
+def _followed(table: pl.DataFrame) -> float:
+    with quietly():
+        model = sj.Model.fit(table[: len(table) // 30], ["user", "item"], "value")
+        for rows in table[len(table) // 30 :].iter_slices(1000):
+            model.update(rows)
+    return track.pooled(model.track[-len(table) // 4000 :], "model")
 
 
 def _river(train: Planted, test: Planted) -> float | None:
@@ -83,23 +113,37 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         log.info("%s", name := f"{' × '.join(map(str, shape))}, rank {rank}")
         train, test = Planted.of(shape, rank, count + _HELD).split()
         beside = {
-            "one fit": _one_fit(train, test),
+            f"the filter, steps of {_REPLAY_STEP}": _streamed(sj.dynamic_siita(), train, test, _REPLAY_STEP),
+            "one fit": _by_model(train, test),
             f"POST, steps of {_REPLAY_STEP}": _streamed(sj.post(rank), train, test, _REPLAY_STEP),
             "river": _river(train, test),
             "the mean": test.error(0),
         }
         by_step = [_streamed(learner, train, test, step) for step in steps]
         by_memory = [_streamed(sj.with_replay(learner, n * sum(shape)), train, test, _REPLAY_STEP) for n in memories]
-        for label, line, x, errors in (
-            ("entries a step", "one pass", steps, by_step),
-            ("entries remembered for each row", "with replay", memories, by_memory),
+        by_model = [_by_model(train, test, _MODEL_STEP, memory=n * sum(shape)) for n in memories]
+        for label, lines, x in (
+            ("entries a step", {"one pass": by_step}, steps),
+            ("entries remembered for each row", {"with replay": by_memory, "Model": by_model}, memories),
         ):
             flat = {other: [error] * len(x) for other, error in beside.items() if error is not None}
-            panels.append(Panel(name, label, "RMSE", {line: errors, **flat}, x, log=True, log_x=True))
-        rows.append([*by_step, *by_memory, *beside.values()])
+            panels.append(Panel(name, label, "RMSE", lines | flat, x, log=True, log_x=True))
+        rows.append([*by_step, *by_memory, *by_model, *beside.values()])
     out.mkdir(parents=True, exist_ok=True)
     draw_panels(out / "streams.png", panels)
-    labels = [*(f"one pass, steps of {n:,}" for n in steps), *(f"with replay of {n} a row" for n in memories), *beside]
+    labels = [f"one pass, steps of {n:,}" for n in steps]
+    labels += [f"{name} {n} a row" for name in ("with replay of", "Model, with a memory of") for n in memories] + [
+        *beside
+    ]
     cells = [[label, *("" if e is None else f"{e:.3f}" for e in own)] for label, own in zip(labels, zip(*rows))]
     picture = "![The error against the step's size and the memory](streams.png)"
-    return ["# Learning from a stream", _NOTE, picture, report.table(["RMSE", *(p.title for p in panels[::2])], cells)]
+    drifting = _drifting(12_000 if quick else 300_000)
+    return [
+        "# Learning from a stream",
+        *real_streams.blocks(drifting, quick),
+        "## Generated streams",
+        _NOTE,
+        picture,
+        report.table(["RMSE", *(panel.title for panel in panels[::2])], cells),
+        _DRIFT_NOTE.format(count=len(drifting), error=_followed(drifting)),
+    ]

@@ -24,7 +24,7 @@ def _draw(path: Path, track: list[dict[str, Any]]) -> None:
         name: [record[field] for record in track] for name, field in (("model", "model"), ("simple answer", "simple"))
     }
     label, x = "update", np.arange(1, len(track) + 1)
-    if all(times := [record.get("last") for record in track]):
+    if all(times := [record.get("last") or "" for record in track]):
         label, is_number = "the update's last time", times[0].lstrip("-").isdecimal()
         with contextlib.suppress(ValueError):  # Weeks and quarters may be spelled in ways that NumPy does not read.
             x = np.array(times, int) if is_number else np.array([time[:19].rstrip("Z") for time in times], "M8[s]")

@@ -131,7 +131,8 @@ class Contents:
 
     def with_memory(self, **changes: Any) -> "Contents":
         assert self.memory is not None
-        return self.replace(memory=dataclasses.replace(self.memory, **{"made": {}} | changes))
+        changes.setdefault("made", {})
+        return self.replace(memory=dataclasses.replace(self.memory, **changes))
 
     def observations(self, records: np.ndarray) -> Observations:
         """A table's records, with their values as given and their weights around 1."""

@@ -147,8 +147,8 @@ def learn(contents: Contents, steps: Sequence[Observations], devices: Any) -> Co
 
 def relearned(contents: Contents, rows: Observations, pending: int, devices: Any) -> Contents:
     """As if the memory had always held these rows. The last `pending` came by updates, and are learned so again."""
-    assert contents.memory is not None
     contents = contents.replace(following=None, stack=Stack())
+    assert contents.memory is not None
     if contents.memory.retired or not contents.verdict or pending >= rows.size:
         whole = contents if contents.memory.retired else contents.replace(verdict=None)
         contents = refitted(whole.with_memory(rows=rows, pending=0), rows, devices)

@@ -69,7 +69,7 @@ def recorded(contents: Contents, events: Events) -> Contents:
 
 
 def keep_only_new(contents: Contents, events: Events) -> None:
-    """Rows that come after all earlier times are no copies. And where cells are often tried again, a few may be alike."""
+    """Rows after all earlier times are no copies. And where cells are tried again, a row or two may be alike."""
     is_tried_again = contents.task.is_followed and (
         contents.value_range == (0, 1) or any(table["repeats"] for table in contents.history)
     )

@@ -26,7 +26,7 @@ class Course(NamedTuple):
     surprise: float = 0.0
     shortfall: float = 0.0
     patience: float = 1.0
-    simple_losses: Mapping[str, float] = {}  # Recent sums, which choose the simple answer for the next update.
+    simple_losses: Mapping[str, float] = {}  # Recent sums. The least is the next update's simple answer.
 
     @property
     def alarm(self) -> str | None:

@@ -1,4 +1,4 @@
-"""An update from end to end: its rows are predicted, the errors weigh the model's answers, and then they are learned."""
+"""An update from end to end: its rows are predicted, their errors weigh the answers, and then they are learned."""
 
 import functools
 from pathlib import Path

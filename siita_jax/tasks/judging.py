@@ -220,10 +220,9 @@ class ValueJudge(abc.ABC):
                 )
         # Squares follow the few largest errors, so the absolute ones get a say too.
         error = np.prod([measure(given.values[held], ours, scales=spread) for measure in (measures.RMSE, measures.MAE)])
-        own, plain = (
-            measures.RMSE(rows.values[held], m, rows.weights[held]) for m in (mean, outcomes.means.get(OFFSETS, mean))
-        )
-        return Examined(kind, mixture, tuple(scores), float(error), (own / (plain + 1e-300)) ** 2)
+        answers = mean, outcomes.means.get(OFFSETS, mean)
+        blended, plain = (measures.RMSE(rows.values[held], means, rows.weights[held]) for means in answers)
+        return Examined(kind, mixture, tuple(scores), float(error), (blended / (plain + 1e-300)) ** 2)
 
 
 def foreseen(task: Task, model: Foreseeing, past: Past | None, new: Observations, belief: Belief) -> Foresight:

@@ -1,4 +1,4 @@
-"""The weights of a model's answers, by their errors on earlier updates. Each update is a fair test, and costs nothing."""
+"""The weights of a model's answers, by their errors on earlier updates. Each update is a fair test."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

@@ -12,10 +12,11 @@ from jax import Array, lax
 
 from siita_jax.backend.arrays import hosted, pad_rows
 from siita_jax.backend.compilation import compiled
-from siita_jax.learners.dynamic import settings, state, step
+from siita_jax.learners.dynamic import predictive, settings, state, step
+from siita_jax.learners.dynamic.predictive import Cells
 from siita_jax.learners.dynamic.settings import Form, Tuning
 from siita_jax.learners.dynamic.state import COUNT, Filters, Table
-from siita_jax.learners.dynamic.step import BLOCK, Cells
+from siita_jax.learners.dynamic.step import BLOCK
 
 _ROWS, _ENTRIES, _ASKED = 512, 2048, 256  # What one call of a program takes: rows of a table, entries, and cells.
 _MOST_REHEARSALS, _LEAST_GAIN = 5, 1.0  # The second is in log likelihood.
@@ -35,7 +36,7 @@ def _learning(form: Form) -> Callable[..., Any]:
     def learn(filters: Filters, readings: Readings, blocks: Array, is_rehearsal: Array) -> tuple[Filters, Array]:
         def one_block(number: Array, carry: tuple[Filters, Array]) -> tuple[Filters, Array]:
             block = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, number * BLOCK, BLOCK), readings)
-            after, _, path = step.learn(form, carry[0], *block, is_rehearsal)
+            after, _, path = step.learn(form, carry[0], block.cells, block.values, block.weights, is_rehearsal)
             return after, lax.dynamic_update_slice_in_dim(carry[1], path, number * BLOCK, 0)
 
         paths = jnp.zeros((_ENTRIES, form.modes, *filters.offsets[0].beliefs.shape[2:]))
@@ -46,7 +47,7 @@ def _learning(form: Form) -> Callable[..., Any]:
 
 @functools.cache
 def _predicting(form: Form) -> Callable[..., Any]:
-    return compiled(functools.partial(step.predict, form))
+    return compiled(functools.partial(predictive.predict, form))
 
 
 def _padded(tree: Any, rows: int) -> Any:
@@ -85,7 +86,8 @@ class Follower:
         counts[form.groups[0]] = counts[form.groups[0]].max()
         filters = jax.tree.map(np.array, state.grown(form, self.filters, counts.tolist()))
         for piece in _pieces(form, rows):
-            slots, used, count = np.zeros_like(rows[piece]), {}, piece.stop - piece.start
+            slots, count = np.zeros_like(rows[piece]), piece.stop - piece.start
+            used: dict[int, np.ndarray] = {}
             for group in form.groups:
                 ids, slots[:, group] = np.unique(rows[piece, group], return_inverse=True)
                 used |= dict.fromkeys(group, ids)
@@ -134,7 +136,7 @@ class Follower:
             own = jax.tree.map(lambda column, first=first: column[first : first + _ASKED], cells)
             tables = jax.tree.map(
                 lambda column, own=own: (column.T * (own.rows < counts).T).T,
-                hosted(functools.partial(step.read, self.form))(lean, own.rows),
+                hosted(functools.partial(predictive.read, self.form))(lean, own.rows),
             )
             answers = _predicting(self.form)(filters._replace(offsets=(), factors=()), *_padded((own, *tables), _ASKED))
             found.append(np.asarray(answers)[:, : len(own.rows)])

@@ -14,7 +14,7 @@ from siita_jax.backend.entries import Entries, Window
 from siita_jax.backend.loops import when
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Info, Learner, assemble, require, seeds_of
-from siita_jax.learners.dynamic import step
+from siita_jax.learners.dynamic import predictive, step
 from siita_jax.learners.dynamic.settings import Form
 from siita_jax.learners.dynamic.state import (
     COVARIATES,
@@ -109,7 +109,7 @@ def dynamic_siita(
         limits.check_memory(sum(rows := [layout.capacity[mode] for mode in modes]) * form.numbers_per_row)
         return state._replace(filters=grown(form, state.filters, rows))
 
-    def cells_of(state: DynamicState, indices: Array, side: Side, arrivals: Array | int) -> step.Cells:
+    def cells_of(state: DynamicState, indices: Array, side: Side, arrivals: Array | int) -> predictive.Cells:
         form, modes, time = plan(len(side))
         terms, features = state.filters.slopes.beliefs.shape[2], state.filters.effects.shape[3]
 
@@ -119,7 +119,7 @@ def dynamic_siita(
             return rows_times(matrix, indices[:, mode], jnp.asarray(folding(matrix.shape[1], columns)))
 
         times = jnp.broadcast_to(state.entries + arrivals, len(indices)) if time is None else indices[:, time]
-        return step.Cells(
+        return predictive.Cells(
             indices[:, np.array(modes)],
             times.astype(state.filters.span.dtype),
             folded(time, terms - form.own_terms),
@@ -143,7 +143,7 @@ def dynamic_siita(
 
     def believed(state: DynamicState, indices: Array, side: Side) -> Array:
         form, cells = plan(len(side))[0], cells_of(state, indices, side, 1)
-        return step.predict(form, state.filters, cells, *step.read(form, state.filters, cells.rows))
+        return predictive.predict(form, state.filters, cells, *predictive.read(form, state.filters, cells.rows))
 
     return assemble(
         init=init,

@@ -24,7 +24,7 @@ _WITH_NOISE = {"noise": 1, "level": 1, "fast": 1, "slow_life": -1}  # Moved so, 
 _REHEARSAL_STEP, _EPOCH_STEP = 1.0, 0.35  # The longest. No later pass takes back what an epoch's step has done.
 _CARRIED = 0.9  # The share of the information so far that steadies the next epoch.
 _SLOPE_VARIANCE = 1.0
-_LEAST_NOISE = 1e-4  # Less is lost in float32.
+LEAST_NOISE = 1e-4  # Less is lost in float32.
 
 
 class Form(NamedTuple):
@@ -36,10 +36,18 @@ class Form(NamedTuple):
     is_binary: bool = False
 
     @property
+    def alone(self) -> list[list[int]]:
+        """Each mode has a table of factors to itself."""
+        return [[mode] for mode in range(self.modes)]
+
+    @property
     def groups(self) -> list[list[int]]:
         """The modes that share a table of offsets."""
-        alone = [[mode] for mode in range(self.modes)]
-        return [[0, 1], *alone[2:]] if self.is_paired else alone
+        return [[0, 1], *self.alone[2:]] if self.is_paired else self.alone
+
+    @property
+    def group_of(self) -> np.ndarray:
+        return np.array([number for number, group in enumerate(self.groups) for _ in group])
 
     @property
     def own_terms(self) -> int:
@@ -88,7 +96,7 @@ def lanes(settings: Array) -> Array:
 
 
 def noise(settings: Array) -> Array:
-    return _LEAST_NOISE + jnp.exp(settings[..., 0])
+    return LEAST_NOISE + jnp.exp(settings[..., 0])
 
 
 def correlation(settings: Any) -> float:
@@ -99,8 +107,7 @@ def correlation(settings: Any) -> float:
 def prior(form: Form, settings: Array, terms: int) -> tuple[OffsetPrior, Array, Array]:
     """Also the rates at which the offsets and the slopes return to it, per span. Only the second term's slope moves."""
     (_, level, level_life), own = settings[: len(_OF_ALL)], settings[len(_OF_ALL) :]
-    own = own[: len(_OF_GROUP) * len(form.groups)].reshape(-1, 2, 2)
-    own = own[np.array([number for number, group in enumerate(form.groups) for _ in group])]
+    own = own[: len(_OF_GROUP) * len(form.groups)].reshape(-1, 2, 2)[form.group_of]
     roles, role_of = jnp.ones((1, 1)), np.zeros(form.modes, int)
     if form.is_paired:
         second, both, role_of[1] = jnp.exp(settings[-2]), jnp.tanh(settings[-1]), 1

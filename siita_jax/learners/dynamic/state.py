@@ -96,7 +96,8 @@ def grown(form: Form, state: Filters, rows: Sequence[int]) -> Filters:
 
 
 def folding(columns: int, most: int) -> np.ndarray:
-    """The matrix that brings any number of columns to `most`. Later ones are added to earlier ones, with random signs."""
-    places, matrix = np.arange(columns, dtype=np.uint32), np.zeros((columns, most), float_type())
+    """The matrix that brings any number of columns to `most`. Later ones join earlier ones, with random signs."""
+    places: Any = np.arange(columns, dtype=np.uint32)
+    matrix = np.zeros((columns, most), float_type())
     matrix[places, places % most] = np.where((places < most) | (scrambled(places) >> 31 == 0), 1, -1)
     return matrix

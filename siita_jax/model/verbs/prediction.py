@@ -80,7 +80,7 @@ def added_columns(contents: Contents, interval: float | None) -> list[str]:
 
 
 def unseen_modes(schema: Schema, rows: Sequence[np.ndarray]) -> pl.Series:
-    """For each cell, the names of the modes whose id is new, or null. A time is no id, and a pair knows its ids in both roles."""
+    """For each cell, the names of the modes whose id is new, or null. A pair knows its ids in both roles."""
     cases = np.zeros(len(rows[0]), np.int64)
     for number, (mode, own) in enumerate(zip(schema.modes, rows)):
         if not mode.unit:

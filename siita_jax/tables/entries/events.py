@@ -218,7 +218,7 @@ class Events:
             yield records, row_hashes(columns, numbers), self._periods(records)
 
     def drop_learned(self, ledger: Ledger, fewest: int) -> int:
-        """Leave out the rows that the ledger recognises, if they are not under the `fewest`, and return how many they are."""
+        """Leave out the rows that the ledger recognises, unless they are under `fewest`. Returns their number."""
         if not np.isin(self._runs[:, 0], ledger.summed_periods).any():
             return 0
         hashes, periods = map(np.concatenate, zip(*(piece[1:] for piece in self._hashed())))

@@ -28,8 +28,10 @@ def found(schema: Schema, indices: np.ndarray) -> tuple[int, ...]:
     """The modes of the pair, or none. An array's rows are positions, which must not grow with another mode's."""
     if schema.pair or schema.habits.get("is_array"):
         return schema.pair
-    pairs = itertools.combinations((n for n, mode in enumerate(schema.modes) if not mode.unit), 2)
-    return next((p for p in pairs if _are_the_same(*(schema.modes[n].ids for n in p), indices[:, p])), ())
+    for first, second in itertools.combinations((n for n, mode in enumerate(schema.modes) if not mode.unit), 2):
+        if _are_the_same(schema.modes[first].ids, schema.modes[second].ids, indices[:, [first, second]]):
+            return first, second
+    return ()
 
 
 def completed(schema: Schema) -> Schema:

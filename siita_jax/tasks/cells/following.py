@@ -11,8 +11,8 @@ from siita_jax.backend.arrays import float_type
 from siita_jax.learners.base import key_of, seeds_of
 from siita_jax.learners.dynamic import settings, state
 from siita_jax.learners.dynamic.follower import Follower, Readings
+from siita_jax.learners.dynamic.predictive import Cells
 from siita_jax.learners.dynamic.settings import Form
-from siita_jax.learners.dynamic.step import Cells
 from siita_jax.learners.effects import Effects
 from siita_jax.learners.estimator import Belief
 from siita_jax.learners.members import named_leaves
@@ -30,7 +30,7 @@ _BY_CHANCE = 2  # The log likelihood that a symmetry may lose, and still be trie
 class Trial(NamedTuple):
     """How the filter predicted the latest rows of its start.
 
-    Its squared error is `relative` to that of an offset for each id, like the check's, which was measured on other rows.
+    Its squared error is `relative` to that of an offset for each id, like the check's, which is of other rows.
     The `symmetries` are the signs that did it no harm.
     """
 
@@ -151,7 +151,7 @@ class Following:
     def path(self, schema: Schema, rows: Observations, mode: int) -> tuple[np.ndarray, np.ndarray, Belief]:
         """Of a blank filter: at each visit of an id, the number of the row, the id, and its offset in this mode."""
         readings, place = self._readings(schema, rows)[0], _modes(schema).index(mode)
-        (group,) = (own for own in self.follower.form.groups if place in own)
+        group = self.follower.form.groups[self.follower.form.group_of[place]]
         role, ids = 2 * group.index(place) + np.arange(2), readings.cells.rows[:, group].ravel()
         beliefs = self.follower.learned(readings, is_rehearsal=True)[1][:, group][:, :, role].astype(float)
         mean, variance = beliefs[..., 0].sum(2).ravel(), beliefs[..., 1 + role].sum((2, 3)).ravel()
@@ -169,7 +169,7 @@ class Following:
     def without(self, schema: Schema, mode: int, row: int) -> Self:
         """For a schema that still has this row. A pair's rows are numbered as in its first mode."""
         place = _modes(schema).index(mode)
-        (group,) = (own for own in self.follower.form.groups if place in own)
+        group = self.follower.form.groups[self.follower.form.group_of[place]]
         row = row if place == group[0] else int(schema.twins[row])
         return dataclasses.replace(self, follower=self.follower.without(group, row, place == group[0]))
 

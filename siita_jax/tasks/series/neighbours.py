@@ -47,7 +47,7 @@ class Neighbours:
 
     @functools.cached_property
     def last_changes(self) -> np.ndarray:
-        """Each series' change in a step, between its last two readings; and then 0, for a series that it does not have."""
+        """Each series' change per step between its last two readings; and then 0, for a new series."""
         last = np.flatnonzero(np.diff(self.series, append=-1))
         steps = (self.steps[last] - self.steps[last - 1]) * (self.series[last - 1] == self.series[last])
         return np.append((steps > 0) * (self.values[last] - self.values[last - 1]) / np.maximum(steps, 1), 0)

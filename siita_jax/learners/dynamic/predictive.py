@@ -1,0 +1,91 @@
+"""What the filter believes of any cell."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from siita_jax.algebra.moments import Moments
+from siita_jax.backend.arrays import root, take, xp
+from siita_jax.learners.dynamic import algorithm, settings
+from siita_jax.learners.dynamic.algorithm import Forecast, moved
+from siita_jax.learners.dynamic.settings import Form
+from siita_jax.learners.dynamic.state import COUNT, TIME, Filters, Table
+
+_SETTLING = 5  # After so many entries an id is half as new.
+
+
+class Cells(NamedTuple):
+    rows: Any  # (n, modes)
+    times: Any  # (n,)
+    covariates: Any  # (n, covariates)
+    features: Any  # (n, modes, features)
+
+
+def _read(tables: Sequence[Table], groups: Sequence[Sequence[int]], rows: Array) -> Table:
+    """With a leading axis for the cells, and one for the modes."""
+    parts = (
+        Table(*(take(column, rows[:, own[0] : own[-1] + 1]) for column in table)) for table, own in zip(tables, groups)
+    )
+    return jax.tree.map(lambda *columns: xp.concatenate(columns, 1), *parts)
+
+
+def unit_of(values: Moments) -> Array:
+    """Of the filter's numbers. Constant values have none, and any will do."""
+    return jnp.where(values.variance > 0, root(values.variance), 1)
+
+
+def scaled_features(state: Filters, cells: Cells) -> Array:
+    """To a mean squared length of 1 in each mode."""
+    sizes = state.feature_sizes / jnp.maximum(state.slopes.marks[0, COUNT], 1)
+    return cells.features * lax.rsqrt(jnp.where(sizes > 0, sizes, 1))[:, None]
+
+
+def terms_of(state: Filters, offsets: Table, factors: Table, cells: Cells) -> Array:
+    """x, as `Form.own_terms` lists it. Newness has a slope because a newcomer is seldom an average id."""
+    offset, own = jax.vmap(algorithm.with_features, (0, None, 0))(
+        factors.beliefs[:, :, 0, :, 0], state.effects[0, 0], scaled_features(state, cells)
+    )
+    ones, newness = jnp.ones_like(offset), 1 / (1 + offsets.marks[..., COUNT] / _SETTLING)
+    return jnp.column_stack([ones, ones, own.prod(1).sum(1), offset, newness, cells.covariates])
+
+
+def kept(elapsed: Array, is_seen: Array, rates: Array) -> Array:
+    """A new id has its prior, and a late entry counts as one of its row's latest time."""
+    return is_seen[..., None] * jnp.exp(-jnp.maximum(elapsed, 0)[..., None] * rates)
+
+
+def forecast(
+    form: Form, state: Filters, chosen: Array, offsets: Table, slopes: Table, times: Array, terms: Array
+) -> Forecast:
+    """In one lane, whose settings are those `chosen`."""
+    prior, rates, slope_rates = settings.prior(form, chosen, terms.shape[1])
+
+    def now(table: Table, time: Array, own_prior: Array, own_rates: Array) -> Array:
+        elapsed = (time - table.marks[..., TIME]) / state.span
+        return moved(table.beliefs, own_prior, kept(elapsed, table.marks[..., COUNT] > 0, own_rates))
+
+    def of_cell(own: Table, time: Array, x: Array) -> Forecast:
+        return algorithm.score(
+            prior, now(own, time, prior.offsets, rates), now(slopes, time, prior.slopes, slope_rates), x
+        )
+
+    return jax.vmap(of_cell)(offsets, times, terms)
+
+
+def read(form: Form, state: Filters, rows: Array) -> tuple[Table, Table]:
+    """The offsets and the factors of these cells."""
+    return _read(state.offsets, form.groups, rows), _read(state.factors, form.alone, rows)
+
+
+def predict(form: Form, state: Filters, cells: Cells, offsets: Table, factors: Table) -> Array:
+    """The means and the standard deviations of the values, (2, n). The mean of a yes-or-no value is a probability."""
+    offsets, chosen = offsets._replace(beliefs=offsets.beliefs[:, :, 0]), state.tuning.settings
+    slopes = Table(state.slopes.beliefs[0, 0], state.slopes.marks[0])
+    found = forecast(form, state, chosen, offsets, slopes, cells.times, terms_of(state, offsets, factors, cells))
+    if form.is_binary:
+        return jnp.stack([p := algorithm.chance(found), jnp.sqrt(p * (1 - p))])
+    std = jnp.sqrt(found.variance + settings.noise(chosen))
+    return jnp.stack([state.values.mean + root(state.values.variance) * found.mean, unit_of(state.values) * std])
