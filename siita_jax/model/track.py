@@ -20,7 +20,7 @@ _WIDTH_SPAN, _NARROWEST, _WIDEST = 100, 0.25, 30  # Independent rows over which 
 
 
 class Course(NamedTuple):
-    """What the updates so far have shown. `surprise` and `shortfall` are CUSUM statistics, near 0 while nothing changes."""
+    """What the updates so far have shown. `surprise` and `shortfall` are CUSUM statistics, near 0 until a change."""
 
     width: float = 1.0  # What the standard deviations are multiplied by.
     surprise: float = 0.0

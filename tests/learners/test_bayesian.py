@@ -186,10 +186,9 @@ def test_one_row_with_a_million_entries():
     assert rmse(learner.predict(state, indices[:1000]), 5 + effects[indices[:1000, 1]]) < 0.02
 
 
-@pytest.mark.parametrize(("scout", "size"), [(False, 580), (True, 996)])
-def test_a_row_takes_the_bytes_that_the_manual_says(scout, size):
-    rows = sj.bayesian_siita(scout=scout).init(KEY, (100, 7)).rows[0]
-    assert sum(table.nbytes for table in jax.tree.leaves(rows)) == 100 * size
+def test_a_row_takes_the_bytes_that_the_manual_says():
+    rows = sj.bayesian_siita().init(KEY, (100, 7)).rows[0]
+    assert sum(table.nbytes for table in jax.tree.leaves(rows)) == 100 * 580
 
 
 def test_less_effort_costs_some_accuracy():

@@ -20,6 +20,7 @@ LEARNERS = {
     "siita": sj.siita(2),
     "nn_siita": sj.nn_siita(2, own_rows=True),
     "bayesian": sj.bayesian_siita(3),
+    "dynamic": sj.dynamic_siita(2, time_mode=2),
     "temporal": sj.temporal_siita(rank=2),
     "logistic": sj.logistic_siita(2, passes=3),
     "implicit": sj.implicit_siita(2, absence=6.0, penalty=0.5, passes=2),

@@ -1,4 +1,4 @@
-"""A model through many updates: its track, what that steers, its bounded memory, and corrections."""
+"""A model through many updates: its track, its bounded memory, and corrections."""
 
 import datetime
 import itertools
@@ -74,7 +74,7 @@ def test_the_track_is_bounded(monkeypatch):
 def test_a_drifting_table_is_followed_and_its_intervals_hold():
     model = streamed(cells(40_000, turn=1.5), IDS, 4000, 1000)
     latest = model.track[-8:]
-    assert alarms(model) and "weight halves" in model.describe()
+    assert "the filter" in model.describe()
     assert np.mean([record["model"] for record in latest]) < 0.2
     assert np.mean([record["coverage"] for record in latest]) > 0.8
 

@@ -24,35 +24,20 @@ def error_after(learner, count, step, shape=SHAPE, side=None):
     return np.sqrt(np.mean((learner.predict(state, indices[count:], side) - values[count:]) ** 2))
 
 
-def test_one_pass_in_thin_steps_finds_the_interactions():
-    assert error_after(sj.bayesian_siita(6, time_mode=None), 60_000, 128) < 0.15
-
-
-def test_a_replay_finds_them_in_a_stream_that_is_too_short_for_one_pass():
+def test_a_replay_finds_the_interactions_in_a_stream_that_is_too_short_for_one_pass():
     learner = sj.bayesian_siita(6, time_mode=None)
     once, again = (error_after(own, 12_000, 128, (300, 200)) for own in (learner, sj.with_replay(learner, 12_000)))
     assert again < min(0.125, 0.9 * once)
 
 
-def test_a_refit_from_a_small_memory_keeps_what_the_scout_has_found():
+def test_a_model_with_a_small_memory_finds_them_by_its_filter():
     indices, values = planted(42_000, (400, 300), rank=4)
-    learner = sj.with_replay(sj.bayesian_siita(6, time_mode=None), 1400)
-    state, errors = learner.init(jax.random.key(0), (400, 300)), []
-    for step in np.split(np.arange(40_000), 160):
-        state, _ = learner.step(state, sj.Entries(indices[step], values[step]))
-        errors.append(np.sqrt(np.mean((learner.predict(state, indices[40_000:]) - values[40_000:]) ** 2)))
-    assert max(errors[-20:]) < 0.3  # The mean gives 2.
-
-
-def test_guesses_at_new_rows_give_the_scout_no_lead():
-    indices, values = planted(3000, (90, 40))
-    learner = sj.bayesian_siita(2, time_mode=None)
-    state, leads = learner.init(jax.random.key(0), (90, 40)), []
-    for first_user in (0, 30, 60, 0):
-        own = (indices[:, 0] - first_user) // 30 == 0
-        state, _ = learner.step(state, sj.Entries(indices[own], values[own]))
-        leads.append(float(state.race.lead))
-    assert leads[:3] == [0, 0, 0] and leads[3] != 0
+    table = {"a": indices[:, 0], "b": indices[:, 1], "value": values}
+    parts = [{name: own[n : n + 1000] for name, own in table.items()} for n in range(0, 42_000, 1000)]
+    model = sj.Model.fit(parts[0], ["a", "b"], "value", memory=1400)
+    for part in parts[1:]:
+        model.update(part)
+    assert max(record["model"] for record in model.track[-5:]) < 0.3  # The mean gives 2.
 
 
 def test_a_replay_helps_siita():

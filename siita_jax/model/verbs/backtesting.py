@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
@@ -27,7 +27,6 @@ from siita_jax.tasks import measures
 
 FILES = "predictions.csv", "periods.csv", "periods.png"
 MODEL = "model"
-Sums = Mapping[str, tuple[np.ndarray, np.ndarray]]  # For each answer and period, the total loss and the rows scored.
 _SMOOTHED = 12  # The picture pools the latest periods, one in so many of all.
 
 
@@ -76,28 +75,51 @@ def _as_written(shaped: Shaped, cells: Cells) -> list[pl.Series]:
 def _answers(model: Model, cells: Cells, table: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """`predict`'s columns, and then the simple answers by their names."""
     contents = model._contents
-    found = answers_to(model, table, measures.INTERVAL if contents.estimator.has_std else None)
+    has_intervals = contents.estimator.has_std and contents.task.measure is measures.RMSE
+    found = answers_to(model, table, measures.INTERVAL if has_intervals else None)
     grown, rows = prediction.locate(contents, cells.ids)
     return found | dict(grown.task.simple_answers(grown.past, np.stack(rows, 1)) if grown.past else {})
 
 
-def _draw(path: Path, time: Mode, periods: np.ndarray, sums: Sums, measure: measures.Measure) -> None:
-    from siita_jax.evaluation import figures  # Slow to import, and most calls draw nothing.
+@dataclasses.dataclass(frozen=True)
+class _Errors:
+    """For each answer and period, the total loss and the number of rows scored."""
 
-    width, x = -(-len(periods) // _SMOOTHED), tracks.on_axis(time, periods)
+    time: Mode
+    periods: np.ndarray
+    measure: measures.Measure
+    sums: Mapping[str, tuple[np.ndarray, np.ndarray]]
+
+    @classmethod
+    def of(cls, scored: Cells, answers: pl.DataFrame, measure: measures.Measure) -> Self:
+        assert scored.schema.time is not None
+        periods, which = np.unique(scored.periods, return_inverse=True)
+        losses = {own.name: measure.losses(scored.values, own.to_numpy()) for own in answers}
+        sums = {n: (np.bincount(which, np.nan_to_num(x)), np.bincount(which, ~np.isnan(x))) for n, x in losses.items()}
+        return cls(scored.schema.modes[scored.schema.time], periods, measure, sums)
 
     @np.errstate(invalid="ignore")
-    def pooled(most: int) -> dict[str, Any]:
-        means = {
-            name: np.divide(*(np.convolve(own, np.ones(most))[: len(x)] for own in pair)) for name, pair in sums.items()
+    def pooled(self, most: int) -> dict[str, np.ndarray]:
+        """At each period, the errors over the latest `most`. They are NaN where an answer has no rows."""
+        return {
+            name: np.divide(*(np.convolve(own, np.ones(most))[: len(own)] for own in pair)) ** self.measure.power
+            for name, pair in self.sums.items()
         }
-        return {name: own**measure.power for name, own in means.items()}
 
-    latest = "Each period" if width == 1 else f"The latest {width} periods"
-    panels = ((latest, width), ("All periods so far", len(periods)))
-    figures.draw_panels(
-        path, [figures.Panel(title, time.name, measure.name, pooled(most), x) for title, most in panels]
-    )
+    def draw(self, path: Path) -> None:
+        from siita_jax.evaluation import figures  # Slow to import, and most calls draw nothing.
+
+        width, x = -(-len(self.periods) // _SMOOTHED), tracks.on_axis(self.time, self.periods)
+        spans = {"Each period" if width == 1 else f"The latest {width} periods": width, "All periods so far": len(x)}
+        panels = [figures.Panel(t, self.time.name, self.measure.name, self.pooled(n), x) for t, n in spans.items()]
+        figures.draw_panels(path, panels)
+
+
+def _coverage(scored: Cells, answers: pl.DataFrame) -> pl.DataFrame:
+    """For each period, its rows and the share of them inside their intervals, if there are any."""
+    held = [((pl.col("low") <= scored.values) & (scored.values <= pl.col("high"))).alias("coverage")]
+    rows = answers.select(*held * ("low" in answers.columns), period=scored.periods)
+    return rows.group_by("period").agg(pl.len().cast(int).alias("rows"), pl.all().mean()).sort("period").drop("period")
 
 
 def backtest(
@@ -162,35 +184,23 @@ def backtest(
         with quietly():
             found.append(pl.DataFrame(_answers(model, own := cells.only(rows), settled := as_table(own))))
             model.update(**settled, force=True)
-    answers, truth = pl.concat(found, how="diagonal")[np.argsort(order)], cells.values[scored]
+    answers = pl.concat(found, how="diagonal")[np.argsort(order)]
     own_columns = [answers[name] for name in ("prediction", "std") if name in answers.columns]
     predictions = labelled([*(column.gather(scored) for column in _as_written(shaped, cells)), *own_columns])
-
-    measure = model._contents.task.measure
-    rivals = labelled(
-        [
-            answers["prediction"].alias(MODEL),
-            *answers.drop("prediction", "std", "low", "high", strict=False),
-            *(pl.Series(name, cells.covariates[scored, extras.index(name)]) for name in forecasts),
-        ]
-    )
-    distinct, period = np.unique(periods[scored], return_inverse=True)
-    losses = {own.name: measure.losses(truth, own.to_numpy()) for own in rivals}
-    sums = {
-        n: (np.bincount(period, np.nan_to_num(own)), np.bincount(period, ~np.isnan(own))) for n, own in losses.items()
-    }
-    is_held = None
-    if "low" in answers.columns and measure is measures.RMSE:
-        is_held = (answers["low"].to_numpy() <= truth) & (truth <= answers["high"].to_numpy())
-    rows = np.bincount(period)
-    with np.errstate(invalid="ignore"):
-        errors = [pl.Series(name, (a / b) ** measure.power, nan_to_null=True) for name, (a, b) in sums.items()]
-        scores = {name: float((a.sum() / b.sum()) ** measure.power) for name, (a, b) in sums.items()}
-    held = [] if is_held is None else [pl.Series("coverage", np.bincount(period, is_held) / rows)]
-    by_period = labelled([time.labels(pl.Series(distinct)), pl.Series("rows", rows), *held, *errors])
+    rivals = [answers["prediction"].alias(MODEL), *answers.drop("prediction", "std", "low", "high", strict=False)]
+    rivals += [pl.Series(name, cells.covariates[scored, extras.index(name)]) for name in forecasts]
+    errors = _Errors.of(cells.only(scored), labelled(rivals), model._contents.task.measure)
+    held = _coverage(cells.only(scored), answers)
+    columns = (pl.Series(name, own, nan_to_null=True) for name, own in errors.pooled(1).items())
+    by_period = labelled([time.labels(pl.Series(errors.periods)), *held, *columns])
     if out is not None:
         for name, frame in zip(FILES, (predictions, by_period)):
             write_table([frame], Path(out, name))
-        _draw(Path(out, FILES[2]), time, distinct, sums, measure)
-    coverage = None if is_held is None else float(is_held.mean())
-    return Backtest(like(table, predictions), like(table, by_period), scores, measure.name, coverage)
+        errors.draw(Path(out, FILES[2]))
+    return Backtest(
+        like(table, predictions),
+        like(table, by_period),
+        {name: float(own[-1]) for name, own in errors.pooled(len(by_period)).items()},
+        errors.measure.name,
+        float(np.average(held["coverage"], weights=held["rows"])) if "coverage" in held else None,
+    )
