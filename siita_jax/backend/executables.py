@@ -15,6 +15,7 @@ import jax
 import jaxlib
 import numpy as np
 
+from siita_jax.backend.compilation import Program, unchecked
 from siita_jax.backend.threads import Shared
 from siita_jax.files import atomic_write
 
@@ -74,3 +75,24 @@ def stored(function: Callable[..., Any], arguments: str, compile_: Callable[[], 
 
         file.write(zlib.compress(pickle.dumps(serialize(executable)), 1))
     return executable
+
+
+@functools.lru_cache(maxsize=64)
+def _for_shapes(function: Callable[..., Any], static: Any, structure: Any, shapes: Any, is_wide: bool) -> Any:
+    def compile_() -> Any:
+        likes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
+        return Program(functools.partial(function, static)).lower(*likes).compile()
+
+    return stored(function, repr((static, structure, shapes, is_wide)), compile_)
+
+
+def run(function: Callable[..., Any], static: Any, *arrays: Any) -> Any:
+    """`function(static, *arrays)` from NumPy to NumPy, by a stored program for these shapes.
+
+    It must not call LAPACK, which JAX loads only while it traces such a call.
+    """
+    leaves, structure = jax.tree.flatten(arrays)
+    shapes = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
+    executable = _for_shapes(function, static, structure, shapes, jax.enable_x64.value)
+    with unchecked():
+        return jax.tree.map(np.asarray, executable(*arrays))

@@ -66,9 +66,10 @@ def _numbers(kind: Kind) -> tuple[str, float, float]:
 
 
 def reviewed(contents: Contents, given: Observations, checked: Callable[[Contents], Contents]) -> Contents:
-    """`checked`, with a fresh filter. A table without a time or a pair gets its first only once it is updated.
+    """`checked`, with a fresh filter. A table without a pair gets its first only once it is updated.
 
-    A symmetry is adopted if it does the filter no harm, and the check no clear harm either.
+    Until then it may be no stream, and the filter would double the time of a fit. A symmetry is adopted if it does
+    the filter no harm, and the check no clear harm either.
     """
     had_filter, contents = contents.following is not None, contents.replace(following=None)
     contents = contents.replace(stack=Stack()) if had_filter else contents
@@ -77,7 +78,7 @@ def reviewed(contents: Contents, given: Observations, checked: Callable[[Content
         log.info('"%s" and "%s" hold the same ids, and share them.', *(contents.schema.modes[n].name for n in pair))
         contents = contents.grown(dataclasses.replace(contents.schema, pair=pair))
     contents = contents.with_estimator(axes=contents.estimator.axes._replace(symmetry=0))
-    if not (_may_follow(contents, given) and (had_filter or pair or contents.schema.time is not None)):
+    if not (_may_follow(contents, given) and (had_filter or pair)):
         return checked(contents)
     likely = check.encoded(contents.with_estimator(kind=contents.task.encodings(given)[0]), given)[0]
     early, plain = beside(functools.partial(_started, likely, given)), checked(contents)

@@ -23,8 +23,8 @@ _MOST_OVERLAP = 0.25
 _FEWEST_TO_EXPECT = 100  # A model of fewer rows expects nothing in particular.
 
 
-def _foreseen(contents: Contents, new: Observations) -> tuple[Foresight | None, Stack]:
-    """Also the stack, with these rows' errors."""
+def _foreseen(contents: Contents, new: Observations, used: Stack) -> tuple[Foresight | None, Stack]:
+    """With the weights that `predict` has `used`. Also returns the model's stack, with these rows' errors."""
     if not (new := new.only(new.weights > 0)).size:
         return None, contents.stack
     known, recent = contents.remembered, max(_LATEST_KNOWN, _KNOWN_PER_NEW * new.size)
@@ -32,7 +32,7 @@ def _foreseen(contents: Contents, new: Observations) -> tuple[Foresight | None, 
         contents = contents.with_memory(rows=known.only(slice(-recent, None)))
     new = new.only(np.sort(np.random.default_rng(0).permutation(new.size)[:_MOST_FORESEEN]))
     task, contenders = contents.task, functools.cache(lambda: contents.contenders(new))
-    found = task.foreseen(contents, contents.past, new, lambda: contents.mixed(contenders()))
+    found = task.foreseen(contents, contents.past, new, lambda: contents.replace(stack=used).mixed(contenders()))
     if not (found and found.surprises.size):
         return found, contents.stack
     return found, contents.stack.after(contenders(), task.encoded(new).values, task.most_worth)
@@ -73,8 +73,8 @@ def updated(contents: Contents, events: Events, running: Running, replace: bool,
     is_gone, places = np.zeros(0, bool), np.full(new.size, -1)
     if replace or (task.has_one_value and not task.adds_up):
         is_gone, places = correction.matches(contents.remembered, new.indices)
-    contents = following.caught_up(contents)
-    found, stack = _foreseen(contents, new.only(places < 0) if replace else new)
+    used, contents = contents.stack, following.caught_up(contents)
+    found, stack = _foreseen(contents, new.only(places < 0) if replace else new, used)
     expects = contents.learned >= _FEWEST_TO_EXPECT
     if found and expects and (how := track.unlike(found)):
         if strict:

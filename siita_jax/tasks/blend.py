@@ -98,7 +98,7 @@ def least(gram: np.ndarray) -> np.ndarray:
             break
         is_used[slopes.argmax()] = True
         while ((goal := solved(is_used)) < 0).any():
-            reach = np.where(goal < 0, weights / np.maximum(weights - goal, 1e-300), np.inf)
+            reach = np.divide(weights, weights - goal, out=np.full(len(gram), np.inf), where=goal < 0)
             weights, is_used[reach.argmin()] = weights + reach.min() * (goal - weights), False
         weights = goal
     return weights / weights.sum()

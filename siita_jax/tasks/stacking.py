@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from siita_jax.learners.estimator import MODEL, Belief
 from siita_jax.tasks.blend import least, mixed_std
 
 FILTER = "the filter"
 _TRUST_IN_THE_START = 8.0  # In independent rows.
+_FIRST_UPDATES = 0.5  # The start also counts as if it had been the best in so many full updates.
 _UPDATES = 20  # The errors of so many full updates ago count 1/e.
 _SURELY_CHANGED = 30  # If other weights would have gained this log likelihood at once, earlier errors are void.
 _LARGEST_ERROR = 4.0  # In standard deviations; a larger one counts as this.
@@ -72,6 +72,8 @@ class Stack(NamedTuple):
             latest, weights = own.T @ own / len(own) + 1e-9 * np.eye(len(names)), self.weights(band)
             used, best = np.array([weights.get(name, 0) for name in names]), least(latest / latest.diagonal().min())
             regret = worth / 2 * np.log((used @ latest @ used + 1e-9) / (best @ latest @ best))
-            kept = np.exp(-worth / most_worth / _UPDATES) * scipy.special.expit(_SURELY_CHANGED - regret)
-            products[str(band)] = (kept * np.array(products.get(str(band), 0)) + worth * latest).tolist()
+            kept = np.exp(-worth / most_worth / _UPDATES - np.logaddexp(0, regret - _SURELY_CHANGED))
+            apart = own - (own @ used)[:, None]
+            before = products.get(str(band), _FIRST_UPDATES * most_worth * apart.T @ apart / len(own))
+            products[str(band)] = (kept * np.array(before) + worth * latest).tolist()
         return self._replace(names=names, products=products)

@@ -4,7 +4,7 @@ import scipy
 
 from siita_jax.algebra import alternating
 from siita_jax.backend import keys
-from siita_jax.tasks.blend import _least
+from siita_jax.tasks.blend import least
 from tests.problems import dense_cp
 
 
@@ -62,4 +62,4 @@ def test_the_best_weights_are_those_of_scipy(seed):
     random = np.random.default_rng(seed)
     errors = random.normal(size=(40, count := 1 + seed % 9)) + random.normal(size=(40, 1)) * random.uniform(0, 4, count)
     expected = scipy.optimize.nnls(np.vstack([errors, np.ones(count)]), np.eye(41)[-1])[0]
-    np.testing.assert_allclose(_least(errors.T @ errors), expected / expected.sum(), atol=1e-8)
+    np.testing.assert_allclose(least(errors.T @ errors), expected / expected.sum(), atol=1e-8)

@@ -118,4 +118,4 @@ def test_a_command_keeps_its_first_kernel_in_a_cache_folder_that_it_had_to_make(
     output = spawn(command, JAX_COMPILATION_CACHE_DIR=str(folder := tmp_path / "new" / "cache")).communicate(
         timeout=200
     )
-    assert list(folder.glob("siita_solve-*")), output
+    assert list(folder.glob("siita_*")), output

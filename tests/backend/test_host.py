@@ -162,14 +162,14 @@ def test_a_model_whose_ids_grow_thirtyfold_compiles_nothing_more(modes):
         return {"user": user, "item": item, "day": np.full(2000, number), "y": random.normal(size=2000)}
 
     model, compiled = sj.Model.fit(day(1), modes, "y", effort=0.1), []
-    model.predict(day(1))
+    model.update(day(2)).predict(day(2))  # The filter starts here.
 
     def count(event, seconds, **_):
         compiled.extend([event] * ("compile" in event))
 
     jax.monitoring.register_event_duration_secs_listener(count)
     try:
-        for number in (2, 10, 30):
+        for number in (3, 10, 30):
             model.update(day(number)).predict(day(number))
         model.update({name: column[:99] for name, column in day(40).items()})
         assert not compiled

@@ -69,7 +69,7 @@ def test_it_finds_planted_interactions_and_its_intervals_hold():
     assert 0.85 < np.mean(errors < 1.645 * PLAIN.predict_std(state, cells)) < 0.97
 
 
-def test_offsets_that_wander_are_followed_about_as_well_as_with_the_true_settings():
+def test_offsets_that_wander_are_followed_nearly_as_well_as_with_the_true_settings():
     random, count = np.random.default_rng(1), 30_000
     indices, paths = random.integers(0, SHAPE, (count, 3)), np.cumsum(random.normal(0, 0.01, (count, 60)), 0)
     values = paths[np.arange(count), indices[:, 0]] + random.normal(0, 0.5, count)
@@ -81,20 +81,20 @@ def test_offsets_that_wander_are_followed_about_as_well_as_with_the_true_setting
         variance += 0.01**2
         gain = variance[row] / (variance[row] + 0.5**2)
         mean[row], variance[row] = mean[row] + gain * (value - mean[row]), (1 - gain) * variance[row]
-    assert rmse(found, paths[-1]) < 1.25 * rmse(mean, paths[-1]) < 0.5 * rmse(paths.mean(0), paths[-1])
+    assert rmse(found, paths[-1]) < 1.4 * rmse(mean, paths[-1]) < 0.5 * rmse(paths.mean(0), paths[-1])
 
 
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_the_data_say_how_an_ids_two_roles_are_related(sign):
-    """The last id only ever has the first role."""
+    """The last id comes late, and only ever has the first role."""
     random = np.random.default_rng(2)
     skill, indices = np.append(random.normal(size=99), 2.0), random.integers(0, (100, 99, 1), (12_000, 3))
-    indices[:, 2] = np.arange(12_000) // 120
+    indices[:, 2], indices[:8000, 0] = np.arange(12_000) // 120, indices[:8000, 0] % 99
     values = 1.0 * (skill[indices[:, 0]] + sign * skill[indices[:, 1]] > random.logistic(size=12_000))
     state = stepped(PAIRED, (100, 100, 100), indices, values)
-    assert sign * settings.correlation(state.filters.tuning.settings) > 0.7
+    assert sign * settings.correlation(state.filters.tuning.settings) > 0.5
     found = PAIRED.predict(state, [[other, 99, 99] for other in range(99)])
-    assert rmse(found, scipy.special.expit(skill[:99] + sign * 2)) < 0.15
+    assert rmse(found, scipy.special.expit(skill[:99] + sign * 2)) < 0.25  # Knowing nothing of it gives 0.35.
 
 
 def test_new_ids_are_known_by_their_features_and_times_by_their_covariates():

@@ -46,12 +46,12 @@ def test_a_small_table_says_that_it_was_not_checked():
     assert model.check == [] and "40 rows are too few to check" in model.describe()
 
 
-def test_choices_are_reviewed_only_when_the_table_has_doubled():
-    task = tasks.thin((60, 60), 2, 0.6, most=0)
-    model = sj.Model.fit(task.train[:900], task.modes, "value")
+def test_past_2048_rows_choices_are_reviewed_only_when_the_table_has_doubled():
+    task = tasks.thin((90, 90), 2, 0.6, most=0)
+    model = sj.Model.fit(task.train[:2100], task.modes, "value")
     first = model.check
-    assert model.update(task.train[900:1400]).check == first
-    assert model.update(task.train[1400:]).check != first
+    assert model.update(task.train[2100:3300]).check == first
+    assert model.update(task.train[3300:]).check != first
 
 
 def test_the_standard_error_is_the_scatter_of_the_mean_loss_over_samples_of_whole_cases():

@@ -206,11 +206,12 @@ def test_the_filter_is_saved_and_goes_on_alike(model, tmp_path):
 
 
 @pytest.mark.parametrize("memory", [{}, {"memory": 300}])
-def test_forgetting_a_team_removes_it_from_both_modes_and_leaves_the_others(memory):
+def test_a_team_is_gone_once_it_is_forgotten_in_both_modes_and_the_others_stay(memory):
     model = sj.Model.fit(MATCHES, LEAGUE, "margin", **memory)
     others = MATCHES.filter(pl.col("home") != "teamC", pl.col("away") != "teamC")[:200].with_columns(week=60)
     before = answers(model, others)
-    model.forget("away", "teamC")
+    assert "teamC" in model.forget("away", "teamC").ids("away")  # It still has its home matches.
+    model.forget("home", "teamC")
     assert "teamC" not in (*model.ids("home"), *model.ids("away"))
     assert rmse(answers(model, others), before) < 0.2 * before.std()
 
@@ -272,7 +273,7 @@ def test_a_trajectory_follows_the_planted_strength_within_its_band(model):
     assert found.columns == ["id", "time", "offset", "std"]
     assert found["id"].unique(maintain_order=True).to_list() == ["teamA", "teamB"]
     own = found.filter(id="teamA")
-    errors = own["offset"].to_numpy() - (STRENGTHS[:, 0] - STRENGTHS.mean(1))[own["time"].to_numpy()]
+    errors = own["offset"].to_numpy() - (STRENGTHS[:, 0] - STRENGTHS.mean(1))[own["time"].cast(int)]
     assert rmse(errors, 0) < 0.5 and np.mean(np.abs(errors) < 1.645 * own["std"].to_numpy()) > 0.7
     assert np.corrcoef(own["offset"], model.trajectory("away", "teamA")["offset"])[0, 1] < -0.9
     for mode, name, message in (("week", 3, "is the time"), ("home", "teamZ", "teamZ")):

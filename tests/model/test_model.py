@@ -65,7 +65,7 @@ def test_unseen_ids_are_marked_and_use_given_features(model):
     )
     side = {"store": {"store": ["a", "b"], "region": ["north", "west"], "area": [70, 70]}}
     result = model.predict(cells, side)
-    assert result["unseen"].to_list() == ["store", "store", "store", "date"]
+    assert result["unseen"].to_list() == ["store", "store", "store", None]
     np.testing.assert_allclose(result["prediction"], [10, 14, 12, 12], atol=0.6)
     np.testing.assert_allclose(
         model.predict(cells.reverse(), side)["prediction"].reverse(), result["prediction"], atol=1e-5

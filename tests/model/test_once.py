@@ -67,7 +67,7 @@ def test_every_data_flag_is_learned_and_overrides_a_flag_file(siita):
     Path("flags").write_text("--data=0.csv\n--method=siita\n")
     siita(f"fit --flagfile=flags --data=1.csv --data 2.csv {SHOP_FLAGS} --model=m")
     assert "learned: 1,000" in siita("inspect --model=m")[0]
-    assert 'New ids: 0 of "store", 0 of "product", 3 of "date"' in siita("update --model=m --data=0.csv")[1]
+    assert 'New ids: 0 of "store", 0 of "product".' in siita("update --model=m --data=0.csv")[1]
 
 
 def test_a_row_of_an_array_without_entries_is_unseen_until_it_has_one():
@@ -96,7 +96,7 @@ def test_a_full_temporary_folder_is_named(monkeypatch):
 
     monkeypatch.setattr(np, "save", short_write)
     with pytest.raises(sj.InputError, match=f"temporary folder {tempfile.gettempdir()}"):
-        fit(SALES)
+        fit(shop(5000)[0])
 
 
 def test_a_rank_that_cannot_work_is_refused_with_one_that_can(monkeypatch):

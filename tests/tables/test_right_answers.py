@@ -169,7 +169,7 @@ def test_a_guarded_header_reads_back(siita):
 
 def test_a_full_disk_and_a_termination_leave_nothing_behind(siita, spawn, tmp_path):
     (scratch := tmp_path / "scratch").mkdir()
-    pl.DataFrame({"a": np.arange(3000) % 50, "b": np.arange(3000) // 50, "y": 0.5}).write_csv("a.csv")
+    pl.DataFrame({"a": np.arange(5000) % 50, "b": np.arange(5000) // 50, "y": 0.5}).write_csv("a.csv")
     siita("fit --data=a.csv --modes=a,b --value=y --model=m")
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (1024, 1024))"
     printed = spawn("update --model=m --data=a.csv --force", limit, TMPDIR=str(scratch)).communicate(timeout=120)[0]

@@ -218,7 +218,7 @@ class Bayesian(Estimator):
     def tucker(self) -> Decomposition:
         core, factors = super().tucker()
         core = core.astype(np.float64)
-        core.flat[0] += self.kind.offset  # Each factor's first column is a constant.
+        core.flat[0] = core.flat[0] + self.kind.offset  # Each factor's first column is a constant.
         return core, factors
 
     def components(self, mode: int) -> Components:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from siita_jax.backend import executables
 from siita_jax.backend.arrays import hosted, pad_rows
-from siita_jax.backend.compilation import compiled
 from siita_jax.learners.dynamic import predictive, settings, state, step
 from siita_jax.learners.dynamic.predictive import Cells
 from siita_jax.learners.dynamic.settings import Form, Tuning
@@ -31,23 +31,14 @@ class Readings(NamedTuple):
         return jax.tree.map(lambda column: column[rows], self)
 
 
-@functools.cache
-def _learning(form: Form) -> Callable[..., Any]:
-    def learn(filters: Filters, readings: Readings, blocks: Array, is_rehearsal: Array) -> tuple[Filters, Array]:
-        def one_block(number: Array, carry: tuple[Filters, Array]) -> tuple[Filters, Array]:
-            block = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, number * BLOCK, BLOCK), readings)
-            after, _, path = step.learn(form, carry[0], block.cells, block.values, block.weights, is_rehearsal)
-            return after, lax.dynamic_update_slice_in_dim(carry[1], path, number * BLOCK, 0)
+def _learn(form: Form, filters: Filters, readings: Readings, blocks: Array, is_rehearsal: Array) -> Any:
+    def one_block(number: Array, carry: tuple[Filters, Array]) -> tuple[Filters, Array]:
+        block = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, number * BLOCK, BLOCK), readings)
+        after, _, path = step.learn(form, carry[0], block.cells, block.values, block.weights, is_rehearsal)
+        return after, lax.dynamic_update_slice_in_dim(carry[1], path, number * BLOCK, 0)
 
-        paths = jnp.zeros((_ENTRIES, form.modes, *filters.offsets[0].beliefs.shape[2:]))
-        return lax.fori_loop(0, blocks, one_block, (filters, paths))
-
-    return compiled(learn)
-
-
-@functools.cache
-def _predicting(form: Form) -> Callable[..., Any]:
-    return compiled(functools.partial(predictive.predict, form))
+    paths = jnp.zeros((_ENTRIES, form.modes, *filters.offsets[0].beliefs.shape[2:]))
+    return lax.fori_loop(0, blocks, one_block, (filters, paths))
 
 
 def _padded(tree: Any, rows: int) -> Any:
@@ -95,13 +86,13 @@ class Follower:
             wanted = [*(used[group[0]] for group in form.groups), *used.values()]
             small = [_padded(Table(*(column[ids] for column in table)), _ROWS) for table, ids in zip(tables, wanted)]
             own, cut = readings.only(piece), len(form.groups)
-            after, path = jax.device_get(
-                _learning(form)(
-                    filters._replace(offsets=tuple(small[:cut]), factors=tuple(small[cut:])),
-                    _padded(own._replace(cells=own.cells._replace(rows=slots)), _ENTRIES),
-                    -(-count // BLOCK),
-                    is_rehearsal,
-                )
+            after, path = executables.run(
+                _learn,
+                form,
+                filters._replace(offsets=tuple(small[:cut]), factors=tuple(small[cut:])),
+                _padded(own._replace(cells=own.cells._replace(rows=slots)), _ENTRIES),
+                np.int32(-(-count // BLOCK)),
+                np.bool_(is_rehearsal),
             )
             for table, ids, new in zip(tables, wanted, [*after.offsets, *after.factors]):
                 table.beliefs[ids], table.marks[ids] = new.beliefs[: len(ids)], new.marks[: len(ids)]
@@ -138,8 +129,8 @@ class Follower:
                 lambda column, own=own: (column.T * (own.rows < counts).T).T,
                 hosted(functools.partial(predictive.read, self.form))(lean, own.rows),
             )
-            answers = _predicting(self.form)(filters._replace(offsets=(), factors=()), *_padded((own, *tables), _ASKED))
-            found.append(np.asarray(answers)[:, : len(own.rows)])
+            asked = filters._replace(offsets=(), factors=()), *_padded((own, *tables), _ASKED)
+            found.append(executables.run(predictive.predict, self.form, *asked)[:, : len(own.rows)])
             is_new.append((tables[0].marks[..., COUNT] == 0).any(1))
         return np.hstack(found, dtype=float), np.concatenate(is_new)
 

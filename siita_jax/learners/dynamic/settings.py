@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from siita_jax.algebra.gaussian import eliminate
 from siita_jax.backend.arrays import float_type
 from siita_jax.learners.dynamic.algorithm import OffsetPrior, joined
 
@@ -24,6 +25,7 @@ _WITH_NOISE = {"noise": 1, "level": 1, "fast": 1, "slow_life": -1}  # Moved so, 
 _REHEARSAL_STEP, _EPOCH_STEP = 1.0, 0.35  # The longest. No later pass takes back what an epoch's step has done.
 _CARRIED = 0.9  # The share of the information so far that steadies the next epoch.
 _SLOPE_VARIANCE = 1.0
+_LOG_ODDS_VARIANCE = 4.0  # 1 / p(1 − p) at even odds. It is to a yes or no what the values' variance is to a number.
 LEAST_NOISE = 1e-4  # Less is lost in float32.
 
 
@@ -112,7 +114,8 @@ def prior(form: Form, settings: Array, terms: int) -> tuple[OffsetPrior, Array, 
     if form.is_paired:
         second, both, role_of[1] = jnp.exp(settings[-2]), jnp.tanh(settings[-1]), 1
         roles = jnp.array([[1 / second, both], [both, second]])
-    offsets = jax.vmap(lambda variances: jnp.kron(roles, jnp.diag(variances)))(jnp.exp(own[:, 0]))
+    unit = _LOG_ODDS_VARIANCE if form.is_binary else 1
+    offsets = jax.vmap(lambda variances: jnp.kron(roles, jnp.diag(variances)))(unit * jnp.exp(own[:, 0]))
     is_level, loadings = np.arange(terms) == 1, np.eye(len(roles), dtype=settings.dtype).repeat(2, 1)[role_of]
     slopes = jnp.diag(jnp.where(is_level, jnp.exp(level), _SLOPE_VARIANCE))
     found = OffsetPrior(joined(0.0, offsets), joined(0.0, slopes), jnp.asarray(loadings))
@@ -122,7 +125,7 @@ def prior(form: Form, settings: Array, terms: int) -> tuple[OffsetPrior, Array, 
 def after_epoch(tuning: Tuning) -> Tuning:
     """θ ← θ + information⁻¹·gradient. The information adds up over the epochs, so the steps get shorter."""
     settings, gradient, information, entries, epoch = tuning
-    step = jnp.linalg.solve(information + jnp.eye(len(settings)) / _DOUBT, gradient)
+    _, step = eliminate(jnp.column_stack([information + jnp.eye(len(settings)) / _DOUBT, gradient]), 1 / _DOUBT)
     settings = settings + step.clip(-_EPOCH_STEP, _EPOCH_STEP)
     return Tuning(settings, 0 * gradient, _CARRIED * information, 0 * entries, epoch + 1)
 

@@ -20,7 +20,9 @@ from siita_jax.learners.dynamic.state import COUNT, EPOCH, TIME, Drift, Filters,
 
 BLOCK = 128  # Entries that are predicted together before they are learned.
 _FACTOR_VARIANCE = 0.5
-_START_SPREAD, _FIRST_COMPONENT = 0.1, 0.6  # Of a new factor. One component starts away from 0, as in positive data.
+# Of a new factor. One component starts away from 0, as in positive data; but in a pair of modes it would then take over
+# the offsets, which the two roles share.
+_START_SPREAD, _FIRST_COMPONENT = 0.1, 0.6
 _RELINEARISING = 0.001  # Per entry, at an error of 1. Past entries were linearised about factors that have moved since.
 _DRIFTS = -5, 6  # The range of the log of the factors' rate.
 _ERROR_SPAN, _NOISE_SPAN, _DRIFT_SPAN = 500, 5000, 5000  # Entries over which each is averaged.
@@ -73,7 +75,7 @@ def _with_factors(
     draws = random_uniform(
         state.seed[0] + state.slopes.marks[0, COUNT].astype(np.uint32), jnp.arange(ids.size), form.rank
     )
-    starts = _START_SPREAD * draws + _FIRST_COMPONENT * (np.arange(form.rank) == 0)
+    starts = _START_SPREAD * draws + _FIRST_COMPONENT * (np.arange(form.rank) == 0) * (not form.is_paired)
     starts = algorithm.joined(starts, jnp.broadcast_to(prior[:, 1:], (ids.size, form.rank, form.rank)))
     table = jnp.where(factors.marks[..., COUNT].reshape(-1, 1, 1, 1) > 0, _flat(factors.beliefs), starts[:, None])
     noise = None if form.is_binary else jnp.full(len(ids), drift.error)

@@ -117,7 +117,7 @@ class _Errors:
 
 def _coverage(scored: Cells, answers: pl.DataFrame) -> pl.DataFrame:
     """For each period, its rows and the share of them inside their intervals, if there are any."""
-    held = [((pl.col("low") <= scored.values) & (scored.values <= pl.col("high"))).alias("coverage")]
+    held = [pl.lit(pl.Series("coverage", scored.values)).is_between("low", "high")]
     rows = answers.select(*held * ("low" in answers.columns), period=scored.periods)
     return rows.group_by("period").agg(pl.len().cast(int).alias("rows"), pl.all().mean()).sort("period").drop("period")
 
