@@ -37,8 +37,11 @@ def _sync_folder(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def atomic_write(path: str | Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is complete and on the disk."""
+def atomic_write(path: str | Path, is_private: bool = False) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is complete and on the disk.
+
+    If it replaces one, only its owner can read it until then; and for good, if it `is_private`.
+    """
     path = Path(path).expanduser()
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():  # A pipe or a device must be written, not replaced.
@@ -53,12 +56,17 @@ def atomic_write(path: str | Path) -> Iterator[IO[bytes]]:
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
+        partial.unlink(missing_ok=True)
+        partial.touch(0o600 if is_private or target.exists() else 0o666, exist_ok=False)
         with partial.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, partial)
+        if target.exists() and not is_private:
+            with contextlib.suppress(PermissionError):  # In another group, it stays private.
+                if (group := target.stat().st_gid) != partial.stat().st_gid:
+                    os.chown(partial, -1, group)
+                shutil.copymode(target, partial)
         partial.replace(target)
         _sync_folder(target.parent)
     except (OSError, pl.exceptions.PolarsError) as error:

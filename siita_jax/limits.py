@@ -31,7 +31,7 @@ def check_shape(shape: Sequence[int]) -> tuple[int, ...]:
         raise InputError(f"A tensor needs from 2 to {MAX_ORDER} modes; this one has {len(shape)}.")
     for mode, rows in enumerate(shape):
         if not (1 <= rows <= MAX_ROWS and rows == int(rows)):
-            raise InputError(f"Mode {mode} has {rows} rows; it needs a whole number from 1 to {MAX_ROWS:,}.")
+            raise InputError(f"Mode {mode} has {rows:,} rows; it needs a whole number from 1 to {MAX_ROWS:,}.")
     return tuple(int(rows) for rows in shape)
 
 

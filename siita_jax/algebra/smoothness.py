@@ -90,6 +90,20 @@ def given_basis(similarities: Any, landmarks: np.ndarray, columns: int = COLUMNS
     return Basis(LINEAR, 1.0, picks, _projection(products(similarities, picks), columns))
 
 
+def rebuilt(basis: Basis, before: Any, after: Any, picks_columns: bool) -> Basis:
+    """With no landmarks but points `after`, which it maps about as `basis` mapped them `before`.
+
+    If it `picks_columns`, as a `given_basis` does, it keeps those that the points still use.
+    """
+    some = spread_over(np.arange(after.shape[0]), 4 * LANDMARKS)
+    if picks_columns and basis.form == LINEAR and (basis.landmarks.data == 1).all():
+        landmarks = basis.landmarks[np.flatnonzero(basis.landmarks @ abs(after).sum(0))]
+    else:
+        landmarks = after[spread_over(some)]
+    kernel = (new := basis._replace(landmarks=landmarks))._kernel(after[some])
+    return new._replace(projection=np.linalg.lstsq(kernel, basis(before[some]), _FAINT**1.5)[0])
+
+
 def _checked(matrix: Any, name: str, is_square: bool = False) -> Any:
     matrix = scipy.sparse.csr_array(matrix, dtype=float) if scipy.sparse.issparse(matrix) else np.asarray(matrix, float)
     if matrix.ndim != 2 or not matrix.shape[0] or (is_square and matrix.shape[0] != matrix.shape[1]):

@@ -53,15 +53,18 @@ READING = [
     Flag("columns", LIST, None, "names for the columns of a file without a header"),
     Flag("header", SWITCH, None, "the first row is a header; --noheader if it is data"),
     Flag("delimiter", TEXT, None, "what separates cells"),
-    Flag("encoding", TEXT, None, "such as utf-8 or cp1251"),
+    Flag("encoding", TEXT, None, "such as cp1252, for files that are not Unicode"),
     Flag("decimal", TEXT, None, "the decimal mark: . or ,"),
     Flag("date_order", TEXT, None, "dmy, mdy or ymd, for dates like 01/02/2024"),
-    Flag("time_numbers", TEXT, None, "what numeric times are: s, ms, us, ns, excel, periods, or digits like yyyymmdd"),
+    Flag(
+        "time_numbers", TEXT, None, "what numeric times are: s, ms, us, ns, excel, ordinal, periods, or like yyyymmdd"
+    ),
     Flag("variable", TEXT, None, "the array to read from an .npz or .mat file, like X or data.tensor"),
     Flag("time_zone", TEXT, None, "such as Europe/Paris: the zone of days, and of times that name none"),
     Flag("sheet", TEXT, None, "the sheet of a workbook"),
-    Flag("missing_values", TEXT, None, "more spellings of a blank, like -200,offline; given empty, none is guessed"),
+    Flag("missing_values", TEXT, None, "more spellings of a blank, like -200,offline; given empty, all numbers count"),
     Flag("blank_ids", TEXT, None, "keep: a blank is an id of its own; skip: its row is skipped"),
+    Flag("ids", TEXT, None, "exact or loose: whether ids that differ in case, spacing or leading zeros are two or one"),
     Flag("repeats", TEXT, None, "sum or mean: what several rows for one cell mean"),
     Flag("absent", TEXT, None, "zero: a series' periods without a row are 0, from its first row to the table's end"),
 ]

@@ -11,7 +11,7 @@ from siita_jax.backend.devices import is_writer, wait_for_all
 from siita_jax.cli import arguments
 from siita_jax.cli.runtime import devices_for, use_compilation_cache
 from siita_jax.errors import InputError
-from siita_jax.model.file.archive import locked
+from siita_jax.model.file.archive import checkpoint_of, locked
 from siita_jax.model.model import Model
 from siita_jax.model.verbs import backtesting
 from siita_jax.tables.reading import log
@@ -21,7 +21,7 @@ from siita_jax.tables.writing.output import write_table
 @contextlib.contextmanager
 def _learning(flags: FlagValues) -> Iterator[dict[str, Any]]:
     """Hold the model's lock from reading it to saving it; yields what `fit` and `update` both take."""
-    devices, checkpoint = devices_for(flags), Path(f"{flags.model}.checkpoint")
+    devices, checkpoint = devices_for(flags), checkpoint_of(flags.model)
     with locked(Path(flags.model)) if is_writer() else contextlib.nullcontext():
         wait_for_all()
         yield {
@@ -32,7 +32,6 @@ def _learning(flags: FlagValues) -> Iterator[dict[str, Any]]:
             "checkpoint_seconds": flags.checkpoint_seconds,
         }
         if is_writer():
-            checkpoint.unlink(missing_ok=True)
             log.info("Saved %s", flags.model)
 
 
@@ -156,7 +155,6 @@ def forget(flags: FlagValues) -> None:
         model, reading = Model.load(flags.model), arguments.reading(flags)
         model = model.forget_cells(flags.data, reading=reading) if flags.data else model.forget(flags.mode, flags.id)
         model.save(flags.model)
-        Path(f"{flags.model}.checkpoint").unlink(missing_ok=True)  # It would still hold what was removed.
 
 
 def clusters(flags: FlagValues) -> None:

@@ -1,5 +1,6 @@
 """Plots, drawn without a display."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from siita_jax.files import atomic_write
+from siita_jax.tables.reading import log
 
 _LINE, _TITLE, _EDGE = 0.3, 0.35, 0.3  # Inches: for a row of the legend, for a title, and to the right of a plot.
 _LEGEND_COLUMNS = 6
@@ -49,8 +51,10 @@ def grid(rows: int, columns: int, cell: tuple[float, float], margins: tuple[floa
 
 
 def save(figure: Figure, path: Path) -> None:
-    with atomic_write(path) as file:
+    with atomic_write(path) as file, warnings.catch_warnings(record=True, action="always") as caught:
         figure.savefig(file, format="png", dpi=100, metadata={"Software": None})
+    if any("missing from" in str(warning.message) for warning in caught):
+        log.warning("%s shows boxes for letters that its font lacks. Set font.family in your matplotlibrc.", path)
 
 
 def _mark_x(axes: Any, x: Any) -> None:

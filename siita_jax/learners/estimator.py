@@ -96,7 +96,7 @@ class Estimator:
     kinds: ClassVar[tuple[str, ...]] = ("real",)  # The kinds of value that it can learn, the widest first.
     parts: ClassVar[tuple[str, ...]] = (MODEL,)  # The answers that the check may weigh.
     has_std: ClassVar[bool] = False
-    is_scale_free: ClassVar[bool] = False  # Its values may be shifted and transformed, and wild ones left out.
+    is_scale_free: ClassVar[bool] = False  # Its values may be shifted, transformed and weighed.
     gains_from_refits: ClassVar[bool] = False  # A model then remembers its rows.
     schedule: ClassVar[Schedule] = Schedule()
     learns_in_one_pass: ClassVar[bool] = True  # It can be given a table a period at a time.

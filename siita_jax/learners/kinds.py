@@ -17,7 +17,7 @@ class Kind:
     """A value less `offset` is divided by `unit`, and then goes through `transform`: none, root or log.
 
     The log is asinh, which also takes zeros and negative values. For yes-or-no values, `knots` maps the
-    learner's means to probabilities. A number further than `reach` from `centre` is wild, unless `reach` is 0.
+    learner's means to probabilities. The values so far lie well within `reach` of `centre`, if that is not 0.
     """
 
     name: str = "real"
@@ -37,9 +37,6 @@ class Kind:
     def numbers_name(self) -> str | None:
         """What a filter adds its offsets up in, if not in the values themselves."""
         return "log odds" if self.is_chance else {"root": "square roots", "log": "logs"}.get(self.transform)
-
-    def is_wild(self, numbers: np.ndarray) -> np.ndarray:
-        return np.abs(numbers - self.centre) > (self.reach or np.inf)
 
     def numbers(self, values: np.ndarray) -> np.ndarray:
         values = (values - self.offset) / self.unit

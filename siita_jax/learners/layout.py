@@ -88,6 +88,8 @@ def grown_layout(layout: Layout, shape: Sequence[int], side: Any) -> Layout:
 def _finite_floats(array: Any, what: str) -> Any:
     if is_traced(array):
         return jnp.asarray(array, float_type())
+    if np.ma.is_masked(array):
+        raise InputError(f"{what} have masked cells. Leave those out, or give them a number.")
     try:
         with np.errstate(over="ignore"):
             floats = np.asarray(array, float_type())

@@ -26,12 +26,6 @@ _CLEARLY_MORE = 3  # Standard errors. A first transform whose quick fit is so fa
 _HARMLESS, _BY_CHANCE = 1.025, 0.7
 
 
-def encoded(contents: Contents, given: Observations, is_whole: bool = True) -> tuple[Contents, Observations]:
-    """The rows as the estimator's numbers, without the wild ones; and the model that knows which those are."""
-    kind, rows = (task := contents.task).tamed(task.encoded(given), is_whole)
-    return contents.with_estimator(kind=kind), rows
-
-
 class _Trial(NamedTuple):
     """`finished` gives the estimator once it has learned every row, and `of_new_ids` what the judge says of those."""
 
@@ -48,10 +42,9 @@ def _has_room(rows: Observations, training: Training) -> bool:
 
 def _tried(contents: Contents, given: Observations, split: Split, training: Training, is_likely: bool) -> _Trial:
     """On a spare core, a trial that `is_likely` to win begins at once to learn every row."""
-    tamed, rows = encoded(contents, given)
-    judge = tamed.task.judge(rows, given._replace(weights=rows.weights), split)
+    judge = contents.task.judge(rows := contents.task.encoded(given), given, split)
     judged = training._replace(judge=judge if judge.held.size else None)
-    fitted = tamed.estimator.fit(rows.only(split.part == TRAIN), judged)
+    fitted = contents.estimator.fit(rows.only(split.part == TRAIN), judged)
     has_room = is_likely and _has_room(rows, training)
     finished = beside(lambda: fitted.refit(rows, training, split.part != TRAIN), has_room)
     return _Trial(contents, judge.examined(fitted, training), finished, lambda: judge.of_new_ids(fitted))
@@ -83,12 +76,12 @@ def reviewed(contents: Contents, given: Observations, training: Training) -> Con
     split = (split := task.split(checked)) and task.with_held_ids(split, checked)
     contents, *other_priors = (
         contents.with_estimator(axes=contents.axes_for(contents.schema, bases))
-        for bases in task.bases(lambda: encoded(contents, checked)[1], split)
+        for bases in task.bases(lambda: task.encoded(checked), split)
     )
     if training.effort <= HASTY:
         rivals, other_priors = [], []
     if split is None:
-        contents, rows = encoded(contents, given)
+        rows = task.encoded(given)
         verdict = Verdict(rows.size, (), task.unchecked)
         return contents.replace(estimator=contents.estimator.fit(rows, training), verdict=verdict)
 
@@ -110,7 +103,7 @@ def reviewed(contents: Contents, given: Observations, training: Training) -> Con
     for kind in rivals if task.has_rivals(best.found, given.size, training.effort) else ():
         best = better(tried(best.contents.with_estimator(kind=kind)), _CLEARLY_LESS)
     placed = best.of_new_ids()
-    finished = best.finished() if checked is given else contents.estimator.fit(encoded(contents, given)[1], training)
+    finished = best.finished() if checked is given else contents.estimator.fit(contents.task.encoded(given), training)
     contents = contents.replace(estimator=dataclasses.replace(finished, kind=best.found.kind))
     verdict = best.contents.task.verdict(contents.estimator, best.found, given)
     placements, scores = zip(*placed) if placed else ((), ())

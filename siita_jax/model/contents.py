@@ -17,7 +17,7 @@ from siita_jax.model.track import Course, Record
 from siita_jax.tables.entries.ledger import Ledger
 from siita_jax.tables.modes import pairs
 from siita_jax.tables.modes.schema import Schema
-from siita_jax.tasks import answering
+from siita_jax.tasks import answering, trust
 from siita_jax.tasks.axes import axes_of
 from siita_jax.tasks.blend import Blend
 from siita_jax.tasks.cells.following import Following
@@ -41,12 +41,6 @@ class Memory:
     retired: int = 0
     rows: Observations | None = None
     made: dict[Any, Any] = dataclasses.field(default_factory=dict, compare=False)  # From the rows before those.
-
-    @property
-    def past(self) -> Past | None:
-        return (
-            Past(self.rows, min(self.pending, self.rows.size - 1), self.made) if self.rows and self.rows.size else None
-        )
 
 
 class Given(NamedTuple):
@@ -106,7 +100,16 @@ class Contents:
 
     @property
     def past(self) -> Past | None:
-        return self.memory.past if self.memory else None
+        if not (self.memory and (rows := self.remembered)):
+            return None
+        return Past(rows, min(self.memory.pending, rows.size - 1), self.memory.made, self.weighed)
+
+    def trust_in(self, given: Observations) -> np.ndarray:
+        """How much each of these rows counts, from 0 to 1."""
+        return trust.of_model(self.task, self.estimator, given)
+
+    def weighed(self, given: Observations) -> Observations:
+        return trust.weighed(given, self.trust_in(given))
 
     @functools.cached_property
     def aids(self) -> Aids:
@@ -114,7 +117,7 @@ class Contents:
             return Aids()
         aids, verdict = self.task.aids(self.estimator, self.verdict, past), self.verdict
         return aids._replace(
-            known=self.task.known(self.estimator, past.rows), placements=verdict.placements if verdict else ()
+            known=self.task.known(self.estimator, past), placements=verdict.placements if verdict else ()
         )
 
     def __getstate__(self) -> dict[str, Any]:

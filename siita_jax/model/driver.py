@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from siita_jax.learners.observations import Observations
+from siita_jax.learners.search import HASTY
 from siita_jax.model import check, following, guesses
 from siita_jax.model.contents import Contents
 from siita_jax.model.training import Training
 from siita_jax.tables.entries import events
 from siita_jax.tables.reading import log
-from siita_jax.tasks import repeats
+from siita_jax.tasks import repeats, trust
 from siita_jax.tasks.stacking import Stack
 
 _MORE_INDEPENDENT = 1.25  # If the repeats prove to be worth this much more than was assumed, the fit is repeated.
@@ -56,25 +57,40 @@ def _is_to_review(contents: Contents, given: Observations) -> bool:
     return (axes.cycles, axes.roles) != (task.axes.cycles, task.axes.roles)
 
 
+def first_trust(contents: Contents, given: Observations, devices: Any) -> np.ndarray:
+    """How much each row counts, whatever the model has learned so far."""
+    return trust.of_pilot(contents.task, contents.estimator, given, Training(devices, HASTY))
+
+
 def refitted(contents: Contents, given: Observations, devices: Any) -> Contents:
     """Learn these rows again."""
     steps, training = contents.steps + 1, Training.of(contents.estimator, devices)
-    if _is_to_review(contents, given := contents.task.completed(given, [given])):
+    given = contents.task.completed(given, [given])
+    if _is_to_review(contents, given := trust.weighed(given, first_trust(contents, given, devices))):
         contents = _reviewed(contents, given, training)
     else:
         contents = contents.with_estimator(axes=contents.task.with_shifts(given))
-        contents, rows = check.encoded(contents, contents.task.merged(given, contents.estimator))
+        rows = contents.task.encoded(contents.task.merged(given, contents.estimator))
         contents = contents.replace(estimator=contents.estimator.refit(rows, training))
-    kind = contents.task.calibrated(contents.estimator, given)
-    return contents.with_estimator(kind=kind).with_steps(steps)
+    contents = contents.with_estimator(kind=contents.task.calibrated(contents.estimator, given))
+    return contents.with_estimator(kind=contents.task.with_reach(given, is_whole=True)).with_steps(steps)
 
 
 def _updated(contents: Contents, steps: Sequence[Observations], devices: Any) -> Contents:
-    encoded = []
+    if not (steps := [step for step in steps if step.size]):
+        return contents
     for step in steps:
-        contents, rows = check.encoded(contents, step, is_whole=False)
-        encoded.append(rows)
+        contents = contents.with_estimator(kind=contents.task.with_reach(step, is_whole=False))
+    encoded = list(map(contents.task.encoded, steps))
     return contents.replace(estimator=contents.estimator.update(encoded, Training.of(contents.estimator, devices)))
+
+
+def _weighed(contents: Contents, steps: Sequence[Observations], devices: Any) -> list[Observations]:
+    """Steps that are about to be learned by updates."""
+    if contents.steps:
+        return [trust.weighed(step, trust.of_update(contents.task, contents.estimator, step)) for step in steps]
+    found = first_trust(contents, Observations(*map(np.concatenate, zip(*steps))), devices)
+    return list(map(trust.weighed, steps, np.split(found, np.cumsum([step.size for step in steps]))))
 
 
 def _kept(contents: Contents, rows: Observations, limit: int) -> np.ndarray:
@@ -101,7 +117,7 @@ def _within(contents: Contents, limit: int) -> Contents:
         return contents.with_memory(rows=None, retired=memory.retired + rows.size)
     contents = _standing_alone(contents) if task.is_followed else contents
     leaving, staying = rows.only(~(kept := _kept(contents, rows, limit))), rows.only(kept)
-    estimator = contents.estimator.retired(check.encoded(contents, task.merged(leaving), is_whole=False)[1])
+    estimator = contents.estimator.retired(task.encoded(task.merged(contents.weighed(leaving))))
     return contents.replace(estimator=estimator).with_memory(rows=staying, retired=memory.retired + leaving.size)
 
 
@@ -129,16 +145,19 @@ def block_rows(contents: Contents) -> int:
 def learn(contents: Contents, steps: Sequence[Observations], devices: Any) -> Contents:
     """A model with a memory takes one step at a time."""
     if contents.memory is None:
-        return _updated(contents, steps, devices)
+        return _updated(contents, _weighed(contents, steps, devices), devices)
     (new,), number = steps, contents.steps + 1
     contents = _within(contents, block_rows(contents) - new.size)
     memory = contents.memory
     assert memory is not None
     rows, pending = memory.rows and memory.rows.then(new) if contents.steps else new, memory.pending + new.size
     is_due = rows is not None and _is_due(contents, rows, pending)
-    contents = following.learned(contents, new)
-    if not is_due or (memory.retired and contents.estimator.needs_every_update):
-        contents = _updated(contents, [contents.task.merged(contents.completed(new, new), contents.estimator)], devices)
+    is_updated = not is_due or (memory.retired and contents.estimator.needs_every_update)
+    (counted,) = _weighed(contents, [new], devices) if is_updated or contents.following else (new,)
+    contents = following.learned(contents, counted)
+    if is_updated and counted.size:
+        merged = contents.task.merged(contents.completed(counted, new), contents.estimator)
+        contents = _updated(contents, [merged], devices)
     contents = contents.with_memory(rows=rows, pending=0 if is_due else pending, made={} if is_due else memory.made)
     if rows and is_due:
         contents = refitted(contents, rows, devices).with_steps(number)

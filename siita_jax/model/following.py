@@ -9,7 +9,6 @@ import numpy as np
 from siita_jax.backend.threads import beside
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
-from siita_jax.model import check
 from siita_jax.model.contents import Contents
 from siita_jax.tables.modes import pairs
 from siita_jax.tables.reading import log, quietly
@@ -21,8 +20,8 @@ _FEWEST_ROWS = 100  # As for the check.
 
 
 def in_time_order(contents: Contents, given: Observations) -> Observations:
-    """As the learner's numbers, without the wild ones."""
-    rows, time = check.encoded(contents, given, is_whole=False)[1], contents.estimator.axes.time
+    """As the learner's numbers."""
+    rows, time = contents.task.encoded(given), contents.estimator.axes.time
     if time is not None:
         rows = rows.only(np.argsort(time.periods[rows.indices[:, time.mode]], kind="stable"))
     return rows.only(rows.weights > 0)
@@ -52,7 +51,7 @@ def caught_up(contents: Contents, given: Observations | None = None) -> Contents
     if contents.following or not _may_follow(contents, given := given or contents.remembered):
         return contents
     assert given is not None
-    return _with_filter(contents, *_started(contents, given))
+    return _with_filter(contents, *_started(contents, contents.weighed(given)))
 
 
 def learned(contents: Contents, new: Observations) -> Contents:
@@ -80,7 +79,7 @@ def reviewed(contents: Contents, given: Observations, checked: Callable[[Content
     contents = contents.with_estimator(axes=contents.estimator.axes._replace(symmetry=0))
     if not (_may_follow(contents, given) and (had_filter or pair)):
         return checked(contents)
-    likely = check.encoded(contents.with_estimator(kind=contents.task.encodings(given)[0]), given)[0]
+    likely = contents.with_estimator(kind=contents.task.encodings(given)[0])
     early, plain = beside(functools.partial(_started, likely, given)), checked(contents)
     best, (following, trial) = plain, early()
     if _numbers(plain.kind) != _numbers(likely.kind):

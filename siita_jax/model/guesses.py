@@ -43,3 +43,13 @@ def guessed_anew(contents: Contents, rows: Observations) -> Contents:
     kind = dataclasses.replace(kind, weight_unit=old.kind.weight_unit)
     heir = estimator_for(method, given.options, contents.schema, kind, old.seed, contents.memory)
     return contents.replace(estimator=heir.started(rows.size), verdict=None)
+
+
+def blank(contents: Contents) -> Contents:
+    """With an estimator of the same method and kind that has learned and chosen nothing."""
+    old, rows = contents.estimator, contents.remembered
+    options = {name: own for name, own in old.options.items() if name != "rank" or not old.choices.rank_grows}
+    kind = Kind(old.kind.name, weight_unit=old.kind.weight_unit, offset=old.kind.offset)
+    heir = estimator_for(old.method, options, contents.schema, kind, old.seed, contents.memory)
+    bare = contents.replace(estimator=heir.started(rows.size if rows else 0), verdict=None, following=None)
+    return bare.with_steps(contents.steps)

@@ -20,28 +20,31 @@ from siita_jax.model.file import storage
 from siita_jax.model.training import Training
 from siita_jax.tables.entries import events as event_tables
 from siita_jax.tables.entries.events import Events, progress
+from siita_jax.tables.entries.ledger import Ledger, id_hashes
 from siita_jax.tables.reading import log
+from siita_jax.tasks import trust
 
+DOUBTED = '%s: %.10g in column "%s" is very far from what the model predicts, so it counts for little or nothing.'
 _MOST_RECORDS = 1000  # Of tables learned.
-_FEWEST_COPIES = 3
+_FEWEST_COPIES, _TOO_MANY_TO_GUESS = 3, 128  # Rows.
 _UNTIMED_STEPS = 32  # About as many as the paper's streams have.
 _SMALLEST_UNTIMED_STEP = 100  # A gradient of fewer entries is mostly noise.
 
 
 class Running(NamedTuple):
-    """How to run: on which devices, and where and how often to keep a checkpoint."""
+    """How to run: on which devices, where and how often to keep a checkpoint, and from which `revision` of a file."""
 
     devices: Sequence[Any] | None = None
     checkpoint: Path | None = None
     checkpoint_seconds: float = 60.0
+    revision: str | None = None
 
 
-def _report_wild(contents: Contents, events: Events) -> None:
-    values = np.array([extreme.value for extreme in events.extremes])
-    is_wild = contents.task.were_wild(contents.estimator, values, contents.remembered)
-    for value, place in itertools.compress(events.extremes, is_wild):
-        column = contents.schema.value
-        log.warning('%s: %.10g in column "%s" is far from all the others, and is left out.', place, value, column)
+def _report_doubts(contents: Contents, events: Events) -> None:
+    rows = contents.observations(events.some_rows())
+    is_doubted = np.isin([extreme.value for extreme in events.extremes], rows.values[contents.trust_in(rows) < 1])
+    for value, place in itertools.compress(events.extremes, is_doubted):
+        log.warning(DOUBTED, place, value, contents.schema.value)
 
 
 def _step_rows(contents: Contents, events: Events) -> int | None:
@@ -51,21 +54,32 @@ def _step_rows(contents: Contents, events: Events) -> int | None:
     return max(-(-events.count // _UNTIMED_STEPS), _SMALLEST_UNTIMED_STEP)
 
 
-def _record(events: Events) -> dict[str, Any]:
-    counts = {name: getattr(events, name) for name in ("digest", "count", "blanks", "repeats", "lowest", "highest")}
-    return {"name": Path(events.name).name, **counts}
+def _record(contents: Contents, events: Events) -> dict[str, Any]:
+    """A small table's digest, or its own range, would give its values away to anyone who tried them all."""
+    lowest, highest = contents.value_range if contents.history else (np.inf, -np.inf)
+    record = {name: getattr(events, name) for name in ("count", "blanks", "repeats")}
+    record["digest"] = events.digest if _keeps_digests(contents) or events.count >= _TOO_MANY_TO_GUESS else ""
+    record |= {"lowest": min(lowest, events.lowest), "highest": max(highest, events.highest)}
+    return {"name": Path(events.name).name, **record}
+
+
+def _keeps_digests(contents: Contents) -> bool:
+    return contents.memory is None or contents.memory.limit > 0
+
+
+def as_one(history: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    joins = {"count": sum, "removed": sum, "blanks": sum, "repeats": sum, "lowest": min, "highest": max}
+    merged = {name: join(record.get(name, 0) for record in history) for name, join in joins.items()}  # type: ignore[operator]
+    return merged | {"name": "earlier tables", "digest": ""}
 
 
 def recorded(contents: Contents, events: Events) -> Contents:
     """The oldest records are merged, so that a model that is updated every hour stays small."""
-    history = (*contents.history, _record(events))
-    if len(history) > _MOST_RECORDS:
-        joins = {"count": sum, "blanks": sum, "repeats": sum, "lowest": min, "highest": max}
-        merged = {name: join(record[name] for record in history[:2]) for name, join in joins.items()}  # type: ignore[operator]
-        merged["removed"] = sum(record.get("removed", 0) for record in history[:2])
-        history = (history[0] | merged | {"name": "earlier tables"}, *history[2:])
-    keeps_rows = contents.memory is None or contents.memory.limit > 0
-    return dataclasses.replace(contents, history=history, ledger=events.entered(contents.ledger, keeps_rows))
+    history = (*contents.history, _record(contents, events))
+    history = (as_one(history[:2]), *history[2:]) if len(history) > _MOST_RECORDS else history
+    return contents.replace(
+        history=history, ledger=events.entered(contents.ledger) if _keeps_digests(contents) else Ledger()
+    )
 
 
 def keep_only_new(contents: Contents, events: Events) -> None:
@@ -89,7 +103,7 @@ def keep_only_new(contents: Contents, events: Events) -> None:
         )
 
 
-def _job(contents: Contents, events: Events) -> str:
+def _job(contents: Contents, events: Events, revision: str | None) -> str:
     """A checkpoint serves only a run that starts from the same model and learns the same rows."""
     digest = hashlib.sha256(
         repr(
@@ -101,6 +115,10 @@ def _job(contents: Contents, events: Events) -> str:
                 contents.memory and contents.memory.limit,
                 contents.step_rows,
                 contents.history,
+                contents.schema.as_arguments(),
+                contents.schema.bounds,
+                [id_hashes(mode.ids).tobytes() for mode in contents.schema.modes],
+                revision,
                 events.digest,
             )
         ).encode()
@@ -142,7 +160,7 @@ def _batches(contents: Contents, events: Events) -> Iterator[list[np.ndarray]]:
 
 
 def learn_stream(contents: Contents, events: Events, running: Running) -> Contents:
-    job, saved_at, steps = _job(contents, events), time.monotonic(), 0
+    job, saved_at, steps = _job(contents, events, running.revision) if running.checkpoint else "", time.monotonic(), 0
     contents, done = _resumed(contents, running.checkpoint, job)
     contents = planning.widened(contents, events, running.devices)
     with progress(None, "learning", total=events.count, unit=" rows", unit_scale=True) as bar:
@@ -150,8 +168,8 @@ def learn_stream(contents: Contents, events: Events, running: Running) -> Conten
             if number > done:
                 contents = _learn_steps(contents, batch, running, steps)
                 if running.checkpoint and is_writer() and time.monotonic() - saved_at >= running.checkpoint_seconds:
-                    partial = (*contents.history, _record(events) | {"job": job, "batches": number})
-                    storage.write(dataclasses.replace(contents, history=partial), running.checkpoint)
+                    partial = (*contents.history, _record(contents, events) | {"job": job, "batches": number})
+                    storage.write(dataclasses.replace(contents, history=partial), running.checkpoint, is_private=True)
                     saved_at = time.monotonic()
             steps += len(batch)
             if events.count > event_tables.BATCH_ROWS:
@@ -159,11 +177,12 @@ def learn_stream(contents: Contents, events: Events, running: Running) -> Conten
             bar.update(sum(map(len, batch)))
     if not contents.history:
         log.info("The kind of the values: %s.", contents.kind)
-    _report_wild(contents, events)
+    _report_doubts(contents, events)
     return recorded(contents, events)
 
 
 def learn_batch(contents: Contents, events: Events, running: Running) -> Contents:
-    rows, estimator = contents.task.encoded(contents.observations(events.everything())), contents.estimator
+    given, estimator = contents.observations(events.everything()), contents.estimator
+    rows = contents.task.encoded(trust.weighed(given, driver.first_trust(contents, given, running.devices)))
     training = Training(running.devices, batch_seed=estimator.seed)
     return recorded(contents.replace(estimator=estimator.update([rows], training)), events)

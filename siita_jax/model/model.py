@@ -78,8 +78,9 @@ class Model:
     to the `siita_jax` logger at level INFO.
     """
 
-    def __init__(self, contents: Contents, revision: str | None = None) -> None:
+    def __init__(self, contents: Contents, revision: str | None = None, checkpoint: Path | None = None) -> None:
         self._contents, self._revision, self._lock = contents, revision, threading.RLock()
+        self._checkpoints = {checkpoint} if checkpoint else set()  # They hold its entries, until it is saved.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._contents, self._revision)
@@ -129,9 +130,9 @@ class Model:
           method: "auto" takes "temporal" for series, "logistic" or "implicit" for those kinds, and else "bayesian".
           setting: "batch" makes passes until a validation error stops falling.
           step_rows: learn in one pass, with a step per period and at most this many rows to a step.
-          checkpoint: a file from which the same call resumes if it is interrupted.
+          checkpoint: a file from which the same call resumes if it is interrupted. `save` removes it.
           options: the method's own, such as `rank`, `forgetting` or `memory`; and `missing_values`, `blank_ids`,
-            `repeats` and `absent`, which may be keys of `reading` too.
+            `ids`, `repeats` and `absent`, which may be keys of `reading` too.
         """
         refuse_after_fork()
         seed, step_rows, options = _plain(seed), _plain(step_rows), {name: _plain(v) for name, v in options.items()}
@@ -155,19 +156,23 @@ class Model:
             contents = planning.started(events, schema, method, values, setting, step_rows, seed, given)
             if setting == "batch" and contents.memory is None:
                 return cls(learning.learn_batch(contents, events, running))
-            return cls(learning.learn_stream(contents, events, running))
+            return cls(learning.learn_stream(contents, events, running), None, running.checkpoint)
 
     def _reading(self, reading: Mapping[str, Any] | None) -> Reading:
         return Reading.of(reading).or_else(self._contents.schema.habits)
 
-    def _with_features(self, schema: Schema, side: Mapping[str, Any] | None, how: Reading) -> Contents:
+    def _with_features(
+        self, schema: Schema, side: Mapping[str, Any] | None, how: Reading, append: str | None = None
+    ) -> Contents:
         """Without new events, a side table may describe only ids that are still to come."""
         refuse_after_fork()
         has_events = schema is not self._contents.schema
         if not side and not has_events:
             return self._contents
         non_negative = self._contents.estimator.needs_non_negative_features
-        return self._contents.grown(with_sides(schema, side, how, non_negative, must_match=has_events))
+        numbers = [] if append is None else [schema.find(append)]
+        appended = {n: schema.shape[n] - self._contents.schema.shape[n] for n in numbers}
+        return self._contents.grown(with_sides(schema, side, how, non_negative, None, has_events, appended))
 
     @_one_at_a_time
     def update(
@@ -209,9 +214,10 @@ class Model:
             counts = zip(schema.modes, self._contents.schema.shape, events.schema.shape)
             new_ids = [f'{now - before:,} of "{mode.name}"' for mode, before, now in counts if not mode.unit]
             log.info("New ids: %s.", ", ".join(new_ids) or "none")
-            running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds)
+            running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds, self._revision)
+            self._checkpoints.update(filter(None, [running.checkpoint]))
             self._contents = updating.updated(
-                self._with_features(events.schema, side, how), events, running, replace, strict
+                self._with_features(events.schema, side, how, append), events, running, replace, strict
             )
         return self
 
@@ -331,12 +337,14 @@ class Model:
     def forget(self, mode: str, id: Any) -> "Model":
         """Remove an id with its attributes and its remembered entries, in place, and log what trace stays."""
         self._contents = forgetting.forget(self._contents, self._contents.schema.find(mode), id)
+        self._remove_checkpoints()
         return self
 
     @_one_at_a_time
     def forget_cells(self, cells: Any, *, reading: Mapping[str, Any] | None = None) -> "Model":
         """Remove the remembered entries of the cells in this table, in place, and log what trace stays."""
         self._contents = correction.forget_cells(self._contents, steady(cells), self._reading(reading))
+        self._remove_checkpoints()
         return self
 
     def clusters(self, mode: str, top: int = 5, category: str | None = None) -> pl.DataFrame:
@@ -387,6 +395,13 @@ class Model:
                 )
             storage.write(self._contents, path)
             self._revision = archive.revision(path)
+            self._checkpoints.discard(path)
+            self._remove_checkpoints(archive.checkpoint_of(path))
+
+    def _remove_checkpoints(self, *more: Path) -> None:
+        for path in {*self._checkpoints, *more}:
+            path.unlink(missing_ok=True)
+        self._checkpoints = set()
 
     @classmethod
     def load(cls, path: str | Path) -> "Model":

@@ -12,7 +12,7 @@ from siita_jax.learners.kinds import Kind
 from siita_jax.learners.layout import with_layout
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.recipes import Recipe, estimator_of, takes
-from siita_jax.model import check, driver
+from siita_jax.model import driver
 from siita_jax.model.contents import Contents, Given, Memory
 from siita_jax.model.guesses import estimator_for, own_options
 from siita_jax.model.verbs import prediction
@@ -80,7 +80,7 @@ def started(
     if memory is not None:  # The check will choose the transform.
         return contents
     sample = contents.observations(events.some_rows())
-    return check.encoded(contents.with_estimator(kind=contents.task.encodings(sample)[0]), sample)[0]
+    return contents.with_estimator(kind=contents.task.encodings(sample)[0])
 
 
 def _stand_ins(contents: Contents, known: tuple[int, ...]) -> Observations:

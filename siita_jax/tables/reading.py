@@ -18,14 +18,15 @@ COMPACT_DATES = (
     *("yyyymmdd", "yyyymm", "yyyyww", "yyyyddd", "yyyymmddhh", "yyyymmddhhmm", "yyyymmddhhmmss", "yyyymmddhhmmssfff"),
     *("ddmmyyyy", "mmddyyyy", "mmyyyy", "yymmdd", "ddmmyy", "mmddyy", "yymmddhh", "yymmddhhmm", "yymmddhhmmss"),
 )
-MEANINGS = ("missing_values", "blank_ids", "repeats", "absent")  # A model remembers these, and they are keywords too.
+MEANINGS = ("missing_values", "blank_ids", "ids", "repeats", "absent")  # A model remembers them. They are keywords too.
 _CHOICES = {
     "blank_ids": ("keep", "skip"),
+    "ids": ("exact", "loose"),
     "repeats": ("sum", "mean"),
     "absent": ("zero",),
     "decimal": (".", ","),
     "date_order": ("dmy", "mdy", "ymd"),
-    "time_numbers": ("s", "ms", "us", "ns", "excel", "periods", *COMPACT_DATES),
+    "time_numbers": ("s", "ms", "us", "ns", "excel", "ordinal", "periods", *COMPACT_DATES),
 }
 _is_quiet = contextvars.ContextVar("quiet", default=False)
 _unwanted = contextvars.ContextVar("unwanted", default="")
@@ -86,6 +87,7 @@ class Reading:
     repeats: str | None = None
     absent: str | None = None
     variable: str | None = None
+    ids: str | None = None
 
     def __post_init__(self) -> None:
         if (words := self.missing_values) is not None:
@@ -122,7 +124,7 @@ class Reading:
 
     def for_other_files(self) -> "Reading":
         """Side tables share the events' spelling of text and numbers, but not their layout."""
-        return Reading(encoding=self.encoding, decimal=self.decimal, missing_values=self.missing_values)
+        return Reading(encoding=self.encoding, decimal=self.decimal, missing_values=self.missing_values, ids=self.ids)
 
 
 def with_meanings(reading: Mapping[str, Any] | None, options: dict[str, Any]) -> Reading:

@@ -59,7 +59,7 @@ class ValueJudge(abc.ABC):
         self._weights = (rows.weights * split.importance)[held] / _spreads(series, rows.values, rows.weights)[held] ** 2
 
     @abc.abstractmethod
-    def simple_means(self, estimator: Any, known: np.ndarray, places: np.ndarray) -> tuple[Any, Means, Means]:
+    def simple_means(self, known: np.ndarray, places: np.ndarray) -> tuple[Any, Means, Means]:
         """The simple answers from the `known` rows; and what they say of some cells, as numbers and as values."""
 
     @abc.abstractmethod
@@ -86,13 +86,10 @@ class ValueJudge(abc.ABC):
     def without_repeats(self) -> "ValueJudge":
         return self
 
-    def _known(self, estimator: Estimator, is_known: np.ndarray) -> Known:
-        def rows() -> Observations:
-            return (found := self.rows.only(is_known)).only(~self.task.is_wild(estimator, found))
-
+    def _known(self, is_known: np.ndarray) -> Known:
         if not (self.task.schema.covariates or any(mode.side for mode in self.task.schema.modes)):
             return Known(lambda: self.held)
-        return Known(rows, answers=self.task.extras)
+        return Known(lambda: self.rows.only(is_known), answers=self.task.extras)
 
     def _values(self, numbers: np.ndarray) -> np.ndarray:
         kind = self.task.kind
@@ -111,7 +108,7 @@ class ValueJudge(abc.ABC):
 
     def of_new_ids(self, estimator: Estimator) -> list[tuple[Placement, Score]]:
         task, rows, part, found = self.task, self.rows, self.split.part, []
-        known = self._known(estimator, part == TRAIN)
+        known = self._known(part == TRAIN)
 
         def believe(cells: Observations, with_std: bool) -> Belief:
             return estimator.predict(cells, with_std)[MODEL]
@@ -138,7 +135,7 @@ class ValueJudge(abc.ABC):
 
     def _outcomes(self, estimator: Estimator, training: Training) -> Outcomes:
         rows, split, known, found = self.rows, self.split, self.split.part == TRAIN, []
-        answers = self._known(estimator, known).answers  # Made once, since they do not follow the latest readings.
+        answers = self._known(known).answers  # Made once, since they do not follow the latest readings.
         for is_asked, is_new in split.in_turn():
             if is_new.any():
                 estimator, known = estimator.update([rows.only(is_new)], training), known | is_new
@@ -147,7 +144,7 @@ class ValueJudge(abc.ABC):
                 held = held[split.case[held] * 2654435761 % 1021 < 1021 * _MOST_ASKED / len(held)]
             cells = rows.only(held)
             beliefs = estimator.predict(cells, not self.task.kind.is_chance, estimator.parts)
-            simple, means, values = self.simple_means(estimator, known, self.task.places(cells.indices))
+            simple, means, values = self.simple_means(known, self.task.places(cells.indices))
             extras = {name: answer(cells) for name, answer in answers.items()}
             means, values = means | extras, values | {name: self._values(found) for name, found in extras.items()}
             means, stds = {n: b.mean for n, b in beliefs.items()} | means, {n: b.std for n, b in beliefs.items()}

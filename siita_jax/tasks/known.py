@@ -15,12 +15,14 @@ Answer = Callable[[Observations], np.ndarray]
 class Past(NamedTuple):
     """The remembered rows, with their values as given. The last `pending` have come since the latest refit.
 
-    What is made from the others may be kept in `made`, which lasts as long as they do.
+    What is made from the others may be kept in `made`, which lasts as long as they do. `weighed` gives rows
+    the weights that the model's trust leaves them.
     """
 
     rows: Observations
     pending: int
     made: dict[Any, Any]
+    weighed: Callable[[Observations], Observations] = lambda rows: rows
 
 
 class Known:

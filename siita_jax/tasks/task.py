@@ -94,7 +94,7 @@ class Task(abc.ABC):
     axes: Axes
     kind: Kind
     seed: int = 0
-    is_scale_free: bool = False  # The estimator lets the values be transformed, and wild ones be left out.
+    is_scale_free: bool = False  # The estimator lets the values be transformed and weighed.
     effort: float = 1.0  # Below 1, the check asks about fewer cases.
 
     rows_add_up: ClassVar[bool] = False  # Several rows for one cell always do.
@@ -126,6 +126,10 @@ class Task(abc.ABC):
 
     def encoded(self, given: Observations) -> Observations:
         return given._replace(values=self.kind.numbers(given.values))
+
+    def decoded(self, indices: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        factor, offset = self.to_latest_level(indices)
+        return (self.kind.decoded(numbers) + self.kind.offset - offset) / factor
 
     def with_shifts(self, given: Observations) -> Axes:
         """The same axes, unless these rows show other lasting shifts of level."""
@@ -167,13 +171,13 @@ class Task(abc.ABC):
         """With a number for each blank covariate, from the `known` rows."""
         return rows
 
-    def tamed(self, rows: Observations, is_whole: bool) -> tuple[Kind, Observations]:
-        """With no weight on wild numbers, and the kind that knows them. `is_whole` says that there are no others."""
-        return self.kind, rows
+    def reaches(self, estimator: Any, given: Observations) -> tuple[np.ndarray, np.ndarray]:
+        """For each row, the usual value and how far from it others may be: by the estimator, or else by these rows."""
+        return np.zeros(given.size), np.full(given.size, np.inf)
 
-    def were_wild(self, estimator: Any, values: np.ndarray, remembered: Observations | None) -> np.ndarray:
-        """Which of these values of the table were left out."""
-        return self.kind.is_wild(self.kind.numbers(values))
+    def with_reach(self, given: Observations, is_whole: bool) -> Kind:
+        """The kind, once these rows have been learned. `is_whole` says that there are no others."""
+        return self.kind
 
     def calibrated(self, estimator: Any, rows: Observations) -> Kind:
         """For an estimator that has just learned these rows again."""
@@ -217,16 +221,10 @@ class Task(abc.ABC):
         """The simple answers that use covariates or side tables."""
         return extras.of_covariates(self.axes, rows)
 
-    def known(self, estimator: Estimator, given: Observations) -> Known:
-        def rows() -> Observations:
-            found = self.encoded(self.merged(given))
-            return found.only(~self.is_wild(estimator, found))
-
-        return Known(rows, functools.cache(estimator.seen), self.extras)
-
-    def is_wild(self, estimator: Any, rows: Observations) -> np.ndarray:
-        """Which of the remembered rows were left out."""
-        return self.kind.is_wild(rows.values)
+    def known(self, estimator: Estimator, past: Past) -> Known:
+        return Known(
+            lambda: self.encoded(self.merged(past.weighed(past.rows))), functools.cache(estimator.seen), self.extras
+        )
 
     def with_new_combinations(self, believe: Believe, aids: Aids) -> Believe:
         """`believe`, with other answers where the ids have never occurred together."""

@@ -11,7 +11,7 @@ _LEFT_SKEW = -0.4  # Logs may not overshoot this skew.
 
 
 def skew(values: np.ndarray) -> float:
-    """Without the very highest values, so that a wild one does not decide."""
+    """Without the very highest values, so that a stray one does not decide."""
     cap = len(values) - 2 - len(values) // 200
     values = np.minimum(values, np.partition(values, cap)[cap]) if cap > 0 else values
     deviations = values - values.mean()

@@ -206,12 +206,11 @@ def test_the_filter_is_saved_and_goes_on_alike(model, tmp_path):
 
 
 @pytest.mark.parametrize("memory", [{}, {"memory": 300}])
-def test_a_team_is_gone_once_it_is_forgotten_in_both_modes_and_the_others_stay(memory):
+def test_forgetting_a_team_removes_it_from_both_modes_and_leaves_the_others(memory):
     model = sj.Model.fit(MATCHES, LEAGUE, "margin", **memory)
     others = MATCHES.filter(pl.col("home") != "teamC", pl.col("away") != "teamC")[:200].with_columns(week=60)
     before = answers(model, others)
-    assert "teamC" in model.forget("away", "teamC").ids("away")  # It still has its home matches.
-    model.forget("home", "teamC")
+    model.forget("away", "teamC")
     assert "teamC" not in (*model.ids("home"), *model.ids("away"))
     assert rmse(answers(model, others), before) < 0.2 * before.std()
 

@@ -106,7 +106,7 @@ def test_each_library_is_taken_at_its_word():
         BCOO((jnp.array(twice[0]), jnp.array(twice[1]).T), shape=(2, 3)),
     ):
         np.testing.assert_array_equal(dense_of(array), [[nan, 3, nan], [0, nan, nan]])
-    for array in (scipy.sparse.bsr_array(np.eye(2), blocksize=(2, 2)), BCSR.fromdense(np.eye(2))):
+    for array in (scipy.sparse.bsr_array(np.eye(2), blocksize=(1, 1)), BCSR.fromdense(np.eye(2))):
         np.testing.assert_array_equal(dense_of(array), [[1, nan], [nan, 1]])
     assert dense_of(sparse.COO([[0], [1]], [2.0], (1, 2), fill_value=5.0)) == [[5, 2]]
     with pytest.raises(sj.InputError, match="complex"):

@@ -14,10 +14,10 @@ from siita_jax.tables.entries import events
 from siita_jax.tables.writing.output import write_table
 from tests.tables.helpers import read
 
-CLEAN = "user,item,date,score\n007,café,2024-01-05,3.5\n7,NA,2024-01-14,0\n12345678901234567890,café,2024-02-20,-1.25\n"
+CLEAN = "user,item,date,score\n007,café,2024-01-05,3.5\n8,NA,2024-01-14,0\n12345678901234567890,café,2024-02-20,-1.25\n"
 ROWS = [
     ("007", "café", "2024-01-05", 3.5),
-    ("7", "NA", "2024-01-14", 0),
+    ("8", "NA", "2024-01-14", 0),
     ("12345678901234567890", "café", "2024-02-20", -1.25),
 ]
 BODY = CLEAN.split("\n", 1)[1]
@@ -31,7 +31,6 @@ VARIANTS = {
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-le"),
-    "latin-1": CLEAN.encode("latin-1"),
     "decomposed accents": CLEAN.replace("é", "e\u0301"),
     "gzipped tsv": gzip.compress(CLEAN.replace(",", "\t").encode(), mtime=0),
     "double colons": CLEAN.replace(",", "::"),
@@ -108,7 +107,7 @@ def test_small_numbers_count_periods():
         (CLEAN.replace("3.5", "inf"), "line 2"),
         (CLEAN.replace("3.5", "1e999"), "line 2"),
         (CLEAN.replace("3.5", "1e39"), "too large"),
-        (CLEAN.replace("café", '"two\nlines"', 1).replace("\n7", "\n\n7").replace(",0", ",x"), "line 5"),
+        (CLEAN.replace("café", '"two\nlines"', 1).replace("\n8", "\n\n8").replace(",0", ",x"), "line 5"),
         (CLEAN.replace("3.5", "3,5"), "line 2: 5 cells"),
         (CLEAN.replace("NA", '"NA'), "line 3: a quoted cell"),
         (CLEAN.replace("NA", ""), "line 3.*is blank.*--blank_ids=keep"),
@@ -125,6 +124,8 @@ def test_small_numbers_count_periods():
         (CLEAN.encode() + b"\xff,a,2024-01-01,1\n", "line 5.*--encoding"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "Could not read"),
         (CLEAN.replace("café", "кофе").encode("cp1251"), "--encoding"),
+        (CLEAN.encode("latin-1"), "line 2.*--encoding=cp1252"),
+        (CLEAN.replace("NA", "N\0A"), "line 3: a NUL byte"),
         ("", "is empty"),
         ("user,item,date,score\n", "no row"),
     ],
@@ -137,11 +138,12 @@ def test_bad_input_is_refused_with_its_place(content, message):
 def test_flags_settle_what_is_ambiguous():
     assert read(dated("05/01/2024", "06/01/2024", "07/02/2024"), date_order="mdy")[0][2] == "2024-05-01"
     assert read(dated("45296", "45305", "45342"), time_numbers="excel") == ROWS
+    assert read(CLEAN.encode("latin-1"), encoding="cp1252") == ROWS
     assert [read('a,b,v\nx,y,"1,234"\n', "a,b", "v", decimal=mark)[0][2] for mark in ".,"] == [1234, 1.234]
 
 
 def test_blanks_are_skipped_and_repeats_kept_and_both_counted():
-    assert len(read(CLEAN + "1,2,2024-03-01,\n7,NA,2024-01-14,5\n")) == 4
+    assert len(read(CLEAN + "1,2,2024-03-01,\n8,NA,2024-01-14,5\n")) == 4
     assert (read.last.blanks, read.last.repeats) == (1, 1)
 
 

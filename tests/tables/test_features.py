@@ -26,6 +26,7 @@ def side(tmp_path):
             Reading(),
             non_negative,
             ModeReader(Mode("id"), Reading()).read,
+            None,
         )
 
     return read
@@ -45,7 +46,7 @@ def side(tmp_path):
 )
 def test_typed_numbers_are_encoded_as_their_text_is(side, numbers, kind):
     frame = pl.DataFrame({"movie": np.arange(60), "x": numbers}, nan_to_null=True)
-    typed = read_side(frame, "movie", KNOWN, None, (), Reading(), False, ModeReader(Mode("id"), Reading()).read)
+    typed = read_side(frame, "movie", KNOWN, None, (), Reading(), False, ModeReader(Mode("id"), Reading()).read, None)
     written = side(frame.write_csv())
     assert (typed.encoders[0].kind, typed.encoders) == (kind, written.encoders)
     np.testing.assert_array_equal(typed.matrix.toarray(), written.matrix.toarray())

@@ -113,17 +113,18 @@ def test_a_column_per_year_under_notes(siita):
 
 
 @pytest.mark.parametrize("code", ["-200", "-99.99", "9999", "unavailable"])
-def test_a_code_for_missing_is_a_hole(siita, code):
+def test_a_code_for_missing_is_a_hole_once_the_user_says_so(siita, code):
     write("time,gas,", [f"{time},{code if n in (30, 50) else wave(n)}," for n, time in enumerate(hours(96))])
-    notes = siita(f"fill --data=t.csv --out=o.csv {FLAGS}")[1]
-    assert code == "unavailable" or f't.csv, line 32, 52: {code} in column "gas"' in notes
+    if code != "unavailable":
+        assert f't.csv, line 32: "{code}" in column "gas"' in siita("fill --data=t.csv --out=o.csv", 1)[1]
+    siita(f"fill --data=t.csv --out=o.csv --missing_values={code} {FLAGS}")
     assert float(lines()[31].split(",")[1]) == pytest.approx(wave(30), abs=0.5)
     assert lines()[:31] == lines("t.csv")[:31]
     siita("fill --data=t.csv --missing_values= --out=o.csv")
     assert (code in lines()[31]) == (code != "unavailable")
 
 
-def test_rare_sales_are_no_code_and_a_lone_wild_value_is_named_with_its_line(siita):
+def test_rare_sales_are_no_code_and_a_lone_stray_is_named_with_its_line(siita):
     rows = [
         f"{t},{999 * (n % 30 == 0) + n % 11 * (n % 4 == 0)},{'' if n == 9 else -9999 if n == 60 else wave(n)}"
         for n, t in enumerate(hours(96))
@@ -185,12 +186,11 @@ def test_fill_keeps_a_title_as_text(siita):
     assert siita("fill --data=o.csv")[0].splitlines() == lines()
 
 
-def test_warnings_of_parts_taken_for_repeats_and_of_ids_that_differ_in_case(caplog):
-    lands = ["Corvia", "Corvia", "Borea", "borea"]
+def test_a_warning_of_parts_taken_for_repeats(caplog):
+    lands = ["Corvia", "Corvia", "Borea", "Dorea"]
     table = {"land": lands * 10, "day": np.arange(40) // 4, "cases": [3e6, 700, 5, 6] * 10}
     sj.Model.fit(table, ["land", "day:step"], "cases", **QUICK)
     assert 'differ hugely in column "cases"' in caplog.text
-    assert 'row 4: "borea" in column "land" differs from "Borea" only in letter case' in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -178,7 +178,7 @@ def test_a_full_disk_and_a_termination_leave_nothing_behind(siita, spawn, tmp_pa
         "import time, siita_jax.model.learning as l; l.learn_stream = lambda *_: [time.sleep(0.1) for _ in range(999)]"
     )
     process = spawn("fit --data=a.csv --modes=a,b --value=y --model=n", wait, TMPDIR=str(scratch))
-    assert "3,000 entries" in process.stdout.readline()
+    assert "5,000 entries" in process.stdout.readline()
     assert list(scratch.iterdir())
     process.send_signal(signal.SIGTERM)
     assert (process.wait(60) != 0, list(scratch.iterdir())) == (True, [])

@@ -169,7 +169,7 @@ def workbook(cell):
         ("values/short-row.csv", "line 5: 3 cells, but the table has 4"),
         ("dates/rounded-milliseconds.csv", "rounded"),
         (HEADER + BODY.replace(",10\n", ",$10\n").replace(",20\n", ",20 €\n"), "line 3.*another currency"),
-        (zstandard.compress((HEADER + BODY).encode())[:-3], "ends early"),
+        (zstandard.compress((HEADER + BODY).encode())[:-3], "ended before"),
         ('{"store": "A"}\n{"store": \n', "line 2: not valid JSON"),
         ({"store": ["A", "B"], "brand": [1, 2, 3]}, '"store" has 2 cells'),
         (HEADER + "x" * 10_001 + BODY, "line 2.*limit for an id"),
@@ -215,13 +215,11 @@ def test_frostt_header_lines(tmp_path):
     assert read(tmp_path / "x.tns", None, None) == [("1", "2", "3", 1.5), ("2", "1", "1", 4)]
 
 
-def test_other_spellings_of_known_ids(caplog):
+def test_other_spellings_of_known_ids():
     sales("ids/data.csv")
     schema = read.last.schema
-    for name in ("floats", "upper"):
-        assert [row[:2] for row in sales(f"ids/{name}.csv", after=schema)] == [row[:2] for row in ROWS]
-    assert "only in letter case" in caplog.text
-    assert [row[0] for row in sales(HEADER + BODY.replace("B,", "a,"), after=schema)] == ["A", "a", "A"]
+    for name, how in (("floats", {}), ("upper", {"ids": "loose"})):
+        assert [row[:2] for row in sales(f"ids/{name}.csv", after=schema, **how)] == [row[:2] for row in ROWS]
     assert sales("ids/formulas.csv")[0][1] == "007"
 
 
@@ -249,7 +247,7 @@ def test_what_is_written_reads_back(tmp_path, ending):
 
 def features(source, data="side/data.csv"):
     sales(data)
-    return with_sides(read.last.schema, {"store": source}, Reading(), False, {}).modes[0].side
+    return with_sides(read.last.schema, {"store": source}, Reading(ids="loose"), False, {}).modes[0].side
 
 
 def test_side_columns(caplog):

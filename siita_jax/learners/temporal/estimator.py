@@ -20,7 +20,7 @@ from siita_jax.learners.estimator import Belief, Choices, Components, Estimator,
 from siita_jax.learners.layout import checked_side, grown_layout, new_layout, with_layout
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.learners.search import Trial, settled
-from siita_jax.learners.temporal import factoring, levels, predictive, running
+from siita_jax.learners.temporal import factoring, predictive, running
 from siita_jax.learners.temporal.coding import Coding, time_last
 from siita_jax.learners.temporal.cycles import cycles_of
 from siita_jax.learners.temporal.learner import SCHEDULE
@@ -32,14 +32,8 @@ _MOST_TIMES = 2**11  # Plenty for a least-squares fit of a dozen columns.
 _FIRST_ROUND, _LATER_ROUND, _ONLY_ROUND, _LAST_ROUND = 0.4, 0.3, 0.6, 0.4  # Shares of the usual number of sweeps.
 _SMALL_PANEL, _MOST_ROUNDS = 2**15, 3  # A panel of more readings settles in one longer round.
 _SETTLED = 0.06  # The least share of the loss that a round must gain.
+_FEWEST_FOR_A_SCALE = 10  # Readings.
 _ADVICE = "Rescale the values: those of different series must lie within a factor of 1e15."
-
-
-@hosted
-def _is_wild(residuals: Keyed, sums: Keyed, keys: Any, numbers: Any) -> Any:
-    """A cell may have a wild reading beside a tame one, so the size must tell too."""
-    unlearned = only(residuals._replace(rows=()), residuals.used & (residuals.rows.precision == 0), residuals.capacity)
-    return find(unlearned, keys)[1] & (np.abs(numbers) > levels.wild_size(sums.rows)[find(sums, keys[:, :-1])[0]])
 
 
 @hosted
@@ -209,16 +203,19 @@ class Temporal(Estimator):
         """The combinations of ids, time aside, that it has met."""
         return np.asarray(self.state.series.keys)[: self.state.series.count]
 
-    def is_wild(self, rows: Observations) -> np.ndarray:
-        """Which of the remembered rows it has left out."""
-        residuals, series = self.state.residuals, self.state.series
-        if np.asarray(residuals.rows.precision)[: residuals.count].all():
-            return np.zeros(rows.size, bool)
-        keys, numbers, *_ = self._encoded(rows)
-        return _is_wild(residuals, series._replace(rows=series.rows.sums.known), keys, numbers)
+    def scales(self, rows: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of each row's series: its centre, its scale, and its readings per non-zero one, or inf if it has too few."""
+        series, keys = self.state.series, self.axes.keys(rows.indices)[:, :-1].astype(np.int32)
+        places, is_found = hosted(find)(series._replace(rows=()), keys)
+        own, sums = series.rows.parameters, series.rows.sums.known
+        centre, scale, count, non_zero = (
+            np.asarray(column, float)[places] for column in (own.centre, own.scale, sums.count, sums.non_zero)
+        )
+        is_known = is_found & (count >= _FEWEST_FOR_A_SCALE) & (non_zero > 0)
+        return centre, scale, np.where(is_known, count / np.maximum(non_zero, 1e-9), np.inf)
 
     def without_each(self, rows: Observations) -> Belief:
         """For remembered rows, each with its own share in the fit taken out."""
-        keys, *readings = self._encoded(rows._replace(weights=rows.weights * ~self.is_wild(rows)))
+        keys, *readings = self._encoded(rows)
         predict = running.predictor(predictive.without_itself, self._settings)
         return Belief(*np.array(predict(self.state, (keys, Readings(*readings)), self._side).T, np.float64))

@@ -1,4 +1,4 @@
-"""Each series' centre and scale, and the readings too wild to count."""
+"""Each series' centre and scale."""
 
 import numpy as np
 from jax import Array
@@ -7,29 +7,12 @@ from siita_jax.backend.arrays import root, xp
 from siita_jax.learners.temporal.panel import Panel
 from siita_jax.learners.temporal.state import Evidence, SeriesParameters
 
-_WILD = 50  # Times the geometric mean of the series' sizes.
-_MOST_WILD = 0.1  # A larger share of such readings is how the series behaves.
 _ROUNDING = 1e-6  # A smaller spread, relative to the centre, is float32's own.
 
 
-def wild_size(sums: Evidence) -> Array:
-    """For each series, the size beyond which a rare reading is left out."""
-    return _WILD * xp.exp(sums.log_sizes / xp.maximum(sums.non_zero, 1e-9))
-
-
-def tame(panel: Panel, values: Array, weights: Array, before: Evidence) -> tuple[Array, Evidence]:
-    """The weights, with 0 for readings such as 999999; and `before` with the sizes of all of them added."""
-    sizes = xp.log(xp.where(values == 0, 1, xp.abs(values)))
-    count, non_zero, log_sizes = panel.by_series(weights, weights * (values != 0), weights * sizes)
-    after = before._replace(non_zero=before.non_zero + non_zero, log_sizes=before.log_sizes + log_sizes)
-    far = xp.abs(values) > panel.of_series(wild_size(after))
-    rare = panel.by_series(weights * far)[0] <= xp.maximum(_MOST_WILD * (before.count + count), 1)
-    return xp.where(far & panel.of_series(rare), 0, weights), after
-
-
-def is_intermittent(tamed: Evidence, count: Array) -> Array:
-    """Whether most of a series' readings are 0, with `count` new ones."""
-    return 2 * tamed.non_zero < tamed.count + count
+def is_intermittent(sums: Evidence, count: Array) -> Array:
+    """Whether most of a series' readings are 0, with `count` new ones, whose non-zeros the `sums` have."""
+    return 2 * sums.non_zero < sums.count + count
 
 
 def measured(

@@ -12,7 +12,7 @@ MEMBERS: Members = {
     state.SeriesParameters: "centre scale noise lasting share rate",
     state.SeriesPosterior: "mean covariance latest tip",
     state.Sums: "known retired",
-    state.Evidence: "count non_zero log_sizes spread squares doubt precision pull phase_precision phase_pull",
+    state.Evidence: "count non_zero spread squares doubt precision pull phase_precision phase_pull",
     state.Own: ". . .",
     state.OwnParameters: "parameters profiles centre scale spacing",
     state.OwnPosterior: "mean covariance season_mean season_variance latest",

@@ -63,7 +63,6 @@ class Evidence(NamedTuple):
 
     count: Any
     non_zero: Array
-    log_sizes: Array  # Of the values as given.
     spread: Array  # Squares about the centre.
     squares: Array  # Squares of the residuals.
     fit_variance: Array  # The variance of the fitted values.
@@ -150,7 +149,7 @@ class Latent(NamedTuple):
 class Residual(NamedTuple):
     """The posterior at one reading. Gaps are filled from those on either side."""
 
-    precision: Array  # Of its noise; lower for a surprising reading, and 0 for a wild one.
+    precision: Array  # Of its noise; lower for a surprising reading.
     moments: Array  # The mean and the variance of r/√ar_variance.
     adjusted: Array  # What the own part's covariates and profiles leave of it.
 
@@ -243,7 +242,7 @@ def numbers_in(settings: Settings, capacity: Capacity) -> int:
 
 def no_evidence(settings: Settings, rows: int) -> Evidence:
     phases = all_phases(settings.profiles)
-    widths = [()] * 6 + [(packed_size(settings.size),), (settings.size,), (phases,), (phases,)]
+    widths = [()] * 5 + [(packed_size(settings.size),), (settings.size,), (phases,), (phases,)]
     return Evidence(*(xp.zeros((rows, *width)) for width in widths))
 
 

@@ -79,7 +79,8 @@ def _rescaled(
     fading = _faded(forgetting, xp.where(posterior.latest > NEVER, latest - posterior.latest, 0))
     retired, ages = scaled(retired, fading), _faded(forgetting, panel.of_series(latest) - panel.step)
     is_refit = prior_log_scale is None
-    weights, before = levels.tame(panel, panel.values, panel.weights, retired if is_refit else scaled(known, fading))
+    weights, before = panel.weights, retired if is_refit else scaled(known, fading)
+    before = before._replace(non_zero=before.non_zero + panel.by_series(weights * (panel.values != 0))[0])
     centre, count, variance = levels.measured(panel, panel.values, weights * ages, old, before)
     log_scale, worth = levels.own_log_scale(centre, count, variance)
     if prior_log_scale is None:
@@ -88,7 +89,7 @@ def _rescaled(
     ratio = xp.where(state.series.used, old.scale / scale, 1)
     retired = levels.in_units(retired, xp.where(retired.count > 0, ratio, 1))
     sums = retired if is_refit else levels.in_units(before, xp.where(before.count > 0, ratio, 1))
-    before = sums._replace(non_zero=before.non_zero, log_sizes=before.log_sizes, spread=count * variance / scale**2)
+    before = sums._replace(non_zero=before.non_zero, spread=count * variance / scale**2)
     kept = xp.where(known.count > 0, ratio, 1)  # What was only expected of a series is in any units.
     moved = (known.count > 0) * (old.centre - centre) / scale
     series = Series(

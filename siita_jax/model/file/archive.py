@@ -66,6 +66,8 @@ def manifest_of(archive: zipfile.ZipFile, path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} has format {manifest['version']}, newer than the {VERSION} this version reads. Upgrade siita-jax."
         )
+    if lacking := set(manifest.get("members", ())) - set(archive.namelist()):
+        raise ValueError(f"it lacks {min(lacking)}")
     return manifest
 
 
@@ -76,6 +78,10 @@ def checked_manifest(path: Path) -> dict[str, Any]:
         if damaged := archive.testzip():
             raise ValueError(f"{damaged} fails its checksum")
         return manifest
+
+
+def checkpoint_of(path: str | Path) -> Path:
+    return Path(f"{path}.checkpoint").expanduser()
 
 
 @functools.cache

@@ -95,7 +95,8 @@ def _as_format_5(old: dict[str, Any]) -> dict[str, Any]:
     """
     return old | {
         **{"pair": (), "filter": None, "stack": {}},
-        "modes": [mode | {"latest": None} for mode in old["modes"]],
+        "modes": [mode | {"latest": None, "strays": ()} for mode in old["modes"]],
+        "habits": _without(old["habits"], "codes", "encoding"),
         "options": _without(old["options"], "scout"),
         "given": old["given"] and old["given"] | {"options": _without(old["given"]["options"], "scout")},
         "memory": old["memory"]
@@ -112,9 +113,12 @@ def manifest(old: dict[str, Any]) -> dict[str, Any]:
     return _as_format_5(old) if old["version"] < 5 else old
 
 
-def memory(columns: list[np.ndarray]) -> Observations:
+def memory(manifest: dict[str, Any], read: Callable[[str], np.ndarray]) -> Observations:
     """Format 2 has no covariates."""
-    return Observations(*columns, *[np.zeros((len(columns[0]), 0))][: 4 - len(columns)])
+    indices, values, weights = map(read, ("indices", "values", "weights"))
+    return Observations(
+        indices, values, weights, read("covariates") if manifest["version"] > 2 else indices[:, :0] * 1.0
+    )
 
 
 def _bayesian_arrays(manifest: dict[str, Any], read: Read, bare: Estimator) -> dict[str, np.ndarray]:
@@ -132,18 +136,24 @@ def _temporal_arrays(manifest: dict[str, Any], read: Read, bare: Estimator) -> d
     arrays = {
         f"residuals/{name}": read(f"memory/{name}") for name in ("keys", "count", "rows/precision", "rows/residual")
     }
-    try:
+    if manifest["version"] == 3:
         return arrays | {"residuals/rows/adjusted": read("memory/rows/adjusted")}
-    except KeyError:
-        blank = named_leaves(bare.blank(manifest["sizes"]).state, bare.members)
-        return arrays | {path: array for path, array in blank.items() if "/own/" in path or path.endswith("adjusted")}
+    blank = named_leaves(bare.blank(manifest["sizes"]).state, bare.members)
+    return arrays | {path: array for path, array in blank.items() if "/own/" in path or path.endswith("adjusted")}
 
 
 def _with_range(read: Read, opened: Contents) -> Contents:
-    """The range beyond which a new number is wild was the learner's level, give or take 50 times its scale."""
+    """The reach of the values was the learner's level, give or take 50 times its scale."""
     origin, level, scale = (float(read(f"values/{name}")) for name in ("origin", "level", "scale"))
     reach = opened.kind.reach or (0 if opened.remembered or np.ptp(opened.value_range) == 0 else 50 * scale)
     return opened.with_estimator(kind=dataclasses.replace(opened.kind, centre=origin + level, reach=reach))
+
+
+def _with_reach_in_values(opened: Contents) -> Contents:
+    """It was in the learner's numbers."""
+    kind = opened.kind
+    centre, end = (kind.decoded(np.array([kind.centre, kind.centre + kind.reach])) + kind.offset).tolist()
+    return opened.with_estimator(kind=dataclasses.replace(kind, centre=centre, reach=end - centre))
 
 
 def _rows_of_state(read: Read, estimator: Any) -> Observations:
@@ -191,8 +201,8 @@ def arrays(manifest: dict[str, Any], read: Read, bare: Estimator) -> dict[str, n
 
 def contents(manifest: dict[str, Any], read: Read, opened: Contents) -> Contents:
     if manifest["version"] >= 4:
-        return opened
+        return _with_reach_in_values(opened) if manifest["version"] == 4 else opened
     if opened.memory and opened.memory.rows is None:
         opened = opened.with_memory(retired=sum(table["count"] for table in opened.history))
     own = _BY_METHOD.get(manifest["method"])
-    return own[1](read, opened) if own else opened
+    return _with_reach_in_values(own[1](read, opened) if own else opened)

@@ -65,6 +65,7 @@ _MODE_FIELDS = (
     "anchor",
     "offset",
     "latest",
+    "strays",
 )
 
 
@@ -118,11 +119,14 @@ def _members(contents: Contents) -> dict[str, Any]:
     if contents.memory and contents.memory.rows:
         members |= dict(zip(_MEMORY, contents.memory.rows, strict=True))
     members |= {f"state/{path}.npy": leaf for path, leaf in named_leaves(estimator.state, estimator.members).items()}
-    return {MANIFEST: manifest, **members}
+    return {MANIFEST: manifest | {"members": list(members)}, **members}
 
 
-def write(contents: Contents, path: Path) -> None:
-    with atomic_write(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+def write(contents: Contents, path: Path, is_private: bool = False) -> None:
+    with (
+        atomic_write(path, is_private) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
         for name, content in _members(contents).items():
             with archive.open(name, "w", force_zip64=True) as member:
                 if name.endswith(".npy"):
@@ -172,10 +176,12 @@ def _with_tuples(value: Any) -> Any:
     return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
 
 
-def _remembered(archive: zipfile.ZipFile, shape: tuple[int, ...]) -> Observations | None:
-    if not (columns := [_array(archive, name) for name in _MEMORY if name in archive.namelist()]):
+def _remembered(archive: zipfile.ZipFile, manifest: dict[str, Any], shape: tuple[int, ...]) -> Observations | None:
+    """From format 4, only a model whose entries have all left may lack them."""
+    is_needed = manifest["version"] >= 4 and not manifest["memory"]["retired"]
+    if set(_MEMORY).isdisjoint(archive.namelist()) and not is_needed:
         return None
-    rows = migrations.memory(columns)
+    rows = migrations.memory(manifest, lambda name: _array(archive, f"memory/{name}.npy"))
     if len(set(map(len, rows))) > 1 or not ((rows.indices >= 0) & (rows.indices < shape)).all():
         raise ValueError("the remembered entries do not match the ids")
     return rows
@@ -214,7 +220,7 @@ def read(path: Path) -> tuple[Contents, str]:
         contents = Contents(
             schema,
             _estimator(archive, manifest, schema),
-            manifest["memory"] and Memory(**manifest["memory"], rows=_remembered(archive, schema.shape)),
+            manifest["memory"] and Memory(**manifest["memory"], rows=_remembered(archive, manifest, schema.shape)),
             manifest["step_rows"],
             tuple(manifest["history"]),
             Ledger(*(_array(archive, name) for name in _LEDGER if manifest["version"] > 1)),

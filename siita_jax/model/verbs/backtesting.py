@@ -99,7 +99,7 @@ class _Errors:
         return cls(scored.schema.modes[scored.schema.time], periods, measure, sums)
 
     @np.errstate(invalid="ignore")
-    def pooled(self, most: int) -> dict[str, np.ndarray]:
+    def pooled(self, most: int) -> dict[str, Any]:
         """At each period, the errors over the latest `most`. They are NaN where an answer has no rows."""
         return {
             name: np.divide(*(np.convolve(own, np.ones(most))[: len(own)] for own in pair)) ** self.measure.power

@@ -7,9 +7,9 @@ import numpy as np
 from siita_jax.backend.keys import groups
 from siita_jax.errors import InputError
 from siita_jax.learners.observations import Observations
-from siita_jax.model import driver
+from siita_jax.model import driver, removal
 from siita_jax.model.contents import Contents
-from siita_jax.tables.entries.ledger import id_hashes, row_hashes
+from siita_jax.tables.entries.ledger import Ledger, id_hashes, row_hashes
 from siita_jax.tables.modes.ids import positions
 from siita_jax.tables.modes.schema import ModeReader
 from siita_jax.tables.reading import Reading, log
@@ -28,21 +28,27 @@ def matches(remembered: Observations | None, cells: np.ndarray) -> tuple[np.ndar
     return is_hit, first[wanted]
 
 
-def _unrecorded(contents: Contents, gone: Observations, rows: Observations) -> Contents:
-    """Without a trace of the `gone` rows in the ledger or the history, so that they can be learned again."""
+def unrecorded(contents: Contents, gone: int, rows: Observations | None) -> Contents:
+    """Once so many entries are `gone`, the ledger and the history know only of the `rows` that stay in the memory."""
     schema = contents.schema
     history: list[dict[str, Any]] = [table | {"digest": ""} for table in contents.history]
-    ids = [id_hashes(mode.ids.gather(index)) for mode, index in zip(schema.modes, gone.indices.T)]
+    history[-1]["removed"] = history[-1].get("removed", 0) + gone
+    if not (rows and rows.size):
+        return contents.replace(history=tuple(history), ledger=Ledger())
+    ids = [id_hashes(mode.ids)[index] for mode, index in zip(schema.modes, rows.indices.T)]
     weights = (
-        [np.array([float(f"{w:.15g}") for w in gone.weights * contents.kind.weight_unit])] if schema.weight else []
+        [np.array([float(f"{w:.15g}") for w in rows.weights * contents.kind.weight_unit])] if schema.weight else []
     )
-    periods = np.zeros(gone.size, np.int64) if schema.time is None else contents.task.axes.keys(gone.indices)[:, -1]
-    history[-1]["removed"] = history[-1].get("removed", 0) + gone.size
-    for table in history if contents.memory and not contents.memory.retired else ():
+    periods = (
+        np.zeros(rows.size, np.int64)
+        if schema.time is None
+        else schema.modes[schema.time].periods[rows.indices[:, schema.time]]
+    )
+    for table in history:
         table |= {
             end: float(np.clip(table[end], rows.values.min(), rows.values.max())) for end in ("lowest", "highest")
         }
-    ledger = contents.ledger.without(row_hashes(ids, [gone.values, *gone.covariates.T, *weights]), periods)
+    ledger = contents.ledger.only(row_hashes(ids, [rows.values, *rows.covariates.T, *weights]), periods)
     return contents.replace(history=tuple(history), ledger=ledger)
 
 
@@ -63,8 +69,11 @@ def replaced(contents: Contents, is_gone: np.ndarray, new: Observations, places:
     rows = old.only(~is_gone).then(new).only(np.argsort(places, kind="stable"))
     if not rows.size:
         raise InputError("These are all the cells that the model remembers. Delete the model instead.")
-    contents = _unrecorded(contents, old.only(is_gone), rows)
-    return driver.relearned(contents, rows, int((places >= settled).sum()), devices)
+    contents = unrecorded(contents, int(is_gone.sum()), old.only(~is_gone)).with_memory(rows=rows)
+    if (time := contents.schema.time) is not None:  # A mistyped date goes with its last entry.
+        contents = removal.without_rows(contents, time, removal.emptied(contents, time, old.only(is_gone)))
+    assert contents.remembered is not None
+    return driver.relearned(contents, contents.remembered, int((places >= settled).sum()), devices)
 
 
 def forget_cells(contents: Contents, source: Any, reading: Reading) -> Contents:

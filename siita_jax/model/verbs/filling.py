@@ -11,6 +11,7 @@ from siita_jax.backend.keys import groups
 from siita_jax.errors import InputError
 from siita_jax.evaluation import tracks
 from siita_jax.limits import DEFAULT_MEMORY
+from siita_jax.model.learning import DOUBTED
 from siita_jax.model.model import Model, answers_to
 from siita_jax.model.verbs import completion
 from siita_jax.model.verbs.prediction import check_interval
@@ -44,16 +45,13 @@ def _parts(cells: Cells, blanks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.bincount(cell, np.nan_to_num(cells.values))[cell], np.bincount(cell, blanks)[cell]
 
 
-def _warn_of_wild_values(holed: Holed, model: Model) -> None:
+def _report_doubts(holed: Holed, model: Model) -> None:
     contents, values = model._contents, holed.cells.values
-    for cell in np.flatnonzero(contents.task.were_wild(contents.estimator, values, contents.remembered))[
-        :_MOST_WARNINGS
-    ]:
+    doubted = rows.values[contents.trust_in(rows) < 1] if (rows := contents.remembered) else np.zeros(0)
+    for cell in np.flatnonzero(np.isin(values, doubted))[:_MOST_WARNINGS]:
         (place, column), value = holed.place_of(int(cell)), values[cell]
         log.warning(
-            '%s: %.10g in column "%s" is far from all the others. It is not learned, and stays as it is; to fill it, '
-            "pass --missing_values=%.10g",
-            *(place, value, column, value),
+            DOUBTED + " It stays as it is; to fill it, pass --missing_values=%.10g", place, value, column, value
         )
 
 
@@ -92,7 +90,7 @@ def _answers(
         table = learned.as_table(repeats=reading.repeats, absent=reading.absent)
         with without_note("Check: %s", not check), without_places():
             model = Model.fit(**table, **cells.schema.as_arguments() | options)
-        _warn_of_wild_values(holed, model)
+        _report_doubts(holed, model)
         with quietly(), without_places():
             found = answers_to(model, cells.only(holes).as_table(), interval)
         for name in found.keys() & answers.keys():

@@ -46,9 +46,10 @@ def outliers(contents: Contents, source: Any, k: int, reading: Reading) -> pl.Da
     if not contents.estimator.has_std or contents.kind.name == "implicit":
         raise InputError(f"{contents.estimator.method} has no error bars to judge readings by. Use the default method.")
     remembered = contents.remembered and contents.task.merged(contents.remembered)
+    learned = remembered and contents.weighed(remembered)
     if source is None:
         if remembered is None or contents.task.series(contents.estimator) is None:
             raise InputError("The model remembers no series. Give it a table of readings to judge, with --data.")
-        return _ranked(contents, remembered, remembered, k)
-    found = pl.concat(_of_table(contents, source, remembered, k, reading))
+        return _ranked(contents, remembered, learned, k)
+    found = pl.concat(_of_table(contents, source, learned, k, reading))
     return found.sort(pl.nth(-1).abs(), descending=True, maintain_order=True).head(k)

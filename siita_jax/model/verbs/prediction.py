@@ -13,6 +13,7 @@ from siita_jax.learners.estimator import Belief
 from siita_jax.learners.observations import Observations
 from siita_jax.model.contents import Contents
 from siita_jax.tables.cells.columns import listed
+from siita_jax.tables.cells.formulas import restored
 from siita_jax.tables.cells.frames import distinct_names
 from siita_jax.tables.entries.events import progress
 from siita_jax.tables.modes.ids import NO_IDS, extended, positions
@@ -43,8 +44,8 @@ def locate(contents: Contents, ids: Sequence[pl.Series]) -> tuple[Contents, list
 
 
 def row_of(mode: Mode, wanted: Any) -> int:
-    """The row of an id that the model must know."""
-    row = int(positions(mode.ids, ModeReader(mode, Reading()).read(listed(mode.name, [wanted])))[0])
+    """The row of an id that the model must know, by that very spelling."""
+    row = int(positions(mode.ids, ModeReader(mode, Reading(ids="exact")).read(listed(mode.name, [wanted])))[0])
     if row < 0:
         raise InputError(f'The model has no entry with the {mode.name} "{wanted}".')
     return row
@@ -115,7 +116,8 @@ def predict_pieces(
     readers = [ModeReader(mode, reading) for mode in modes]
     numbers = dict(zip(places[len(modes) :], schema.covariate_readers(reading, table.marks)))
     added = added_columns(contents, interval)
-    names = distinct_names([*table.columns[: table.own_width], *added])
+    own_names = table.columns[: table.own_width]
+    names = distinct_names([*(restored(pl.Series(own_names)) if table.is_text else own_names), *added])
     rows_read = rows_unseen = 0
     for piece in progress(table.pieces(), "predicting", unit=" pieces"):
         grown, rows = locate(contents, [reader.read(piece[place]) for reader, place in zip(readers, places)])
@@ -125,9 +127,8 @@ def predict_pieces(
         unseen = _with_new_series(contents, unseen_modes(schema, rows), indices)
         rows_read, rows_unseen = rows_read + len(unseen), rows_unseen + unseen.count()
         results["unseen"] = unseen
-        yield pl.DataFrame(
-            dict(zip(names, [*(column.data for column in piece[: table.own_width]), *map(results.get, added)]))
-        )
+        given = [restored(column.data) if table.is_text else column.data for column in piece[: table.own_width]]
+        yield pl.DataFrame(dict(zip(names, [*given, *map(results.get, added)])))
     if not rows_read:
         yield pl.DataFrame(dict.fromkeys(names, NO_IDS))
     log.info("Predicted %s rows; %s have an id that the model has not seen.", f"{rows_read:,}", f"{rows_unseen:,}")

@@ -47,6 +47,7 @@ def trajectory(contents: Contents, number: int, ids: Any, plot: str | Path | Non
     wanted = list(dict.fromkeys(row_of(mode, own) for own in ([ids] if np.ndim(ids) == 0 else ids)))
     if not wanted:
         raise InputError(f'Name at least one id of "{mode.name}".')
+    known = contents.weighed(known)
     rows = following.in_time_order(contents, contents.task.merged(known) if contents.task.adds_up else known)
     visits, who, belief = contents.task.following(rows).path(schema, rows, number)
     time, unit = contents.estimator.axes.time, contents.kind.unit if contents.kind.transform == "none" else 1

@@ -63,14 +63,13 @@ class Settled(Column):
 class Marks(NamedTuple):
     """How a table spells its numbers.
 
-    Its delimiter and the `usual` mark of a model's earlier tables hint at the decimal mark. The `missing` cells are
-    blank in any column, and each of the `codes` in the column that it names.
+    Its delimiter and the `usual` mark of a model's earlier tables hint at the decimal mark.
+    The `missing` cells are blank.
     """
 
     delimiter: str = ","
     usual: str | None = None
     missing: tuple[str, ...] = ()
-    codes: tuple[tuple[str, float], ...] = ()
 
 
 class Pieces:
@@ -103,6 +102,7 @@ class Table:
     marks: Marks = Marks()  # noqa: RUF009
     time_parts: tuple[int, ...] = ()  # If there are any, the last column is not the file's, but joins these.
     title: tuple[tuple[str, ...], ...] = ()  # The cells of the lines above the table.
+    is_text: bool = False  # It is a delimited file, in which an apostrophe may guard a cell.
 
     @property
     def own_width(self) -> int:

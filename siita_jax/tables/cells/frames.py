@@ -11,6 +11,8 @@ import polars as pl
 from siita_jax.errors import InputError
 from siita_jax.sparse import is_sparse
 
+_BLANKS = ("NAType", "NaTType", "MaskedConstant")
+
 
 def is_array(source: Any) -> bool:
     is_table = (
@@ -58,13 +60,13 @@ def from_sequence(cells: Any, name: str) -> pl.Series:
         return _from_pandas(sys.modules["pandas"].Series(cells), name)
     if type(cells).__module__.startswith("pyarrow") and hasattr(cells, "__len__"):
         return pl.Series(cells).alias(name)
+    if np.ma.isMaskedArray(cells) and cells.ndim == 1:
+        return from_sequence(cells.data, name).set(pl.Series(np.ma.getmaskarray(cells)), None)
     if isinstance(cells, str | bytes) or not hasattr(cells, "__len__") or getattr(cells, "ndim", 1) == 0:
         cells = [cells]
     if hasattr(cells, "__array__") and (cells := np.asarray(cells)).dtype.kind != "O":
         return pl.Series(name, cells.astype("M8[us]") if cells.dtype.kind == "M" else cells)
-    cells = [
-        None if type(c).__name__ in ("NAType", "NaTType") or (isinstance(c, float) and c != c) else c for c in cells
-    ]
+    cells = [None if type(c).__name__ in _BLANKS or (isinstance(c, float) and c != c) else c for c in cells]
     if len({(type(cell), getattr(cell, "tzinfo", None)) for cell in cells if cell is not None}) <= 1:
         with contextlib.suppress(TypeError, OverflowError, pl.exceptions.PolarsError):
             if (series := pl.Series(name, cells)).dtype != pl.Object and not getattr(series.dtype, "time_zone", None):
@@ -111,13 +113,15 @@ def as_frame(source: Any) -> pl.DataFrame:
     raise InputError(f"Expected a path, a frame, a dict of columns or a list of records; got {type(source).__name__}.")
 
 
-def rows_of(matrix: Any, mode: str) -> pl.DataFrame:
-    """A side matrix as a table whose ids are positions from 0."""
-    dense = matrix.toarray() if is_sparse(matrix) else np.asarray(matrix)
-    if dense.ndim != 2:
-        raise InputError(f'The features of "{mode}" have shape {dense.shape}; they need rows and columns.')
-    features = {f"feature {n}": column for n, column in enumerate(dense.astype(float).T)}
-    return pl.DataFrame({mode: np.arange(len(dense)), **features}, nan_to_null=True)
+def dense_floats(matrix: Any) -> np.ndarray:
+    """With NaN where it is masked."""
+    return np.ma.asarray(matrix.toarray() if is_sparse(matrix) else matrix, float).filled(np.nan)
+
+
+def rows_of(matrix: Any, ids: pl.Series) -> pl.DataFrame:
+    """A side matrix as a table, whose first column has these ids."""
+    features = {f"feature {n}": column for n, column in enumerate(dense_floats(matrix).T)}
+    return pl.DataFrame({ids.name: ids, **features}, nan_to_null=True)
 
 
 def distinct_names(names: Iterable[str]) -> list[str]:

@@ -37,6 +37,16 @@ def _filled(records: Records) -> Records:
     return Records(records.cells.filter(kept), records.lines[kept])
 
 
+def _uncommented(rows: list[list[str]]) -> list[list[str]]:
+    """The last line that begins with # is the header, if it has a name for each cell of the numbers below it."""
+    last = sum(1 for _ in itertools.takewhile(lambda row: row[0].startswith("#"), rows)) - 1
+    if not 0 <= last < len(rows) - 1 or not any(map(looks_numeric, below := rows[last + 1])):
+        return rows
+    first, *others = rows[last]
+    names = others if first == "#" else [first.removeprefix("# ").strip(), *others]
+    return [*rows[:last], names, *rows[last + 1 :]] if len(names) == len(below) else rows
+
+
 def _first_row(rows: list[list[str]], is_frostt: bool) -> int:
     """Where the table begins: a title is a lone piece of text, or a row narrower than the table."""
     if is_frostt and len(rows) > 2 and len(rows[0]) <= 2 and rows[0][0] == str(len(rows[1])) == str(len(rows[2]) - 1):
@@ -78,6 +88,12 @@ def _needed(names: list[str], wanted: Sequence[str]) -> list[int]:
     return places if len(places) == len(wanted) > 1 else [n for n, name in enumerate(names) if name]
 
 
+def _may_add_up(columns: list[pl.Series]) -> bool:
+    """Whether the last row is as large as a total of those above, which a company called Total seldom is."""
+    numbers = (column.str.strip_chars().cast(pl.Float64, strict=False) for column in columns[1:])
+    return all(abs(own[-1]) >= 0.99 * abs(float(own[:-1].sum())) for own in numbers if own[-1] is not None)
+
+
 def _not_data(
     cells: pl.Series, columns: list[pl.Series], header: list[str] | None, needed: list[int]
 ) -> dict[int, str]:
@@ -93,7 +109,7 @@ def _not_data(
         is_last = position == len(cells) - 1 and len(positions) == 1 and all(map(looks_numeric, row[1:]))
         if header and list(map(simplified, row)) == list(map(simplified, header)):
             found[position] = "a repeat of the header"
-        elif totals and ("" in wanted[:-1] or totals > 1 or is_last):
+        elif totals and ("" in wanted[:-1] or totals > 1 or (is_last and _may_add_up(columns))):
             found[position] = "a total"
     return found
 
@@ -137,7 +153,7 @@ def table_of(
         raise InputError(f"{path} is empty.")
     if (widest := head.cells.head(SAMPLE_ROWS).list.len().to_numpy().max()) > limits.MAX_COLUMNS:
         raise InputError(f"{path} has {widest:,} columns; the limit is {limits.MAX_COLUMNS:,}.")
-    rows = [[cell.strip() for cell in row] for row in head.cells.head(SAMPLE_ROWS).to_list()]
+    rows = _uncommented([[cell.strip() for cell in row] for row in head.cells.head(SAMPLE_ROWS).to_list()])
     named = None if reading.header is False else _named_row(rows, head.lines, recognises)
     first = _first_row(rows, ".tns" in path.suffixes) if named is None else named
     has_header, below = reading.header, rows[first + 1 :]

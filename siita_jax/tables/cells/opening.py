@@ -1,11 +1,11 @@
 """Opening any table that a user may have."""
 
 import dataclasses
+import functools
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 import polars as pl
@@ -15,7 +15,7 @@ from siita_jax.tables.cells.arrow import in_plain_types
 from siita_jax.tables.cells.columns import Column, HeaderTest, Marks, Pieces, RowTest, Table, is_position, simplified
 from siita_jax.tables.cells.frames import as_frame
 from siita_jax.tables.cells.layouts import Sheet, table_of
-from siita_jax.tables.cells.sources import File, Files, readable, steady
+from siita_jax.tables.cells.sources import TYPED, File, Files, readable, steady
 from siita_jax.tables.cells.text import TextFile
 from siita_jax.tables.cells.workbooks import read_sheet
 from siita_jax.tables.reading import Reading
@@ -32,7 +32,7 @@ def open_table(
     habits: Mapping[str, Any] | None = None,
     other_header: RowTest | None = None,
 ) -> Table:
-    """Open files or a frame. `habits` holds the decimal mark and the encoding of a model's earlier tables.
+    """Open files or a frame. `habits` holds the decimal mark of a model's earlier tables.
 
     The header is the first row that holds all of `names`, or passes `other_header`. Failing that,
     `is_header(row, rows below)` is asked about the first row under any title.
@@ -44,46 +44,44 @@ def open_table(
         def recognises(row: list[str]) -> bool:
             return (bool(wanted) and wanted <= set(map(simplified, row))) or bool(other_header and other_header(row))
 
-        tables = [_open_file(file, reading, names, recognises, is_header, habits.get("encoding")) for file in source]
+        tables = [_open_file(file, reading, names, recognises, is_header) for file in source]
         table = tables[0] if len(tables) == 1 else _joined(str(source), tables, names)
     else:
         table = _typed(label, as_frame(source))
-    return dataclasses.replace(
-        table,
-        marks=table.marks._replace(
-            usual=habits.get("decimal"), missing=reading.missing_values or (), codes=tuple(habits.get("codes", ()))
-        ),
-    )
+    marks = table.marks._replace(usual=habits.get("decimal"), missing=reading.missing_values or ())
+    return dataclasses.replace(table, marks=marks)
 
 
-def _open_file(
-    file: File, reading: Reading, names: Sequence[str], recognises: RowTest, is_header: HeaderTest, usual: str | None
-) -> Table:
+def _open_file(file: File, reading: Reading, names: Sequence[str], recognises: RowTest, is_header: HeaderTest) -> Table:
     with readable(file):
         with file.open() as opened:
             start = opened.read(256)
-        if start.startswith((b"PAR1", b"ARROW1")):
-            scan = pl.scan_parquet if start.startswith(b"PAR1") else pl.scan_ipc
-            frame = scan(file.content() if file.is_packed else file.path, glob=False, hive_partitioning=False)
-            return _typed(str(file), _with_partitions(frame, file))
+        if start.startswith(TYPED):
+            return _typed(str(file), _scanned(file, pl.scan_parquet if start.startswith(TYPED[0]) else pl.scan_ipc))
         if re.match(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', start):
             return _typed(str(file), as_frame(_from_json(file)))
         if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             records = read_sheet(file, reading.sheet, recognises)
             return table_of(Sheet(file, "row", lambda: iter([records])), reading, names, recognises, is_header)
-        text = TextFile(file, reading, recognises, usual)
+        text = TextFile(file, reading, recognises)
         table = table_of(
             Sheet(file, "line", text.records, text.may_have_row_names), reading, names, recognises, is_header
         )
-        return dataclasses.replace(table, marks=Marks(text.delimiter))
+        return dataclasses.replace(table, marks=Marks(text.delimiter), is_text=True)
 
 
-def _with_partitions(frame: pl.LazyFrame, file: File) -> pl.LazyFrame:
-    """A folder named like `store=7` stands for a column that its files leave out."""
-    pairs = dict(part.split("=", 1) for part in file.path.parent.parts if "=" in part)
-    own = frame.collect_schema().names()
-    texts = {name: None if text == "__HIVE_DEFAULT_PARTITION__" else unquote(text) for name, text in pairs.items()}
-    return frame.with_columns(pl.lit(text, pl.String).alias(name) for name, text in texts.items() if name not in own)
+def _scanned(file: File, scan: Callable[..., pl.LazyFrame]) -> pl.LazyFrame:
+    own = scan(file.path if file.is_typed else file.content(), glob=False, hive_partitioning=False)
+    if file.partitions is None:
+        return own
+    hidden = {"hidden_file_prefix": [".", "_"]} if scan is pl.scan_parquet else {}
+    whole = functools.partial(
+        scan, file.partitions, glob=not file.partitions.is_dir(), hive_partitioning=True, **hidden
+    )
+    # As text, or the folder store=007 would give the store 7.
+    frame = whole(hive_schema=dict.fromkeys(whole().collect_schema(), pl.String) | own.collect_schema())
+    above = {part.partition("=")[0] for part in file.partitions.parts if "=" in part and "*" not in part}
+    return frame.drop(above - set(own.collect_schema()), strict=False)
 
 
 def _from_json(file: File) -> Any:

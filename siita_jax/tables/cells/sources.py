@@ -1,11 +1,8 @@
 """Where a table comes from: files, folders, patterns, pipes and archives, or an object in Python."""
 
-import bz2
 import contextlib
 import dataclasses
 import glob
-import gzip
-import io
 import lzma
 import os
 import shutil
@@ -17,25 +14,28 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-import fastexcel
 import polars as pl
-import zstandard
+import xopen
 
 from siita_jax import limits
 from siita_jax.errors import InputError
 from siita_jax.files import scratch_failures
 
+TYPED = (b"PAR1", b"ARROW1")
 _READ_FAILURES = (
-    *(OSError, EOFError, UnicodeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, zstandard.ZstdError),
-    *(pl.exceptions.PolarsError, pl.exceptions.PanicException, fastexcel.FastExcelError, NotImplementedError),
+    *(OSError, EOFError, UnicodeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, xopen.zstd.ZstdError),
+    *(pl.exceptions.PolarsError, pl.exceptions.PanicException, NotImplementedError),
+    (xopen.isal_zlib or xopen.zlib_ng or zlib).error,
 )
 
 
 @contextlib.contextmanager
-def readable(name: object) -> Iterator[None]:
+def readable(name: object, *more_failures: type[Exception]) -> Iterator[None]:
     try:
         yield
-    except _READ_FAILURES as error:
+    except InputError:
+        raise
+    except (*_READ_FAILURES, *more_failures) as error:
         cause = getattr(error, "strerror", None) or (str(error).splitlines() or [type(error).__name__])[0]
         raise InputError(f"Could not read {name}: {cause.rstrip('.')}.") from None
 
@@ -45,51 +45,18 @@ def _is_listed(name: str) -> bool:
     return not any(part.startswith((".", "_", "~$")) for part in Path(name).parts)
 
 
-class _Zstandard(io.RawIOBase):
-    """The library's own reader takes a truncated file for a whole one."""
-
-    def __init__(self, path: Path) -> None:
-        self._file, self._ready = path.open("rb"), memoryview(b"")
-        self._frame: Any = None
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        while not self._ready:
-            frame = self._frame
-            packed = (frame and frame.eof and frame.unused_data) or self._file.read(2**12)
-            if not packed:
-                if not frame.eof:
-                    raise EOFError("the compressed data ends early")
-                return 0
-            self._frame = frame = frame if frame and not frame.eof else zstandard.ZstdDecompressor().decompressobj()
-            self._ready = memoryview(frame.decompress(packed))
-        count = min(len(buffer), len(self._ready))
-        buffer[:count], self._ready = self._ready[:count], self._ready[count:]
-        return count
-
-    def close(self) -> None:
-        self._file.close()
-        super().close()
-
-
-_UNPACKERS: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip.open,
-    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
-    b"\xfd7zXZ\x00": lzma.open,
-    b"\x28\xb5\x2f\xfd": lambda path: io.BufferedReader(_Zstandard(path)),
-}
-
-
 @dataclasses.dataclass(frozen=True)
 class File:
-    """A file, or a `member` of a zip archive. `keeps` holds on to the temporary copy of a pipe."""
+    """A file, or a `member` of a zip archive. `keeps` holds on to the temporary copy of a pipe.
+
+    With `partitions`, it stands for all the files of that folder or pattern, whose subfolders are named like `store=7`.
+    """
 
     path: Path
     name: str
     member: str | None = None
     keeps: Any = None
+    partitions: Path | None = None
 
     def __str__(self) -> str:
         return self.name
@@ -106,18 +73,15 @@ class File:
         with zipfile.ZipFile(self.path) as archive:
             return {Path(name).suffix for name in archive.namelist()} == {".npy"}
 
-    def _unpacker(self) -> Any:
-        with self.path.open("rb") as file:
-            start = file.read(10)
-        return next((unpack for magic, unpack in _UNPACKERS.items() if start.startswith(magic)), None)
-
     @property
-    def is_packed(self) -> bool:
-        return bool(self.member or self._unpacker())
+    def is_typed(self) -> bool:
+        """Whether it is Parquet or Feather as it lies on the disk."""
+        with self.path.open("rb") as file:
+            return file.read(6).startswith(TYPED)
 
     def open(self) -> IO[bytes]:
         if self.member is None:
-            return unpack(self.path) if (unpack := self._unpacker()) else self.path.open("rb")
+            return xopen.xopen(self.path, "rb", threads=0)
         with zipfile.ZipFile(self.path) as archive:
             if archive.getinfo(self.member).flag_bits & 1:
                 raise InputError(f"{self} is encrypted. Unpack it first.")
@@ -172,7 +136,14 @@ def _files(name: str) -> list[File]:
             raise InputError(f"{name} is not a regular file.")
         else:
             paths = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True))) or [path]  # noqa: PTH207
-        return [member for p in paths if not p.is_dir() for member in _members(File(p, str(p)))]
+        files = [File(p, str(p)) for p in paths if not p.is_dir()]
+        if (
+            files
+            and any("=" in part for part in set(files[0].path.parent.parts) - set(path.parts))
+            and files[0].is_typed
+        ):
+            return [dataclasses.replace(files[0], name=name, partitions=path)]
+        return [member for file in files for member in _members(file)]
 
 
 class Files(tuple[File, ...]):

@@ -1,6 +1,7 @@
 """Tensors as the field's libraries keep them, recognised without importing those."""
 
 import dataclasses
+import functools
 import math
 import sys
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from siita_jax.sparse import is_sparse
 from siita_jax.tables.cells.frames import from_sequence, is_array
 
 _BYTES_PER_CELL = 200  # While every cell of a tensor is predicted.
+_BYTES_PER_ID = 400  # Each row of a mode gets an id, observed or not.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +47,17 @@ def check_size(shape: tuple[int, ...]) -> None:
         raise InputError(
             f"The whole tensor has {cells:,} cells; the limit here is {most:,}. Fit it, and predict some cells."
         )
+
+
+def checked_shape(shape: Any) -> tuple[int, ...]:
+    """A size that a file or a sparse array declares, before anything is allocated for it."""
+    limits.check_shape([*shape, 1] if len(shape) == 1 else shape)
+    if sum(shape := tuple(map(int, shape))) > (most := limits.rows_that_fit(_BYTES_PER_ID)):
+        raise InputError(
+            f"The tensor's size is {' × '.join(f'{rows:,}' for rows in shape)}, and the limit here is {most:,} rows in "
+            "all. Give its entries as a table, in which only the ids that occur count."
+        )
+    return shape
 
 
 def library_of(source: Any) -> str:
@@ -79,7 +92,9 @@ def of_stored(
     shape: Any, indices: Any, values: Any, like: Callable[[np.ndarray], Any] = np.asarray, fill: Any = 0
 ) -> Tensor:
     """Several values for one cell add up. The other cells are missing if the `fill` is 0 or NaN, and else have it."""
-    shape, values = tuple(map(int, shape)), _numbers(values).ravel()
+    shape, values = checked_shape(shape), _numbers(values).ravel()
+    if np.size(indices) != len(values) * len(shape) or (np.asarray(indices) % 1).any():
+        raise InputError(f"The tensor has {len(values):,} values, and each needs {len(shape)} whole indices.")
     indices = np.asarray(indices, np.int64).reshape(len(values), len(shape))
     if (outside := ((indices < 0) | (indices >= shape)).any(1)).any():
         raise InputError(f"Stored entry {outside.argmax() + 1} lies outside the tensor's shape, {shape}.")
@@ -99,24 +114,35 @@ def _floats(dense: np.ndarray, dtype: Any) -> np.ndarray:
     return dense if np.dtype(dtype).kind in "biuO" else dense.astype(dtype)
 
 
+def _stored(make: Callable[[np.ndarray], Any], dense: np.ndarray, dtype: Any, field: str = "data") -> Any:
+    """A sparse array in which zeros are stored too, since a cell that is not counts as missing."""
+    array = make(_floats(np.where(dense == 0, np.inf, dense), dtype))
+    values = getattr(array, field)
+    setattr(array, field, values.__array_namespace__().where(values == np.inf, 0, values))
+    return array
+
+
 def _of_scipy(array: Any) -> Tensor:
-    cells, is_padded = array.tocoo(), array.format in ("bsr", "dia")  # Their blocks are topped up with zeros.
-    kept = cells.data != 0 if is_padded else slice(None)
-    return of_stored(
-        array.shape,
-        np.transpose(cells.coords)[kept],
-        cells.data[kept],
-        lambda dense: type(array)(_floats(dense, array.dtype)),
-    )
+    is_padded = array.format == "dia" or (array.format == "bsr" and array.blocksize != (1, 1))
+    if is_padded and array.nnz > np.count_nonzero(array.tocoo().data):
+        raise InputError(
+            f"The {array.format.upper()} matrix stores zeros, which may be values or padding. Give a CSR matrix that "
+            "stores just the observed cells. If none of those is 0, use tocsr() and then eliminate_zeros()."
+        )
+    cells = array.tocoo()
+
+    def like(dense: np.ndarray) -> Any:
+        return _stored(type(cells), dense, array.dtype).asformat(array.format)
+
+    return of_stored(array.shape, np.transpose(cells.coords), cells.data, like)
 
 
 def _of_pydata(array: Any) -> Tensor:
     cells = array.asformat("coo")
 
     def like(dense: np.ndarray) -> Any:
-        return (
-            type(cells).from_numpy(_floats(dense, array.dtype), array.fill_value).asformat(type(array).__name__.lower())
-        )
+        whole = _stored(lambda own: type(cells).from_numpy(own, array.fill_value), dense, array.dtype)
+        return whole.asformat(type(array).__name__.lower())
 
     return of_stored(array.shape, cells.coords.T, cells.data, like, array.fill_value)
 
@@ -129,19 +155,24 @@ def _of_jax_sparse(array: Any) -> Tensor:
     cells = cells.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
     kept = (np.asarray(cells.indices) < array.shape).all(1)
     indices, values = np.asarray(cells.indices)[kept], np.asarray(cells.data)[kept]
-    return of_stored(
-        array.shape,
-        indices,
-        values,
-        lambda dense: type(array).fromdense(_floats(dense, array.dtype), n_batch=array.n_batch, n_dense=array.n_dense),
-    )
+    make = functools.partial(type(array).fromdense, n_batch=array.n_batch, n_dense=array.n_dense)
+    return of_stored(array.shape, indices, values, lambda dense: _stored(make, dense, array.dtype))
 
 
 def _of_pyttb(array: Any) -> Tensor:
-    dense_type = sys.modules["pyttb"].tensor
+    pyttb = sys.modules["pyttb"]
+
+    def sparse(dense: np.ndarray) -> Any:
+        subs = np.indices(dense.shape).reshape(dense.ndim, -1).T
+        if isinstance(array, pyttb.sptensor):
+            return pyttb.sptensor(subs, dense.reshape(-1, 1), dense.shape)
+        return pyttb.sptenmat(subs, dense.reshape(-1, 1), array.rdims, array.cdims, array.tshape, copy=False)
+
     if hasattr(array, "subs"):
-        return of_stored(array.shape, array.subs, array.vals, lambda dense: dense_type(dense).to_sptensor())
-    return of_dense((array if isinstance(array, dense_type) else array.full()).data, dense_type)
+        return of_stored(array.shape, array.subs, array.vals, sparse)
+    if isinstance(array, pyttb.tenmat):
+        return of_dense(array.data, lambda dense: pyttb.tenmat(dense, array.rindices, array.cindices, array.tshape))
+    return of_dense((array if isinstance(array, pyttb.tensor) else array.full()).data, pyttb.tensor)
 
 
 def _of_xarray(array: Any) -> Tensor:

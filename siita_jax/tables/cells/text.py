@@ -1,10 +1,10 @@
-"""Delimited text: its compression, encoding and delimiter, and its records with their line numbers."""
+"""Delimited text: its delimiter, and its records with their line numbers."""
 
-import codecs
 import collections
 import csv
 import io
 import itertools
+import json
 import re
 from collections.abc import Callable, Iterator
 from typing import IO, NamedTuple
@@ -15,20 +15,12 @@ import polars as pl
 from siita_jax import limits
 from siita_jax.errors import InputError
 from siita_jax.tables.cells.sources import File
-from siita_jax.tables.reading import Reading, log
+from siita_jax.tables.reading import Reading
 
 BLOCK_CHARACTERS = 2**23
 SAMPLE_ROWS = 200
 _WHITESPACE = " "
 _DELIMITERS = ("::", "\t", ";", ",", "|", _WHITESPACE)  # Of two that fit equally, the earlier is rarer in cells.
-_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3,}|[\x81\x83\x8d\x8f\x90\x9d]")  # Western accents come one or two at a time.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 class Records(NamedTuple):
@@ -38,54 +30,22 @@ class Records(NamedTuple):
     lines: np.ndarray
 
 
-def _checked_blocks(path: File) -> Iterator[bytes]:
+def _check_lengths(path: File) -> None:
     line, length = 1, 0
     for block in path.blocks(limits.MAX_LINE_BYTES // 8):
         last = max(block.rfind(b"\n"), block.rfind(b"\r"))
         line, length = line + block.count(b"\n"), len(block) - last if last >= 0 else length + len(block)
         if length > limits.MAX_LINE_BYTES:
             raise InputError(f"{path}, line {line}: longer than {limits.MAX_LINE_BYTES:,} bytes, which is the limit.")
-        yield block
-
-
-def _encoding(path: File, declared: str | None, usual: str | None) -> str:
-    """This reads the whole file, and so also checks the limits on its size. `usual` is that of earlier files."""
-    blocks = _checked_blocks(path)
-    start = (first := next(blocks, b""))[:4096]
-    known = next((name for mark, name in _MARKS.items() if start.startswith(mark)), declared)
-    if not known and start.count(0) > len(start) / 4:
-        known = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    if known:
-        collections.deque(blocks, 0)
-        return known
-    if 0 in start:
-        line = start.count(b"\n", 0, start.index(0)) + 1
-        raise InputError(f"{path}, line {line}: a NUL byte. This is not plain text, Parquet, Feather or xlsx.")
-    decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
-    invalid = valid = foreign = 0
-    for block in itertools.chain([first], blocks, [b""]):
-        if not (text := decoder.decode(block, final=not block)).isascii():
-            invalid += len(re.findall("[\udc80-\udcff]", text))
-            valid += len(re.findall("[^\0-\x7f\udc80-\udcff]", text))
-            foreign += sum(map(len, _NOT_WESTERN.findall(block)))
-    if invalid <= valid:
-        return "utf-8"  # Stray bytes are reported with their line when they are reached.
-    if usual and not codecs.lookup(usual).name.startswith("utf"):
-        return usual
-    if foreign > invalid / 4:
-        raise InputError(f"{path} is neither UTF-8 nor Western European. Name its encoding, as in --encoding=cp1251.")
-    log.info("%s is not UTF-8; read as Western European (cp1252). If it is not, pass --encoding.", path)
-    return "cp1252"
 
 
 class TextFile:
     """`recognises` says whether a record is the header that the caller is looking for."""
 
-    def __init__(
-        self, path: File, reading: Reading, recognises: Callable[[list[str]], bool], usual: str | None
-    ) -> None:
+    def __init__(self, path: File, reading: Reading, recognises: Callable[[list[str]], bool]) -> None:
         self.path = path
-        self._encoding = _encoding(path, reading.encoding, usual)
+        _check_lengths(path)
+        self._encoding = reading.encoding or json.detect_encoding(next(path.blocks(4), b""))  # Which form of Unicode.
         self._has_comments = ".tns" in path.suffixes
         with self._open() as file:
             head = [line.lstrip("\ufeff") for line in itertools.islice(file, SAMPLE_ROWS)]
@@ -108,9 +68,13 @@ class TextFile:
         with self._open() as file:
             while text := file.read(BLOCK_CHARACTERS) + file.readline():
                 text = text.replace("\ufeff", "").rstrip("\x1a\0")
-                if not text.isascii() and (stray := re.search("[\udc80-\udcff]", text)):
+                if ("\0" in text or not text.isascii()) and (stray := re.search("[\0\udc80-\udcff]", text)):
                     line += text.count("\n", 0, stray.start())
-                    raise InputError(f"{self.path}, line {line}: not valid {self._encoding}. Pass --encoding.")
+                    cause = "a NUL byte, so this is not text in" if stray[0] == "\0" else "this is not valid"
+                    raise InputError(
+                        f"{self.path}, line {line}: {cause} {self._encoding}. Save the file as UTF-8. Or, if all "
+                        "your files share an encoding, name it: --encoding=cp1252 is that of Western European Windows."
+                    )
                 if '"' in text and len(self.delimiter) == 1:
                     records, read = self._quoted(text, file, line)
                 else:
@@ -157,6 +121,8 @@ def as_cells(rows: list[list[str]]) -> pl.Series:
 
 
 def _best_delimiter(head: list[str], recognises: Callable[[list[str]], bool]) -> str:
+    head = [re.sub(r"^# +", "", line) for line in head]  # As NumPy writes a header.
+
     def fit(delimiter: str) -> tuple[bool, float]:
         if len(delimiter) > 1:
             rows = [line.split(delimiter) for line in head if line.strip()]

@@ -1,82 +1,76 @@
 """A sheet of a workbook, as records of text."""
 
-import functools
 import io
-import re
-import zipfile
+import warnings
 from collections.abc import Callable
+from typing import Any
 
-import fastexcel
 import numpy as np
-import polars as pl
 
 from siita_jax.errors import InputError
 from siita_jax.tables.cells.sources import File
 from siita_jax.tables.cells.text import SAMPLE_ROWS, Records, as_cells
 from siita_jax.tables.reading import log
 
-# An error value, merged cells, or a formula without a result: the fast reader takes each for a blank.
-_NEEDS_CARE = re.compile(rb't="e"|<(\w+:)?mergeCell |(</(\w+:)?f>|<f [^>]*/>)\s*(<v\s*/>|<v></v>|</c>)')
+Texts = dict[tuple[int, int], str]  # By row and column, from 1.
 
 
-def _quickly(book: fastexcel.ExcelReader, name: str) -> pl.Series:
-    load = functools.partial(book.load_sheet, name, header_row=None, skip_rows=0)
-    texts = load(dtypes="string").to_polars()
-    if texts.is_empty():
-        return as_cells([])
-    # As text, numbers come rounded to nine decimals, so fractions are taken from a second reading.
-    exact = [
-        pl.when(pl.col(c.name).str.contains(r"^-?\d+(\.\d+)?$") & (c != c.round()))
-        .then(c.cast(pl.String))
-        .otherwise(c.name)
-        .fill_null("")
-        for c in load(dtypes="float").to_polars()
-    ]
-    return texts.select(pl.concat_list(exact)).to_series()
-
-
-def _carefully(content: bytes, name: str) -> pl.Series:
-    """Cells that are merged downward repeat their value."""
+def _book(file: File, with_results: bool) -> Any:
     import openpyxl  # Slow to import, and rarely needed.
 
-    results, formulas = (openpyxl.load_workbook(io.BytesIO(content), data_only=only)[name] for only in (True, False))
-
-    def text(row: int, column: int) -> str:
-        result, formula = results.cell(row, column), formulas.cell(row, column)
-        if result.value is None:
-            unsaved = formula.data_type == "f" and result.data_type != "str"
-            return f"{formula.value} (a formula without a saved result)" if unsaved else ""
-        return str(int(result.value) if isinstance(result.value, float) and result.value.is_integer() else result.value)
-
-    height, width = results.max_row, results.max_column  # Each is a search through all cells.
-    rows = [[text(row + 1, column + 1) for column in range(width)] for row in range(height)]
-    for merged in results.merged_cells.ranges:
-        for row in rows[merged.min_row : merged.max_row]:
-            row[merged.min_col - 1] = rows[merged.min_row - 1][merged.min_col - 1]
-    first = min((next(n for n, cell in enumerate(row) if cell) for row in rows if any(row)), default=0)
-    return as_cells([row[first:] for row in rows])
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They are about styles and extensions, which we do not read.
+            return openpyxl.load_workbook(io.BytesIO(file.content()), data_only=with_results, keep_links=False)
+    except (LookupError, ValueError, TypeError, SyntaxError, OSError) as error:
+        raise InputError(f"{file} is no readable xlsx workbook ({error}). Save it as xlsx or CSV.") from None
 
 
-def _needs_care(content: bytes) -> bool:
-    if not content.startswith(b"PK"):
-        return False
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        sheets = (archive.read(name) for name in archive.namelist() if re.fullmatch(r"xl/worksheets/.*\.xml", name))
-        return any(map(_NEEDS_CARE.search, sheets))
+def _text(value: Any) -> str:
+    return str(int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value)
 
 
-def read_sheet(path: File, chosen: str | None, recognises: Callable[[list[str]], bool]) -> Records:
-    book = fastexcel.read_excel(content := path.content())
-    names = [chosen] if chosen else [n for n in book.sheet_names if book.load_sheet(n, n_rows=0).visible == "visible"]
-    sheets = {name: _quickly(book, name) for name in names}
-    sheets = {name: cells for name, cells in sheets.items() if len(cells)}
-    fitting = [name for name, cells in sheets.items() if any(map(recognises, cells.head(SAMPLE_ROWS).to_list()))]
-    if len(fitting) > 1:
-        raise InputError(f"{path} has the columns on several sheets: {', '.join(fitting)}. Choose one with --sheet.")
-    if not sheets:
-        raise InputError(f"{path} is empty.")
-    name = (fitting or list(sheets))[0]
+def _texts(sheet: Any) -> Texts:
+    """The public ways through a sheet would make every cell up to its furthest one, which may be billions."""
+    return {place: _text(cell.value) for place, cell in sheet._cells.items() if cell.value is not None}
+
+
+def _with_results(file: File, sheet: Any) -> Texts:
+    """A formula gives its saved result, and cells that are merged downward repeat their value."""
+    texts = _texts(sheet)
+    if formulas := [place for place, cell in sheet._cells.items() if cell.data_type == "f"]:
+        results = _book(file, with_results=True)[sheet.title]
+        for place in formulas:
+            cell = results.cell(*place)
+            unsaved = "" if cell.data_type == "str" else f"{texts[place]} (a formula without a saved result)"
+            texts[place] = unsaved if cell.value is None else _text(cell.value)
+    for merged in sheet.merged_cells.ranges:
+        if text := texts.get((merged.min_row, merged.min_col)):
+            texts |= {(row, merged.min_col): text for row in range(merged.min_row, merged.max_row + 1)}
+    return texts
+
+
+def _records(texts: Texts) -> Records:
+    """Without the empty rows, and the empty columns on the left."""
+    columns = [column for _, column in texts]
+    first, width = min(columns), max(columns) - min(columns) + 1
+    rows = {row: [""] * width for row in sorted({row for row, _ in texts})}
+    for (row, column), text in texts.items():
+        rows[row][column - first] = text
+    return Records(as_cells(list(rows.values())), np.array(list(rows)))
+
+
+def read_sheet(file: File, chosen: str | None, recognises: Callable[[list[str]], bool]) -> Records:
+    book = _book(file, with_results=False)
+    if chosen is not None and chosen not in book.sheetnames:
+        raise InputError(f'{file} has no sheet "{chosen}"; it has {", ".join(book.sheetnames)}.')
+    sheets = [book[chosen]] if chosen else [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    if not (sheets := [sheet for sheet in sheets if any(cell.value is not None for cell in sheet._cells.values())]):
+        raise InputError(f"{file} is empty.")
     if len(sheets) > 1:
-        log.info('%s: read the sheet "%s".', path, name)
-    cells = _carefully(content, name) if _needs_care(content) else sheets[name]
-    return Records(cells, 1 + np.arange(len(cells)))
+        heads = (_records(_texts(sheet)).cells.head(SAMPLE_ROWS).to_list() for sheet in sheets)
+        sheets = [sheet for sheet, head in zip(sheets, heads) if any(map(recognises, head))] or sheets
+        if len(sheets) > 1:
+            names = ", ".join(sheet.title for sheet in sheets)
+            raise InputError(f"{file} may have the table on several sheets: {names}. Choose one with --sheet.")
+        log.info('%s: read the sheet "%s".', file, sheets[0].title)
+    return _records(_with_results(file, sheets[0]))

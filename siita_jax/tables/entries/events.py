@@ -18,7 +18,8 @@ from tqdm import tqdm
 from siita_jax import limits
 from siita_jax.errors import InputError
 from siita_jax.files import scratch_failures
-from siita_jax.tables.entries.ledger import MOST_ROWS, Ledger, id_hashes, mixed, row_hashes
+from siita_jax.tables.entries.ledger import Ledger, id_hashes, mixed, row_hashes
+from siita_jax.tables.modes import strays
 from siita_jax.tables.modes.ids import extended
 from siita_jax.tables.modes.schema import ModeReader, Schema
 from siita_jax.tables.modes.shapes import Shaped
@@ -74,6 +75,7 @@ class Events:
         self.kinds: set[str] = set(KINDS)
         self.extremes: list[Extreme] = []
         self._ends: list[Extreme] = []
+        self._lines: list[strays.Lines] = []
         self.schema, arrivals = self._read(shaped)
         self.digest = self._renumber(schema.shape, arrivals)
         self.repeats = self._count_repeats()
@@ -119,7 +121,8 @@ class Events:
             period = np.zeros(len(records), np.int64)
             if schema.time is not None:
                 period = read[schema.time][0].to_numpy()[read[schema.time][1]]
-                self._ends = extremes(self._ends, period, piece[places[schema.time]].filter(filled))
+                self._ends = extremes(self._ends, period, times := piece[places[schema.time]].filter(filled))
+                self._lines.append(strays.lines_of(period, times.lines))
             for n, (distinct, which) in enumerate(read):
                 ids[n], rows = extended(ids[n], distinct.cast(pl.String))
                 records["indices"][:, n] = rows[which]
@@ -147,8 +150,9 @@ class Events:
                 mode.ids.filter(mode.ids.is_in(mode.idle).to_numpy() & (arrivals[n][0] == _NEVER)) if mode.idle else ()
             )
             modes[n] = dataclasses.replace(mode, idle=tuple(idle))
-        found = {"decimal": numbers.settled, "encoding": reading.encoding}
-        habits = schema.habits | {name: habit for name, habit in found.items() if habit}
+        if time is not None:
+            modes[time] = strays.marked(modes[time], *self._lines)
+        habits = schema.habits | reading.meanings() | ({"decimal": numbers.settled} if numbers.settled else {})
         return dataclasses.replace(schema, modes=tuple(modes), habits=habits), arrivals
 
     def _warn_of_far_times(self) -> None:
@@ -157,7 +161,8 @@ class Events:
             first, last = mode.usual_range
             for period, place in dict(end for end in self._ends if not first <= end.value <= last).items():
                 label = mode.labels(pl.Series([str(int(period))]))[0]
-                log.warning('%s: the time %s in column "%s" is far from all the others.', place, label, mode.name)
+                where = f'{place}: the time {label} in column "{mode.name}"'
+                log.warning("%s is far from all the others. It is learned, but forecasts do not start from it.", where)
 
     def _load(self, piece: int, part: str = "rows") -> np.ndarray:
         """To read, and not to change."""
@@ -234,10 +239,10 @@ class Events:
         self.count -= int(learned.sum())
         return int(learned.sum())
 
-    def entered(self, ledger: Ledger, keeps_rows: bool) -> Ledger:
+    def entered(self, ledger: Ledger) -> Ledger:
         table = ledger.next_table
         for _, hashes, periods in self._hashed():
-            ledger = ledger.with_rows(hashes, periods, table, MOST_ROWS * keeps_rows)
+            ledger = ledger.with_rows(hashes, periods, table)
         return ledger
 
     @property

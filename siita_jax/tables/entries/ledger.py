@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-MOST_ROWS, _MOST_PERIODS = 2**18, 2**17  # Together about 8 MB of a model file.
+_MOST_ROWS, _MOST_PERIODS = 2**18, 2**17  # Together about 8 MB of a model file.
 
 
 class Ledger(NamedTuple):
@@ -27,23 +27,20 @@ class Ledger(NamedTuple):
     def next_table(self) -> int:
         return int(self.tables[-1]) + 1 if len(self.tables) else 0
 
-    def with_rows(self, hashes: np.ndarray, periods: np.ndarray, table: int, most_rows: int) -> "Ledger":
+    def with_rows(self, hashes: np.ndarray, periods: np.ndarray, table: int) -> "Ledger":
         distinct, which = np.unique(np.append(self.summed_periods, periods), return_inverse=True)
         counts, sums = np.zeros(len(distinct), np.int64), np.zeros(len(distinct), np.uint64)
         np.add.at(counts, which, np.append(self.counts, np.ones(len(hashes), np.int64)))
         np.add.at(sums, which, np.append(self.sums, hashes))
         rows = zip(self[:3], (hashes, periods, np.full(len(hashes), table, np.int32)))
-        latest = [np.append(old, new)[max(len(old) + len(new) - most_rows, 0) :] for old, new in rows]
+        latest = [np.append(old, new)[max(len(old) + len(new) - _MOST_ROWS, 0) :] for old, new in rows]
         return Ledger(*latest, *(column[-_MOST_PERIODS:] for column in (distinct, counts, sums)))
 
-    def without(self, hashes: np.ndarray, periods: np.ndarray) -> "Ledger":
-        """As if these rows had never been learned."""
-        is_summed, counts, sums = np.isin(periods, self.summed_periods), self.counts.copy(), self.sums.copy()
-        places = np.searchsorted(self.summed_periods, periods[is_summed])
-        np.subtract.at(counts, places, 1)
-        np.subtract.at(sums, places, hashes[is_summed])
-        kept = ~np.isin(self.hashes, hashes)
-        return Ledger(*(c[kept] for c in self[:3]), *(c[counts > 0] for c in (self.summed_periods, counts, sums)))
+    def only(self, hashes: np.ndarray, periods: np.ndarray) -> "Ledger":
+        """With nothing of any rows but these. Even a sum would give a row away to one who knows the others."""
+        kept = np.isin(self.hashes, hashes)
+        summed = Ledger().with_rows(hashes, periods, 0)
+        return summed._replace(hashes=self.hashes[kept], periods=self.periods[kept], tables=self.tables[kept])
 
     def _repeated_periods(self, hashes: np.ndarray, periods: np.ndarray) -> np.ndarray:
         """The rows at the start of a period that add up to all that was learned of it, in whatever order."""

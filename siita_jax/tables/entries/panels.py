@@ -62,10 +62,8 @@ class Cells:
                 columns[mode.name] = columns[mode.name].dt.convert_time_zone(mode.clock_zone)
         columns |= dict(zip(self.schema.covariates, self.covariates.T))
         columns |= {self.schema.value: self.values} if self.schema.value else {}
-        return {
-            "data": pl.DataFrame(columns),
-            "reading": {"time_numbers": "periods", "missing_values": (), "blank_ids": "keep", **meanings},
-        }
+        reading = {"time_numbers": "periods", "missing_values": (), "blank_ids": "keep"}
+        return {"data": pl.DataFrame(columns), "reading": reading | {"ids": self.schema.habits.get("ids"), **meanings}}
 
 
 def joined(pieces: Sequence[Cells]) -> Cells:

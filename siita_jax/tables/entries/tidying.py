@@ -10,6 +10,8 @@ from siita_jax.errors import InputError
 from siita_jax.tables.cells.columns import Pieces, Settled, Table
 from siita_jax.tables.entries.events import Events
 from siita_jax.tables.entries.panels import joined, read_pieces
+from siita_jax.tables.modes import strays
+from siita_jax.tables.modes.ids import extended
 from siita_jax.tables.modes.shapes import Shaped
 from siita_jax.tables.reading import Reading, log
 
@@ -17,11 +19,14 @@ _BYTES_PER_ROW = 600  # While a table is held whole and learned.
 _MOST_LOOKED_AT, _HUGELY = 2**16, 10
 
 
-def _with_zeros(rows: pl.DataFrame, ids: list[str], time: str, earlier: pl.DataFrame | None, name: str) -> pl.DataFrame:
-    """`earlier` has the series that a model knows, each with the period after the model's last."""
-    firsts = pl.concat([rows.select(*ids, time), *([] if earlier is None else [earlier.select(*ids, time)])])
-    firsts = firsts.group_by(ids, maintain_order=True).min() if ids else firsts.min()
-    end = int(rows[time].to_numpy().max()) + 1
+def _with_zeros(
+    rows: pl.DataFrame, ids: list[str], time: str, end: int, earlier: pl.DataFrame | None, name: str
+) -> pl.DataFrame:
+    """Before the period `end`. `earlier` has the series that a model knows, each with the period after its last."""
+    firsts = rows.group_by(ids, maintain_order=True).agg(pl.min(time)) if ids else rows.select(pl.min(time))
+    if earlier is not None:  # Up to there a known series has its zeros already, so a late row adds none.
+        new = firsts.join(earlier, on=ids, how="anti", maintain_order="left") if ids else firsts.clear()
+        firsts = pl.concat([new, earlier.select(*ids, time)])
     count, most = int(np.maximum(end - firsts[time].to_numpy(), 0).sum()), limits.rows_that_fit(_BYTES_PER_ROW)
     if count > most:
         raise InputError(
@@ -52,11 +57,15 @@ def tidied(shaped: Shaped, earlier: pl.DataFrame | None = None) -> Shaped:
         merged = pl.when(value.count() > 0).then(value.sum() if reading.repeats == "sum" else value.mean())
         typical = [pl.first(c) if n in schema.categories else pl.mean(c) for c, n in zip(given, schema.covariates)]
         rows = rows.group_by(list(keys), maintain_order=True).agg(*typical, merged, pl.first("line"))
-    if reading.absent:
-        rows = _with_zeros(rows, [key for key in keys if key != str(schema.time)], str(schema.time), earlier, name)
+    modes = tuple(dataclasses.replace(read, ids=mode.ids) for read, mode in zip(cells.schema.modes, schema.modes))
+    if reading.absent and schema.time is not None:
+        time = modes[schema.time]
+        time = dataclasses.replace(time, ids=extended(time.ids, cells.ids[schema.time].unique())[0])
+        time = strays.marked(time, strays.lines_of(cells.periods, cells.lines))
+        ids, end = [key for key in keys if key != str(schema.time)], time.usual_range[1] + 1
+        rows = _with_zeros(rows, ids, str(schema.time), end, earlier, name)
     names = [*(mode.name for mode in schema.modes), *schema.covariates, schema.value]
     piece = [Settled(own, data, shaped.table.first_place, rows["line"].to_numpy()) for own, data in zip(names, rows)]
-    modes = tuple(dataclasses.replace(read, ids=mode.ids) for read, mode in zip(cells.schema.modes, schema.modes))
     columns = schema.columns or tuple(shaped.table.columns) * (shaped.across is None) or ("",)
     schema = dataclasses.replace(schema, modes=modes, columns=columns, has_header=shaped.table.has_header)
     table = Table(name, names, Pieces(lambda: iter([list(piece)])))

@@ -9,17 +9,17 @@ import polars as pl
 from siita_jax.errors import InputError
 from siita_jax.tables.cells.columns import Column, Settled
 from siita_jax.tables.modes import words
-from siita_jax.tables.modes.ids import as_text
-from siita_jax.tables.reading import log
+from siita_jax.tables.modes.ids import IdReader, as_text
+from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed.dates import DateReader, are_dates
-from siita_jax.tables.typed.extremes import sane_range
+from siita_jax.tables.typed.extremes import usual_reach
 from siita_jax.tables.typed.numbers import NumberReader, is_numeric, without_missing
 
 KINDS = ("id", "name", "number", "category", "code", "list", "words", "vector", "links")
 _FAILED_NUMBER = r"^(#[A-Z/0]+[!?]|(?i)[+-]?inf(inity)?)$"  # Such as a spreadsheet's #DIV/0!
 _MAX_CODES = 32  # More distinct numbers than this are a quantity, not labels.
-_CLIP = 5.0  # Standard deviations; one wild attribute should not throw a row's predictions.
-_WILD, _MOST_WARNINGS = 100, 8  # A score beyond the first is a slip, such as 999999.
+CLIP = 5.0  # Standard deviations; one wild attribute should not throw a row's predictions.
+_WILD, _MOST_WARNINGS = 100, 8  # A score beyond the first may be a slip, such as 999999.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Encoder:
     width: int = 0  # Of a vector.
     partner: str = ""  # Of a place, the column of longitudes; and the middle of the places.
     centre: tuple[float, ...] = ()
+    separator: str = "|"  # Of a list, beside the bar.
 
 
 def _number_cells(column: Column) -> Column:
@@ -80,6 +81,17 @@ def _holds_vectors(column: Column) -> bool:
     return bool(parts.n_unique() == 1 and parts[0] and is_numbers and cells.str.contains(".", literal=True).any())
 
 
+def _separator(text: pl.Series) -> str | None:
+    """Commas and semicolons make a list if what they separate recurs, as tags do and the parts of a sentence do not."""
+    if text.str.contains("|", literal=True).mean() > 0.01:  # type: ignore[operator]
+        return "|"
+    for mark in ";,":
+        items = (cells := text.unique()).str.split(mark).explode().str.strip_chars()
+        if len(items) >= max(1.25 * len(cells), 2 * items.n_unique()) and not is_numeric(cells).all():
+            return mark
+    return None
+
+
 def guess_kind(column: Column) -> str | None:
     if not column.data.dtype.is_numeric() and _holds_vectors(column):
         return "vector"
@@ -89,7 +101,7 @@ def guess_kind(column: Column) -> str | None:
     text, numbers = as_text(column).drop_nulls(), as_text(dataclasses.replace(column, data=numbers))
     if text.is_empty():
         return None
-    if text.str.contains("|", literal=True).mean() > 0.01:  # type: ignore[operator]
+    if _separator(text):
         return "list"
     numeric, distinct = is_numeric(numbers), text.str.to_lowercase().n_unique()
     name_like = distinct == len(text) > 1 or distinct > max(len(text) / 2, 20)
@@ -117,16 +129,21 @@ def new_encoder(column: Column, kind: str) -> Encoder:
         matrix = np.nan_to_num(_vectors(column))
         size = float(np.sqrt((matrix**2).sum() / max(matrix.any(1).sum(), 1)))
         return Encoder(column.name, kind, std=size or 1.0, lowest=float(matrix.min(initial=0)), width=matrix.shape[1])
+    if kind == "list":
+        marks = (mark for mark in "|;," if column.text().str.contains(mark, literal=True).any())
+        return Encoder(column.name, kind, separator=next(marks, "|"))
     if kind not in ("number", "code"):
         return Encoder(column.name, kind)
     numbers = column.data.to_numpy()
     numbers = np.zeros(1) if np.isnan(numbers).all() else numbers[~np.isnan(numbers)]
-    centre, reach = sane_range(numbers)
+    centre, reach = usual_reach(numbers, np.zeros(len(numbers), int))
     numbers = numbers[np.abs(numbers - centre) <= reach]
     return Encoder(column.name, kind, float(numbers.mean()), float(numbers.std()) or 1.0, float(numbers.min()))
 
 
-def encode(number: int, encoder: Encoder, column: Column, non_negative: bool, known: pl.Series) -> list[pl.DataFrame]:
+def encode(
+    number: int, encoder: Encoder, column: Column, non_negative: bool, known: pl.Series, reading: Reading
+) -> list[pl.DataFrame]:
     """The column's non-zeros, as frames of row, feature and value. The features so far are `known`."""
     if encoder.kind == "words":
         return [words.encoded(column.text(), f"{number}=", known)]
@@ -144,18 +161,22 @@ def encode(number: int, encoder: Encoder, column: Column, non_negative: bool, kn
         scores = np.nan_to_num((numbers - encoder.mean) / encoder.std)
         for row in np.flatnonzero(np.abs(scores) > _WILD)[:_MOST_WARNINGS]:
             where = f'{column.place} {column.lines[row]}: {numbers[row]:g} in column "{column.name}"'
-            log.warning("%s is far from all the others, and is taken as blank.", where)
-        scores = scores.clip(-_CLIP, _CLIP) * (np.abs(scores) <= _WILD)
+            log.warning("%s is far from all the others, and counts as %g standard deviations out.", where, CLIP)
+        scores = scores.clip(-CLIP, CLIP)
         if non_negative:
-            scores = np.maximum(scores - max((encoder.lowest - encoder.mean) / encoder.std, -_CLIP), 0)
+            scores = np.maximum(scores - max((encoder.lowest - encoder.mean) / encoder.std, -CLIP), 0)
         parts.append(
             rows.hstack([pl.Series("feature", [str(number)]).new_from_index(0, len(rows)), pl.Series("value", scores)])
         )
     if encoder.kind in ("category", "code", "list"):
         labelled = rows.with_columns(label=as_text(column))
         if encoder.kind == "list":
+            labelled = labelled.with_columns(pl.col("label").str.replace_all(encoder.separator, "|", literal=True))
             labelled = labelled.with_columns(pl.col("label").str.split("|")).explode("label")
         labelled = labelled.with_columns(pl.col("label").str.strip_chars()).filter(pl.col("label") != "")
+        cells = Column(column.name, labelled["label"], column.place, column.lines[labelled["row"].to_numpy()])
+        labels = known.filter(known.str.starts_with(f"{number}=")).str.strip_prefix(f"{number}=")
+        labelled = labelled.with_columns(label=IdReader(labels, reading).settled(cells, cells.data))
         parts.append(
             labelled.unique(maintain_order=True).select(
                 "row", feature=f"{number}=" + pl.col("label"), value=1 / pl.len().over("row")

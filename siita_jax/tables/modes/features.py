@@ -22,6 +22,7 @@ from siita_jax.tables.typed.numbers import NumberReader, is_numeric
 
 _SMALL = 2**16  # Cells; a smaller matrix is read like any table.
 _NUMERIC = ("number", "code")
+IdsOfRows = Callable[[int], pl.Series]  # For a matrix with so many.
 
 
 def _open(source: Any, mode: str, id_column: str, known: pl.Series, reading: Reading) -> tuple[Table, list[Column]]:
@@ -33,7 +34,7 @@ def _open(source: Any, mode: str, id_column: str, known: pl.Series, reading: Rea
     if is_pandas(source) and source.index.name is None and set(source.index) == set(source.columns):
         source = source.rename_axis(mode)  # A square frame has its ids in its index.
     label = f'the side table of "{mode}"'
-    table = open_table(rows_of(source, mode) if is_array(source) else source, reading, [id_column], is_header, label)
+    table = open_table(source, reading, [id_column], is_header, label)
     pieces = list(table.pieces())
     if not pieces:
         raise InputError(f"{table.name} has no rows.")
@@ -63,16 +64,16 @@ def _id_column(table: Table, columns: list[Column], name: str, known: pl.Series)
 
 
 def _of_array(
-    source: Any, mode: str, known: pl.Series, before: SideTable | None, non_negative: bool
+    source: Any, mode: str, known: pl.Series, before: SideTable | None, non_negative: bool, ids_of: IdsOfRows
 ) -> SideTable | None:
     """A square array that relates the ids, or a large sparse one. None for an array that is read like a table."""
-    is_square = source.ndim == 2 and source.shape[0] == source.shape[1] >= max(len(known), 3)
-    if source.ndim == 2 and (before.relation if before else is_square):
-        pairs = relations.of_matrix(source, *(pl.Series(np.arange(n)).cast(pl.String) for n in source.shape))
+    is_square = source.shape[0] == source.shape[1] >= max(len(known), 3)
+    if before.relation if before else is_square:
+        pairs = relations.of_matrix(source, *map(ids_of, source.shape))
         if kind := before.relation if before else relations.kind_of_square(pairs, has_named_ids=False):
             return with_pairs(before, pairs, mode, "", kind)
     if before.is_matrix if before else is_sparse(source) and math.prod(source.shape) > _SMALL:
-        return with_matrix(scipy.sparse.csr_array(source, dtype=float), mode, before, non_negative)
+        return with_matrix(scipy.sparse.csr_array(source, dtype=float), ids_of(source.shape[0]), before, non_negative)
     return None
 
 
@@ -135,6 +136,7 @@ def read_side(
     reading: Reading,
     non_negative: bool,
     read_ids: Callable[[Column], pl.Series],
+    ids_of: IdsOfRows,
     must_match: bool = True,
 ) -> SideTable:
     """Read a side table for `mode`, whose ids so far are `known`; its rows join or replace those of `before`.
@@ -146,10 +148,13 @@ def read_side(
     named_id = next((column for column, kind in picks.items() if kind == "id"), None)
     id_name = named_id or (before.id_column if before else mode)
     expected = known if before is None else pl.concat([known, before.ids])
-    if is_array(source) and not picks and (found := _of_array(source, mode, known, before, non_negative)):
+    if is_array(source) and source.ndim != 2:
+        raise InputError(f'The features of "{mode}" have shape {source.shape}; they need rows and columns.')
+    if is_array(source) and not picks and (found := _of_array(source, mode, known, before, non_negative, ids_of)):
         return found
     if before and before.is_matrix:
         raise InputError(f'The features of "{mode}" came as a sparse matrix, so later ones need a matrix too.')
+    source = rows_of(source, ids_of(source.shape[0])) if is_array(source) else source
     table, columns = _open(source, mode, id_name, expected, reading)
     key = columns[table.find(named_id) if named_id else _id_column(table, columns, id_name, expected)]
     others, picks = [c for c in columns if c is not key], {name: kind for name, kind in picks.items() if kind != "id"}
@@ -157,18 +162,39 @@ def read_side(
     related = _of_relations(opened, mode, expected, before, picks)
     if must_match:
         _check_matches(table, key, related.ids if related else read_ids(key), mode, expected)
-    return related or _of_attributes(opened, before, picks, non_negative)
+    return related or _of_attributes(opened, before, picks, non_negative, reading)
 
 
-def _of_attributes(source: _Source, before: SideTable | None, picks: dict[str, str], non_negative: bool) -> SideTable:
+def _one_row_each(key: Column, ids: pl.Series, columns: list[Column], lists: set[str]) -> list[Column]:
+    """Where an id has a row for each of its tags, they are joined. The columns in `lists` are known to hold tags."""
+    if (is_first := ids.is_first_distinct()).all():
+        return columns
+    cells = pl.DataFrame({"id": ids, **{str(n): as_text(column) for n, column in enumerate(columns)}})
+    counts = cells.select(pl.exclude("id").n_unique().over("id") > 1)
+    differing = [n for n in range(len(columns)) if counts[str(n)].any()]
+    is_usual = len(differing) == 1 and counts[str(differing[0])].sum() > max(len(ids) / 2, 4)
+    found = [column.filter(is_first.to_numpy()) for column in columns]
+    for n in differing:
+        name, text = columns[n].name, cells[str(n)]
+        if simplified(name) not in lists and not (is_usual and not is_numeric(text.drop_nulls()).any()):
+            key.fail(
+                counts[str(n)] & ~is_first,
+                f'is listed before with another "{name}". If each row is one of its tags, join them like a|b|c, or '
+                f"name the column as {name}:list in --side_columns. Otherwise keep only the row that is right.",
+            )
+        joined = cells.group_by("id", maintain_order=True).agg(pl.col(str(n)).str.join("|"))
+        found[n] = dataclasses.replace(found[n], data=joined[str(n)])
+    return found
+
+
+def _of_attributes(
+    source: _Source, before: SideTable | None, picks: dict[str, str], non_negative: bool, reading: Reading
+) -> SideTable:
     table, key, columns, read_ids, reader = source
+    kinds = {e.column: e.kind for e in before.encoders} if before else picks
     ids = read_ids(key)
-    repeats = ~ids.is_first_distinct()
-    if repeats.any():
-        contents = pl.DataFrame({str(n): column.text() for n, column in enumerate([key, *columns])})
-        if (conflicts := repeats & contents.select(pl.struct(pl.all()).is_first_distinct()).to_series()).any():
-            key.fail(conflicts, "is listed before with other features. Keep one row per id.")
-    ids, columns = ids.filter(~repeats), [column.filter(~repeats.to_numpy()) for column in columns]
+    columns = _one_row_each(key, ids, columns, {simplified(name) for name, kind in kinds.items() if kind == "list"})
+    ids = ids.unique(maintain_order=True)
     table = dataclasses.replace(table, columns=[column.name for column in columns])
     if before is None:
         encoders, columns = _choose(table, columns, picks, reader)
@@ -184,7 +210,8 @@ def _of_attributes(source: _Source, before: SideTable | None, picks: dict[str, s
             pair = (numbers_of(c, "number", reader()) for c in (column, columns[table.find(encoder.partner)]))
             cells.append(places.encoded(number, encoder, list(pair), non_negative))
         elif encoder.kind != "name":
-            cells += encode(number, encoder, numbers_of(column, encoder.kind, reader()), non_negative, before.features)
+            column = numbers_of(column, encoder.kind, reader())
+            cells += encode(number, encoder, column, non_negative, before.features, reading)
     return with_rows(before, ids, titles, cells[::-1])
 
 

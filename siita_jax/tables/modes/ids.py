@@ -1,7 +1,7 @@
 """Ids are text, whatever type they arrive in; a mode's ids are a series whose positions are its rows."""
 
-import functools
 import weakref
+from typing import NoReturn
 
 import numpy as np
 import polars as pl
@@ -9,7 +9,7 @@ import polars as pl
 from siita_jax import limits
 from siita_jax.tables.cells.columns import Column
 from siita_jax.tables.cells.formulas import restored
-from siita_jax.tables.reading import log
+from siita_jax.tables.reading import Reading
 
 NO_IDS = pl.Series(dtype=pl.String)
 _FEW = 2**10  # Python goes through so many ids before polars has begun.
@@ -18,12 +18,13 @@ _indexes: dict[int, dict[str, int]] = {}
 
 
 def as_text(column: Column) -> pl.Series:
-    """`Column.text`, with the float 7.0 spelled 7 and accents in one form."""
+    """`Column.text`, with the float 7.0 and the full-width ７ spelled 7, and accents in one form."""
     text = column.text()
     if column.data.dtype.is_float():
         whole = column.data.cast(pl.Int64, strict=False)
         text = whole.cast(pl.String).zip_with((whole == column.data).fill_null(False), text.replace("NaN", None))
-    return text.str.normalize("NFC")
+    text = text.str.normalize("NFC")
+    return text.str.normalize("NFKC").zip_with(wide, text) if (wide := text.str.contains("^[０-９]+$")).any() else text
 
 
 def _checked(column: Column, keeps_blanks: bool) -> pl.Series:
@@ -46,72 +47,62 @@ def _checked(column: Column, keeps_blanks: bool) -> pl.Series:
     return ids
 
 
-def _loosely(ids: pl.Series) -> pl.Series:
-    return ids.str.to_lowercase().str.replace_all(r"\s+", " ").str.replace(r"^0+(\d+)$", "${1}")
+def _loosely(ids: pl.Expr) -> pl.Expr:
+    bare = ids.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s\p{Cf}]+", "")
+    return bare.str.replace(r"^0+(\d)", "${1}").str.replace(r"^(-?\d+)\.0+$", "${1}")
+
+
+def _with_keys(ids: pl.Series) -> pl.DataFrame:
+    return ids.alias("id").to_frame().with_columns(key=_loosely(pl.col("id")))
+
+
+def _refuse_twins(column: Column, is_twin: pl.Series, other: str) -> NoReturn:
+    column.fail(
+        is_twin,
+        f'differs from "{other}" only in letter case, spacing or zeros. If such ids are different, pass --ids=exact; '
+        "if they are the same, --ids=loose.",
+    )
 
 
 class IdReader:
-    """Reads ids piece by piece, and takes other spellings of the `known` ones for those."""
+    """Reads ids piece by piece. Equivalent spellings become the `known` one, or else the table's first."""
 
-    def __init__(self, known: pl.Series, keeps_blanks: bool = False) -> None:
-        self._keeps_blanks = keeps_blanks
-        self._known, self._met, self._noted = known, np.zeros(len(known), bool), False
+    def __init__(self, known: pl.Series, reading: Reading) -> None:
+        self._known, self._keeps_blanks, self._choice = known, reading.blank_ids is not None, reading.ids
+        self._keys: pl.DataFrame | None = None  # Of all the ids so far.
 
-    @functools.cached_property
-    def _loosely_known(self) -> pl.Series:
-        return _loosely(self._known)
-
-    def _matched(self, column: Column, ids: pl.Series) -> pl.Series:
-        """An id stays new if the table has the known spelling too, but not silently."""
-        rows = positions(self._known, ids)
-        self._met[rows[rows >= 0]] = True
-        if not len(self._known) or (rows >= 0).all():
+    def settled(self, column: Column, ids: pl.Series) -> pl.Series:
+        """These ids of the column's cells, each in its first spelling."""
+        if not (is_new := positions(self._known, ids) < 0).any():
             return ids
-        loose = _loosely(ids)
-        alike = self._loosely_known.is_in(loose.filter(rows < 0).implode()).arg_true()
-        alone = alike.filter(self._loosely_known.gather(alike).is_unique())  # Between two, no choice is safe.
-        near = positions(self._loosely_known.gather(alone), loose)
-        if not (is_near := (rows < 0) & (near >= 0)).any():
-            return ids
-        rows, first = alone.to_numpy()[near], int(is_near.argmax())
-        taken = is_near & ~self._met[rows]
-        if not self._noted:
-            self._noted = True
-            log.warning(
-                '%s %d: "%s" in column "%s" differs from the known "%s" only in letter case or padding. %s',
-                *(column.place, column.lines[first], ids[first], column.name, self._known[int(rows[first])]),
-                "Such ids are taken as the known ones." if taken[first] else "The table has both, so it is a new id.",
-            )
-        return self._known.gather(rows).zip_with(pl.Series(taken), ids)
-
-    def _warn_of_twins(self, column: Column, ids: pl.Series) -> None:
-        if self._noted or column.data.dtype.is_numeric() or not ids.str.contains(r"\p{Lu}").any():
-            return
-        lower = ids.str.to_lowercase()
-        if len(twins := (ids.is_first_distinct() & ~lower.is_first_distinct()).arg_true()):
-            row, self._noted = twins[0], True
-            log.warning(
-                '%s %d: "%s" in column "%s" differs from "%s" only in letter case. They are taken as two ids.',
-                *(column.place, column.lines[row], ids[row], column.name, ids.filter(lower == lower[row])[0]),
-            )
+        self._keys = _with_keys(self._known.drop_nulls()) if self._keys is None else self._keys
+        new = _with_keys(ids.filter(is_new).unique(maintain_order=True))
+        alike = self._keys.filter(pl.col("key").is_in(new["key"].implode()))
+        both = pl.concat([alike, new]).with_columns(
+            same=pl.first("id").over(pl.col("id").str.normalize("NFKC")), like=pl.first("id").over("key")
+        )[len(alike) :]
+        if self._choice is None and len(twins := both.filter(pl.col("same") != pl.col("like"))):
+            _refuse_twins(column, ids == twins["id"][0], twins["like"][0])
+        first = both["like" if self._choice == "loose" else "same"]
+        added = new.filter(first == new["id"])
+        self._keys, self._known = pl.concat([self._keys, added]), pl.concat([self._known, added["id"]])
+        return ids if len(added) == len(new) else ids.replace(new["id"], first)
 
     def distinct(self, column: Column) -> tuple[pl.Series, np.ndarray]:
         """The id of each distinct cell, and which of those each row has."""
         if len(column.data) < _FEW and (column.data.dtype == pl.String or column.data.dtype.is_integer()):
             ids = column.data.cast(pl.String)
-            if ((rows := positions(self._known, ids)) >= 0).all():  # Known spellings have passed all the checks.
-                self._met[rows] = True
+            if (positions(self._known, ids) >= 0).all():  # Known spellings have passed all the checks.
                 return ids, np.arange(len(ids))
         column, which = column.distinct()
         ids = _checked(column, self._keeps_blanks)
-        plain = restored(ids).str.replace(r'^="(.+)"$', "${1}").str.replace(r"^(-?\d+)\.0+$", "${1}")
-        if (is_wide := plain.str.contains("^[０-９]+$")).any():
-            plain = plain.str.normalize("NFKC").zip_with(is_wide, plain)
+        plain = restored(ids).str.replace(r'^="(.+)"$', "${1}")
+        # Programs print the number 7 as 7.0. But beside a 7, it may be a code of its own.
+        whole = plain.str.replace(r"^(-?\d+)\.0$", "${1}")
+        plain = plain.zip_with(whole.is_in(plain.implode()), whole)
         if not plain.equals(ids):
             ids = ids.zip_with(pl.Series(positions(self._known, ids) >= 0), plain)
-        ids = self._matched(column, ids)
-        self._warn_of_twins(column, ids)
-        return ids, which
+        return self.settled(column, ids), which
 
 
 def _index(known: pl.Series) -> dict[str, int]:

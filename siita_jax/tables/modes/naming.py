@@ -86,7 +86,7 @@ def open_more(source: Any, schema: Schema, reading: Reading, append: str | None 
         return dataclasses.replace(shaped, lacks_ids=lacks_ids)
     if append is not None:
         raise InputError("--append is for arrays, whose rows have no ids. A table's new ids are added anyway.")
-    return shapes.with_codes(shapes.shape_of(source, schema, reading))
+    return shapes.with_meanings(shapes.shape_of(source, schema, reading))
 
 
 def _spacing(shaped: Shaped, time: int) -> str:
@@ -240,7 +240,9 @@ def open_new(
         except _Unnamed:
             raise InputError(advice.what_to_pass(wide.open_wide(source, reading))) from None
         shaped = _with_named_columns(source, schema, reading)
-    shaped = shaped if isinstance(source, Tensor) else shapes.with_codes(shaped)  # An array marks its holes with NaN.
+    shaped = (
+        shaped if isinstance(source, Tensor) else shapes.with_meanings(shaped)
+    )  # An array marks its holes with NaN.
     schema = (shaped := _with_categories(shaped)).schema
     if not schema.value and about.get("kind") is None:
         _refuse_unused_numbers(shaped)

@@ -9,6 +9,7 @@ from siita_jax.tables.cells.columns import Column
 from siita_jax.tables.modes.encoders import Encoder
 
 PLACE = "place"
+SHIFT = 3  # Of the coordinates, for a learner that takes no negative ones.
 _NAMES = (r"(.*[\W_])?lat(itude)?([\W_].*)?", r"(.*[\W_])?(lon|lng|long|longitude)([\W_].*)?")
 _FURTHEST = (90, 360)
 
@@ -41,6 +42,6 @@ def with_place(encoders: list[Encoder], columns: dict[str, Column]) -> list[Enco
 
 def encoded(number: int, encoder: Encoder, pair: list[Column], non_negative: bool) -> pl.DataFrame:
     points = (_points(*pair) - encoder.centre) / encoder.std
-    points = np.maximum(points + 3, 0) if non_negative else points
+    points = np.maximum(points + SHIFT, 0) if non_negative else points
     row, axis = np.nonzero(~np.isnan(points))
     return pl.DataFrame({"row": row, "feature": [f"{number}={'xyz'[n]}" for n in axis], "value": points[row, axis]})

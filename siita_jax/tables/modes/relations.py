@@ -10,7 +10,7 @@ import scipy
 
 from siita_jax.errors import InputError
 from siita_jax.tables.cells.columns import Column, simplified
-from siita_jax.tables.cells.frames import is_sparse
+from siita_jax.tables.cells.frames import dense_floats, is_sparse
 from siita_jax.tables.modes.encoders import Encoder
 from siita_jax.tables.modes.ids import NO_IDS, as_text, extended, positions
 from siita_jax.tables.typed.numbers import is_numeric
@@ -69,7 +69,7 @@ def has_column_per_id(ids: pl.Series, others: list[Column]) -> bool:
 
 def of_matrix(matrix: Any, row_ids: pl.Series, of_columns: pl.Series) -> Pairs:
     """Blank cells count as 0."""
-    cells = scipy.sparse.coo_array(matrix if is_sparse(matrix) else np.nan_to_num(np.asarray(matrix, float)))
+    cells = scipy.sparse.coo_array(matrix if is_sparse(matrix) else np.nan_to_num(dense_floats(matrix)))
     ids, columns = extended(row_ids, of_columns)
     return Pairs(ids, cells.coords[0], columns[cells.coords[1]], cells.data.astype(float))
 

@@ -11,7 +11,7 @@ import polars as pl
 from siita_jax.errors import InputError
 from siita_jax.tables.cells.columns import Column, Marks, RowTest, Table, is_position, looks_numeric, simplified
 from siita_jax.tables.cells.opening import open_table
-from siita_jax.tables.modes.ids import NO_IDS, IdReader, positions
+from siita_jax.tables.modes.ids import NO_IDS, IdReader, extended, positions
 from siita_jax.tables.modes.side_table import SideTable
 from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed import parts, periods, units
@@ -39,6 +39,7 @@ class Mode:
     anchor: int = 0  # Where in its period a time is written, as `units.moments` takes it.
     offset: int | None = None  # From UTC, in seconds.
     latest: int | None = None  # The latest time read, in seconds, before it was cut to its period.
+    strays: tuple[int, ...] = ()  # Periods of a single row each, well after all the others.
 
     @property
     def habits(self) -> tuple[str | None, ...]:
@@ -49,8 +50,15 @@ class Mode:
         return self.ids.cast(pl.Int64).to_numpy()
 
     @functools.cached_property
+    def every_id(self) -> pl.Series:
+        """Also those that only the side table has."""
+        return extended(self.ids, self.side.ids.drop_nulls())[0] if self.side else self.ids
+
+    @functools.cached_property
     def usual_range(self) -> tuple[int, int]:
-        return units.usual_range(self.periods, str(self.unit), bool(self.calendar))
+        """The first and the last period, without those that look mistyped."""
+        periods = np.setdiff1d(self.periods, self.strays) if 0 < len(self.strays) < len(self.ids) else self.periods
+        return units.usual_range(periods, str(self.unit), bool(self.calendar))
 
     def is_unseen(self, rows: np.ndarray) -> np.ndarray:
         return (rows >= len(self.ids)) | np.isin(rows, np.flatnonzero(self.ids.is_in(self.idle)) if self.idle else [])
@@ -82,7 +90,7 @@ class ModeReader:
     """Turns one mode's column into ids, piece by piece."""
 
     def __init__(self, mode: Mode, reading: Reading) -> None:
-        self._mode, self._ids = mode, IdReader(mode.ids, reading.blank_ids is not None)
+        self._mode, self._ids = mode, IdReader(mode.every_id, reading)
         self._periods = mode.unit and periods.PeriodReader(
             mode.unit, reading, mode.calendar, mode.habits, slack=mode.slack
         )
@@ -143,7 +151,7 @@ class Schema:
     wide: bool = False
     weight: str | None = None
     kind: str | None = None
-    habits: dict[str, Any] = dataclasses.field(default_factory=dict)  # Such as the decimal mark and the encoding.
+    habits: dict[str, Any] = dataclasses.field(default_factory=dict)  # The decimal mark, and what rows mean.
     categories: tuple[str, ...] = ()  # Among the covariates.
     bounds: tuple[Bound, ...] = ()
     roles: tuple[str | None, str | None] = (None, None)  # The modes that the user has named as the users and the items.

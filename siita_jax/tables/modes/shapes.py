@@ -1,6 +1,5 @@
 """A table's shape: a row per entry, a column per series, or a column per date. It is decided here, on one opening."""
 
-import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -122,24 +121,13 @@ def by_time(schema: Schema, reading: Reading, table: Table, across: str, heading
     )
 
 
-def with_codes(shaped: Shaped) -> Shaped:
-    """With the codes for missing values that its first rows show, unless the user has named them."""
+def with_meanings(shaped: Shaped) -> Shaped:
+    """Its first rows are searched for codes that may mean a blank, unless the user has said which do."""
     schema, table, reading = shaped.schema, shaped.table, shaped.reading
-    found: dict[float, list[tuple[Column, np.ndarray]]] = {}
-    for place in shaped.values * bool(
-        reading.missing_values is None and schema.kind != "implicit" and table.first_piece
-    ):
-        with contextlib.suppress(InputError):  # The reading itself will report that.
-            numbers = NumberReader(reading.decimal, table.marks).read(column := table.first_piece[place])
-            for code in codes.found(column, numbers):
-                found.setdefault(code, []).append((column, numbers))
-    for code, columns in found.items():
-        codes.warn(*columns[0], code, len(columns))
-    known = (*table.marks.codes, *((column.name, code) for code, columns in found.items() for column, _ in columns))
-    known = known * (reading.missing_values is None)
-    habits = schema.habits | reading.meanings() | ({"codes": known} if known or "codes" in schema.habits else {})
-    table = dataclasses.replace(table, marks=table.marks._replace(codes=known))
-    return dataclasses.replace(shaped, schema=dataclasses.replace(schema, habits=habits), table=table)
+    if reading.missing_values is None and schema.kind != "implicit" and table.first_piece:
+        for column in (table.first_piece[place] for place in shaped.values):
+            codes.refuse_any(column, NumberReader(reading.decimal, table.marks).read(column))
+    return shaped.with_schema(dataclasses.replace(schema, habits=schema.habits | reading.meanings()))
 
 
 def shape_of(source: Any, schema: Schema, reading: Reading) -> Shaped:

@@ -45,15 +45,6 @@ class SideTable:
         is_place = {encoder.kind for encoder in self.encoders} - {"name"} == {places.PLACE}
         return is_place or self.relation not in (None, relations.LINKS)
 
-    def without(self, is_gone: np.ndarray) -> "SideTable":
-        if self.relation:  # The id keeps its column, on which the others' features are counted.
-            kept = scipy.sparse.diags_array(np.append(1.0, ~is_gone)).tocsr()
-            matrix = kept[1:, 1:] @ self.matrix @ kept
-            ids = self.ids.set(pl.Series(is_gone), None)
-            return dataclasses.replace(self, ids=ids, features=_named_after(ids), matrix=matrix)
-        rows: Any = {"ids": self.ids.filter(~is_gone), "titles": self.titles.filter(~is_gone)}
-        return dataclasses.replace(self, **rows, matrix=self.matrix[np.flatnonzero(~is_gone)])
-
     def for_rows(self, ids: pl.Series, width: int, constant: bool) -> Any:
         """The side matrix of a mode with these ids. Feature 0 is 1 in every row if `constant`, else unused."""
         found = positions(self.ids, ids)
@@ -77,7 +68,7 @@ class SideTable:
             names = ", ".join(self.encoders[n].column for n in usable.values()) or "none"
             raise InputError(f'"{column}" is not a category column of the side table; those are: {names}.')
         prefix = f"{usable[simplified(column)]}="
-        own = self.features.str.starts_with(prefix)
+        own = self.features.str.starts_with(prefix).fill_null(False)
         return self.features.filter(own).str.strip_prefix(prefix).to_list(), self.matrix[:, own.arg_true().to_numpy()]
 
     def describe(self) -> list[str]:
@@ -112,7 +103,7 @@ def empty(encoders: tuple[Encoder, ...], id_column: str) -> SideTable:
     return SideTable(encoders, id_column, NO_IDS, NO_IDS, pl.Series([_CONSTANT]), scipy.sparse.csr_array((0, 1)))
 
 
-def _named_after(ids: pl.Series) -> pl.Series:
+def named_after(ids: pl.Series) -> pl.Series:
     return pl.concat([pl.Series([_CONSTANT]), ("0=" + ids).alias("")])
 
 
@@ -121,16 +112,17 @@ def with_pairs(before: SideTable | None, pairs: relations.Pairs, id_column: str,
     old = (before.ids, before.matrix[:, 1:]) if before else (NO_IDS, scipy.sparse.csr_array((0, 0)))
     ids, square = relations.joined(*old, pairs, encoder)
     matrix = scipy.sparse.hstack([scipy.sparse.csr_array((len(ids), 1)), square], "csr")
-    return SideTable((encoder,), id_column, ids, NO_IDS.extend_constant(None, len(ids)), _named_after(ids), matrix)
+    return SideTable((encoder,), id_column, ids, NO_IDS.extend_constant(None, len(ids)), named_after(ids), matrix)
 
 
-def with_matrix(matrix: Any, mode: str, before: SideTable | None, non_negative: bool) -> SideTable:
-    """A large sparse matrix is only scaled, since centring would fill it."""
+def with_matrix(matrix: Any, ids: pl.Series, before: SideTable | None, non_negative: bool) -> SideTable:
+    """A large sparse matrix is only scaled, since centring would fill it. The `ids` are named after their mode."""
+    mode, ids = ids.name, ids.alias("")
     if not np.isfinite(matrix.data).all() or (non_negative and matrix.data.min(initial=0) < 0):
         raise InputError(f'The features of "{mode}" must be finite{" and not negative" * non_negative}.')
     size = float(np.sqrt((matrix.data**2).sum() / max(np.count_nonzero(np.diff(matrix.indptr)), 1))) or 1.0
     encoder = before.encoders[0] if before else Encoder("features", MATRIX, std=size, width=matrix.shape[1])
-    cells, ids = matrix.tocoo(), pl.Series(np.arange(matrix.shape[0])).cast(pl.String)
+    cells = matrix.tocoo()
     features = "0=" + pl.Series(cells.col).cast(pl.String)
     part = pl.DataFrame({"row": cells.row, "feature": features, "value": cells.data / encoder.std})
     before = before or empty((encoder,), mode)
@@ -141,11 +133,7 @@ def with_rows(before: SideTable, ids: pl.Series, titles: pl.Series, parts: list[
     schema = {"row": pl.Int64, "feature": pl.String, "value": pl.Float64}
     cells = pl.concat([pl.DataFrame(schema=schema), *(part.cast(schema) for part in parts)])  # type: ignore[arg-type]
     names, which = extended(NO_IDS, cells["feature"])
-    spellings = extended(before.features, names)[0]
-    spellings = spellings.filter(spellings.str.to_lowercase().is_first_distinct())
-    first_spelling = spellings.gather(positions(spellings.str.to_lowercase(), names.str.to_lowercase()))
-    is_known = pl.Series(positions(before.features, names) >= 0)
-    features, columns = extended(before.features, names.zip_with(is_known, first_spelling))
+    features, columns = extended(before.features, names)
     new = scipy.sparse.csr_array(
         (cells["value"].to_numpy(), (cells["row"].to_numpy(), columns[which])), (len(ids), len(features))
     )

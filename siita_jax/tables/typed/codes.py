@@ -1,11 +1,10 @@
-"""Numbers that stand for a missing value, such as -200 or 9999."""
+"""Numbers that may stand for a missing value, such as -200 or 9999."""
 
 import re
 
 import numpy as np
 
 from siita_jax.tables.cells.columns import Column
-from siita_jax.tables.reading import log
 
 _USUAL = re.compile(r"-?9{2,}8?(\.9+)?|-(200|1000|32768|32767|8888|7777)|32767|65535")
 _FEWEST_OTHERS, _FEWEST_DISTINCT = 20, 4
@@ -25,20 +24,15 @@ def _is_code(code: float, values: np.ndarray) -> bool:
     return distance > (_FAR if is_usual else _VERY_FAR) * np.ptp(others) and len(np.unique(others)) >= _FEWEST_DISTINCT
 
 
-def found(column: Column, numbers: np.ndarray) -> list[float]:
-    """The column's lowest and highest number, if they repeat exactly, far outside the rest."""
+def refuse_any(column: Column, numbers: np.ndarray) -> None:
+    """The column's lowest and highest number are suspect if they repeat exactly, far outside the rest."""
     values = numbers[~np.isnan(numbers)]
     ends = (float(values.min()), float(values.max())) if len(values) else ()
     usual = {end for end in ends if _USUAL.fullmatch(f"{end:.10g}")}  # One at the other end must not hide this one.
-    return [code for code in ends if _is_code(code, values[~np.isin(values, list(usual - {code}))])]
-
-
-def warn(column: Column, numbers: np.ndarray, code: float, columns: int) -> None:
-    lines = column.lines[numbers == code]
-    log.warning(
-        '%s %s: %.10g in column "%s"%s looks like a code for a missing value, so it is taken as blank. To say which '
-        "values are missing, pass --missing_values=%.10g; or give that flag empty to keep them all.",
-        column.place,
-        ", ".join(map(str, lines[:3])) + f" and {len(lines) - 3:,} more" * (len(lines) > 3),
-        *(code, column.name, f", and in {columns - 1} more," * (columns > 1), code),
-    )
+    if codes := [code for code in ends if _is_code(code, values[~np.isin(values, list(usual - {code}))])]:
+        column.fail(
+            numbers == codes[0],
+            f"occurs {np.count_nonzero(numbers == codes[0]):,} times, far from the other values, as a code for a blank "
+            f"would. If it is one, pass --missing_values={','.join(f'{code:.10g}' for code in codes)}. If all the "
+            "numbers are real, pass that flag empty: --missing_values= (in Python, missing_values=[]).",
+        )

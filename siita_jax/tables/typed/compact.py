@@ -7,7 +7,7 @@ from siita_jax.tables.cells.columns import Column
 from siita_jax.tables.reading import COMPACT_DATES, log
 
 _YEARS = (1900, 2100)
-_LATEST_USUAL_SECONDS = 1.9e9  # In 2030.
+_EARLIEST_USUAL_SECONDS, _LATEST_USUAL_SECONDS = 1e8, 1.9e9  # In 1973 and 2030.
 _FIELDS = {"hhmm": "hh%M", "yyyy": "%Y", "yy": "%y", "mm": "%m", "ddd": "%j", "dd": "%d", "hh": "%H", "ss": "%S"}
 
 
@@ -49,7 +49,7 @@ def meaning(column: Column, numbers: np.ndarray, unit: str, order: str | None, u
     low, high, typical = numbers.min(), np.abs(numbers).max(), np.median(np.abs(numbers))
     epoch = "s" if typical < 1e11 else "ms" if typical < 1e14 else "us" if typical < 1e17 else "ns"
     # The size of epoch numbers speaks for itself; smaller ones mean what they meant before.
-    if usual in ("excel", "periods", "s") and (high < 1e7 or (usual == "periods" and high < 1e9)):
+    if usual in ("excel", "ordinal", "periods", "s") and (high < 1e7 or (usual == "periods" and high < 1e9)):
         return usual
     if high < 20_000:
         return "periods"
@@ -69,8 +69,9 @@ def meaning(column: Column, numbers: np.ndarray, unit: str, order: str | None, u
         return forms[0]
     if forms == ["yyyyww"] and unit == "week":
         return forms[0]
-    if forms or high < 80_000 or (low >= 190_001 and high <= 210_053) or 1.9e13 < low < 2.1e13:
-        choices = [*forms, *["excel"] * bool(high < 80_000), "periods", epoch]
+    if forms or high < _EARLIEST_USUAL_SECONDS or (low >= 190_001 and high <= 210_053) or 1.9e13 < low < 2.1e13:
+        days = ["excel"] if high < 80_000 else ["ordinal"] if low > 6e5 and high < 8e5 else []
+        choices = [*forms, *days, "periods", epoch]
         column.fail(
             [True],
             f"may be a date, a period's number or a count since 1970. "

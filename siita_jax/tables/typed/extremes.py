@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from siita_jax.tables.cells.columns import Column
 
@@ -17,7 +18,7 @@ _MISFITS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
 KINDS = tuple(_MISFITS)
 _EXTREMES = 8  # Kept at each end, so that warnings can name their rows without flooding the screen.
 _FEWEST = 10  # Fewer values cannot say what is usual.
-_WILD = 20  # Times the distance from the median within which nearly all values lie.
+DEVIATIONS, _REACH = 40, 10  # With Gaussian values, the second makes a reach of so many standard deviations.
 
 
 class Extreme(NamedTuple):
@@ -32,7 +33,7 @@ def kinds_that_fit(values: np.ndarray, column: Column | None, given: str | None)
 
 
 def extremes(before: list[Extreme], values: np.ndarray, column: Column) -> list[Extreme]:
-    """The few lowest and highest values so far, so that a wild one can be reported with its line."""
+    """The few lowest and highest values so far, so that a stray one can be reported with its line."""
     rows = np.arange(len(values))
     if len(rows) > 2 * _EXTREMES:
         rows = np.argpartition(values, [_EXTREMES, -_EXTREMES])[np.r_[:_EXTREMES, -_EXTREMES:0]]
@@ -40,10 +41,18 @@ def extremes(before: list[Extreme], values: np.ndarray, column: Column) -> list[
     return found if len(found) <= 2 * _EXTREMES else found[:_EXTREMES] + found[-_EXTREMES:]
 
 
-def sane_range(values: np.ndarray) -> tuple[float, float]:
-    """The median, and the distance from it beyond which a value is wild. Up to one in a hundred may be."""
-    centre = float(np.median(values))
-    distances = np.abs(values - centre)
-    usual = len(values) - 2 - len(values) // 100
-    reach = _WILD * float(np.partition(distances, usual)[usual]) if len(values) >= _FEWEST else 0
-    return centre, reach or np.inf
+def usual_reach(values: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each value, its group's median, and a distance from that which even a long tail would hardly reach.
+
+    It extrapolates from the 50% and the 90% quantile of the distances other than 0, so a tenth may be strays.
+    """
+    value, size = pl.col("value"), pl.col("value").len()
+    distance = (value - value.median()).abs()
+    moved = distance.filter(distance > 0)
+    middle, high = moved.quantile(0.5, "lower"), moved.quantile(0.9, "lower")
+    reach = pl.when(moved.len() > 2).then(high * high / middle).otherwise(value.median().abs())
+    found = pl.DataFrame({"value": values.astype(float), "group": groups}).select(
+        centre=value.median().over("group"),
+        reach=pl.when((size >= _FEWEST) & (reach > 0)).then(_REACH * reach).otherwise(np.inf).over("group"),
+    )
+    return found["centre"].to_numpy(), found["reach"].to_numpy()

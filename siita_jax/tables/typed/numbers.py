@@ -1,6 +1,7 @@
 """Numbers as people write them, with a decimal point or a decimal comma."""
 
 import dataclasses
+import re
 import shlex
 from typing import Any
 
@@ -13,6 +14,7 @@ from siita_jax.tables.reading import log
 _GROUPING = r"[ \u00a0\u202f'’]"
 _MISSING = r"(?i)^(na|[+-]?nan|nat|null|none|nil|missing|unavailable|unknown|#?n/a|#na|<na>|\\n|\?|\.|[-–—]+)$"
 _CURRENCY = r"(?:US|[ACR]|NZ|HK)?\p{Sc}|USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR|SEK|NOK|DKK|PLN|kr\.?|zł|Kč"
+_CENSORED = r"(?i)^[<>≤≥]|^(n\.?d\.?|bdl|b?lo[dq]|trace|not detected)$"
 _TRUTHS = {word: str(n) for n, words in enumerate(("false f no n", "true t yes y")) for word in words.split()}
 _LARGEST = float(np.finfo(np.float32).max)
 
@@ -82,8 +84,7 @@ class NumberReader:
         if len(words) and not column.data.dtype.is_numeric():
             is_missing = column.text().str.to_lowercase().is_in(words.str.to_lowercase().implode()).fill_null(False)
             column = dataclasses.replace(column, data=column.text().set(is_missing, None))
-        codes = [code for name, code in self._marks.codes if name == column.name]
-        codes += plainly(words).drop_nulls().to_list() if len(words) else []
+        codes = plainly(words).drop_nulls().to_list() if len(words) else []
         numbers = self._read(column)
         if not codes:
             return numbers
@@ -101,14 +102,20 @@ class NumberReader:
             blank, values = text.is_null(), _read(text, self._decimal or self._detect(column, text)) / divisors
         numbers = values.to_numpy()
         if (wrong := ~blank.to_numpy() & ~np.isfinite(numbers)).any():
-            hint = f' with "{self._decimal}" as the decimal mark' if is_numeric(column.filter(wrong).text())[0] else ""
-            flag = shlex.quote(
-                f"--missing_values={','.join([*self._marks.missing, column.filter(wrong).text()[0][:80]])}"
-            )
-            column.fail(wrong, f"is not a finite number{hint}. Mend it, or if it means a blank, pass {flag}")
+            column.fail(wrong, self._problem(column.filter(wrong).text()[0][:80]))
         if (huge := np.abs(numbers) > _LARGEST).any():
             column.fail(huge, "is too large: the limit is 3.4e38. Rescale the column.")
         return numbers
+
+    def _problem(self, cell: str) -> str:
+        """Only a cell without digits may be meant as a blank. A blank gets a typical value, which the others lack."""
+        if re.search(_CENSORED, cell):
+            return "lies beyond a limit of detection. Write a number in its place, such as half of a lower limit."
+        if re.search(r"\d", cell):
+            mark = f' with "{self._decimal}" as the decimal mark' if is_numeric(pl.Series([cell]))[0] else ""
+            return f"is not a finite number{mark}. Mend it."
+        flag = shlex.quote(f"--missing_values={','.join([*self._marks.missing, cell])}")
+        return f"is not a finite number. Mend it, or if it means a blank, pass {flag}"
 
     def _bare(self, column: Column, text: pl.Series) -> tuple[pl.Series, Any]:
         """The cells as plain numbers, and what to divide them by."""

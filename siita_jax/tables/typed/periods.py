@@ -13,7 +13,7 @@ from siita_jax.tables.typed.dates import DateReader
 from siita_jax.tables.typed.numbers import NumberReader, is_numeric
 
 PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-EXCEL_1970 = 25569
+DAYS_TO_1970 = {"excel": 25_569, "ordinal": 719_163}  # The second is Python's `date.toordinal`.
 _SECONDS_RANGE = (-8e9, 1e11)  # From the 18th century to the 52nd.
 
 
@@ -138,8 +138,8 @@ class PeriodReader:
             if (seconds := compact.seconds_of(digits, self.numbers)).has_nulls():
                 column.fail(seconds.is_null(), f"is not a date of the form {self.numbers}. See --time_numbers.")
             return self._from_clocks(column, seconds.to_numpy())
-        if self.numbers == "excel":
-            return self._from_clocks(column, np.round((numbers - EXCEL_1970) * 86400))
+        if self.numbers in DAYS_TO_1970:
+            return self._from_clocks(column, np.round((numbers - DAYS_TO_1970[self.numbers]) * 86400))
         instants = numbers // PER_SECOND[self.numbers]
         if self.numbers != "s" and (mixed := (np.abs(instants) < 1e7) & (np.median(instants) > 1e8)).any():
             column.fail(mixed, f"is far too small for {self.numbers} since 1970. Use one unit throughout.")

@@ -1,10 +1,6 @@
 """Frames written out as files."""
 
-import bz2
 import contextlib
-import functools
-import gzip
-import lzma
 import os
 import sys
 import tempfile
@@ -13,7 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import polars as pl
-import zstandard
+import xopen
 
 from siita_jax.errors import InputError
 from siita_jax.files import atomic_write, scratch_failures
@@ -37,12 +33,7 @@ _NOT_WRITTEN = (
     ".h5",
     ".html",
 )
-_PACKERS: dict[str, Any] = {
-    ".gz": lambda file: gzip.GzipFile(None, "wb", 6, file),
-    ".bz2": lambda file: bz2.BZ2File(file, "wb"),
-    ".xz": functools.partial(lzma.LZMAFile, mode="wb"),
-    ".zst": lambda file: zstandard.open(file, "wb", closefd=False),
-}
+_PACKED = (".gz", ".bz2", ".xz", ".zst")
 
 
 def _line(cells: Sequence[str], separator: str) -> bytes:
@@ -78,9 +69,9 @@ def is_typed_output(path: str | Path) -> bool:
 
 
 def _endings(path: str | Path) -> tuple[str, Any]:
-    """The format's, and what packs it."""
+    """The format's, and the packing's or None."""
     suffixes = ["", "", *Path(str(path).lower()).suffixes]
-    pack = _PACKERS.get(suffixes[-1])
+    pack = suffixes[-1][1:] if suffixes[-1] in _PACKED else None
     ending = suffixes[-2 if pack else -1]
     if ending in _NOT_WRITTEN or (pack and ending in (*_PARQUET, *_FEATHER)):
         raise InputError(f"Cannot write {path}: choose a name ending in .csv, .tsv, .jsonl, .parquet or .feather.")
@@ -109,7 +100,10 @@ def write_table(
         return _write_text(pieces, sys.stdout.buffer, delimiter, title)
     ending, pack = _endings(path)
     delimiter = "," if (ending, delimiter) == (".csv", "\t") else delimiter
-    with atomic_write(path) as file, pack(file) if pack else contextlib.nullcontext(file) as target:
+    with (
+        atomic_write(path) as file,
+        xopen.xopen(file, "wb", threads=0, format=pack) if pack else contextlib.nullcontext(file) as target,
+    ):
         if ending in (*_PARQUET, *_FEATHER):
             _write_parquet(pieces, target, ending in _FEATHER)
         elif ending in _JSON_LINES:

@@ -12,7 +12,7 @@ from siita_jax.tables.modes.schema import Mode
 from siita_jax.tables.reading import Reading
 from siita_jax.tables.typed import parts, units
 from siita_jax.tables.typed.dates import DateReader
-from siita_jax.tables.typed.periods import EXCEL_1970, PER_SECOND, PeriodReader, fine_times, instants_of, local_clocks
+from siita_jax.tables.typed.periods import DAYS_TO_1970, PER_SECOND, PeriodReader, fine_times, instants_of, local_clocks
 
 _BYTES_PER_CELL = 1000
 _MOST_PER_GIVEN, _FEW_ROWS = 20, 10_000  # With more added rows, a time that is far from the others is a slip.
@@ -108,8 +108,8 @@ def _stamps(periods: np.ndarray, column: Column, mode: Mode, reading: Reading) -
     clocks, given = (moments, given) if is_local else (local_clocks(times, local_zone) for times in (moments, given))
     if dtype.is_temporal():
         return pl.Series((1000 * clocks).astype("M8[ms]")).cast(dtype)
-    if mode.time_numbers == "excel":
-        return pl.Series(clocks / units.DAY + EXCEL_1970).cast(dtype)
+    if mode.time_numbers in DAYS_TO_1970:
+        return pl.Series(clocks / units.DAY + DAYS_TO_1970[mode.time_numbers]).cast(dtype)
     if (stamps := _as_text(clocks, given, column).cast(dtype, strict=False)).has_nulls():
         raise InputError(f'Times cannot be added in the spelling of "{column.name}". Store that column as dates.')
     return stamps

@@ -15,7 +15,7 @@ from siita_jax.learners.observations import Observations
 from siita_jax.learners.offsets import MEAN, OFFSETS, Offsets
 from siita_jax.tables.entries.ledger import mixed
 from siita_jax.tables.modes import pairs
-from siita_jax.tables.typed.extremes import sane_range
+from siita_jax.tables.typed.extremes import usual_reach
 from siita_jax.tasks import extras, judging, measures, splits, transforms
 from siita_jax.tasks.blend import GAP, Blend, Knot, Situation, Weights, if_proven
 from siita_jax.tasks.cells.following import Following, mirrored
@@ -32,7 +32,6 @@ _SAMPLE, _MOST_SAMPLED = 2**16, 0.25  # Rows, and their share of the table. A la
 _SIMPLE_CHANCES = 1e-3, 1 - 1e-3  # A sum of offsets may leave the range of a probability.
 _ENOUGH_TO_TRUST = 300  # Held-out rows.
 _NARROWEST = 0.5  # The least factor on the model's own standard deviations.
-_MOST_WILD = 0.1  # A larger share of wild values in an update is how the data now behaves.
 
 
 class CellJudge(ValueJudge):
@@ -41,7 +40,7 @@ class CellJudge(ValueJudge):
         self._simple = Offsets(rows.only(split.part == TRAIN))
         self.simple_loss = min(map(self.loss_of, self._simple.predictions(Offsets.names, self.held.indices).values()))
 
-    def simple_means(self, estimator: Any, known: np.ndarray, places: np.ndarray) -> tuple[Any, Means, Means]:
+    def simple_means(self, known: np.ndarray, places: np.ndarray) -> tuple[Any, Means, Means]:
         kind, means = self.task.kind, self._simple.predictions(Offsets.names, places)
         if kind.transform == "none":
             return self._simple, means, {name: kind.decoded(mean) + kind.offset for name, mean in means.items()}
@@ -93,20 +92,18 @@ class CellTask(Task):
         cells = mixed(list(both.indices.T))
         return both.only(np.append(np.ones(rows.size, bool), ~np.isin(cells[rows.size :], cells[: rows.size])))
 
-    def tamed(self, rows: Observations, is_whole: bool) -> tuple[Kind, Observations]:
-        """A whole table sets the reach. Later rows widen it, so that it keeps ahead of values that grow."""
-        kind = self.kind
-        if self.is_scale_free and (is_whole or not kind.reach):
-            centre, reach = sane_range(rows.values)
-            kind = replace(kind, centre=centre, reach=reach if reach < np.inf else 0)
-        if not kind.reach:
-            return kind, rows
-        wild = kind.is_wild(rows.values)
-        wild &= wild.sum() <= max(_MOST_WILD * rows.size, 1)
-        values = np.where(wild, kind.centre, rows.values)
-        if not is_whole:
-            kind = replace(kind, reach=max(kind.reach, 2 * float(np.abs(values - kind.centre).max())))
-        return kind, rows._replace(values=values, weights=rows.weights * ~wild)
+    def reaches(self, estimator: Any, given: Observations) -> tuple[np.ndarray, np.ndarray]:
+        kind = self.kind if estimator else self.with_reach(given, is_whole=True)
+        return np.full(given.size, kind.centre), np.full(given.size, kind.reach or np.inf)
+
+    def with_reach(self, given: Observations, is_whole: bool) -> Kind:
+        """Later rows widen the reach, so that it keeps ahead of values that grow."""
+        if not self.is_scale_free:
+            return self.kind
+        if self.kind.reach and not is_whole:
+            return replace(self.kind, reach=max(self.kind.reach, 2 * np.abs(given.values - self.kind.centre).max()))
+        centre, reach = usual_reach(some := transforms.some(given.values), np.zeros(len(some), int))
+        return replace(self.kind, centre=float(centre[0]), reach=float(np.nan_to_num(reach[0], posinf=0)))
 
     def split(self, rows: Observations) -> Split | None:
         return splits.of_cells(pairs.unordered(self.schema, rows.indices), self.seed)
@@ -120,17 +117,16 @@ class CellTask(Task):
         return super().verdict(estimator, found._replace(blend=found.blend._replace(knots=tuple(knots))), given)
 
     def _offsets(self, past: Past, are_encoded: bool) -> Offsets:
-        def tame(given: Observations) -> Observations:
-            given = given.only(~self.kind.is_wild(self.kind.numbers(given.values)))
-            return self.encoded(given) if are_encoded else given
+        def prepared(given: Observations) -> Observations:
+            return self.encoded(past.weighed(given)) if are_encoded else past.weighed(given)
 
         settled, key = (
             past.rows.size - past.pending,
             are_encoded and (self.kind.transform, self.kind.offset) != ("none", 0),
         )
         if key not in past.made:
-            past.made[key] = Offsets(tame(past.rows.only(slice(settled))))
-        return past.made[key].then(tame(past.rows.only(slice(settled, None))))
+            past.made[key] = Offsets(prepared(past.rows.only(slice(settled))))
+        return past.made[key].then(prepared(past.rows.only(slice(settled, None))))
 
     def aids(self, estimator: Any, verdict: Verdict | None, past: Past) -> Aids:
         if verdict is None or verdict.blend.names.isdisjoint(Offsets.names):

@@ -14,6 +14,7 @@ from siita_jax.learners.estimator import MODEL, Belief
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.tables.reading import log
+from siita_jax.tables.typed.extremes import DEVIATIONS, usual_reach
 from siita_jax.tasks import extras, judging, measures
 from siita_jax.tasks.blend import AHEAD, GAP, RISING_GAP, Situation
 from siita_jax.tasks.judging import Means, ValueJudge
@@ -35,10 +36,10 @@ _MOST_TO_CALIBRATE = 2**16  # Over a thousand readings to each bin.
 
 
 class SeriesJudge(ValueJudge):
-    def simple_means(self, estimator: Any, known: np.ndarray, places: np.ndarray) -> tuple[Any, Means, Means]:
-        tame = np.flatnonzero(known & (self.rows.weights > 0) & ~estimator.is_wild(self.rows))
-        forms = np.stack([self.rows.values[tame], self.given.values[tame]])
-        simple = Neighbours(self.task.places(self.rows.indices.take(tame, 0)), forms, self.task.axes.cycles)
+    def simple_means(self, known: np.ndarray, places: np.ndarray) -> tuple[Any, Means, Means]:
+        counted = np.flatnonzero(known & (self.rows.weights > 0))
+        forms = np.stack([self.rows.values[counted], self.given.values[counted]])
+        simple = Neighbours(self.task.places(self.rows.indices.take(counted, 0)), forms, self.task.axes.cycles)
         found = simple.predictions(simple.names, places)
         return simple, {name: both[0] for name, both in found.items()}, {name: both[1] for name, both in found.items()}
 
@@ -59,7 +60,7 @@ class SeriesJudge(ValueJudge):
 
 
 class SeriesTask(Task):
-    """Its estimator also has `series()`, `is_wild(rows)` and `without_each(rows)`."""
+    """Its estimator also has `series()`, `scales(rows)` and `without_each(rows)`."""
 
     needs_memory = has_one_value = is_bounded = True
     most_worth = 30
@@ -153,12 +154,15 @@ class SeriesTask(Task):
         filled = np.where(is_blank & is_number, np.transpose(means)[series[: rows.size]], rows.covariates)
         return rows._replace(covariates=filled)
 
-    def were_wild(self, estimator: Any, values: np.ndarray, remembered: Observations | None) -> np.ndarray:
-        """Each series has a scale of its own, which the learner knows."""
-        return np.isin(values, remembered.values[estimator.is_wild(self.encoded(remembered))] if remembered else [])
-
-    def is_wild(self, estimator: Any, rows: Observations) -> np.ndarray:
-        return estimator.is_wild(rows)
+    def reaches(self, estimator: Any, given: Observations) -> tuple[np.ndarray, np.ndarray]:
+        """Each series has its own."""
+        if self.kind.is_chance:
+            return super().reaches(estimator, given)
+        if estimator is None:
+            return usual_reach(given.values, groups(self.axes.keys(given.indices)[:, :-1]))
+        centre, scale, sparseness = estimator.scales(given)
+        usual, higher = (self.decoded(given.indices, numbers) for numbers in (centre, centre + scale))
+        return usual, np.where(higher > usual, DEVIATIONS * sparseness * (higher - usual + 1e-300), np.inf)
 
     def with_new_combinations(self, believe: Believe, aids: Aids) -> Believe:
         if aids.simple is None or len(self.axes.shape) < 3 or self.kind.is_chance:
@@ -184,12 +188,12 @@ class SeriesTask(Task):
         return SeriesJudge(self, rows, self._levelled(given), split, series_numbers(self.axes.keys(rows.indices)))
 
     def aids(self, estimator: Any, verdict: Verdict | None, past: Past) -> Aids:
-        given = self.merged(past.rows)
+        given = self.merged(past.weighed(past.rows))
         rows = self.encoded(given)
-        if verdict is None or not len(tame := np.flatnonzero((rows.weights > 0) & ~estimator.is_wild(rows))):
+        if verdict is None or not len(counted := np.flatnonzero(rows.weights > 0)):
             return Aids()
-        simple = Neighbours(self.places(rows.indices.take(tame, 0)), rows.values[tame], self.axes.cycles)
-        values, may_be_negative = given.values[tame[simple.order]], self.schema.kind == "real"
+        simple = Neighbours(self.places(rows.indices.take(counted, 0)), rows.values[counted], self.axes.cycles)
+        values, may_be_negative = given.values[counted[simple.order]], self.schema.kind == "real"
         return Aids(simple, None if self.kind.is_chance else Habits(simple, values, may_be_negative))
 
     def places(self, indices: np.ndarray) -> np.ndarray:

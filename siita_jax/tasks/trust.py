@@ -1,0 +1,89 @@
+"""How much a value counts, by its distance from what the model predicts. These are Hampel's weights.
+
+The learners already stop an error's pull from growing beyond a few standard deviations. From a tolerance of about
+forty, its weight then falls, and at twice that it is 0. Only values that are far from the usual ones can get there.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from siita_jax.backend.keys import in_order
+from siita_jax.learners.estimator import MODEL, Estimator, Training
+from siita_jax.learners.kinds import Kind
+from siita_jax.learners.observations import Observations
+from siita_jax.tables.reading import quietly
+from siita_jax.tables.typed.extremes import DEVIATIONS
+
+if TYPE_CHECKING:
+    from siita_jax.tasks.task import Task
+
+_GOLDEN = (5**0.5 - 1) / 2
+_LEEWAY = 10  # Where a peak is predicted, the tolerance is so many times its height.
+
+
+def _trust(values: np.ndarray, centre: np.ndarray, reach: np.ndarray, predict: Callable[..., np.ndarray]) -> np.ndarray:
+    """`predict` gets the positions of the values that are out of reach, if there are any."""
+    trust = np.ones(len(values))
+    if len(far := np.flatnonzero(np.abs(values - centre) > reach)):
+        expected = predict(far)
+        tolerance = np.maximum(reach[far], _LEEWAY * np.abs(expected - centre[far]))
+        trust[far] = np.clip(2 - np.abs(values[far] - expected) / tolerance, 0, 1)
+    return trust
+
+
+def of_model(task: "Task", estimator: Estimator, given: Observations) -> np.ndarray:
+    """For an estimator that has learned from such rows."""
+
+    def predict(far: np.ndarray) -> np.ndarray:
+        cells = task.completed(given.only(far), [given])
+        return task.decoded(cells.indices, estimator.predict(cells, False)[MODEL].mean)
+
+    return _trust(given.values, *task.reaches(estimator, given), predict)
+
+
+def of_update(task: "Task", estimator: Estimator, new: Observations) -> np.ndarray:
+    """If most of the new rows of an id or a period surprise the model, or most of all, the model is out of date."""
+    if not (is_doubted := (trust := of_model(task, estimator, new)) < 1).any():
+        return trust
+    for group in (0 * new.indices[:, 0], *new.indices.T):
+        trust[(np.bincount(group, is_doubted) > np.maximum(np.bincount(group) / 2, 1))[group]] = 1
+    return trust
+
+
+def _halves(task: "Task", rows: Observations) -> np.ndarray:
+    """Two folds, in step with no period. A run of one value in time stays whole, so it cannot vouch for itself."""
+    is_new, order = np.ones(rows.size, bool), np.arange(rows.size)
+    if task.axes.time is not None:
+        steps = np.diff((keys := task.axes.keys(rows.indices))[order := in_order(keys)], axis=0)
+        is_new[1:] = steps[:, :-1].any(1) | (steps[:, -1] > 1) | (np.diff(rows.values[order]) != 0)
+    return ((is_new.cumsum() - 1) * _GOLDEN % 1 > 0.5)[np.argsort(order)]
+
+
+def of_pilot(task: "Task", estimator: Estimator, given: Observations, training: Training) -> np.ndarray:
+    """For rows that no model has learned. Each half of the far ones is predicted by a quick model of all other rows.
+
+    That model learns the values squeezed, so that none can wreck it.
+    """
+    centre, reach = task.reaches(None, given)
+
+    def predict(far: np.ndarray) -> np.ndarray:
+        unit, mean = reach / DEVIATIONS, np.zeros(len(far))
+        squeezed = given._replace(values=np.arcsinh((given.values - centre) / unit))
+        folds = _halves(task, given.only(far))
+        with quietly():
+            axes = task.surveyed(squeezed, estimator.options.get("periods"))
+            blank = dataclasses.replace(estimator, axes=axes, kind=Kind()).blank()
+            for own in (folds == fold for fold in np.unique(folds)):
+                pilot = blank.fit(squeezed.only(np.delete(np.arange(given.size), far[own])), training)
+                mean[own] = pilot.predict(squeezed.only(far[own]), False)[MODEL].mean
+        return centre[far] + unit[far] * np.sinh(mean.clip(-90, 90))
+
+    return _trust(given.values, centre, reach, predict)
+
+
+def weighed(rows: Observations, trust: np.ndarray) -> Observations:
+    """Without the rows that count for nothing."""
+    return rows if (trust == 1).all() else rows._replace(weights=rows.weights * trust).only(trust > 0)
