@@ -37,7 +37,7 @@ Each time is the median of {_ROUNDS} rounds, in which it takes turns with river'
 80% of the ratings in time order, and gets its rows as a dict of columns."""
 _GROWTH_NOTE = """\
 A generated stream of 300 × 200 cells comes in updates of 1,000 rows, to a model with a memory of {memory:,} rows. The
-times include the refits."""
+times include the refits. The model grows only by its digests of rows, which stop at 262,144, and by its track."""
 
 
 def _stream(name: str, table: pl.DataFrame, unit: str, **more: Any) -> Stream:
@@ -122,13 +122,13 @@ def _speeds(table: pl.DataFrame) -> list[list[str]]:
     thousand = 1000 * whole / len(values)
     return [
         [
-            f"A loop of `dynamic_siita`'s `step`, {_STEP} entries each",
+            f"A loop of the filter's step, {_STEP} entries each",
             f"{1e6 * loop / len(values):.1f} µs an entry",
             f"{whole / loop:.2f} times its speed",
         ],
         *(
             [name, f"{1000 * seconds:.1f} ms", f"{seconds / thousand:.2f} of its time for 1,000 ratings"]
-            for name, seconds in (("`predict`, one row", one), (f"`update`, {_SMALL_UPDATE} rows", small))
+            for name, seconds in (("Predicting one row", one), (f"An update of {_SMALL_UPDATE} rows", small))
         ),
     ]
 

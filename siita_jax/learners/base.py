@@ -201,7 +201,8 @@ def assemble(
             return compiled_update(state, _window_of(entries, capacity, min(capacity, tuning().entry_chunk)), side)
         count = len(entries.values)
         capacity = max(count, 1) if is_traced(entries) else bucket(count, _SMALLEST_STEP)
-        return jax.device_put(run_update(state, _window_of(entries, capacity, chunk_size(capacity)), side))
+        found = run_update(state, _window_of(entries, capacity, chunk_size(capacity)), side)
+        return jax.device_put(found) if host_piece else found
 
     def step(state: State, entries: Entries, side: Any = None) -> tuple[State, Info]:
         after, info = one_step(state, checked_entries(entries, state.layout), checked_side(side, state.layout))

@@ -58,7 +58,9 @@ class Stack(NamedTuple):
             for name, weight in self.weights(band).items():
                 weights[name if name in weights else MODEL] += weight * (found.band == band)
         mean = sum((weights[name] * own.mean for name, own in found.answers.items()), np.zeros(len(found.band)))
-        return Belief(mean, mixed_std(weights, {n: own.std for n, own in found.answers.items() if own.std is not None}))
+        stds = {name: own.std for name, own in found.answers.items() if own.std is not None}
+        # An answer's errors enter the variance by the square of its weight.
+        return Belief(mean, mixed_std({name: weight**2 for name, weight in weights.items()}, stds))
 
     def after(self, found: Contenders, numbers: np.ndarray, most_worth: float) -> "Stack":
         """With these errors too. An update's rows share their time, so they prove no more than `most_worth` would."""

@@ -175,6 +175,10 @@ class Task(abc.ABC):
         """For each row, the usual value and how far from it others may be: by the estimator, or else by these rows."""
         return np.zeros(given.size), np.full(given.size, np.inf)
 
+    def near(self, given: Observations, asked: np.ndarray) -> np.ndarray:
+        """Which rows a quick model needs, to predict those at these positions."""
+        return np.ones(given.size, bool)
+
     def with_reach(self, given: Observations, is_whole: bool) -> Kind:
         """The kind, once these rows have been learned. `is_whole` says that there are no others."""
         return self.kind

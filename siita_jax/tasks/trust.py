@@ -63,7 +63,7 @@ def _halves(task: "Task", rows: Observations) -> np.ndarray:
 
 
 def of_pilot(task: "Task", estimator: Estimator, given: Observations, training: Training) -> np.ndarray:
-    """For rows that no model has learned. Each half of the far ones is predicted by a quick model of all other rows.
+    """For rows that no model has learned. Each half of the far ones is predicted by a quick model of the other rows.
 
     That model learns the values squeezed, so that none can wreck it.
     """
@@ -73,11 +73,12 @@ def of_pilot(task: "Task", estimator: Estimator, given: Observations, training: 
         unit, mean = reach / DEVIATIONS, np.zeros(len(far))
         squeezed = given._replace(values=np.arcsinh((given.values - centre) / unit))
         folds = _halves(task, given.only(far))
+        is_near = task.near(given, far)
         with quietly():
-            axes = task.surveyed(squeezed, estimator.options.get("periods"))
+            axes = task.surveyed(squeezed.only(is_near), estimator.options.get("periods"))
             blank = dataclasses.replace(estimator, axes=axes, kind=Kind()).blank()
             for own in (folds == fold for fold in np.unique(folds)):
-                pilot = blank.fit(squeezed.only(np.delete(np.arange(given.size), far[own])), training)
+                pilot = blank.fit(squeezed.only(np.setdiff1d(np.flatnonzero(is_near), far[own])), training)
                 mean[own] = pilot.predict(squeezed.only(far[own]), False)[MODEL].mean
         return centre[far] + unit[far] * np.sinh(mean.clip(-90, 90))
 

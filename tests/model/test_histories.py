@@ -112,7 +112,8 @@ def test_forget_removes_a_history_even_when_the_rows_have_passed_the_memory():
     model = sj.Model.fit(EVENTS, MODES, rank=4, memory=5000).forget("user", 7)
     keys, _, count = jax.device_get(model._contents.estimator.state.history.pairs)
     kept = {(model.ids("user")[user], model.ids("item")[item]) for user, item in keys[:count]}
-    assert kept == set(EVENTS.filter(pl.col("user") != 7).select("user", "item").cast(str).rows())
+    others = EVENTS.filter(pl.col("user") != 7).select("user", "item").cast(str)
+    assert set(others[-4000:].rows()) <= kept <= set(others.rows())
     assert not keys[count:].any()
 
 

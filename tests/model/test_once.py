@@ -17,7 +17,6 @@ import siita_jax as sj
 from siita_jax import limits
 from siita_jax.algebra import moments
 from siita_jax.cli import runtime
-from siita_jax.tables.entries import events
 from tests.problems import SHOP, SHOP_FLAGS, shop
 
 SALES = shop()[0].sort("date")
@@ -45,7 +44,7 @@ def test_of_a_cumulative_or_rolling_export_only_the_new_rows_are_learned(export,
 
 
 def test_exports_are_recognised_beyond_the_rows_that_the_ledger_holds(monkeypatch):
-    monkeypatch.setattr(events, "MOST_ROWS", 10)
+    monkeypatch.setattr("siita_jax.tables.entries.ledger._MOST_ROWS", 10)
     model = fit(SALES[:1000]).update(SALES)
     assert (learned(model), len(model._contents.ledger.hashes)) == (1500, 10)
 

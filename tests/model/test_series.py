@@ -176,7 +176,7 @@ def test_an_accident_gets_a_sensible_fill_and_spares_the_other_series(accident):
         values[:, 5] = np.where((HOUR == 9) & (accident != "empty"), truth[:, 5], np.nan)
     elif accident == "999999":
         values[[30, 31, 250], 5] = 999999
-    filled = sj.fill(wide(TIMES, values), check=False)[:, 1:].to_numpy()
+    filled = sj.fill(wide(TIMES, values), check=False, missing_values=[])[:, 1:].to_numpy()
     others = HOLES & (np.arange(10) != 5)
     assert rmse(((filled - truth) / SENSOR_SIZES)[others], 0) < 0.05
     own = np.isnan(values[:, 5])

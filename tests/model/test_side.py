@@ -130,7 +130,7 @@ def test_relations_grow_in_an_update_and_forget_an_id(form, tmp_path):
 def test_numbers_that_happen_to_be_ids_are_no_links():
     numbered = TRAIN.with_columns(pl.col("site").str.strip_prefix("s"))
     assert "links" not in fit(numbered, {"site": range(ALL), "size": np.arange(ALL) % 7}).describe()
-    with pytest.raises(sj.InputError, match="listed before with other features"):
+    with pytest.raises(sj.InputError, match="listed before with another"):
         fit(numbered, {"site": np.arange(2 * ALL) // 2, "genre": np.arange(2 * ALL) % 7})
     pairs = {"site": range(ALL), "x": np.arange(ALL) ^ 1}
     assert "50 links" in fit(numbered, pairs, side_columns={"site": ["x:links"]}).describe()

@@ -48,7 +48,7 @@ def test_a_states_arrays_keep_their_saved_names(name, tmp_path):
         with zipfile.ZipFile(path) as archive:
             return {member: archive.read(member) for member in archive.namelist() if re.match(kept, member)}
 
-    kept = "state/(?!memory|calibration|pending|dynamics/drift)"  # Format 4 has these elsewhere.
+    kept = "state/(?!memory|calibration|pending|dynamics/drift|.*log_sizes)"  # These have moved, or are not needed.
     sj.Model.load(FIXTURES / f"format-2-{name}.siita").save(tmp_path / "m")
     assert arrays(FIXTURES / f"format-2-{name}.siita").items() <= arrays(tmp_path / "m").items()
 

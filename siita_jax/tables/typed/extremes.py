@@ -18,6 +18,7 @@ _MISFITS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
 KINDS = tuple(_MISFITS)
 _EXTREMES = 8  # Kept at each end, so that warnings can name their rows without flooding the screen.
 _FEWEST = 10  # Fewer values cannot say what is usual.
+_GAUSSIAN_RATIO = 2.44  # Of the 90% and the 50% quantile of the distances from the mean.
 DEVIATIONS, _REACH = 40, 10  # With Gaussian values, the second makes a reach of so many standard deviations.
 
 
@@ -44,13 +45,15 @@ def extremes(before: list[Extreme], values: np.ndarray, column: Column) -> list[
 def usual_reach(values: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each value, its group's median, and a distance from that which even a long tail would hardly reach.
 
-    It extrapolates from the 50% and the 90% quantile of the distances other than 0, so a tenth may be strays.
+    It extrapolates from the 50% and the 90% quantile of the distances other than 0, so a tenth may be strays. Where
+    most distances are 0, the others say little about their tail, and the reach is so much the longer.
     """
     value, size = pl.col("value"), pl.col("value").len()
     distance = (value - value.median()).abs()
     moved = distance.filter(distance > 0)
     middle, high = moved.quantile(0.5, "lower"), moved.quantile(0.9, "lower")
-    reach = pl.when(moved.len() > 2).then(high * high / middle).otherwise(value.median().abs())
+    tail = high * (high / middle).clip(_GAUSSIAN_RATIO) * size / moved.len()
+    reach = pl.when(moved.len() > 2).then(tail).otherwise(value.median().abs())
     found = pl.DataFrame({"value": values.astype(float), "group": groups}).select(
         centre=value.median().over("group"),
         reach=pl.when((size >= _FEWEST) & (reach > 0)).then(_REACH * reach).otherwise(np.inf).over("group"),

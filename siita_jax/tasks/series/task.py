@@ -164,6 +164,11 @@ class SeriesTask(Task):
         usual, higher = (self.decoded(given.indices, numbers) for numbers in (centre, centre + scale))
         return usual, np.where(higher > usual, DEVIATIONS * sparseness * (higher - usual + 1e-300), np.inf)
 
+    def near(self, given: Observations, asked: np.ndarray) -> np.ndarray:
+        """Their own series, and some others."""
+        series = groups(self.axes.keys(given.indices)[:, :-1])
+        return np.isin(series, series[asked]) | (chances([series], self.seed) < _SMALL_PANEL / given.size)
+
     def with_new_combinations(self, believe: Believe, aids: Aids) -> Believe:
         if aids.simple is None or len(self.axes.shape) < 3 or self.kind.is_chance:
             return believe
