@@ -179,6 +179,10 @@ class Task(abc.ABC):
         """Which rows a quick model needs, to predict those at these positions."""
         return np.ones(given.size, bool)
 
+    def seasonal_answers(self, known: Observations, indices: np.ndarray) -> list[np.ndarray]:
+        """For each of the table's periods, what the neighbouring ones have in the place of these cells."""
+        return []
+
     def with_reach(self, given: Observations, is_whole: bool) -> Kind:
         """The kind, once these rows have been learned. `is_whole` says that there are no others."""
         return self.kind

@@ -65,7 +65,8 @@ def _halves(task: "Task", rows: Observations) -> np.ndarray:
 def of_pilot(task: "Task", estimator: Estimator, given: Observations, training: Training) -> np.ndarray:
     """For rows that no model has learned. Each half of the far ones is predicted by a quick model of the other rows.
 
-    That model learns the values squeezed, so that none can wreck it.
+    That model learns the values squeezed, so that none can wreck it. It would shrink a rare seasonal peak away, so a
+    seasonal simple answer takes its place where that is closer.
     """
     centre, reach = task.reaches(None, given)
 
@@ -78,8 +79,10 @@ def of_pilot(task: "Task", estimator: Estimator, given: Observations, training: 
             axes = task.surveyed(squeezed.only(is_near), estimator.options.get("periods"))
             blank = dataclasses.replace(estimator, axes=axes, kind=Kind()).blank()
             for own in (folds == fold for fold in np.unique(folds)):
-                pilot = blank.fit(squeezed.only(np.setdiff1d(np.flatnonzero(is_near), far[own])), training)
-                mean[own] = pilot.predict(squeezed.only(far[own]), False)[MODEL].mean
+                known, held = squeezed.only(np.setdiff1d(np.flatnonzero(is_near), far[own])), squeezed.only(far[own])
+                answers = [blank.fit(known, training).predict(held, False)[MODEL].mean]
+                answers += dataclasses.replace(task, axes=axes).seasonal_answers(known, held.indices)
+                mean[own] = np.choose(np.abs(answers - held.values).argmin(0), answers)
         return centre[far] + unit[far] * np.sinh(mean.clip(-90, 90))
 
     return _trust(given.values, centre, reach, predict)

@@ -47,7 +47,7 @@ def test_updating_is_as_accurate_as_fitting_at_once(data_dir):
 )
 def test_movielens_1m_needs_no_preprocessing(data_dir, siita, file, flags):
     Path("data").symlink_to(data_dir)
-    sides = "--side=user=data/ml-1m-tail/users.dat --side=movie=data/ml-1m-tail/movies.dat"
+    sides = "--side=user=data/ml-1m-tail/users.dat --side=movie=data/ml-1m-tail/movies.dat --encoding=cp1252"
     notes = siita(f"fit --data=data/{file} {flags} --value=rating {sides} --rank=2 --model=m")[1]
     assert "6,040 rows" in notes
     assert "lists over 18 categories" in notes

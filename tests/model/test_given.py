@@ -34,6 +34,21 @@ def test_a_peak_that_comes_every_day_is_forecast_and_a_stray_beside_it_is_not(ca
     assert [record.args[1] for record in caplog.records if "very far" in record.msg] == [999_999, 888_888]
 
 
+def test_a_peak_of_one_hour_a_week_is_forecast():
+    times = pd.date_range("2025-01-06", periods=24 * 7 * 5, freq="h")
+    watts = np.where(np.arange(len(times)) % 168 == 51, 3000, 10) * np.random.default_rng(0).uniform(0.95, 1.05, 840)
+    assert sj.forecast(pd.DataFrame({"time": times, "pump": watts}), 168)["prediction"][51] > 2500
+
+
+@pytest.mark.parametrize("places", [[399], [200, 201], [100, 101, 102, 103]])
+def test_a_stuck_reading_does_not_vouch_for_itself(places):
+    wave = 50 + 10 * np.sin(np.arange(407) * 2 * np.pi / 7)
+    values = np.random.default_rng(0).normal(wave[:400])
+    values[places] = 888_888
+    found = sj.forecast({"step": np.arange(400), "flow": values}, 7)
+    assert rmse(found["prediction"], wave[400:]) < 0.6 and found["std"].max() < 1.5
+
+
 def cells(count=4000):
     random = np.random.default_rng(0)
     user, item = random.integers(0, (80, 50), (count, 2)).T

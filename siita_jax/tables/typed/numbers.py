@@ -111,7 +111,7 @@ class NumberReader:
         """Only a cell without digits may be meant as a blank. A blank gets a typical value, which the others lack."""
         if re.search(_CENSORED, cell):
             return "lies beyond a limit of detection. Write a number in its place, such as half of a lower limit."
-        if re.search(r"\d", cell):
+        if re.match(r"[^#]*\d", cell):
             mark = f' with "{self._decimal}" as the decimal mark' if is_numeric(pl.Series([cell]))[0] else ""
             return f"is not a finite number{mark}. Mend it."
         flag = shlex.quote(f"--missing_values={','.join([*self._marks.missing, cell])}")

@@ -22,7 +22,7 @@ from siita_jax.tasks.known import Past
 from siita_jax.tasks.newcomers.placing import Believe
 from siita_jax.tasks.series import peers, shifts, splits, transforms
 from siita_jax.tasks.series.habits import Habits
-from siita_jax.tasks.series.neighbours import BEYOND_THE_END, LAST_PERIOD, LINES, MOVED, Neighbours
+from siita_jax.tasks.series.neighbours import BEYOND_THE_END, LAST_PERIOD, LINES, MOVED, NEIGHBOURS, Neighbours
 from siita_jax.tasks.splits import CELLS, TRAIN, Split, chances
 from siita_jax.tasks.stacking import Contenders
 from siita_jax.tasks.task import OURS, Aids, Foreseeing, Scores, Task, Test, Tested
@@ -168,6 +168,10 @@ class SeriesTask(Task):
         """Their own series, and some others."""
         series = groups(self.axes.keys(given.indices)[:, :-1])
         return np.isin(series, series[asked]) | (chances([series], self.seed) < _SMALL_PANEL / given.size)
+
+    def seasonal_answers(self, known: Observations, indices: np.ndarray) -> list[np.ndarray]:
+        each = (Neighbours(self.places(known.indices), known.values, [cycle]) for cycle in self.axes.cycles)
+        return [own.predictions([NEIGHBOURS], self.places(indices))[NEIGHBOURS] for own in each]
 
     def with_new_combinations(self, believe: Believe, aids: Aids) -> Believe:
         if aids.simple is None or len(self.axes.shape) < 3 or self.kind.is_chance:
