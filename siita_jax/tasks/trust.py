@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from siita_jax.backend.keys import in_order
+from siita_jax.backend.keys import groups, in_order
 from siita_jax.learners.estimator import MODEL, Estimator, Training
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
@@ -34,8 +34,16 @@ def _trust(values: np.ndarray, centre: np.ndarray, reach: np.ndarray, predict: C
     return trust
 
 
+def _totals(task: "Task", given: Observations) -> Observations:
+    """A row that is a part of a sum is judged by that sum."""
+    if task.rows_add_up or not task.adds_up:
+        return given
+    return given._replace(values=np.bincount(cell := groups(given.indices), given.values)[cell])
+
+
 def of_model(task: "Task", estimator: Estimator, given: Observations) -> np.ndarray:
     """For an estimator that has learned from such rows."""
+    given = _totals(task, given)
 
     def predict(far: np.ndarray) -> np.ndarray:
         cells = task.completed(given.only(far), [given])
@@ -68,7 +76,10 @@ def of_pilot(task: "Task", estimator: Estimator, given: Observations, training: 
     That model learns the values squeezed, so that none can wreck it. It would shrink a rare seasonal peak away, so a
     seasonal simple answer takes its place where that is closer.
     """
-    centre, reach = task.reaches(None, given)
+    centre, reach = task.reaches(None, given := _totals(task, given))
+    if (np.abs(given.values - centre) > reach).any():  # They may be a new level.
+        factor, offset = dataclasses.replace(task, axes=task.with_shifts(given)).to_latest_level(given.indices)
+        centre, reach = task.reaches(None, given := given._replace(values=factor * given.values + offset))
 
     def predict(far: np.ndarray) -> np.ndarray:
         unit, mean = reach / DEVIATIONS, np.zeros(len(far))

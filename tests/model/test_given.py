@@ -49,6 +49,26 @@ def test_a_stuck_reading_does_not_vouch_for_itself(places):
     assert rmse(found["prediction"], wave[400:]) < 0.6 and found["std"].max() < 1.5
 
 
+@pytest.mark.parametrize("noise", [0.01, 0.0])
+def test_a_huge_lasting_jump_is_a_shift_and_no_stray(noise):
+    values = np.random.default_rng(0).normal(10, 0.5, 312)
+    values[300:] = np.random.default_rng(1).normal(5000, 5000 * noise, 12)
+    table = pl.DataFrame({"step": np.arange(312), "flow": values})
+    model = sj.Model.fit(table[:299])
+    for row in table[299:].iter_slices(1):
+        model.update(row)
+    for own in (model, sj.Model.fit(table)):
+        np.testing.assert_allclose(own.forecast(3)["prediction"], 5000, rtol=0.05)
+
+
+def test_the_parts_of_a_steady_sum_are_no_strays():
+    days = [date(2025, 1, 6) + timedelta(n) for n in range(7 * 40)]
+    table = pl.DataFrame({"shop": "a", "day": days, "v": np.random.default_rng(0).normal(100, 0.1, len(days))})
+    model = sj.Model.fit(table[:-5], ["shop", "day:week"], "v", repeats="sum").update(table[-5:])
+    assert (model._contents.trust_in(model._contents.remembered) == 1).all()
+    assert model.predict(table[-1])["prediction"][0] == pytest.approx(700, rel=0.01)
+
+
 def cells(count=4000):
     random = np.random.default_rng(0)
     user, item = random.integers(0, (80, 50), (count, 2)).T

@@ -171,3 +171,10 @@ def test_format_4_opens_whole_and_updates(method):
     assert model.check and len(model.track) == 2
     updated = model.update(expected).predict(expected)["prediction"]
     assert 0 < (updated - expected[method]).abs().mean() < 1
+
+
+def test_format_5_opens_whole_and_updates():
+    """It has a pair of modes, a filter and weights of its answers."""
+    model, expected = sj.Model.load(FIXTURES / "format-5-bayesian.siita"), pl.read_csv(FIXTURES / "format-5.csv")
+    np.testing.assert_allclose(model.predict(expected)["prediction"], expected["bayesian"], rtol=1e-4, atol=1e-5)
+    assert "on the filter" in model.describe() and len(model.update(expected).track) == 2
