@@ -105,11 +105,12 @@ def rebuilt(basis: Basis, before: Any, after: Any, picks_columns: bool) -> Basis
 
 
 def _checked(matrix: Any, name: str, is_square: bool = False) -> Any:
-    matrix = scipy.sparse.csr_array(matrix, dtype=float) if scipy.sparse.issparse(matrix) else np.asarray(matrix, float)
+    is_sparse = scipy.sparse.issparse(matrix)
+    matrix = scipy.sparse.csr_array(matrix, dtype=float) if is_sparse else np.ma.asarray(matrix, float).filled(np.nan)
     if matrix.ndim != 2 or not matrix.shape[0] or (is_square and matrix.shape[0] != matrix.shape[1]):
         raise InputError(f"`{name}` needs a row{' and a column' * is_square} for each id; its shape is {matrix.shape}.")
-    if not np.isfinite(matrix.data if scipy.sparse.issparse(matrix) else matrix).all():
-        raise InputError(f"`{name}` has a number that is not finite.")
+    if not np.isfinite(matrix.data if is_sparse else matrix).all():
+        raise InputError(f"`{name}` has a number that is masked or not finite.")
     return matrix
 
 

@@ -170,6 +170,14 @@ def test_with_absent_zeros_a_correction_or_a_late_row_touches_only_its_cells():
     assert (model._contents.remembered.values == 0).sum() == 3
 
 
+def test_after_a_correction_rows_that_have_left_the_memory_are_still_recognised():
+    table = cells().unique(["user", "item"], maintain_order=True)
+    model = sj.Model.fit(table[:500], ["user", "item"], "v", memory=600).update(table[500:1500])
+    model.update(table[1499].with_columns(v=5.0), replace=True)
+    with pytest.raises(sj.InputError, match="already learned"):
+        model.update(table[:500])
+
+
 def test_appended_rows_take_the_side_rows_that_come_with_them():
     random = np.random.default_rng(0)
     features = random.normal(size=(30, 2))

@@ -9,7 +9,7 @@ from siita_jax.errors import InputError
 from siita_jax.learners.observations import Observations
 from siita_jax.model import driver, removal
 from siita_jax.model.contents import Contents
-from siita_jax.tables.entries.ledger import Ledger, id_hashes, row_hashes
+from siita_jax.tables.entries.ledger import id_hashes, row_hashes
 from siita_jax.tables.modes.ids import positions
 from siita_jax.tables.modes.schema import ModeReader
 from siita_jax.tables.reading import Reading, log
@@ -28,28 +28,24 @@ def matches(remembered: Observations | None, cells: np.ndarray) -> tuple[np.ndar
     return is_hit, first[wanted]
 
 
-def unrecorded(contents: Contents, gone: int, rows: Observations | None) -> Contents:
-    """Once so many entries are `gone`, the ledger and the history know only of the `rows` that stay in the memory."""
-    schema = contents.schema
+def digests(contents: Contents, rows: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """Of remembered rows, the hashes and the periods that the ledger has."""
+    schema, unit = contents.schema, contents.kind.weight_unit
+    ids = [id_hashes(mode.ids)[index] for mode, index in zip(schema.modes, rows.indices.T)]
+    weights = [np.array([float(f"{w:.15g}") for w in rows.weights * unit])] if schema.weight else []
+    periods = np.zeros(rows.size, np.int64)
+    if schema.time is not None:
+        periods = schema.modes[schema.time].periods[rows.indices[:, schema.time]]
+    return row_hashes(ids, [rows.values, *rows.covariates.T, *weights]), periods
+
+
+def history_without(contents: Contents, gone: int, values: np.ndarray) -> tuple[dict[str, Any], ...]:
+    """Without the tables' digests and so many entries, and within the range of the `values` if there are any."""
     history: list[dict[str, Any]] = [table | {"digest": ""} for table in contents.history]
     history[-1]["removed"] = history[-1].get("removed", 0) + gone
-    if not (rows and rows.size):
-        return contents.replace(history=tuple(history), ledger=Ledger())
-    ids = [id_hashes(mode.ids)[index] for mode, index in zip(schema.modes, rows.indices.T)]
-    weights = (
-        [np.array([float(f"{w:.15g}") for w in rows.weights * contents.kind.weight_unit])] if schema.weight else []
-    )
-    periods = (
-        np.zeros(rows.size, np.int64)
-        if schema.time is None
-        else schema.modes[schema.time].periods[rows.indices[:, schema.time]]
-    )
-    for table in history:
-        table |= {
-            end: float(np.clip(table[end], rows.values.min(), rows.values.max())) for end in ("lowest", "highest")
-        }
-    ledger = contents.ledger.only(row_hashes(ids, [rows.values, *rows.covariates.T, *weights]), periods)
-    return contents.replace(history=tuple(history), ledger=ledger)
+    for table in history if len(values) else ():
+        table |= {end: float(np.clip(table[end], values.min(), values.max())) for end in ("lowest", "highest")}
+    return tuple(history)
 
 
 def say_what_stays(contents: Contents, unmatched: int) -> None:
@@ -69,9 +65,12 @@ def replaced(contents: Contents, is_gone: np.ndarray, new: Observations, places:
     rows = old.only(~is_gone).then(new).only(np.argsort(places, kind="stable"))
     if not rows.size:
         raise InputError("These are all the cells that the model remembers. Delete the model instead.")
-    contents = unrecorded(contents, int(is_gone.sum()), old.only(~is_gone)).with_memory(rows=rows)
+    gone, every_value = old.only(is_gone), rows.values[: 0 if contents.memory.retired else None]
+    ledger = contents.ledger.without(*digests(contents, gone))
+    contents = contents.replace(history=history_without(contents, gone.size, every_value), ledger=ledger)
+    contents = contents.with_memory(rows=rows)
     if (time := contents.schema.time) is not None:  # A mistyped date goes with its last entry.
-        contents = removal.without_rows(contents, time, removal.emptied(contents, time, old.only(is_gone)))
+        contents = removal.without_rows(contents, time, removal.emptied(contents, time, gone))
     assert contents.remembered is not None
     return driver.relearned(contents, contents.remembered, int((places >= settled).sum()), devices)
 

@@ -53,9 +53,9 @@ def _without_levels(contents: Contents, gone: Observations, staying: Observation
 
 def _unrecorded(contents: Contents, gone: Observations, staying: Observations) -> Contents:
     """A table's name and its scores may be those of one id alone, so the records of all tables go."""
-    contents = correction.unrecorded(contents, gone.size, staying)
     return contents.replace(
-        history=(learning.as_one(contents.history),),
+        history=(learning.as_one(correction.history_without(contents, gone.size, staying.values)),),
+        ledger=contents.ledger.only(*correction.digests(contents, staying)),
         track=(),
         course=Course(contents.course.width),
         stack=Stack(contents.stack.weights(0)),
@@ -77,11 +77,9 @@ def _without_entries(contents: Contents, modes: tuple[int, ...], name: str) -> C
     emptied = {n: own.get(n, removal.emptied(contents, n, gone)) for n in range(len(schema.modes))}
     for number in reversed(emptied):  # The filter numbers a pair's rows as its first mode does, so that goes last.
         contents = removal.without_rows(contents, number, emptied[number])
-    return (
-        contents
-        if schema.time is None
-        else contents.replace(schema=contents.schema.with_mode(schema.time, latest=None))
-    )
+    if schema.time is not None:
+        contents = contents.replace(schema=contents.schema.with_mode(schema.time, latest=None))
+    return contents
 
 
 def forget(contents: Contents, number: int, wanted: Any) -> Contents:

@@ -137,11 +137,8 @@ def _files(name: str) -> list[File]:
         else:
             paths = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True))) or [path]  # noqa: PTH207
         files = [File(p, str(p)) for p in paths if not p.is_dir()]
-        if (
-            files
-            and any("=" in part for part in set(files[0].path.parent.parts) - set(path.parts))
-            and files[0].is_typed
-        ):
+        below = set(files[0].path.parent.parts) - set(path.parts) if files else ()
+        if any("=" in folder for folder in below) and files[0].is_typed:
             return [dataclasses.replace(files[0], name=name, partitions=path)]
         return [member for file in files for member in _members(file)]
 

@@ -114,11 +114,10 @@ def _floats(dense: np.ndarray, dtype: Any) -> np.ndarray:
     return dense if np.dtype(dtype).kind in "biuO" else dense.astype(dtype)
 
 
-def _stored(make: Callable[[np.ndarray], Any], dense: np.ndarray, dtype: Any, field: str = "data") -> Any:
+def _stored(make: Callable[[np.ndarray], Any], dense: np.ndarray, dtype: Any) -> Any:
     """A sparse array in which zeros are stored too, since a cell that is not counts as missing."""
     array = make(_floats(np.where(dense == 0, np.inf, dense), dtype))
-    values = getattr(array, field)
-    setattr(array, field, values.__array_namespace__().where(values == np.inf, 0, values))
+    array.data = array.data.__array_namespace__().where(array.data == np.inf, 0, array.data)
     return array
 
 

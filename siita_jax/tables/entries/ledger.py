@@ -36,6 +36,15 @@ class Ledger(NamedTuple):
         latest = [np.append(old, new)[max(len(old) + len(new) - _MOST_ROWS, 0) :] for old, new in rows]
         return Ledger(*latest, *(column[-_MOST_PERIODS:] for column in (distinct, counts, sums)))
 
+    def without(self, hashes: np.ndarray, periods: np.ndarray) -> "Ledger":
+        """As if these rows had never been learned."""
+        is_summed, counts, sums = np.isin(periods, self.summed_periods), self.counts.copy(), self.sums.copy()
+        places = np.searchsorted(self.summed_periods, periods[is_summed])
+        np.subtract.at(counts, places, 1)
+        np.subtract.at(sums, places, hashes[is_summed])
+        kept = ~np.isin(self.hashes, hashes)
+        return Ledger(*(c[kept] for c in self[:3]), *(c[counts > 0] for c in (self.summed_periods, counts, sums)))
+
     def only(self, hashes: np.ndarray, periods: np.ndarray) -> "Ledger":
         """With nothing of any rows but these. Even a sum would give a row away to one who knows the others."""
         kept = np.isin(self.hashes, hashes)

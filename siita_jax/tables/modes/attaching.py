@@ -24,11 +24,8 @@ def _ids_of_rows(schema: Schema, mode: Mode, appended: int, count: int) -> pl.Se
             + f", or for each of the {appended:,} appended ones" * bool(appended)
             + "."
         )
-    coming = (
-        mode.ids.cast(pl.Int64, strict=False).fill_null(0).to_numpy().max()
-        + 1
-        + np.arange(max(count - len(mode.ids), 0))
-    )
+    first = mode.ids.cast(pl.Int64, strict=False).fill_null(0).to_numpy().max() + 1
+    coming = first + np.arange(max(count - len(mode.ids), 0))
     ids = mode.ids[-count:] if count == appended else pl.concat([mode.ids, pl.Series(coming).cast(pl.String)])[:count]
     return ids.alias(mode.name)
 
