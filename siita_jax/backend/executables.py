@@ -79,9 +79,13 @@ def stored(function: Callable[..., Any], arguments: str, compile_: Callable[[], 
 
 @functools.lru_cache(maxsize=64)
 def _for_shapes(function: Callable[..., Any], static: Any, structure: Any, shapes: Any, is_wide: bool) -> Any:
+    def siita_stored(*arrays: Any) -> Any:
+        """Its name keeps it apart from the programs in JAX's own cache."""
+        return function(static, *arrays)
+
     def compile_() -> Any:
         likes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
-        return Program(functools.partial(function, static)).lower(*likes).compile()
+        return Program(siita_stored).lower(*likes).compile()
 
     return stored(function, repr((static, structure, shapes, is_wide)), compile_)
 

@@ -88,7 +88,8 @@ def of_pilot(task: "Task", estimator: Estimator, given: Observations, training: 
         is_near = task.near(given, far)
         with quietly():
             axes = task.surveyed(squeezed.only(is_near), estimator.options.get("periods"))
-            blank = dataclasses.replace(estimator, axes=axes, kind=Kind()).blank()
+            options = {**estimator.options, "effort": training.effort}
+            blank = dataclasses.replace(estimator, options=options, axes=axes, kind=Kind()).blank()
             for own in (folds == fold for fold in np.unique(folds)):
                 known, held = squeezed.only(np.setdiff1d(np.flatnonzero(is_near), far[own])), squeezed.only(far[own])
                 answers = [blank.fit(known, training).predict(held, False)[MODEL].mean]
