@@ -18,6 +18,7 @@ class Kind:
 
     The log is asinh, which also takes zeros and negative values. For yes-or-no values, `knots` maps the
     learner's means to probabilities. The values so far lie well within `reach` of `centre`, if that is not 0.
+    The table's weights are divided by `weight_unit`, and `discount` says what they are then worth.
     """
 
     name: str = "real"
@@ -28,6 +29,7 @@ class Kind:
     weight_unit: float = 1.0
     offset: float = 0.0
     centre: float = 0.0
+    discount: tuple[float, float] = (1.0, 0.0)
 
     @property
     def is_chance(self) -> bool:
@@ -37,6 +39,10 @@ class Kind:
     def numbers_name(self) -> str | None:
         """What a filter adds its offsets up in, if not in the values themselves."""
         return "log odds" if self.is_chance else {"root": "square roots", "log": "logs"}.get(self.transform)
+
+    def worth(self, weights: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        """Of rows whose cells have these total weights, as a number of independent observations."""
+        return weights / np.maximum(self.discount[0] + self.discount[1] * totals, 1e-300)
 
     def numbers(self, values: np.ndarray) -> np.ndarray:
         values = (values - self.offset) / self.unit
@@ -80,13 +86,16 @@ class Kind:
         return self.name + {"none": "", "root": ", learned as square roots", "log": ", learned as logs"}[self.transform]
 
 
-def calibrated(kind: Kind, means: np.ndarray, outcomes: np.ndarray) -> Kind:
+def calibrated(kind: Kind, means: np.ndarray, outcomes: np.ndarray, weights: np.ndarray) -> Kind:
     """With a rising map from means, each made without its own reading, to the share of ones."""
-    bins = np.array_split(np.argsort(means), int(np.clip(len(means) // _LEAST_BIN, 1, _BINS)))
-    centres, shares = (np.array([column[rows].mean() for rows in bins]) for column in (means, outcomes))
-    shares = scipy.optimize.isotonic_regression(shares).x.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
+    count = int(np.clip(min(weights.sum() / _LEAST_BIN, len(means)), 1, _BINS))
+    bins = np.array_split(np.argsort(means), count)
+    sizes, *totals = (np.array([(weights * own)[rows].sum() for rows in bins]) for own in (1, means, outcomes))
+    centres, shares = np.divide(totals, sizes)
+    least = min(_LEAST_CHANCE, 1 / sizes.mean())
+    shares = scipy.optimize.isotonic_regression(shares, weights=sizes).x.clip(least, 1 - least)
     ends = [min(centres[0], 0) - 0.25, *centres, max(centres[-1], 1) + 0.25]
-    knots = ends, [_LEAST_CHANCE / 2, *shares, 1 - _LEAST_CHANCE / 2]
+    knots = ends, [least / 2, *shares, 1 - least / 2]
     return dataclasses.replace(kind, knots=tuple(tuple(map(float, part)) for part in knots))
 
 
@@ -107,9 +116,8 @@ def sharpened(kind: Kind, chances: np.ndarray, outcomes: np.ndarray, weights: np
     odds = np.linspace(-16, 16, 129)
     rises = np.maximum(np.diff(odds + basis(odds) @ change), 0.02).cumsum()
     corrected = np.append(0, rises) - rises[63] + change[1]
-    usual = (outcomes @ weights + 1) / (
-        weights.sum() + 2
-    )  # As a part of every answer, it keeps each from being certain.
+    # As a part of every answer, the usual rate keeps each from being certain.
+    usual = (outcomes @ weights + 1) / (weights.sum() + 2)
     return dataclasses.replace(
         kind, knots=(tuple(expit(odds)), tuple(expit(corrected) * (1 - _LEAST_CHANCE) + usual * _LEAST_CHANCE))
     )

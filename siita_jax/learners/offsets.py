@@ -29,12 +29,13 @@ class Offsets:
         self.offsets = [np.zeros(len(count)) for count in counts]
         self._indices, self._weights, self._shrinkage = indices, weights, [0 * count for count in counts]
         self._ratios = np.zeros(len(counts))  # Per mode, the offsets' variance over the noise's.
+        cases = min(weights.sum(), np.count_nonzero(weights))  # A heavy row is a mean, and has less noise.
         for _ in range(_ROUNDS):
             for mode, (index, count, offset, shrinkage) in enumerate(
                 zip(indices.T, counts, self.offsets, self._shrinkage)
             ):
                 weighted = left * weights
-                noise = left @ weighted / max(weights.sum() - sum(map(np.count_nonzero, self.offsets)) / 2, 1)
+                noise = left @ weighted / max(cases - sum(map(np.count_nonzero, self.offsets)) / 2, 1)
                 totals = np.bincount(index, weighted) + count * offset
                 between = (totals**2 / np.maximum(count, 1e-300)).sum() - noise * np.count_nonzero(count)
                 variance = max(between, 0) / max(count.sum(), 1e-300)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from siita_jax.learners.estimator import Estimator
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.search import HASTY
 from siita_jax.model import check, following, guesses
@@ -23,13 +24,18 @@ _SMALL_TABLE = 2**11  # Rows. Its check costs so little, and each row tells so m
 _QUICK_LOOK, _LOOKS = 2**15, 64  # A larger memory is searched for shifts only so often while it doubles.
 
 
+def _discounted(contents: Contents, given: Observations, estimator: Estimator | None) -> Contents:
+    return contents.with_estimator(kind=contents.task.with_discount(given, estimator))
+
+
 def _checked(contents: Contents, given: Observations, training: Training) -> Contents:
+    contents = _discounted(contents, given, None)
     contents = check.reviewed(contents, rows := contents.task.merged(given), training)
-    enough = _MORE_INDEPENDENT * rows.weights.sum()
-    if given.weights.sum() > enough and not contents.task.adds_up:
-        again = contents.task.merged(given, contents.estimator)
-        contents = check.reviewed(contents, again, training) if again.weights.sum() > enough else contents
-    return contents
+    if not contents.kind.discount[1]:
+        return contents
+    again = (refined := _discounted(contents, given, contents.estimator)).task.merged(given)
+    is_worth_more = again.weights.sum() > _MORE_INDEPENDENT * rows.weights.sum()
+    return check.reviewed(refined, again, training) if is_worth_more else contents
 
 
 def _reviewed(contents: Contents, given: Observations, training: Training) -> Contents:
@@ -69,8 +75,9 @@ def refitted(contents: Contents, given: Observations, devices: Any) -> Contents:
     if _is_to_review(contents, given := trust.weighed(given, first_trust(contents, given, devices))):
         contents = _reviewed(contents, given, training)
     else:
+        contents = _discounted(contents, given, contents.estimator)
         contents = contents.with_estimator(axes=contents.task.with_shifts(given))
-        rows = contents.task.encoded(contents.task.merged(given, contents.estimator))
+        rows = contents.task.encoded(contents.task.merged(given))
         contents = contents.replace(estimator=contents.estimator.refit(rows, training))
     contents = contents.with_estimator(kind=contents.task.calibrated(contents.estimator, given))
     return contents.with_estimator(kind=contents.task.with_reach(given, is_whole=True)).with_steps(steps)
@@ -156,7 +163,7 @@ def learn(contents: Contents, steps: Sequence[Observations], devices: Any) -> Co
     (counted,) = _weighed(contents, [new], devices) if is_updated or contents.following else (new,)
     contents = following.learned(contents, counted)
     if is_updated and counted.size:
-        merged = contents.task.merged(contents.completed(counted, new), contents.estimator)
+        merged = contents.task.merged(contents.completed(counted, new))
         contents = _updated(contents, [merged], devices)
     contents = contents.with_memory(rows=rows, pending=0 if is_due else pending, made={} if is_due else memory.made)
     if rows and is_due:

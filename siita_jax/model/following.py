@@ -24,7 +24,7 @@ def in_time_order(contents: Contents, given: Observations) -> Observations:
     rows, time = contents.task.encoded(given), contents.estimator.axes.time
     if time is not None:
         rows = rows.only(np.argsort(time.periods[rows.indices[:, time.mode]], kind="stable"))
-    return rows.only(rows.weights > 0)
+    return rows._replace(weights=contents.kind.worth(rows.weights, rows.weights)).only(rows.weights > 0)
 
 
 def _started(contents: Contents, given: Observations) -> tuple[Following, Trial]:

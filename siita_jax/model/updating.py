@@ -35,7 +35,7 @@ def _foreseen(contents: Contents, new: Observations, used: Stack) -> tuple[Fores
     found = task.foreseen(contents, contents.past, new, lambda: contents.replace(stack=used).mixed(contenders()))
     if not (found and found.surprises.size):
         return found, contents.stack
-    return found, contents.stack.after(contenders(), task.encoded(new).values, task.most_worth)
+    return found, contents.stack.after(contenders(), task.encoded(new), task.most_worth)
 
 
 def _times(contents: Contents, events: Events) -> list[str | None]:

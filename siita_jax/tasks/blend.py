@@ -9,6 +9,7 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from siita_jax.learners.estimator import MODEL
 from siita_jax.tasks.extras import SMOOTH
@@ -147,6 +148,19 @@ def if_proven(weights: Mapping[str, float], plain: Mapping[str, float], errors: 
     belief = np.interp(gain / (luck + 1e-300), _DOUBTFUL_TO_SURE, (0, 1))
     shares = [belief * weights.get(name, 0) + (1 - belief) * plain.get(name, 0) for name in errors]
     return _named(list(errors), np.array(shares))
+
+
+def noise_of(weights: np.ndarray, errors: np.ndarray, stds: np.ndarray) -> np.ndarray:
+    """The size of each row's error, over that of a row of weight 1. Only the noise falls with the weight.
+
+    Its share of the variance is the likeliest for these held-out errors.
+    """
+    if not np.ptp(weights):
+        return np.ones(len(weights))
+    squares = np.minimum((errors / np.maximum(stds, 1e-30)) ** 2 if stds.any() else errors**2, 1e30) + 1e-30
+    variances = 1 + scipy.special.expit(np.linspace(-6, 6, 25))[:, None] * (1 / weights - 1)
+    losses = np.log((squares / variances).mean(1)) + np.log(variances).mean(1)
+    return np.sqrt(variances[losses.argmin()])
 
 
 def width_for(scores: np.ndarray, cases: int) -> float:

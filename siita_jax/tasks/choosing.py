@@ -40,8 +40,9 @@ class Remembered:
 
     name = "the memory"
 
-    def __init__(self, schema: Schema, rows: Observations) -> None:
-        self.schema, self.kinds = schema, kinds_that_fit(rows.values, None, None)
+    def __init__(self, schema: Schema, rows: Observations, weight_unit: float) -> None:
+        weights = (rows.weights * weight_unit).round(6) if schema.weight else None
+        self.schema, self.kinds = schema, kinds_that_fit(rows.values, None, None, weights)
         self.lowest, self.highest = float(rows.values.min()), float(rows.values.max())
         self._records = {"indices": rows.indices, "value": rows.values, "weight": rows.weights[:, None]}
 
@@ -142,6 +143,7 @@ def method_and_kind(events: Events | Remembered, method: str, options: Mapping[s
     weight_unit = float(weights.sum() / max(np.count_nonzero(weights), 1))
     if not weight_unit:
         raise InputError(f'Every weight in column "{schema.weight}" of {events.name} is 0.')
+    weight_unit = 1.0 if method == "implicit" else weight_unit  # Its rows add up, and have no noise to set a scale.
     kind = Kind(name if name in family.kinds and (guesses or schema.kind) else family.kinds[0], weight_unit=weight_unit)
     # float32 keeps seven digits, so values far from zero for their range are shifted first.
     middle = (events.lowest + events.highest) / 2

@@ -188,16 +188,18 @@ class ValueJudge(abc.ABC):
         if not len(held := outcomes.rows):
             return Examined(self.task.kind)
         errors = {name: mean - rows.values[held] for name, mean in outcomes.means.items()}
-        scales = self._error_scales(outcomes, is_robust := self.is_robust(held)) / np.sqrt(rows.weights[held])
-        believed = functools.partial(self.believed, errors)
-        knots = blend.fitted(errors, outcomes.stds, scales, outcomes.situation, split.case[held], is_robust, believed)
+        noise = blend.noise_of(rows.weights[held], errors[MODEL], outcomes.stds[MODEL])
+        scales = self._error_scales(outcomes, is_robust := self.is_robust(held)) * noise
+        stds = {name: std * noise for name, std in outcomes.stds.items()}
+        believed = functools.partial(self.believed, {name: own / noise for name, own in errors.items()})
+        knots = blend.fitted(errors, stds, scales, outcomes.situation, split.case[held], is_robust, believed)
         mixture = Blend(knots, split.is_ragged)
         weights, width = mixture.at(outcomes.situation)
         mean = sum((weight * outcomes.means[name] for name, weight in weights.items()), np.zeros(len(held)))
         std, kind = width * blend.mixed_std(weights, outcomes.stds), self.calibrated(mean, held)
         ours = self._answered(kind, held, Belief(mean, std))
         edges, spread = (
-            mean + np.outer([-blend.Z, blend.Z], std),
+            mean + np.outer([-blend.Z, blend.Z], std * noise),
             _spreads(self.series, given.values, rows.weights)[held],
         )
         in_many_units, scores = np.quantile(spread, 0.98) > measures.DIFFERENT_UNITS * np.quantile(spread, 0.02), []
@@ -216,7 +218,7 @@ class ValueJudge(abc.ABC):
                     )
                 )
         # Squares follow the few largest errors, so the absolute ones get a say too.
-        error = np.prod([measure(given.values[held], ours, scales=spread) for measure in (measures.RMSE, measures.MAE)])
+        error = np.prod([own(given.values[held], ours, scales=spread * noise) for own in (measures.RMSE, measures.MAE)])
         answers = mean, outcomes.means.get(OFFSETS, mean)
         blended, plain = (measures.RMSE(rows.values[held], means, rows.weights[held]) for means in answers)
         return Examined(kind, mixture, tuple(scores), float(error), (blended / (plain + 1e-300)) ** 2)
@@ -238,8 +240,7 @@ def foreseen(task: Task, model: Foreseeing, past: Past | None, new: Observations
     measure, losses = task.measure, {n: loss(v) for n, v in simple.items()}
     best = next(name for name in (*model.favourites, *simple) if name in simple)
     coverage = measures.coverage(surprises, -blend.Z, blend.Z) if has_std and not kind.is_chance else None
-    score = Score(
-        "new rows", new.size, measure.name, measure(new.values, ours), measure(new.values, simple[best]), best, coverage
-    )
+    errors = (measure(new.values, values, new.weights) for values in (ours, simple[best]))
+    score = Score("new rows", new.size, measure.name, next(errors), next(errors), best, coverage)
     ratio = float(np.median(np.abs(new.values)) / (np.median(np.abs(ours)) + 1e-300))
     return Foresight(score, min(new.size, task.most_worth), loss(ours) - losses[best], surprises, ratio, losses)

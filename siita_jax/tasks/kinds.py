@@ -11,7 +11,7 @@ def guessed(fitting: set[str], lowest: float, highest: float, values: np.ndarray
     """The narrowest of the kinds that fit. Ratings are whole numbers too, but few and not skewed."""
     if lowest == highest:
         return "implicit" if highest == 1 else "real"
-    if "binary" in fitting and (lowest, highest) == (0, 1):
+    if "binary" in fitting and ((lowest, highest) == (0, 1) or (values % 0.5).any()):
         return "binary"
     if "count" in fitting and highest <= _HIGHEST_RATING and skew(some(values)) < _RATING_SKEW:
         return "real"

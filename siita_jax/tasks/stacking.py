@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from siita_jax.learners.estimator import MODEL, Belief
+from siita_jax.learners.observations import Observations
 from siita_jax.tasks.blend import least, mixed_std
 
 FILTER = "the filter"
@@ -62,13 +63,14 @@ class Stack(NamedTuple):
         # An answer's errors enter the variance by the square of its weight.
         return Belief(mean, mixed_std({name: weight**2 for name, weight in weights.items()}, stds))
 
-    def after(self, found: Contenders, numbers: np.ndarray, most_worth: float) -> "Stack":
+    def after(self, found: Contenders, rows: Observations, most_worth: float) -> "Stack":
         """With these errors too. An update's rows share their time, so they prove no more than `most_worth` would."""
         if len(names := tuple(found.answers)) == 1:
             return self
         (mean, std), products = self.mixed(found), dict(self.products) if names == self.names else {}
-        errors = np.column_stack([own.mean - numbers for own in found.answers.values()])
-        errors /= np.maximum(np.maximum(std, np.abs(mean - numbers) / _LARGEST_ERROR), 1e-30)[:, None]
+        errors = np.column_stack([own.mean - rows.values for own in found.answers.values()])
+        errors /= np.maximum(np.maximum(std, np.abs(mean - rows.values) / _LARGEST_ERROR), 1e-30)[:, None]
+        errors *= np.sqrt(rows.weights / rows.weights.mean())[:, None]
         for band in np.unique(found.band[found.band >= 0]):
             worth = min(len(own := errors[found.band == band]), most_worth)
             latest, weights = own.T @ own / len(own) + 1e-9 * np.eye(len(names)), self.weights(band)

@@ -155,13 +155,24 @@ class Task(abc.ABC):
     def adds_up(self) -> bool:
         return self.rows_add_up or self.schema.habits.get("repeats") == "sum"
 
-    def merged(self, given: Observations, estimator: Estimator | None = None) -> Observations:
-        """With a cell's rows added up, or discounted by how alike they are beside the noise that is left."""
+    def merged(self, given: Observations) -> Observations:
+        """With a cell's rows added up, or else with the weights that they are worth."""
+        return repeats.added_up(given) if self.adds_up else repeats.discounted(given, self.kind)
+
+    def with_discount(self, given: Observations, estimator: Estimator | None) -> Kind:
+        """By how alike a cell's rows are beside the noise that an estimator leaves, or else beside all the values."""
+
+        def moments(some: Observations) -> tuple[np.ndarray, np.ndarray]:
+            if estimator and estimator.has_std:
+                mean, std = self.kind.moments(*estimator.predict(some)[MODEL], False)
+                return mean, std**2
+            mean = np.average(given.values, weights=given.weights)
+            variance = np.average((given.values - mean) ** 2, weights=given.weights)
+            return np.full(some.size, mean), np.full(some.size, mean * (1 - mean) if self.kind.is_chance else variance)
+
         if self.adds_up:
-            return repeats.added_up(given)
-        if estimator is None or not estimator.has_std or self.kind.is_chance:
-            return repeats.discounted(given, lambda _: float(given.values.var()))
-        return repeats.discounted(given, lambda some: self.kind.moments(*estimator.predict(some)[MODEL], False)[1] ** 2)
+            return self.kind
+        return dataclasses.replace(self.kind, discount=repeats.discount(given, self.kind, moments))
 
     def arranged(self, given: Observations) -> Observations:
         """In the order in which the check should take them."""

@@ -109,12 +109,12 @@ class Events:
                 continue
             records = np.zeros(filled.sum(), self._record)
             records["value"] = values[filled]
-            if value_place is not None:
-                column = piece[value_place].filter(filled)
-                self.kinds &= kinds_that_fit(values[filled], column, schema.kind)
-                self.extremes = extremes(self.extremes, values[filled], column)
             if weight_place is not None:
                 records["weight"][:, 0] = weights.read_weights(piece[weight_place].filter(filled))
+            if value_place is not None:
+                column = piece[value_place].filter(filled)
+                self.kinds &= kinds_that_fit(values[filled], column, schema.kind, *records["weight"].T)
+                self.extremes = extremes(self.extremes, values[filled], column)
             for n, (place, reader) in enumerate(covariates.items()):
                 records["covariates"][:, n] = reader.read(piece[place].filter(filled))
             read = [reader.distinct(piece[place].filter(filled)) for reader, place in zip(readers, places)]

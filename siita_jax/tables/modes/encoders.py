@@ -83,7 +83,7 @@ def _holds_vectors(column: Column) -> bool:
 
 def _separator(text: pl.Series) -> str | None:
     """Commas and semicolons make a list if what they separate recurs, as tags do and the parts of a sentence do not."""
-    if text.str.contains("|", literal=True).mean() > 0.01:  # type: ignore[operator]
+    if text.str.contains("|", literal=True).sum() > 0.01 * len(text):
         return "|"
     for mark in ";,":
         items = (cells := text.unique()).str.split(mark).explode().str.strip_chars()
@@ -131,7 +131,7 @@ def new_encoder(column: Column, kind: str) -> Encoder:
         return Encoder(column.name, kind, std=size or 1.0, lowest=float(matrix.min(initial=0)), width=matrix.shape[1])
     if kind == "list":
         marks = (mark for mark in "|;," if column.text().str.contains(mark, literal=True).any())
-        return Encoder(column.name, kind, separator=next(marks, "|"))
+        return Encoder(column.name, kind, separator=_separator(as_text(column).drop_nulls()) or next(marks, "|"))
     if kind not in ("number", "code"):
         return Encoder(column.name, kind)
     numbers = column.data.to_numpy()

@@ -10,7 +10,7 @@ from siita_jax.tables.cells.columns import Column
 
 _MISFITS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "real": (lambda values: np.zeros(len(values), bool), ""),
-    "binary": (lambda values: ~np.isin(values, (0, 0.5, 1)), "is neither 0 nor 1, nor 0.5 for a draw"),
+    "binary": (lambda values: ~np.isin(values, (0, 0.5, 1)), "is neither 0 nor 1, nor 0.5 for a draw, nor a weighted rate"),
     "count": (lambda values: (values < 0) | (values != np.round(values)), "is not a whole number from 0"),
     "positive": (lambda values: values < 0, "is negative"),
     "implicit": (lambda values: values < 0, "is negative"),
@@ -27,10 +27,22 @@ class Extreme(NamedTuple):
     place: str
 
 
-def kinds_that_fit(values: np.ndarray, column: Column | None, given: str | None) -> set[str]:
-    if column is not None and given is not None and (misfits := _MISFITS[given][0](values)).any():
-        column.fail(misfits, f"{_MISFITS[given][1]}, so it does not fit the kind {given}.")
-    return {kind for kind, (misfits, _) in _MISFITS.items() if not misfits(values).any()}
+def _are_rates(values: np.ndarray, weights: np.ndarray, is_given: bool) -> np.ndarray:
+    """Unless the user says so, a rate is a whole number of yeses over a whole number of trials, to three decimals."""
+    yeses = values * weights
+    is_whole = (weights % 1 == 0) & (np.abs(yeses - yeses.round()) <= 5e-4 * weights)
+    return (values >= 0) & (values <= 1) & (is_whole | is_given)
+
+
+def kinds_that_fit(
+    values: np.ndarray, column: Column | None, given: str | None, weights: np.ndarray | None = None
+) -> set[str]:
+    misfits = {kind: test(values) for kind, (test, _) in _MISFITS.items()}
+    if weights is not None:
+        misfits["binary"] &= ~_are_rates(values, weights, given == "binary")
+    if column is not None and given is not None and misfits[given].any():
+        column.fail(misfits[given], f"{_MISFITS[given][1]}, so it does not fit the kind {given}.")
+    return {kind for kind, own in misfits.items() if not own.any()}
 
 
 def extremes(before: list[Extreme], values: np.ndarray, column: Column) -> list[Extreme]:

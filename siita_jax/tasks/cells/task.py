@@ -83,9 +83,9 @@ class CellTask(Task):
         values = mirrored(rows.values, self.axes.symmetry, self.kind.is_chance)
         return rows.then(rows._replace(indices=pairs.swapped(self.schema, rows.indices), values=values))
 
-    def merged(self, given: Observations, estimator: Estimator | None = None) -> Observations:
+    def merged(self, given: Observations) -> Observations:
         """A symmetric table says as much of the swapped cells. Those that it gives itself keep their own rows."""
-        rows = super().merged(given, estimator)
+        rows = super().merged(given)
         if not self.axes.symmetry:
             return rows
         both = self._with_swapped(rows)

@@ -182,8 +182,9 @@ class SeriesTask(Task):
         """Rare ones need more rows than the check holds out."""
         if not self.kind.is_chance:
             return estimator.kind
+        rows = self.merged(rows.only(rows.weights > 0))
         some = rows.only(slice(None, None, rows.size // _MOST_TO_CALIBRATE + 1))
-        return kinds.calibrated(estimator.kind, estimator.without_each(some).mean, some.values)
+        return kinds.calibrated(estimator.kind, estimator.without_each(some).mean, some.values, some.weights)
 
     def kept(self, rows: Observations, limit: int) -> np.ndarray:
         """The latest periods."""
