@@ -11,7 +11,7 @@ import scipy
 
 from siita_jax.errors import InputError
 
-LINEAR, EXPONENTIAL, GAUSSIAN = "linear", "exponential", "gaussian"
+EXPONENTIAL, GAUSSIAN = "exponential", "gaussian"
 COLUMNS, LANDMARKS = 96, 384
 _FAINT = 1e-6  # Of the largest eigenvalue; a smaller one is rounding.
 _PIECE = 2**13  # Rows at once.
@@ -36,27 +36,46 @@ def typical_distance(squares: np.ndarray) -> float:
     return float(np.sqrt(np.median(squares[squares > 0]))) if squares.any() else 1.0
 
 
-def falling(form: str, squares: np.ndarray, length: float) -> np.ndarray:
-    """A kernel of the squared distances."""
-    return np.exp(-np.sqrt(squares) / length if form == EXPONENTIAL else -squares / (2 * length**2))
+def scaled(points: Any, factors: Any) -> Any:
+    """With each column times its factor."""
+    diagonal = scipy.sparse.diags_array(np.broadcast_to(factors, points.shape[1]).astype(float))
+    return points @ diagonal.tocsr()
+
+
+class Kernel(NamedTuple):
+    """As in `process.py`, with a number for all features or an array of one for each. The default is linear."""
+
+    variance: float = 0.0
+    power: float = 1.0
+    scales: Any = 0.0
+    trends: Any = 1.0
+
+    @classmethod
+    def of_length(cls, form: str, length: float) -> "Kernel":
+        return cls(1.0, 1.0, length**-2, 0.0) if form == EXPONENTIAL else cls(1.0, 2.0, length**-2 / 2, 0.0)
+
+    def __call__(self, left: Any, right: Any) -> np.ndarray:
+        found = products(left, scaled(right, self.trends))
+        if not self.variance:
+            return found
+        squares = squared_distances(*(scaled(points, np.sqrt(self.scales)) for points in (left, right)))
+        return found + self.variance * np.exp(-(squares ** (self.power / 2)))
 
 
 class Basis(NamedTuple):
     """Nyström's map a(x) = k(x, landmarks)·projection. It places an id that arrives later without a refit."""
 
-    form: str
-    length: float
+    kernel: Kernel
     landmarks: Any
     projection: np.ndarray
 
+    @classmethod
+    def of(cls, kernel: Kernel, landmarks: Any, columns: int = COLUMNS) -> "Basis":
+        return cls(kernel, landmarks, _projection(kernel(landmarks, landmarks), columns))
+
     def __call__(self, points: Any) -> np.ndarray:
         pieces = (points[first : first + _PIECE] for first in range(0, max(points.shape[0], 1), _PIECE))
-        return np.concatenate([self._kernel(piece) @ self.projection for piece in pieces])
-
-    def _kernel(self, points: Any) -> np.ndarray:
-        if self.form == LINEAR:
-            return products(points, self.landmarks)
-        return falling(self.form, squared_distances(points, self.landmarks), self.length)
+        return np.concatenate([self.kernel(piece, self.landmarks) @ self.projection for piece in pieces])
 
 
 def _projection(among_landmarks: np.ndarray, columns: int) -> np.ndarray:
@@ -78,16 +97,15 @@ def spread_over(rows: np.ndarray, most: int = LANDMARKS) -> np.ndarray:
 
 def kernel_basis(landmarks: Any, form: str, width: float, columns: int = COLUMNS) -> Basis:
     """`width` is in typical distances between the landmarks."""
-    length = width * typical_distance(squares := squared_distances(landmarks, landmarks))
-    among = products(landmarks, landmarks) if form == LINEAR else falling(form, squares, length)
-    return Basis(form, length, landmarks, _projection(among, columns))
+    length = width * typical_distance(squared_distances(landmarks, landmarks))
+    return Basis.of(Kernel.of_length(form, length), landmarks, columns)
 
 
 def given_basis(similarities: Any, landmarks: np.ndarray, columns: int = COLUMNS) -> Basis:
     """For rows that are the kernel itself. `similarities` has the landmarks' rows, and `landmarks` their columns."""
     shape = len(landmarks), similarities.shape[1]
     picks = scipy.sparse.csr_array((np.ones(len(landmarks)), (np.arange(len(landmarks)), landmarks)), shape)
-    return Basis(LINEAR, 1.0, picks, _projection(products(similarities, picks), columns))
+    return Basis(Kernel(), picks, _projection(products(similarities, picks), columns))
 
 
 def rebuilt(basis: Basis, before: Any, after: Any, picks_columns: bool) -> Basis:
@@ -96,12 +114,12 @@ def rebuilt(basis: Basis, before: Any, after: Any, picks_columns: bool) -> Basis
     If it `picks_columns`, as a `given_basis` does, it keeps those that the points still use.
     """
     some = spread_over(np.arange(after.shape[0]), 4 * LANDMARKS)
-    if picks_columns and basis.form == LINEAR and (basis.landmarks.data == 1).all():
+    if picks_columns and not basis.kernel.variance and (basis.landmarks.data == 1).all():
         landmarks = basis.landmarks[np.flatnonzero(basis.landmarks @ abs(after).sum(0))]
     else:
         landmarks = after[spread_over(some)]
-    kernel = (new := basis._replace(landmarks=landmarks))._kernel(after[some])
-    return new._replace(projection=np.linalg.lstsq(kernel, basis(before[some]), _FAINT**1.5)[0])
+    projection = np.linalg.lstsq(basis.kernel(after[some], landmarks), basis(before[some]), _FAINT**1.5)[0]
+    return Basis(basis.kernel, landmarks, projection)
 
 
 def _checked(matrix: Any, name: str, is_square: bool = False) -> Any:

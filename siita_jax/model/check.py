@@ -17,13 +17,11 @@ from siita_jax.model.contents import Contents
 from siita_jax.model.training import Training
 from siita_jax.tables.reading import quietly
 from siita_jax.tasks.newcomers.placing import Placement
-from siita_jax.tasks.splits import CELLS, TRAIN, Split
+from siita_jax.tasks.splits import TRAIN, Split
 from siita_jax.tasks.verdict import Examined, Score, Verdict
 
 _CLEARLY_LESS = 0.99  # The share of the first transform's error that a rival must stay below.
 _CLEARLY_MORE = 3  # Standard errors. A first transform whose quick fit is so far behind gets no whole one.
-# Doubtful features stay if the error is at most this share, less that over the root of the held-out rows.
-_HARMLESS, _BY_CHANCE = 1.025, 0.7
 
 
 class _Trial(NamedTuple):
@@ -74,34 +72,21 @@ def reviewed(contents: Contents, given: Observations, training: Training) -> Con
     task = (contents := contents.with_estimator(axes=contents.task.with_shifts(given))).task
     checked = task.checked(given) if training.effort <= HASTY else given
     split = (split := task.split(checked)) and task.with_held_ids(split, checked)
-    contents, *other_priors = (
-        contents.with_estimator(axes=contents.axes_for(contents.schema, bases))
-        for bases in task.bases(lambda: task.encoded(checked), split)
-    )
-    if training.effort <= HASTY:
-        rivals, other_priors = [], []
+    bases = task.bases(checked.only(split.part == TRAIN) if split else checked)
+    contents = contents.with_estimator(axes=contents.axes_for(contents.schema, bases))
+    rivals = rivals if training.effort > HASTY else []
     if split is None:
         rows = task.encoded(given)
         verdict = Verdict(rows.size, (), task.unchecked)
         return contents.replace(estimator=contents.estimator.fit(rows, training), verdict=verdict)
 
     if rivals and _is_behind(contents, rivals[0], given, training):
-        first, *rivals = rivals
-        contents, *other_priors = (own.with_estimator(kind=first) for own in (contents, *other_priors))
-
-    def tried(rival: Contents) -> _Trial:
-        with quietly():
-            return _tried(rival, given, split, training, is_likely=False)
-
-    def better(trial: _Trial, share: float) -> _Trial:
-        return trial if trial.found.error < share * best.found.error else best
-
-    others = [beside(functools.partial(tried, rival), _has_room(given, training)) for rival in other_priors]
-    best = _tried(contents, checked, split, training, is_likely=not others and checked is given)
-    for other in others:
-        best = better(other(), _HARMLESS - _BY_CHANCE / np.sqrt(1 + (split.part >= CELLS).sum()))
+        contents, rivals = contents.with_estimator(kind=rivals[0]), rivals[1:]
+    best = _tried(contents, checked, split, training, is_likely=checked is given)
     for kind in rivals if task.has_rivals(best.found, given.size, training.effort) else ():
-        best = better(tried(best.contents.with_estimator(kind=kind)), _CLEARLY_LESS)
+        with quietly():
+            trial = _tried(contents.with_estimator(kind=kind), given, split, training, is_likely=False)
+        best = trial if trial.found.error < _CLEARLY_LESS * best.found.error else best
     placed = best.of_new_ids()
     finished = best.finished() if checked is given else contents.estimator.fit(contents.task.encoded(given), training)
     contents = contents.replace(estimator=dataclasses.replace(finished, kind=best.found.kind))

@@ -16,12 +16,12 @@ from siita_jax.tables.typed import calendar, units
 
 def _side(mode: Mode, basis: Basis | None, constant_feature: bool) -> tuple[Any, int]:
     """The side matrix, and its columns in use. Spare ones let new categories arrive without a new compilation."""
-    if mode.side is None or (basis and not basis.projection.size):
+    if (side := mode.attributes) is None or (basis and not basis.projection.size):
         return None, 0
     if basis is None:
-        return mode.side.for_rows(mode.ids, bucket(count := len(mode.side.features), 32), constant_feature), count
-    points = mode.side.for_rows(mode.ids, basis.landmarks.shape[1], False)
-    matrix = scipy.sparse.csr_array(basis(points) * (positions(mode.side.ids, mode.ids) >= 0)[:, None])
+        return side.for_rows(mode.ids, bucket(count := len(side.features), 32), constant_feature), count
+    points = side.for_rows(mode.ids, basis.landmarks.shape[1], False)
+    matrix = scipy.sparse.csr_array(basis(points) * (positions(side.ids, mode.ids) >= 0)[:, None])
     matrix.resize((len(mode.ids), bucket(count := matrix.shape[1], 32)))
     return matrix, count
 

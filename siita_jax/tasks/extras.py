@@ -71,8 +71,8 @@ def _kernel(mode: Mode, ids: np.ndarray) -> np.ndarray:
         mode.side.for_rows(mode.ids[ids], len(mode.side.features), False),
         positions(mode.side.ids, mode.ids[ids]) >= 0,
     )
-    squares = smoothness.squared_distances(points, points)
-    found = smoothness.falling(smoothness.EXPONENTIAL, squares, smoothness.typical_distance(squares))
+    length = smoothness.typical_distance(smoothness.squared_distances(points, points))
+    found = smoothness.Kernel.of_length(smoothness.EXPONENTIAL, length)(points, points)
     return np.maximum(found * np.outer(is_described, is_described), np.eye(len(ids)))
 
 

@@ -59,8 +59,16 @@ class Known:
         """The cells' sorted hashes, and a row for each: the mean of its repeats, or with covariates the first."""
         rows = self.rows
         hashes, first, cell = np.unique(mixed(list(rows.indices.T)), return_index=True, return_inverse=True)
-        values = rows.values[first] if rows.covariates.size else np.bincount(cell, rows.values) / np.bincount(cell)
-        return hashes, rows.only(first)._replace(values=values)
+        if rows.covariates.size:
+            return hashes, rows.only(first)
+        weights = np.bincount(cell, rows.weights)
+        return hashes, rows.only(first)._replace(values=np.bincount(cell, rows.weights * rows.values) / weights, weights=weights)
+
+    def worth(self, mode: int, ids: np.ndarray) -> np.ndarray:
+        """The harmonic mean of the weights of each id's cells, which sets the noise of its values."""
+        index, weights = self._cells[1].indices[:, mode], self._cells[1].weights
+        counts, noise = (np.bincount(index, terms, ids.max() + 1)[ids] for terms in (None, 1 / weights))
+        return np.where(counts > 0, counts, 1) / np.where(counts > 0, noise, 1)
 
     def residuals(self, cells: Observations, means: np.ndarray, answer: Answer) -> np.ndarray:
         """How far each cell's known value lies from the `answer`, which gave these `means`; 0 if it has none."""

@@ -23,7 +23,7 @@ from siita_jax.tasks.known import Answer, Known, Past
 from siita_jax.tasks.newcomers import survey
 from siita_jax.tasks.newcomers.placing import Believe, Placement
 from siita_jax.tasks.series.habits import Habits
-from siita_jax.tasks.splits import TRAIN, Split
+from siita_jax.tasks.splits import Split
 from siita_jax.tasks.stacking import Contenders
 from siita_jax.tasks.verdict import Examined, Foresight, Score, Verdict
 
@@ -218,14 +218,11 @@ class Task(abc.ABC):
     def with_held_ids(self, split: Split, rows: Observations) -> Split:
         return survey.with_held_ids(split, self.schema, rows, self.seed)
 
-    def bases(self, find_rows: Callable[[], Observations], split: Split | None) -> list[list[Basis | None]]:
-        """The ways to give the side tables to the learner that are worth a fit. A later one must be clearly better."""
-        if not survey.described_modes(self.schema):
-            return [[None] * len(self.schema.modes)]
-        rows = find_rows()
-        if split is None:
-            return [survey.usual_bases(self.schema, rows)]
-        return survey.bases(self.schema, rows.only((rows.weights > 0) & (split.part == TRAIN)), self.effort)
+    def bases(self, given: Observations) -> list[Basis | None]:
+        """What each mode's features go through, on their way to the learner."""
+        if not any(mode.attributes for mode in self.schema.modes):
+            return [None] * len(self.schema.modes)
+        return survey.bases(self.schema, self.encoded(given.only(given.weights > 0)), self.effort)
 
     def verdict(self, estimator: Any, found: Examined, given: Observations) -> Verdict:
         """Once the estimator has learned every row."""

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from siita_jax.algebra.process import Process
 from siita_jax.learners.kinds import Kind
 from siita_jax.tasks.blend import Blend, Knot
 from siita_jax.tasks.events.lookalikes import Ridge
-from siita_jax.tasks.newcomers.geometry import Prior
 from siita_jax.tasks.newcomers.placing import Placement
 
 _ROUGH = 0.075  # With a larger standard error, a score may well be off by 15%.
@@ -109,7 +109,7 @@ class Verdict(NamedTuple):
         blend = Blend(tuple(Knot(**knot) for knot in saved["knots"]), saved["is_ragged"])
         ridge = Ridge(**saved["ridge"]) if "ridge" in saved else None
         placements = tuple(
-            Placement(**own | {"priors": [(Prior(*prior), share) for prior, share in own["priors"]]})
+            Placement(**own | {"priors": [(Process(*prior), share) for prior, share in own["priors"]]})
             for own in saved.get("placements", ())
         )
         scores = tuple(Score(**score) for score in saved["scores"])

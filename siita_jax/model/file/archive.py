@@ -18,7 +18,7 @@ from siita_jax.errors import InputError
 from siita_jax.tables.reading import log
 
 FORMAT = "siita-jax model"
-VERSION = 5
+VERSION = 6
 MANIFEST = "manifest.json"
 
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from siita_jax.algebra.gaussian import triangle, unpacking
+from siita_jax.algebra.process import Process
+from siita_jax.algebra.smoothness import EXPONENTIAL, GAUSSIAN, Kernel, squared_distances, typical_distance
 from siita_jax.learners.estimator import Estimator
 from siita_jax.learners.members import named_leaves
 from siita_jax.learners.observations import Observations
@@ -14,6 +16,7 @@ from siita_jax.learners.recipes import estimator_of
 from siita_jax.learners.temporal.coding import Coding
 from siita_jax.model.contents import Contents
 from siita_jax.model.file.leftovers import DROPPED_PARTS, Leftovers
+from siita_jax.tasks.newcomers.geometry import Geometry
 
 Read = Callable[[str], np.ndarray]
 _SINCE_FORMAT_2: dict[str, Any] = {
@@ -107,10 +110,28 @@ def _as_format_5(old: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _as_format_6(old: dict[str, Any]) -> dict[str, Any]:
+    """The priors of side tables were a few named kernels. Their widths need the rows, so `_with_processes` sets them."""
+
+    def of_mode(mode: dict[str, Any]) -> dict[str, Any]:
+        if basis := mode.get("basis"):
+            kernel = Kernel() if basis["form"] == "linear" else Kernel.of_length(basis["form"], basis["length"])
+            mode = mode | {"basis": basis | {"kernel": kernel}}
+        return mode | {"origin": None}
+
+    placements = (old["check"] or {}).get("placements", ())
+    return old | {
+        "modes": list(map(of_mode, old["modes"])),
+        "check": old["check"] and old["check"] | {"placements": [own | {"priors": []} for own in placements]},
+        "named_priors": [own["priors"] for own in placements],
+    }
+
+
 def manifest(old: dict[str, Any]) -> dict[str, Any]:
     old = _as_format_3(old) if old["version"] < 3 else old
     old = _as_format_4(old) if old["version"] < 4 else old
-    return _as_format_5(old) if old["version"] < 5 else old
+    old = _as_format_5(old) if old["version"] < 5 else old
+    return _as_format_6(old) if old["version"] < 6 else old
 
 
 def memory(manifest: dict[str, Any], read: Callable[[str], np.ndarray]) -> Observations:
@@ -189,6 +210,31 @@ def _with_one_memory(read: Read, opened: Contents) -> Contents:
     return opened.replace(leftovers=found if has_weight else None)
 
 
+def _process(geometry: Geometry, form: str, width: float, own: float) -> Process:
+    """A kernel of 1, and the id's `own` share beside it. Lengths were in the typical distance between anchors."""
+    squares = squared_distances(points := geometry.points[geometry.anchors], points)
+    size, columns = 1 / (1 + own), len(geometry.side.encoders)
+    kernel = Kernel(trends=2 / (squares.mean() + 1e-300) * (form == "linear"))
+    if form in (EXPONENTIAL, GAUSSIAN):
+        kernel = Kernel.of_length(form, width * typical_distance(squares))
+    lists = (kernel.scales,) * columns, (size * kernel.trends,) * columns
+    found = Process(size * kernel.variance, kernel.power, size * (form == "given"), size * own, 0.0, *lists)
+    return Process() if form == "none" else found
+
+
+def _with_processes(named: list[Any], opened: Contents) -> Contents:
+    if not (named and opened.verdict):
+        return opened
+    known, placements = opened.aids.known, []
+    for placement, priors in zip(opened.verdict.placements, named):
+        found, mode = [(Process(), 1.0)], opened.schema.modes[placement.mode]
+        if known:
+            geometry = Geometry(mode, known.counts(placement.mode, len(mode.ids)), placement.anchors)
+            found = [(_process(geometry, *prior), share) for prior, share in priors]
+        placements.append(placement._replace(priors=found))
+    return opened.replace(verdict=opened.verdict._replace(placements=tuple(placements)))
+
+
 _BY_METHOD = {"bayesian": (_bayesian_arrays, _with_range), "temporal": (_temporal_arrays, _with_one_memory)}
 
 
@@ -201,7 +247,8 @@ def arrays(manifest: dict[str, Any], read: Read, bare: Estimator) -> dict[str, n
 
 def contents(manifest: dict[str, Any], read: Read, opened: Contents) -> Contents:
     if manifest["version"] >= 4:
-        return _with_reach_in_values(opened) if manifest["version"] == 4 else opened
+        opened = _with_reach_in_values(opened) if manifest["version"] == 4 else opened
+        return _with_processes(manifest.get("named_priors", []), opened)
     if opened.memory and opened.memory.rows is None:
         opened = opened.with_memory(retired=sum(table["count"] for table in opened.history))
     own = _BY_METHOD.get(manifest["method"])

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 import scipy
 
-from siita_jax.algebra.smoothness import Basis
+from siita_jax.algebra.smoothness import Basis, Kernel
 from siita_jax.files import atomic_write
 from siita_jax.learners.estimator import Estimator
 from siita_jax.learners.kinds import Kind
@@ -66,6 +66,7 @@ _MODE_FIELDS = (
     "offset",
     "latest",
     "strays",
+    "origin",
 )
 
 
@@ -84,7 +85,7 @@ def _members(contents: Contents) -> dict[str, Any]:
             members |= {f"modes/{n}/side/{part}.json": getattr(side, part).to_list() for part in _SIDE_TEXTS}
             members |= {f"modes/{n}/side/{part}.npy": getattr(side.matrix, part) for part in _CSR_PARTS}
         if basis := (estimator.axes.bases or [None] * (n + 1))[n]:
-            described["basis"] = {"form": basis.form, "length": basis.length, "shape": basis.landmarks.shape}
+            described["basis"] = {"kernel": basis.kernel, "shape": basis.landmarks.shape}
             members |= {f"modes/{n}/basis/{part}.npy": getattr(basis.landmarks, part) for part in _CSR_PARTS}
             members[f"modes/{n}/basis/projection.npy"] = basis.projection
         modes.append(described)
@@ -154,7 +155,7 @@ def _sparse(archive: zipfile.ZipFile, folder: str, shape: Any) -> Any:
 
 def _basis(archive: zipfile.ZipFile, folder: str, saved: dict[str, Any]) -> Basis:
     landmarks, projection = _sparse(archive, folder, saved["shape"]), _array(archive, f"{folder}/projection.npy")
-    return Basis(saved["form"], saved["length"], landmarks, projection)
+    return Basis(Kernel(*saved["kernel"]), landmarks, projection)
 
 
 def _mode(archive: zipfile.ZipFile, folder: str, described: dict[str, Any]) -> Mode:

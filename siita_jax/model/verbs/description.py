@@ -1,13 +1,15 @@
 """A model in words."""
 
+import numpy as np
 import polars as pl
 
 from siita_jax.learners.estimator import MODEL
 from siita_jax.model import track
 from siita_jax.model.contents import Contents
+from siita_jax.tables.modes.side_table import SideTable
 from siita_jax.tasks.newcomers.placing import KRIGING, Placement
 
-_TABLES_SHOWN = 20
+_TABLES_SHOWN, _COLUMNS_SHOWN = 20, 3
 _WORTHLESS = 0.002
 
 
@@ -18,13 +20,20 @@ def _of_memory(contents: Contents) -> list[str]:
     return [*contents.task.described(contents.estimator), f"remembers: {held:,} entries"]
 
 
-def _worth(placement: Placement) -> str:
+def _kriging(placement: Placement, side: SideTable) -> str:
+    prior, share = placement.priors[0]
+    if side.relation or not prior.relevance or share < 0.5:
+        return KRIGING
+    shares = np.divide(prior.relevance, sum(prior.relevance) + 1e-300)
+    leading = (f'"{side.encoders[n].column}" {shares[n]:.0%}' for n in np.argsort(-shares)[:_COLUMNS_SHOWN])
+    return f"{KRIGING}, whose leading columns are {', '.join(leading)}"
+
+
+def _worth(placement: Placement, side: SideTable) -> str:
     if placement.worth < _WORTHLESS:
         return "worth on held-out ids: no more than the average id"
     leading = max(placement.weights, key=placement.weights.__getitem__)
-    how = {KRIGING: str(max(placement.priors, key=lambda pair: pair[1])[0]), MODEL: "the learner's prior"}.get(
-        leading, leading
-    )
+    how = {KRIGING: _kriging(placement, side), MODEL: "the learner's prior"}.get(leading, leading)
     return f"worth on held-out ids: an error {placement.worth:.1%} below the average id's, mostly by {how}"
 
 
@@ -64,7 +73,7 @@ def describe(contents: Contents) -> str:
             ordered = mode.labels(mode.ids.cast(pl.Int64).sort())
             lines[-1] += f", by {mode.unit} from {ordered[0]} to {ordered[-1]}"
         lines += [f"  {line}" for line in mode.side.describe()] if mode.side else []
-        lines += [f"  {_worth(own)}" for own in placements if schema.modes[own.mode] is mode]
+        lines += [f"  {_worth(own, mode.side)}" for own in placements if schema.modes[own.mode] is mode and mode.side]
     lines += _of_pair(contents)
     lines += [f"check: {contents.verdict}"] * bool(contents.verdict)
     lines += _of_stack(contents)

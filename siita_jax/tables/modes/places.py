@@ -1,6 +1,7 @@
 """A latitude and a longitude as a point on the globe, so that distances hold near the poles and the date line."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
@@ -11,6 +12,7 @@ from siita_jax.tables.modes.encoders import Encoder
 PLACE = "place"
 SHIFT = 3  # Of the coordinates, for a learner that takes no negative ones.
 _NAMES = (r"(.*[\W_])?lat(itude)?([\W_].*)?", r"(.*[\W_])?(lon|lng|long|longitude)([\W_].*)?")
+_PLANAR = r"(.*[\W_])?(x|y|east(ing)?|north(ing)?)([\W_].*)?"
 _FURTHEST = (90, 360)
 
 
@@ -38,6 +40,14 @@ def with_place(encoders: list[Encoder], columns: dict[str, Column]) -> list[Enco
     spread = float(np.sqrt(points.var(0).sum() / 2)) or 1.0  # A place then weighs as much as two numbers.
     place = Encoder(pair[0].name, PLACE, std=spread, partner=pair[1].name, centre=tuple(points.mean(0).tolist()))
     return [place if e.column == place.column else e for e in encoders if e.column != place.partner]
+
+
+def in_one_unit(encoders: Sequence[Encoder], spreads: np.ndarray) -> np.ndarray:
+    """The `spreads` of standardised columns, with those named like planar coordinates on a common scale again."""
+    planar = [n for n, e in enumerate(encoders) if e.kind == "number" and re.fullmatch(_PLANAR, e.column.strip().lower())]
+    spreads, squares = spreads.copy(), np.array([encoders[n].std for n in planar]) ** 2
+    spreads[planar] = (spreads[planar] @ squares) / (squares * len(planar))
+    return spreads
 
 
 def encoded(number: int, encoder: Encoder, pair: list[Column], non_negative: bool) -> pl.DataFrame:

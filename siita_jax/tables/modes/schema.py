@@ -12,17 +12,23 @@ from siita_jax.errors import InputError
 from siita_jax.tables.cells.columns import Column, Marks, RowTest, Table, is_position, looks_numeric, simplified
 from siita_jax.tables.cells.opening import open_table
 from siita_jax.tables.modes.ids import NO_IDS, IdReader, extended, positions
-from siita_jax.tables.modes.side_table import SideTable
+from siita_jax.tables.modes.side_table import SideTable, of_numbers
 from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed import parts, periods, units
 from siita_jax.tables.typed.covariates import CATEGORY, CovariateReader
+from siita_jax.tables.typed.numbers import NumberReader
 
+NUMBER = "number"
+_DIGITS = 15  # Of a number as an id, so that 0.1 + 0.2 is 0.3.
 Bound = tuple[str, float | None, float | None]  # An id, or "" for all; the lowest value; the highest.
 
 
 @dataclasses.dataclass(frozen=True)
 class Mode:
-    """Row i belongs to `ids[i]`. A time mode has a `unit`, and its ids are period numbers."""
+    """Row i belongs to `ids[i]`. A time mode has a `unit`, and its ids are period numbers.
+
+    A mode of numbers has an `origin` near their middle, and its ids are the numbers as text.
+    """
 
     name: str
     unit: str | None = None
@@ -40,6 +46,26 @@ class Mode:
     offset: int | None = None  # From UTC, in seconds.
     latest: int | None = None  # The latest time read, in seconds, before it was cut to its period.
     strays: tuple[int, ...] = ()  # Periods of a single row each, well after all the others.
+    origin: float | None = None
+
+    @property
+    def is_number(self) -> bool:
+        return self.origin is not None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its ids are mere names."""
+        return not (self.unit or self.is_number)
+
+    @property
+    def as_argument(self) -> str:
+        return self.name if self.is_plain else f"{self.name}:{self.unit or NUMBER}"
+
+    @functools.cached_property
+    def attributes(self) -> SideTable | None:
+        if self.origin is None:
+            return self.side
+        return of_numbers(self.name, self.ids, self.ids.cast(pl.Float64).to_numpy() - self.origin)
 
     @property
     def habits(self) -> tuple[str | None, ...]:
@@ -91,6 +117,7 @@ class ModeReader:
 
     def __init__(self, mode: Mode, reading: Reading) -> None:
         self._mode, self._ids = mode, IdReader(mode.every_id, reading)
+        self._numbers = NumberReader(reading.decimal, Marks()) if mode.is_number else None
         self._periods = mode.unit and periods.PeriodReader(
             mode.unit, reading, mode.calendar, mode.habits, slack=mode.slack
         )
@@ -106,6 +133,12 @@ class ModeReader:
 
     def distinct(self, column: Column) -> tuple[pl.Series, np.ndarray]:
         """The id of each distinct cell, and which of those each row has."""
+        if self._numbers:
+            column, which = column.distinct()
+            if (is_blank := np.isnan(numbers := self._numbers.read(column))).any():
+                column.fail(is_blank, "is blank; in a mode of numbers, every row needs one.")
+            text = pl.Series(numbers + 0.0).round_sig_figs(_DIGITS).cast(pl.String)
+            return text.str.strip_suffix(".0"), which
         if not self._periods:
             return self._ids.distinct(column)
         column, which = column.distinct()
@@ -119,6 +152,10 @@ class ModeReader:
     def mode(self, ids: pl.Series) -> Mode:
         """The mode with these ids, remembering how its times were written."""
         mode, seen = dataclasses.replace(self._mode, ids=ids), self._periods
+        if mode.is_number and len(ids) and not len(self._mode.ids):
+            numbers = ids.cast(pl.Float64).to_numpy()
+            size = 10 ** np.floor(np.log10(np.ptp(numbers) or 1))
+            return dataclasses.replace(mode, origin=float(size * np.round(np.median(numbers) / size)))
         if not seen:
             return mode
         return dataclasses.replace(
@@ -173,7 +210,7 @@ class Schema:
     def as_arguments(self) -> dict[str, Any]:
         """Those with which `Model.fit` names these columns."""
         return {
-            "modes": [f"{mode.name}:{mode.unit}" if mode.unit else mode.name for mode in self.modes],
+            "modes": [mode.as_argument for mode in self.modes],
             "value": self.value or None,
             "covariates": [name + CATEGORY * (name in self.categories) for name in self.covariates],
             "weight": self.weight,

@@ -14,6 +14,7 @@ from siita_jax.tables.modes.encoders import Encoder
 from siita_jax.tables.modes.ids import NO_IDS, extended, positions
 
 _CONSTANT = "constant"
+_OWN_VALUES = "values"  # The kind of the one encoder of a mode of numbers.
 MATRIX = "matrix"  # The kind of a sparse matrix's one encoder.
 
 
@@ -42,8 +43,13 @@ class SideTable:
     @property
     def is_smooth(self) -> bool:
         """Whether it says how near the ids are, more than what they are like."""
-        is_place = {encoder.kind for encoder in self.encoders} - {"name"} == {places.PLACE}
+        is_place = {encoder.kind for encoder in self.encoders} - {"name"} in ({places.PLACE}, {_OWN_VALUES})
         return is_place or self.relation not in (None, relations.LINKS)
+
+    @property
+    def owners(self) -> np.ndarray:
+        """For each feature, the number of its encoder. Those without a name are all 0."""
+        return self.features.str.extract(r"^(\d+)").cast(pl.Int64).fill_null(0).to_numpy()
 
     def for_rows(self, ids: pl.Series, width: int, constant: bool) -> Any:
         """The side matrix of a mode with these ids. Feature 0 is 1 in every row if `constant`, else unused."""
@@ -101,6 +107,12 @@ class SideTable:
 
 def empty(encoders: tuple[Encoder, ...], id_column: str) -> SideTable:
     return SideTable(encoders, id_column, NO_IDS, NO_IDS, pl.Series([_CONSTANT]), scipy.sparse.csr_array((0, 1)))
+
+
+def of_numbers(name: str, ids: pl.Series, numbers: np.ndarray) -> SideTable:
+    """For a mode of numbers, whose only attribute is each id's own value."""
+    matrix, titles = scipy.sparse.csr_array(np.c_[0 * numbers, numbers]), NO_IDS.extend_constant(None, len(ids))
+    return SideTable((Encoder(name, _OWN_VALUES),), name, ids, titles, pl.Series([_CONSTANT, "0"]), matrix)
 
 
 def named_after(ids: pl.Series) -> pl.Series:

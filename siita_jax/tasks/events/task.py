@@ -22,6 +22,7 @@ from siita_jax.tasks.events.queries import queries_of
 from siita_jax.tasks.events.rankings import EventJudge
 from siita_jax.tasks.events.roles import roles_of
 from siita_jax.tasks.known import Past
+from siita_jax.tasks.newcomers import survey
 from siita_jax.tasks.splits import TRAIN, Split, of_cells
 from siita_jax.tasks.task import OURS, Aids, Foreseeing, Scorer, Scores, Task, Test, Tested
 from siita_jax.tasks.verdict import Examined, Foresight, Verdict
@@ -68,8 +69,9 @@ class EventTask(Task):
         """`new_items` holds items out after the fit."""
         return split
 
-    def bases(self, find_rows: Callable[[], Observations], split: Split | None) -> list[list[Basis | None]]:
-        return super().bases(find_rows, None)
+    def bases(self, given: Observations) -> list[Basis | None]:
+        """Events have no values to fit a prior to."""
+        return survey.bases(self.schema, given, None)
 
     def _simple(self, rows: Observations) -> Lately | Pairs:
         axes = self.axes

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from siita_jax.algebra.process import Process
 from siita_jax.backend.keys import groups
 from siita_jax.learners.estimator import MODEL, Belief
 from siita_jax.learners.observations import Observations
@@ -16,15 +17,15 @@ from siita_jax.tables.entries.ledger import mixed
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tasks.known import Known
 from siita_jax.tasks.measures import DIFFERENT_UNITS
-from siita_jax.tasks.newcomers.geometry import Geometry, Prior
+from siita_jax.tasks.newcomers.geometry import Geometry
 
 Believe = Callable[[Observations, bool], Belief]  # The second argument asks for the standard deviations too.
-Mixture = Sequence[tuple[Prior, float]]
+Mixture = Sequence[tuple[Process, float]]
 KRIGING, AVERAGE, NEIGHBOURS = "kriging", "the average id", "the neighbours' weighted mean"
 _CELLS_AT_ONCE = 2**20
 _DENSE_WASTE = 16  # One matrix product is the quicker even if it gives so many times the wanted cells.
 _MOST_SHRINKAGE = 0.6  # The share is itself estimated from a few patterns.
-_MOST_PATTERNS, _FEWEST_CONTEXTS = 8, 8
+_FEWEST_CONTEXTS = 8
 
 
 class Placement(NamedTuple):
@@ -48,6 +49,7 @@ class Panel:
         self.ids, self._id = np.unique(cells.indices[:, mode], return_inverse=True)
         _, first, self._context = np.unique(contexts_of(cells, mode), return_index=True, return_inverse=True)
         self._cells, self._contexts = cells, cells.only(first)
+        self._worth = known.worth(mode, geometry.anchors)
 
     def _with_ids(self, cells: Observations, ids: np.ndarray) -> Observations:
         """Each cell once for each id in its row of `ids`."""
@@ -73,7 +75,7 @@ class Panel:
 
     def kriged(self, priors: Mixture) -> tuple[np.ndarray, np.ndarray]:
         """The weighted means and the weighted residuals, (2, cells); and the share of the variance that is left."""
-        each = zip(*(self.geometry.weights(prior, self.ids) for prior, _ in priors))
+        each = zip(*(self.geometry.weights(prior, self.ids, self._worth) for prior, _ in priors))
         weights, left = (np.tensordot([share for _, share in priors], found, 1) for found in each)
         if len(self.ids) * self._contexts.size <= _DENSE_WASTE * self._cells.size:
             return (self._table @ weights.T)[:, self._context, self._id], left[self._id]
@@ -81,7 +83,7 @@ class Panel:
 
     @functools.cached_property
     def average(self) -> np.ndarray:
-        return self.kriged([(Prior(), 1.0)])[0]
+        return self.kriged([(Process(), 1.0)])[0]
 
     @functools.cached_property
     def neighbours(self) -> np.ndarray:
@@ -94,12 +96,16 @@ class Panel:
             had = self._had(self._cells, ids)
         return np.where(weights.any(1), (had * weights).sum(2), self.average)
 
-    @property
-    def spread(self) -> np.ndarray:
-        """The size of errors in each cell. It is 1, unless the known ids differ far more in some contexts."""
+    @functools.cached_property
+    def _spreads(self) -> np.ndarray:
+        """The size of errors in each context. It is 1, unless the known ids differ far more in some."""
         spreads = self._table.sum(0).std(1)
         low, high = np.quantile(spreads[spreads > 0], [0.1, 0.9]) if spreads.any() else (1, 1)
-        return (np.maximum(spreads, low) if high > DIFFERENT_UNITS * low else np.ones(len(spreads)))[self._context]
+        return np.maximum(spreads, low) if high > DIFFERENT_UNITS * low else np.ones(len(spreads))
+
+    @property
+    def spread(self) -> np.ndarray:
+        return self._spreads[self._context]
 
     def shrinkage(self) -> tuple[float, float]:
         """James and Stein's: the average of a few ids differs between contexts partly by chance."""
@@ -109,10 +115,9 @@ class Panel:
             return 0.0, 0.0
         return float(min(by_chance / (means.var(ddof=1) + 1e-300), _MOST_SHRINKAGE)), float(means.mean())
 
-    def patterns(self) -> np.ndarray:
-        """The few main ways in which the anchors differ: anchors × patterns."""
-        table = (table := self._table.sum(0)) - table.mean(1, keepdims=True)
-        return np.linalg.eigh(table.T @ table)[1][:, -int(np.clip(min(table.shape) // 3, 1, _MOST_PATTERNS)) :]
+    def priors(self) -> Mixture:
+        """By the evidence of what the anchors have."""
+        return self.geometry.fitted(self._table.sum(0) / self._spreads[:, None], self._worth)
 
     def std(self, left: np.ndarray) -> np.ndarray:
         """A typical known id's, and the share `left` of how much the known ids differ."""
