@@ -5,7 +5,6 @@
 A power of 1 is the rough exponential kernel, and 2 the smooth Gaussian one. The mean is left free.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,8 @@ _VARIANCE, _POWER, _GIVEN, _OWN, _NOISE = (-1.0, 2.0), (1.0, 1.5), (-1.0, 2.0), 
 _SCALE, _TREND = (0.0, 2.0), (-1.0, 2.0)  # Of all the columns together.
 _APART = 1.5  # How far one column's may be from those.
 _JITTER = 1e-6  # Points may coincide.
-_MOST_STEPS, _SETTLED = 60, 1e-4
+_MOST_STEPS, _HALVINGS, _LONGEST_STEP = 30, 5, 2.0  # The last is in the settings' logs.
+_SETTLED = 0.2  # A smaller gain of log posterior ends the search.
 
 
 class Process(NamedTuple):
@@ -60,70 +60,67 @@ class _Problem:
     """The settings are standard scores under their priors: five, the two common ones, and two for each column."""
 
     def __init__(self, blocks: Blocks, units: np.ndarray) -> None:
-        self.blocks, self.units, count = blocks, units, len(units)
+        self.blocks, self.count, count = blocks, len(units), len(units)
         self.squares, self.identity = squares_of(blocks.grams), np.eye(blocks.scatter.shape[-1])
+        self.differences = self.squares.mean((1, 2, 3))
         means, spreads = np.transpose([_VARIANCE, _POWER, _GIVEN, _OWN, _NOISE])
         self.centre = np.concatenate([means, _SCALE[0] - np.log(units), _TREND[0] - np.log(units)])
         common = np.kron(np.diag([_SCALE[1], _TREND[1]]), np.ones((count, 1)))
         self.design = scipy.linalg.block_diag(np.diag(spreads), np.hstack([common, _APART * np.eye(2 * count)]))
 
     def process(self, scores: np.ndarray) -> Process:
-        found, count = np.exp((self.centre + self.design @ scores).clip(-300, 300)), len(self.units)
+        found, count = np.exp(self.centre + self.design @ scores), self.count
         variance, odds, given, own, noise = found[:5].tolist()
         scales, trends = found[5 : 5 + count], found[5 + count :]
-        differences = self.squares.mean((1, 2, 3))
-        relevance = differences * (trends + 2 * variance * scales / (1 + scales @ differences))
+        relevance = self.differences * (trends + 2 * variance * scales / (1 + scales @ self.differences))
         lists = (tuple(column.tolist()) for column in (scales, trends, relevance))
         given *= bool(np.any(self.blocks.given))
         return Process(variance * bool(count), 2 * odds / (1 + odds), given, own + _JITTER, noise, *lists)
 
-    def parts(self, p: Process) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
-        """The covariance, its derivatives by the first five settings, and that by r²."""
-        squares = np.tensordot(p.scales, self.squares, 1)
-        is_apart, logs = squares > 1e-20, np.log(np.maximum(squares, 1e-20)) / 2
-        powers = np.exp(p.power * logs) * is_apart
-        near = p.variance * np.exp(-powers)
-        by_power = -near * powers * logs * p.power * (1 - p.power / 2)
+    def covariance(self, p: Process) -> np.ndarray:
+        own = (p.own + p.noise / self.blocks.weights[..., None]) * self.identity + p.given * self.blocks.given
+        near = p.falling(np.tensordot(p.scales, self.squares, 1))
+        return FREE_MEAN + own + near + np.tensordot(p.trends, self.blocks.grams, 1)
+
+    def derivatives(self, p: Process) -> Float[np.ndarray, "settings blocks n n"]:
+        """Of the covariance, by the settings' logs."""
+        near = p.falling(squares := np.tensordot(p.scales, self.squares, 1))
+        by_log = -near * squares ** (p.power / 2) * p.power / 2  # By that of r².
+        by_power = by_log * np.log(squares + 1e-300) * (1 - p.power / 2)
         noise = p.noise / self.blocks.weights[..., None] * self.identity
-        slopes = [near, by_power, p.given * self.blocks.given + 0 * near, p.own * self.identity + 0 * near, noise]
-        covariance = FREE_MEAN + near + sum(slopes[2:]) + np.tensordot(p.trends, self.blocks.grams, 1)
-        return covariance, slopes, -near * powers * p.power / 2 / np.maximum(squares, 1e-20)
+        first = np.broadcast_arrays(near, by_power, p.given * self.blocks.given, p.own * self.identity, noise)
+        by_scale = self.squares * np.reshape(p.scales, (-1, 1, 1, 1)) * (by_log / (squares + 1e-300))
+        return np.concatenate([first, by_scale, self.blocks.grams * np.reshape(p.trends, (-1, 1, 1, 1))])
 
-    def loss(self, draws: float) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
-        """Minus the log posterior and its gradient, if the scatter is worth so many independent draws."""
-
-        def of(scores: np.ndarray) -> tuple[float, np.ndarray]:
-            covariance, slopes, by_square = self.parts(p := self.process(scores))
-            whitened = (inverse := np.linalg.inv(covariance)) @ self.blocks.scatter
-            misfit = np.linalg.slogdet(covariance)[1].sum() + np.trace(whitened, axis1=1, axis2=2).sum()
-            pull = draws / 2 * (inverse - whitened @ inverse)
-            by_scale = np.tensordot(self.squares, pull * by_square, 3) * p.scales
-            by_trend = np.tensordot(self.blocks.grams, pull, 3) * p.trends
-            gradient = np.concatenate([[np.vdot(pull, slope) for slope in slopes], by_scale, by_trend])
-            return float(draws * misfit + scores @ scores) / 2, gradient @ self.design + scores
-
-        return of
+    def loss(self, scores: np.ndarray, draws: float) -> tuple[float, np.ndarray]:
+        """Minus the log posterior, if the scatter is worth so many independent draws; and the covariance's inverse."""
+        inverse = np.linalg.inv(covariance := self.covariance(self.process(scores)))
+        misfit = np.linalg.slogdet(covariance)[1].sum() + np.vdot(inverse, self.blocks.scatter)
+        return float(draws * misfit + scores @ scores) / 2, inverse
 
     def best(self, scores: np.ndarray, draws: float) -> tuple[np.ndarray, float]:
-        options = {"maxfun": _MOST_STEPS, "ftol": _SETTLED}
-        bounds = [(-6, 6)] * len(scores)
-        found = scipy.optimize.minimize(self.loss(draws), scores, (), "L-BFGS-B", True, bounds=bounds, options=options)
-        return found.x, float(found.fun)
+        """By Fisher scoring. Also returns the log evidence, by Laplace's approximation."""
+        loss, inverse = self.loss(scores, draws)
+        for _ in range(_MOST_STEPS):
+            each = inverse @ self.derivatives(self.process(scores))
+            flat, turned = (own.reshape(len(each), -1) for own in (each, each.swapaxes(2, 3)))
+            slope = draws / 2 * flat @ (self.identity - self.blocks.scatter @ inverse).ravel() @ self.design + scores
+            curvature = draws / 2 * self.design.T @ (flat @ turned.T) @ self.design + np.eye(len(scores))
+            step = np.linalg.solve(curvature, -slope)
+            step, before = step / max(np.abs(self.design @ step).max() / _LONGEST_STEP, 1), loss
+            for tried in scores + 0.5 ** np.arange(_HALVINGS)[:, None] * step:
+                if (found := self.loss(tried, draws))[0] < loss:
+                    scores, (loss, inverse) = tried, found
+                    break
+            if before - loss < _SETTLED:
+                break
+        return scores, -loss - np.linalg.slogdet(curvature)[1] / 2
 
     def draws(self, covariance: np.ndarray, most: int) -> float:
         """How many independent draws would leave the whitened scatter as uneven as it is (Satterthwaite)."""
         whitened = np.linalg.solve(covariance, self.blocks.scatter)
         unevenness = (whitened * whitened.swapaxes(1, 2)).sum((1, 2)) / (np.trace(whitened, 0, 1, 2) ** 2 + 1e-300)
         return float(np.clip(1 / max(unevenness.mean() - 1 / len(self.identity), 1e-9), 1, most))
-
-    def occam(self, scores: np.ndarray, draws: float) -> float:
-        """The log of how much the data has narrowed the settings, each by its own Fisher information."""
-        covariance, slopes, by_square = self.parts(p := self.process(scores))
-        by_scale = self.squares * by_square * np.reshape(p.scales, (-1, 1, 1, 1))
-        by_trend = self.blocks.grams * np.reshape(p.trends, (-1, 1, 1, 1))
-        each = np.linalg.inv(covariance) @ np.stack([*slopes, by_scale.sum(0), by_trend.sum(0), *by_scale, *by_trend])
-        information = draws / 2 * np.einsum("sbij,sbji->s", each, each) * self.design.max(0, initial=0) ** 2
-        return float(np.log1p(information.clip(0)).sum() / 2)
 
 
 def fitted(blocks: Blocks, units: np.ndarray, patterns: int = 1) -> tuple[Process, Process, float]:
@@ -136,10 +133,9 @@ def fitted(blocks: Blocks, units: np.ndarray, patterns: int = 1) -> tuple[Proces
     problem = _Problem(blocks, len(units) * np.maximum(units, 1e-100))
     blind = _Problem(blocks._replace(grams=blocks.grams[:0], given=0.0), units[:0])
     draws = problem.draws(problem.identity, patterns)
-    scores, loss = problem.best(np.zeros(problem.design.shape[1]), draws)
+    scores, evidence = problem.best(np.zeros(problem.design.shape[1]), draws)
     if patterns > 1:
-        draws = problem.draws(problem.parts(problem.process(scores))[0], patterns)
-        scores, loss = problem.best(scores, draws)
-    others, their_loss = blind.best(np.zeros(blind.design.shape[1]), draws)
-    odds = their_loss + blind.occam(others, draws) - loss - problem.occam(scores, draws)
-    return problem.process(scores), blind.process(others), odds
+        draws = problem.draws(problem.covariance(problem.process(scores)), patterns)
+        scores, evidence = problem.best(scores, draws)
+    others, theirs = blind.best(np.zeros(blind.design.shape[1]), draws)
+    return problem.process(scores), blind.process(others), evidence - theirs

@@ -65,12 +65,13 @@ class Axes(NamedTuple):
     roles: tuple[int, ...] = ()  # In a table of events, the modes of the users and of the items.
     shifts: tuple[tuple[float, ...], ...] = ()  # In a table of series, as `tasks/series/shifts.py` finds them.
     symmetry: int = 0  # In a table of cells, 1 if swapping a pair's ids keeps the value, and −1 if it reverses it.
+    nearby: tuple[Any, ...] = ()  # The fields of the `Process` over all modes, if `tasks/nearby.py` suits them.
     bases: tuple[Basis | None, ...] = ()  # Per mode, what its side table goes through. One without columns drops it.
 
     @property
     def structure(self) -> dict[str, Any]:
         """What the rows have shown, and the schema does not say."""
-        return {name: getattr(self, name) for name in ("cycles", "roles", "shifts", "symmetry")}
+        return {name: getattr(self, name) for name in ("cycles", "roles", "shifts", "symmetry", "nearby")}
 
     @property
     def time_mode(self) -> int | None:

@@ -34,6 +34,7 @@ ESTIMATORS = {
     "implicit": "events.implicit:Implicit",
     "siita": "siita.estimator:Siita",
     "nn_siita": "siita.estimator:NonNegativeSiita",
+    "mean": "level:Level",
 }
 _NOT_REAL = (
     "passes",

@@ -72,8 +72,9 @@ def reviewed(contents: Contents, given: Observations, training: Training) -> Con
     task = (contents := contents.with_estimator(axes=contents.task.with_shifts(given))).task
     checked = task.checked(given) if training.effort <= HASTY else given
     split = (split := task.split(checked)) and task.with_held_ids(split, checked)
-    bases = task.bases(checked.only(split.part == TRAIN) if split else checked)
-    contents = contents.with_estimator(axes=contents.axes_for(contents.schema, bases))
+    train = checked.only(split.part == TRAIN) if split else checked
+    contents = contents.with_estimator(axes=task.with_lengths(train))
+    contents = contents.with_estimator(axes=contents.axes_for(contents.schema, task.bases(train)))
     rivals = rivals if training.effort > HASTY else []
     if split is None:
         rows = task.encoded(given)

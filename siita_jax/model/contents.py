@@ -193,5 +193,7 @@ class Contents:
         """`grown`, for a schema that only has more ids. What was made from the memory then need not be made again."""
         if schema.shape == self.schema.shape:
             return self
-        vars(grown := self.grown(schema))["aids"] = self.aids
+        grown = self.grown(schema)
+        if not self.estimator.axes.nearby:  # That answer looks its cells up in the schema.
+            vars(grown)["aids"] = self.aids
         return grown

@@ -21,7 +21,7 @@ from siita_jax.tables.modes import bounds
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tables.reading import log
 from siita_jax.tables.typed import calendar
-from siita_jax.tasks import choosing, kinds
+from siita_jax.tasks import choosing, kinds, nearby
 
 _MOST_STAND_INS = 2**20  # So that handing over costs no more than one block.
 
@@ -75,6 +75,11 @@ def started(
     bounds.check_names(schema)
     options = given.options
     memory = _memory(method, setting, step_rows, options)
+    if nearby.is_lone(schema) and not (schema.modes[0].attributes and memory and memory.limit):
+        raise InputError(
+            "A table with one mode needs a memory, and something to compare its ids by. Give that mode a side table, "
+            f'write it as "{schema.modes[0].name}:number" or "{schema.modes[0].name}:time", or name a second mode.'
+        )
     estimator = estimator_for(method, options, schema, kind, seed, memory).started(events.count)
     contents = Contents(schema, estimator, memory, step_rows, given=given)
     if memory is not None:  # The check will choose the transform.

@@ -21,17 +21,21 @@ def _blended(
 ) -> Belief:
     weights, width = blend.at(task.situation(aids.simple, cells.indices, blend.is_ragged))
     beliefs, mean = predict(cells, with_std, weights), np.zeros(cells.size)
+    stds = {name: belief.std for name, belief in beliefs.items() if belief.std is not None}
     for name, weight in weights.items():
         own = np.flatnonzero(weight)
         if name in extras.NAMES and aids.known and name in aids.known.answers:
-            mean[own] += weight[own] * aids.known.answers[name](cells.only(own))
+            found = aids.known.answers[name](cells.only(own))
+            mean[own] += weight[own] * found.mean
+            if found.std is not None:
+                stds[name] = np.bincount(own, found.std, cells.size)
         elif name in beliefs or name in extras.NAMES or aids.simple is None:
             mean += weight * beliefs.get(name, beliefs[MODEL]).mean
         else:
             mean[own] += weight[own] * aids.simple.predictions([name], task.places(cells.indices[own]))[name]
     if aids.lookalikes:
         mean = aids.lookalikes.predict(mean, cells.indices, task.axes.side)
-    return Belief(mean, width * mixed_std(weights, {name: b.std for name, b in beliefs.items() if b.std is not None}))
+    return Belief(mean, width * mixed_std(weights, stds))
 
 
 def believed(

@@ -14,6 +14,7 @@ import scipy
 from siita_jax.learners.estimator import MODEL
 from siita_jax.tasks.extras import SMOOTH
 from siita_jax.tasks.measures import INTERVAL
+from siita_jax.tasks.nearby import NEARBY
 from siita_jax.tasks.series.neighbours import LINES
 
 GAP, AHEAD, RISING_GAP = range(3)  # The last is in a series that never falls.
@@ -55,8 +56,12 @@ class Blend(NamedTuple):
         return {name for knot in self.knots for name in knot.weights}
 
     def alone(self) -> "Blend":
-        """The same widths, with all the weight on the model."""
-        return self._replace(knots=tuple(knot._replace(weights={MODEL: 1.0}) for knot in self.knots))
+        """The same widths, with the simple answers' weight on the model. Kriging needs only the rows nearby."""
+
+        def kept(weights: Mapping[str, float]) -> Weights:
+            return {NEARBY: own, MODEL: 1 - own} if (own := weights.get(NEARBY)) else {MODEL: 1.0}
+
+        return self._replace(knots=tuple(knot._replace(weights=kept(knot.weights)) for knot in self.knots))
 
     def at(self, situation: Situation) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Each part's weights, and the widths."""

@@ -17,7 +17,7 @@ from siita_jax.tables.modes import pairs
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tables.reading import log
 from siita_jax.tables.typed.extremes import kinds_that_fit
-from siita_jax.tasks import kinds
+from siita_jax.tasks import kinds, nearby
 from siita_jax.tasks.axes import axes_of
 from siita_jax.tasks.cells.task import CellTask
 from siita_jax.tasks.events.task import EventTask
@@ -25,7 +25,7 @@ from siita_jax.tasks.series.task import SeriesTask
 from siita_jax.tasks.task import Task
 
 TASKS: dict[str, type[Task]] = {"cells": CellTask, "series": SeriesTask, "events": EventTask}
-FOR_SERIES = "temporal"
+FOR_SERIES, FOR_ONE_MODE = "temporal", "mean"
 DEFAULTS = ("temporal", "bayesian", "logistic", "implicit")
 _FOR_KIND = {"binary": "logistic", "implicit": "implicit"}
 _ENOUGH_TIMES = 8  # With fewer, a series has no neighbours or seasons to learn from.
@@ -98,7 +98,9 @@ def _chosen(events: Events | Remembered, kind: str, options: Mapping[str, Any]) 
     must_be_series = schema.wide or len(schema.modes) == 1 or options.get("periods") is not None
     # The learners of events do not forget.
     is_event = kind in _FOR_KIND and (schema.kind or options.get("forgetting") in (None, 1))
-    if kind == "implicit" and is_event and (schema.kind or not (must_be_series or schema.covariates)):
+    if nearby.is_lone(schema):
+        method, reason = FOR_ONE_MODE, "the table has one mode, whose ids are kriged from each other"
+    elif kind == "implicit" and is_event and (schema.kind or not (must_be_series or schema.covariates)):
         method, reason = "implicit", "the rows say only what happened" if schema.kind else "every value is 1"
     else:
         found, reason = _is_series(events, options)
@@ -119,8 +121,8 @@ def _check_fits(schema: Schema, method: str) -> None:
         )
     if schema.covariates and not estimator_of(method).takes_covariates:
         raise InputError(f"{method} takes no covariates. Use the default method.")
-    if task != "series" and len(schema.modes) == 1:
-        raise InputError(f"{method} needs at least two modes; a lone series needs the temporal method.")
+    if task != "series" and len(schema.modes) == 1 and (method != FOR_ONE_MODE or schema.time is not None):
+        raise InputError(f"{method} needs at least two modes. Use the default method.")
     if task != "events" and any(schema.roles):
         raise InputError(
             "--users and --items name the modes of a table of events. Pass --kind=implicit, or leave them out."

@@ -9,19 +9,26 @@ import numpy as np
 import scipy
 
 from siita_jax.algebra import smoothness
+from siita_jax.algebra.process import Process
 from siita_jax.learners import effects
+from siita_jax.learners.estimator import Belief
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.learners.offsets import OFFSETS, Offsets
 from siita_jax.tables.modes.ids import positions
 from siita_jax.tables.modes.schema import Mode, Schema
+from siita_jax.tasks import nearby
 from siita_jax.tasks.known import Answer
 
 LINE, LINE_AND_OFFSETS = "a line in the covariates", "a line in the covariates with offsets for pairs of ids"
 SMOOTH = "a kernel regression on the side tables"
-NAMES = (LINE, LINE_AND_OFFSETS, SMOOTH)
+NAMES = (LINE, LINE_AND_OFFSETS, SMOOTH, nearby.NEARBY)
 _BINS, _MOST_PAIRS, _MOST_ROWS = 16, 28, 2**18
 _MOST_WORK = 2**22  # Cells of the whole tensor × ids with features.
 _NOISE, _MOST_STEPS = 0.04, 150  # The first is a share of the variance.
+
+
+def _bare(mean: np.ndarray) -> Belief:
+    return Belief(mean, None)  # type: ignore[arg-type]
 
 
 def _on_use(make: Callable[[], Answer]) -> Answer:
@@ -31,7 +38,7 @@ def _on_use(make: Callable[[], Answer]) -> Answer:
 
 def _line(axes: Axes, rows: Observations) -> Answer:
     found = effects.pooled(rows, axes.categorical)
-    return lambda cells: np.asarray(found.of(cells.covariates))
+    return lambda cells: _bare(np.asarray(found.of(cells.covariates)))
 
 
 def _line_and_offsets(axes: Axes, rows: Observations) -> Answer:
@@ -52,10 +59,10 @@ def _line_and_offsets(axes: Axes, rows: Observations) -> Answer:
     known, numbers = zip(*(np.unique(column, return_inverse=True) for column in keys(rows)))
     offsets = Offsets(line.taken_from(rows)._replace(indices=np.transpose(numbers)))
 
-    def answer(cells: Observations) -> np.ndarray:
+    def answer(cells: Observations) -> Belief:
         places = ((own, wanted, np.searchsorted(own, wanted)) for own, wanted in zip(known, keys(cells)))
         found = [np.where(own.take(at, mode="clip") == wanted, at, len(own)) for own, wanted, at in places]
-        return line.of(cells.covariates) + offsets.predictions([OFFSETS], np.transpose(found))[OFFSETS]
+        return _bare(line.of(cells.covariates) + offsets.predictions([OFFSETS], np.transpose(found))[OFFSETS])
 
     return answer
 
@@ -63,6 +70,12 @@ def _line_and_offsets(axes: Axes, rows: Observations) -> Answer:
 def of_covariates(axes: Axes, rows: Observations) -> dict[str, Answer]:
     makers = {LINE: _line, LINE_AND_OFFSETS: _line_and_offsets} if axes.categorical else {}
     return {name: _on_use(functools.partial(make, axes, rows)) for name, make in makers.items()}
+
+
+def of_numbers(schema: Schema, axes: Axes, rows: Observations) -> dict[str, Answer]:
+    if not (axes.nearby and rows.size):
+        return {}
+    return {nearby.NEARBY: _on_use(functools.partial(nearby.answer, schema, axes, Process(*axes.nearby), rows))}
 
 
 def _kernel(mode: Mode, ids: np.ndarray) -> np.ndarray:
@@ -103,6 +116,6 @@ def of_side_tables(schema: Schema, rows: Observations) -> dict[str, Answer]:
         tensor = mean + smoothed(scipy.sparse.linalg.cg(system, rows.values - mean, rtol=1e-3, maxiter=_MOST_STEPS)[0])
         for n in range(len(shape)):  # A last row, for any later id.
             tensor = np.concatenate([tensor, tensor.mean(n, keepdims=True)], n)
-        return lambda cells: tensor[tuple(np.minimum(cells.indices, shape).T)]
+        return lambda cells: _bare(tensor[tuple(np.minimum(cells.indices, shape).T)])
 
     return {SMOOTH: _on_use(fitted)}

@@ -16,6 +16,7 @@ from siita_jax.learners.offsets import OFFSETS
 from siita_jax.tasks import answering, blend, measures
 from siita_jax.tasks.blend import Blend, Situation, Weights
 from siita_jax.tasks.known import Known, Past
+from siita_jax.tasks.nearby import NEARBY
 from siita_jax.tasks.newcomers import survey
 from siita_jax.tasks.newcomers.placing import AVERAGE, Placement
 from siita_jax.tasks.splits import CELLS, IDS, TRAIN, Split
@@ -87,7 +88,7 @@ class ValueJudge(abc.ABC):
         return self
 
     def _known(self, is_known: np.ndarray) -> Known:
-        if not (self.task.schema.covariates or any(mode.side for mode in self.task.schema.modes)):
+        if not (self.task.schema.covariates or self.task.axes.nearby or any(mode.side for mode in self.task.schema.modes)):
             return Known(lambda: self.held)
         return Known(lambda: self.rows.only(is_known), answers=self.task.extras)
 
@@ -146,8 +147,9 @@ class ValueJudge(abc.ABC):
             beliefs = estimator.predict(cells, not self.task.kind.is_chance, estimator.parts)
             simple, means, values = self.simple_means(known, self.task.places(cells.indices))
             extras = {name: answer(cells) for name, answer in answers.items()}
-            means, values = means | extras, values | {name: self._values(found) for name, found in extras.items()}
-            means, stds = {n: b.mean for n, b in beliefs.items()} | means, {n: b.std for n, b in beliefs.items()}
+            values |= {name: self._values(own.mean) for name, own in extras.items() if name != NEARBY}
+            stds = {name: own.std for name, own in (beliefs | extras).items() if own.std is not None}
+            means |= {name: own.mean for name, own in (beliefs | extras).items()}
             situation = self.task.situation(simple, cells.indices, split.is_ragged)
             found.append(Outcomes(held, situation, means, stds, values))
         return jax.tree.map(lambda *columns: np.concatenate(columns), *found)

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from siita_jax.learners.estimator import Belief
 from siita_jax.learners.observations import Observations
 from siita_jax.tables.entries.ledger import mixed
 
-Answer = Callable[[Observations], np.ndarray]
+Answer = Callable[[Observations], Belief]
 
 
 class Past(NamedTuple):
@@ -70,7 +71,7 @@ class Known:
         counts, noise = (np.bincount(index, terms, ids.max() + 1)[ids] for terms in (None, 1 / weights))
         return np.where(counts > 0, counts, 1) / np.where(counts > 0, noise, 1)
 
-    def residuals(self, cells: Observations, means: np.ndarray, answer: Answer) -> np.ndarray:
+    def residuals(self, cells: Observations, means: np.ndarray, answer: Callable[[Observations], np.ndarray]) -> np.ndarray:
         """How far each cell's known value lies from the `answer`, which gave these `means`; 0 if it has none."""
         (hashes, rows), wanted = self._cells, mixed(list(cells.indices.T))
         place = np.searchsorted(hashes, wanted).clip(max=len(hashes) - 1)

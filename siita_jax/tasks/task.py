@@ -15,7 +15,7 @@ from siita_jax.learners.estimator import MODEL, Belief, Estimator, Training
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.tables.modes.schema import Schema
-from siita_jax.tasks import extras, measures, repeats
+from siita_jax.tasks import extras, measures, nearby, repeats
 from siita_jax.tasks.blend import Blend, Situation
 from siita_jax.tasks.cells.following import Following
 from siita_jax.tasks.events.lookalikes import Lookalikes
@@ -103,7 +103,6 @@ class Task(abc.ABC):
     is_followed: ClassVar[bool] = False  # A filter runs beside the estimator, and two modes may share their ids.
     most_worth: ClassVar[float] = 1  # An update's rows share their time, so they prove no more than so many others.
     has_one_value: ClassVar[bool] = False  # For each cell, so a second one is worth a warning.
-    unchecked: ClassVar[Blend] = Blend()  # For a table that is too small to check.
 
     # The roles of the modes
 
@@ -212,6 +211,11 @@ class Task(abc.ABC):
     def split(self, rows: Observations) -> Split | None:
         """None, if the table is too small."""
 
+    @property
+    def unchecked(self) -> Blend:
+        """For a table that is too small to check."""
+        return Blend()
+
     @abc.abstractmethod
     def judge(self, rows: Observations, given: Observations, split: Split) -> Judge: ...
 
@@ -224,6 +228,12 @@ class Task(abc.ABC):
             return [None] * len(self.schema.modes)
         return survey.bases(self.schema, self.encoded(given.only(given.weights > 0)), self.effort)
 
+    def with_lengths(self, given: Observations) -> Axes:
+        """With the process by which cells are kriged from the nearest rows, if the modes allow that."""
+        if self.rows_add_up or not nearby.suits(self.schema):
+            return self.axes
+        return self.axes._replace(nearby=nearby.fitted(self.schema, self.axes, self.encoded(given.only(given.weights > 0))))
+
     def verdict(self, estimator: Any, found: Examined, given: Observations) -> Verdict:
         """Once the estimator has learned every row."""
         return Verdict(given.size, found.scores, found.blend, relative_error=found.relative_error)
@@ -235,7 +245,7 @@ class Task(abc.ABC):
 
     def extras(self, rows: Observations) -> dict[str, Answer]:
         """The simple answers that use covariates or side tables."""
-        return extras.of_covariates(self.axes, rows)
+        return extras.of_covariates(self.axes, rows) | extras.of_numbers(self.schema, self.axes, rows)
 
     def known(self, estimator: Estimator, past: Past) -> Known:
         return Known(

@@ -22,7 +22,7 @@ def _of_memory(contents: Contents) -> list[str]:
 
 def _kriging(placement: Placement, side: SideTable) -> str:
     prior, share = placement.priors[0]
-    if side.relation or not prior.relevance or share < 0.5:
+    if side.relation or len(prior.relevance) != len(side.encoders) or share < 0.5:
         return KRIGING
     shares = np.divide(prior.relevance, sum(prior.relevance) + 1e-300)
     leading = (f'"{side.encoders[n].column}" {shares[n]:.0%}' for n in np.argsort(-shares)[:_COLUMNS_SHOWN])

@@ -84,7 +84,7 @@ def unseen_modes(schema: Schema, rows: Sequence[np.ndarray]) -> pl.Series:
     """For each cell, the names of the modes whose id is new, or null. A pair knows its ids in both roles."""
     cases = np.zeros(len(rows[0]), np.int64)
     for number, (mode, own) in enumerate(zip(schema.modes, rows)):
-        if not mode.unit:
+        if mode.is_plain:
             cases |= (own >= len(mode.ids) if number in schema.pair else mode.is_unseen(own)) << number
     distinct, which = np.unique(cases, return_inverse=True)
     names = ["|".join(mode.name for n, mode in enumerate(schema.modes) if case >> n & 1) or None for case in distinct]

@@ -53,6 +53,7 @@ class Cells:
     def as_table(self, **meanings: Any) -> dict[str, Any]:
         """The arguments with which `Model.fit` reads these very cells."""
         columns: dict[str, Any] = {mode.name: column for mode, column in zip(self.schema.modes, self.ids)}
+        columns |= {mode.name: columns[mode.name].cast(pl.Float64) for mode in self.schema.modes if mode.is_number}
         for mode in filter(lambda mode: mode.unit, self.schema.modes):
             moments = units.starts(self.periods, str(mode.unit), bool(mode.calendar))
             columns[mode.name] = pl.Series((1000 * moments).astype("M8[ms]") if mode.calendar else moments)

@@ -17,7 +17,7 @@ from siita_jax.tables.cells.sources import is_frostt, steady
 from siita_jax.tables.cells.tensors import Tensor, is_tensor
 from siita_jax.tables.modes import advice, arrays, shapes
 from siita_jax.tables.modes.ids import NO_IDS
-from siita_jax.tables.modes.schema import Mode, ModeReader, Schema
+from siita_jax.tables.modes.schema import NUMBER, Mode, ModeReader, Schema
 from siita_jax.tables.modes.shapes import Shaped
 from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed import parts, periods, units, wide
@@ -38,6 +38,8 @@ def _listed(names: Names) -> list[str]:
 
 def _mode(text: str) -> Mode:
     name, _, suffix = text.rpartition(":")
+    if name and suffix == NUMBER:
+        return Mode(name, origin=0.0)
     unit = units.parsed(suffix) if name else None
     return Mode(name, unit) if unit else Mode(text)
 
@@ -49,7 +51,8 @@ def _refuse_unknown_units(modes: Sequence[Mode]) -> None:
         if name and not mode.unit and suffix.isalpha() and suffix.islower():
             raise InputError(
                 f'"{suffix}" in "{mode.name}" is not a unit of time; choose from {", ".join(units.NAMES)}, '
-                f"a multiple such as 10min, or {units.FOUND} to have the spacing found."
+                f"a multiple such as 10min, or {units.FOUND} to have the spacing found. For a mode of numbers, "
+                f"write :{NUMBER}."
             )
 
 
@@ -115,7 +118,7 @@ def _spacing(shaped: Shaped, time: int) -> str:
             break
     if not frames:
         raise InputError(f'{table.name} has no time in column "{mode.name}".')
-    frame = pl.concat(frames).sort(pl.all())
+    frame = pl.concat(frames, how="vertical_relaxed").sort(pl.all())
     same_series = pl.all_horizontal(True, *(pl.col(c).eq_missing(pl.col(c).shift()) for c in frame.columns[:-1]))
     gaps = frame.select(pl.col("t").diff().filter(same_series & (pl.col("t").diff() > 0))).to_series().to_numpy()
     unit = units.spacing(frame["t"].to_numpy(), gaps, bool(reader.mode(NO_IDS).calendar))
@@ -169,7 +172,7 @@ def named_schema(
     is_presence = may_lack_value and value is None and len(named) > 1 and kind in (None, "implicit")
     if not named or (value is None and not only_time and not is_presence):
         raise _Unnamed("Name the columns of ids with --modes, and that of the values with --value.")
-    if not only_time:
+    if len(named) > 1:
         limits.check_shape(np.ones(len(named), int).tolist())
     if sum(mode.unit is not None for mode in named) > 1:
         raise InputError("Only one mode can be a time; give the others without a unit.")

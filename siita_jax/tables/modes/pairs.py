@@ -28,7 +28,7 @@ def found(schema: Schema, indices: np.ndarray) -> tuple[int, ...]:
     """The modes of the pair, or none. An array's rows are positions, which must not grow with another mode's."""
     if schema.pair or schema.habits.get("is_array"):
         return schema.pair
-    for first, second in itertools.combinations((n for n, mode in enumerate(schema.modes) if not mode.unit), 2):
+    for first, second in itertools.combinations((n for n, mode in enumerate(schema.modes) if mode.is_plain), 2):
         if _are_the_same(schema.modes[first].ids, schema.modes[second].ids, indices[:, [first, second]]):
             return first, second
     return ()

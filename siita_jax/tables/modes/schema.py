@@ -53,6 +53,10 @@ class Mode:
         return self.origin is not None
 
     @property
+    def has_fractional_times(self) -> bool:
+        return bool(self.unit and units.fraction(self.unit))
+
+    @property
     def is_plain(self) -> bool:
         """Whether its ids are mere names."""
         return not (self.unit or self.is_number)

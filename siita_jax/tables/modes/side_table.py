@@ -14,6 +14,7 @@ from siita_jax.tables.modes.encoders import Encoder
 from siita_jax.tables.modes.ids import NO_IDS, extended, positions
 
 _CONSTANT = "constant"
+_MOST_GROUPS = 32
 _OWN_VALUES = "values"  # The kind of the one encoder of a mode of numbers.
 MATRIX = "matrix"  # The kind of a sparse matrix's one encoder.
 
@@ -47,9 +48,14 @@ class SideTable:
         return is_place or self.relation not in (None, relations.LINKS)
 
     @property
+    def groups(self) -> int:
+        """Of features that share a length. Each column has its own, unless they are too many to tell apart."""
+        return min(len(self.encoders), _MOST_GROUPS) or 1
+
+    @property
     def owners(self) -> np.ndarray:
-        """For each feature, the number of its encoder. Those without a name are all 0."""
-        return self.features.str.extract(r"^(\d+)").cast(pl.Int64).fill_null(0).to_numpy()
+        """For each feature, its group: the number of its column, as far as there are `groups`."""
+        return self.features.str.extract(r"^(\d+)").cast(pl.Int64).fill_null(0).to_numpy() % self.groups
 
     def for_rows(self, ids: pl.Series, width: int, constant: bool) -> Any:
         """The side matrix of a mode with these ids. Feature 0 is 1 in every row if `constant`, else unused."""

@@ -109,7 +109,8 @@ class PeriodReader:
             dates = column.filter(~numeric)
             periods[~numeric] = self._from_clocks(dates, *self.dates.clocks(dates, not (self._is_local or self.zone)))
         if numeric.any():
-            periods[numeric] = self._from_numbers(column.filter(numeric))
+            periods = periods.astype((found := self._from_numbers(column.filter(numeric))).dtype)
+            periods[numeric] = found
         return periods
 
     def _expect(self, column: Column, calendar: bool) -> None:
@@ -130,8 +131,11 @@ class PeriodReader:
                 log.info('Read the numbers in "%s" as counting %ss, not as dates.', column.name, self.unit)
         if self.numbers == "periods":
             self._expect(column, False)
-            if (wrong := (numbers != np.round(numbers)) | (np.abs(numbers) > 2**52)).any():
-                column.fail(wrong, "is not a whole number of periods.")
+            numbers = np.round(numbers / size) if (size := units.fraction(self.unit)) else numbers
+            if (is_fraction := numbers % 1 > 0).any() and self.unit == units.FOUND:
+                return numbers
+            if (wrong := is_fraction | (np.abs(numbers) > 2**52)).any():
+                column.fail(wrong, f'is not a whole number of periods. For times on no grid, fit with ":{units.FOUND}".')
             return numbers.astype(np.int64) // (units.parts(self.unit)[0] if self.unit.endswith("step") else 1)
         if self.numbers in COMPACT_DATES:
             digits = pl.Series(np.minimum(numbers, 2**62).astype(np.int64)).cast(pl.String)

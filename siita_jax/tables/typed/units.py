@@ -15,6 +15,7 @@ FOUND = "time"  # Stands for the unit until the times have been read.
 _ROUND = [n * unit for unit in (1, 60) for n in (1, 2, 5, 10, 15, 20, 30)] + [3600 * n for n in (1, 2, 3, 4, 6, 12, 24)]
 _JITTER, _NEARLY_ALL = 0.15, 0.9  # A share of a period; and of the times.
 _FAR_STEPS = 1000  # A numbered step must be at least this far from the others to look like a slip.
+_MOST_STEPS = 2**20  # Across times on no grid. Ten times as many still count exactly in float32.
 _THINNEST_GRID = 8  # Readings this many grid points apart, or more, are taken to be irregular.
 
 
@@ -25,13 +26,20 @@ def _spelled(count: int, name: str) -> str:
 def parsed(text: str) -> str | None:
     """The unit in its one spelling, or None if `text` is no unit."""
     text = text.lower().replace("minute", "min").replace("millisecond", "ms").replace("microsecond", "us")
+    if re.fullmatch(r"\d+\.\d*[1-9]step", text):
+        return text
     match = re.fullmatch(rf"([1-9]\d{{0,5}})?({'|'.join(NAMES)})s?", text)
     return _spelled(int(match[1] or 1), match[2]) if match else text if text == FOUND else None
 
 
+def fraction(unit: str) -> float:
+    """The size of a step that is no whole number, such as 0.25step; or else 0."""
+    return float(unit.removesuffix("step")) if "." in unit else 0.0
+
+
 def parts(unit: str) -> tuple[int, str]:
-    name = unit.lstrip("0123456789")
-    return int(unit.removesuffix(name) or 1), name
+    name = unit.lstrip("0123456789.")
+    return 1 if fraction(unit) else int(unit.removesuffix(name) or 1), name
 
 
 def micros(unit: str) -> int:
@@ -101,6 +109,8 @@ def periods_of(seconds: np.ndarray, unit: str) -> np.ndarray:
 def starts(periods: np.ndarray, unit: str, calendar: bool) -> np.ndarray:
     """Each period's first moment, in seconds since 1970; or without a calendar, its number as a table has it."""
     count, name = parts(unit)
+    if size := fraction(unit):
+        return np.round(periods * size, 4 - int(np.floor(np.log10(size))))
     if not calendar:
         return periods * (count if name == "step" else 1)
     if name in _MONTHS:
@@ -143,12 +153,26 @@ def _largest_dividing(amount: int, sizes: dict[str, int]) -> str:
     return _spelled(amount // sizes[name], name)
 
 
+def _fractional_step(times: np.ndarray) -> str:
+    """The step of the grid that these distinct times lie on, or else a power of ten that keeps them apart."""
+    gaps = np.diff(times) if len(times) > 1 else np.array([0.1])
+    size = 10 ** np.floor(np.log10(max(gaps.min(), np.ptp(times) / _MOST_STEPS)))
+    if len(times) > 2 and (counts := np.round(gaps / np.median(gaps)).cumsum()).all():
+        counts = np.append(0, counts) + np.round(times[0] * counts[-1] / np.ptp(times))
+        grid = counts @ times / (counts @ counts)
+        size = grid if np.diff(counts).all() and np.abs(times / grid - counts).max() < _JITTER / 3 else size
+    text = np.format_float_positional(size, 12, fractional=False, trim="-")
+    return f"{text}step" if "." in text else "0.5step"
+
+
 def spacing(times: np.ndarray, gaps: np.ndarray, calendar: bool) -> str:
     """The unit of `times`, given the positive `gaps` between one series' readings.
 
     That is the grid that all times lie on or, if they are irregular, the round unit nearest to a short gap.
     """
     times = np.unique(times)
+    if (times % 1).any():
+        return _fractional_step(times)
     if not calendar:
         return _spelled(int(np.gcd.reduce(times)) if len(times) > 2 else 1, "step")
     if len(times) == 1:

@@ -16,11 +16,12 @@ from siita_jax.learners.offsets import MEAN, OFFSETS, Offsets
 from siita_jax.tables.entries.ledger import mixed
 from siita_jax.tables.modes import pairs
 from siita_jax.tables.typed.extremes import usual_reach
-from siita_jax.tasks import extras, judging, measures, splits, transforms
+from siita_jax.tasks import extras, judging, measures, nearby, splits, transforms
 from siita_jax.tasks.blend import GAP, Blend, Knot, Situation, Weights, if_proven
 from siita_jax.tasks.cells.following import Following, mirrored
 from siita_jax.tasks.judging import Means, ValueJudge
 from siita_jax.tasks.known import Answer, Past
+from siita_jax.tasks.nearby import NEARBY
 from siita_jax.tasks.newcomers.placing import Believe
 from siita_jax.tasks.splits import CELLS, TRAIN, Split
 from siita_jax.tasks.stacking import FILTER, Contenders
@@ -51,6 +52,8 @@ class CellJudge(ValueJudge):
 
     def believed(self, errors: Means, weights: Weights) -> Weights:
         """A few rows flatter the fit that they have chosen among many, so a gain on them must be clear."""
+        if nearby.is_lone(self.task.schema):  # Its estimator is only the mean.
+            return {NEARBY: 1.0}
         if len(errors[MODEL]) >= _ENOUGH_TO_TRUST:
             return weights
         return if_proven(weights, if_proven({OFFSETS: 1}, {MEAN: 1}, errors), errors)
@@ -64,7 +67,11 @@ class CellJudge(ValueJudge):
 
 class CellTask(Task):
     is_followed, most_worth = True, 200
-    unchecked = Blend((Knot(GAP, 1.0, {MODEL: 0.5, OFFSETS: 0.5}, 1.0),))
+
+    @property
+    def unchecked(self) -> Blend:
+        weights = {NEARBY: 1.0} if self.axes.nearby else {MODEL: 0.5, OFFSETS: 0.5}
+        return Blend((Knot(GAP, 1.0, weights, 1.0),))
 
     def encodings(self, given: Observations) -> list[Kind]:
         plain, values = replace(self.kind, transform="none", unit=1.0, knots=()), transforms.some(given.values)
@@ -134,7 +141,7 @@ class CellTask(Task):
         return Aids(self._offsets(past, are_encoded=True))
 
     def extras(self, rows: Observations) -> dict[str, Answer]:
-        is_smooth = any(self.axes.features) and not self.kind.is_chance
+        is_smooth = any(self.axes.features) and not (self.kind.is_chance or self.axes.nearby)
         return super().extras(rows) | (extras.of_side_tables(self.schema, rows) if is_smooth else {})
 
     def contenders(
@@ -157,7 +164,7 @@ class CellTask(Task):
 
     def situation(self, simple: Any, indices: np.ndarray, is_ragged: bool) -> Situation:
         """The offsets know nothing of a new id's features, so there the model stands alone."""
-        modes = zip(simple.counts, indices.T, self.axes.features) if simple else ()
+        modes = zip(simple.counts, indices.T, self.axes.features) if simple and not self.axes.nearby else ()
         is_new = [np.append(counts, 0).take(index, mode="clip") == 0 for counts, index, width in modes if width > 1]
         return Situation(np.full(len(indices), GAP), np.where(np.any(is_new, 0), np.inf, np.ones(len(indices))))
 

@@ -17,7 +17,7 @@ from siita_jax.tables.modes.schema import Mode
 FEW_ANCHORS, MANY_ANCHORS = 128, 512
 _NEIGHBOURS = 16
 _CELLS_AT_ONCE = 2**22  # Of a matrix of distances.
-_BLOCK, _MOST_PRODUCTS = 128, 2**20  # The ids that a process is fitted to, and their pairs × the columns.
+_BLOCK = 128  # The ids that a process is fitted to.
 _USUAL_WIDTH = 0.5  # In typical distances.
 
 
@@ -49,9 +49,8 @@ class Geometry:
 
     def fitted(self, table: np.ndarray, weights: np.ndarray) -> list[tuple[Process, float]]:
         """The process and the one without features, each with its probability, for a table of contexts × anchors."""
-        best, count = self._best[self.has_features[self._best]], len(self.side.encoders)
-        size = min(len(best), _BLOCK, int((_MOST_PRODUCTS / count) ** 0.5))
-        if size < 2:
+        best = self._best[self.has_features[self._best]]
+        if (size := min(len(best), _BLOCK)) < 2:
             return [(Process(), 1.0)]
         # A few contexts say little about each id, so more ids are taken.
         ids = best[: size * max(min(len(best) // size, MANY_ANCHORS // _BLOCK // len(table)), 1)].reshape(-1, size)
@@ -73,7 +72,7 @@ class Geometry:
         """For each column of the side table, the products of its centred features."""
         used = np.unique(points.indices)
         features = (features := points[:, used].toarray()) - features.mean(0)
-        columns = (features[:, self._owners[used] == n] for n in range(len(self.side.encoders)))
+        columns = (features[:, self._owners[used] == n] for n in range(self.side.groups))
         return np.stack([own @ own.T for own in columns])
 
     def _covariances(self, prior: Process, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,8 +9,9 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from siita_jax.algebra.smoothness import Basis
+from siita_jax.algebra.smoothness import Basis, Kernel
 from siita_jax.backend.keys import groups
 from siita_jax.learners.estimator import MODEL, Belief
 from siita_jax.learners.observations import Observations
@@ -37,6 +38,8 @@ _FEWEST_IDS, _FEWEST_ROWS = 3, 8
 _LEAST_CELLS, _CELLS_PER_ROW, _MOST_CELLS = 2**17, 4, 2**20  # Of a panel, so that its cost follows the fit's.
 _DENSE = 0.1  # A share of the cells.
 _MOST_ASKED = 2**13
+_EVIDENT = 0.95  # The probability that features matter.
+UNUSED = Basis(Kernel(), scipy.sparse.csr_array((0, 1)), np.zeros((0, 0)))
 
 
 def described_modes(schema: Schema) -> list[int]:
@@ -53,14 +56,10 @@ def with_held_ids(split: Split, schema: Schema, rows: Observations, seed: int) -
     return split._replace(part=part)
 
 
-def _anchors(rows: Observations, mode: int) -> int:
-    """Many pay only where the ids have their values in the same cells. Elsewhere the learner's prior does that job."""
+def _is_dense(rows: Observations, mode: int) -> bool:
+    """Whether the ids have their values in the same cells."""
     contexts = groups(np.delete(rows.indices, mode, 1)).max() + 1
-    return (
-        MANY_ANCHORS
-        if rows.size > _DENSE * contexts * np.count_nonzero(np.bincount(rows.indices[:, mode]))
-        else FEW_ANCHORS
-    )
+    return bool(rows.size > _DENSE * contexts * np.count_nonzero(np.bincount(rows.indices[:, mode])))
 
 
 class Asked:
@@ -92,7 +91,9 @@ def bases(schema: Schema, rows: Observations, effort: float | None) -> list[Basi
         if effort is None or mode.attributes.relation or len(geometry.known) < _FEWEST_IDS:
             return geometry.basis(None)
         own = rows.only(np.isin(rows.indices[:, number], geometry.anchors))
-        return geometry.basis(Asked(geometry, number, own, believe, known, effort).panel.priors()[0][0])
+        prior, probability = Asked(geometry, number, own, believe, known, effort).panel.priors()[0]
+        # Where ids share few cells, only the learner can see what their features explain.
+        return UNUSED if probability < _EVIDENT and _is_dense(rows, number) else geometry.basis(prior)
 
     return list(itertools.starmap(of, enumerate(schema.modes)))
 
@@ -111,9 +112,8 @@ def surveyed(
     schema: Schema, mode: int, held: Observations, believe: Believe, known: Known, is_chance: bool, effort: float
 ) -> Surveyed | None:
     """None, if there are too few ids or rows to tell."""
-    geometry = Geometry(
-        schema.modes[mode], known.counts(mode, schema.shape[mode]), anchors := _anchors(known.rows, mode)
-    )
+    anchors = MANY_ANCHORS if _is_dense(known.rows, mode) else FEW_ANCHORS  # Elsewhere the learner's prior does more.
+    geometry = Geometry(schema.modes[mode], known.counts(mode, schema.shape[mode]), anchors)
     if len(geometry.known) < _FEWEST_IDS or held.size < _FEWEST_ROWS:
         return None
     if len((asked := Asked(geometry, mode, held, believe, known, effort)).places) < _FEWEST_ROWS:
