@@ -100,8 +100,9 @@ def _safe_share(move: Array, slope: Array, weight: Array, variance: Array, dista
     """Per coordinate, the share of `move` to make, given the `slope` and curvature `weight` of the rows' evidence.
 
     Each coordinate moves as if the others stood still. But rows with an entry or two cannot tell them apart, so all D
-    correct the same error, and the fit would swing ever wider. The share that is safe at worst is slow, so the squared
-    slopes also estimate the true curvature along the move. That holds only nearby, since the modes' factors multiply.
+    correct the same error, and the fit would swing ever wider. So the squared slopes estimate the true curvature
+    along the move. That holds only nearby, since the modes' factors multiply; a longer move gets at most the share
+    that would be safe if the coordinates were unlike each other.
     """
 
     def ratio(assumed: Array, actual: Array) -> Array:
@@ -110,7 +111,7 @@ def _safe_share(move: Array, slope: Array, weight: Array, variance: Array, dista
     size, squares, gains = move.shape[-1], move**2, slope * move
     at_worst = ratio(weight * squares, size * weight / (1 + (size - 1) * variance * weight) * squares)
     estimated = ratio((gains**2).sum(1), gains.sum(1) ** 2)
-    return xp.clip(xp.minimum(estimated, _NEARBY * rsqrt(distance + _TINY)), at_worst, 1)
+    return xp.minimum(xp.clip(_NEARBY * rsqrt(distance + _TINY), at_worst, 1), estimated)
 
 
 def regress(
