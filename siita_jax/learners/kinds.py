@@ -6,6 +6,8 @@ from statistics import NormalDist
 import numpy as np
 import scipy
 
+from siita_jax.learners.scales import Scales
+
 _WIDEST_LOG = 2.5  # A larger standard deviation would put the mean beyond nearly every value.
 _BINS, _LEAST_BIN = 40, 100  # Each bin's share is then known to 0.05.
 _LEAST_CHANCE = 1e-3  # Nothing is certain: one miss would make the log loss infinite.
@@ -18,7 +20,8 @@ class Kind:
 
     The log is asinh, which also takes zeros and negative values. For yes-or-no values, `knots` maps the
     learner's means to probabilities. The values so far lie well within `reach` of `centre`, if that is not 0.
-    The table's weights are divided by `weight_unit`, and `discount` says what they are then worth.
+    The table's weights are divided by `weight_unit`, and `discount` says what they are then worth. With `scales`,
+    each id of one mode has its numbers standardised last, and `reach` and `centre` are in those units.
     """
 
     name: str = "real"
@@ -30,6 +33,10 @@ class Kind:
     offset: float = 0.0
     centre: float = 0.0
     discount: tuple[float, float] = (1.0, 0.0)
+    scales: Scales = Scales()  # noqa: RUF009
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "scales", Scales(*self.scales))  # A file holds it as a plain tuple.
 
     @property
     def is_chance(self) -> bool:

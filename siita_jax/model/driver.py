@@ -76,6 +76,7 @@ def refitted(contents: Contents, given: Observations, devices: Any) -> Contents:
         contents = _reviewed(contents, given, training)
     else:
         contents = _discounted(contents, given, contents.estimator)
+        contents = contents.with_estimator(kind=contents.task.rescaled(given, not (contents.memory and contents.memory.retired)))
         contents = contents.with_estimator(axes=contents.task.with_shifts(given))
         rows = contents.task.encoded(contents.task.merged(given))
         contents = contents.replace(estimator=contents.estimator.refit(rows, training))
@@ -151,6 +152,8 @@ def block_rows(contents: Contents) -> int:
 
 def learn(contents: Contents, steps: Sequence[Observations], devices: Any) -> Contents:
     """A model with a memory takes one step at a time."""
+    for step in steps:
+        contents = contents.with_estimator(kind=contents.task.rescaled(step, afresh=False))
     if contents.memory is None:
         return _updated(contents, _weighed(contents, steps, devices), devices)
     (new,), number = steps, contents.steps + 1

@@ -60,8 +60,8 @@ def learned(contents: Contents, new: Observations) -> Contents:
     return contents.replace(following=contents.following.learned(contents.schema, in_time_order(contents, new)))
 
 
-def _numbers(kind: Kind) -> tuple[str, float, float]:
-    return kind.transform, kind.unit, kind.offset
+def _numbers(kind: Kind) -> tuple[object, ...]:
+    return kind.transform, kind.unit, kind.offset, kind.scales
 
 
 def reviewed(contents: Contents, given: Observations, checked: Callable[[Contents], Contents]) -> Contents:

@@ -1,5 +1,7 @@
 """Taking rows of a mode out of a model: its ids, its memory, its estimator and its filter."""
 
+import dataclasses
+
 import numpy as np
 
 from siita_jax.learners.observations import Observations
@@ -21,7 +23,9 @@ def _without_row(contents: Contents, number: int, row: int) -> Contents:
     strays = tuple(period for period in mode.strays if str(period) != mode.ids[row])
     schema = contents.schema.with_mode(number, ids=ids, idle=idle, strays=strays, latest=None)
     contents = contents.replace(schema=schema, estimator=contents.estimator.without(number, row))
-    return contents.with_estimator(axes=contents.axes_for(schema))
+    scales = contents.kind.scales
+    kind = dataclasses.replace(contents.kind, scales=scales.without(row) if scales.mode == number else scales)
+    return contents.with_estimator(axes=contents.axes_for(schema), kind=kind)
 
 
 def without_rows(contents: Contents, number: int, rows: np.ndarray) -> Contents:

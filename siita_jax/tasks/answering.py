@@ -58,7 +58,7 @@ def in_units(
     clip: bool = False,
 ) -> dict[str, Any]:
     """The `prediction` and `std`, and for an interval `low` and `high`. `value_range` is that of the values learned."""
-    kind, schema = task.kind, task.schema
+    kind, schema, belief = task.kind, task.schema, task.unscaled(indices, belief)
     non_negative = value_range[0] >= 0 and schema.kind != "real"
     floor, ceiling = (0, 1) if kind.is_chance else value_range if clip else (0 if non_negative else -np.inf, np.inf)
     limits = aids.habits and aids.habits.limits(task.places(indices))

@@ -92,8 +92,8 @@ class ValueJudge(abc.ABC):
             return Known(lambda: self.held)
         return Known(lambda: self.rows.only(is_known), answers=self.task.extras)
 
-    def _values(self, numbers: np.ndarray) -> np.ndarray:
-        kind = self.task.kind
+    def _values(self, held: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        kind, numbers = self.task.kind, self.task.unscaled(self.rows.indices[held], Belief(numbers, numbers)).mean
         return numbers.clip(0, 1) if kind.is_chance else kind.decoded(numbers) + kind.offset
 
     def _answered(self, kind: Kind, held: np.ndarray, belief: Belief) -> np.ndarray:
@@ -124,7 +124,7 @@ class ValueJudge(abc.ABC):
             asked = rows.only(held)
             if own := survey.surveyed(task.schema, mode, asked, believe, known, task.kind.is_chance, task.effort):
                 held, (mean, std) = held[own.places], own.belief
-                answers = {name: self._values(numbers) for name, numbers in own.simple.items()}
+                answers = {name: self._values(held, numbers) for name, numbers in own.simple.items()}
                 answers[MODEL] = self._answered(task.kind, held, own.belief)
                 name = f'rows of held-out "{task.schema.modes[mode].name}" ids'
                 score = self._score(name, held, answers, mean + np.outer([-blend.Z, blend.Z], std), None, own.ids)
@@ -147,7 +147,7 @@ class ValueJudge(abc.ABC):
             beliefs = estimator.predict(cells, not self.task.kind.is_chance, estimator.parts)
             simple, means, values = self.simple_means(known, self.task.places(cells.indices))
             extras = {name: answer(cells) for name, answer in answers.items()}
-            values |= {name: self._values(own.mean) for name, own in extras.items() if name != NEARBY}
+            values |= {name: self._values(held, own.mean) for name, own in extras.items() if name != NEARBY}
             stds = {name: own.std for name, own in (beliefs | extras).items() if own.std is not None}
             means |= {name: own.mean for name, own in (beliefs | extras).items()}
             situation = self.task.situation(simple, cells.indices, split.is_ragged)

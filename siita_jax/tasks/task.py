@@ -14,6 +14,7 @@ from siita_jax.learners.base import Decomposition
 from siita_jax.learners.estimator import MODEL, Belief, Estimator, Training
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Axes, Observations
+from siita_jax.learners.scales import Scales
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tasks import extras, measures, nearby, repeats
 from siita_jax.tasks.blend import Blend, Situation
@@ -124,10 +125,24 @@ class Task(abc.ABC):
         """The kind with each transform that is worth a trial, the likeliest first."""
 
     def encoded(self, given: Observations) -> Observations:
-        return given._replace(values=self.kind.numbers(given.values))
+        centre, spread = self.kind.scales.at(given.indices)
+        return given._replace(values=(self.kind.numbers(given.values) - centre) / spread)
+
+    def unscaled(self, indices: np.ndarray, belief: Belief) -> Belief:
+        """In the numbers that the kind's transform gives."""
+        centre, spread = self.kind.scales.at(indices)
+        return Belief(centre + spread * belief.mean, spread * belief.std)
+
+    def rescaled(self, given: Observations, afresh: bool) -> Kind:
+        """If ids have scales of their own, with those of the new ones among these rows, or else of all."""
+        if not (scales := self.kind.scales).spreads:
+            return self.kind
+        scales = (Scales(scales.mode) if afresh else scales).extended(given.indices, self.kind.numbers(given.values))
+        return dataclasses.replace(self.kind, scales=scales)
 
     def decoded(self, indices: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         factor, offset = self.to_latest_level(indices)
+        numbers = self.unscaled(indices, Belief(numbers, numbers)).mean
         return (self.kind.decoded(numbers) + self.kind.offset - offset) / factor
 
     def with_shifts(self, given: Observations) -> Axes:
@@ -163,7 +178,7 @@ class Task(abc.ABC):
 
         def moments(some: Observations) -> tuple[np.ndarray, np.ndarray]:
             if estimator and estimator.has_std:
-                mean, std = self.kind.moments(*estimator.predict(some)[MODEL], False)
+                mean, std = self.kind.moments(*self.unscaled(some.indices, estimator.predict(some)[MODEL]), False)
                 return mean, std**2
             mean = np.average(given.values, weights=given.weights)
             variance = np.average((given.values - mean) ** 2, weights=given.weights)

@@ -31,6 +31,7 @@ from siita_jax.learners.estimator import (
 )
 from siita_jax.learners.layout import checked_indices, checked_side
 from siita_jax.learners.observations import Observations
+from siita_jax.learners.scales import Noise
 from siita_jax.learners.search import HASTY, Judge, Trial, settled
 
 _IN_USE, _NEGLIGIBLE = 0.05, 1e-3  # A component's mean square, as a share of the noise's and of the values'.
@@ -45,6 +46,7 @@ _ENTRIES_PER_ROW = 8  # With fewer, no start is likely to determine several mode
 _TINY_TABLE = 2000  # Entries. Trying costs so little here that half as many per row will do.
 _SMALL_TABLE = 2**15  # Up to here, every start that has a chance is followed to its end.
 _RECOVERED, _NEAR = 0.05, 1.2  # Shares of the simple answer's loss.
+_NOISE_ROWS, _OUTLIER = 2**15, 5  # Those that give the ids' noise; and where an error is capped, in its deviations.
 _COPIES = 10  # While learning, a row's beliefs, sums and blocks take this many times its own memory.
 
 
@@ -60,9 +62,16 @@ _rewound = hosted_or_compiled(rewound)
 @dataclasses.dataclass(frozen=True)
 class BayesianChoices(Choices):
     effects: Effects = Effects()  # noqa: RUF009
+    noise: Noise = Noise()  # noqa: RUF009
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "effects", Effects(*self.effects))  # A file holds it as a plain tuple.
+        """A file holds them as plain tuples."""
+        object.__setattr__(self, "effects", Effects(*self.effects))
+        object.__setattr__(self, "noise", Noise(*self.noise))
+
+    def prepared(self, rows: Observations) -> Observations:
+        """As the learner takes them: without the covariates' effects, and weighed by their ids' noise."""
+        return self.effects.taken_from(rows)._replace(weights=rows.weights / self.noise.at(rows.indices))
 
 
 class _Begun(NamedTuple):
@@ -105,7 +114,7 @@ class Bayesian(Estimator):
 
     def _swept(self, state: Any, rows: Observations, training: Training, share: float) -> Self:
         learner = self._learner(effort=min(share * training.effort, limits.MAX_EFFORT))
-        entries = self.choices.effects.taken_from(rows).entries
+        entries = self.choices.prepared(rows).entries
         return replace(self, state=training.run(learner, state, [entries], self.axes.side))
 
     def _with_effects(self, rows: Observations) -> Self:
@@ -114,16 +123,31 @@ class Bayesian(Estimator):
             return self
         return replace(self, choices=replace(self.choices, effects=beside_offsets(rows, self.axes.categorical)))
 
+    @property
+    def _scatter(self) -> float:
+        return float(self.state.values.scatter) * float(self.state.values.scale) ** 2
+
+    def _with_noise(self, rows: Observations) -> Self:
+        """One step of EM, for the mode with scales of its own or else the shortest."""
+        if (mode := self.kind.scales.mode) is None:
+            mode = min(set(range(len(self.axes.shape))) - {self.axes.time_mode}, key=self.axes.shape.__getitem__)
+        some = rows.only(np.random.default_rng(0).integers(rows.size, size=_NOISE_ROWS)) if rows.size > _NOISE_ROWS else rows
+        mean, std = self.predict(some := some.only(some.weights > 0))[MODEL]
+        noise = self._scatter * self.choices.noise.at(some.indices)
+        squares = some.weights * ((mean - some.values) ** 2 + np.maximum(std**2 - noise, 0))
+        found = Noise.of(mode, some.indices, np.minimum(squares, _OUTLIER**2 * noise))
+        return replace(self, choices=replace(self.choices, noise=found))
+
     def update(self, steps: Sequence[Observations], training: Training) -> Self:
         if self.axes.categorical and not self.choices.effects.slopes:
             self = self._with_effects(functools.reduce(Observations.then, steps))
-        return super().update(list(map(self.choices.effects.taken_from, steps)), training)
+        return super().update(list(map(self.choices.prepared, steps)), training)
 
     def refit(self, rows: Observations, training: Training, unlearned: np.ndarray | None = None) -> Self:
         """One more round of sweeps, from where the rows stand."""
         if unlearned is not None and unlearned.mean() < _FEW_HELD:
             return self.update([rows.only(unlearned)], training)
-        self = self._with_effects(rows) if self.state.retired is None else self
+        self = self._with_noise(rows)._with_effects(rows) if self.state.retired is None else self
         return self._swept(_rewound(self.state), rows, training, _LATER_ROUND)
 
     def _point_start(self, rows: Observations, training: Training, judge: Judge) -> _Begun | None:
@@ -181,13 +205,13 @@ class Bayesian(Estimator):
         return larger()
 
     def fit(self, rows: Observations, training: Training) -> Self:
-        self = self._with_effects(rows)
+        self = replace(self, choices=replace(self.choices, noise=Noise()))._with_effects(rows)
         if training.judge is None:
             return super().fit(rows, training)
         return self._searched(rows, training, training.judge).estimator
 
     def retired(self, rows: Observations) -> Self:
-        return super().retired(self.choices.effects.taken_from(rows))
+        return super().retired(self.choices.prepared(rows))
 
     @property
     def sizes(self) -> dict[str, Any]:
@@ -200,7 +224,9 @@ class Bayesian(Estimator):
     def without(self, mode: int, row: int) -> Self:
         fewer = super().without(mode, row)
         priors = (p._replace(last=p.last - (p.last >= row) * (n == mode)) for n, p in enumerate(fewer.state.priors))
-        return replace(fewer, state=fewer.state._replace(priors=tuple(priors)))
+        noise = self.choices.noise
+        choices = replace(self.choices, noise=noise.without(row) if noise.mode == mode else noise)
+        return replace(fewer, choices=choices, state=fewer.state._replace(priors=tuple(priors)))
 
     def predict(self, cells: Observations, with_std: bool = True, parts: Collection[str] = ()) -> dict[str, Belief]:
         mean, std = np.zeros((2, cells.size))
@@ -210,6 +236,8 @@ class Bayesian(Estimator):
                 checked_side(self.axes.side, self.state.layout),
             )
             mean, std = np.array(_BELIEFS[with_std](self.state, indices, side), float).T
+        if with_std and self.choices.noise.variances:
+            std = np.sqrt(np.maximum(std**2 + self._scatter * (self.choices.noise.at(cells.indices) - 1), 0))
         return {MODEL: Belief(mean + self.choices.effects.of(cells.covariates), std)}
 
     def seen(self, mode: int) -> np.ndarray:

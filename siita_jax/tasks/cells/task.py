@@ -13,6 +13,7 @@ from siita_jax.learners.estimator import MODEL, Belief, Estimator
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.offsets import MEAN, OFFSETS, Offsets
+from siita_jax.learners.scales import Scales, mode_of_units
 from siita_jax.tables.entries.ledger import mixed
 from siita_jax.tables.modes import pairs
 from siita_jax.tables.typed.extremes import usual_reach
@@ -37,14 +38,15 @@ _NARROWEST = 0.5  # The least factor on the model's own standard deviations.
 
 class CellJudge(ValueJudge):
     def __init__(self, task: Task, rows: Observations, given: Observations, split: Split) -> None:
-        super().__init__(task, rows, given, split, np.zeros(rows.size, int))
+        mode = task.kind.scales.mode
+        super().__init__(task, rows, given, split, np.zeros(rows.size, int) if mode is None else rows.indices[:, mode])
         self._simple = Offsets(rows.only(split.part == TRAIN))
         self.simple_loss = min(map(self.loss_of, self._simple.predictions(Offsets.names, self.held.indices).values()))
 
     def simple_means(self, known: np.ndarray, places: np.ndarray) -> tuple[Any, Means, Means]:
         kind, means = self.task.kind, self._simple.predictions(Offsets.names, places)
-        if kind.transform == "none":
-            return self._simple, means, {name: kind.decoded(mean) + kind.offset for name, mean in means.items()}
+        if kind.transform == "none" or kind.scales.spreads:
+            return self._simple, means, {name: self.task.decoded(places, mean) for name, mean in means.items()}
         return self._simple, means, Offsets(self.given.only(known)).predictions(Offsets.names, places)
 
     def parts(self, part: np.ndarray) -> list[tuple[str, np.ndarray, Mapping[str, str]]]:
@@ -73,12 +75,28 @@ class CellTask(Task):
         weights = {NEARBY: 1.0} if self.axes.nearby else {MODEL: 0.5, OFFSETS: 0.5}
         return Blend((Knot(GAP, 1.0, weights, 1.0),))
 
+    def _mode_of_units(self, kind: Kind, given: Observations) -> int | None:
+        """Features could not place a new id's scale, and a pair's two modes would need the same."""
+        if not self.is_scale_free or self.kind.is_chance or self.kind.offset:
+            return None
+        modes = {n for n, mode in enumerate(self.schema.modes) if mode.is_plain and not mode.side}
+        return mode_of_units(given.indices, kind.numbers(given.values), sorted(modes - set(self.schema.pair)))
+
+    def _scaled(self, kind: Kind, mode: int | None, given: Observations) -> "CellTask":
+        scales = Scales() if mode is None else Scales(mode).extended(given.indices, kind.numbers(given.values))
+        return replace(self, kind=replace(kind, scales=scales))
+
     def encodings(self, given: Observations) -> list[Kind]:
-        plain, values = replace(self.kind, transform="none", unit=1.0, knots=()), transforms.some(given.values)
+        """Spreads may differ because factors multiply, so the values as they are compete with the scaled ones."""
+        plain = replace(self.kind, transform="none", unit=1.0, knots=(), scales=Scales())
         are_amounts = self.is_scale_free and not plain.offset and plain.name in ("count", "positive")
-        return (
-            [transforms.as_logs(plain, values), plain] if are_amounts and transforms.skew(values) > _SKEWED else [plain]
-        )
+        is_skewed = are_amounts and transforms.skew(values := transforms.some(given.values)) > _SKEWED
+        kinds = [transforms.as_logs(plain, values), plain] if is_skewed else [plain]
+        if (mode := self._mode_of_units(kinds[0], given)) is None:
+            return kinds
+        *logs, scaled = (self._scaled(own, mode, given) for own in kinds)
+        is_skewed = transforms.skew(transforms.some(scaled.encoded(given).values)) > _SKEWED  # And not only by its units.
+        return [*(own.kind for own in logs if is_skewed), scaled.kind, replace(kinds[0], scales=Scales(mode))]
 
     def sample(self, given: Observations) -> Observations | None:
         """Some ids of the longest mode, with all their rows. Random rows would leave every mode thinner."""
@@ -100,16 +118,23 @@ class CellTask(Task):
         return both.only(np.append(np.ones(rows.size, bool), ~np.isin(cells[rows.size :], cells[: rows.size])))
 
     def reaches(self, estimator: Any, given: Observations) -> tuple[np.ndarray, np.ndarray]:
-        kind = self.kind if estimator else self.with_reach(given, is_whole=True)
-        return np.full(given.size, kind.centre), np.full(given.size, kind.reach or np.inf)
+        if not estimator:
+            self = self._scaled(Kind(), self._mode_of_units(Kind(), given), given)
+            self = replace(self, kind=self.with_reach(given, is_whole=True))
+        centre, reach = np.full(given.size, self.kind.centre), np.full(given.size, self.kind.reach or np.inf)
+        if not (self.kind.scales.spreads and self.kind.reach):
+            return centre, reach
+        usual, end = (self.decoded(given.indices, numbers) for numbers in (centre, centre + reach))
+        return usual, end - usual
 
     def with_reach(self, given: Observations, is_whole: bool) -> Kind:
         """Later rows widen the reach, so that it keeps ahead of values that grow."""
         if not self.is_scale_free:
             return self.kind
+        values = self.encoded(given).values if self.kind.scales.spreads else given.values
         if self.kind.reach and not is_whole:
-            return replace(self.kind, reach=max(self.kind.reach, 2 * np.abs(given.values - self.kind.centre).max()))
-        centre, reach = usual_reach(some := transforms.some(given.values), np.zeros(len(some), int))
+            return replace(self.kind, reach=max(self.kind.reach, 2 * np.abs(values - self.kind.centre).max()))
+        centre, reach = usual_reach(some := transforms.some(values), np.zeros(len(some), int))
         return replace(self.kind, centre=float(centre[0]), reach=float(np.nan_to_num(reach[0], posinf=0)))
 
     def split(self, rows: Observations) -> Split | None:
@@ -129,7 +154,7 @@ class CellTask(Task):
 
         settled, key = (
             past.rows.size - past.pending,
-            are_encoded and (self.kind.transform, self.kind.offset) != ("none", 0),
+            are_encoded and (self.kind.transform, self.kind.offset, self.kind.scales.spreads) != ("none", 0, ()),
         )
         if key not in past.made:
             past.made[key] = Offsets(prepared(past.rows.only(slice(settled))))
@@ -169,6 +194,16 @@ class CellTask(Task):
         return Situation(np.full(len(indices), GAP), np.where(np.any(is_new, 0), np.inf, np.ones(len(indices))))
 
     def tucker(self, estimator: Estimator, blend: Blend, aids: Callable[[], Aids]) -> Decomposition:
+        """Scales add a column to each factor: the centres, or a constant."""
+        core, factors = self._leaning(estimator, blend, aids)
+        if (scales := self.kind.scales).mode is None or not scales.spreads:
+            return core, factors
+        centres, spreads = scales.at(np.arange(len(factors[scales.mode]))[:, None].repeat(core.ndim, 1))
+        core, wider = np.pad(core, (0, 1)), [np.c_[factor, np.ones(len(factor))] for factor in factors]
+        core[(-1,) * core.ndim], wider[scales.mode] = 1, np.c_[factors[scales.mode] * np.c_[spreads], centres]
+        return core, wider
+
+    def _leaning(self, estimator: Estimator, blend: Blend, aids: Callable[[], Aids]) -> Decomposition:
         """Leaning toward the simple answer adds two columns to each factor: a constant, and the offsets."""
         core, factors = estimator.tucker()
         if self.kind.is_chance or (plain := aids().simple) is None:
