@@ -145,6 +145,11 @@ def columns_of(table: Any, columns: np.ndarray) -> Any:
     return table[:, columns] if on_host() else table.at[:, columns].get(mode="promise_in_bounds")
 
 
+def running_max(table: Any) -> Any:
+    """Along each row."""
+    return np.maximum.accumulate(table, 1) if on_host() else jax.lax.cummax(table, 1)
+
+
 def matrices_times(table: Any, positions: np.ndarray, vectors: Any) -> Any:
     """Each row's matrix, whose cells lie at `positions` of that row of `table`, times that row's vector."""
     if on_host():

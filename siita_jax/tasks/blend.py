@@ -113,7 +113,10 @@ def least(gram: np.ndarray) -> np.ndarray:
 def _simplex_weights(
     errors: np.ndarray, is_robust: np.ndarray, cases: float, prior: np.ndarray, trust: float
 ) -> np.ndarray:
-    """The weights, from 0 and adding up to 1, with the least loss; moved toward `prior` if the cases are few."""
+    """The weights, from 0 and adding up to 1, with the least loss; moved toward `prior` if the cases are few.
+
+    Even a few refute a prior whose errors are many times another answer's, so the move shrinks by that ratio.
+    """
     weights = prior
     for _ in range(2):
         sizes = np.abs(errors @ weights)
@@ -121,7 +124,8 @@ def _simplex_weights(
         gram = rows.T @ rows.astype(float) / len(rows)
         weights = least(gram / (prior @ gram @ prior + 1e-8 * gram.trace() + 1e-300) + 1e-4 * np.eye(len(prior)))
     cases *= max(1 - len(prior) / len(errors), 0)  # So few rows could be fitted exactly.
-    return prior + (weights - prior) * cases / (cases + trust)
+    ratio = min(np.sqrt(gram.diagonal().min() / (prior @ gram @ prior + 1e-300)), 1)
+    return weights + (prior - weights) * ratio * trust / (cases + trust)
 
 
 def _hedged(weights: np.ndarray, errors: np.ndarray, is_model: np.ndarray) -> np.ndarray:

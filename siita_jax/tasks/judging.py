@@ -192,6 +192,7 @@ class ValueJudge(abc.ABC):
         errors = {name: mean - rows.values[held] for name, mean in outcomes.means.items()}
         noise = blend.noise_of(rows.weights[held], errors[MODEL], outcomes.stds[MODEL])
         scales = self._error_scales(outcomes, is_robust := self.is_robust(held)) * noise
+        scales = scales / np.sqrt(split.importance[held])
         stds = {name: std * noise for name, std in outcomes.stds.items()}
         believed = functools.partial(self.believed, {name: own / noise for name, own in errors.items()})
         knots = blend.fitted(errors, stds, scales, outcomes.situation, split.case[held], is_robust, believed)

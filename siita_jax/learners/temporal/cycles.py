@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
-from siita_jax.backend.arrays import xp
+from siita_jax.algebra.kalman import bridge
+from siita_jax.backend.arrays import is_certain, running_max, xp
 
 _MOST_PHASES = 2016  # A week of five-minute steps.
 _WEEKS = 53  # In a year.
@@ -63,6 +65,28 @@ def effect(precision: Array, information: Array, variance: Array) -> tuple[Array
     """The posterior mean and variance of an effect whose prior is N(0, variance)."""
     fit_variance = variance / (1 + variance * precision)
     return fit_variance * information, fit_variance
+
+
+def bridged(effects: Float[Array, "rows phases"], is_seen: Bool[Array, "rows phases"]) -> Float[Array, "rows phases"]:
+    """Where a phase has no readings, its effect follows the nearest on each side that have some.
+
+    The effects are a Gaussian chain round the period, with the correlation that neighbouring phases show.
+    """
+    if is_certain(is_seen.all()):
+        return effects
+    count, known = effects.shape[1], xp.where(is_seen, effects, 0)
+    following, is_pair = xp.roll(known, -1, 1), is_seen & xp.roll(is_seen, -1, 1)
+    kept = xp.clip(2 * (known * following).sum() / ((is_pair * (known**2 + following**2)).sum() + 1e-12), 1e-3, 0.999)
+
+    def before(table: Array, seen: Array) -> tuple[Array, Array]:
+        places = xp.where(seen, xp.arange(count, dtype=np.int32), -2 * count)
+        latest = xp.maximum(running_max(places), places.max(1, keepdims=True) - count)
+        distance = (xp.arange(count) - latest).astype(table.dtype)
+        return xp.take_along_axis(table, latest % count, 1), kept ** xp.maximum(distance, 1)
+
+    left, right = before(known, is_seen), [part[:, ::-1] for part in before(known[:, ::-1], is_seen[:, ::-1])]
+    from_left, from_right, _ = bridge(left[1], right[1])
+    return xp.where(is_seen, effects, from_left * left[0] + from_right * right[0])
 
 
 def effect_variance(precision: Array, information: Array, variance: Array) -> Array:

@@ -28,7 +28,7 @@ from siita_jax.backend.compilation import tuning
 from siita_jax.backend.kernels import by_rows, table_of
 from siita_jax.backend.loops import iterate, repeat, select
 from siita_jax.learners.temporal import candidates
-from siita_jax.learners.temporal.cycles import Cycle, all_phases
+from siita_jax.learners.temporal.cycles import Cycle, all_phases, bridged
 from siita_jax.learners.temporal.loadings import at_phase, phase_cells
 from siita_jax.learners.temporal.panel import Panel, typical
 from siita_jax.learners.temporal.state import DRAWS, Own, OwnParameters, OwnPosterior, OwnSums, Settings
@@ -166,7 +166,7 @@ def _profile(panel: Panel, cycle: Cycle, values: Array, counts: Array, starts: A
     count, squares = panel.by_series(counts, weights * rest**2)
     within = xp.maximum(squares - explained, 0) / xp.maximum(count - phases, 1e-3) + 1e-9
     between = xp.maximum(explained - within * phases, 0) / xp.maximum(seen.sum(1), 1e-9) * (count > 1.4 * phases)
-    return totals * between[:, None] / (seen * between[:, None] + within[:, None])
+    return bridged(totals * between[:, None] / (seen * between[:, None] + within[:, None]), seen > 0)
 
 
 def _shifts(panel: Panel, values: Array, counts: Array, starts: Array, stops: Array) -> Array:

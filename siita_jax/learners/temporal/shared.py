@@ -21,7 +21,7 @@ from siita_jax.backend.arrays import (
 from siita_jax.backend.kernels import at_once
 from siita_jax.backend.keys import pooled
 from siita_jax.backend.loops import iterate
-from siita_jax.learners.temporal.cycles import effect
+from siita_jax.learners.temporal.cycles import bridged, effect
 from siita_jax.learners.temporal.panel import Panel, typical
 from siita_jax.learners.temporal.state import Dynamics, Latent, SeriesPosterior, Settings
 
@@ -106,7 +106,7 @@ def with_seasons(settings: Settings, dynamics: Dynamics, latents: Keyed) -> Dyna
         variance = xp.maximum(between - by_chance, 0) / xp.maximum(latents.count, 1)
         season = effect(counts / noise, totals / noise, variance)[0]
         rest = rest - take(season, phase) * used
-        seasons = replaced(seasons, cycle.span, season)
+        seasons = replaced(seasons, cycle.span, bridged(season.T, xp.broadcast_to(counts.T > 0, season.T.shape)).T)
     return dynamics._replace(seasons=seasons)
 
 

@@ -23,6 +23,7 @@ from siita_jax.backend.arrays import (
 )
 from siita_jax.backend.loops import alongside, select
 from siita_jax.learners.temporal import hierarchy, levels, loadings, own, predictive, shared, sweeps
+from siita_jax.learners.temporal.cycles import bridged, effect
 from siita_jax.learners.temporal.panel import Panel, panel_of, typical
 from siita_jax.learners.temporal.state import (
     NEVER,
@@ -137,6 +138,18 @@ def _own_part(settings: Settings, state: TemporalState, problem: sweeps.Problem,
     return learn(settings, panel, panel.values - effects.sum(1), counts, state.series)
 
 
+def _with_bridges(settings: Settings, fit: sweeps.Fit) -> sweeps.Fit:
+    """A phase without readings gets the information that puts its prior mean between its neighbours' effects."""
+    known = fit.series.sums.known
+    information = known.phase_information
+    for cycle, variance in zip(settings.profiles, fit.prior.profile_variance):
+        precision, own = known.phase_precision[:, cycle.span], information[:, cycle.span]
+        means = bridged(effect(precision, own, variance)[0], precision > 0)
+        information = replaced(information, np.s_[:, cycle.span], xp.where(precision > 0, own, means / variance))
+    sums = fit.series.sums._replace(known=known._replace(phase_information=information))
+    return fit.with_series(fit.series._replace(sums=sums))
+
+
 def _finished(problem: sweeps.Problem, fit: sweeps.Fit, readings: Keyed, parts: Own, adjusted: Array) -> TemporalState:
     """With the own parts, and with r as all readings see it: at each of them, and at the tip of each series."""
     panel, posterior = problem.panel, fit.series.posterior
@@ -232,7 +245,7 @@ def refit(
     is_ready = keeps_draws or not settings.covariates
     early = alongside(functools.partial(own_part, state), len(panel.step)) if is_ready else None
     start = _started(settings, state, problem, side, is_found & (precision > 0) & readings.used & ~afresh)
-    fit = sweeps.refitted(settings, problem, start, of_levels, side, afresh, share)
+    fit = _with_bridges(settings, sweeps.refitted(settings, problem, start, of_levels, side, afresh, share))
     return _finished(problem, fit, readings, *(early() if early else own_part(fit.state)))
 
 

@@ -16,7 +16,7 @@ from siita_jax.learners.observations import Axes, Observations
 from siita_jax.tables.reading import log
 from siita_jax.tables.typed.extremes import DEVIATIONS, usual_reach
 from siita_jax.tasks import extras, judging, measures
-from siita_jax.tasks.blend import AHEAD, GAP, RISING_GAP, Situation
+from siita_jax.tasks.blend import AHEAD, GAP, RISING_GAP, Blend, Knot, Situation
 from siita_jax.tasks.judging import Means, ValueJudge
 from siita_jax.tasks.known import Past
 from siita_jax.tasks.newcomers.placing import Believe
@@ -64,6 +64,11 @@ class SeriesTask(Task):
 
     needs_memory = has_one_value = is_bounded = True
     most_worth = 30
+
+    @property
+    def unchecked(self) -> Blend:
+        """Only a series' own part can be smoother than straight lines."""
+        return Blend((Knot(GAP, 1.0, {"own": 1.0}, 1.0),))
 
     def _in_words(self, cycles: tuple[float, ...]) -> str:
         assert self.axes.time is not None
