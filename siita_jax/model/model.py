@@ -172,7 +172,8 @@ class Model:
         non_negative = self._contents.estimator.needs_non_negative_features
         numbers = [] if append is None else [schema.find(append)]
         appended = {n: schema.shape[n] - self._contents.schema.shape[n] for n in numbers}
-        return self._contents.grown(with_sides(schema, side, how, non_negative, None, has_events, appended))
+        schema = with_sides(schema, side, how, non_negative, None, has_events, appended)
+        return planning.with_categories(self._contents, schema).grown(schema)
 
     @_one_at_a_time
     def update(

@@ -12,7 +12,7 @@ from siita_jax.learners.kinds import Kind
 from siita_jax.learners.layout import with_layout
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.recipes import Recipe, estimator_of, takes
-from siita_jax.model import driver
+from siita_jax.model import driver, guesses
 from siita_jax.model.contents import Contents, Given, Memory
 from siita_jax.model.guesses import estimator_for, own_options
 from siita_jax.model.verbs import prediction
@@ -21,6 +21,7 @@ from siita_jax.tables.modes import bounds
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tables.reading import log
 from siita_jax.tables.typed import calendar
+from siita_jax.tables.typed.covariates import CATEGORY, code_of
 from siita_jax.tasks import choosing, kinds, nearby
 
 _MOST_STAND_INS = 2**20  # So that handing over costs no more than one block.
@@ -86,6 +87,23 @@ def started(
         return contents
     sample = contents.observations(events.some_rows())
     return contents.with_estimator(kind=contents.task.encodings(sample)[0])
+
+
+def with_categories(contents: Contents, schema: Schema) -> Contents:
+    """Where a covariate that had never varied proves to be a category, the remembered rows are learned again so."""
+    if not (names := schema.categories[len(contents.schema.categories) :]):
+        return contents
+    rows, columns = contents.remembered, [schema.covariates.index(name) for name in names]
+    if rows is None or not contents.memory or contents.memory.retired or np.unique(rows.covariates[:, columns]).size > len(names):
+        raise InputError(
+            f'The covariate "{names[0]}" now holds words, but the model has learned it as a number and cannot learn '
+            f'its earlier rows again. Fit anew, with "{names[0]}{CATEGORY}".'
+        )
+    covariates = rows.covariates.copy()
+    covariates[:, columns] = [code_of(contents.schema.constants[name]) for name in names]
+    contents = contents.replace(schema=dataclasses.replace(contents.schema, categories=schema.categories))
+    contents = guesses.blank(contents.with_memory(rows=(rows := rows._replace(covariates=covariates))))
+    return driver.refitted(contents, rows, None).with_steps(contents.steps).replace(verdict=None).with_memory(pending=rows.size)
 
 
 def _stand_ins(contents: Contents, known: tuple[int, ...]) -> Observations:

@@ -1,12 +1,16 @@
 """How a table's ids, times and covariates become the temporal learner's keys and numbers, and back."""
 
+import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from siita_jax.backend.keys import in_order
+from siita_jax.backend.keys import in_order, series_numbers
 from siita_jax.errors import InputError
-from siita_jax.learners.observations import Axes, Observations
+from siita_jax.learners import bends as bending
+from siita_jax.learners.effects import Effects
+from siita_jax.learners.observations import Axes, Observations, Time
 from siita_jax.learners.temporal import days
 from siita_jax.learners.temporal.learner import MOST_COVARIATES
 
@@ -15,6 +19,7 @@ _FARTHEST_COVARIATE = 1e4  # In standard deviations.
 _LARGEST = 1e15  # Of a number; its square must fit a float32.
 _MOST_LEVELS = 12  # Of a category. The rarer ones count as the commonest.
 _DAY = 86_400
+_ENOUGH_FOR_BENDS = 2**14  # Pairs of readings.
 
 
 def time_last(axes: Axes, per_mode: Any, filler: Any) -> list[Any]:
@@ -37,11 +42,39 @@ def _days(axes: Axes, rows: Observations) -> tuple[str, ...]:
     return days.standing_out(keys[order], rows.values[order], steps_a_day, kinds, times)
 
 
+def _bends(axes: Axes, rows: Observations) -> tuple[bending.Bend, ...]:
+    """One shape for all series, from the changes over the shortest period, which cancel levels and seasons."""
+    if all(axes.categorical):
+        return ()
+    order, lag = in_order(keys := axes.keys(rows.indices)), max(round(min(axes.cycles, default=1)), 1)
+    series, values = series_numbers(keys[order]), rows.values[order]
+    places = series * (int(np.ptp(keys[:, -1])) + lag + 1) + keys[order, -1]
+    earlier = np.searchsorted(places, places - lag, "right") - 1
+    later = np.flatnonzero((earlier >= 0) & (series[earlier] == series))
+    if not len(later):
+        return ()
+    squares = np.bincount(series[later], (values[later] - values[earlier[later]]) ** 2)
+    sizes = np.sqrt(squares / np.maximum(np.bincount(series[later]), 1)) + 1e-300
+    later = later[:: len(later) // _ENOUGH_FOR_BENDS + 1]
+    both = rows.only(order[np.append(later, earlier[later])])
+    design = Effects.unfitted(both, axes.categorical).design(both.covariates)
+    values = both.values / np.tile(sizes[series[later]], 2)
+    return bending.found(both.covariates, axes.categorical, design, values, lambda own: np.subtract(*np.split(own, 2)))
+
+
+def _days_on(time: Time, name: str, periods: Sequence[int]) -> np.ndarray:
+    """A holiday that has been renamed is known by the `periods` on which it fell."""
+    is_marked = np.isin(time.periods, periods)
+    alike = [on for on in time.days.values() if is_marked.any() and on[is_marked].all()]
+    return time.days.get(name, min(alike, key=np.count_nonzero, default=np.zeros(len(time.periods))))
+
+
 class Coding(NamedTuple):
     """A step is a period less `origin`.
 
     The learner's covariates are the table's numbers, an indicator for each of a category's `levels` but the first,
-    one for each kind of day in `days`, and the attributes of the time mode. Each has one of `centres` and `spreads`.
+    one for each kind of day in `days`, the `bends`, and the attributes of the time mode. Each has one of `centres` and
+    `spreads`. `dates` has some periods on which each kind of day fell.
     """
 
     origin: int = 0
@@ -49,12 +82,16 @@ class Coding(NamedTuple):
     spreads: tuple[float, ...] = ()
     levels: tuple[tuple[float, ...], ...] = ()
     days: tuple[str, ...] = ()
+    bends: tuple[bending.Bend, ...] = ()
+    dates: tuple[tuple[int, ...], ...] = ()
 
     @classmethod
     def of(cls, axes: Axes, rows: Observations) -> "Coding":
         assert axes.time is not None
         origin = int(np.median(axes.time.periods[rows.indices[:, axes.time.mode]]))
-        coding = cls(origin, levels=_levels(axes, rows), days=_days(axes, rows))
+        named = _days(axes, rows)
+        dates = tuple(tuple(np.sort(axes.time.periods[axes.time.days[name]])[[0, -1]].tolist()) for name in named)
+        coding = cls(origin, levels=_levels(axes, rows), days=named, bends=_bends(axes, rows), dates=dates)
         given = np.ma.masked_invalid(coding._covariates(axes, rows, MOST_COVARIATES))
         varies = np.ma.filled(given.max(0) > given.min(0), False)
         spreads = np.where(varies, np.ma.filled(given.std(0), 1), 1)
@@ -65,7 +102,8 @@ class Coding(NamedTuple):
         times, is_category = rows.indices[:, axes.time.mode], np.array(axes.categorical, bool)
         categories = zip(rows.covariates.T[is_category], self.levels)
         columns = [rows.covariates[:, ~is_category], *(codes[:, None] == own[1:] for codes, own in categories)]
-        columns += [axes.time.days.get(name, np.zeros(len(axes.time.periods)))[times] for name in self.days]
+        columns += [_days_on(axes.time, *day)[times] for day in itertools.zip_longest(self.days, self.dates, fillvalue=())]
+        columns += bending.columns(self.bends, rows.covariates)
         if (features := axes.side[axes.time.mode]) is not None:
             columns.append(features[:, : min(axes.features[axes.time.mode], most)].toarray()[times])
         return np.column_stack(columns)[:, :most]

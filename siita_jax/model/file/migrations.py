@@ -121,6 +121,7 @@ def _as_format_6(old: dict[str, Any]) -> dict[str, Any]:
 
     placements = (old["check"] or {}).get("placements", ())
     return old | {
+        "constants": {},
         "modes": list(map(of_mode, old["modes"])),
         "check": old["check"] and old["check"] | {"placements": [own | {"priors": []} for own in placements]},
         "named_priors": [own["priors"] for own in placements],

@@ -47,6 +47,7 @@ _SCHEMA_FIELDS = (
     "weight",
     "habits",
     "categories",
+    "constants",
     "bounds",
     "roles",
     "pair",

@@ -89,7 +89,7 @@ def open_more(source: Any, schema: Schema, reading: Reading, append: str | None 
         return dataclasses.replace(shaped, lacks_ids=lacks_ids)
     if append is not None:
         raise InputError("--append is for arrays, whose rows have no ids. A table's new ids are added anyway.")
-    return shapes.with_meanings(shapes.shape_of(source, schema, reading))
+    return _with_categories(shapes.with_meanings(shapes.shape_of(source, schema, reading)), is_first=False)
 
 
 def _spacing(shaped: Shaped, time: int) -> str:
@@ -146,13 +146,20 @@ def _refuse_unused_numbers(shaped: Shaped) -> None:
             )
 
 
-def _with_categories(shaped: Shaped) -> Shaped:
-    schema, found = shaped.schema, []
+def _with_categories(shaped: Shaped, is_first: bool) -> Shaped:
+    """A covariate's kind stays open for as long as it has had one cell only, such as "none" or 0."""
+    schema, found, constants = shaped.schema, [], {}
     for name, place in zip(schema.covariates, shaped.keys[len(schema.modes) :]):
-        if name not in schema.categories and any(map(holds_categories, shaped.table.first_piece[place:][:1])):
+        if name in schema.categories or not (is_first or name in schema.constants) or not shaped.table.first_piece:
+            continue
+        cells = (column := shaped.table.first_piece[place or 0]).text().fill_null("")
+        others = cells != (constant := schema.constants.get(name, cells[0]))
+        if holds_categories(column if is_first else column.filter(others.to_numpy())):
             log.info('The covariate "%s" holds words, so each of them gets an effect of its own.', name)
             found.append(name)
-    return shaped.with_schema(dataclasses.replace(schema, categories=(*schema.categories, *found)))
+        elif not others.any():
+            constants[name] = constant
+    return shaped.with_schema(dataclasses.replace(schema, categories=(*schema.categories, *found), constants=constants))
 
 
 def named_schema(
@@ -246,7 +253,7 @@ def open_new(
     shaped = (
         shaped if isinstance(source, Tensor) else shapes.with_meanings(shaped)
     )  # An array marks its holes with NaN.
-    schema = (shaped := _with_categories(shaped)).schema
+    schema = (shaped := _with_categories(shaped, is_first=True)).schema
     if not schema.value and about.get("kind") is None:
         _refuse_unused_numbers(shaped)
     if schema.time is None or schema.modes[schema.time].unit != units.FOUND:

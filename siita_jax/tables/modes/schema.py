@@ -194,6 +194,7 @@ class Schema:
     kind: str | None = None
     habits: dict[str, Any] = dataclasses.field(default_factory=dict)  # The decimal mark, and what rows mean.
     categories: tuple[str, ...] = ()  # Among the covariates.
+    constants: dict[str, str] = dataclasses.field(default_factory=dict)  # The one cell of each that has not varied.
     bounds: tuple[Bound, ...] = ()
     roles: tuple[str | None, str | None] = (None, None)  # The modes that the user has named as the users and the items.
     pair: tuple[int, ...] = ()  # Two modes that hold the same ids, if there are such.

@@ -15,6 +15,7 @@ FIRST, LAST, HOLIDAY = "the first of a month", "the last of a month", "a holiday
 _ESTIMATED = (
     r" \(estimated\)|, estimated(?=\))"  # Added to the name of a feast that follows the moon and is still to come.
 )
+_LASTING = 3  # Years. A day that is observed in place of another never keeps one name so long.
 _YEARS = range(1850, 2200)  # The holidays of a mistyped year are not looked up.
 
 
@@ -57,6 +58,16 @@ def _holidays(place: str, year: int) -> list[tuple[str, int]]:
     return [(re.sub(_ESTIMATED, "", name), int(np.datetime64(day).astype(int))) for name, day in named]
 
 
+@functools.lru_cache(maxsize=512)
+def _renamed(place: str, year: int) -> dict[str, str]:
+    """The earlier name of each holiday whose name changes in this year, as a queen's birthday becomes a king's."""
+    before, after = (
+        [dict(_holidays(place, year + n)) for n in span] for span in (range(-_LASTING, 0), range(_LASTING))
+    )
+    gone, come = (set(own[0]).intersection(*own).difference(*other) for own, other in ((before, after), (after, before)))
+    return {new: old for new in come for old in sorted(gone) if abs(after[0][new] - before[-1][old] - 365) <= 7}
+
+
 @functools.cache
 def _warn_of_empty_years(place: str, first: int, last: int) -> None:
     log.warning(
@@ -79,8 +90,11 @@ def special_days(periods: np.ndarray, unit: str, place: str | None) -> dict[str,
     years = np.intersect1d(days.astype("M8[Y]").astype(int) + 1970, _YEARS).tolist()
     if empty := [year for year in years if not _holidays(place, year)]:
         _warn_of_empty_years(place, empty[0], empty[-1])
+    first_names: dict[str, str] = {}
     for year in years:
+        if year - 1 in years:
+            first_names |= {new: first_names.get(old, old) for new, old in _renamed(place, year).items()}
         for name, day in _holidays(place, year):
             dates[HOLIDAY].append(day)
-            dates.setdefault(name, []).append(day)
+            dates.setdefault(first_names.get(name, name), []).append(day)
     return found | {name: np.isin(days.astype(int), own) for name, own in dates.items()}

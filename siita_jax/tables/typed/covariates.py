@@ -1,6 +1,7 @@
 """A column of covariates as numbers, with NaN for a blank. A category's number is a hash of its text."""
 
 import hashlib
+import re
 
 import numpy as np
 import polars as pl
@@ -20,6 +21,10 @@ def holds_categories(column: Column) -> bool:
     return bool(len(cells)) and not is_numeric(cells).any() and not are_truths(cells)
 
 
+def code_of(cell: str) -> float:
+    return float(int.from_bytes(hashlib.sha256(re.sub(r"^(-?\d+)\.0$", r"\1", cell).encode()).digest()[:6]))
+
+
 class CovariateReader:
     """Reads a column piece by piece. Among categories, a blank is one of its own."""
 
@@ -31,9 +36,7 @@ class CovariateReader:
             return column.data.to_numpy()
         if self._numbers is None:
             column, which = column.distinct()
-            text = column.text().fill_null("").str.replace(r"^(-?\d+)\.0$", "$1")
-            hashes = [int.from_bytes(hashlib.sha256(cell.encode()).digest()[:6]) for cell in text]
-            return np.array(hashes, float)[which]
+            return np.array(list(map(code_of, column.text().fill_null(""))))[which]
         numbers = self._numbers.read(column)
         if np.isnan(numbers).any() and not self._has_told:
             line, self._has_told = column.lines[np.isnan(numbers).argmax()], True
