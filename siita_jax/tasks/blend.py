@@ -22,6 +22,7 @@ Z = NormalDist().inv_cdf((1 + INTERVAL) / 2)
 _HIGHEST_LEVEL = 0.95  # So that a few cases cannot demand the very worst error.
 _TRUST_IN_THE_MODEL, _TRUST_IN_THE_POOL = 8.0, 24.0  # In cases. Knots lean toward the weights for all distances.
 _TRUST_IN_THE_WIDTH, _TRUST_IN_THE_MEAN = 20, 300  # In rows.
+_ALIKE = 0.4  # The correlation that is assumed of two unlike models' errors.
 _LEAST_WEIGHT = 0.03  # A part with less is not worth computing.
 _KNOT_RATIO, _FEWEST_PER_KNOT = 3.0, 8
 _LARGEST_ERROR = 4.0  # In mean absolute errors; a larger one counts as its size, and not as its square.
@@ -130,8 +131,9 @@ def _simplex_weights(
 
 def _hedged(weights: np.ndarray, errors: np.ndarray, is_model: np.ndarray) -> np.ndarray:
     """Two unlike models nearly always gain from a mean, and a few rows flatter the one whose fit they have steered."""
-    precisions = is_model / ((errors**2).mean(0) + 1e-300)
-    shares = precisions / precisions.sum()
+    sizes, shares = np.sqrt((errors[:, is_model] ** 2).mean(0)) + 1e-150, np.zeros(len(weights))
+    covariance = np.outer(sizes, sizes) * np.where(np.eye(len(sizes)), 1, _ALIKE)
+    shares[is_model] = least(covariance / covariance.max())
     return weights + (shares - weights) * _TRUST_IN_THE_MEAN / (_TRUST_IN_THE_MEAN + len(errors))
 
 

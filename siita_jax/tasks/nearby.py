@@ -9,6 +9,7 @@ import scipy
 
 from siita_jax.algebra import process
 from siita_jax.algebra.process import FREE_MEAN, Blocks, Process
+from siita_jax.backend.threads import in_parallel
 from siita_jax.learners import effects
 from siita_jax.learners.estimator import Belief
 from siita_jax.learners.observations import Axes, Observations
@@ -17,9 +18,10 @@ from siita_jax.tables.modes.schema import Mode, Schema
 from siita_jax.tasks.known import Answer
 
 NEARBY = "kriging from the nearest rows"
-_NEIGHBOURS, _BLOCKS = 32, 128
+_NEIGHBOURS, _BLOCKS = 24, 128
 _CLOSE_UP = 1e6  # Times a column's usual scale. The first blocks look along each column in turn, for short lengths.
 _WIDEST = 12  # Coordinates of a column. More ids or features are projected at random, which about keeps distances.
+_ROUGHLY = 2.0  # A neighbour may be so much further than the true one. An exact search is slow among many ids.
 _PIECE = 2**10  # Cells at once.
 
 
@@ -34,18 +36,18 @@ def suits(schema: Schema) -> bool:
 def _codes(count: int) -> np.ndarray:
     """Unit vectors, as far apart as the width allows. The first ones stay the same when the count grows."""
     codes = np.vstack([np.eye(_WIDEST), np.random.default_rng(0).normal(size=(count, _WIDEST))])[:count]
-    return codes / np.linalg.norm(codes, axis=1, keepdims=True)
+    return (codes / np.linalg.norm(codes, axis=1, keepdims=True))[:, :count]
 
 
 def _columns(mode: Mode, is_alone: bool) -> list[np.ndarray]:
     """The coordinates of each id."""
-    if mode.unit:
-        return [(mode.periods - mode.periods[0])[:, None].astype(float)]
-    if (side := mode.attributes) is None or not (is_alone or mode.is_number):
+    if not mode.is_plain:
+        return [mode.numbers[:, None]]
+    if (side := mode.side) is None or not is_alone:
         return [_codes(len(mode.ids))]
     features = side.for_rows(mode.ids, len(side.features), False)[:, 1:]
     columns = (features[:, np.flatnonzero(side.owners[1:] == n)] for n in range(side.groups))
-    return [own @ _codes(own.shape[1])[:, : own.shape[1]] for own in columns]
+    return [own @ _codes(own.shape[1]) for own in columns]
 
 
 def _points(schema: Schema, indices: np.ndarray) -> list[np.ndarray]:
@@ -70,12 +72,12 @@ def fitted(schema: Schema, axes: Axes, rows: Observations) -> Process:
     """For values in units of their own standard deviation."""
     points, values = _points(schema, rows.indices), _line(axes, rows).taken_from(rows).values
     units = np.array([2 * column.var(0).sum() for column in points])
-    if is_lone(schema) and (side := schema.modes[0].attributes):
+    if is_lone(schema) and schema.modes[0].is_plain and (side := schema.modes[0].side):
         units = places.in_one_unit(side.encoders, units)
     units, size = np.where(units > 0, units, 1), min(_NEIGHBOURS, rows.size)
     centres = np.random.default_rng(0).permutation(rows.size)[: min(_BLOCKS, 2 * rows.size // size)]
 
-    def with_blocks_by(metrics: np.ndarray) -> Process:
+    def with_blocks_by(metrics: np.ndarray, centres: np.ndarray) -> Process:
         near = []
         for scales, own in zip(metrics, np.array_split(centres, min(len(metrics), len(centres)))):
             tree = scipy.spatial.KDTree(_stretched(points, scales))
@@ -85,7 +87,8 @@ def fitted(schema: Schema, axes: Axes, rows: Observations) -> Process:
         return process.fitted(Blocks(grams, scatter, rows.weights[np.vstack(near)] / rows.weights.mean()), units)[0]
 
     close_ups = np.eye(len(units) + 1, len(units), -1) * _CLOSE_UP + 1
-    return with_blocks_by(np.array([with_blocks_by(close_ups[: len(schema.modes) + 1] / units).scales]))
+    rough = with_blocks_by(close_ups[: len(schema.modes) + 1] / units, centres[: _BLOCKS // 3])
+    return with_blocks_by(np.array([rough.scales]), centres)
 
 
 def answer(schema: Schema, axes: Axes, prior: Process, rows: Observations) -> Answer:
@@ -96,7 +99,7 @@ def answer(schema: Schema, axes: Axes, prior: Process, rows: Observations) -> An
     mean, noise = values.mean(), prior.own + prior.noise * rows.weights.mean() / rows.weights
 
     def kriged(stretched: np.ndarray, along: np.ndarray) -> np.ndarray:
-        near = tree.query(stretched, size)[1].reshape(len(along), size)
+        near = tree.query(stretched, size, _ROUGHLY - 1)[1].reshape(len(along), size)
         # The cell comes last in its block.
         block, trend = (np.hstack([old[near], new[:, None]]) for old, new in ((tree.data, stretched), (sloped, along)))
         trend = trend - trend[:, :-1].mean(1, keepdims=True)
@@ -109,7 +112,7 @@ def answer(schema: Schema, axes: Axes, prior: Process, rows: Observations) -> An
     def believed(cells: Observations) -> Belief:
         own, pieces = _points(schema, cells.indices), cells.size // _PIECE + 1
         both = (np.array_split(_stretched(own, factors), pieces) for factors in (prior.scales, prior.trends))
-        means, stds = np.hstack(list(map(kriged, *both)))
+        means, stds = np.hstack(list(in_parallel(lambda piece: kriged(*piece), list(zip(*both)))))
         return Belief(means + line.of(cells.covariates), stds)
 
     return believed

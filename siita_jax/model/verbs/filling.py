@@ -19,6 +19,7 @@ from siita_jax.tables.cells.frames import is_pandas
 from siita_jax.tables.cells.sources import steady
 from siita_jax.tables.cells.tensors import Tensor
 from siita_jax.tables.entries.panels import Cells
+from siita_jax.tables.modes.arrays import smooth_axis
 from siita_jax.tables.modes.naming import open_new, opened
 from siita_jax.tables.reading import Reading, log, quietly, with_meanings, without_note, without_places
 from siita_jax.tables.writing import stamps
@@ -123,7 +124,7 @@ def fill(
     """`table` with its blank values filled, and every given cell as it was.
 
     Without `modes` and `value` the table is wide: a column or a pandas index of times, and a column for each
-    series. A pandas frame or series comes back as one, a matrix with a row per time as a matrix, and any other table
+    series; or a column or an index of names, and a column for each measure. A pandas frame or series comes back as one, a matrix with a row per time as a matrix, and any other table
     as a polars frame. A tensor comes back in its own type; with an `interval`, as `(filled, low, high)`.
 
     Args:
@@ -151,7 +152,7 @@ def fill(
     source = opened(table, modes, value, Reading.of(reading))
     if isinstance(source, Tensor):
         is_matrix = source.is_dense and len(source.shape) <= 2 and not (modes or source.dims or source.first)
-        if not is_matrix:
+        if not is_matrix or (len(source.shape) == 2 and smooth_axis(source) == 1 and not (interval or mark)):
             return completion.completed(
                 source, modes, value, side, covariates=covariates, seed=seed, reading=reading, **given
             )
@@ -182,12 +183,12 @@ def fill(
     holed = holed.with_absent_times() if add_times else holed
     cells = holed.cells
     _note_odd_times(holed)
-    if cells.schema.wide:
+    if cells.schema.wide and cells.schema.time is not None:
         options = {"method": choosing.FOR_SERIES} | options
     if options.get("method", "auto") in ("auto", choosing.FOR_SERIES) and len(cells.values) > DEFAULT_MEMORY:
         options = {"memory": len(cells.values)} | options  # A gap is filled from the readings around it.
     answers = _answers(
-        holed, options | {"side": side, "seed": seed}, interval or (tracks.INTERVAL if plot else None), check, max_gap
+        holed, options | {"side": holed.attributes | dict(side or {}), "seed": seed}, interval or (tracks.INTERVAL if plot else None), check, max_gap
     )
     if plot is not None:
         tracks.draw_if_possible(

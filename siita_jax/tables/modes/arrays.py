@@ -15,18 +15,44 @@ from siita_jax.tables.cells.opening import open_table
 from siita_jax.tables.cells.tensors import Tensor, is_tensor
 from siita_jax.tables.modes import shapes
 from siita_jax.tables.modes.ids import extended
-from siita_jax.tables.modes.schema import Mode, ModeReader, Schema
+from siita_jax.tables.modes.schema import NUMBER, Mode, ModeReader, Schema
 from siita_jax.tables.modes.shapes import Shaped
-from siita_jax.tables.reading import Reading
+from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed import units
 
+_ENOUGH_CELLS, _BY_CHANCE = 2**18, 4  # The second is in standard errors.
 _TIMES = ("time", "t", "date", "step", "hour", "day", "week", "month", "year")
 
 
+def _persistence(array: np.ndarray, axis: int) -> float:
+    """The correlation of neighbours along an axis, less what chance may give. Every fibre counts alike."""
+    fibres = np.moveaxis(array, axis, -1).reshape(-1, array.shape[axis])
+    fibres = np.ma.masked_invalid(fibres[:: fibres.size // _ENOUGH_CELLS + 1])
+    fibres = (fibres := fibres - fibres.mean(1, keepdims=True)) / fibres.std(1, keepdims=True)
+    found = np.ma.filled((fibres[:, 1:] * fibres[:, :-1]).mean(), 0)
+    return float(found - _BY_CHANCE / np.sqrt(array.shape[axis]))  # The fibres may all be one pattern.
+
+
+def smooth_axis(tensor: Tensor) -> int | None:
+    """Of a dense array, the axis along which neighbours are most alike, if they clearly are."""
+    if not tensor.is_dense or not len(tensor.values):
+        return None
+    array = np.full(tensor.shape, np.nan)
+    array[*tensor.indices.T] = tensor.values
+    found = [_persistence(array, axis) for axis in range(array.ndim)]
+    return int(np.argmax(found)) if max(found) > 0 else None
+
+
 def usual_modes(tensor: Tensor) -> list[str]:
-    """A dim is the time if it is the first with dates, or else is named like one and counts its periods."""
+    """A dim is the time if it is the first with dates, or else is named like one and counts its periods.
+
+    Without dims, the smooth axis is a mode of numbers. As a time, it would lose an exact low rank.
+    """
     if not tensor.dims:
-        return [str(n + 1) if tensor.first else f"mode{n}" for n in range(len(tensor.shape))]
+        names = [str(n + 1) if tensor.first else f"mode{n}" for n in range(len(tensor.shape))]
+        if (axis := smooth_axis(tensor)) is not None:
+            log.info('Neighbours along "%s" are alike, so it is taken as a mode of numbers.', names[axis])
+        return [name + f":{NUMBER}" * (n == axis) for n, name in enumerate(names)]
     dims = list(zip(tensor.dims, tensor.labels))
     dated = [dim for dim, labels in dims if labels is not None and labels.dtype in (pl.Date, pl.Datetime)]
     named = [dim for dim, labels in dims if dim.lower() in _TIMES and (labels is None or labels.dtype.is_integer())]

@@ -49,8 +49,6 @@ def with_sides(
         raise InputError(f'Side columns were chosen for "{schema.modes[number].name}", which has no side table.')
     for number, source in tables.items():
         mode = schema.modes[number]
-        if mode.is_number:
-            raise InputError(f'"{mode.name}" is a mode of numbers. Drop its side table, or its ":number".')
         if chosen is None and mode.side is None:
             raise InputError(f'The model was fitted without features for "{mode.name}"; fit it again to add them.')
         side = read_side(

@@ -171,13 +171,12 @@ def named_schema(
     weight: str | int | None = None,
     may_lack_value: bool = False,
 ) -> Schema:
-    """Modes are `column`, or `column:unit` for a time. With no value, and no mode but the time, the table is wide."""
+    """Modes are `column`, or `column:unit` for a time. With one mode and no value, the table is wide."""
     if kind not in (None, *KINDS):
         raise InputError(f'There is no kind "{kind}"; choose from {", ".join(KINDS)}.')
     named = list(map(_mode, _listed(modes)))
-    only_time = len(named) == 1 and named[0].unit is not None
     is_presence = may_lack_value and value is None and len(named) > 1 and kind in (None, "implicit")
-    if not named or (value is None and not only_time and not is_presence):
+    if not named or (value is None and not is_presence and (len(named) > 1 or kind == "implicit")):
         raise _Unnamed("Name the columns of ids with --modes, and that of the values with --value.")
     if len(named) > 1:
         limits.check_shape(np.ones(len(named), int).tolist())
@@ -222,9 +221,12 @@ def _unnamed(table: Table, reading: Reading, covariates: Names, **about: Any) ->
             named_schema(modes, wide.VALUE, covariates, **about),
         )
         return shapes.by_time(schema, reading, table, time.split(":")[0], headings)
-    if (time_name := wide.time_column(table)) is None:
-        raise InputError(f"{table.name} is not a wide table, with a row for each time. {advice.what_to_pass(table)}")
-    return shapes.by_series(named_schema([f"{time_name}:{units.FOUND}"], None, covariates, **about), reading, table)
+    rows = f"{name}:{units.FOUND}" if (name := wide.time_column(table)) else wide.name_column(table)
+    if rows is None:
+        raise InputError(
+            f"{table.name} is not a wide table, with a row for each time or each name. {advice.what_to_pass(table)}"
+        )
+    return shapes.by_series(named_schema([rows], None, covariates, **about), reading, table)
 
 
 def open_new(

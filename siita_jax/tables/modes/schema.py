@@ -67,9 +67,12 @@ class Mode:
 
     @functools.cached_property
     def attributes(self) -> SideTable | None:
-        if self.origin is None:
-            return self.side
-        return of_numbers(self.name, self.ids, self.ids.cast(pl.Float64).to_numpy() - self.origin)
+        return self.side if self.side or not self.is_number else of_numbers(self.name, self.ids, self.numbers)
+
+    @functools.cached_property
+    def numbers(self) -> np.ndarray:
+        """Of a time or a mode of numbers, each id's distance from some origin."""
+        return self.ids.cast(pl.Float64).to_numpy() - (self.periods[0] if self.origin is None else self.origin)
 
     @property
     def habits(self) -> tuple[str | None, ...]:

@@ -99,12 +99,12 @@ def long(schema: Schema, reading: Reading, table: Table) -> Shaped:
 
 def by_series(schema: Schema, reading: Reading, table: Table) -> Shaped:
     """A model of a wide table also reads one with a row per entry, as its own forecasts have."""
-    table = parts.with_time(table, schema.modes[1].name)
+    table = parts.with_time(table, schema.modes[1].name) if schema.modes[1].unit else table
     if all(map(table.has, _all_names(schema))):
         return long(schema, reading, table)
     keys = list(map(table.find, _key_names(schema)[1:]))
     if not (series := wide.series_columns(table, keys)):
-        raise InputError(f"{table.name} has no column of numbers beside its times. {advice.what_to_pass(table)}")
+        raise InputError(f"{table.name} has no column of numbers beside \"{schema.modes[1].name}\". {advice.what_to_pass(table)}")
     return Shaped(schema, reading, table, [None, *keys], series)
 
 

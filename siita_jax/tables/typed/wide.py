@@ -1,4 +1,4 @@
-"""Wide tables, which have a column of times and a column for each series."""
+"""Wide tables: a column of times and one for each series, or a column of names and one for each measure."""
 
 import dataclasses
 import re
@@ -12,12 +12,12 @@ from siita_jax.errors import InputError
 from siita_jax.tables.cells.columns import Column, Table, looks_numeric, simplified
 from siita_jax.tables.cells.frames import is_pandas
 from siita_jax.tables.cells.opening import open_table
-from siita_jax.tables.reading import Reading, log
+from siita_jax.tables.reading import Reading, log, quietly
 from siita_jax.tables.typed import parts
 from siita_jax.tables.typed.dates import are_dates
 from siita_jax.tables.typed.numbers import are_truths, is_numeric, plainly, without_missing
 
-SERIES, VALUE = "series", "value"
+SERIES, VALUE, SAMPLE = "series", "value", "sample"
 _ROW_NUMBER = r"(|column\d+|unnamed:\d+|index|idx|row|rownames|rowid|id|no\.?|nr|instant)"
 _MOST_REPEATED = 0.1  # A few times repeat when clocks go back; more mean that the table is long.
 
@@ -85,13 +85,28 @@ def is_row_number(column: Column) -> bool:
     return bool(len(steps) and (steps >= 1).all() and np.median(steps) == 1)
 
 
+def _are_names(cells: pl.Series) -> bool:
+    some = cells.drop_nulls()[:20]
+    return bool(len(some)) and not is_numeric(some).any() and not any(map(are_dates, some))
+
+
+def name_column(table: Table) -> str | None:
+    """The first column, if it gives each row a name of its own, and several columns of numbers follow."""
+    cells = table.first_piece[0].text()
+    is_key = not cells.has_nulls() and cells.is_unique().all() and _are_names(cells)
+    with quietly():
+        return table.columns[0] if is_key and len(series_columns(table, [0])) > 1 else None
+
+
 def open_wide(source: Any, reading: Reading, habits: dict[str, Any] | None = None) -> Table:
     """Every column has a name of its own, and a pandas frame's time index is its first."""
     if has_time_index(source):
         index = source.index.to_timestamp() if hasattr(source.index, "to_timestamp") else source.index
-        source = source.set_axis(index.rename("time" if index.name is None else index.name)).reset_index()
+        usual = SAMPLE if _are_names(pl.Series(index[:20].astype(str).tolist())) else "time"
+        source = source.set_axis(index.rename(usual if index.name is None else index.name)).reset_index()
     table = open_table(source, reading, (), lambda *_: True, habits=habits, other_header=_has_times_across)
-    names = [name or ("time" if n == 0 else f"column {n + 1}") for n, name in enumerate(table.columns)]
+    usual = SAMPLE if table.first_piece and _are_names(table.first_piece[0].text()) else "time"
+    names = [name or (usual if n == 0 else f"column {n + 1}") for n, name in enumerate(table.columns)]
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f'{table.name} has {names.count(twice)} columns called "{twice}".')

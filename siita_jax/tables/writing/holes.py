@@ -99,6 +99,16 @@ class Holed:
     def title(self) -> list[list[str]]:
         return [restored(pl.Series(cells, dtype=pl.String)).to_list() for cells in self.shaped.table.title]
 
+    @property
+    def attributes(self) -> dict[str, pl.DataFrame]:
+        """In a wide table of samples, the columns of words, as a side table."""
+        if not self.schema.wide or not self.schema.modes[1].is_plain:
+            return {}
+        key, name = self.columns[self.keys[0]], self.schema.modes[1].name
+        words = {self.names[n]: c.text() for n, c in enumerate(self.columns) if n not in (*self.keys, *self.values)}
+        words = {own: cells for own, cells in words.items() if 1 < cells.n_unique() < cells.count() / 2}
+        return {name: pl.DataFrame({name: key.text(), **words})} if words and key.data.is_unique().all() else {}
+
     def place_of(self, cell: int) -> tuple[str, str]:
         """Such as ("air.csv, line 7", "gas")."""
         column = list(self.values)[cell // len(self.sources)]
