@@ -122,10 +122,8 @@ def _rows(quick: bool) -> Iterator[Row]:
     for shape, rank, share in (((30, 30, 30), 5, 0.1), ((100, 80, 60), 5, 0.02), ((20, 20, 20, 20), 4, 0.03)):
         yield Row(tasks.thin(shape, rank, share), "RMSE", mean(), cp(rank, 10))
     yield Row(tasks.small("il2", ["ligand", "time", "dose", "cell"], "value"), "RMSE", mean(), cp(5, 10))
-    rooms = tasks.small("server_room", ["cooling", "power", "place", "time:time"], "value", "test")
-    yield Row(rooms, "RMSE", mean("cooling", "power", "place"), published="0.108 SFTL-CP")
-    dust = tasks.small("fine_dust", ["pressure:number", "temperature:number", "day:step"], "value", "test")
-    yield Row(dust, "RMSE", mean(), published="0.288 FunBaT-CP")
+    yield Row(tasks.server_room(), "RMSE", mean("cooling", "power", "place"), published="0.108 SFTL-CP")
+    yield Row(tasks.fine_dust(), "RMSE", mean("day"), published="0.288 FunBaT-CP")
     yield Row(tasks.small("lecturers", ["student", "lecturer"], "rating"), "RMSE", mean(), myfm)
     for task in (tasks.plain_ratings(), tasks.ratings("ml-100k"), tasks.ratings("yelp"), *tasks.large_ratings()):
         yield Row(task, "RMSE", mean(), myfm)

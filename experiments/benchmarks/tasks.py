@@ -164,6 +164,14 @@ def small(name: str, modes: list[str], value: str, mask: str = "hidden") -> Task
     return _cut(name, _read("small", f"{name}.csv.gz"), pl.col(mask) == 1, modes, value)
 
 
+def server_room() -> Task:
+    return small("server_room", ["cooling", "power", "place", "time:time"], "value", "test")
+
+
+def fine_dust() -> Task:
+    return small("fine_dust", ["pressure:number", "temperature:number", "day:step"], "value", "test")
+
+
 def units() -> Task:
     table = _read("orange-juice", "promotions.csv.gz")
     return _cut("orange-juice, units", table, _a_fifth(table), _SALES, "units")

@@ -32,7 +32,9 @@ class Effects(NamedTuple):
             np.unique(column[: None if is_category else 0], return_counts=True)
             for column, is_category in zip(rows.covariates.T, categorical)
         )
-        bare = cls(tuple(tuple(codes[np.argsort(-counts)][:_MOST_LEVELS].tolist()) for codes, counts in found), bends=bends)
+        bare = cls(
+            tuple(tuple(codes[np.argsort(-counts)][:_MOST_LEVELS].tolist()) for codes, counts in found), bends=bends
+        )
         centres, reaches = zip(*map(_centre_and_reach, bare._columns(_some(rows).covariates).T.astype(float)))
         return bare._replace(centres=centres, reaches=reaches)
 
@@ -70,11 +72,11 @@ def bends_of(rows: Observations, categorical: Sequence[bool]) -> tuple[bending.B
     rows = rows.only(slice(None, None, rows.size // _ENOUGH_FOR_BENDS + 1))
     offsets = Offsets(rows := rows._replace(weights=rows.weights + 1e-300))
 
-    def whitened(columns: np.ndarray) -> np.ndarray:
-        return np.column_stack(list(map(offsets.left_of, columns.T))) * np.sqrt(rows.weights)[:, None]
+    def precision(columns: np.ndarray) -> np.ndarray:
+        return np.column_stack(list(map(offsets.left_of, columns.T))) * rows.weights[:, None]
 
     design = Effects.unfitted(rows, categorical).design(rows.covariates)
-    return bending.found(rows.covariates, categorical, design, rows.values, whitened)
+    return bending.found(rows.covariates, categorical, design, rows.values, rows.size, precision)
 
 
 def _solved(design: np.ndarray, instruments: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -95,12 +97,12 @@ def pooled(rows: Observations, categorical: Sequence[bool], bends: tuple[bending
     return effects._replace(slopes=tuple(slopes.tolist()), intercept=float(mean))
 
 
-def beside_offsets(rows: Observations, categorical: Sequence[bool], may_bend: bool = True) -> Effects:
+def beside_offsets(rows: Observations, categorical: Sequence[bool]) -> Effects:
     """By generalised least squares, with a random offset for each id.
 
     So the slope of a price is not misled by dear products that happen to sell well.
     """
-    effects, rows = pooled(rows, categorical, bends_of(rows, categorical) if may_bend else ()), _some(rows)
+    effects, rows = pooled(rows, categorical, bends_of(rows, categorical)), _some(rows)
     design, values = effects.design(rows.covariates), rows.values - effects.intercept
     left = rows = rows._replace(weights=rows.weights + 1e-300)
     for _ in range(2):  # The first offsets are of the values: after the pooled slopes they might look needless.

@@ -78,7 +78,7 @@ def reviewed(contents: Contents, given: Observations, training: Training) -> Con
     rivals = rivals if training.effort > HASTY else []
     if split is None:
         rows = task.encoded(given)
-        verdict = Verdict(rows.size, (), task.unchecked)
+        verdict = Verdict(rows.size, (), contents.task.unchecked)
         return contents.replace(estimator=contents.estimator.fit(rows, training), verdict=verdict)
 
     if rivals and _is_behind(contents, rivals[0], given, training):

@@ -76,7 +76,9 @@ def refitted(contents: Contents, given: Observations, devices: Any) -> Contents:
         contents = _reviewed(contents, given, training)
     else:
         contents = _discounted(contents, given, contents.estimator)
-        contents = contents.with_estimator(kind=contents.task.rescaled(given, not (contents.memory and contents.memory.retired)))
+        contents = contents.with_estimator(
+            kind=contents.task.rescaled(given, not (contents.memory and contents.memory.retired))
+        )
         contents = contents.with_estimator(axes=contents.task.with_shifts(given))
         rows = contents.task.encoded(contents.task.merged(given))
         contents = contents.replace(estimator=contents.estimator.refit(rows, training))

@@ -35,7 +35,9 @@ def guessed_anew(contents: Contents, rows: Observations) -> Contents:
     if given is None or not contents.history or any(contents.schema.roles):
         return contents
     with quietly():
-        method, kind = choosing.method_and_kind(choosing.Remembered(contents.schema, rows, old.kind.weight_unit), *given)
+        method, kind = choosing.method_and_kind(
+            choosing.Remembered(contents.schema, rows, old.kind.weight_unit), *given
+        )
     is_same = (method, kind.name, bool(kind.offset)) == (old.method, old.kind.name, bool(old.kind.offset))
     if is_same or not all(takes(method, name) for name in own_options(method, given.options)):
         return contents

@@ -94,7 +94,12 @@ def with_categories(contents: Contents, schema: Schema) -> Contents:
     if not (names := schema.categories[len(contents.schema.categories) :]):
         return contents
     rows, columns = contents.remembered, [schema.covariates.index(name) for name in names]
-    if rows is None or not contents.memory or contents.memory.retired or np.unique(rows.covariates[:, columns]).size > len(names):
+    if (
+        rows is None
+        or not contents.memory
+        or contents.memory.retired
+        or np.unique(rows.covariates[:, columns]).size > len(names)
+    ):
         raise InputError(
             f'The covariate "{names[0]}" now holds words, but the model has learned it as a number and cannot learn '
             f'its earlier rows again. Fit anew, with "{names[0]}{CATEGORY}".'
@@ -103,7 +108,12 @@ def with_categories(contents: Contents, schema: Schema) -> Contents:
     covariates[:, columns] = [code_of(contents.schema.constants[name]) for name in names]
     contents = contents.replace(schema=dataclasses.replace(contents.schema, categories=schema.categories))
     contents = guesses.blank(contents.with_memory(rows=(rows := rows._replace(covariates=covariates))))
-    return driver.refitted(contents, rows, None).with_steps(contents.steps).replace(verdict=None).with_memory(pending=rows.size)
+    return (
+        driver.refitted(contents, rows, None)
+        .with_steps(contents.steps)
+        .replace(verdict=None)
+        .with_memory(pending=rows.size)
+    )
 
 
 def _stand_ins(contents: Contents, known: tuple[int, ...]) -> Observations:

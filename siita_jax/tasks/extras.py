@@ -43,7 +43,7 @@ def _line(axes: Axes, rows: Observations) -> Answer:
 
 def _line_and_offsets(axes: Axes, rows: Observations) -> Answer:
     """Covariates are cut into bins that count as ids, so the offsets also give their bends and their interactions."""
-    line = effects.beside_offsets(rows := rows.only(slice(None, None, rows.size // _MOST_ROWS + 1)), axes.categorical, may_bend=False)
+    line = effects.beside_offsets(rows := rows.only(slice(None, None, rows.size // _MOST_ROWS + 1)), axes.categorical)
     shares = np.linspace(0, 1, _BINS + 1)[1:-1]
     edges = [
         np.unique(column if is_category else np.quantile(np.nan_to_num(column), shares))

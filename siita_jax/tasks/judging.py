@@ -75,6 +75,10 @@ class ValueJudge(abc.ABC):
         """With as much weight on the model as these held-out errors can justify."""
         return weights
 
+    def leaned_on(self, name: str) -> bool:
+        """Whether this answer may get a weight."""
+        return True
+
     def calibrated(self, means: np.ndarray, held: np.ndarray) -> Kind:
         return self.task.kind
 
@@ -88,7 +92,9 @@ class ValueJudge(abc.ABC):
         return self
 
     def _known(self, is_known: np.ndarray) -> Known:
-        if not (self.task.schema.covariates or self.task.axes.nearby or any(mode.side for mode in self.task.schema.modes)):
+        if not (
+            self.task.schema.covariates or self.task.axes.nearby or any(mode.side for mode in self.task.schema.modes)
+        ):
             return Known(lambda: self.held)
         return Known(lambda: self.rows.only(is_known), answers=self.task.extras)
 
@@ -189,7 +195,7 @@ class ValueJudge(abc.ABC):
         rows, given, split, outcomes = self.rows, self.given, self.split, self._outcomes(estimator, training)
         if not len(held := outcomes.rows):
             return Examined(self.task.kind)
-        errors = {name: mean - rows.values[held] for name, mean in outcomes.means.items()}
+        errors = {name: mean - rows.values[held] for name, mean in outcomes.means.items() if self.leaned_on(name)}
         noise = blend.noise_of(rows.weights[held], errors[MODEL], outcomes.stds[MODEL])
         scales = self._error_scales(outcomes, is_robust := self.is_robust(held)) * noise
         scales = scales / np.sqrt(split.importance[held])

@@ -63,7 +63,9 @@ class Known:
         if rows.covariates.size:
             return hashes, rows.only(first)
         weights = np.bincount(cell, rows.weights)
-        return hashes, rows.only(first)._replace(values=np.bincount(cell, rows.weights * rows.values) / weights, weights=weights)
+        return hashes, rows.only(first)._replace(
+            values=np.bincount(cell, rows.weights * rows.values) / weights, weights=weights
+        )
 
     def worth(self, mode: int, ids: np.ndarray) -> np.ndarray:
         """The harmonic mean of the weights of each id's cells, which sets the noise of its values."""
@@ -71,7 +73,9 @@ class Known:
         counts, noise = (np.bincount(index, terms, ids.max() + 1)[ids] for terms in (None, 1 / weights))
         return np.where(counts > 0, counts, 1) / np.where(counts > 0, noise, 1)
 
-    def residuals(self, cells: Observations, means: np.ndarray, answer: Callable[[Observations], np.ndarray]) -> np.ndarray:
+    def residuals(
+        self, cells: Observations, means: np.ndarray, answer: Callable[[Observations], np.ndarray]
+    ) -> np.ndarray:
         """How far each cell's known value lies from the `answer`, which gave these `means`; 0 if it has none."""
         (hashes, rows), wanted = self._cells, mixed(list(cells.indices.T))
         place = np.searchsorted(hashes, wanted).clip(max=len(hashes) - 1)

@@ -247,7 +247,9 @@ class Task(abc.ABC):
         """With the process by which cells are kriged from the nearest rows, if the modes allow that."""
         if self.rows_add_up or not nearby.suits(self.schema):
             return self.axes
-        return self.axes._replace(nearby=nearby.fitted(self.schema, self.axes, self.encoded(given.only(given.weights > 0))))
+        return self.axes._replace(
+            nearby=nearby.fitted(self.schema, self.axes, self.encoded(given.only(given.weights > 0)))
+        )
 
     def verdict(self, estimator: Any, found: Examined, given: Observations) -> Verdict:
         """Once the estimator has learned every row."""

@@ -97,13 +97,13 @@ def test_the_check_and_inspect_say_what_the_table_is_worth(wavy):
     assert score["task"] == 'rows of held-out "site" ids'
     assert score["model"] == pytest.approx(error(wavy, NEW), rel=0.4)
     assert "\n  New ids: on " in wavy.describe()
-    assert "below the average id's, mostly by a" in wavy.describe()
+    assert "below the average id's, mostly by kriging, whose leading columns are" in wavy.describe()
 
 
-def test_far_from_all_ids_the_answer_is_the_average_and_the_band_is_wide(wavy):
+def test_far_from_all_ids_only_the_trend_goes_on_and_the_band_is_wide(wavy):
     cells, far = {"site": ["far"] * CONTEXTS, "day": range(CONTEXTS)}, {"site": ["far"], "east": [9], "north": [9]}
     found = wavy.predict(cells, {"site": far})
-    assert np.std(found["prediction"].to_numpy() - WAVY[:KNOWN].mean(0)) < 0.5 * WAVY.std()
+    assert np.std(found["prediction"].to_numpy() - WAVY[:KNOWN].mean(0)) < min(0.7 * WAVY.std(), found["std"].mean())
     assert found["std"].mean() > 2 * wavy.predict(NEW)["std"].mean()
 
 
@@ -247,10 +247,12 @@ def test_a_series_that_was_never_observed_takes_its_scale_from_its_peers():
 @pytest.mark.parametrize(
     ("task", "limit"),
     [
-        (lambda: tasks.reactions("new_additives"), 13.5),
+        (lambda: tasks.reactions("new_additives"), 13.0),
         (lambda: tasks.reactions("random90"), 12.9),
         (lambda: tasks.affinities("new_targets"), 0.52),
         (tasks.new_stations, 17.5),
+        (tasks.server_room, 0.085),
+        (tasks.fine_dust, 0.28),
         (tasks.football, 1.69),
         (tasks.flights, 12.4),
         (tasks.linked_ratings, 0.876),

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import polars as pl
 import pytest
@@ -106,3 +108,9 @@ def test_a_table_without_a_header_keeps_its_first_row(side):
 def test_bad_side_tables_are_refused(side, content, message):
     with pytest.raises(InputError, match=message):
         side(content)
+
+
+def test_a_list_is_split_at_the_mark_that_made_it_a_list(side):
+    tags = [", ".join(own) for own in itertools.combinations(["red", "green", "blue", "pink", "grey", "teal"], 3)]
+    table = "movie,tags\n" + "".join(f'{n},"{own}"\n' for n, own in enumerate([*tags, "red, blue; navy"]))
+    assert sorted(side(table).categories("tags")[0]) == ["blue", "blue; navy", "green", "grey", "pink", "red", "teal"]

@@ -131,7 +131,11 @@ class Bayesian(Estimator):
         """One step of EM, for the mode with scales of its own or else the shortest."""
         if (mode := self.kind.scales.mode) is None:
             mode = min(set(range(len(self.axes.shape))) - {self.axes.time_mode}, key=self.axes.shape.__getitem__)
-        some = rows.only(np.random.default_rng(0).integers(rows.size, size=_NOISE_ROWS)) if rows.size > _NOISE_ROWS else rows
+        some = (
+            rows.only(np.random.default_rng(0).integers(rows.size, size=_NOISE_ROWS))
+            if rows.size > _NOISE_ROWS
+            else rows
+        )
         mean, std = self.predict(some := some.only(some.weights > 0))[MODEL]
         noise = self._scatter * self.choices.noise.at(some.indices)
         squares = some.weights * ((mean - some.values) ** 2 + np.maximum(std**2 - noise, 0))

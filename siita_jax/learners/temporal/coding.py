@@ -1,6 +1,5 @@
 """How a table's ids, times and covariates become the temporal learner's keys and numbers, and back."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -59,7 +58,11 @@ def _bends(axes: Axes, rows: Observations) -> tuple[bending.Bend, ...]:
     both = rows.only(order[np.append(later, earlier[later])])
     design = Effects.unfitted(both, axes.categorical).design(both.covariates)
     values = both.values / np.tile(sizes[series[later]], 2)
-    return bending.found(both.covariates, axes.categorical, design, values, lambda own: np.subtract(*np.split(own, 2)))
+
+    def precision(columns: np.ndarray) -> np.ndarray:
+        return np.vstack([changes := np.subtract(*np.split(columns, 2)), -changes])
+
+    return bending.found(both.covariates, axes.categorical, design, values, len(later), precision)
 
 
 def _days_on(time: Time, name: str, periods: Sequence[int]) -> np.ndarray:
@@ -102,7 +105,8 @@ class Coding(NamedTuple):
         times, is_category = rows.indices[:, axes.time.mode], np.array(axes.categorical, bool)
         categories = zip(rows.covariates.T[is_category], self.levels)
         columns = [rows.covariates[:, ~is_category], *(codes[:, None] == own[1:] for codes, own in categories)]
-        columns += [_days_on(axes.time, *day)[times] for day in itertools.zip_longest(self.days, self.dates, fillvalue=())]
+        dates = dict(zip(self.days, self.dates))
+        columns += [_days_on(axes.time, name, dates.get(name, ()))[times] for name in self.days]
         columns += bending.columns(self.bends, rows.covariates)
         if (features := axes.side[axes.time.mode]) is not None:
             columns.append(features[:, : min(axes.features[axes.time.mode], most)].toarray()[times])

@@ -111,7 +111,7 @@ def _as_format_5(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _as_format_6(old: dict[str, Any]) -> dict[str, Any]:
-    """The priors of side tables were a few named kernels. Their widths need the rows, so `_with_processes` sets them."""
+    """The priors of side tables were a few named kernels. Their widths need the rows: see `_with_processes`."""
 
     def of_mode(mode: dict[str, Any]) -> dict[str, Any]:
         if basis := mode.get("basis"):

@@ -124,8 +124,9 @@ def fill(
     """`table` with its blank values filled, and every given cell as it was.
 
     Without `modes` and `value` the table is wide: a column or a pandas index of times, and a column for each
-    series; or a column or an index of names, and a column for each measure. A pandas frame or series comes back as one, a matrix with a row per time as a matrix, and any other table
-    as a polars frame. A tensor comes back in its own type; with an `interval`, as `(filled, low, high)`.
+    series; or one of names, and a column for each measure. A pandas frame or series comes back as one, a matrix as a
+    matrix, and any other table as a polars frame. A tensor comes back in its own type; with an `interval`, as
+    `(filled, low, high)`.
 
     Args:
       add_times: add a row for each time that is absent between the first and the last, and sort by time.
@@ -188,7 +189,11 @@ def fill(
     if options.get("method", "auto") in ("auto", choosing.FOR_SERIES) and len(cells.values) > DEFAULT_MEMORY:
         options = {"memory": len(cells.values)} | options  # A gap is filled from the readings around it.
     answers = _answers(
-        holed, options | {"side": holed.attributes | dict(side or {}), "seed": seed}, interval or (tracks.INTERVAL if plot else None), check, max_gap
+        holed,
+        options | {"side": holed.attributes | dict(side or {}), "seed": seed},
+        interval or (tracks.INTERVAL if plot else None),
+        check,
+        max_gap,
     )
     if plot is not None:
         tracks.draw_if_possible(

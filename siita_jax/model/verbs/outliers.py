@@ -11,19 +11,42 @@ from siita_jax.errors import InputError
 from siita_jax.learners.estimator import Belief
 from siita_jax.learners.observations import Observations
 from siita_jax.model.contents import Contents
-from siita_jax.model.verbs import prediction
+from siita_jax.model.training import Training
+from siita_jax.model.verbs import correction, prediction
 from siita_jax.tables.cells.frames import labelled
 from siita_jax.tables.entries.panels import read_pieces
 from siita_jax.tables.modes.shapes import shape_of
-from siita_jax.tables.reading import Reading
+from siita_jax.tables.reading import Reading, quietly
 from siita_jax.tasks import answering
+from siita_jax.tasks.series import runs
+
+
+def _judged(contents: Contents, rows: Observations, learned: Observations | None) -> tuple[Belief, np.ndarray]:
+    belief = Belief(*contents.task.without_each(contents.estimator, rows, learned))
+    return belief, contents.kind.surprise(rows.values, *belief)
+
+
+def _without_runs(
+    contents: Contents, rows: Observations, learned: Observations | None, surprise: np.ndarray, k: int
+) -> tuple[Contents, Observations] | None:
+    """The model, learned again without the runs that would make the list; and the rows that it has then learned."""
+    if learned is None or contents.task.series(contents.estimator) is None or not rows.size:
+        return None
+    suspects = runs.suspects(contents.task.places(rows.indices), surprise, np.sort(np.abs(surprise))[-k:][0])
+    if not len(suspects) or not (is_gone := correction.matches(learned, rows.indices[suspects])[0]).any():
+        return None
+    learned = learned.only(~is_gone)
+    estimator = contents.estimator.refit(contents.completed(learned), Training.of(contents.estimator, None))
+    return contents.replace(estimator=estimator), learned
 
 
 def _ranked(contents: Contents, given: Observations, remembered: Observations | None, k: int) -> pl.DataFrame:
     task, values = contents.task, given.values
-    rows = task.encoded(contents.completed(given))
-    belief = Belief(*task.without_each(contents.estimator, rows, remembered and task.encoded(remembered)))
-    surprise = contents.kind.surprise(rows.values, *belief)
+    rows, learned = task.encoded(contents.completed(given)), remembered and task.encoded(remembered)
+    belief, surprise = _judged(contents, rows, learned)
+    with quietly():
+        if cleaned := _without_runs(contents, rows, learned, surprise, k):
+            belief, surprise = _judged(cleaned[0], rows, cleaned[1])
     top = np.argsort(-np.abs(surprise), kind="stable")[:k]
     own = Belief(belief.mean[top], belief.std[top])
     answers = answering.in_units(task, contents.aids, rows.indices[top], own, contents.value_range)

@@ -11,13 +11,16 @@ import scipy
 from siita_jax.algebra.ranking import top
 from siita_jax.backend.keys import groups
 from siita_jax.errors import InputError
+from siita_jax.learners.observations import Observations
+from siita_jax.model import driver
 from siita_jax.model.contents import Contents
 from siita_jax.model.verbs.prediction import locate, unseen_modes, values
-from siita_jax.tables.cells.columns import is_position, listed
+from siita_jax.tables.cells.columns import Column, is_position, listed
 from siita_jax.tables.cells.frames import labelled
 from siita_jax.tables.modes.ids import NO_IDS, extended, positions
 from siita_jax.tables.modes.schema import ModeReader, Schema
-from siita_jax.tables.reading import Reading, log
+from siita_jax.tables.reading import Reading, log, quietly
+from siita_jax.tables.typed.numbers import NumberReader
 
 BLOCK_CELLS = 2**19  # Scored at once, which bounds the memory.
 
@@ -42,6 +45,37 @@ def _queries(schema: Schema, along: int, source: Any, reading: Reading) -> pl.Da
         raise InputError(f"{table.name} has no rows to recommend for.")
     latest = {str(n): pl.lit(str(schema.modes[n].usual_range[1])) for n in set(given) - set(columns)}
     return pl.concat(pieces).unique(maintain_order=True).with_columns(**latest)
+
+
+def _with_guests(contents: Contents, along: int, source: Any, reading: Reading) -> Contents:
+    """Where the queries come with entries of ids that the model has not met, a copy of it learns those."""
+    schema = contents.schema
+    keys = [n for n in range(len(schema.modes)) if n not in (along, schema.time)]
+    table = schema.open(source, reading, [schema.modes[n].name for n in keys or [schema.time or 0]])[0]
+    names = [schema.modes[along].name, *filter(None, [schema.value])]
+    if not keys or any(map(is_position, names)) or not all(map(table.has, names)):
+        return contents
+    pieces, numbers = list(table.pieces()), NumberReader(reading.decimal, table.marks)
+
+    def read(name: str, reader: Callable[[Column], Any]) -> pl.Series:
+        return pl.concat(pl.Series(reader(piece[table.find(name)])) for piece in pieces)
+
+    count = sum(len(piece[0].data) for piece in pieces)
+    ids = [
+        read(mode.name, ModeReader(mode, reading).read)
+        if table.has(mode.name)
+        else pl.Series([str(mode.usual_range[1])] * count)
+        for mode in schema.modes
+    ]
+    values = read(schema.value, numbers.read).to_numpy() if schema.value else np.ones(count)
+    is_guest = np.any([schema.modes[n].is_plain & (positions(schema.modes[n].ids, ids[n]) < 0) for n in keys], 0)
+    if not (is_guest := is_guest & ~np.isnan(values)).any():
+        return contents
+    log.info("Used the %s given entries of ids that the model has not seen, for this call only.", f"{is_guest.sum():,}")
+    grown, rows = locate(contents, [own.filter(is_guest) for own in ids])
+    new = Observations.at(np.stack(rows, 1).astype(np.int32))._replace(values=values[is_guest])
+    with quietly():
+        return driver.learn(grown, [new], None)
 
 
 def _named_in(schema: Schema, along: int, keys: list[int], source: Any, reading: Reading) -> list[int]:
@@ -151,7 +185,8 @@ def recommend(
     if (candidates := candidates.filter(positions(left_out.unique(), candidates) < 0)).is_empty():
         raise InputError(f'Every id of "{mode.name}" is left out, so there is nothing to recommend.')
     excluded = _excluded(schema, along, queries, candidates, exclude, reading)
-    grown, rows = locate(contents, [candidates if n == along else queries[str(n)] for n in range(len(schema.modes))])
+    host = contents if schema.covariates else _with_guests(contents, along, source, reading)
+    grown, rows = locate(host, [candidates if n == along else queries[str(n)] for n in range(len(schema.modes))])
     for n, other in enumerate(schema.modes):
         if n not in (along, schema.time) and (unseen := int((rows[n] >= len(other.ids)).sum())):
             log.info('%d of the queries have an id of "%s" that the model has not seen.', unseen, other.name)

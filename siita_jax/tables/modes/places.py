@@ -44,7 +44,11 @@ def with_place(encoders: list[Encoder], columns: dict[str, Column]) -> list[Enco
 
 def in_one_unit(encoders: Sequence[Encoder], spreads: np.ndarray) -> np.ndarray:
     """The `spreads` of standardised columns, with those named like planar coordinates on a common scale again."""
-    planar = [n for n, e in enumerate(encoders[: len(spreads)]) if e.kind == "number" and re.fullmatch(_PLANAR, e.column.strip().lower())]
+    planar = [
+        n
+        for n, e in enumerate(encoders[: len(spreads)])
+        if e.kind == "number" and re.fullmatch(_PLANAR, e.column.strip().lower())
+    ]
     spreads, squares = spreads.copy(), np.array([encoders[n].std for n in planar]) ** 2
     spreads[planar] = (spreads[planar] @ squares) / (squares * len(planar) + 1e-300)
     return spreads

@@ -104,7 +104,9 @@ def by_series(schema: Schema, reading: Reading, table: Table) -> Shaped:
         return long(schema, reading, table)
     keys = list(map(table.find, _key_names(schema)[1:]))
     if not (series := wide.series_columns(table, keys)):
-        raise InputError(f"{table.name} has no column of numbers beside \"{schema.modes[1].name}\". {advice.what_to_pass(table)}")
+        raise InputError(
+            f'{table.name} has no column of numbers beside "{schema.modes[1].name}". {advice.what_to_pass(table)}'
+        )
     return Shaped(schema, reading, table, [None, *keys], series)
 
 

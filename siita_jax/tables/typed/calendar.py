@@ -64,7 +64,9 @@ def _renamed(place: str, year: int) -> dict[str, str]:
     before, after = (
         [dict(_holidays(place, year + n)) for n in span] for span in (range(-_LASTING, 0), range(_LASTING))
     )
-    gone, come = (set(own[0]).intersection(*own).difference(*other) for own, other in ((before, after), (after, before)))
+    gone, come = (
+        set(own[0]).intersection(*own).difference(*other) for own, other in ((before, after), (after, before))
+    )
     return {new: old for new in come for old in sorted(gone) if abs(after[0][new] - before[-1][old] - 365) <= 7}
 
 

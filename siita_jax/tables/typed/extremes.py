@@ -10,7 +10,10 @@ from siita_jax.tables.cells.columns import Column
 
 _MISFITS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "real": (lambda values: np.zeros(len(values), bool), ""),
-    "binary": (lambda values: ~np.isin(values, (0, 0.5, 1)), "is neither 0 nor 1, nor 0.5 for a draw, nor a weighted rate"),
+    "binary": (
+        lambda values: ~np.isin(values, (0, 0.5, 1)),
+        "is neither 0 nor 1, nor 0.5 for a draw, nor a weighted rate",
+    ),
     "count": (lambda values: (values < 0) | (values != np.round(values)), "is not a whole number from 0"),
     "positive": (lambda values: values < 0, "is negative"),
     "implicit": (lambda values: values < 0, "is negative"),

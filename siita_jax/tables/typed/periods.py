@@ -135,7 +135,9 @@ class PeriodReader:
             if (is_fraction := numbers % 1 > 0).any() and self.unit == units.FOUND:
                 return numbers
             if (wrong := is_fraction | (np.abs(numbers) > 2**52)).any():
-                column.fail(wrong, f'is not a whole number of periods. For times on no grid, fit with ":{units.FOUND}".')
+                column.fail(
+                    wrong, f'is not a whole number of periods. For times on no grid, fit with ":{units.FOUND}".'
+                )
             return numbers.astype(np.int64) // (units.parts(self.unit)[0] if self.unit.endswith("step") else 1)
         if self.numbers in COMPACT_DATES:
             digits = pl.Series(np.minimum(numbers, 2**62).astype(np.int64)).cast(pl.String)

@@ -32,7 +32,7 @@ from siita_jax.tasks.verdict import Examined, Foresight, Verdict
 _SKEWED = 1.0  # Logs are tried above this skew.
 _SAMPLE, _MOST_SAMPLED = 2**16, 0.25  # Rows, and their share of the table. A larger share would save little.
 _SIMPLE_CHANCES = 1e-3, 1 - 1e-3  # A sum of offsets may leave the range of a probability.
-_ENOUGH_TO_TRUST = 300  # Held-out rows.
+_ENOUGH_TO_TRUST = 300  # Held-out observations.
 _NARROWEST = 0.5  # The least factor on the model's own standard deviations.
 
 
@@ -58,7 +58,14 @@ class CellJudge(ValueJudge):
             return {NEARBY: 1.0}
         if len(errors[MODEL]) >= _ENOUGH_TO_TRUST:
             return weights
-        return if_proven(weights, if_proven({OFFSETS: 1}, {MEAN: 1}, errors), errors)
+        if self.held.weights.sum() >= _ENOUGH_TO_TRUST:  # Few cells of many observations each: enough for the model.
+            return if_proven(weights, {MODEL: 1}, errors)
+        offsets, mean = (extras.LINE_AND_OFFSETS, extras.LINE) if self.task.schema.covariates else Offsets.names
+        return if_proven(weights, if_proven({offsets: 1}, {mean: 1}, errors), errors)
+
+    def leaned_on(self, name: str) -> bool:
+        """Offsets can stand in for a covariate's effect, but only for ids that they have seen."""
+        return not (self.task.schema.covariates and name in Offsets.names)
 
     def calibrated(self, means: np.ndarray, held: np.ndarray) -> Kind:
         kind = self.task.kind
@@ -95,7 +102,9 @@ class CellTask(Task):
         if (mode := self._mode_of_units(kinds[0], given)) is None:
             return kinds
         *logs, scaled = (self._scaled(own, mode, given) for own in kinds)
-        is_skewed = transforms.skew(transforms.some(scaled.encoded(given).values)) > _SKEWED  # And not only by its units.
+        is_skewed = (
+            transforms.skew(transforms.some(scaled.encoded(given).values)) > _SKEWED
+        )  # And not only by its units.
         return [*(own.kind for own in logs if is_skewed), scaled.kind, replace(kinds[0], scales=Scales(mode))]
 
     def sample(self, given: Observations) -> Observations | None:

@@ -1,7 +1,7 @@
 """The task of events: each user's held-out items should come first in a ranking."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 

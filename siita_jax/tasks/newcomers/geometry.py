@@ -39,7 +39,9 @@ class Geometry:
         self._owners = np.zeros(len(self.anchors), int) if self._is_square else self.side.owners
 
     def _kernel(self, prior: Process) -> Kernel:
-        return Kernel(prior.variance, prior.power, *(np.take(own, self._owners) for own in (prior.scales, prior.trends)))
+        return Kernel(
+            prior.variance, prior.power, *(np.take(own, self._owners) for own in (prior.scales, prior.trends))
+        )
 
     @functools.cached_property
     def _similarities(self) -> tuple[np.ndarray, float]:
@@ -88,7 +90,10 @@ class Geometry:
         found += products(points, anchors) - along[:, None] - their
         own = prior.variance + (points * points).sum(1) - 2 * along
         if prior.given:
-            found, own = found + prior.given * self.points[rows].toarray(), own + prior.given * (1 + self._similarities[1])
+            found, own = (
+                found + prior.given * self.points[rows].toarray(),
+                own + prior.given * (1 + self._similarities[1]),
+            )
         usual = prior.variance + prior.given + (anchors * anchors).sum(1).mean() - centre @ centre
         is_described = self.has_features[rows]
         return found * np.outer(is_described, self.has_features[self.anchors]), np.where(is_described, own, usual)
@@ -142,6 +147,8 @@ class Geometry:
         if self._is_square:
             return smoothness.given_basis(self._rows[landmarks], self._columns[landmarks])
         if prior is None or not prior.scales:
-            return smoothness.kernel_basis(self._rows[landmarks], GAUSSIAN, _USUAL_WIDTH) if self.side.is_smooth else None
+            return (
+                smoothness.kernel_basis(self._rows[landmarks], GAUSSIAN, _USUAL_WIDTH) if self.side.is_smooth else None
+            )
         is_sparse = self._rows.shape[1] > COLUMNS and 2 * self._rows.nnz < np.prod(self._rows.shape)
         return None if self.side.relation or is_sparse else Basis.of(self._kernel(prior), self._rows[landmarks])
