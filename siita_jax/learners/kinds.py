@@ -114,7 +114,12 @@ def sharpened(kind: Kind, chances: np.ndarray, outcomes: np.ndarray, weights: np
     def basis(odds: np.ndarray) -> np.ndarray:
         return np.stack([odds, np.ones(len(odds)), np.tanh(odds)], 1)
 
-    odds, change = logit(chances.clip(1e-7, 1 - 1e-7)), np.zeros(3)
+    chances = chances.clip(1e-7, 1 - 1e-7)
+    # A heavy cell's observations share the error of its chance, and so say less about the curve than they number.
+    excess = weights * (outcomes - chances) ** 2 / (chances * (1 - chances)) - 1
+    beyond_one = np.maximum(weights - 1, 0)
+    weights = weights / (1 + beyond_one * max(excess[beyond_one > 0].sum() / (beyond_one.sum() + 1e-300), 0))
+    odds, change = logit(chances), np.zeros(3)
     for _ in range(10):
         fitted = expit(odds + basis(odds) @ change)
         curvature = (basis(odds).T * weights * fitted * (1 - fitted)) @ basis(odds) + np.diag(_SURE_OF_THE_CURVE)

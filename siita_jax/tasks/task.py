@@ -178,7 +178,8 @@ class Task(abc.ABC):
 
         def moments(some: Observations) -> tuple[np.ndarray, np.ndarray]:
             if estimator and estimator.has_std:
-                mean, std = self.kind.moments(*self.unscaled(some.indices, estimator.predict(some)[MODEL]), False)
+                plain = dataclasses.replace(self.kind, knots=())  # They correct chances of rows that were not learned.
+                mean, std = plain.moments(*self.unscaled(some.indices, estimator.predict(some)[MODEL]), False)
                 return mean, std**2
             mean = np.average(given.values, weights=given.weights)
             variance = np.average((given.values - mean) ** 2, weights=given.weights)
