@@ -44,7 +44,12 @@ ROLES = [
     Flag("items", TEXT, None, "in a table of events, the mode of the items; by default found from the data"),
 ]
 COLUMNS = [
-    Flag("modes", LIST, None, "the id columns, by name or position from 1; COLUMN:week or COLUMN:time marks a time"),
+    Flag(
+        "modes",
+        LIST,
+        None,
+        "the id columns, by name or position from 1; add :week or :time to a time, :number to numbers",
+    ),
     Flag("value", TEXT, None, "the column of values"),
     SIDE,
     Flag("side_columns", REPEATED, [], "MODE=A,B:category: the attributes to use, and their kinds"),

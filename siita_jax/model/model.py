@@ -114,15 +114,15 @@ class Model:
         """Learn a table of events, or a tensor in any form that docs/arrays.md lists.
 
         Args:
-          modes: the id columns; `"date:week"` or `"date:time"` marks a time. With neither them nor `value`, the
-            table is wide: it has a column of times and a column for each series.
+          modes: the id columns; `"date:week"` or `"date:time"` marks a time, and `"depth:number"` a mode of numbers.
+            With neither them nor `value`, the table is wide: it has a column of times or names, and one for each series.
           side: a table of attributes per mode name.
           side_columns: per mode name, the attributes to use, each as `column` or `column:kind`.
           covariates: columns that vary by row, such as a price or a kind of promotion. Predictions then need them
             too. Write `"column:category"` for categories that are numbered.
           kind: "real", "binary", "count", "positive" or "implicit"; by default it is found from the values.
             Without a `value`, the rows are implicit feedback.
-          weight: a column of weights.
+          weight: a column that says how many observations each row stands for.
           bounds: the lowest and the highest answer, like `(0, 100)`; or those of some series, `{"rain": (0, None)}`.
           holidays: a country like "US", or a region like "US-CA", whose holidays may have effects in series.
           users: in a table of events, the mode of the users; by default it is found from the data.
