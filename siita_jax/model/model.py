@@ -115,7 +115,7 @@ class Model:
 
         Args:
           modes: the id columns; `"date:week"` or `"date:time"` marks a time, and `"depth:number"` a mode of numbers.
-            With neither them nor `value`, the table is wide: it has a column of times or names, and one for each series.
+            With neither them nor `value`, the table is wide: a column of times or names, and one for each series.
           side: a table of attributes per mode name.
           side_columns: per mode name, the attributes to use, each as `column` or `column:kind`.
           covariates: columns that vary by row, such as a price or a kind of promotion. Predictions then need them
