@@ -8,7 +8,20 @@ from collections.abc import Sequence
 from absl import flags as absl_flags
 
 from siita_jax.cli import main as cli
-from siita_jax.cli.flags import COLUMNS, LIST, OWN_SPLIT, READING, REPEATED, SEED, SWITCH, TEXT, WHOLE, Flag, Verb
+from siita_jax.cli.flags import (
+    COLUMNS,
+    LIST,
+    OWN_SPLIT,
+    READING,
+    REPEATED,
+    RESUME,
+    SEED,
+    SWITCH,
+    TEXT,
+    WHOLE,
+    Flag,
+    Verb,
+)
 from siita_jax.cli.parsing import parse
 from siita_jax.errors import InputError
 
@@ -49,6 +62,7 @@ LAUNCH = Verb(
             Flag("grid", REPEATED, [], "NAME=A,B,C: values to tune those over; six settings make it fair"),
             Flag("data_dir", TEXT, None, "the folder that holds the data sets' folders; by default SIITA_DATA_DIR"),
             SEED,
+            RESUME,
         ],
         "To narrow the grid": [
             Flag("data", LIST, None, "data sets or files; by default ml-100k,yelp"),

@@ -9,11 +9,11 @@ import siita_jax as sj
 from experiments import report
 from experiments.grid import Grid
 from experiments.report import Claim, Section
+from siita_jax.algebra.purity import purities, top_rows
 from siita_jax.datasets.dataset import Dataset
 from siita_jax.errors import InputError
-from siita_jax.evaluation.figures import Panel
-from siita_jax.evaluation.finished import data_digest
-from siita_jax.evaluation.purity import purities, top_rows
+from siita_jax.evaluation.provenance import data_digest
+from siita_jax.figures.panels import Panel
 from siita_jax.learners.recipes import Recipe
 
 RANKS = {"yelp": (5, 7, 3)}
@@ -66,8 +66,8 @@ def run(grid: Grid) -> Section:
             "bayesian": (data, Recipe("bayesian")),
         }
         tops = {
-            variant: grid.ledger.remember(
-                recipe, ("clusters", data_digest(given), grid.seed, SIZES), _top_rows_per_step, given, recipe, grid.seed
+            variant: grid.finished.remember(
+                ("clusters", recipe, data_digest(given), grid.seed, SIZES), _top_rows_per_step, given, recipe, grid.seed
             )
             for variant, (given, recipe) in variants.items()
         }

@@ -10,7 +10,6 @@ from siita_jax.datasets.dataset import Dataset
 from siita_jax.datasets.from_table import table_dataset
 from siita_jax.datasets.public import load_dataset, ml_1m_from
 from siita_jax.errors import InputError
-from siita_jax.tables.modes.naming import open_new
 from siita_jax.tables.reading import Reading
 
 
@@ -45,6 +44,6 @@ def movielens_1m_copies() -> list[Dataset]:
 def orange_juice(method: str = "bayesian") -> Dataset:
     """Log unit sales by store, brand and week (Montgomery 1997, from the R package bayesm), encoded for `method`."""
     files = folder("orange-juice")
-    shaped = open_new(files / "sales.csv", ["store", "brand", "week:step"], "logmove", Reading())
-    data = table_dataset(shaped, {"store": files / "stores.csv"}, {}, [method])
+    modes, side = ["store", "brand", "week:step"], {"store": files / "stores.csv"}
+    data = table_dataset(files / "sales.csv", modes, "logmove", Reading(), [method], side=side)
     return dataclasses.replace(data, name="orange-juice")

@@ -15,8 +15,8 @@ from siita_jax.datasets.public import NAMES, load_dataset
 from siita_jax.datasets.synthetic import planted
 from siita_jax.evaluation.candidates import NEED_NO_TUNING, points_of
 from siita_jax.evaluation.comparing import compare
-from siita_jax.evaluation.finished import Ledger
-from siita_jax.evaluation.runner import average
+from siita_jax.evaluation.finished import Finished
+from siita_jax.evaluation.trials import average
 
 Result = dict[str, Any]
 CANDIDATES_EACH = 6
@@ -42,10 +42,9 @@ class Grid:
     read_file: Any = None  # From the name of a file to its `Dataset`.
     grids: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     rows: list[pl.DataFrame] = dataclasses.field(default_factory=list)  # Each split's figures, as they are measured.
-
-    @property
-    def ledger(self) -> Ledger:
-        return Ledger(self.out / "cells")
+    curves: list[pl.DataFrame] = dataclasses.field(default_factory=list)
+    records: dict[str, Any] = dataclasses.field(default_factory=dict)  # Each data set's hash, commit and versions.
+    finished: Finished = dataclasses.field(default_factory=lambda: Finished(None))  # Experiments share some cells.
 
     def cells(self) -> Iterator[Cell]:
         """Cells of one rank follow each other, since they share a compiled program."""
@@ -90,12 +89,14 @@ class Grid:
             tune_once=True,
             timed=timed,
             seed=self.seed,
-            finished=self.out / "cells",
+            finished=self.finished,
             **usual | how,
         )
         features = "+".join(mode for mode, side in zip(data.modes, data.side) if side is not None)
-        self.rows.append(found.splits.with_columns(data=pl.lit(data.name), features=pl.lit(features)))
-        (own,) = found.outcomes
+        (own,), labels = found.outcomes, {"data": pl.lit(data.name), "features": pl.lit(features)}
+        self.rows.append(found.splits.with_columns(**labels))
+        self.curves.append(found.curves.with_columns(**labels, options=pl.lit(found.splits["options"][0])))
+        self.records.setdefault(f"{data.name} {features}".strip(), found.record)
         figures = {} if own.diverged else average(own.trials) | own.timings
         return {"diverged": own.diverged, "options": own.picks[0], **figures}
 

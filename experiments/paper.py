@@ -10,10 +10,11 @@ from absl.flags import FlagValues
 
 from experiments import report
 from experiments.grid import Grid
-from siita_jax.cli import arguments, compare
+from siita_jax.cli import compare, protocols
 from siita_jax.cli.runtime import use_compilation_cache
 from siita_jax.errors import InputError
-from siita_jax.files import atomic_write
+from siita_jax.evaluation.finished import Finished
+from siita_jax.files import atomic_write, write_json
 from siita_jax.learners.recipes import Recipe
 from siita_jax.tables.writing.output import write_table
 
@@ -23,6 +24,8 @@ def _grid(flags: FlagValues) -> Grid:
         (["synthetic"], [0.2], [3], 2) if flags.quick else (["ml-100k", "yelp"], [0.2, 0.5, 0.8], [3, 5, 10], 10)
     )
     for method in flags.methods:
+        if method == "auto":
+            raise InputError("The report needs an error after each step, which auto lacks. Use `siita compare`.")
         Recipe.of(method)
     try:
         numbers = tuple(map(float, flags.missing or missing)), tuple(map(int, flags.ranks or ranks))
@@ -37,8 +40,9 @@ def _grid(flags: FlagValues) -> Grid:
         tuple(flags.methods),
         flags.quick,
         flags.data_dir,
-        functools.cache(lambda name: arguments.file_dataset(flags, name, ["siita"])),
+        functools.cache(lambda name: protocols.file_dataset(flags, name, ["siita"])),
         compare.grids(flags),
+        finished=Finished(Path(flags.out) / "cells", flags.resume),
     )
 
 
@@ -54,7 +58,12 @@ alone, and from a single run, so ratios near 1 are ties. Written by `launch.py`,
 in splits.csv.
 
 `post` is newer than the paper. As published it has no offsets, which costs it dearly where rows have few entries."""
+    grid.finished.report()
+    write_json(grid.out / "results.json", {"flags": flags.flag_values_dict(), "data": grid.records})
     if grid.rows:
+        write_table(
+            [pl.concat(grid.curves, how="diagonal_relaxed").unique(maintain_order=True)], grid.out / "curves.csv"
+        )
         write_table([pl.concat(grid.rows, how="diagonal_relaxed").unique(maintain_order=True)], grid.out / "splits.csv")
     with atomic_write(grid.out / "report.md") as file:
         file.write(report.document(introduction, sections).encode())

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from experiments.grid import Cell, Result
 from siita_jax.evaluation.comparison import markdown_text
-from siita_jax.evaluation.figures import Panel, draw_panels
+from siita_jax.figures.panels import Panel, draw_panels
 
 
 class Claim(NamedTuple):

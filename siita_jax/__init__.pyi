@@ -4,6 +4,7 @@ from .backend.entries import Entries
 from .datasets.dataset import Dataset
 from .datasets.public import load_dataset
 from .errors import DivergenceError, InputError, SiitaError
+from .evaluation.backtesting import backtest
 from .evaluation.comparing import compare
 from .learners.base import Info, Learner, State
 from .learners.baselines.aircp import aircp
@@ -21,7 +22,6 @@ from .learners.siita.functions import loss, predict
 from .learners.siita.learner import nn_siita, siita
 from .learners.temporal.learner import temporal_siita
 from .model.model import Model
-from .model.verbs.backtesting import backtest
 from .model.verbs.filling import fill
 from .model.verbs.table_forecast import forecast
 from .streams.drivers import run_batch, run_stream

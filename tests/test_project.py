@@ -14,7 +14,7 @@ import siita_jax as sj
 PACKAGE = Path(sj.__file__).parent
 ROOT = Path(__file__).parents[1]
 ROOMS = ["tables.cells", "tables.typed", "tables.modes", "tables.entries", "tables.writing", "datasets"]
-ROOMS += ["backend", "algebra", "learners", "streams", "tasks", "evaluation", "model", "cli"]
+ROOMS += ["backend", "algebra", "learners", "streams", "tasks", "figures", "model", "evaluation", "cli"]
 
 
 def imports_of(room):

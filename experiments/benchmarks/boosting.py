@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from siita_jax.model.verbs.evaluation import Table
+from siita_jax.datasets.from_table import table_dataset
+from siita_jax.evaluation.protocol import Protocol
 from siita_jax.tables.entries.panels import joined, read_pieces
 from siita_jax.tables.modes.naming import open_new
 from siita_jax.tables.reading import Reading
@@ -72,7 +73,7 @@ def around(train: pl.DataFrame, test: pl.DataFrame, modes: list[str], value: str
     known[row[given], step[given]] = scores[given]
     horizon = how.get("horizon")
     ahead = horizon and (np.arange(known.shape[1]) - step[~is_train].min()) % horizon + 1
-    periods = list(map(round, Table.read(open_new(train, modes, value, Reading()), "temporal").task.axes.cycles))
+    periods = list(map(round, Protocol(table_dataset(train, modes, value, Reading(), [])).axes.cycles))
     ids = [column.rank("dense").to_numpy() for n, column in enumerate(cells.ids) if n != cells.schema.time]
 
     def features_from(known: np.ndarray) -> np.ndarray:

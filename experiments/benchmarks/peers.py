@@ -17,7 +17,7 @@ from experiments.extra_data import orange_juice, untimed_movielens_1m
 from siita_jax.datasets.dataset import Dataset
 from siita_jax.datasets.public import load_dataset
 from siita_jax.datasets.splits import cell_numbers, hold_out
-from siita_jax.evaluation.figures import save
+from siita_jax.figures.panels import save
 from siita_jax.tables.reading import log
 
 # Per peer, the settings that it is tuned over on a validation split.

@@ -18,7 +18,7 @@ from experiments.benchmarks.streams import Planted
 from experiments.benchmarks.tasks import Task
 from siita_jax.algebra.alternating import values_at
 from siita_jax.cli.runtime import use_compilation_cache
-from siita_jax.evaluation.figures import Panel, draw_panels
+from siita_jax.figures.panels import Panel, draw_panels
 from siita_jax.tables.reading import log, quietly
 
 _RANK = 4

@@ -13,7 +13,7 @@ import siita_jax as sj
 from experiments import report
 from experiments.benchmarks import peer_methods, real_streams
 from siita_jax.cli.runtime import use_compilation_cache
-from siita_jax.evaluation.figures import Panel, draw_panels
+from siita_jax.figures.panels import Panel, draw_panels
 from siita_jax.model import track
 from siita_jax.tables.reading import log, quietly
 

@@ -16,7 +16,8 @@ from siita_jax.backend.devices import AXIS
 from siita_jax.datasets.public import load_dataset
 from siita_jax.datasets.synthetic import planted
 from siita_jax.evaluation.grids import trials_program
-from siita_jax.evaluation.trials import Benchmark
+from siita_jax.evaluation.plans import Streams
+from siita_jax.evaluation.protocol import Protocol
 from siita_jax.learners.recipes import Recipe
 
 STEP_SIZES = ("1e-6", "2e-6", "5e-6", "1e-5", "2e-5", "3e-5", "5e-5", "1e-4")
@@ -38,11 +39,13 @@ def _batched(method: str) -> list[str]:
     setting, options = _LEARNERS[method]
     with targeting("cuda"):
         data = planted((12, 8, 20), 1500) if method == "temporal" else load_dataset()
-        benchmark, trials = Benchmark(data, setting, 0.2), tuning().trials_at_once
-        plan, _ = benchmark.plan(Recipe.of(method, options))
-        splits = jax.tree.map(lambda *leaves: np.stack(leaves), *(benchmark.split(0, n) for n in range(trials)))
+        streams, trials = Streams(protocol := Protocol(data, setting)), tuning().trials_at_once
+        plan, _ = streams.plan(Recipe.of(method, options))
+        splits = jax.tree.map(
+            lambda *leaves: np.stack(leaves), *(streams.fold(protocol.split(0, n)) for n in range(trials))
+        )
         programs = (trials_program(plan, Mesh(np.array(jax.devices()[:1]), (AXIS,)), n) for n in (1, trials))
-        in_turn, at_once = (best_seconds(functools.partial(run, ({}, splits), benchmark.side), 1) for run in programs)
+        in_turn, at_once = (best_seconds(functools.partial(run, ({}, splits), streams.side), 1) for run in programs)
     return [method, f"{in_turn:.3f}", f"{at_once:.3f}", f"{at_once / in_turn:.1f}×"]
 
 

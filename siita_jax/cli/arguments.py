@@ -1,20 +1,14 @@
 """From flags to the values that the library takes."""
 
-import importlib.metadata
-import platform
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from absl.flags import FlagValues
 
 from siita_jax.cli.flags import LEARNER_OPTIONS, READING
-from siita_jax.datasets.dataset import Dataset
-from siita_jax.datasets.from_table import table_dataset
-from siita_jax.datasets.public import NAMES, load_dataset
+from siita_jax.datasets.public import NAMES
 from siita_jax.errors import InputError
-from siita_jax.tables.modes.naming import open_new
-from siita_jax.tables.reading import Reading
 
 
 def pairs(flags: FlagValues, name: str) -> dict[str, str]:
@@ -68,31 +62,14 @@ def is_file(name: str) -> bool:
     return name not in NAMES and (name == "-" or Path(name).expanduser().exists() or bool(set("*?[") & set(name)))
 
 
-def has_own_split(flags: FlagValues) -> bool:
-    return bool(flags.test or flags.steps)
+def about_the_table(flags: FlagValues) -> dict[str, Any]:
+    """Those arguments of `Model.fit` that describe the table, as far as this verb has them."""
+    names = "covariates", "kind", "weight", "bounds", "holidays", "users", "items"
+    sides = {"side": pairs(flags, "side"), "side_columns": lists(flags, "side_columns")}
+    return {name: flags[name].value for name in names if name in flags} | sides
 
 
-def file_dataset(flags: FlagValues, name: str, methods: Sequence[str], may_lack_value: bool = False) -> Dataset:
-    """With side matrices that suit these methods."""
-    if not is_file(name):
-        raise InputError(f"--data={name} is neither a file nor one of {', '.join(NAMES)}.")
-    marks, how = [*flags.test, *filter(None, [flags.steps])], Reading(**reading(flags))
-    shaped = open_new(name, flags.modes, flags.value, how, marks, may_lack_value=may_lack_value)
-    return table_dataset(shaped, pairs(flags, "side"), lists(flags, "side_columns"), methods, flags.test, flags.steps)
-
-
-def dataset(flags: FlagValues, methods: Sequence[str] = ()) -> Dataset:
-    """For these methods, or else for `--method`."""
-    if flags.data not in NAMES:
-        data = file_dataset(flags, flags.data, methods or [flags.method], may_lack_value=bool(methods))
-    elif flags.modes or flags.value or flags.side or has_own_split(flags):
-        raise InputError(f"--modes, --value, --side, --test and --steps describe a file; {flags.data} has its own.")
-    else:
-        data = load_dataset(flags.data, flags.data_dir)
-    return data if flags.features is None else data.with_features([m for m in flags.features if m != "none"])
-
-
-def provenance(flags: FlagValues) -> dict[str, Any]:
-    packages = "siita-jax", "jax", "jaxlib", "optax", "numpy", "scipy"
-    versions = {"python": platform.python_version()} | {name: importlib.metadata.version(name) for name in packages}
-    return {"flags": flags.flag_values_dict(), "seed": flags.seed, "versions": versions}
+def refuse_unused(flags: FlagValues, names: Iterable[str], reason: str) -> None:
+    for name in names:
+        if name in flags and flags[name].present:
+            raise InputError(f"--{name} cannot be used {reason}.")

@@ -1,143 +1,122 @@
-"""`siita evaluate`."""
+"""`siita evaluate` and `siita backtest`."""
 
-import shutil
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 from absl.flags import FlagValues
-from tqdm import tqdm
 
 from siita_jax.backend.devices import is_writer
-from siita_jax.cli import arguments, kind_scores, series_verbs
+from siita_jax.cli import arguments, protocols
 from siita_jax.cli.printing import aligned
-from siita_jax.cli.runtime import devices_for
-from siita_jax.errors import DivergenceError, InputError
-from siita_jax.evaluation import tracks
-from siita_jax.evaluation.finished import Ledger
-from siita_jax.evaluation.runner import average, runner_for
-from siita_jax.evaluation.trials import Benchmark
+from siita_jax.cli.runtime import devices_for, use_compilation_cache
+from siita_jax.evaluation import backtesting
+from siita_jax.evaluation.evaluating import Evaluation, evaluated
+from siita_jax.evaluation.finished import Finished
+from siita_jax.evaluation.models import AUTO
+from siita_jax.evaluation.references import MEAN
+from siita_jax.evaluation.scoring import heading
+from siita_jax.evaluation.trials import average, recipe_for
+from siita_jax.figures import tracks
 from siita_jax.files import write_json
-from siita_jax.learners.recipes import Recipe
 from siita_jax.tables.reading import log
 from siita_jax.tables.writing.output import write_table
+from siita_jax.tasks.choosing import FOR_SERIES
 
 
-def _table(methods: dict[str, dict[str, Any]], splits: int) -> str:
-    rows = [["", "mean RMSE", "final RMSE", "MAE", "90% intervals cover"]]
-    for name, figures in methods.items():
-        errors = [
-            f"{figures[key]:.4f}" + f" ± {figures[f'{key}_std']:.4f}" * (splits > 1)
-            for key in ("mean_test_rmse", "final_test_rmse")
-        ]
-        coverage = "" if figures["coverage_90"] is None else f"{figures['coverage_90']:.1%}"
-        rows.append([name, *errors, f"{figures['final_test_mae']:.4f}", coverage])
-    return aligned(rows)
+def _shown(name: str) -> str:
+    return "running mean" if name == MEAN else name
 
 
-def _write(out: Path, flags: FlagValues, results: dict[str, Any], trials: list[dict[str, Any]]) -> None:
-    from siita_jax.evaluation.figures import Panel, draw_panels  # Its slow import has run beside the trials.
+def _cell(name: str, scores: list[float | None]) -> str:
+    if None in scores:
+        return ""
+    mean = np.mean(numbers := np.array(scores))
+    how = ".1%" if name == "coverage" else ".4f" if 0.01 < abs(mean) < 10 else ".4g"
+    return f"{mean:{how}}" + (f" ± {numbers.std(ddof=1):{how}}" if len(scores) > 1 and "rmse" in name else "")
 
-    write_json(out / "results.json", results)
-    tables = []
-    for number, trial in enumerate(trials):
-        table = pl.DataFrame(trial["steps"], dict.fromkeys(("test_entries", "rmse", "mae", "coverage"), pl.Float64))
-        seconds = pl.Series(results["step_seconds"] if number == 0 else [], dtype=pl.Float64)
-        table = table.with_columns(
-            pl.col("test_entries").cast(pl.Int64), seconds=seconds.extend_constant(None, table.height)[: table.height]
-        )
-        tables.append(table.with_row_index("step", 1).select(pl.lit(number).alias("split"), pl.all()))
+
+def table(found: Evaluation) -> str:
+    names = list(next(iter(found.summary["scores"].values())))
+    names = [name for name in names if name != "mean_rmse" or found.protocol.setting != "batch"]
+    names = sorted(names, key=lambda name: (name != "mean_rmse", name.startswith("ndcg")))
+    rows = [
+        [_shown(method), *(_cell(name, [trial["measures"].get(name) for trial in trials]) for name in names)]
+        for method, trials in found.trials.items()
+    ]
+    return aligned([[f"{found.protocol.title} ({found.own[0]['entries']:,} entries)", *map(heading, names)], *rows])
+
+
+def _write_steps(out: Path, found: Evaluation) -> None:
+    from siita_jax.figures.panels import Panel, draw_panels  # Its slow import has run beside the trials.
+
+    protocol, seconds, tables = found.protocol, found.timings["step_seconds"], []
+    for number, trial in enumerate(found.own):
+        steps = pl.DataFrame(trial["steps"], {"test_entries": int, "rmse": float, "mae": float}, strict=False)
+        own = [None] * len(steps) + seconds * (number == 0)  # A prequential curve lacks the first step.
+        steps = steps.with_columns(seconds=pl.Series(own[-len(steps) :], dtype=pl.Float64))
+        tables.append(steps.with_row_index("step", 1).select(pl.lit(number).alias("split"), pl.all()))
     write_table(tables, out / "steps.csv")
-    step, mean = "pass" if flags.setting == "batch" else "time step", results["running_mean"]["rmse_per_step"]
-    errors = {
-        flags.method: results["rmse_per_step"],
-        "running mean": mean * (len(results["rmse_per_step"]) // len(mean)),
-    }
-    times = {flags.method: [1000 * seconds for seconds in results["step_seconds"]]}
-    title = f"{results['data']}, {flags.setting}"
-    draw_panels(
-        out / "steps.png",
-        [Panel(title, step, "test RMSE", errors), Panel("Learning time, first split", step, "ms", times)],
+    errors = {_shown(name): average(trials)["rmse_per_step"] for name, trials in found.trials.items()}
+    errors = {name: line * (len(tables[0]) if len(line) == 1 else 1) for name, line in errors.items()}
+    step, times = (
+        "pass" if protocol.setting == "batch" else "time step",
+        {next(iter(errors)): np.multiply(1000, seconds)},
     )
+    title = f"{protocol.data.name}, {protocol.title}"
+    panels = [Panel(title, step, "test RMSE", errors), Panel("Learning time, first split", step, "ms", times)]
+    draw_panels(out / "steps.png", panels)
+
+
+def _results(found: list[Evaluation]) -> dict[str, Any]:
+    """Series have two protocols, each under its own name."""
+    if len(found) == 1:
+        return found[0].summary
+    parts = {own.protocol.scoring: own.summary for own in found}
+    for part in parts.values():
+        part["methods"] = [{"name": name} | scores for name, scores in part.pop("scores").items()]
+    return {"horizon": found[0].protocol.run_length, **parts}
 
 
 def evaluate(flags: FlagValues) -> None:
-    if flags.scoring not in ("held_out", "prequential", "series", "latest"):
-        raise InputError(f"--scoring must be held_out, prequential, series or latest; got {flags.scoring}.")
-    is_plain = flags.scoring in ("held_out", "prequential") and flags.method not in (
-        "auto",
-        *kind_scores.KIND_OF_METHOD,
-    )
-    is_plain &= not (flags.covariates or flags.horizon or flags.holidays or flags.bounds or flags.kind or flags.weight)
-    if arguments.has_own_split(flags) and not (is_plain and flags.value):
-        raise InputError(
-            "--test and --steps serve one learner on plain values. For other measures, use `siita compare`."
-        )
-    if flags.scoring == "latest":
-        return kind_scores.evaluate(flags)
-    is_file = arguments.is_file(flags.data)
-    lacks_value = (
-        is_file
-        and flags.value is None
-        and not {".tns", ".npy", ".npz", ".mat"} & set(Path(flags.data.lower()).suffixes)
-    )
-    is_wide = lacks_value and len(flags.modes or ()) < 2
-    if flags.scoring == "series" or is_wide or flags.covariates or flags.horizon or flags.holidays or flags.bounds:
-        return series_verbs.evaluate(flags)
-    if lacks_value or flags.kind or flags.weight or flags.method in ("auto", *kind_scores.KIND_OF_METHOD):
-        if not is_file and (flags.kind or flags.weight or flags.method == "auto"):
-            raise InputError(f"--kind, --weight and --method={flags.method} need a file in --data; got {flags.data}.")
-        return kind_scores.evaluate(flags)
-    if any(":" in mode for mode in flags.modes or ()):
-        log.info("This scores single entries. For gaps and forecasts in series, pass --scoring=series.")
     devices, out = devices_for(flags), Path(flags.out)
-    recipe = Recipe.of(flags.method, arguments.options(flags))
-    recipe.check_serves(flags.setting)
-    benchmark = Benchmark(arguments.dataset(flags), flags.setting, flags.missing, flags.scoring == "prequential")
-    runner, reference, ledger = (
-        runner_for(benchmark, recipe, devices),
-        runner_for(benchmark, Recipe("mean")),
-        Ledger(out / ".finished"),
-    )
-    out.mkdir(parents=True, exist_ok=True)
-
+    is_for_a_learner = flags["setting"].present and flags.scoring != "prequential" and not flags.steps
+    method = flags.method or (AUTO if arguments.is_file(flags.data) and not is_for_a_learner else "bayesian")
+    data = protocols.dataset(flags, [method])
+    method = FOR_SERIES if not flags.method and protocols.scoring(flags, data) == "series" else method
+    record, finished, found = protocols.record(flags, data), Finished(out / "finished", flags.resume), []
     tracks.prepare(out / "steps.png")
-    first = benchmark.split(flags.seed, 0)
-    log.info("Compiling %s, unless it is cached…", flags.method)
-    compile_seconds = runner.compile_seconds(first)
-    trials: list[dict[str, Any]] = []
-    references: list[dict[str, Any]] = []
-    for number in tqdm(
-        range(benchmark.splits(flags.splits)),
-        desc=f"{flags.method} on {benchmark.dataset.name}",
-        unit="split",
-        disable=not is_writer(),
-    ):
-        split = benchmark.split(flags.seed, number) if number else first
-        trials.append(ledger.remember(recipe, (benchmark.identity, flags.seed, number), runner.trial, split))
-        references.append(reference.trial(split))
-        for learned, name in ((trials[-1], recipe), (references[-1], Recipe("mean"))):
-            if learned["diverged_at"]:
-                raise DivergenceError(learned["diverged_at"], None, name.build().advice)
-    results = {
-        "data": benchmark.dataset.name,
-        **average(trials),
-        **runner.timings(first),
-        "compile_seconds": compile_seconds,
-        "running_mean": average(references),
-        "splits": [{name: value for name, value in trial.items() if name != "steps"} for trial in trials],
-        **arguments.provenance(flags),
+    for protocol in protocols.protocols(flags, data, method):
+        runs = protocol.runs(protocols.seeds(flags), flags.splits, protocols.USUAL_SPLITS)
+        found.append(
+            evaluated(protocol, recipe_for(protocol, method, arguments.options(flags)), runs, finished, devices)
+        )
+    finished.report()
+    if not is_writer():
+        return
+    write_json(out / "results.json", {"method": method, **_results(found), **record, "reused_trials": finished.reused})
+    if not found[-1].protocol.is_ranked:
+        _write_steps(out, found[-1])
+    shape, timings = " × ".join(map(str, data.shape)), found[0].timings
+    print("\n\n".join(map(table, found)))
+    print(f"{method} on {data.name} ({shape}), over {len(found[0].own)} split(s).", end=" ")
+    print(f"Learning took {timings['fit_seconds']:.2f} s a split, and compiling {timings['compile_seconds']:.1f} s.")
+    print(f"Results are in {out}")
+
+
+def backtest(flags: FlagValues) -> None:
+    use_compilation_cache()
+    about = arguments.about_the_table(flags)
+    for name in backtesting.FILES:
+        arguments.refuse_to_replace(str(Path(flags.out, name)), *flags.data, *about["side"].values())
+    own: dict[str, Any] = {
+        name: flags[name].value for name in ("start", "horizon", "forecasts", "out", "method", "seed")
     }
-    can_read_again = is_file and flags.data != "-" and not Path(flags.data).is_fifo()
-    if can_read_again and flags.scoring == "held_out" and not (flags["method"].present or flags.test):
-        results |= kind_scores.scores(flags, devices, unless_real=True)
-    if is_writer():
-        _write(out, flags, results, trials)
-        shutil.rmtree(out / ".finished", ignore_errors=True)
-        shape = " × ".join(map(str, benchmark.dataset.shape))
-        print(f"{benchmark.dataset.name} ({shape}), {flags.setting}, {flags.scoring} scoring, {len(trials)} split(s)")
-        print(_table({flags.method: results, "running mean": results["running_mean"]}, len(trials)))
-        print(f"Learning took {results['fit_seconds']:.2f} s a split, and compiling {compile_seconds:.1f} s.")
-        if "scores" in results:
-            print(f"The default, as `siita fit` learns it:\n{kind_scores.table(results)}")
-        print(f"Results are in {out}")
+    options = arguments.options(flags, but=["start"])
+    print(
+        backtesting.backtest(
+            flags.data, flags.modes, flags.value, reading=arguments.reading(flags), **own, **about, **options
+        )
+    )
+    log.info("Wrote %s", flags.out)

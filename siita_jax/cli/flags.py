@@ -43,6 +43,8 @@ ROLES = [
     Flag("users", TEXT, None, "in a table of events, the mode of the users; by default found from the data"),
     Flag("items", TEXT, None, "in a table of events, the mode of the items; by default found from the data"),
 ]
+ABOUT_THE_VALUES = [COVARIATES, KIND, WEIGHT, *ROLES, *KNOWLEDGE]
+RESUME = Flag("resume", SWITCH, False, "reuse the trials that an earlier run has finished in --out")
 COLUMNS = [
     Flag(
         "modes",
@@ -94,8 +96,8 @@ DEVICES = [
     Flag("peer_timeout", WHOLE, 30, "seconds of silence after which a process counts as dead"),
 ]
 _ANY_METHOD = (
-    "bayesian, dynamic, temporal, logistic, implicit, siita, nn_siita, mast, tecpsgd, olstec, aircp, post, mean, "
-    "or module:function"
+    "auto, bayesian, dynamic, temporal, logistic, implicit, siita, nn_siita, mast, tecpsgd, olstec, aircp, post, "
+    "mean, or module:function"
 )
 OWN_SPLIT = [
     Flag("test", LIST, [], "a file's column with 1 on the test rows of a published fold; several are several folds"),
@@ -106,10 +108,15 @@ _TASK = [
     Flag("data_dir", TEXT, None, "the folder with that data set's files"),
     Flag("setting", TEXT, "multi_aspect", "multi_aspect, streaming or batch"),
     Flag("missing", REAL, 0.2, "the share of cells held out for testing"),
-    Flag("splits", WHOLE, 3, "how many random splits"),
+    Flag("scoring", TEXT, None, "held_out, prequential (each step before it is learned), series or latest"),
+    Flag("horizon", WHOLE, None, "for series: the length of hidden runs and of forecasts"),
+    Flag("k", WHOLE, 10, "the length of a ranked list"),
+    Flag("splits", WHOLE, None, "how many random splits; by default 3"),
     Flag("features", LIST, None, "the modes whose side information to use, or none; by default all"),
     *OWN_SPLIT,
     SEED,
+    Flag("seeds", LIST, None, "several seeds to average over"),
+    RESUME,
 ]
 _MODEL_METHOD = Flag("method", TEXT, "auto", "auto, bayesian, temporal, logistic, implicit, siita or nn_siita")
 _ONE_ID = [Flag("mode", TEXT, None, "the mode of the id"), Flag("id", TEXT, None, "the id")]
@@ -117,7 +124,6 @@ _SWEPT = [
     Flag("step_sizes", LIST, None, "step sizes to try"),
     Flag("l2s", LIST, None, "penalties to try"),
     Flag("ranks", LIST, None, "ranks to try, like 3,5,10x10x2"),
-    Flag("seeds", LIST, None, "seeds to average over"),
     Flag("grid", REPEATED, [], "NAME=A,B,C: values of any other option; may be repeated"),
 ]
 _SERIES_OPTIONS = [*(f for f in LEARNER_OPTIONS if f.name in ("rank", "forgetting", "effort", "memory")), OPTION]
@@ -125,25 +131,19 @@ WITHOUT_A_MODEL = [*(flag for flag in COLUMNS if flag != SIDE), COVARIATES, KIND
 
 VERBS = {
     "evaluate": Verb(
-        "Score a method on held-out entries, beside the running mean.",
+        "Score a method on held-out entries, beside the simple answers.",
         "--data=synthetic --method=siita --setting=streaming",
         {
             "Task": [
                 *_TASK,
-                Flag("scoring", TEXT, "held_out", "held_out, prequential (before learning a step), series or latest"),
-                Flag("horizon", WHOLE, None, "for series: the length of hidden runs and of forecasts"),
                 Flag("out", TEXT, "results/evaluate", "the folder for results.json, steps.csv and steps.png"),
             ],
-            "Method": [Flag("method", TEXT, "bayesian", _ANY_METHOD), *LEARNER_OPTIONS, OPTION],
-            "With a file": [
-                *COLUMNS,
-                COVARIATES,
-                KIND,
-                WEIGHT,
-                *ROLES,
-                *KNOWLEDGE,
-                Flag("k", WHOLE, 10, "the length of a ranked list"),
+            "Method": [
+                Flag("method", TEXT, None, f"{_ANY_METHOD}; by default auto for a file, else bayesian"),
+                *LEARNER_OPTIONS,
+                OPTION,
             ],
+            "With a file": [*COLUMNS, *ABOUT_THE_VALUES],
             "Reading": READING,
             "Devices": DEVICES,
         },
@@ -156,7 +156,7 @@ VERBS = {
             "Grid": _SWEPT,
             "Task": [*_TASK, Flag("out", TEXT, "results/sweep", "the folder for the table, plot and finished runs")],
             "Method": [Flag("method", TEXT, "siita", _ANY_METHOD), *LEARNER_OPTIONS, OPTION],
-            "With a file": [*COLUMNS, *ROLES],
+            "With a file": [*COLUMNS, *ABOUT_THE_VALUES],
             "Reading": READING,
             "Devices": DEVICES,
         },
@@ -164,26 +164,28 @@ VERBS = {
     ),
     "compare": Verb(
         "Tune several methods alike, and compare them in a table and curves.",
-        "--data=synthetic --methods=siita,post,bayesian",
+        "--data=synthetic --methods=siita,post,auto",
         {
             "Methods": [
                 Flag("methods", LIST, None, _ANY_METHOD),
                 Flag("grid", REPEATED, [], "METHOD.NAME=A,B,C: values to tune; without METHOD., for your own methods"),
                 Flag("candidates", WHOLE, None, "how many each method gets; by default as many as the smallest grid"),
-                Flag("rank", TEXT, None, "for each method that takes one, but bayesian finds its own"),
+                Flag("rank", TEXT, None, "for each method that takes one, but auto and bayesian find their own"),
                 Flag(
                     "option", REPEATED, [], "METHOD.NAME=VALUE: a fixed option; without METHOD., for all that take it"
                 ),
             ],
             "Task": [
-                *(flag for flag in _TASK if flag.name not in ("setting", "missing", "splits")),
+                *(flag for flag in _TASK if flag.name not in ("setting", "missing", "splits", "k")),
                 Flag("setting", LIST, ["multi_aspect"], "some of multi_aspect, streaming and batch"),
                 Flag("missing", LIST, ["0.2"], "shares of the cells to hold out"),
-                Flag("splits", WHOLE, 5, "how many random splits"),
-                Flag("measures", LIST, [], "your own losses, as module:function of (values, predictions)"),
+                Flag("splits", WHOLE, None, "how many random splits; by default 5"),
+                Flag("measures", LIST, [], "your own, as module:function of (values, predictions), and perhaps std"),
+                Flag("higher_is_better", LIST, [], "the names of those that are no losses"),
+                Flag("pick_by", TEXT, None, "the measure that picks the candidates, such as nll; by default the first"),
                 Flag("out", TEXT, "results/compare", "the folder for splits.csv, table.md, table.tex and curves.png"),
             ],
-            "With a file": COLUMNS,
+            "With a file": [*COLUMNS, *ABOUT_THE_VALUES],
             "Reading": READING,
             "Devices": DEVICES,
         },
@@ -197,11 +199,7 @@ VERBS = {
             "Flags": [
                 Flag("data", REPEATED, None, "a file, folder or pattern of events, or -; may be repeated"),
                 *COLUMNS,
-                COVARIATES,
-                KIND,
-                WEIGHT,
-                *ROLES,
-                *KNOWLEDGE,
+                *ABOUT_THE_VALUES,
                 MODEL,
                 Flag("overwrite", SWITCH, False, "replace the model file if there is one"),
                 Flag(
@@ -269,6 +267,7 @@ VERBS = {
             "Reading": READING,
         },
         ("data", "start"),
+        "evaluate",
     ),
     "trajectory": Verb(
         "Show how ids' offsets have moved in time, such as a team's strength.",

@@ -14,7 +14,8 @@ from siita_jax.model.file.archive import checked_manifest
 def _draw(path: Path, track: list[dict[str, Any]]) -> None:
     import numpy as np
 
-    from siita_jax.evaluation import figures, tracks  # Slow to import, and most calls draw nothing.
+    from siita_jax.figures import tracks
+    from siita_jax.figures.panels import Panel, draw_panels  # Slow to import, and most calls draw nothing.
 
     tracks.check_path(path)
     if not (measures := [record["measure"] for record in track if record["measure"]]):
@@ -29,11 +30,11 @@ def _draw(path: Path, track: list[dict[str, Any]]) -> None:
         with contextlib.suppress(ValueError):  # Weeks and quarters may be spelled in ways that NumPy does not read.
             x = np.array(times, int) if is_number else np.array([time[:19].rstrip("Z") for time in times], "M8[s]")
     alarms = [place for place, record in zip(x, track) if record["alarm"]]
-    panels = [figures.Panel("Each update, before it was learned", label, measures[-1], errors, x, marks=alarms)]
+    panels = [Panel("Each update, before it was learned", label, measures[-1], errors, x, marks=alarms)]
     if any(record["coverage"] is not None for record in track):
         held = {"model": [record["coverage"] for record in track]}
-        panels.append(figures.Panel("90% intervals", label, "share held", held, x, marks=alarms))
-    figures.draw_panels(path, panels, len(panels))
+        panels.append(Panel("90% intervals", label, "share held", held, x, marks=alarms))
+    draw_panels(path, panels, len(panels))
 
 
 def inspect(flags: FlagValues) -> None:

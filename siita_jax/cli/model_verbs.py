@@ -13,7 +13,6 @@ from siita_jax.cli.runtime import devices_for, use_compilation_cache
 from siita_jax.errors import InputError
 from siita_jax.model.file.archive import checkpoint_of, locked
 from siita_jax.model.model import Model
-from siita_jax.model.verbs import backtesting
 from siita_jax.tables.reading import log
 from siita_jax.tables.writing.output import write_table
 
@@ -25,7 +24,6 @@ def _learning(flags: FlagValues) -> Iterator[dict[str, Any]]:
     with locked(Path(flags.model)) if is_writer() else contextlib.nullcontext():
         wait_for_all()
         yield {
-            "side": arguments.pairs(flags, "side"),
             "reading": arguments.reading(flags),
             "devices": devices,
             "checkpoint": checkpoint,
@@ -33,13 +31,6 @@ def _learning(flags: FlagValues) -> Iterator[dict[str, Any]]:
         }
         if is_writer():
             log.info("Saved %s", flags.model)
-
-
-def _about_the_table(flags: FlagValues) -> dict[str, Any]:
-    named = {
-        name: flags[name].value for name in ("covariates", "kind", "weight", "bounds", "holidays", "method", "seed")
-    }
-    return named | {"side_columns": arguments.lists(flags, "side_columns")}
 
 
 def fit(flags: FlagValues) -> None:
@@ -51,9 +42,9 @@ def fit(flags: FlagValues) -> None:
             flags.data,
             flags.modes,
             flags.value,
-            **_about_the_table(flags),
-            users=flags.users,
-            items=flags.items,
+            **arguments.about_the_table(flags),
+            method=flags.method,
+            seed=flags.seed,
             setting=flags.setting,
             step_rows=flags.step_rows,
             **shared,
@@ -68,7 +59,13 @@ def update(flags: FlagValues) -> None:
         raise InputError("siita update needs --data, --side or both.")
     with _learning(flags) as shared:
         model = Model.load(flags.model).update(
-            flags.data, force=flags.force, replace=flags.replace, strict=flags.strict, append=flags.append, **shared
+            flags.data,
+            arguments.pairs(flags, "side"),
+            force=flags.force,
+            replace=flags.replace,
+            strict=flags.strict,
+            append=flags.append,
+            **shared,
         )
         if is_writer():
             model.save(flags.model)
@@ -86,28 +83,6 @@ def predict(flags: FlagValues) -> None:
         out=flags.out or "-",
         reading=arguments.reading(flags),
     )
-
-
-def backtest(flags: FlagValues) -> None:
-    use_compilation_cache()
-    side = arguments.pairs(flags, "side")
-    for name in backtesting.FILES:
-        arguments.refuse_to_replace(str(Path(flags.out, name)), *flags.data, *side.values())
-    results = backtesting.backtest(
-        flags.data,
-        flags.modes,
-        flags.value,
-        side,
-        start=flags.start,
-        horizon=flags.horizon,
-        forecasts=flags.forecasts,
-        out=flags.out,
-        reading=arguments.reading(flags),
-        **_about_the_table(flags),
-        **arguments.options(flags, but=["start"]),
-    )
-    print(results)
-    log.info("Wrote %s", flags.out)
 
 
 def trajectory(flags: FlagValues) -> None:

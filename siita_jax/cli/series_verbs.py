@@ -1,27 +1,16 @@
-"""The verbs for tables of series, and their side of `siita evaluate`."""
+"""The verbs for tables of series."""
 
-from pathlib import Path
 from typing import Any
 
 from absl.flags import FlagValues
 
-from siita_jax.backend.devices import is_writer
 from siita_jax.cli import arguments
 from siita_jax.cli.flags import WITHOUT_A_MODEL
-from siita_jax.cli.printing import aligned
-from siita_jax.cli.runtime import devices_for, use_compilation_cache
+from siita_jax.cli.runtime import use_compilation_cache
 from siita_jax.errors import InputError
-from siita_jax.files import write_json
 from siita_jax.model.model import Model
 from siita_jax.model.verbs import filling, table_forecast
-from siita_jax.model.verbs.evaluation import Table
-from siita_jax.tables.modes.naming import open_new
-from siita_jax.tables.reading import Reading, log, quietly
 from siita_jax.tables.writing.output import check_writable, write_table
-from siita_jax.tasks.choosing import FOR_SERIES
-from siita_jax.tasks.task import Scores, Test
-
-_USUAL_RUN = 12  # Where the table has no period.
 
 
 def _fitting(flags: FlagValues) -> dict[str, Any]:
@@ -78,44 +67,3 @@ def outliers(flags: FlagValues) -> None:
     use_compilation_cache()
     arguments.refuse_to_replace(flags.out, flags.model, flags.data)
     write_table([Model.load(flags.model).outliers(flags.data, flags.k, reading=arguments.reading(flags))], flags.out)
-
-
-def _table(title: str, readings: int, scores: Scores) -> str:
-    rows = [[f"{title} ({readings:,} readings)", "RMSE", "MAE", "90% intervals cover", "MASE"]]
-    formats = {"rmse": ".4g", "mae": ".4g", "coverage": ".1%", "mase": ".3f"}
-    for name, own in scores.items():
-        rows.append(
-            [name, *("" if own[measure] is None else format(own[measure], how) for measure, how in formats.items())]
-        )
-    return aligned(rows)
-
-
-def evaluate(flags: FlagValues) -> None:
-    devices, how = devices_for(flags), Reading.of(arguments.reading(flags))
-    shaped = open_new(flags.data, flags.modes, flags.value, how, flags.covariates)
-    if shaped.schema.time is None:
-        raise InputError('--scoring=series needs a mode marked as a time, like "date:day".')
-    if flags.horizon is not None and flags.horizon < 1:
-        raise InputError(f"--horizon must be at least 1; got {flags.horizon}.")
-    with quietly():
-        table = Table.read(shaped, FOR_SERIES)
-    times, periods = table.task.schema.modes[shaped.schema.time].periods, table.task.axes.cycles
-    usual = int((times > times.max() - periods[0]).sum()) if periods else _USUAL_RUN
-    horizon = flags.horizon or max(min(usual, len(times) // 8), 1)
-    options = {"method": flags.method if flags["method"].present else FOR_SERIES, "devices": devices, **_fitting(flags)}
-    log.info("Hiding runs of %d times, and then forecasting as many…", horizon)
-    with quietly():
-        found = {
-            name: table.scores(Test(is_latest, seed=(flags.seed, 0), horizon=horizon), **options)
-            for name, is_latest in (("hidden runs", False), ("forecasts", True))
-        }
-    found = {name: (readings, scores) for name, (readings, scores) in found.items() if readings}
-    if is_writer():
-        results = {
-            name.replace(" ", "_"): {"readings": readings, "methods": [{"name": m} | own for m, own in scores.items()]}
-            for name, (readings, scores) in found.items()
-        }
-        Path(flags.out).mkdir(parents=True, exist_ok=True)
-        write_json(Path(flags.out) / "results.json", {"horizon": horizon, **results, **arguments.provenance(flags)})
-        print("\n\n".join(_table(f"{name} of {horizon}", *scores) for name, scores in found.items()))
-        print(f"Results are in {flags.out}")

@@ -9,15 +9,16 @@ import polars as pl
 from absl.flags import FlagValues
 
 from siita_jax.backend.devices import is_writer
-from siita_jax.cli import arguments, kind_scores
+from siita_jax.cli import arguments, evaluate, protocols
 from siita_jax.cli.runtime import devices_for
 from siita_jax.errors import InputError, SiitaError
-from siita_jax.evaluation import grids as sweeps
-from siita_jax.evaluation.figures import draw_candidates
-from siita_jax.evaluation.finished import Ledger
-from siita_jax.evaluation.trials import Benchmark
+from siita_jax.evaluation import grids
+from siita_jax.evaluation.evaluating import evaluated
+from siita_jax.evaluation.finished import Finished
+from siita_jax.evaluation.scoring import heading
+from siita_jax.evaluation.trials import recipe_for
+from siita_jax.figures.panels import draw_candidates
 from siita_jax.files import write_json
-from siita_jax.learners.recipes import Recipe
 from siita_jax.tables.writing.output import write_table
 
 
@@ -28,47 +29,37 @@ def _grid(flags: FlagValues) -> dict[str, list[Any]]:
 
 def sweep(flags: FlagValues) -> None:
     devices, out, grid = devices_for(flags, everything=True), Path(flags.out), _grid(flags)
-    if not all(seed.isdecimal() and int(seed) < 2**32 for seed in flags.seeds or ()):
-        raise InputError(f"--seeds must be whole numbers from 0; got {','.join(flags.seeds)}.")
-    seeds = list(dict.fromkeys(map(int, flags.seeds or [flags.seed])))
+    data = protocols.dataset(flags, [flags.method])
+    protocol, *others = protocols.protocols(flags, data, flags.method)
+    if others:
+        raise InputError("A sweep needs one measure. For series, pass --scoring=hidden_runs or --scoring=forecasts.")
     points = [dict(zip(grid, values)) for values in itertools.product(*grid.values())]
-    if flags.method in kind_scores.KIND_OF_METHOD:
-        if arguments.has_own_split(flags):
-            raise InputError(f"To tune {flags.method} with --test or --steps, use `siita compare` with --grid.")
-        return kind_scores.sweep(flags, devices[:1] if jax.process_count() == 1 else devices, points, seeds)
-    recipes = {Recipe.of(flags.method, arguments.options(flags) | point): point for point in points}
-    benchmark = Benchmark(arguments.dataset(flags), flags.setting, flags.missing)
-    rows = sweeps.sweep(
-        benchmark, list(recipes), seeds, benchmark.splits(flags.splits), Ledger(out / "finished"), devices
-    )
-    if not is_writer():
-        return
-
-    def label(recipe: Recipe) -> str:
-        return ", ".join(f"{name}={value}" for name, value in recipes[recipe].items()) or "defaults"
-
-    ranked = sweeps.by_recipe(rows)
-    table = [{name: str(value) for name, value in recipes[row["recipe"]].items()} | row for row in rows]
-    write_table(
-        [pl.DataFrame([{k: v for k, v in row.items() if k != "recipe"} for row in table], infer_schema_length=None)],
-        out / "trials.csv",
-    )
-    if not ranked:
+    recipes = {recipe_for(protocol, flags.method, arguments.options(flags) | point): point for point in points}
+    runs = protocol.runs(protocols.seeds(flags), flags.splits, protocols.USUAL_SPLITS)
+    record, finished = protocols.record(flags, data), Finished(out / "finished", flags.resume)
+    rows = grids.sweep(protocol, list(recipes), runs, finished, devices)
+    if is_writer():
+        table = [{name: str(value) for name, value in recipes[row["recipe"]].items()} | row for row in rows]
+        table = [{name: value for name, value in row.items() if name != "recipe"} for row in table]
+        write_table([pl.DataFrame(table, infer_schema_length=None)], out / "trials.csv")
+    if not (ranked := grids.by_recipe(rows)):
         raise SiitaError(f"Every point of the grid diverged; see {out / 'trials.csv'}. Try lower step sizes.")
     pick, figures = next(iter(ranked.items()))
-    errors = {
-        name: [means[key] for means in ranked.values()]
-        for name, key in (("validation", "validation_rmse"), ("test", "mean_test_rmse"))
-    }
-    draw_candidates(out / "sweep.png", list(map(label, ranked)), errors)
-    write_json(
-        out / "results.json",
-        {"pick": dict(pick.options), **figures, "trials": len(rows), **arguments.provenance(flags)},
-    )
-    for recipe in [*ranked, *(recipe for recipe in recipes if recipe not in ranked)]:
-        print(f"{ranked[recipe]['validation_rmse']:<10.4f}" if recipe in ranked else "diverged  ", label(recipe))
-    print(f"Picked by the validation RMSE above: {label(pick)}")
-    print(
-        "Its test RMSE: mean {mean_test_rmse:.4f}, final {final_test_rmse:.4f}.".format(**figures),
-        f"Results are in {out}",
-    )
+    if grids.is_compiled(protocol, pick):
+        summary, tested = {}, "Its test RMSE: mean {mean_test_rmse:.4f}, final {final_test_rmse:.4f}.".format(**figures)
+    else:
+        found = evaluated(protocol, pick, runs, finished, devices if jax.process_count() > 1 else None)
+        summary, tested = found.summary, evaluate.table(found)
+    finished.report()
+    if not is_writer():
+        return
+    labels = {own: ", ".join(f"{n}={v}" for n, v in point.items()) or "defaults" for own, point in recipes.items()}
+    scores = {label: [own[key] for own in ranked.values()] for label, key in zip(("validation", "test"), figures)}
+    measure = heading(next(iter(figures)).removeprefix("validation_"))
+    draw_candidates(out / "sweep.png", [labels[own] for own in ranked], scores, measure)
+    results = {"pick": dict(pick.options), **figures, **summary, "trials": len(rows), "reused_trials": finished.reused}
+    write_json(out / "results.json", results | record)
+    shown = {own: f"{score:.4f}" for own, score in zip(ranked, scores["validation"])}
+    for recipe in dict.fromkeys([*ranked, *recipes]):
+        print(f"{shown.get(recipe, 'diverged'):<10}", labels[recipe])
+    print(f"Picked by the validation {measure} above: {labels[pick]}\n{tested}\nResults are in {out}")

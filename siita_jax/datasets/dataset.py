@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from siita_jax.datasets.table import Table
 from siita_jax.errors import InputError
+from siita_jax.tables.modes.schema import Schema
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,7 +18,7 @@ class Dataset:
     `streaming_steps` gives each entry's step in the streaming setting; by default, its last index.
     `categories` and `titles` describe the rows of mode 1, for clusters.
     `folds` are published test masks, which take the place of random splits. `arrival` gives each entry's step in
-    both streaming settings.
+    both streaming settings. `source` is the table that the entries were read from, if any, with each row's id.
     """
 
     name: str
@@ -32,6 +34,7 @@ class Dataset:
     titles: tuple[str, ...] = ()
     folds: tuple[np.ndarray, ...] = ()
     arrival: np.ndarray | None = None
+    source: tuple[Table, Schema] | None = dataclasses.field(default=None, repr=False)
 
     def steps(self, setting: str) -> np.ndarray:
         """The step, from 0, at which each entry arrives."""

@@ -12,20 +12,13 @@ import numpy as np
 import polars as pl
 import scipy
 
-from siita_jax.evaluation.figures import Panel, draw_panels
-from siita_jax.evaluation.runner import average
-from siita_jax.files import atomic_write
+from siita_jax.evaluation.protocol import Protocol
+from siita_jax.evaluation.scoring import as_loss, heading
+from siita_jax.evaluation.trials import Trial, average
+from siita_jax.figures.panels import Panel, draw_panels
+from siita_jax.files import atomic_write, write_json
 from siita_jax.tables.writing.output import write_table
 
-_HEADINGS = {
-    "rmse": "RMSE",
-    "mae": "MAE",
-    "auc": "AUC",
-    "mean_rmse": "RMSE over steps",
-    "poisson_deviance": "Poisson deviance",
-    "ndcg_at_10": "NDCG@10",
-    "recall_at_10": "recall@10",
-}
 _IN_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$"}
 _IN_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "–": "--", "[": "{[}", "*": "{*}"}
 _IN_LATEX |= {mark: "\\" + mark for mark in "&%$#_{}"}
@@ -33,14 +26,14 @@ _FAR_WORSE = 4  # Curves that differ by more get a log scale.
 
 
 class Outcome(NamedTuple):
-    """One method in one setting. `missing` is None for published folds, and `candidates` 0 if it needs no tuning."""
+    """One method under one protocol. `candidates` is 0 if it needs no tuning, and a run is a seed and a split."""
 
     method: str
-    setting: str
-    missing: float | None
+    protocol: Protocol
     candidates: int
+    runs: list[tuple[int, int]]
     picks: list[dict[str, Any]]
-    trials: list[dict[str, Any]]
+    trials: list[Trial]
     timings: dict[str, Any]
 
     @property
@@ -48,11 +41,17 @@ class Outcome(NamedTuple):
         return sum(bool(trial["diverged_at"]) for trial in self.trials)
 
     @property
-    def title(self) -> str:
-        return self.setting.replace("_", "-") + (f", {self.missing:.0%} missing" if self.missing else "")
+    def missing(self) -> float | None:
+        is_used = self.protocol.scoring in ("held_out", "latest") and not self.protocol.data.folds
+        return self.protocol.missing if is_used else None
+
+    @property
+    def labels(self) -> dict[str, Any]:
+        return {"setting": self.protocol.setting, "scoring": self.protocol.scoring, "missing": self.missing}
 
     def scores(self, measure: str) -> np.ndarray:
-        return np.array([trial["measures"][measure] for trial in self.trials])
+        """NaN where it lacks this measure."""
+        return np.array([trial["measures"].get(measure) for trial in self.trials], float)
 
 
 def markdown_text(content: Any) -> str:
@@ -64,10 +63,12 @@ def _latex_text(content: str) -> str:
     return " ".join(content.split()).translate(str.maketrans(_IN_LATEX))  # type: ignore[arg-type]
 
 
-def paired_test(differences: np.ndarray, missing: float | None) -> float:
-    """The p of a two-sided t-test. Splits share training entries, so it has Nadeau and Bengio's correction."""
+def paired_test(differences: np.ndarray, overlap: float) -> float:
+    """The p of a two-sided t-test. Splits share training entries, so it has Nadeau and Bengio's correction.
+
+    `overlap` is the ratio of test entries to training entries.
+    """
     count = len(differences)
-    overlap = missing / (1 - missing) if missing else 1 / (count - 1)
     error = np.sqrt(differences.var(ddof=1) * (1 / count + overlap))
     return (
         float(2 * scipy.stats.t.sf(abs(differences.mean()) / error, count - 1))
@@ -76,93 +77,136 @@ def paired_test(differences: np.ndarray, missing: float | None) -> float:
     )
 
 
-def _mean_and_error(scores: np.ndarray, decimals: int) -> str:
+def _p_value(own: Outcome, best: Outcome, measure: str) -> str:
+    """Several seeds of one fold count as one. With a single fixed split, the test is over its seeds."""
+    differences, folds = own.scores(measure) - best.scores(measure), len(own.protocol.data.folds)
+    if own is best or len(differences) < 2 or np.isnan(differences).any():
+        return "–"
+    if folds > 1:
+        p = paired_test(differences.reshape(-1, folds).mean(0), 1 / (folds - 1))
+    else:
+        share = own.trials[0]["entries"] / len(own.protocol.data.values) if own.missing is None else own.missing
+        p = paired_test(differences, share / (1 - share) if own.protocol.is_random else 0)
+    return "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def _mean_and_error(scores: np.ndarray, best: float) -> str:
+    """With as many decimals as the `best` score needs."""
+    if np.isnan(scores).any():
+        return "–"
+    decimals = int(np.clip(3 - np.floor(np.log10(max(abs(best), 1e-9))) - (abs(best) < 1), 0, 9))
     error = f" ± {scores.std(ddof=1) / np.sqrt(len(scores)):.{decimals}f}" if len(scores) > 1 else ""
     return f"{scores.mean():.{decimals}f}{error}"
 
 
 @dataclasses.dataclass(frozen=True)
 class Comparison:
-    """`splits` is a frame with a row per method and split; `markdown` and `latex` are the table."""
+    """`splits` is a frame with a row per method and split; `markdown` and `latex` are the table.
+
+    `curves` has the test errors after each step, and `record` the data's hash, the git commit and the versions.
+    """
 
     name: str
     outcomes: Sequence[Outcome]
     gains: Sequence[str]
     candidates: int
     is_tuned_once: bool
+    picked_by: str | None
+    record: dict[str, Any]
 
     @property
     def measures(self) -> list[str]:
-        return list(next((t["measures"] for o in self.outcomes for t in o.trials if "measures" in t), ["rmse"]))
+        names = dict.fromkeys(name for own in self.outcomes for t in own.trials for name in t.get("measures", ()))
+        return sorted(names, key=lambda name: name == "mean_rmse") or ["rmse"]
 
     @property
     def splits(self) -> pl.DataFrame:
+        names = [*self.measures, *(name for name in ("nll", "crps", "coverage") if name not in self.measures)]
         rows = [
             {"method": own.method, "split": split}
-            | {name: trial.get("measures", {}).get(name) for name in self.measures}
-            | {"setting": own.setting, "missing": own.missing, "candidates": own.candidates}
+            | {name: trial.get("measures", {}).get(name) for name in names}
+            | {"seed": seed, **own.labels, "candidates": own.candidates}
             | {"options": json.dumps(pick, default=str), "diverged_at": trial["diverged_at"]}
             for own in self.outcomes
-            for split, (pick, trial) in enumerate(zip(own.picks, own.trials))
+            for (seed, split), pick, trial in zip(own.runs, own.picks, own.trials)
         ]
-        types = dict.fromkeys([*self.measures, "missing"], pl.Float64) | {"diverged_at": pl.Int64}
+        types = dict.fromkeys([*names, "missing"], pl.Float64) | {"diverged_at": pl.Int64}
         return pl.DataFrame(rows, schema_overrides=types, infer_schema_length=None)
 
+    @property
+    def curves(self) -> pl.DataFrame:
+        rows = [
+            (own.method, split, seed, *own.labels.values(), step, *figures)
+            for own in self.outcomes
+            for (seed, split), trial in zip(own.runs, own.trials)
+            for step, figures in enumerate(zip(*trial.get("steps", {}).values()), 1)
+        ]
+        names = "method split seed setting scoring missing step test_entries rmse mae"
+        return pl.DataFrame(
+            rows, dict(zip(names.split(), (str, int, int, str, str, float, int, int, float, float))), orient="row"
+        )
+
     def _groups(self) -> list[tuple[str, list[Outcome]]]:
-        return [(title, list(own)) for title, own in itertools.groupby(self.outcomes, lambda own: own.title)]
+        return [(key.title, list(own)) for key, own in itertools.groupby(self.outcomes, lambda own: own.protocol)]
+
+    @property
+    def _shown(self) -> list[str]:
+        """The NLL of a chance is its log loss."""
+        return [name for name in self.measures if name != "nll" or "log_loss" not in self.measures]
 
     def _cells(self, group: list[Outcome]) -> list[list[tuple[str, bool]]]:
         """Each is a text, and whether it is its column's best."""
         finished = [own for own in group if not own.diverged]
-        best = {
-            name: (max if name in self.gains else min)(finished, key=lambda own, name=name: own.scores(name).mean())  # type: ignore[misc]
-            for name in (self.measures if finished else ())
-        }
+
+        def best_in(name: str) -> Outcome:
+            return min(finished, key=lambda own: as_loss(name, own.scores(name).mean(), self.gains))
+
         rows = []
         for own in group:
             cells = [(own.method, False), (str(own.candidates or "needs none"), False)]
             if own.diverged:
-                rows.append(
-                    [
-                        *cells,
-                        (f"diverged in {own.diverged} of {len(own.trials)}", False),
-                        *[("–", False)] * len(self.measures),
-                    ]
-                )
-                continue
-            for name, winner in best.items():
-                size = abs(winner.scores(name).mean())
-                decimals = (
-                    int(np.clip(3 - np.floor(np.log10(max(size, 1e-9))) - (size < 1), 0, 9)) if np.isfinite(size) else 0
-                )
-                cells.append((_mean_and_error(own.scores(name), decimals), own is winner))
-            first, winner = next(iter(best.items()))
-            is_tested = own is not winner and len(own.trials) > 1
-            p = paired_test(own.scores(first) - winner.scores(first), own.missing) if is_tested else None
-            rows.append([*cells, ("–" if p is None else "<0.001" if p < 0.001 else f"{p:.3f}", False)])
+                cells += [
+                    (f"diverged in {own.diverged} of {len(own.trials)}", False),
+                    *[("–", False)] * len(self._shown),
+                ]
+            else:
+                texts = {n: _mean_and_error(own.scores(n), best_in(n).scores(n).mean()) for n in self._shown}
+                cells += [(text, own is best_in(name) and text != "–") for name, text in texts.items()]
+                cells.append((_p_value(own, best_in(self._shown[0]), self._shown[0]), False))
+            rows.append(cells)
         return rows
 
     @property
     def _header(self) -> list[str]:
-        return ["Method", "Candidates", *(_HEADINGS.get(name, name.replace("_", " ")) for name in self.measures), "p"]
+        return ["Method", "Candidates", *map(heading, self._shown), "p"]
 
     @property
     def _caption(self) -> str:
-        count, is_published = len(self.outcomes[0].trials), self.outcomes[0].missing is None
-        over = f"{count} {'published fold' if is_published else 'random split'}{'s' * (count > 1)}"
+        protocol, count = self.outcomes[0].protocol, len(self.outcomes[0].trials)
+        splits = count if protocol.is_random else len(protocol.data.folds) or 1
+        kind = "random split" if protocol.is_random else "published fold" if protocol.data.folds else "fixed split"
+        over = f"{splits} {kind}{'s' * (splits > 1)}" + f" with {count // splits} seeds" * (count > splits)
         parts = [
-            f"Test scores on {self.name} after the last step"
+            f"Test scores on {self.name}"
             + (f": means ± standard errors over {over}." if count > 1 else f", on {over}.")
         ]
         if self.candidates > 1:
-            where = "the first split" if self.is_tuned_once else "each split"
-            parts.append(f"Each tuned method had {self.candidates} candidates, picked on a validation part of {where}.")
+            where, by = (
+                "the first split" if self.is_tuned_once else "each split",
+                heading(self.picked_by or self.measures[0]),
+            )
+            parts.append(
+                f"Each tuned method had {self.candidates} candidates, "
+                f"picked by the {by} on a validation part of {where}."
+            )
         else:
             parts.append("No method was tuned: each had 1 candidate.")
+        lacking = [own.method for own in self.outcomes if not own.diverged and np.isnan(own.scores("mean_rmse")).any()]
+        if lacking and "mean_rmse" in self.measures:
+            parts.append(f"{' and '.join(dict.fromkeys(lacking))} learned all the training entries at once.")
         if count > 1:
-            parts.append(
-                f"p is of a paired t-test of the {self._header[2]} against the best, allowing for the splits' overlap."
-            )
+            how = "allowing for the splits' overlap" if splits > 1 else "over the seeds alone"
+            parts.append(f"p is of a paired t-test of the {self._header[2]} against the best, {how}.")
         return " ".join(parts)
 
     @property
@@ -204,17 +248,20 @@ class Comparison:
             longest = max(map(len, lines.values()), default=1)
             lines = {name: line * (longest if len(line) == 1 else 1) for name, line in lines.items()}
             known = [error for line in lines.values() for error in line if error] or [1]
-            step = "pass" if group[0].setting == "batch" else "time step"
+            step = "pass" if group[0].protocol.setting == "batch" else "time step"
             panels.append(
                 Panel(f"{self.name}, {title}", step, "test RMSE", lines, log=max(known) > _FAR_WORSE * min(known))
             )
         draw_panels(Path(path), panels, min(len(panels), 2))
 
     def write(self, folder: str | Path) -> None:
-        """splits.csv, table.md, table.tex and curves.png."""
+        """splits.csv, curves.csv, results.json, table.md, table.tex and curves.png."""
         (folder := Path(folder)).mkdir(parents=True, exist_ok=True)
         write_table([self.splits], folder / "splits.csv")
+        write_table([self.curves], folder / "curves.csv")
+        write_json(folder / "results.json", self.record)
         for name, text in (("table.md", self.markdown), ("table.tex", self.latex)):
             with atomic_write(folder / name) as file:
                 file.write(text.encode())
-        self.draw(folder / "curves.png")
+        if len(self.curves):
+            self.draw(folder / "curves.png")

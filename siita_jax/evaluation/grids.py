@@ -14,8 +14,11 @@ from tqdm import tqdm
 from siita_jax.backend.arrays import float_type
 from siita_jax.backend.compilation import Program, tuning
 from siita_jax.backend.devices import AXIS, REPLICATED, SHARDED, is_writer, local, place, require_same_on_all_hosts
-from siita_jax.evaluation.finished import Ledger
-from siita_jax.evaluation.trials import Benchmark, Fold, Plan
+from siita_jax.evaluation import scoring, trials
+from siita_jax.evaluation.finished import Finished
+from siita_jax.evaluation.plans import Fold, Plan, step_errors, streams_of
+from siita_jax.evaluation.protocol import Protocol
+from siita_jax.evaluation.trials import Trial
 from siita_jax.learners.recipes import Recipe
 
 _RUNS_PER_DEVICE = 8  # Results are saved after each round of this many.
@@ -44,15 +47,16 @@ def trials_program(plan: Plan, mesh: Mesh, at_once: int) -> Any:
     return Program(jax.shard_map(share, mesh=mesh, in_specs=specs, out_specs=REPLICATED, check_vma=False))
 
 
-def _execute(benchmark: Benchmark, runs: Sequence[Run], mesh: Mesh) -> Iterator[tuple[Run, dict[str, Any]]]:
+def _at_once(protocol: Protocol, runs: Sequence[Run], devices: Sequence[Any]) -> Iterator[tuple[Run, Trial]]:
     """Runs that differ only in knobs, seeds and splits share a program; other shapes take turns."""
-    split = functools.lru_cache(maxsize=4)(benchmark.split)
+    streams, mesh = streams_of(protocol), Mesh(np.array(devices), (AXIS,))
+    split = functools.lru_cache(maxsize=4)(lambda *which: streams.fold(protocol.split(*which)))
     groups: dict[Any, list[tuple[Run, dict[str, Any]]]] = {}
     for run in runs:
-        plan, knobs = benchmark.plan(run.recipe)
+        plan, knobs = streams.plan(run.recipe)
         groups.setdefault((plan, *knobs), []).append((run, jax.tree.map(float_type().type, knobs)))
-    per_device = int(np.clip(_ENTRIES_PER_DEVICE // len(benchmark.dataset.values), 1, _RUNS_PER_DEVICE))
-    side = place(benchmark.side, mesh, REPLICATED)
+    per_device = int(np.clip(_ENTRIES_PER_DEVICE // len(protocol.data.values), 1, _RUNS_PER_DEVICE))
+    side = place(streams.side, mesh, REPLICATED)
     for (plan, *_), members in groups.items():
         execute, size = (
             trials_program(plan, mesh, tuning().trials_at_once),
@@ -62,57 +66,68 @@ def _execute(benchmark: Benchmark, runs: Sequence[Run], mesh: Mesh) -> Iterator[
             turn = members[first : first + size]
             inputs = [(knobs, split(*run[1:])) for run, knobs in turn + turn[:1] * (size - len(turn))]
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *inputs)
-            require_same_on_all_hosts((stacked, benchmark.side), mesh)
+            require_same_on_all_hosts((stacked, streams.side), mesh)
             results = jax.device_get(local(execute(place(stacked, mesh, SHARDED), side)))
             for position, (run, _) in enumerate(turn):
-                yield run, benchmark.summarise(*jax.tree.map(lambda leaf, at=position: leaf[at], results))
+                sums, failed = step_errors(*jax.tree.map(lambda leaf, at=position: leaf[at], results))
+                yield run, {"diverged_at": failed} if failed else trials.of_steps(protocol, sums)
+
+
+def _in_turn(protocol: Protocol, runs: Sequence[Run], devices: Sequence[Any]) -> Iterator[tuple[Run, Trial]]:
+    for run in runs:
+        runner = trials.runner_for(protocol, run.recipe, devices if jax.process_count() > 1 else None)
+        yield run, trials.trial(protocol, runner, protocol.split(*run[1:]))
+
+
+def is_compiled(protocol: Protocol, recipe: Recipe) -> bool:
+    """Whether a whole trial, with its measure, can be one program."""
+    return protocol.scoring == "held_out" and not (protocol.is_ranked or trials.is_model(protocol, recipe.method))
 
 
 def sweep(
-    benchmark: Benchmark,
+    protocol: Protocol,
     recipes: Sequence[Recipe],
-    seeds: Sequence[int],
-    splits: int,
-    ledger: Ledger,
+    runs: Sequence[tuple[int, int]],
+    finished: Finished,
     devices: Sequence[Any],
 ) -> list[dict[str, Any]]:
-    """A row per recipe, seed and split.
+    """A row for each recipe, seed and split, with its score on a tenth of the training entries.
 
-    Each is run twice: without its test entries, for the validation error, and as `evaluate` would run it.
+    Compiled trials cost little, so each is also run as `evaluate` would run it.
     """
-    runs = [
-        Run(recipe, seed, split, validation)
-        for seed, split, validation, recipe in itertools.product(seeds, range(splits), (True, False), recipes)
+    at_once = is_compiled(protocol, recipes[0])
+    every = [
+        Run(recipe, *run, validation)
+        for run, validation, recipe in itertools.product(runs, (True, False)[: 1 + at_once], recipes)
     ]
-    done = {run: ledger.get(run.recipe, (benchmark.identity, *run[1:])) for run in runs}
-    pending = [run for run, result in done.items() if result is None]
-    results = _execute(benchmark, pending, Mesh(np.array(devices), (AXIS,)))
-    kept = len(done) - len(pending)
-    for run, result in tqdm(results, "runs", len(done), initial=kept, disable=not is_writer()):
-        done[run] = result
-        ledger.put(run.recipe, (benchmark.identity, *run[1:]), result)
+    pending = [run for run in every if finished.get((protocol.identity, run)) is None]
+    results = (_at_once if at_once else _in_turn)(protocol, pending, devices)
+    for run, result in tqdm(results, "runs", len(every), initial=len(every) - len(pending), disable=not is_writer()):
+        finished.put((protocol.identity, run), result)
 
-    def row(recipe: Recipe, seed: int, split: int) -> dict[str, Any]:
-        validated, tested = (done[Run(recipe, seed, split, validation)] for validation in (True, False))
+    def row(recipe: Recipe, run: tuple[int, int]) -> dict[str, Any]:
+        validated, tested = (finished.get((protocol.identity, Run(recipe, *run, own))) or {} for own in (True, False))
+        first = {"rmse": validated.get("mean_rmse")} if at_once else validated.get("measures", {})
         return {
-            "recipe": recipe,
-            "seed": seed,
-            "split": split,
-            "validation_rmse": validated.get("mean_rmse"),
-            "mean_test_rmse": tested.get("mean_rmse"),
-            "final_test_rmse": tested.get("final_rmse"),
-            "diverged_at": validated["diverged_at"] or tested["diverged_at"],
+            **{"recipe": recipe, "seed": run[0], "split": run[1]},
+            **{f"validation_{name}": score for name, score in list(first.items())[:1]},
+            **{f"{name}_test_rmse": tested.get(f"{name}_rmse") for name in ("mean", "final") if at_once},
+            "diverged_at": validated["diverged_at"] or tested.get("diverged_at"),
         }
 
-    return list(itertools.starmap(row, itertools.product(recipes, seeds, range(splits))))
+    return list(itertools.starmap(row, itertools.product(recipes, runs)))
 
 
 def by_recipe(rows: Sequence[dict[str, Any]]) -> dict[Recipe, dict[str, float]]:
-    """Mean errors of the recipes none of whose trials diverged, the lowest validation error first."""
+    """Mean scores of the recipes none of whose trials diverged, the best on the validation entries first."""
     means = {}
     for recipe in dict.fromkeys(row["recipe"] for row in rows):
         own = [row for row in rows if row["recipe"] == recipe]
         if not any(row["diverged_at"] for row in own):
-            names = "validation_rmse", "mean_test_rmse", "final_test_rmse"
-            means[recipe] = {name: float(np.mean([row[name] for row in own])) for name in names}
-    return dict(sorted(means.items(), key=lambda item: item[1]["validation_rmse"]))
+            means[recipe] = {name: float(np.mean([row[name] for row in own])) for name in list(own[0])[3:-1]}
+
+    def loss(recipe: Recipe) -> float:
+        name, score = next(iter(means[recipe].items()))
+        return scoring.as_loss(name.removeprefix("validation_"), score)
+
+    return {recipe: means[recipe] for recipe in sorted(means, key=loss)}

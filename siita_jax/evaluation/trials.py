@@ -1,192 +1,121 @@
-"""One trial: a method on one seeded split of a data set. `evaluate`, `sweep` and the experiments share it."""
+"""One trial: a method on one split. `evaluate`, `sweep`, `compare` and the experiments are made of these."""
 
-import dataclasses
-import functools
-import zlib
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import jax
 import numpy as np
+import polars as pl
 
-from siita_jax.backend.compilation import bucket
-from siita_jax.backend.entries import Entries
-from siita_jax.datasets.dataset import Dataset
-from siita_jax.datasets.splits import cell_numbers, hold_out
-from siita_jax.errors import InputError
-from siita_jax.evaluation.finished import data_digest
-from siita_jax.learners.base import Info, State
-from siita_jax.learners.layout import checked_entries, checked_side, new_layout
-from siita_jax.learners.recipes import METHODS, Recipe
-from siita_jax.streams.drivers import VALIDATION_SHARE
-from siita_jax.streams.passes import scan_passes
-from siita_jax.streams.scan import Scores, scan_stream
-from siita_jax.streams.stream import Stream
+from siita_jax.errors import DivergenceError, InputError
+from siita_jax.evaluation import scoring
+from siita_jax.evaluation.learners import learner_runner
+from siita_jax.evaluation.models import AUTO, ModelRunner
+from siita_jax.evaluation.protocol import HELD, TRAIN, Protocol, Split
+from siita_jax.evaluation.runners import Runner, error_sums, in_turn
+from siita_jax.learners.recipes import Method, Recipe
+from siita_jax.tasks.choosing import DEFAULTS
 
-
-class Fold(NamedTuple):
-    seed: Any
-    train: Stream
-    test: Stream
+Trial = dict[str, Any]
+_OF_EVENTS = ("logistic", "implicit")  # They need several passes, and settings that the check finds.
+_FOR_MODELS = ("covariates", "weight", "bounds", "holidays")  # No `Learner` can be told of these.
 
 
-def key_of_split(seed: Any) -> Any:
-    return jax.random.fold_in(jax.random.key(seed[0]), seed[1])
+def _told(protocol: Protocol, names: Sequence[str]) -> list[str]:
+    return [name for name in names if protocol.data.source and protocol.source[0].arguments.get(name)]
 
 
-class Plan(NamedTuple):
-    """What shapes a trial's program. Real-valued options and the split are its arguments."""
-
-    recipe: Recipe
-    shape: tuple[int, ...]
-    batch: bool
-    prequential: bool
-    edition: object = None  # A user's code may be edited between two runs, so each run traces it afresh.
-
-    def start(self, knobs: dict[str, Any], seed: Any, side: Any) -> State:
-        return self.recipe.build(knobs).init(key_of_split(seed), self.shape, side)
-
-    def run(
-        self, knobs: dict[str, Any], state: State, train: Stream, test: Stream, side: Any
-    ) -> tuple[State, Info, Scores]:
-        learner = self.recipe.build(knobs)
-        if self.batch:
-            return scan_passes(learner, state, train, side, test)
-        return scan_stream(learner, state, train, side, test, self.prequential)
-
-    def predict(self, knobs: dict[str, Any], state: State, indices: Any, side: Any) -> Any:
-        return self.recipe.build(knobs).predict(state, indices, side)
+def is_model(protocol: Protocol, method: Method) -> bool:
+    """Whether the method runs as `Model` runs it, and not as a bare `Learner`."""
+    needs_model = _told(protocol, (*_FOR_MODELS, "kind")) or protocol.scoring not in ("held_out", "prequential")
+    return method in (AUTO, *_OF_EVENTS) or bool(needs_model and method in (*DEFAULTS, "siita", "nn_siita"))
 
 
-class Benchmark:
-    """A data set cut into steps, whose splits all have the same array sizes and so share one program."""
+def recipe_for(protocol: Protocol, method: Method, options: Mapping[str, Any]) -> Recipe:
+    if is_model(protocol, method):  # `Model.fit` checks its options.
+        given = {name: tuple(own) if isinstance(own, list) else own for name, own in options.items() if own is not None}
+        return Recipe(method, tuple(sorted(given.items())))
+    for name in _told(protocol, _FOR_MODELS):
+        raise InputError(f"{getattr(method, '__name__', method)} cannot use --{name}. The method {AUTO} can.")
+    return Recipe.of(method, options)
 
-    def __init__(
-        self, dataset: Dataset, setting: str, missing: float, prequential: bool = False, groups: Any = None
-    ) -> None:
-        """Entries with the same number in `groups`, by default those of one cell, are held out together."""
-        if prequential and setting == "batch":
-            raise InputError("Prequential scoring needs a stream; the batch setting has none.")
-        self.dataset, self.setting, self.missing, self.prequential = dataset, setting, missing, prequential
-        layout = new_layout(dataset.shape, dataset.side)
-        self.side = checked_side(dataset.side, layout)
-        self._entries = checked_entries(Entries(dataset.indices, dataset.values), layout)
-        self._steps = dataset.steps(setting)
-        self._cells = cell_numbers(dataset.indices) if groups is None else groups
-        self._whole = Stream.from_labels(self._entries, self._steps)
-        self._folds = [np.asarray(fold) for fold in dataset.folds]
-        for number, fold in enumerate(self._folds):
-            if fold.shape != self._cells.shape or set(np.unique(fold)) != {0, 1}:
-                raise InputError(f"Fold {number} must be true for some of the entries, and false for the others.")
-        if self._folds and prequential:
-            raise InputError("Prequential scoring holds nothing out, so it takes no published fold.")
-        self._edition = object()
-        self._can_trace = functools.cache(self._can_trace)  # type: ignore[method-assign]
 
-    @property
-    def steps(self) -> int:
-        return self._whole.steps
+def runner_for(protocol: Protocol, recipe: Recipe, devices: Sequence[Any] | None = None) -> Runner:
+    return (ModelRunner if is_model(protocol, recipe.method) else learner_runner)(protocol, recipe, devices)
 
-    def splits(self, wanted: int) -> int:
-        return len(self._folds) or wanted
 
-    @functools.cached_property
-    def identity(self) -> tuple[Any, ...]:
-        return (
-            data_digest(self.dataset),
-            zlib.crc32(self._cells.tobytes()),
-            self.setting,
-            self.missing,
-            self.prequential,
-        )
+def _plain(numbers: Any) -> Any:
+    """For JSON, which has neither NaN nor infinity."""
+    return np.where(np.isfinite(numbers := np.asarray(numbers, float)), numbers, np.array(None)).tolist()
 
-    def plan(self, recipe: Recipe) -> tuple[Plan, dict[str, Any]]:
-        recipe.check_serves(self.setting)
-        fixed, knobs = recipe.separate()
-        if knobs and recipe.method not in METHODS and not self._can_trace(fixed, tuple(knobs)):
-            fixed, knobs = recipe, {}
-        edition = None if recipe.method in METHODS else self._edition
-        return Plan(fixed, self.dataset.shape, self.setting == "batch", self.prequential, edition), knobs
 
-    def _one_step(self, recipe: Recipe, knobs: dict[str, Any], key: Any, entries: Entries, side: Any) -> Any:
-        """All that a learner does, in a small program."""
-        learner = recipe.build(knobs)
-        state, _ = learner.step(learner.init(key, self.dataset.shape, side), entries, side)
-        state = learner.rewind(state) if learner.rewind else state
-        return [predict(state, entries.indices, side) for predict in (learner.predict, learner.predict_std) if predict]
+@np.errstate(invalid="ignore", divide="ignore")
+def of_steps(protocol: Protocol, sums: np.ndarray) -> Trial:
+    """From `Runner.fit`'s sums. A step without test entries has None, and the mean skips it."""
+    entries, (rmse, mae) = sums[0], (np.sqrt(sums[1] / sums[0]), sums[2] / sums[0])
+    counted = rmse[-1:] if protocol.setting == "batch" else rmse[entries > 0]
+    steps = {"test_entries": entries.tolist(), "rmse": _plain(rmse), "mae": _plain(mae)}
+    errors = {"mean_rmse": _plain(counted.sum() / len(counted)), "final_rmse": steps["rmse"][-1]}
+    return {"diverged_at": None, **errors, "steps": steps}
 
-    def _small_arguments(self) -> tuple[Any, ...]:
-        indices, values, _ = jax.tree.map(lambda column: column[:2], self._entries)
-        return jax.random.key(0), Entries(indices, values, np.ones_like(values)), self.side
 
-    def program_text(self, recipe: Recipe) -> str:
-        """It changes with whatever a constructor has closed over."""
-        return jax.jit(functools.partial(self._one_step, recipe, {})).lower(*self._small_arguments()).as_text()
+def learned_and_scored(
+    protocol: Protocol, runner: Runner, split: Split, own: Mapping[str, scoring.Measure] | None = None
+) -> Trial:
+    """`trial`, but a divergence is raised."""
+    (learned, sums), values = runner.fit(split), np.asarray(protocol.data.values, float)
+    asked, answers, rankings = [], [], []
+    for rows in in_turn(learned, split.part):
+        asked.append(rows)
+        answers += [learned.answers(rows)] if own or not protocol.is_ranked else []
+        rankings += [scoring.of_rankings(protocol, learned, split.part, rows)] if protocol.is_ranked else []
+    rows, found = np.concatenate(asked), pl.concat(answers or [pl.DataFrame({"prediction": [0.0]})], how="diagonal")
+    if not found["prediction"].is_finite().all():
+        raise DivergenceError(sums.shape[1], None, "Its predictions are not finite.")
+    result: Trial
+    if protocol.is_ranked:
+        scores = {name: np.average([r[name] for r in rankings], weights=list(map(len, asked))) for name in rankings[0]}
+        result = {"diverged_at": None, "steps": {"test_entries": [], "rmse": [], "mae": []}}
+    else:
+        if has_turns := split.part.max() > HELD:
+            sums = np.transpose([error_sums(a["prediction"].to_numpy() - values[r]) for r, a in zip(asked, answers)])
+        scores, result = scoring.of_values(protocol.kind, values[rows], found), of_steps(protocol, sums)
+        if protocol.is_of_series:
+            scores |= scoring.of_series(protocol, split.part, rows, found)
+        elif runner.has_steps or has_turns:
+            scores["mean_rmse"] = result["mean_rmse"]
+        result["final_rmse"] = scores["rmse"]
+    theirs = scoring.of_user(own, values[rows], found) if own else {}
+    scores = theirs | {name: score for name, score in scores.items() if name not in theirs}
+    return result | {"entries": len(rows), "measures": {name: _plain(score) for name, score in scores.items()}}
 
-    def _can_trace(self, fixed: Recipe, knobs: tuple[str, ...]) -> bool:
-        """A user's constructor may branch on its options. Each of their values then needs a program of its own."""
-        try:
-            jax.eval_shape(
-                functools.partial(self._one_step, fixed), dict.fromkeys(knobs, np.float32(1)), *self._small_arguments()
-            )
-        except (TypeError, KeyError, ValueError):
-            return False
-        return True
 
-    def _stream(self, chosen: np.ndarray, labels: np.ndarray, steps: int) -> Stream:
-        entries = Entries(self._entries.indices[chosen], self._entries.values[chosen])
-        stream = Stream.from_labels(entries, labels[chosen], steps).padded(bucket(len(chosen)))
-        return dataclasses.replace(stream, longest=self._whole.longest, chunk=self._whole.chunk)
+def trial(protocol: Protocol, runner: Runner, split: Split, own: Mapping[str, scoring.Measure] | None = None) -> Trial:
+    """As plain values: its `measures`, the user's `own` first; its errors by `steps`; or the step it `diverged_at`."""
+    try:
+        return learned_and_scored(protocol, runner, split, own)
+    except DivergenceError as error:
+        return {"diverged_at": error.step}
 
-    def _tenth_of(self, chosen: np.ndarray, seed: tuple[int, ...]) -> np.ndarray:
-        tenth = np.zeros_like(chosen)
-        tenth[chosen] = hold_out(self._cells[chosen], VALIDATION_SHARE, seed)
-        return tenth
 
-    def masks(self, seed: int, number: int, validation: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Of the training and the test entries. With `validation`, a tenth of the first takes the place of the second.
+def timings(runner: Runner, split: Split) -> dict[str, Any]:
+    """Of learning all that the trial learns."""
+    return runner.timings(split._replace(part=np.where(split.part > HELD, TRAIN, split.part)))
 
-        Prequential scoring needs nothing held out, so it learns and scores every entry.
-        """
-        if self.prequential:
-            test = train = np.ones(len(self._cells), bool)
-        else:
-            test = self._folds[number] > 0 if self._folds else hold_out(self._cells, self.missing, (seed, number))
-            train = ~test
-        if validation:
-            test = self._tenth_of(train, (seed, number, 1))
-            train = train & ~test
-        return train, test
 
-    def split(self, seed: int, number: int, validation: bool = False) -> Fold:
-        train, test = self.masks(seed, number, validation)
-        steps = self.steps
-        if self.setting == "batch":
-            stream = self._stream(train, self._tenth_of(train, (seed, number, 2)).astype(int), 2)
-        else:
-            stream = self._stream(train, self._steps, steps)
-        return Fold(np.array([seed, number], np.uint32), stream, self._stream(test, self._steps, steps))
+def mean_of(values: Sequence[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return float(np.mean(known)) if known else None
 
-    def summarise(self, infos: Info, scores: Scores) -> dict[str, Any]:
-        """A trial's figures as plain values. A step without test entries has None, and is skipped."""
-        infos, scores = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), (infos, scores))
-        made = ~np.isnan(infos.loss) | (infos.diverged > 0)
-        entries, squared, absolute, covered = (column[made] for column in scores)
-        failed = (infos.diverged[made] > 0) | ~np.isfinite(squared)
-        if failed.any():
-            return {"diverged_at": int(failed.argmax()) + 1}
-        with np.errstate(invalid="ignore", divide="ignore"):
-            rmse, mae, coverage = np.sqrt(squared / entries), absolute / entries, covered / entries
-        last = slice(None) if self.prequential else slice(-1, None)
-        total = entries[last].sum()
-        final_rmse = np.sqrt(squared[last].sum() / total)
-        figures = {
-            "mean_rmse": final_rmse if self.setting == "batch" else np.nanmean(rmse),
-            "final_rmse": final_rmse,
-            "final_mae": absolute[last].sum() / total,
-            "coverage": covered[last][entries[last] > 0].sum() / total,
-            "steps": {"test_entries": entries, "rmse": rmse, "mae": mae, "coverage": coverage},
-        }
-        return {
-            "diverged_at": None,
-            **jax.tree.map(lambda x: np.where(np.isfinite(x), x, np.array(None)).tolist(), figures),
-        }
+
+def average(trials: Sequence[Trial]) -> dict[str, Any]:
+    """Means over splits, with the standard deviation between splits as the spread."""
+    figures: dict[str, Any] = {}
+    for name in ("mean", "final"):
+        values = [trial[f"{name}_rmse"] for trial in trials if trial.get(f"{name}_rmse") is not None]
+        figures[f"{name}_test_rmse"] = mean_of(values)
+        figures[f"{name}_test_rmse_std"] = float(np.std(values, ddof=1)) if len(values) > 1 else 0.0
+    figures["final_test_mae"] = mean_of([trial["measures"].get("mae") for trial in trials])
+    figures["coverage_90"] = mean_of([trial["measures"].get("coverage") for trial in trials])
+    figures["rmse_per_step"] = [mean_of(step) for step in itertools.zip_longest(*(t["steps"]["rmse"] for t in trials))]
+    return figures

@@ -46,11 +46,11 @@ def scan_passes(
         after, info = learn(learner, rewound, window, side)
         return select(info.diverged, state, after), info
 
-    def tested(state: State, wanted: Array | bool, intervals: bool = False) -> Scores:
+    def tested(state: State, wanted: Array | bool) -> Scores:
         if test is None:
             return no_scores()
         window = test.window(test.offsets[0], jnp.where(wanted, test.offsets[-1], test.offsets[0]))
-        return score(learner, state, window, side, intervals)
+        return score(learner, state, window, side)
 
     values = moments_of(stream.window(middle, stop))
 
@@ -70,7 +70,7 @@ def scan_passes(
         before = select(is_final & (search.finals == 0), search.best, search.state)
         split = jnp.where(is_final, stop, middle)
         state, info = another_pass(before, stream.window(start, split))
-        error = score(learner, state, stream.window(split, stop), side, False).squared_error
+        error = score(learner, state, stream.window(split, stop), side).squared_error
         place = jnp.where(is_final, learner.max_passes - 1, search.passes)
         info = info._replace(diverged=info.diverged | search.history[0].diverged[place])
         history = jax.tree.map(lambda log, x: log.at[place].set(x), search.history, (info, tested(state, ~is_final)))
@@ -85,4 +85,4 @@ def scan_passes(
     search = _Search(state, state, no_step().loss + jnp.inf, none, none, none, history)
     search = lax.while_loop(lambda now: unfinished(now) | (now.finals < final_passes(now)), advance, search)
     state, (infos, scores) = select(search.finals > 0, search.state, search.best), search.history
-    return state, infos, jax.tree.map(lambda log, x: log.at[-1].set(x), scores, tested(state, True, intervals=True))
+    return state, infos, jax.tree.map(lambda log, x: log.at[-1].set(x), scores, tested(state, True))

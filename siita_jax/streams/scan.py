@@ -16,42 +16,28 @@ from siita_jax.backend.loops import all_finite, scan, select, when
 from siita_jax.learners.base import Info, Learner, State, as_given, no_step
 from siita_jax.streams.stream import Stream
 
-_Z_90 = 1.6448536269514722  # A Gaussian has 90% of its mass within this many standard deviations.
 Trace = Callable[[State], Any]
 
 
 class Scores(NamedTuple):
-    """Sums over scored entries. `covered` counts those inside their 90% interval, or is NaN if not measured."""
+    """Sums over scored entries."""
 
     entries: Array
     squared_error: Array
     absolute_error: Array
-    covered: Array
 
 
 def no_scores() -> Scores:
-    return Scores(*xp.zeros(4, float_type()))
+    return Scores(*xp.zeros(3, float_type()))
 
 
-def score(learner: Learner, state: State, window: Window, side: Side, intervals: Array | bool = True) -> Scores:
-    def answers(predict: Any, chunk: Entries) -> Array:
-        return xp.asarray(predict(state, chunk.indices, side))
-
-    def errors(chunk: Entries) -> Array:
-        return xp.where(chunk.weights > 0, xp.abs(answers(learner.predict, chunk) - chunk.values), 0)
-
+def score(learner: Learner, state: State, window: Window, side: Side) -> Scores:
     def error_sums(chunk: Entries) -> list[Array]:
-        error = errors(chunk)
-        return [xp.sum(chunk.weights * term) for term in (1, error**2, error)]
+        errors = xp.abs(xp.asarray(learner.predict(state, chunk.indices, side)) - chunk.values)
+        errors = xp.where(chunk.weights > 0, errors, 0)
+        return [xp.sum(chunk.weights * term) for term in (1, errors**2, errors)]
 
-    def covered(chunk: Entries) -> Array:
-        return xp.sum(chunk.weights * (errors(chunk) <= _Z_90 * answers(learner.predict_std, chunk)))
-
-    unknown = xp.full((), jnp.nan, float_type())
-    is_possible = learner.predict_std is not None and intervals is not False
-    coverage = when(intervals, lambda _: window.sum(covered), unknown) if is_possible else unknown
-    entries, squared_error, absolute_error = window.sum(error_sums)
-    return Scores(entries, squared_error, absolute_error, coverage)
+    return Scores(*window.sum(error_sums))
 
 
 def learn(learner: Learner, state: State, window: Window, side: Side) -> tuple[State, Info]:
@@ -76,31 +62,26 @@ def scan_stream(
     stream: Stream,
     side: Side,
     test: Stream | None,
-    prequential: bool = False,
     trace: Trace | None = None,
 ) -> tuple[State, Info, Any]:
     """Learn each step in turn; after a divergence, the remaining steps are skipped.
 
-    After step t the `test` entries of steps 0 to t are scored, and their intervals after the last step.
-    If `prequential`, those of step t alone are scored instead, before the step is learned.
+    After step t the `test` entries of steps 0 to t are scored.
     With a `trace`, its result after each step takes the place of the scores.
     """
 
     def scored(state: State, step: Array) -> Scores:
         if test is None:
             return no_scores()
-        window = test.window(test.offsets[step] if prequential else test.offsets[0], test.offsets[step + 1])
-        if prequential:
-            return score(learner, state, window, side)
+        window = test.window(test.offsets[0], test.offsets[step + 1])
         window = dataclasses.replace(window, longest=len(test.entries.values), chunk=tuning().entry_chunk)
-        return score(learner, state, window, side, intervals=(step == test.steps - 1) & (window.length > 0))
+        return score(learner, state, window, side)
 
     def advance(carry: tuple[State, Array], step: Array) -> tuple[tuple[State, Array], Any]:
         state, stopped = carry
         start, stop = stream.offsets[step], stream.offsets[step + 1]
-        scores = scored(state, step) if prequential else None
         state, info = learn(learner, state, stream.window(start, xp.where(stopped, start, stop)), side)
-        return (state, stopped | info.diverged), (info, trace(state) if trace else scores or scored(state, step))
+        return (state, stopped | info.diverged), (info, trace(state) if trace else scored(state, step))
 
     stream, test = jax.tree.map(xp.asarray, (stream, test))
     (state, _), history = scan(advance, (state, xp.zeros((), bool)), stream.steps)

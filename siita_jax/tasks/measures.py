@@ -54,6 +54,13 @@ def coverage(truth: np.ndarray, low: Any, high: Any, weights: Any = None) -> flo
     return float(np.average((low <= truth) & (truth <= high), weights=weights))
 
 
+def of_gaussians(values: np.ndarray, means: np.ndarray, stds: np.ndarray) -> dict[str, float]:
+    """The negative log likelihood, and the continuous ranked probability score (Gneiting and Raftery 2007)."""
+    z = (values - means) / (stds := np.maximum(stds, 1e-30))
+    crps = stds * (z * scipy.special.erf(z / 2**0.5) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - np.pi**-0.5)
+    return {"nll": float(np.mean(np.log(2 * np.pi * stds**2) + z**2) / 2), "crps": float(crps.mean())}
+
+
 def of_chances(outcomes: np.ndarray, chances: np.ndarray) -> dict[str, float]:
     """Equal chances are one threshold of the curves."""
     _, level = np.unique(-chances, return_inverse=True)

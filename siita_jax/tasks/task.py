@@ -1,4 +1,4 @@
-"""A task says what a good answer is, and a learner how to find one. The check, `evaluate` and the track ask it."""
+"""A task says what a good answer is, and a learner how to find one. The check and the track ask it."""
 
 import abc
 import dataclasses
@@ -29,8 +29,6 @@ from siita_jax.tasks.stacking import Contenders
 from siita_jax.tasks.verdict import Examined, Foresight, Score, Verdict
 
 Scorer = Callable[[slice, slice], np.ndarray]  # From some queries and some candidates to their matrix of scores.
-Scores = dict[str, dict[str, Any]]  # By the name of the answer, and then of the measure.
-OURS = "siita"
 
 
 class Aids(NamedTuple):
@@ -49,27 +47,6 @@ class Judge(search.Judge, Protocol):
 
     def of_new_ids(self, estimator: Estimator) -> list[tuple[Placement, Score]]:
         """For each mode with a side table, how its new ids are best answered, and how well."""
-
-
-class Test(NamedTuple):
-    """How `evaluate` holds rows out: a `share` of them, at random or the latest; or `horizon` times at once."""
-
-    is_latest: bool = False
-    share: float = 0.2
-    seed: tuple[int, int] = (0, 0)
-    horizon: int = 1
-    k: int = 10  # The length of a ranked list.
-
-
-class Tested(Protocol):
-    """A fitted model, asked in the rows of the table that is being scored."""
-
-    def predict(self, cells: Observations) -> dict[str, np.ndarray]:
-        """The `prediction`, and if it has error bars the `low` and `high` ends of `measures.INTERVAL`."""
-
-    def scorer(self, rows: Sequence[np.ndarray], along: int) -> Scorer: ...
-
-    def update(self, rows: Observations) -> None: ...
 
 
 class Foreseeing(Protocol):
@@ -325,12 +302,3 @@ class Task(abc.ABC):
         self, model: Foreseeing, past: Past | None, new: Observations, belief: Callable[[], Belief]
     ) -> Foresight | None:
         """How a model, with its `belief`, does on `new` rows that it has not learned, beside a simple answer."""
-
-    # `evaluate`
-
-    @abc.abstractmethod
-    def test_split(self, given: Observations, test: Test) -> Split | None: ...
-
-    @abc.abstractmethod
-    def scores(self, model: Tested, given: Observations, split: Split, test: Test) -> Scores:
-        """Of a model that has learned the split's training rows, and of the simple answers."""

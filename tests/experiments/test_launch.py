@@ -10,8 +10,8 @@ import pytest
 
 import launch
 from experiments.grid import Cell, Grid
+from siita_jax.algebra.purity import purities, top_rows
 from siita_jax.evaluation import comparing
-from siita_jax.evaluation.purity import purities, top_rows
 
 OWN = "tests.experiments.own_method"
 

@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 import polars as pl
 import pytest
+from siita_jax.model.verbs.evaluation import Table
 
 import siita_jax as sj
 from experiments.benchmarks import board, tasks
-from siita_jax.model.verbs.evaluation import Table
 from siita_jax.tables.modes.naming import open_new
 from siita_jax.tables.reading import Reading
 from tests.problems import rmse, shop

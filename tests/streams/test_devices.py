@@ -7,13 +7,13 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse
+from siita_jax.evaluation.runner import Runner
 
 import siita_jax as sj
 from siita_jax.backend.compilation import targeting, tuning
 from siita_jax.datasets.synthetic import planted
 from siita_jax.evaluation.finished import Ledger
 from siita_jax.evaluation.grids import sweep
-from siita_jax.evaluation.runner import Runner
 from siita_jax.evaluation.trials import Benchmark
 from siita_jax.learners.recipes import Recipe
 from siita_jax.streams.drivers import run_promptly

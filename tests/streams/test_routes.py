@@ -5,11 +5,11 @@ import functools
 import jax
 import numpy as np
 import pytest
+from siita_jax.evaluation.runner import HostRunner, Runner, runner_for
 
 import siita_jax as sj
 from experiments.benchmarks.branches import decisions
 from siita_jax.backend.compilation import targeting
-from siita_jax.evaluation.runner import HostRunner, Runner, runner_for
 from siita_jax.evaluation.trials import Benchmark
 from siita_jax.learners.bayesian import learner as bayesian
 from siita_jax.learners.recipes import Recipe

@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
+from siita_jax.algebra.purity import purities, top_rows
 from siita_jax.errors import InputError
-from siita_jax.evaluation.purity import purities, top_rows
 from siita_jax.model.contents import Contents
 from siita_jax.tables.cells.frames import labelled
 from siita_jax.tables.modes.ids import positions

@@ -9,7 +9,7 @@ import numpy as np
 
 from siita_jax.backend.keys import groups
 from siita_jax.errors import InputError
-from siita_jax.evaluation import tracks
+from siita_jax.figures import tracks
 from siita_jax.limits import DEFAULT_MEMORY
 from siita_jax.model.learning import DOUBTED
 from siita_jax.model.model import Model, answers_to

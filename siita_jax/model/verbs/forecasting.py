@@ -9,7 +9,7 @@ import polars as pl
 
 from siita_jax import limits
 from siita_jax.errors import InputError
-from siita_jax.evaluation import tracks
+from siita_jax.figures import tracks
 from siita_jax.model.contents import Contents
 from siita_jax.model.verbs import prediction
 from siita_jax.tables.cells.frames import labelled

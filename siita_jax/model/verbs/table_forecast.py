@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from siita_jax.evaluation import tracks
+from siita_jax.figures import tracks
 from siita_jax.model.model import Model, like
 from siita_jax.model.verbs.forecasting import check_horizon, check_size
 from siita_jax.model.verbs.prediction import check_interval

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from siita_jax.errors import InputError
-from siita_jax.evaluation import tracks
+from siita_jax.figures import tracks
 from siita_jax.model import following
 from siita_jax.model.contents import Contents
 from siita_jax.model.verbs.prediction import row_of
@@ -15,7 +15,7 @@ from siita_jax.tasks.blend import Z
 
 
 def _draw(path: Path, contents: Contents, number: int, found: pl.DataFrame) -> None:
-    from siita_jax.evaluation import figures  # Slow to import, and most calls draw nothing.
+    from siita_jax.figures import panels  # Slow to import, and most calls draw nothing.
 
     schema, paths = contents.schema, found.partition_by("id", maintain_order=True)
     time = None if schema.time is None else schema.modes[schema.time]
@@ -28,7 +28,7 @@ def _draw(path: Path, contents: Contents, number: int, found: pl.DataFrame) -> N
         for own in paths
     }
     title = f'Offsets of "{schema.modes[number].name}", with 90% bands'
-    figures.draw_bands(
+    panels.draw_bands(
         path, title, time.name if time else "row", f"offset, in {contents.kind.numbers_name or schema.value}", lines
     )
 

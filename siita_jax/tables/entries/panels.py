@@ -91,6 +91,7 @@ def read_pieces(shaped: Shaped) -> Iterator[Cells]:
     values = NumberReader(shaped.reading.decimal, shaped.table.marks)
     covariates = schema.covariate_readers(shaped.reading, shaped.table.marks)
     for piece in shaped.pieces():
-        yield read_piece(schema, readers, covariates, piece, values.read(piece[-1]))
+        numbers = values.read(piece[-1]) if schema.value else np.ones(len(piece[0].data))
+        yield read_piece(schema, readers, covariates, piece, numbers)
     if piece is None:
         raise InputError(f"{shaped.table.name} has no rows.")

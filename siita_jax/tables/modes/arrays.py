@@ -21,7 +21,7 @@ from siita_jax.tables.reading import Reading, log
 from siita_jax.tables.typed import units
 
 _ENOUGH_CELLS, _BY_CHANCE = 2**18, 4  # The second is in standard errors.
-_TIMES = ("time", "t", "date", "step", "hour", "day", "week", "month", "year")
+TIMES = ("time", "t", "date", "step", "hour", "day", "week", "month", "year")
 
 
 def _persistence(array: np.ndarray, axis: int) -> float:
@@ -55,7 +55,7 @@ def usual_modes(tensor: Tensor) -> list[str]:
         return [name + f":{NUMBER}" * (n == axis) for n, name in enumerate(names)]
     dims = list(zip(tensor.dims, tensor.labels))
     dated = [dim for dim, labels in dims if labels is not None and labels.dtype in (pl.Date, pl.Datetime)]
-    named = [dim for dim, labels in dims if dim.lower() in _TIMES and (labels is None or labels.dtype.is_integer())]
+    named = [dim for dim, labels in dims if dim.lower() in TIMES and (labels is None or labels.dtype.is_integer())]
     return [
         dim + f":{units.FOUND}" * ([dim] == dated[:1]) + ":step" * (not dated and [dim] == named[:1])
         for dim in tensor.dims

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from siita_jax.datasets.splits import cell_numbers, hold_out
 from siita_jax.learners import kinds
 from siita_jax.learners.base import Decomposition
 from siita_jax.learners.estimator import MODEL, Belief, Estimator
@@ -17,7 +16,7 @@ from siita_jax.learners.scales import Scales, mode_of_units
 from siita_jax.tables.entries.ledger import mixed
 from siita_jax.tables.modes import pairs
 from siita_jax.tables.typed.extremes import usual_reach
-from siita_jax.tasks import extras, judging, measures, nearby, splits, transforms
+from siita_jax.tasks import extras, judging, nearby, splits, transforms
 from siita_jax.tasks.blend import GAP, Blend, Knot, Situation, Weights, if_proven
 from siita_jax.tasks.cells.following import Following, mirrored
 from siita_jax.tasks.judging import Means, ValueJudge
@@ -26,7 +25,7 @@ from siita_jax.tasks.nearby import NEARBY
 from siita_jax.tasks.newcomers.placing import Believe
 from siita_jax.tasks.splits import CELLS, TRAIN, Split
 from siita_jax.tasks.stacking import FILTER, Contenders
-from siita_jax.tasks.task import OURS, Aids, Foreseeing, Scores, Task, Test, Tested
+from siita_jax.tasks.task import Aids, Foreseeing, Task
 from siita_jax.tasks.verdict import Examined, Foresight, Verdict
 
 _SKEWED = 1.0  # Logs are tried above this skew.
@@ -235,13 +234,3 @@ class CellTask(Task):
 
     def foreseen(self, model: Foreseeing, past: Past | None, new: Observations, belief: Any) -> Foresight:
         return judging.foreseen(self, model, past, new, belief())
-
-    def test_split(self, given: Observations, test: Test) -> Split:
-        return Split.of(hold_out(cell_numbers(given.indices), test.share, test.seed))
-
-    def scores(self, model: Tested, given: Observations, split: Split, test: Test) -> Scores:
-        held, mean = given.only(split.part != TRAIN), given.values[split.part == TRAIN].mean()
-        answers = {OURS: model.predict(held)["prediction"], "mean": np.full(held.size, mean)}
-        if self.kind.is_chance:
-            return {name: measures.of_chances(held.values, found) for name, found in answers.items()}
-        return {name: measures.of_numbers(self.kind.name, held.values, found) for name, found in answers.items()}

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 
 from siita_jax.algebra.smoothness import Basis
-from siita_jax.datasets.splits import cell_numbers, hold_out
-from siita_jax.errors import InputError
 from siita_jax.learners.estimator import MODEL
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Axes, Observations
@@ -17,20 +15,18 @@ from siita_jax.tables.reading import log
 from siita_jax.tasks.blend import Blend
 from siita_jax.tasks.events import new_items, splits
 from siita_jax.tasks.events.lookalikes import Lookalikes, pairs_of
-from siita_jax.tasks.events.popularity import PAIRS, Lately, Pairs
-from siita_jax.tasks.events.queries import queries_of
+from siita_jax.tasks.events.popularity import Lately, Pairs
 from siita_jax.tasks.events.rankings import EventJudge
 from siita_jax.tasks.events.roles import roles_of
 from siita_jax.tasks.known import Past
 from siita_jax.tasks.newcomers import survey
 from siita_jax.tasks.splits import TRAIN, Split, of_cells
-from siita_jax.tasks.task import OURS, Aids, Foreseeing, Scorer, Scores, Task, Test, Tested
+from siita_jax.tasks.task import Aids, Foreseeing, Scorer, Task
 from siita_jax.tasks.verdict import Examined, Foresight, Verdict
 
 _LATEST_KNOWN = 2**16  # Events that an update's simple answers are made from, beside its own users'.
 _EVENTS_PER_CASE, _MOST_WORTH = 20, 100  # Few events are hits, so it takes many to tell two rankings apart.
 _FAINT = 0.02  # A ratio of smaller NDCGs is chance.
-_MOST_TESTED_USERS = 5000  # Each is ranked against all items.
 
 
 def _happened(rows: Observations, split: Split) -> list[Observations]:
@@ -129,26 +125,3 @@ class EventTask(Task):
         return Foresight(
             score._replace(task="new events"), min(new.size / _EVENTS_PER_CASE, _MOST_WORTH), float(shortfall)
         )
-
-    def test_split(self, given: Observations, test: Test) -> Split:
-        """The latest events, or all the events of some pairs of a user and an item."""
-        if test.is_latest:
-            return Split.of(splits.are_latest(self.axes.keys(given.indices)[:, -1], test.share))
-        return Split.of(hold_out(cell_numbers(given.indices[:, self.axes.roles]), test.share, test.seed))
-
-    def scores(self, model: Tested, given: Observations, split: Split, test: Test) -> Scores:
-        """Each user is asked once, in the context of a held-out row. Among the latest events, repeats count too."""
-        (train, held), (users, items), shape = _happened(given, split), self.axes.roles, self.axes.shape
-        if not np.isin(held.indices[:, users], train.indices[:, users]).any():
-            raise InputError(f'No "{self.schema.modes[users].name}" has both a held-out event and another.')
-        candidates = np.arange(shape[items])
-        new, every = queries_of(train.indices, held.indices, [users], items, candidates, _MOST_TESTED_USERS, 0)
-        simple = self._simple(train) if test.is_latest else Pairs(train, shape, self.axes.roles)
-        queries, scores = every if test.is_latest else new, {}
-        scorers = {
-            "popularity" if name == PAIRS else name: simple.scorer(name, new.rows, items) for name in simple.names
-        }
-        for name, scorer in ({OURS: model.scorer(new.rows, items)} | scorers).items():
-            recall, ndcg = queries.gains(lambda own, scorer=scorer: scorer(own, slice(None)), test.k)  # type: ignore[misc]
-            scores[name] = {f"recall_at_{test.k}": recall, f"ndcg_at_{test.k}": ndcg}
-        return scores

@@ -94,21 +94,20 @@ def of_series(keys: np.ndarray, periods: Sequence[float], seed: int) -> Split | 
     return Split(part[back], case[back], np.where(stretch > 0, 1, importance)[back], has_gaps, is_ragged)
 
 
-def of_runs(keys: np.ndarray, length: int, seed: int) -> Split | None:
-    """A tenth of the readings, in runs of this length that do not touch."""
+def of_runs(keys: np.ndarray, length: int, seed: tuple[int, ...]) -> np.ndarray:
+    """Marks a tenth of the readings, in runs of this length that do not touch."""
     order = in_order(keys)
     length = min(length, max(int(np.median(np.bincount(series_numbers(keys[order])))) // 4, 1))
     runs = len(keys) // (2 * length)
     chosen = np.random.default_rng(seed).permutation(runs)[: max(runs // 5, 1)]
-    is_held = np.isin(np.argsort(order) // length, 2 * chosen + 1)
-    return Split.of(is_held) if len(keys) >= _FEWEST_READINGS and is_held.any() else None
+    return np.isin(np.argsort(order) // length, 2 * chosen + 1)
 
 
-def of_last_times(periods: np.ndarray, horizon: int) -> Split:
-    """The table's last times, in stretches of `horizon`."""
+def of_last_times(periods: np.ndarray, horizon: int) -> np.ndarray:
+    """Each reading's part: the table's last times are stretches of `horizon`."""
     times, place = np.unique(periods, return_inverse=True)
     if len(times) < 2 * horizon:
         raise InputError(f"The table has {len(times):,} times; forecasts of {horizon:,} need at least twice as many.")
     origins = int(np.clip(_MOST_AHEAD * len(times) // horizon, 1, _TESTED_ORIGINS))
     stretch = (place - len(times)) // horizon + origins + 1
-    return Split.of(stretch > 0)._replace(part=np.where(stretch > 0, stretch, TRAIN))
+    return np.where(stretch > 0, stretch, TRAIN)

@@ -15,17 +15,17 @@ from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.tables.reading import log
 from siita_jax.tables.typed.extremes import DEVIATIONS, usual_reach
-from siita_jax.tasks import extras, judging, measures
+from siita_jax.tasks import extras, judging
 from siita_jax.tasks.blend import AHEAD, GAP, RISING_GAP, Blend, Knot, Situation
 from siita_jax.tasks.judging import Means, ValueJudge
 from siita_jax.tasks.known import Past
 from siita_jax.tasks.newcomers.placing import Believe
 from siita_jax.tasks.series import peers, shifts, splits, transforms
 from siita_jax.tasks.series.habits import Habits
-from siita_jax.tasks.series.neighbours import BEYOND_THE_END, LAST_PERIOD, LINES, MOVED, NEIGHBOURS, Neighbours
-from siita_jax.tasks.splits import CELLS, TRAIN, Split, chances
+from siita_jax.tasks.series.neighbours import BEYOND_THE_END, LINES, MOVED, NEIGHBOURS, Neighbours
+from siita_jax.tasks.splits import CELLS, Split, chances
 from siita_jax.tasks.stacking import Contenders
-from siita_jax.tasks.task import OURS, Aids, Foreseeing, Scores, Task, Test, Tested
+from siita_jax.tasks.task import Aids, Foreseeing, Task
 from siita_jax.tasks.verdict import Examined, Foresight, Score, Verdict
 
 _SMALL_PANEL = 2**13  # Readings; another transform then costs little to try.
@@ -259,36 +259,3 @@ class SeriesTask(Task):
 
     def foreseen(self, model: Foreseeing, past: Past | None, new: Observations, belief: Any) -> Foresight:
         return judging.foreseen(self, model, past, new, belief())
-
-    def test_split(self, given: Observations, test: Test) -> Split | None:
-        keys = self.axes.keys(given.indices)
-        if test.is_latest:
-            return splits.of_last_times(keys[:, -1], test.horizon)
-        return splits.of_runs(keys, test.horizon, test.seed[0])
-
-    def scores(self, model: Tested, given: Observations, split: Split, test: Test) -> Scores:
-        """ "The last period" repeats the longest period, and MASE's naive answer the shortest."""
-        known, longest, keys = split.part == TRAIN, self.axes.cycles[-1:], self.places(given.indices)
-        past = Neighbours(keys[known], given.values[known], self.axes.cycles)
-        names, parts, asked = {LINES: LINES} | ({LAST_PERIOD: "last period"} if longest else {}), [], []
-        for is_asked, is_new in split.in_turn():
-            if is_new.any():
-                model.update(given.only(is_new))
-            if is_asked.any():
-                simple = Neighbours(keys[known := known | is_new], given.values[known], longest)
-                parts.append(model.predict(given.only(is_asked)) | simple.predictions(names, keys[is_asked]))
-                asked.append(np.flatnonzero(is_asked))
-        found, held = (
-            {name: np.concatenate([p[name] for p in parts]) for name in parts[0]},
-            given.only(np.concatenate(asked)),
-        )
-        series = past.series_of(self.axes.keys(held.indices))
-        coverage = measures.coverage(held.values, found["low"], found["high"]) if "low" in found else None
-        return {
-            shown: {
-                **measures.of_numbers("real", held.values, found[name]),
-                "coverage": coverage if shown == OURS else None,
-                "mase": measures.mase(held.values, found[name], series, past.jumps()[series]),
-            }
-            for name, shown in ({"prediction": OURS} | names).items()
-        }

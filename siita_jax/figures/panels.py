@@ -112,7 +112,7 @@ def draw_panels(path: Path, panels: Sequence[Panel], columns: int = 2) -> None:
     save(figure, path)
 
 
-def draw_candidates(path: Path, labels: Sequence[str], errors: Mapping[str, Sequence[float]]) -> None:
+def draw_candidates(path: Path, labels: Sequence[str], errors: Mapping[str, Sequence[float]], measure: str) -> None:
     """A dot plot with a row per candidate, the first on top."""
     figure = Figure((9, 1.5 + 0.25 * len(labels)), layout="constrained")
     axes = figure.add_subplot()
@@ -120,7 +120,7 @@ def draw_candidates(path: Path, labels: Sequence[str], errors: Mapping[str, Sequ
         axes.plot(values, range(len(labels)), marker, label=name)
     axes.set_yticks(range(len(labels)), list(map(plain, labels)))
     axes.invert_yaxis()
-    axes.set_xlabel("RMSE, mean over steps, seeds and splits")
+    axes.set_xlabel(f"{measure}, as a mean over seeds and splits")
     axes.grid(alpha=0.3)
     axes.legend()
     save(figure, path)

@@ -8,25 +8,30 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
+from siita_jax.datasets.table import Table, opened
 from siita_jax.errors import InputError
-from siita_jax.evaluation import tracks
-from siita_jax.model.model import Model, answers_to, like
+from siita_jax.evaluation import scoring
+from siita_jax.evaluation.models import Fitted
+from siita_jax.evaluation.protocol import TRAIN, UNUSED
+from siita_jax.evaluation.provenance import digest, provenance
+from siita_jax.evaluation.runners import in_turn
+from siita_jax.figures import tracks
+from siita_jax.files import write_json
+from siita_jax.learners.estimator import MODEL
+from siita_jax.model.model import like
 from siita_jax.model.verbs import prediction
 from siita_jax.tables.cells.columns import listed
 from siita_jax.tables.cells.frames import concatenated, labelled
 from siita_jax.tables.cells.sources import steady
 from siita_jax.tables.entries.events import progress
-from siita_jax.tables.entries.panels import Cells, joined, read_pieces
-from siita_jax.tables.entries.tidying import tidied
-from siita_jax.tables.modes.naming import open_new
+from siita_jax.tables.entries.panels import Cells
 from siita_jax.tables.modes.schema import Mode, ModeReader
 from siita_jax.tables.modes.shapes import Shaped
-from siita_jax.tables.reading import Reading, quietly, with_meanings
+from siita_jax.tables.reading import Reading, with_meanings
 from siita_jax.tables.writing.output import check_writable, write_table
 from siita_jax.tasks import measures
 
-FILES = "predictions.csv", "periods.csv", "periods.png"
-MODEL = "model"
+FILES = "predictions.csv", "periods.csv", "periods.png", "results.json"
 _SMOOTHED = 12  # The picture pools the latest periods, one in so many of all.
 
 
@@ -72,13 +77,11 @@ def _as_written(shaped: Shaped, cells: Cells) -> list[pl.Series]:
     return [*map(Mode.labels, schema.modes, cells.ids), *(pl.Series(name, column) for name, column in numbers)]
 
 
-def _answers(model: Model, cells: Cells, table: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """`predict`'s columns, and then the simple answers by their names."""
-    contents = model._contents
-    has_intervals = contents.estimator.has_std and contents.task.measure is measures.RMSE
-    found = answers_to(model, table, measures.INTERVAL if has_intervals else None)
-    grown, rows = prediction.locate(contents, cells.ids)
-    return found | dict(grown.task.simple_answers(grown.past, np.stack(rows, 1)) if grown.past else {})
+def _answers(fitted: Fitted, rows: np.ndarray) -> pl.DataFrame:
+    """The model's, and then the simple answers by their names."""
+    grown, indices = prediction.locate(fitted.model._contents, fitted.table.cells.only(rows).ids)
+    simple = grown.task.simple_answers(grown.past, np.stack(indices, 1)) if grown.past else {}
+    return fitted.answers(rows).with_columns(**simple)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,12 +110,12 @@ class _Errors:
         }
 
     def draw(self, path: Path) -> None:
-        from siita_jax.evaluation import figures  # Slow to import, and most calls draw nothing.
+        from siita_jax.figures.panels import Panel, draw_panels  # Slow to import, and most calls draw nothing.
 
         width, x = -(-len(self.periods) // _SMOOTHED), tracks.on_axis(self.time, self.periods)
         spans = {"Each period" if width == 1 else f"The latest {width} periods": width, "All periods so far": len(x)}
-        panels = [figures.Panel(t, self.time.name, self.measure.name, self.pooled(n), x) for t, n in spans.items()]
-        figures.draw_panels(path, panels)
+        panels = [Panel(t, self.time.name, self.measure.name, self.pooled(n), x) for t, n in spans.items()]
+        draw_panels(path, panels)
 
 
 def _coverage(scored: Cells, answers: pl.DataFrame) -> pl.DataFrame:
@@ -144,7 +147,7 @@ def backtest(
       start: a time in the first period to predict, written as a date or as the table's period number.
       horizon: how many periods are predicted between two updates.
       forecasts: columns with forecasts of your own, to score beside the model's. Their blanks are not scored.
-      out: a folder for predictions.csv, periods.csv and the picture periods.png.
+      out: a folder for predictions.csv, periods.csv, results.json and the picture periods.png.
       options: the other arguments of `Model.fit`.
 
     Returns:
@@ -155,16 +158,13 @@ def backtest(
         raise InputError(f"The horizon must be a whole number of periods from 1; got {horizon}.")
     check_writable(out and Path(out, FILES[0]))
     covariates, forecasts = ([names] if isinstance(names, str) else list(names) for names in (covariates, forecasts))
-    extras, how = (
-        list(dict.fromkeys([*covariates, *filter(None, [weight]), *forecasts])),
-        with_meanings(reading, options),
-    )
-    shaped = open_new(steady(table), modes, value, how, extras, kind=options.get("kind"))
-    cells = joined(list(read_pieces(tidied(shaped))))
+    how, about = with_meanings(reading, options), {"covariates": covariates, "weight": weight, "side": side} | options
+    source = Table.read(shaped := opened(steady(table), modes, value, how, about, forecasts), about)
+    cells, theirs = source.cells, [source.numbers(name) for name in forecasts]
+    if not cells.schema.value:
+        raise InputError("A backtest needs a --value. To score a log of events, use `siita evaluate --scoring=latest`.")
     if (schema := cells.schema).time is None:
         raise InputError('A backtest needs a time. Mark one of the modes, like "date:day" or "date:time".')
-    if words := [name for name in (weight, *forecasts) if name in schema.categories]:
-        raise InputError(f'The column "{words[0]}" must hold numbers.')
     time, periods, is_given = schema.modes[schema.time], cells.periods, ~np.isnan(cells.values)
     turns = (periods - _first_period(time, start, how)) // horizon
     if not (scored := np.flatnonzero(is_given & (turns >= 0))).size or not (is_given & (turns < 0)).any():
@@ -173,23 +173,15 @@ def backtest(
             f"A backtest needs rows before and after its start, {start}. The table has them from {first} to {last}."
         )
 
-    def as_table(own: Cells) -> dict[str, Any]:
-        return own.as_table(**({"repeats": "sum"} if how.repeats == "sum" else {}))
-
-    named = schema.as_arguments()
-    named |= {"covariates": named["covariates"][: len(covariates)], "weight": weight}
-    model = Model.fit(**as_table(cells.only(is_given & (turns < 0))), side=side, **named, **options)
-    order, found = scored[np.argsort(turns[scored], kind="stable")], []
-    for rows in progress(np.split(order, 1 + np.flatnonzero(np.diff(turns[order]))), "backtest", unit=" updates"):
-        with quietly():
-            found.append(pl.DataFrame(_answers(model, own := cells.only(rows), settled := as_table(own))))
-            model.update(**settled, force=True)
-    answers = pl.concat(found, how="diagonal")[np.argsort(order)]
+    part = np.select([~is_given, turns < 0], [UNUSED, TRAIN], turns + 1)
+    fitted = Fitted(source, schema, np.flatnonzero(part == TRAIN))
+    found = [_answers(fitted, rows) for rows in progress(in_turn(fitted, part), "backtest", unit=" updates")]
+    answers = pl.concat(found, how="diagonal")[np.argsort(np.argsort(part[scored], kind="stable"))]
     own_columns = [answers[name] for name in ("prediction", "std") if name in answers.columns]
     predictions = labelled([*(column.gather(scored) for column in _as_written(shaped, cells)), *own_columns])
     rivals = [answers["prediction"].alias(MODEL), *answers.drop("prediction", "std", "low", "high", strict=False)]
-    rivals += [pl.Series(name, cells.covariates[scored, extras.index(name)]) for name in forecasts]
-    errors = _Errors.of(cells.only(scored), labelled(rivals), model._contents.task.measure)
+    rivals += [pl.Series(name, column[scored]) for name, column in zip(forecasts, theirs)]
+    errors = _Errors.of(cells.only(scored), labelled(rivals), fitted.model._contents.task.measure)
     held = _coverage(cells.only(scored), answers)
     columns = (pl.Series(name, own, nan_to_null=True) for name, own in errors.pooled(1).items())
     by_period = labelled([time.labels(pl.Series(errors.periods)), *held, *columns])
@@ -197,6 +189,9 @@ def backtest(
         for name, frame in zip(FILES, (predictions, by_period)):
             write_table([frame], Path(out, name))
         errors.draw(Path(out, FILES[2]))
+        scores = scoring.of_values(fitted.model._contents.kind.name, cells.values[scored], answers)
+        record = provenance(digest(cells.series, periods, cells.values, cells.covariates))
+        write_json(Path(out, FILES[3]), {"start": str(start), "horizon": int(horizon), "scores": scores} | record)
     return Backtest(
         like(table, predictions),
         like(table, by_period),

@@ -76,7 +76,7 @@ def draw_if_possible(path: Path, schema: Schema, cells: pl.DataFrame, label: str
 def _draw(path: Path, schema: Schema, cells: pl.DataFrame, label: str) -> None:
     from matplotlib import dates  # Slow to import, and most calls draw nothing.
 
-    from siita_jax.evaluation.figures import grid, plain, save
+    from siita_jax.figures.panels import grid, plain, save
 
     mode = schema.modes[schema.time or 0]
     titles = cells.filter(pl.col("prediction").is_not_nan())["title"].unique(maintain_order=True)
