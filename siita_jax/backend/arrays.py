@@ -145,6 +145,10 @@ def columns_of(table: Any, columns: np.ndarray) -> Any:
     return table[:, columns] if on_host() else table.at[:, columns].get(mode="promise_in_bounds")
 
 
+def eigh(matrices: Any) -> Any:
+    return (np if on_host() else jnp).linalg.eigh(matrices)
+
+
 def running_max(table: Any) -> Any:
     """Along each row."""
     return np.maximum.accumulate(table, 1) if on_host() else jax.lax.cummax(table, 1)

@@ -126,6 +126,15 @@ _SWEPT = [
     Flag("ranks", LIST, None, "ranks to try, like 3,5,10x10x2"),
     Flag("grid", REPEATED, [], "NAME=A,B,C: values of any other option; may be repeated"),
 ]
+_DRAWN = [
+    MODEL,
+    Flag("data", TEXT, None, "the table of cells"),
+    SIDE,
+    Flag("n", WHOLE, 1000, "how many draws"),
+    Flag("noise", SWITCH, True, "draw new values; or with --nonoise, their means"),
+    SEED,
+    TABLE_OUT,
+]
 _SERIES_OPTIONS = [*(f for f in LEARNER_OPTIONS if f.name in ("rank", "forgetting", "effort", "memory")), OPTION]
 WITHOUT_A_MODEL = [*(flag for flag in COLUMNS if flag != SIDE), COVARIATES, KIND, *KNOWLEDGE, *_SERIES_OPTIONS, SEED]
 
@@ -248,6 +257,26 @@ VERBS = {
             "Flags": [MODEL, Flag("data", TEXT, None, "the table of cells"), SIDE, CLIP, INTERVAL, TABLE_OUT],
             "Reading": READING,
         },
+        ("model", "data"),
+    ),
+    "totals": Verb(
+        "Add up the predictions of cells, with an interval for each total.",
+        "--model=sales.siita --data=cells.csv --by=brand,date --above=500",
+        {
+            "Flags": [
+                Flag("by", LIST, [], "the columns to group by; by default there is one total"),
+                Flag("interval", REAL, 0.9, "the share of totals that `low` and `high` should hold"),
+                Flag("above", REAL, None, "a threshold: add the chance that the total exceeds it"),
+                *_DRAWN,
+            ],
+            "Reading": READING,
+        },
+        ("model", "data"),
+    ),
+    "sample": Verb(
+        "Draw the values of cells jointly: a row for each cell, and a column for each draw.",
+        "--model=sales.siita --data=cells.csv --n=100 --out=draws.csv",
+        {"Flags": _DRAWN, "Reading": READING},
         ("model", "data"),
     ),
     "backtest": Verb(

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import polars as pl
 from absl.flags import FlagValues
 
 from siita_jax.backend.devices import is_writer, wait_for_all
@@ -14,7 +15,7 @@ from siita_jax.errors import InputError
 from siita_jax.model.file.archive import checkpoint_of, locked
 from siita_jax.model.model import Model
 from siita_jax.tables.reading import log
-from siita_jax.tables.writing.output import write_table
+from siita_jax.tables.writing.output import check_writable, write_table
 
 
 @contextlib.contextmanager
@@ -83,6 +84,26 @@ def predict(flags: FlagValues) -> None:
         out=flags.out or "-",
         reading=arguments.reading(flags),
     )
+
+
+def _drawing(flags: FlagValues) -> dict[str, Any]:
+    use_compilation_cache()
+    side = arguments.pairs(flags, "side")
+    arguments.refuse_to_replace(flags.out, flags.model, flags.data, *side.values())
+    check_writable(flags.out)
+    return {"n": flags.n, "noise": flags.noise, "seed": flags.seed, "side": side, "reading": arguments.reading(flags)}
+
+
+def sample(flags: FlagValues) -> None:
+    how = _drawing(flags)
+    found = Model.load(flags.model).sample(flags.data, **how)
+    draws = pl.DataFrame(found.T, [f"draw_{n + 1}" for n in range(len(found))], orient="row")
+    write_table([draws.with_row_index("row", 1)], flags.out)
+
+
+def totals(flags: FlagValues) -> None:
+    how = _drawing(flags) | {"interval": flags.interval, "above": flags.above}
+    write_table([Model.load(flags.model).totals(flags.data, flags.by, **how)], flags.out)
 
 
 def trajectory(flags: FlagValues) -> None:

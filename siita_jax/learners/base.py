@@ -1,5 +1,6 @@
 """The `Learner` interface, and the one wrapper that turns a method's pure kernels into it."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from siita_jax import limits
+from siita_jax.algebra import draws
 from siita_jax.algebra.hashing import scrambled
 from siita_jax.algebra.side import Side
 from siita_jax.backend.arrays import float_type, is_traced, pad_rows, xp
@@ -51,6 +53,12 @@ class Predict(Protocol):
     def __call__(self, state: State, indices: Any, side: Any = None) -> Any: ...
 
 
+class Sample(Protocol):
+    def __call__(
+        self, state: State, key: Array, indices: Any, n: int, side: Any = None, noise: bool = True
+    ) -> Array: ...
+
+
 class Grow(Protocol):
     def __call__(self, state: State, shape: Sequence[int], side: Any = None) -> State: ...
 
@@ -59,6 +67,7 @@ class Decompose(Protocol):
     def __call__(self, state: State, side: Any = None) -> Decomposition: ...
 
 
+Kernel = Callable[[State, Array, Side], Array]
 Update = Callable[[State, Window, Side], tuple[State, Info]]
 
 
@@ -82,6 +91,7 @@ class Learner(NamedTuple):
       is_on_xp: whether `update` also runs on NumPy arrays, which spares `Model` a compilation.
       row_tables: the field of the state, if any, that has a pytree of rows per mode and may be cut among devices.
       retire: freeze what a window of learned entries has taught, so that `rewind` keeps it. It serves `with_replay`.
+      sample: `n` joint posterior draws of new values at `indices`, (n, cells); or without `noise`, of their means.
     """
 
     init: Init
@@ -99,6 +109,7 @@ class Learner(NamedTuple):
     is_on_xp: bool = False
     row_tables: str | None = None
     retire: Callable[[State, Window, Side], State] | None = None
+    sample: Sample | None = None
 
 
 def as_given(learner: Learner) -> Learner:
@@ -153,6 +164,21 @@ def _checked_predictor(kernel: Callable[[State, Array, Side], Array], host_piece
     return predict
 
 
+def _sampler(errors: Callable[[State, Array, Side], draws.Errors], predict: Kernel, predict_std: Kernel) -> Sample:
+    @functools.partial(compiled, static_argnums=(3, 5))
+    def drawn(key: Array, state: State, indices: Array, n: int, side: Side, noise: bool) -> Array:
+        found, mean = errors(state, indices, side), predict(state, indices, side)
+        if found.noise is None:
+            return draws.outcomes(key, found, n, noise, mean)
+        return mean + predict_std(state, indices, side) * draws.standard_scores(key, found, n, noise)
+
+    def sample(state: State, key: Array, indices: Any, n: int, side: Any = None, noise: bool = True) -> Array:
+        require(lambda count: count.dtype.kind in "iu" and count >= 1, n, "n", "a whole number from 1")
+        return drawn(key, state, checked_indices(indices, state.layout), n, checked_side(side, state.layout), noise)
+
+    return sample
+
+
 def _window_of(entries: Entries, capacity: int, chunk: int) -> Window:
     padded = jax.tree.map(lambda column: pad_rows(column, capacity), entries)
     return Window(padded, np.int32(0), np.int32(len(entries.values)), capacity, chunk_for(capacity, chunk))
@@ -164,6 +190,7 @@ def assemble(
     update: Update,
     predict: Callable[[State, Array, Side], Array],
     predict_std: Callable[[State, Array, Side], Array] | None = None,
+    errors: Callable[[State, Array, Side], draws.Errors] | None = None,
     grow: Callable[[State, Layout, Side], State] | None = None,
     decompose: Callable[[State, Side], Decomposition] | None = None,
     host_piece: int | None = None,
@@ -172,9 +199,9 @@ def assemble(
 ) -> Learner:
     """Add checking, padding and compilation to kernels whose state is a NamedTuple with a `layout`.
 
-    Without a `grow` kernel, new rows are those of a fresh state. Kernels that are written on `xp` give a
-    `host_piece`, the number of cells that the host should predict at once. A loop of more than `host_steps` small
-    steps is compiled after all.
+    `errors` says which cells err together, for `sample`. Without a `grow` kernel, new rows are those of a fresh
+    state. Kernels that are written on `xp` give a `host_piece`, the number of cells that the host should predict at
+    once. A loop of more than `host_steps` small steps is compiled after all.
     """
     runnable = hosted_or_compiled if host_piece else compiled
 
@@ -232,6 +259,7 @@ def assemble(
         step=step,
         predict=_checked_predictor(predict, host_piece),
         predict_std=predict_std and _checked_predictor(predict_std, host_piece),
+        sample=errors and predict_std and _sampler(errors, predict, predict_std),
         grow=checked_grow,
         decompose=decompose and checked_decompose,
         update=guarded_update,

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
@@ -11,13 +11,14 @@ import jax
 import numpy as np
 
 from siita_jax.algebra import similarity
+from siita_jax.algebra.draws import Errors, Term
 from siita_jax.backend.arrays import pad_rows
 from siita_jax.backend.compilation import bucket
 from siita_jax.backend.entries import Entries, Window, chunk_size
 from siita_jax.backend.routes import Route, hosted_or_compiled
 from siita_jax.learners.base import Decomposition, Learner, State, key_of, threefry_key
 from siita_jax.learners.kinds import Kind
-from siita_jax.learners.layout import checked_entries, checked_side, with_layout
+from siita_jax.learners.layout import checked_entries, checked_indices, checked_side, with_layout
 from siita_jax.learners.members import Members
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.learners.recipes import Recipe, constructor_of, takes
@@ -175,6 +176,16 @@ class Estimator:
         learner, arguments = self._learner(), (self.state, cells.indices, self.axes.side)
         std = learner.predict_std(*arguments) if with_std and learner.predict_std else np.zeros(cells.size)
         return {MODEL: Belief(np.asarray(learner.predict(*arguments), np.float64), np.asarray(std, np.float64))}
+
+    def _errors_by(self, kernel: Callable[..., Errors], cells: Observations) -> Errors:
+        layout = self.state.layout
+        return _runnable(kernel)(
+            self.state, checked_indices(cells.indices, layout), checked_side(self.axes.side, layout)
+        )
+
+    def errors(self, cells: Observations) -> Errors:
+        """Which cells err together. Only the proportions count. By default all of an error is noise."""
+        return Errors([Term.of(cells.indices, np.zeros((cells.size, 1)))], np.ones(cells.size))
 
     def seen(self, mode: int) -> np.ndarray:
         """Which of a mode's rows have had an entry."""

@@ -28,6 +28,7 @@ from siita_jax.model.verbs import (
     outliers,
     prediction,
     recommendation,
+    sampling,
     trajectories,
 )
 from siita_jax.tables.cells.frames import is_pandas
@@ -250,6 +251,64 @@ class Model:
             return frame
         added = frame.columns[-len(prediction.added_columns(contents, interval)) :]
         return cells.assign(**{name: frame[name].to_numpy() for name in added})
+
+    def _asked(self, cells: Any, side: Any, reading: Any, columns: Sequence[str] = ()) -> sampling.Asked:
+        how = self._reading(reading)
+        cells = arrays.asked(steady(cells), self._contents.schema, how)
+        return sampling.asked(self._with_features(self._contents.schema, side, how), cells, how, columns)
+
+    def sample(
+        self,
+        cells: Any,
+        n: int = 1000,
+        *,
+        noise: bool = True,
+        seed: int = 0,
+        side: Mapping[str, Any] | None = None,
+        reading: Mapping[str, Any] | None = None,
+    ) -> np.ndarray:
+        """Joint posterior draws of new values. Cells that share an id, a series or a time err together.
+
+        Args:
+          cells: a table, as for `predict`.
+          n: how many draws.
+          noise: False gives draws of the values' means, which vary only as far as the model is unsure.
+          seed: the same one gives the same draws.
+          side: features of ids that the model has not met.
+          reading: as for `fit`.
+
+        Returns:
+          An array of n × cells. With the noise, each column has the `prediction` and the `std` of `predict`.
+        """
+        return sampling.sample(self._asked(cells, side, reading), n, noise, seed)
+
+    def totals(
+        self,
+        cells: Any,
+        by: Sequence[str] | str = (),
+        *,
+        interval: float = 0.9,
+        above: float | None = None,
+        n: int = 1000,
+        noise: bool = True,
+        seed: int = 0,
+        side: Mapping[str, Any] | None = None,
+        reading: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """Add up the values of some cells, with intervals from the draws of `sample`.
+
+        Args:
+          cells: a table, as for `predict`.
+          by: its columns to group by. The other modes are added up. By default there is one total.
+          interval: the share of totals that should lie between `low` and `high`.
+          above: a threshold, whose chance of being exceeded is then `chance_above`.
+          n, noise, seed, side, reading: as for `sample`.
+
+        Returns:
+          A row for each group, with its number of `cells`, and the total's `prediction`, `std`, `low` and `high`.
+        """
+        asked = self._asked(cells, side, reading, [by] if isinstance(by, str) else by)
+        return like(cells, sampling.totals(asked, interval, above, n, noise, seed))
 
     def forecast(
         self,

@@ -141,7 +141,7 @@ def with_replay(learner: Learner, capacity: int) -> Learner:
     return stepping._replace(
         init=init,
         grow=learner.grow and grow,
-        **{name: of_learned(getattr(learner, name)) for name in ("predict", "predict_std", "decompose")},
+        **{name: of_learned(getattr(learner, name)) for name in ("predict", "predict_std", "sample", "decompose")},
     )
 
 

@@ -4,10 +4,13 @@ Every mode is a column of one Gaussian process. It is fitted to small blocks of 
 fixed number of those, so the cost is linear in the rows.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy
 
 from siita_jax.algebra import process
+from siita_jax.algebra.draws import Errors, Term
 from siita_jax.algebra.process import FREE_MEAN, Blocks, Process
 from siita_jax.backend.threads import in_parallel
 from siita_jax.learners import effects
@@ -23,6 +26,7 @@ _CLOSE_UP = 1e6  # Times a column's usual scale. The first blocks look along eac
 _WIDEST = 12  # Coordinates of a column. More ids or features are projected at random, which about keeps distances.
 _ROUGHLY = 2.0  # A neighbour may be so much further than the true one. An exact search is slow among many ids.
 _PIECE = 2**10  # Cells at once.
+_WAVES, _SIGNS = 256, 4099  # Of a drawn field; and the rows whose noise gets a random code of its own.
 
 
 def is_lone(schema: Schema) -> bool:
@@ -91,28 +95,77 @@ def fitted(schema: Schema, axes: Axes, rows: Observations) -> Process:
     return with_blocks_by(np.array([rough.scales]), centres)
 
 
-def answer(schema: Schema, axes: Axes, prior: Process, rows: Observations) -> Answer:
+class _Kriging:
     """The cells' ids may be beyond the rows', but not beyond the schema's."""
-    points, line = _points(schema, rows.indices), _line(axes, rows)
-    values, size = line.taken_from(rows).values, min(_NEIGHBOURS, rows.size)
-    tree, sloped = scipy.spatial.KDTree(_stretched(points, prior.scales)), _stretched(points, prior.trends)
-    mean, noise = values.mean(), prior.own + prior.noise * rows.weights.mean() / rows.weights
 
-    def kriged(stretched: np.ndarray, along: np.ndarray) -> np.ndarray:
-        near = tree.query(stretched, size, _ROUGHLY - 1)[1].reshape(len(along), size)
+    def __init__(self, schema: Schema, prior: Process, rows: Observations) -> None:
+        self.schema, self.prior = schema, prior
+        stretched, self.sloped = self.points(rows)
+        self.tree, self.noise = (
+            scipy.spatial.KDTree(stretched),
+            prior.own + prior.noise * rows.weights.mean() / rows.weights,
+        )
+
+    def points(self, cells: Observations) -> list[np.ndarray]:
+        """In units of the lengths, and in those of the trends."""
+        own = _points(self.schema, cells.indices)
+        return [_stretched(own, factors) for factors in (self.prior.scales, self.prior.trends)]
+
+    def weights(self, stretched: np.ndarray, along: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each cell's nearest rows, their weights, and the variance that they leave."""
+        size = min(_NEIGHBOURS, self.tree.n)
+        near = self.tree.query(stretched, size, _ROUGHLY - 1)[1].reshape(len(along), size)
         # The cell comes last in its block.
-        block, trend = (np.hstack([old[near], new[:, None]]) for old, new in ((tree.data, stretched), (sloped, along)))
+        block, trend = (
+            np.hstack([old[near], new[:, None]]) for old, new in ((self.tree.data, stretched), (self.sloped, along))
+        )
         trend = trend - trend[:, :-1].mean(1, keepdims=True)
-        both = FREE_MEAN + prior.falling(process.squares_of(_products(block))) + trend @ trend.swapaxes(1, 2)
-        among, cross = both[:, :-1, :-1] + noise[near, None] * np.eye(size), both[:, :-1, -1]
+        both = FREE_MEAN + self.prior.falling(process.squares_of(_products(block))) + trend @ trend.swapaxes(1, 2)
+        among, cross = both[:, :-1, :-1] + self.noise[near, None] * np.eye(size), both[:, :-1, -1]
         weights = np.linalg.solve(among, cross[..., None])[..., 0]
-        left = np.maximum(both[:, -1, -1] - (weights * cross).sum(1), 0) + prior.own + prior.noise
-        return np.stack([mean + (weights * (values[near] - mean)).sum(1), values.std() * np.sqrt(left)])
+        return near, weights, np.maximum(both[:, -1, -1] - (weights * cross).sum(1), 0)
+
+
+def answer(schema: Schema, axes: Axes, prior: Process, rows: Observations) -> Answer:
+    kriging, line = _Kriging(schema, prior, rows), _line(axes, rows)
+    mean, std = (values := line.taken_from(rows).values).mean(), values.std()
+
+    def kriged(piece: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        near, weights, left = kriging.weights(*piece)
+        return np.stack(
+            [mean + (weights * (values[near] - mean)).sum(1), std * np.sqrt(left + prior.own + prior.noise)]
+        )
 
     def believed(cells: Observations) -> Belief:
-        own, pieces = _points(schema, cells.indices), cells.size // _PIECE + 1
-        both = (np.array_split(_stretched(own, factors), pieces) for factors in (prior.scales, prior.trends))
-        means, stds = np.hstack(list(in_parallel(lambda piece: kriged(*piece), list(zip(*both)))))
+        both = (np.array_split(own, cells.size // _PIECE + 1) for own in kriging.points(cells))
+        means, stds = np.hstack(list(in_parallel(kriged, list(zip(*both)))))
         return Belief(means + line.of(cells.covariates), stds)
 
     return believed
+
+
+def errors(schema: Schema, prior: Process, rows: Observations) -> Callable[[Observations], Errors]:
+    """A cell's error is that of kriging a field drawn from the prior, as a sum of random waves."""
+    kriging, random = _Kriging(schema, prior, rows), np.random.default_rng(0)
+    half = min(prior.power / 2, 0.999)  # exp(−r^power) is a mixture of Gaussian kernels, under a one-sided stable law.
+    mixing = scipy.stats.levy_stable.rvs(
+        half, 1, scale=np.cos(np.pi * half / 2) ** (1 / half), size=_WAVES, random_state=random
+    )
+    waves = random.normal(size=(kriging.tree.m, _WAVES)) * np.sqrt(2 * np.abs(mixing))
+    phases, signs = random.uniform(0, 2 * np.pi, _WAVES), random.choice([-1.0, 1.0], (_SIGNS, _WAVES))
+
+    def field(stretched: np.ndarray, along: np.ndarray) -> np.ndarray:
+        return np.hstack([np.sqrt(2 * prior.variance / _WAVES) * np.cos(stretched @ waves + phases), along])
+
+    def of(cells: Observations) -> Errors:
+        near, weights, left = kriging.weights(*(points := kriging.points(cells)))
+        used, which = np.unique(near, return_inverse=True)
+        adding = scipy.sparse.csr_array((weights.ravel(), which.ravel(), np.arange(0, near.size + 1, near.shape[1])))
+        noise = signs[used % _SIGNS] * np.sqrt(kriging.noise[used, None] / _WAVES)
+        missed = np.hstack(
+            [field(*points) - adding @ field(kriging.tree.data[used], kriging.sloped[used]), adding @ noise]
+        )
+        missed *= np.sqrt(left / ((missed**2).sum(1) + 1e-300))[:, None]
+        return Errors([Term.of(np.zeros(cells.size, np.int32), missed)], np.full(cells.size, prior.own + prior.noise))
+
+    return of

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from siita_jax import limits
+from siita_jax.algebra.draws import Errors, Term, square_root, through
 from siita_jax.algebra.hashing import drawn
 from siita_jax.algebra.side import Side
 from siita_jax.algebra.tucker import full_core
@@ -120,11 +121,18 @@ def post(rank: int = 3, *, rounds: float | Array = 500, tolerance: float | Array
     def predict_std(state: PostState, indices: Array, side: Side) -> Array:
         return jnp.sqrt(_moments(*state[:2], indices)[1] + state.noise_rate / state.noise_shape)
 
+    def errors(state: PostState, indices: Array, side: Side) -> Errors:
+        means, roots = gather(state.means, indices), map(square_root, gather(state.covariances, indices))
+        loadings = (through(_product(means[:n] + means[n + 1 :]), own) for n, own in enumerate(roots))
+        noise = jnp.full(len(indices), state.noise_rate / state.noise_shape)
+        return Errors(list(map(Term.of, indices.T, loadings)), noise)
+
     return assemble(
         init=init,
         update=functools.partial(_update, rounds, tolerance),
         predict=lambda state, indices, side: _product(gather(state.means, indices)).sum(1),
         predict_std=predict_std,
+        errors=errors,
         decompose=lambda state, side: (full_core(jnp.ones_like(state.means[0][0]), len(side)), list(state.means)),
         max_passes=1,  # Another pass would count each entry twice.
         advice="Rescale the values to a size of about 1.",

@@ -10,6 +10,7 @@ import numpy as np
 
 from siita_jax import limits
 from siita_jax.algebra import similarity
+from siita_jax.algebra.draws import Errors
 from siita_jax.backend.arrays import xp
 from siita_jax.backend.compilation import bucket
 from siita_jax.backend.routes import Route, hosted_or_compiled, in_pieces
@@ -243,6 +244,10 @@ class Bayesian(Estimator):
         if with_std and self.choices.noise.variances:
             std = np.sqrt(np.maximum(std**2 + self._scatter * (self.choices.noise.at(cells.indices) - 1), 0))
         return {MODEL: Belief(mean + self.choices.effects.of(cells.covariates), std)}
+
+    def errors(self, cells: Observations) -> Errors:
+        found = self._errors_by(predictive.errors, cells)
+        return found._replace(noise=found.noise * self.choices.noise.at(cells.indices))
 
     def seen(self, mode: int) -> np.ndarray:
         return np.asarray(self.state.rows[mode].noise) > 0

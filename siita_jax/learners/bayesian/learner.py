@@ -138,6 +138,7 @@ def bayesian_siita(
         update=lambda state, window, side: step.update(settings(len(side)), state, window, side),
         predict=predictive.mean,
         predict_std=predictive.std,
+        errors=predictive.errors,
         decompose=_decompose,
         grow=grow,
         rewind=rewound,

@@ -5,6 +5,8 @@ import functools
 import jax
 from jax import Array
 
+from siita_jax.algebra.draws import Errors, Term, square_root, through
+from siita_jax.algebra.gaussian import unpacking
 from siita_jax.algebra.regression import expected_rows
 from siita_jax.algebra.side import Features, Side
 from siita_jax.backend.arrays import is_certain, take, xp
@@ -57,3 +59,20 @@ def std(state: BayesianState, indices: Array, side: Side) -> Array:
     believed = [believed_rows(state, mode, side[mode], own) for mode, own in enumerate(modes)]
     _, variance, _ = products.moments(believed, [own.slots for own in modes], len(indices))
     return xp.sqrt(variance + state.values.scatter * state.values.scale**2)
+
+
+def errors(state: BayesianState, indices: Array, side: Side) -> Errors:
+    """A row's error counts in each of its cells, times the product of the other rows' factors."""
+    modes, terms = _touched(state, indices), []
+    believed = [believed_rows(state, mode, side[mode], own) for mode, own in enumerate(modes)]
+    means = [take(belief.mean, own.slots) for belief, own in zip(believed, modes)]
+    is_factor = products.is_factor(means[0])
+    for mode, (belief, own) in enumerate(zip(believed, modes)):
+        of_factors = belief.spread[:, unpacking(len(is_factor))]
+        covariance = xp.where(
+            is_factor[:, None], xp.where(is_factor, of_factors, belief.cross[:, :, None]), belief.cross[:, None]
+        )
+        covariance = xp.where((xp.arange(len(covariance)) < own.count)[:, None, None], covariance, 0)
+        others = xp.where(is_factor, products.product(means[:mode] + means[mode + 1 :]), 1)
+        terms.append(Term.of(indices[:, mode], through(others, take(square_root(covariance), own.slots))))
+    return Errors(terms, xp.full(len(indices), state.values.scatter * state.values.scale**2))

@@ -150,6 +150,9 @@ def dynamic_siita(
         update=update,
         predict=lambda state, indices, side: believed(state, indices, side)[0],
         predict_std=lambda state, indices, side: believed(state, indices, side)[1],
+        errors=lambda state, indices, side: predictive.errors(
+            plan(len(side))[0], state.filters, cells_of(state, indices, side, 1)
+        ),
         grow=grow,
         settings=("multi_aspect", "streaming"),
         advice="Rescale the values and features: their spread must lie between 1e-17 and 1e17.",

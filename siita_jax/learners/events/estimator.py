@@ -12,6 +12,7 @@ import scipy
 
 from siita_jax import limits
 from siita_jax.algebra import similarity
+from siita_jax.algebra.draws import Errors
 from siita_jax.backend.arrays import float_type
 from siita_jax.backend.compilation import finely
 from siita_jax.backend.routes import hosted_or_compiled
@@ -26,7 +27,7 @@ from siita_jax.learners.estimator import (
     Training,
     with_rank,
 )
-from siita_jax.learners.events.learner import FIRST_RANK, NUMBERS_PER_COORDINATE, SHRINKAGES, factors, rewound
+from siita_jax.learners.events.learner import FIRST_RANK, NUMBERS_PER_COORDINATE, SHRINKAGES, errors, factors, rewound
 from siita_jax.learners.events.members import MEMBERS
 from siita_jax.learners.events.step import with_frozen
 from siita_jax.learners.layout import checked_side
@@ -128,6 +129,9 @@ class Logistic(EventEstimator):
             self.choices.share * self._log_odds(cells) + self.choices.effects.of(cells.covariates)
         )
         return {MODEL: Belief(chance, np.sqrt(chance * (1 - chance)))}
+
+    def errors(self, cells: Observations) -> Errors:
+        return self._errors_by(errors, cells)
 
     def _with_effects(self, rows: Observations, held: Observations) -> Self:
         """The factors and the covariates may explain the same thing, so held-out rows weigh the two."""

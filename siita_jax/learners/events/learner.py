@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from siita_jax import limits
+from siita_jax.algebra.draws import Errors, Term
 from siita_jax.algebra.regression import expected_rows
 from siita_jax.algebra.side import Side
 from siita_jax.algebra.tucker import full_core
-from siita_jax.backend.arrays import take, xp
+from siita_jax.backend.arrays import root, take, xp
 from siita_jax.backend.entries import Entries, Window
 from siita_jax.backend.loops import repeat, select
 from siita_jax.backend.routes import hosted_or_compiled
@@ -50,6 +51,13 @@ def _believed(state: EventState, indices: list[Array], side: Side) -> tuple[list
         means.append(xp.where(seen, take(rows.mean, index), expected_rows(rows.line, features, index)))
         variances.append(xp.where(seen, take(rows.variance, index), rows.line.variance))
     return means, variances
+
+
+def errors(state: EventState, indices: Array, side: Side) -> Errors:
+    """Of the log odds."""
+    means, variances = _believed(state, list(indices.T), side)
+    loadings = (root(own) * product(means[:n] + means[n + 1 :]) for n, own in enumerate(variances))
+    return Errors(list(map(Term.of, indices.T, loadings)), None)
 
 
 @hosted_or_compiled
@@ -182,6 +190,7 @@ def _learner(
         init=init,
         update=lambda state, window, side: _first_passes(settings(len(side)), passes, state, window, side),
         predict=predict,
+        errors=errors,
         grow=grow,
         decompose=_decompose,
         rewind=rewound,

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +11,7 @@ from jax import Array
 from siita_jax.algebra.likelihoods import EntryLoss, Likelihood, half_squared_error, likelihood_of
 from siita_jax.algebra.side import Side
 from siita_jax.algebra.tucker import OwnRows, Params
+from siita_jax.backend.compilation import tuning
 from siita_jax.backend.entries import Entries
 from siita_jax.errors import InputError
 from siita_jax.learners.layout import Layout, SideInput, checked_entries, checked_indices, checked_side, new_layout
@@ -45,7 +47,8 @@ def _checked(params: Params, side: SideInput) -> tuple[Layout, Side]:
 def predict(params: Params, indices: Any, side: SideInput = None, *, likelihood: Any = "gaussian") -> Array:
     """The values of G ×₁ A₁U₁ … ×ₙ AₙUₙ at `indices`, (n, order). A mode without a side matrix has A = I."""
     layout, matrices = _checked(params, side)
-    return likelihood_of(likelihood).mean(algorithm.model(params, checked_indices(indices, layout), matrices))
+    with jax.default_matmul_precision(tuning().precision):
+        return likelihood_of(likelihood).mean(algorithm.model(params, checked_indices(indices, layout), matrices))
 
 
 def loss(
@@ -68,11 +71,6 @@ def loss(
     indices, values, weights = checked_entries(entries, layout)
     weights = jnp.ones_like(values) if weights is None else weights
     entries = Entries(indices, jnp.where(weights > 0, values, 0), weights)
-    return algorithm.loss(
-        params,
-        entries,
-        matrices,
-        per_mode(l2_factors, len(matrices)),
-        l2_core,
-        one_likelihood(likelihood, entry_loss).loss,
-    )
+    penalties, of_entry = per_mode(l2_factors, len(matrices)), one_likelihood(likelihood, entry_loss).loss
+    with jax.default_matmul_precision(tuning().precision):
+        return algorithm.loss(params, entries, matrices, penalties, l2_core, of_entry)

@@ -185,7 +185,15 @@ def nn_siita(
     inner_steps: int = 10,
     l2_factors: float | Sequence[float] | Array = 0.0,
     l2_core: float | Array = 0.0,
+    project: Projection | None = None,
     **options: Any,
 ) -> Learner:
-    """`siita` with the core and factors projected onto the non-negative values after every inner step."""
-    return siita(rank, optimizer, inner_steps, l2_factors, l2_core, algorithm.non_negative, **options)
+    """`siita` with the core and factors projected onto the non-negative values after every inner step.
+
+    A `project` of your own is applied first, so the result is never negative.
+    """
+
+    def both(params: Params) -> Params:
+        return algorithm.non_negative(project(params) if project else params)
+
+    return siita(rank, optimizer, inner_steps, l2_factors, l2_core, both, **options)

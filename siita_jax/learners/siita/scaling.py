@@ -18,6 +18,7 @@ from siita_jax.backend.entries import Window
 # which suits rows of their own: most are seen rarely, and a few all the time.
 _ADAM_STEP, _ADAGRAD_STEP = 0.003, 0.03
 _ADAGRAD_START = 100.0  # Without it, a row's first entry would move it as far as a thousand do.
+_UNDER_THE_ROOT = 1e-24  # A row without entries has no gradient, and the root of 0 has no derivative.
 _SHARED_STEP = 0.3  # Beside own rows, a feature moves many rows at once, so it moves slowly.
 _ADAGRAD_LEVEL = 2.0  # A row's level is worth learning faster than its tastes.
 _WIDEST = 3.0  # The most for the spread of log odds or logs, unless their level is larger.
@@ -31,7 +32,7 @@ def default_step(own_rows: bool) -> float:
 
 def default_rule(own_rows: bool, relative_step: float | Array | None) -> optax.GradientTransformation:
     step = default_step(own_rows) if relative_step is None else relative_step
-    return optax.adagrad(step, _ADAGRAD_START) if own_rows else optax.adam(step)
+    return optax.adagrad(step, _ADAGRAD_START) if own_rows else optax.adam(step, eps_root=_UNDER_THE_ROOT)
 
 
 def feature_units(features: Features | None) -> Array:

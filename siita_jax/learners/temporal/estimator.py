@@ -9,6 +9,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from siita_jax.algebra.draws import Errors
 from siita_jax.algebra.keyed import Keyed, find, only
 from siita_jax.algebra.side import Side
 from siita_jax.backend.arrays import float_type, hosted
@@ -34,6 +35,7 @@ _SMALL_PANEL, _MOST_ROUNDS = 2**15, 3  # A panel of more readings settles in one
 _SETTLED = 0.06  # The least share of the loss that a round must gain.
 _FEWEST_FOR_A_SCALE = 10  # Readings.
 _ADVICE = "Rescale the values: those of different series must lie within a factor of 1e15."
+_errors = hosted_or_compiled(predictive.errors, static_argnums=0)
 
 
 @hosted
@@ -161,6 +163,10 @@ class Temporal(Estimator):
         predict = running.predictor(predictive.parts, self._settings, "own" in parts)
         found = np.array(predict(self.state, (keys, covariates), self._side), np.float64)
         return {name: Belief(*found[:, number].T) for number, name in enumerate(self.parts)}
+
+    def errors(self, cells: Observations) -> Errors:
+        keys, _, _, covariates = self._encoded(cells)
+        return _errors(self._settings, self.state, keys, covariates, self._side)
 
     def seen(self, mode: int) -> np.ndarray:
         assert self.axes.time is not None

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from siita_jax import limits
+from siita_jax.algebra.draws import Errors
 from siita_jax.algebra.keyed import Keyed, distinct, merged, only, resized
 from siita_jax.algebra.side import Side, rows_times
 from siita_jax.backend.arrays import is_traced, xp
@@ -186,6 +187,10 @@ def temporal_siita(
         keys = _keys(of_state(state), indices)
         return predictive.parts(of_state(state), state, keys, _covariates(of_state(state), keys, side), side)[0]
 
+    def errors(state: TemporalState, indices: Array, side: Side) -> Errors:
+        keys = _keys(of_state(state), indices)
+        return predictive.errors(of_state(state), state, keys, _covariates(of_state(state), keys, side), side)
+
     def decompose(state: TemporalState, side: Side) -> Decomposition:
         if is_traced(state):
             raise InputError("The factors of `temporal_siita` cannot be traced: their size depends on its series.")
@@ -198,6 +203,7 @@ def temporal_siita(
         update=lambda state, window, side: _update(of_state(state), state, window, side, memory, forgetting),
         predict=lambda state, indices, side: believed(state, indices, side)[0],
         predict_std=lambda state, indices, side: believed(state, indices, side)[1],
+        errors=errors,
         grow=grow,
         decompose=decompose,
         rewind=lambda state: empty(state.seed, state.layout, of_state(state).own_cycles),

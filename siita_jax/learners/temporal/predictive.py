@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from siita_jax.algebra.gaussian import outer, packed_size, trace_of_product
+from siita_jax.algebra.draws import Errors, Term, square_root, through
+from siita_jax.algebra.gaussian import diagonal, outer, packed_size, trace_of_product, unpacking
 from siita_jax.algebra.kalman import bridge
 from siita_jax.algebra.keyed import Keyed, find, up_to
 from siita_jax.algebra.side import Side
@@ -118,6 +119,29 @@ def shared_part(settings: Settings, state: TemporalState, keys: Array, covariate
         scale * root(fit_variance + noise + ar_variance * residual[1]),
         scale * (series.posterior.mean[:, 1 : settings.given] * covariates).sum(1),
     )
+
+
+def errors(settings: Settings, state: TemporalState, keys: Array, covariates: Array, side: Side) -> Errors:
+    """Of the shared part. A series' cells share its loadings, its profiles and its r, and all cells share x."""
+    ids, steps, dynamics = keys[:, :-1], keys[:, -1], state.parameters.dynamics
+    series, rows, found = once_each(lambda own: series_at(settings, state, own, side), ids)
+    latent = once_each(lambda own: shared.latents_at(settings, dynamics, state.latents, own[:, 0]), keys[:, -1:])
+    posterior, phi, own = series.posterior, with_constant(covariates, latent.mean), series.parameters
+    of_w = through(phi, square_root(posterior.covariance[:, unpacking(phi.shape[1])]))
+    of_x = through(posterior.mean[:, settings.given :], square_root(latent.covariance[:, unpacking(settings.rank)]))
+    x_unknown = diagonal(latent.covariance, settings.rank) / (dynamics.power + 1e-30)
+    r_unknown = residual_at(state.residuals, keys, own.rate, posterior.latest, posterior.tip)[1][:, None]
+    time, profiles = (
+        steps.astype(phi.dtype),
+        zip(settings.profiles, profiles_at(settings, state, rows, steps, found)[1]),
+    )
+    terms = [
+        Term.of(ids, of_w),
+        Term(0 * keys[:, :1], of_x, time, xp.broadcast_to(dynamics.rate, of_x.shape), x_unknown),
+        Term(ids, root(own.ar_variance[:, None] * r_unknown), time, own.rate[:, None], r_unknown),
+        *(Term.of(xp.column_stack([ids, cycle.phase(steps)]), root(v)[:, None]) for cycle, v in profiles),
+    ]
+    return Errors([t._replace(loadings=t.loadings * own.scale[:, None]) for t in terms], own.noise * own.scale**2)
 
 
 def surer(first: Float[Array, "2 cells"], second: Float[Array, "2 cells"]) -> Float[Array, "2 cells"]:
