@@ -13,6 +13,7 @@ from siita_jax.algebra.hashing import scrambled
 from siita_jax.algebra.side import Side
 from siita_jax.backend.arrays import is_traced
 from siita_jax.backend.compilation import is_tracing, tuning
+from siita_jax.backend.derivatives import forward_if_few
 from siita_jax.backend.devices import local, place, require_same_on_all_hosts
 from siita_jax.backend.entries import Entries, wide_chunk
 from siita_jax.backend.loops import all_finite
@@ -36,8 +37,10 @@ _MOST_STEPS_UNCOMPILED = 256  # More steps repay the compilation of one program 
 def _program(
     scan: Callable[..., Any], learner: Learner, route: Route, cut: int, trace: Trace | None
 ) -> Callable[..., Any]:
+    more = {"trace": trace} if trace else {}
+
     def run(state: State, stream: Stream, side: Any) -> tuple[State, tuple[Info, Any]]:
-        state, infos, traced = scan(learner, state, stream, side, None, **{"trace": trace} if trace else {})
+        state, infos, traced = forward_if_few(functools.partial(scan, learner, state, stream, side, None, **more))
         return state, (infos, traced if trace else None)
 
     return route.runnable(meshes.over(route.mesh, run, functools.partial(sharding.specs_of, learner, cut)))
