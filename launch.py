@@ -38,6 +38,7 @@ EXPERIMENTS = (
 )
 BENCHMARKS = (
     "board",
+    "compiling",
     "gradient",
     "growth",
     "peers",

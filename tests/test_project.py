@@ -135,6 +135,7 @@ def test_a_shown_line_must_read_like_the_printed_one():
         "docs/series.md",
         "docs/kinds.md",
         "docs/side.md",
+        "docs/totals.md",
         "docs/arrays.md",
         "docs/next-paper.md",
         "docs/library.md",

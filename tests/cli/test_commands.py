@@ -34,13 +34,13 @@ def test_evaluate_writes_the_same_numbers_for_the_same_seed(siita):
 @pytest.mark.parametrize(
     "method", ["bayesian", "nn_siita", "mast --option=iterations=20", "olstec", "tecpsgd --step_size=0.001"]
 )
-def test_prequential_scoring_covers_every_entry(siita, method):
+def test_prequential_scoring_covers_every_entry_after_the_first_step(siita, method):
     siita(f"evaluate --method={method} --setting=streaming --scoring=prequential --splits=1 --out=a")
-    assert pl.read_csv("a/steps.csv")["test_entries"].sum() == 20_000
-    steps = pl.read_csv("a/steps.csv")
-    assert results("a")["final_test_mae"] == pytest.approx(steps["mae"].dot(steps["test_entries"]) / 20_000)
+    steps, count = pl.read_csv("a/steps.csv"), (sj.load_dataset().indices[:, 2] > 0).sum()
+    assert steps["test_entries"].sum() == count
+    assert results("a")["final_test_mae"] == pytest.approx(steps["mae"].dot(steps["test_entries"]) / count)
     assert results("a")["final_test_rmse"] ** 2 == pytest.approx(
-        (steps["rmse"] ** 2).dot(steps["test_entries"]) / 20_000
+        (steps["rmse"] ** 2).dot(steps["test_entries"]) / count
     )
     assert (results("a")["coverage_90"] is not None) == (method == "bayesian")
 
@@ -58,6 +58,12 @@ def test_prequential_scoring_covers_every_entry(siita, method):
         ("evaluate --step_size=0.1", 'bayesian has no option "step_size"'),
         ("evaluate --method=siita --step_size=10", "diverged at step 1. Lower the step size"),
         ("evaluate --data=yelp --data_dir=.", "lacks YELP_1000x992x93.mat"),
+        ("evaluate --horizon=3 --scoring=held_out", "needs --scoring=series"),
+        ("evaluate --k=5", "--k cannot be used"),
+        ("evaluate --covariates=price", "--covariates cannot be used with synthetic"),
+        ("evaluate --scoring=prequential --missing=0.5", "--missing cannot be used"),
+        ("evaluate --scoring=prequential --setting=batch", "needs a stream"),
+        ("evaluate --method=auto --setting=streaming", "--setting cannot be used"),
         ("evaluate --flagfile=nowhere", "nowhere"),
         ("fit --data=x.csv", "needs --model"),
         ("fit --data=x.csv --model=m --modes=a,b --value=c", "Could not read x.csv"),

@@ -10,7 +10,7 @@ GRID = "sweep --step_sizes=0.0001,0.00003,50 --l2s=0,1 --seeds=0,3 --splits=2 --
 
 
 def test_a_sweep_picks_by_validation_isolates_divergence_and_resumes(siita, monkeypatch):
-    execute, executed = grids._execute, []
+    execute, executed = grids._at_once, []
 
     def killed_midway(task, runs, mesh):
         for number, result in enumerate(execute(task, runs, mesh)):
@@ -20,9 +20,9 @@ def test_a_sweep_picks_by_validation_isolates_divergence_and_resumes(siita, monk
             yield result
         executed.append(len(runs))
 
-    monkeypatch.setattr(grids, "_execute", killed_midway)
+    monkeypatch.setattr(grids, "_at_once", killed_midway)
     siita(GRID, status=130)
-    siita(GRID)
+    assert "reused 10 of 48" in siita(GRID + " --resume")[1]
     assert executed == [48, 38]
 
     trials, summary = pl.read_csv("s/trials.csv"), json.loads(Path("s/results.json").read_text())
@@ -35,5 +35,5 @@ def test_a_sweep_picks_by_validation_isolates_divergence_and_resumes(siita, monk
     alone = [split["mean_rmse"] for split in json.loads(Path("e/results.json").read_text())["splits"]]
     assert trials.filter(step_size=0.0001, l2=1, seed=3)["mean_test_rmse"].to_list() == pytest.approx(alone, rel=1e-5)
 
-    siita(GRID + " --inner_steps=2")
+    siita(GRID + " --inner_steps=2 --resume")
     assert executed[-1] == 48

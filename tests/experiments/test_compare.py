@@ -1,16 +1,19 @@
 """`compare`, as a reviewer would check it: the same splits and effort for all, right figures, and nothing stale."""
 
+import dataclasses
 import json
+import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import polars as pl
 import pytest
 import scipy
 
 import siita_jax as sj
-from siita_jax.evaluation import comparing
+from siita_jax.evaluation.candidates import CANDIDATES
 from siita_jax.evaluation.comparison import paired_test
 
 pytestmark = pytest.mark.usefixtures("hasty")
@@ -69,25 +72,59 @@ def test_a_method_without_a_grid_meets_untuned_rivals():
     assert "No method was tuned" in found.markdown
 
 
-def test_a_closure_that_has_changed_is_run_again(tmp_path, monkeypatch):
-    levels = []
+def test_nothing_is_reused_unless_asked_for_and_then_it_says_how_much(tmp_path, caplog):
+    def run(level, splits=1, **how):
+        return sj.compare(DATA, {"ours": lambda: constant(level)}, splits=splits, out=tmp_path, **how).splits["rmse"]
 
-    def edited():
-        return constant(levels[-1])
+    first, second = run(0.0, splits=2), run(2.0)
+    assert second[0] < 0.6 * first[0]
+    resumed = run(9.0, splits=2, resume=True)
+    assert (resumed[0], resumed[1] > 6) == (second[0], True)  # The first run's second split has gone.
+    assert "reused 1 of 2 trials" in caplog.text
 
-    first, second = (
-        levels.append(n) or sj.compare(DATA, {"ours": edited}, splits=1, out=tmp_path).splits for n in (0.0, 2.0)
-    )
-    assert second["rmse"][0] < 0.6 * first["rmse"][0]
-    monkeypatch.setattr(comparing, "runner_for", None)
-    assert sj.compare(DATA, {"ours": constant(0.0)}, splits=1, out=tmp_path).splits.equals(first)
+
+def test_each_baselines_grid_holds_its_default_once():
+    for name in ("mast", "aircp", "olstec", "tecpsgd", "post"):
+        assert (CANDIDATES[name][0], len({str(own) for own in CANDIDATES[name]})) == ({}, 6)
+
+
+def unsure(std=1.0):
+    return constant(2.0)._replace(predict_std=lambda state, indices, side=None: std + 0.0 * indices[:, 0])
+
+
+@pytest.mark.parametrize("by", ["nll", "crps", "coverage", "Mine"])
+def test_any_measure_picks_and_ones_own_may_take_the_std(by):
+    own = {"Mine": lambda values, predictions, std: abs(np.log(((values - predictions) / std).std()))}
+    grids = {"unsure": {"std": [0.1, 10.0, 1.0]}, "constant": {"level": [0.0, 2.0, 9.0]}}
+    rows = sj.compare(DATA, [unsure, constant], grids=grids, measures=own, pick_by=by, splits=1).splits
+    assert list(map(json.loads, rows["options"])) == [{"std": 1.0}, {"level": 2.0}]
+    assert rows.select("mine", "nll", "crps", "coverage").null_count().row(0) == (1, 1, 1, 1)
+
+
+def test_a_published_fold_takes_several_seeds_and_the_results_say_what_they_came_from(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    git = "git -c user.name=a -c user.email=a@example.org"
+    commands = f"git init -q && {git} commit -q --allow-empty -m first && git rev-parse HEAD"
+    commit = subprocess.run(commands, shell=True, capture_output=True, text=True, check=True).stdout.strip()
+    found = sj.compare(DATA, ["tecpsgd", "mean"], test=FOLDS[0], seeds=3, candidates=1, settings="streaming", out="a")
+    assert found.splits.group_by("method", maintain_order=True).agg(pl.col("rmse").n_unique())["rmse"].to_list() == [
+        3,
+        1,
+    ]
+    assert "1 published fold with 3 seeds" in found.markdown
+    last = pl.read_csv("a/curves.csv").filter(step=3)
+    np.testing.assert_allclose(last["rmse"], found.splits["rmse"], rtol=1e-5)
+    sj.compare(dataclasses.replace(DATA, values=VALUES + (CELLS == 0).all(1)), ["mean"], test=FOLDS[0], out="b")
+    first, second = (json.loads(Path(folder, "results.json").read_text()) for folder in "ab")
+    assert (first["git_commit"], first["versions"]["jax"]) == (commit, jax.__version__)
+    assert first["data_sha256"] != second["data_sha256"]
 
 
 def test_the_paired_test_is_the_t_test_with_a_wider_error():
     differences = RANDOM.normal(0.5, 1, 8)
     plain = scipy.stats.ttest_1samp(differences, 0)
-    assert paired_test(differences, 1e-12) == pytest.approx(plain.pvalue)
-    assert paired_test(differences, 0.2) == pytest.approx(2 * scipy.stats.t.sf(abs(plain.statistic) / 3**0.5, 7))
+    assert paired_test(differences, 0) == pytest.approx(plain.pvalue)
+    assert paired_test(differences, 0.25) == pytest.approx(2 * scipy.stats.t.sf(abs(plain.statistic) / 3**0.5, 7))
 
 
 @pytest.mark.parametrize(("values", "first"), [(1.0 * (VALUES > 2), "log_loss"), (np.ones(len(VALUES)), "ndcg_at_10")])
@@ -136,7 +173,7 @@ def project(siita, tmp_path, monkeypatch):
     return "--data=rows.csv --modes=a,b,t:step --value=y --test=f1,f2 --steps=at", name, edit
 
 
-def test_the_commands_take_folds_and_an_order_and_notice_an_edit(siita, project):
+def test_the_commands_take_folds_and_an_order_and_run_edited_code_afresh(siita, project):
     flags, name, edit = project
     for shift in (0, 3):
         edit(shift)

@@ -11,7 +11,8 @@ import pytest
 import launch
 from experiments.grid import Cell, Grid
 from siita_jax.algebra.purity import purities, top_rows
-from siita_jax.evaluation import comparing
+from siita_jax.evaluation import trials
+from siita_jax.evaluation.finished import Finished
 
 OWN = "tests.experiments.own_method"
 
@@ -31,10 +32,12 @@ def test_a_quick_run_writes_its_report_and_resumes(tmp_path, monkeypatch, choice
     assert set(pl.read_csv(tmp_path / "splits.csv").filter(method="post")["split"]) == {0, 1}
 
     cells = []
-    monkeypatch.setattr(comparing._Contest, "_run", lambda *cell: cells.append(cell) or {"diverged_at": 1})
-    launch.launch(arguments)
+    monkeypatch.setattr(trials, "trial", lambda *cell: cells.append(cell) or {"diverged_at": 1})
+    launch.launch([*arguments, "--resume"])
     assert (cells, (tmp_path / "report.md").read_text()) == ([], report)
-    grid = Grid(tmp_path, ("synthetic",), (0.2,), (3,), splits=2, quick=True)
+    grid = Grid(
+        tmp_path, ("synthetic",), (0.2,), (3,), splits=2, quick=True, finished=Finished(tmp_path / "cells", resume=True)
+    )
     for changed in (grid, dataclasses.replace(grid, splits=3), dataclasses.replace(grid, seed=1)):
         changed.run(Cell("synthetic", 0.2, 3), "streaming", "siita")
     assert len(cells) == 1 + 6 + 2  # A third split; and for another seed, the candidates and both splits.

@@ -12,6 +12,7 @@ import scipy
 
 import siita_jax as sj
 from siita_jax.algebra.likelihoods import LIKELIHOODS
+from siita_jax.backend.compilation import targeting
 from siita_jax.learners.gradient import stages
 from siita_jax.learners.layout import checked_side, new_layout
 
@@ -217,12 +218,43 @@ def test_a_replaced_step_or_predict_is_what_runs():
     assert replayed.predict(learned(replayed)[0], [[0, 0]], SIDE)[0] == pytest.approx(-5 - SCORES.mean(), abs=1e-3)
 
 
-def test_sophia_learns_and_lookahead_is_refused_by_name():
+def test_sophia_learns():
     learner = sj.siita(2, optax.contrib.sophia(0.01))
     state, _ = learned(learner, STEPS * 10)
     assert error(learner, state) < 0.8 * error(learner, learner.init(KEY, SHAPE, SIDE))
-    with pytest.raises(sj.InputError, match="lookahead"):
-        sj.siita(2, optax.lookahead(optax.sgd(0.1), 5, 0.5)).init(KEY, SHAPE)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "name"),
+    [
+        (optax.lookahead(optax.sgd(0.1), 5, 0.5), "lookahead"),
+        (optax.contrib.dpsgd(0.1, 1.0, 0.1, 0), "dpsgd"),
+        (optax.contrib.schedule_free_adamw(0.01), "schedule_free"),
+        (optax.chain(optax.clip(1.0), optax.contrib.schedule_free_sgd(0.01)), "schedule_free"),
+    ],
+)
+def test_an_optimizer_that_cannot_serve_is_refused_by_name(optimizer, name):
+    with pytest.raises(sj.InputError, match=name):
+        sj.siita(2, optimizer).init(KEY, SHAPE)
+
+
+def test_nn_siita_applies_a_projection_of_ones_own_too():
+    capped = sj.nn_siita(2, project=lambda params: jax.tree.map(lambda own: jnp.minimum(own, 0.4) - 0.05, params))
+    numbers = np.concatenate([own.ravel() for own in jax.tree.leaves(learned(capped)[0].params)])
+    assert (numbers.min(), numbers.max()) == pytest.approx((0, 0.35))
+
+
+def test_the_loss_and_the_model_multiply_as_precisely_as_the_platform_needs():
+    params, entries = sj.Params(np.ones((2, 2)), (np.ones((3, 2)),) * 2), sj.Entries([[0, 1]], [1.0])
+    with targeting("tpu"):
+        for function in (
+            lambda p: sj.loss(p, entries, [np.eye(3), None]),
+            lambda p: sj.predict(p, [[0, 1]], [np.eye(3), None]),
+        ):
+            products = [
+                line for line in jax.jit(function).lower(params).as_text().splitlines() if "dot_general" in line
+            ]
+            assert {"HIGHEST" in line for line in products} == {True}
 
 
 @pytest.mark.parametrize("make", [sj.siita, sj.post, sj.bayesian_siita])

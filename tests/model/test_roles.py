@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 import polars as pl
 import pytest
-from siita_jax.model.verbs.evaluation import Table
 
 import siita_jax as sj
 from experiments.benchmarks import board, tasks
-from siita_jax.tables.modes.naming import open_new
+from siita_jax.datasets.from_table import table_dataset
+from siita_jax.evaluation.protocol import Protocol
 from siita_jax.tables.reading import Reading
 from tests.problems import rmse, shop
 
@@ -24,8 +24,8 @@ EVENTS = {  # In each, "p" holds the users and "q" the items.
 
 
 def users_of(table, modes):
-    task = Table.read(open_new(table, modes, None, Reading(), may_lack_value=True)).task
-    return task.schema.modes[task.axes.roles[0]].name
+    data = table_dataset(table, modes, None, Reading(), [])
+    return data.modes[Protocol(data).axes.roles[0]]
 
 
 @pytest.mark.parametrize("case", EVENTS)

@@ -128,7 +128,7 @@ def test_a_saved_model_predicts_and_updates_as_before(model, tmp_path):
     assert loaded.describe() == model.describe()
     assert loaded.update(FUTURE[:10]).predict(FUTURE).equals(model.update(FUTURE[:10]).predict(FUTURE))
     with zipfile.ZipFile(tmp_path / "m") as archive:
-        assert json.loads(archive.read("manifest.json"))["version"] == 5
+        assert json.loads(archive.read("manifest.json"))["version"] == 6
 
 
 def test_outliers_are_judged_without_themselves():

@@ -1,20 +1,19 @@
 import re
-import tempfile
-from pathlib import Path
 
 import jax
 import numpy as np
 import optax
 import pytest
 import scipy.sparse
-from siita_jax.evaluation.runner import Runner
 
 import siita_jax as sj
 from siita_jax.backend.compilation import targeting, tuning
 from siita_jax.datasets.synthetic import planted
-from siita_jax.evaluation.finished import Ledger
+from siita_jax.evaluation.finished import Finished
 from siita_jax.evaluation.grids import sweep
-from siita_jax.evaluation.trials import Benchmark
+from siita_jax.evaluation.learners import CompiledRunner
+from siita_jax.evaluation.protocol import Protocol
+from siita_jax.evaluation.trials import trial
 from siita_jax.learners.recipes import Recipe
 from siita_jax.streams.drivers import run_promptly
 from siita_jax.streams.scan import scan_stream
@@ -63,11 +62,11 @@ def test_each_of_four_devices_holds_a_quarter_of_the_rows(float64):
 @pytest.mark.parametrize("method", ["siita", "bayesian"])
 def test_a_batch_of_trials_with_a_gpus_settings_gives_each_trials_result(method):
     data, recipe = planted((40, 30), 2000), Recipe.of(method, {"rank": 2})
-    benchmark = Benchmark(data, "multi_aspect", 0.2)
-    expected = [Runner(benchmark, recipe).trial(benchmark.split(0, n))["mean_rmse"] for n in range(4)]
-    with targeting("cuda"), tempfile.TemporaryDirectory() as folder:
+    protocol = Protocol(data)
+    expected = [trial(protocol, CompiledRunner(protocol, recipe), protocol.split(0, n))["mean_rmse"] for n in range(4)]
+    with targeting("cuda"):
         assert tuning()[:3] == (262_144, 16_384, 8)
-        rows = sweep(Benchmark(data, "multi_aspect", 0.2), [recipe], [0], 4, Ledger(Path(folder)), jax.devices()[:1])
+        rows = sweep(Protocol(data), [recipe], protocol.runs([0], 4, 4), Finished(None), jax.devices()[:1])
     assert [row["mean_test_rmse"] for row in rows] == pytest.approx(expected, rel=1e-3)
 
 

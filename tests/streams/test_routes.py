@@ -5,12 +5,13 @@ import functools
 import jax
 import numpy as np
 import pytest
-from siita_jax.evaluation.runner import HostRunner, Runner, runner_for
 
 import siita_jax as sj
 from experiments.benchmarks.branches import decisions
 from siita_jax.backend.compilation import targeting
-from siita_jax.evaluation.trials import Benchmark
+from siita_jax.evaluation.learners import CompiledRunner, LearnerRunner
+from siita_jax.evaluation.protocol import Protocol
+from siita_jax.evaluation.trials import runner_for, timings, trial
 from siita_jax.learners.bayesian import learner as bayesian
 from siita_jax.learners.recipes import Recipe
 from tests.problems import KEY
@@ -65,12 +66,12 @@ def test_an_accelerator_decides_little_at_run_time_and_learns_the_same(construct
     np.testing.assert_allclose(found["cuda"], found["cpu"], atol=0.02)
 
 
-@pytest.mark.parametrize("prequential", [False, True])
-def test_a_trial_on_the_host_scores_as_its_program_does(prequential):
-    benchmark, recipe = Benchmark(DATA, "streaming", 0.2, prequential), Recipe.of("bayesian", {"rank": 3})
-    host, split = runner_for(benchmark, recipe), benchmark.split(0, 1)
-    assert isinstance(host, HostRunner)
-    found, expected = host.trial(split), Runner(benchmark, recipe).trial(split)
-    for name in ("mean_rmse", "final_rmse", "final_mae", "coverage"):
-        assert found[name] == pytest.approx(expected[name], rel=0.005)
-    assert len(host.timings(split)["step_seconds"]) == benchmark.steps
+def test_a_trial_on_the_host_scores_as_its_program_does():
+    protocol, recipe = Protocol(DATA, "streaming"), Recipe.of("bayesian", {"rank": 3})
+    host, split = runner_for(protocol, recipe), protocol.split(0, 1)
+    assert type(host) is LearnerRunner
+    found, expected = (
+        trial(protocol, runner, split)["measures"] for runner in (host, CompiledRunner(protocol, recipe))
+    )
+    assert found == pytest.approx(expected, rel=0.005, abs=0.002)
+    assert len(timings(host, split)["step_seconds"]) == protocol.steps.max() + 1

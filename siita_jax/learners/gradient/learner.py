@@ -24,6 +24,11 @@ from siita_jax.learners.layout import Layout
 
 Rule: TypeAlias = optax.GradientTransformation
 Penalty = Callable[[Any, Side], Array]
+_UNSUITED = {
+    optax.LookaheadState: "optax.lookahead keeps two sets of parameters, and a learner has one",
+    optax.contrib.ScheduleFreeState: "optax's schedule_free optimizers predict with a second set of parameters",
+    optax.contrib.DifferentiallyPrivateAggregateState: "optax's dpsgd clips each entry's gradient, but gets their sum",
+}
 
 
 class GradientState(NamedTuple):
@@ -69,8 +74,9 @@ class Method(NamedTuple):
 def init(method: Method, key: Array, layout: Layout, side: Side) -> GradientState:
     params = method.feasible(modules.wrapped(method.init_params(key, layout.capacity, side)))
     opt_state = method.optimizer.init(modules.trained(params))
-    if algorithm.holds(opt_state, optax.LookaheadState):
-        raise InputError("optax.lookahead keeps two sets of parameters, and a learner has one. Use another optimizer.")
+    for kind, reason in _UNSUITED.items():
+        if algorithm.holds(opt_state, kind):
+            raise InputError(f"{reason}. Use another optimizer.")
     return GradientState(params, opt_state, no_moments(), method.drawn(params), seeds_of(key), layout)
 
 
@@ -147,7 +153,7 @@ def gradient_learner(
       init_params: from a key, the shape and the side matrices to any pytree, such as a flax or equinox module. `grow`
         calls it again for a larger shape, and keeps the leading corner of each array.
       model: from the parameters, indices (n, order) and the side matrices to n scores.
-      optimizer: any of optax.
+      optimizer: any of optax but `lookahead`, `dpsgd` and the schedule-free ones.
       inner_steps: K.
       likelihood: "gaussian", "huber", "bernoulli", "poisson", "negative_binomial" or "gamma"; or a pair of an
         elementwise `loss(scores, values)` and `mean(scores)`. `predict` gives the mean.
