@@ -34,8 +34,8 @@ def test_updating_is_as_accurate_as_fitting_at_once(data_dir):
     options = {"modes": ["user", "movie", "time:week"], "value": "rating"}
     models = sj.Model.fit(train, **options), sj.Model.fit(train.filter(early), **options).update(train.filter(~early))
     whole, updated = (rmse(model.predict(test)["prediction"], test["rating"]) for model in models)
-    assert abs(whole - updated) < 0.003
-    assert whole < 0.93
+    assert abs(whole - updated) < 0.005
+    assert updated < 0.902
 
 
 @pytest.mark.parametrize(

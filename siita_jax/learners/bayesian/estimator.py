@@ -173,8 +173,8 @@ class Bayesian(Estimator):
             return _Begun(Trial.of(start.trial.estimator.refit(rows, training), judge), True)
 
         point, is_large = self._point_start(rows, training, judge) if seeks_start else None, rows.size > _SMALL_TABLE
-        if point and is_large and point.trial.loss < _RECOVERED * judge.simple_loss:
-            return [point if point.is_settled else swept(point)]
+        if point and point.trial.loss < _RECOVERED * judge.simple_loss:
+            return [point if point.is_settled and is_large else swept(point)]
         share = _FIRST_ROUND if training.effort > HASTY else _ONLY_ROUND
         usual = Trial.of(self._swept(self.blank().state, rows, training, share), judge)
         if point is None or point.trial.loss > (usual.loss if is_large else _NEAR * judge.simple_loss):
