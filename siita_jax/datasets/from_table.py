@@ -58,7 +58,11 @@ def table_dataset(
     **arguments: Any,
 ) -> Dataset:
     """With side matrices that suit these methods. The time mode goes last. `arguments` are those of `Model.fit`."""
-    shaped = opened(source, modes, value, reading, arguments, [own for own in (*test, steps) if isinstance(own, str)])
+    is_a_mode = isinstance(steps, str) and steps in (
+        name for mode in modes or () for name in (mode, mode.rpartition(":")[0])
+    )
+    marks = [own for own in (*test, None if is_a_mode else steps) if isinstance(own, str)]
+    shaped = opened(source, modes, value, reading, arguments, marks)
     table = Table.read(shaped, arguments)
     if not (is_entry := ~np.isnan(table.cells.values)).any():
         raise InputError(f"{shaped.table.name} has no row with a value.")
@@ -73,6 +77,9 @@ def table_dataset(
     order = sorted(range(len(schema.modes)), key=lambda n: n == schema.time)
     schema = dataclasses.replace(schema, modes=tuple(schema.modes[n] for n in order))
     indices = np.stack([positions(mode.ids, cells.ids[n]) for n, mode in zip(order, schema.modes)], 1)
+    steps = (
+        indices[:, schema.find(steps)] if is_a_mode else None if steps is None else _per_entry(table, steps, is_entry)
+    )
     needs_constant = not set(methods) <= _WITH_OFFSETS
     return Dataset(
         Path(shaped.table.name).name,
@@ -85,7 +92,7 @@ def table_dataset(
         increment=even_growth(schema.shape),
         streaming_steps=np.unique(indices[:, -1], return_inverse=True)[1],
         folds=tuple(folds),
-        arrival=None if steps is None else np.unique(_per_entry(table, steps, is_entry), return_inverse=True)[1],
+        arrival=None if steps is None else np.unique(steps, return_inverse=True)[1],
         source=(dataclasses.replace(table, cells=cells), schema),
     )
 

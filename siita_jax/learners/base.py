@@ -164,11 +164,13 @@ def _checked_predictor(kernel: Callable[[State, Array, Side], Array], host_piece
     return predict
 
 
-def _sampler(errors: Callable[[State, Array, Side], draws.Errors], predict: Kernel, predict_std: Kernel) -> Sample:
+def _sampler(
+    errors: Callable[[State, Array, Side], draws.Errors], predict: Kernel, predict_std: Kernel | None
+) -> Sample:
     @functools.partial(compiled, static_argnums=(3, 5))
     def drawn(key: Array, state: State, indices: Array, n: int, side: Side, noise: bool) -> Array:
         found, mean = errors(state, indices, side), predict(state, indices, side)
-        if found.noise is None:
+        if found.noise is None or predict_std is None:
             return draws.outcomes(key, found, n, noise, mean)
         return mean + predict_std(state, indices, side) * draws.standard_scores(key, found, n, noise)
 
@@ -259,7 +261,7 @@ def assemble(
         step=step,
         predict=_checked_predictor(predict, host_piece),
         predict_std=predict_std and _checked_predictor(predict_std, host_piece),
-        sample=errors and predict_std and _sampler(errors, predict, predict_std),
+        sample=errors and _sampler(errors, predict, predict_std),
         grow=checked_grow,
         decompose=decompose and checked_decompose,
         update=guarded_update,

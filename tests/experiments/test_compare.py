@@ -39,7 +39,9 @@ def worst(values, predictions):
 
 
 def constant(level=0.0):
-    return sj.running_mean()._replace(predict=lambda state, indices, side=None: level + 0.0 * indices[:, 0])
+    return sj.running_mean()._replace(
+        predict=lambda state, indices, side=None: level + 0.0 * indices[:, 0], predict_std=None
+    )
 
 
 def test_published_folds_own_measures_and_a_fair_pick(tmp_path):

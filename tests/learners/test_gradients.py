@@ -83,6 +83,6 @@ def test_the_gradient_in_each_option_matches_finite_differences(float64, hasty, 
 
     both = hasty(jax.value_and_grad(error))
     for option, slope in both(options)[1].items():
-        higher, lower = (both(options | {option: options[option] * (1 + own)})[0] for own in (1e-5, -1e-5))
-        assert slope * options[option] == pytest.approx((higher - lower) / 2e-5, rel=1e-3, abs=1e-9)
+        higher, lower = (float(both(options | {option: options[option] * (1 + own)})[0]) for own in (1e-5, -1e-5))
+        assert float(slope) * options[option] == pytest.approx((higher - lower) / 2e-5, rel=1e-3, abs=1e-9)
         assert (slope != 0) == (name != "post")

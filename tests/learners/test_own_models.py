@@ -239,7 +239,9 @@ def test_an_optimizer_that_cannot_serve_is_refused_by_name(optimizer, name):
 
 
 def test_nn_siita_applies_a_projection_of_ones_own_too():
-    capped = sj.nn_siita(2, project=lambda params: jax.tree.map(lambda own: jnp.minimum(own, 0.4) - 0.05, params))
+    capped = sj.nn_siita(
+        2, project=lambda params: jax.tree.map(lambda own: jnp.minimum(own, 0.35).at[0, 0].set(-1), params)
+    )
     numbers = np.concatenate([own.ravel() for own in jax.tree.leaves(learned(capped)[0].params)])
     assert (numbers.min(), numbers.max()) == pytest.approx((0, 0.35))
 

@@ -100,9 +100,10 @@ def test_the_pure_form(name):
     state, _ = learner.step(learner.init(KEY, (14, 20)), sj.Entries(cells, values))
     asked = np.array([[0, 1], [12, 2], [12, 3], [13, 4]])
     draws = np.asarray(jax.jit(lambda key: learner.sample(state, key, asked, 4000))(KEY))
-    std = np.asarray(learner.predict_std(state, asked))
+    mean = np.asarray(learner.predict(state, asked))
+    std = np.sqrt(mean * (1 - mean)) if name == "logistic" else np.asarray(learner.predict_std(state, asked))
     np.testing.assert_allclose(draws.std(0), std, rtol=0.15)
-    np.testing.assert_allclose((draws.mean(0) - learner.predict(state, asked)) / std, 0, atol=0.08)
+    np.testing.assert_allclose((draws.mean(0) - mean) / std, 0, atol=0.08)
     alike = np.corrcoef(draws.T)
     assert alike[1, 2] > 0.1 + abs(alike[1, 3])
 

@@ -190,7 +190,7 @@ def _learner(
         init=init,
         update=lambda state, window, side: _first_passes(settings(len(side)), passes, state, window, side),
         predict=predict,
-        errors=errors,
+        errors=None if implicit else errors,
         grow=grow,
         decompose=_decompose,
         rewind=rewound,
