@@ -1,6 +1,5 @@
 """How long a stream and its gradient take to compile, for each learner."""
 
-import functools
 from pathlib import Path
 
 import jax
@@ -25,10 +24,15 @@ _LEARNERS = {
     "bayesian_siita": ("forgetting", 0.95),
     "temporal_siita": ("forgetting", 0.95),
 }
-_ENTRIES, _STEPS = 1000, (30, 300)
+_ENTRIES = 1000
+_CASES = {
+    "30 steps": (30, {}),
+    "300 steps": (300, {}),
+    "30 steps, unoptimised": (30, {"xla_backend_optimization_level": 0}),
+}
 
 
-def measure(name: str, steps: int) -> dict[str, float]:
+def measure(name: str, steps: int, options: dict[str, int]) -> dict[str, float]:
     random, shape, (option, value) = np.random.default_rng(0), (10, 8, steps), _LEARNERS[name]
     cells = random.integers(0, shape, (_ENTRIES, 3))
     values = random.random(_ENTRIES)
@@ -39,20 +43,19 @@ def measure(name: str, steps: int) -> dict[str, float]:
         state, _ = sj.run_stream(learner, learner.init(jax.random.key(0), shape), stream)
         return ((learner.predict(state, cells) - values) ** 2).mean()
 
-    program, compiling = timed(lambda: jax.jit(jax.grad(error)).lower(value).compile())
+    program, compiling = timed(lambda: jax.jit(jax.grad(error), compiler_options=options).lower(value).compile())
     return {"compiling": compiling, "running": timed(lambda: float(program(value)))[1]}
 
 
 def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     rows = []
     for name in ["tecpsgd"] if quick else _LEARNERS:
-        found = list(map(functools.partial(in_process, f"{__name__}:measure", name), _STEPS))
-        rows.append(
-            [name, _LEARNERS[name][0], *(f"{own[part]:.1f}" for part in ("compiling", "running") for own in found)]
-        )
+        found = [in_process(f"{__name__}:measure", name, *case) for case in _CASES.values()]
+        rows.append([name, _LEARNERS[name][0], *("{compiling:.0f} + {running:.1f}".format(**own) for own in found)])
     note = (
-        f"Seconds for `jax.jit(jax.grad(error))`, where `error` runs {_ENTRIES:,} entries through a learner "
-        "with its default rank. Each figure is from a fresh process without a cache, and compiling includes tracing."
+        f"Seconds to compile and then to run `jax.jit(jax.grad(error))`, where `error` runs {_ENTRIES:,} entries "
+        "through a learner with its default rank. Each figure is from a fresh process without a cache, and compiling "
+        "includes tracing. The last column sets the compiler option `xla_backend_optimization_level` to 0."
     )
-    header = ["Learner", "Option", *(f"{part}, {steps} steps" for part in ("Compiling", "Running") for steps in _STEPS)]
+    header = ["Learner", "Option", *_CASES]
     return ["# Compiling a gradient", note, report.table(header, rows)]
