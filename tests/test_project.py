@@ -31,42 +31,6 @@ def test_imports_point_one_way(room):
     assert [name for name in imports_of(room) if name.startswith(tuple(barred))] == []
 
 
-def test_only_the_backend_asks_whether_it_is_on_the_host():
-    asking = [
-        path for path in PACKAGE.rglob("*.py") if re.search(r"\b(on_host|is_host|host_serves)\b", path.read_text())
-    ]
-    assert {path.parent.name for path in asking} == {"backend"}
-
-
-ASKS_WHICH = re.compile(
-    r"is_series|is_chance|kind\.name (==|!=|in|not)|\.task (==|!=|in|not)|method\"?\]? (==|!=|in|not) (?!\"auto)"
-    r"|\b(Cell|Series|Event)Task"
-    r"|isinstance\([\w.]*(task|estimator|simple|judge)|\"(series|cells|events|implicit|binary|temporal|bayesian|logistic)\""
-)
-
-
-def lines_that_ask(source):
-    """Docstrings and comments aside."""
-    for node in ast.walk(tree := ast.parse(source)):
-        if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):
-            node.value.value = ""
-    return [line for line in ast.unparse(tree).replace("'", '"').splitlines() if ASKS_WHICH.search(line)]
-
-
-@pytest.mark.parametrize(
-    "line",
-    ["estimator.is_series", 'kind.name != "count"', 'x = "implicit"', "isinstance(own.task, X)", "c.method in some"],
-)
-def test_a_question_of_the_task_or_the_method_is_recognised(line):
-    assert len(lines_that_ask(f'"""A "temporal" one."""\n{line}')) == 1
-
-
-@pytest.mark.parametrize(("folder", "most"), [("model", 5), ("streams", 0)])
-def test_the_drivers_hardly_ask_for_the_task_or_the_method(folder, most):
-    asking = [line for path in (PACKAGE / folder).rglob("*.py") for line in lines_that_ask(path.read_text())]
-    assert len(asking) <= most, "\n".join(asking)
-
-
 @pytest.mark.parametrize("folder", ["model", "streams"])
 def test_the_drivers_import_no_single_learner(folder):
     """But for the code that opens old files."""

@@ -135,18 +135,18 @@ def _loops_of_steps(quick: bool) -> list[list[str]]:
     order, weeks = np.argsort(data.indices[:, -1], kind="stable"), data.steps("streaming")
     indices, values, weeks = data.indices[order], data.values[order], weeks[order]
 
-    def loop(labels: np.ndarray, side: Any) -> tuple[Callable[[], Any], Callable[[], Any]]:
+    def loop(labels: np.ndarray, side: Any, advance: Any = learner.step) -> tuple[Callable[[], Any], Callable[[], Any]]:
         start = learner.init(jax.random.key(0), data.shape, side)
         steps = [sj.Entries(indices[labels == n], values[labels == n]) for n in range(labels.max() + 1)]
         return (
-            lambda: functools.reduce(lambda now, step: learner.step(now, step, side)[0], steps, start),
+            lambda: functools.reduce(lambda now, step: advance(now, step, side)[0], steps, start),
             functools.partial(sj.run_stream, learner, start, sj.Stream.from_steps(steps), side),
         )
 
     river, _ = peer_methods.river(peer_methods.Problem(list(data.shape), indices, values, weeks, []), 0.025, 0.02)
-    small = loop(np.arange(len(order)) // _SMALL_STEP, None)[0]
+    small = loop(np.arange(len(order)) // _SMALL_STEP, None, jax.jit(learner.step))[0]
     contests = {
-        f"{data.name} in steps of {_SMALL_STEP}; river": (small, river),
+        f"{data.name} in jitted steps of {_SMALL_STEP}; river": (small, river),
         f"{data.name} by week, with its features; `run_stream`": loop(weeks, data.side),
     }
     rows = []

@@ -32,7 +32,6 @@ _TUNINGS = {
 }
 _platform: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
 _own_program = contextvars.ContextVar("own_program", default=False)
-_hot_program = contextvars.ContextVar("hot_program", default=False)
 
 
 def current_platform() -> str:
@@ -65,7 +64,6 @@ _CPU_OPTIONS = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-_FEWER_COPIES = {"xla_cpu_copy_insertion_use_region_analysis": True}
 
 
 def _accepted(options: dict[str, Any]) -> dict[str, Any]:
@@ -99,8 +97,9 @@ def own_conventions() -> Iterator[None]:
 
 
 def unchecked() -> contextlib.AbstractContextManager[None]:
-    """For a call of an executable, which heeds only these two switches. Setting all takes as long as a small kernel."""
-    return own_conventions() if jax.debug_nans.value or jax.debug_infs.value else contextlib.nullcontext()
+    """For a call of an executable, which heeds only these switches. Setting them takes as long as a small kernel."""
+    is_debugging = jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return own_conventions() if is_debugging else contextlib.nullcontext()
 
 
 class Program:
@@ -137,20 +136,6 @@ def _as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
     return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
 
 
-def fused_if_hot(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Inside a hot program on a CPU, `function` becomes a single machine function, as in `in_one_piece`.
-
-    Its results must depend on every argument, whatever the shapes: XLA aborts on one that is unused.
-    """
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        gains = _hot_program.get() and current_platform() == "cpu" and jax.__version_info__ < _ONE_PIECE_GAINS_BEFORE
-        return (_as_one_function(function) if gains else function)(*arguments)
-
-    return call
-
-
 def in_one_piece(function: Callable[..., Any], *shapes: Any) -> Any:
     """An executable that is a single machine function. XLA would otherwise call each operation of a loop by itself.
 
@@ -174,13 +159,9 @@ def is_tracing() -> bool:
     return is_traced(checkpoint_name(np.int32(0), "probe"))  # Of all operations, this one does least outside a `jit`.
 
 
-def compiled(function: Callable[..., Any], is_hot: bool = False, **jit_arguments: Any) -> Callable[..., Any]:
-    """`Program(function)` when called from the host; inside another program, a plain `jit`.
-
-    One that `is_hot` is called so often that it repays a closer search for needless copies, and `fused_if_hot`.
-    """
-    traced = _setting(_hot_program, True)(function) if is_hot else function
-    own = functools.cache(lambda: Program(traced, _accepted(_FEWER_COPIES) if is_hot else None, **jit_arguments))
+def compiled(function: Callable[..., Any], **jit_arguments: Any) -> Callable[..., Any]:
+    """`Program(function)` when called from the host; inside another program, a plain `jit`."""
+    own = functools.cache(lambda: Program(function, **jit_arguments))
     nested = jax.jit(function, **jit_arguments)
 
     @functools.wraps(function)

@@ -1,6 +1,5 @@
 """The choice between the two ways to run a function that is written on `xp`."""
 
-import collections
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -13,13 +12,10 @@ from jax.sharding import Mesh, NamedSharding
 from siita_jax.backend import devices as meshes
 from siita_jax.backend.arrays import hosted, is_traced, pad_rows
 from siita_jax.backend.compilation import bucket, compiled, current_platform, is_tracing
-from siita_jax.backend.entries import Entries
 from siita_jax.backend.threads import beside
 
 Choice = TypeVar("Choice")
 _warmed_up: set[str] = set()
-_STEP_SIZES = 2**8, 2**10, 2**14  # A longer step hides the host's overhead.
-_ENTRIES_PER_STEP = 2**10  # So many add about as much of that overhead as a step itself has.
 _COMPILED_PIECE = 2**14  # One program then serves any number of rows.
 
 
@@ -83,26 +79,6 @@ def hosted_or_compiled(function: Callable[..., Any], **jit_arguments: Any) -> Ca
     """For a function on `xp`. Where the host serves, the results are NumPy arrays."""
     as_program = compiled(function, **jit_arguments)
     return lambda *arguments: (hosted(function) if _host_serves(arguments) else as_program)(*arguments)
-
-
-class LongLoops:
-    """Tells when the host has spent so long on steps of one kind that compiling them will pay.
-
-    It counts steps and not seconds, so that a script gives the same numbers each time.
-    """
-
-    def __init__(self, steps: int | None) -> None:
-        self._steps, self._spent = steps, collections.Counter[int]()
-
-    def capacity(self, state: Any, entries: Entries, side: Any) -> int | None:
-        """The entries that this step's program holds, or None if it is not worth one yet."""
-        count, (leaves, structure) = len(entries.values), jax.tree.flatten((state, entries, side))
-        if self._steps is None or count > _STEP_SIZES[-1] or is_traced(leaves):
-            return None
-        capacity = next(size for size in _STEP_SIZES if size >= count)
-        kind = hash((structure, capacity, *(np.shape(leaf) for leaf in jax.tree.leaves(side))))
-        self._spent[kind] += 1 + count // _ENTRIES_PER_STEP
-        return capacity if self._spent[kind] > self._steps else None
 
 
 def _mesh_holding(tree: Any) -> Mesh | None:

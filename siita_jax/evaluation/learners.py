@@ -20,11 +20,11 @@ from siita_jax.errors import DivergenceError
 from siita_jax.evaluation.plans import Fold, Plan, key_of_split, step_errors, streams_of
 from siita_jax.evaluation.protocol import Protocol, Split
 from siita_jax.evaluation.runners import Learned, Runner, timed
-from siita_jax.learners.base import State
+from siita_jax.learners.base import State, learn
 from siita_jax.learners.recipes import Recipe
 from siita_jax.streams import mesh as meshes
 from siita_jax.streams.drivers import prompt_route, run_promptly
-from siita_jax.streams.scan import learn, scan_stream
+from siita_jax.streams.scan import scan_stream
 from siita_jax.streams.stream import Stream
 from siita_jax.tasks.blend import Z
 from siita_jax.tasks.task import Scorer

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,10 +14,10 @@ from siita_jax.algebra import draws
 from siita_jax.algebra.hashing import scrambled
 from siita_jax.algebra.side import Side
 from siita_jax.backend.arrays import float_type, is_traced, pad_rows, xp
-from siita_jax.backend.compilation import bucket, compiled, tuning
+from siita_jax.backend.compilation import bucket, compiled
 from siita_jax.backend.entries import Entries, Window, chunk_for, chunk_size
 from siita_jax.backend.loops import all_finite, select, when
-from siita_jax.backend.routes import LongLoops, hosted_or_compiled, in_pieces
+from siita_jax.backend.routes import hosted_or_compiled, in_pieces
 from siita_jax.errors import DivergenceError, InputError
 from siita_jax.learners.layout import (
     Layout,
@@ -128,6 +129,23 @@ def no_step() -> Info:
     return Info(xp.zeros((), float_type()), xp.zeros((), bool))
 
 
+def learn(learner: Learner, state: State, window: Window, side: Side) -> tuple[State, Info]:
+    """One step of any learner, on a window of a stream."""
+    if update := as_given(learner).update:
+        return update(state, window, side)
+
+    def padded_step(before: tuple[State, Info]) -> tuple[State, Info]:
+        """A learner with only a `step` gets entries padded to the longest step, and the same guarantees."""
+        entries = window.read(0, window.longest)
+        if window.axis is not None:  # It knows nothing of devices, so each gets all the entries.
+            entries = Entries(*jax.lax.all_gather(tuple(entries), window.axis, tiled=True))
+        after, info = learner.step(before[0], entries, side)
+        finite = all_finite(after) & ~jnp.asarray(info.diverged)
+        return select(finite, after, before[0]), Info(info.loss, ~finite)
+
+    return when(window.length > 0, padded_step, (state, no_step()), is_usual=True)
+
+
 def require(holds: Callable[[Any], Any], value: Any, name: str, wanted: str) -> None:
     """Check a setting, unless it is being traced."""
     if not is_traced(value) and not np.all(holds(np.asarray(value))):
@@ -196,14 +214,13 @@ def assemble(
     grow: Callable[[State, Layout, Side], State] | None = None,
     decompose: Callable[[State, Side], Decomposition] | None = None,
     host_piece: int | None = None,
-    host_steps: int | None = None,
     **traits: Any,
 ) -> Learner:
     """Add checking, padding and compilation to kernels whose state is a NamedTuple with a `layout`.
 
     `errors` says which cells err together, for `sample`. Without a `grow` kernel, new rows are those of a fresh
     state. Kernels that are written on `xp` give a `host_piece`, the number of cells that the host should predict at
-    once. A loop of more than `host_steps` small steps is compiled after all.
+    once.
     """
     runnable = hosted_or_compiled if host_piece else compiled
 
@@ -223,11 +240,8 @@ def assemble(
         return when(has_entries, learn, (state, no_step()), is_usual=True)
 
     run_init, run_update = runnable(init), runnable(guarded_update)
-    compiled_update, loops = compiled(guarded_update, is_hot=True), LongLoops(host_steps)
 
     def one_step(state: State, entries: Entries, side: Side) -> tuple[State, Info]:
-        if capacity := loops.capacity(state, entries, side):
-            return compiled_update(state, _window_of(entries, capacity, min(capacity, tuning().entry_chunk)), side)
         count = len(entries.values)
         capacity = max(count, 1) if is_traced(entries) else bucket(count, _SMALLEST_STEP)
         found = run_update(state, _window_of(entries, capacity, chunk_size(capacity)), side)

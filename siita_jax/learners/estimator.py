@@ -16,12 +16,13 @@ from siita_jax.backend.arrays import pad_rows
 from siita_jax.backend.compilation import bucket
 from siita_jax.backend.entries import Entries, Window, chunk_size
 from siita_jax.backend.routes import Route, hosted_or_compiled
+from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition, Learner, State, key_of, threefry_key
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.layout import checked_entries, checked_indices, checked_side, with_layout
 from siita_jax.learners.members import Members
 from siita_jax.learners.observations import Axes, Observations
-from siita_jax.learners.recipes import Recipe, constructor_of, takes
+from siita_jax.learners.recipes import Method, Recipe, constructor_of, name_of, takes
 from siita_jax.learners.replay import Schedule
 from siita_jax.learners.search import Judge
 
@@ -68,7 +69,7 @@ class Choices:
 
 
 @functools.lru_cache(maxsize=32)
-def _built(method: str, options: tuple[tuple[str, Any], ...]) -> Learner:
+def _built(method: Method, options: tuple[tuple[str, Any], ...]) -> Learner:
     """Reusing a learner reuses its compiled programs."""
     return Recipe(method, options).build()
 
@@ -83,7 +84,7 @@ class Estimator:
     The values that it sees are numbers, as `kind` encodes them. It keeps no rows, and never decides when to refit.
     """
 
-    method: str
+    method: Method
     options: Mapping[str, Any]
     axes: Axes
     kind: Kind
@@ -91,7 +92,7 @@ class Estimator:
     choices: Choices = dataclasses.field(default_factory=Choices)
     state: State = None
 
-    members: ClassVar[Members] = {}
+    members: ClassVar[Members | None] = {}
     choices_type: ClassVar[type[Choices]] = Choices
     task: ClassVar[str] = "cells"  # Or "series" or "events". Those tasks ask for a few more functions.
     kinds: ClassVar[tuple[str, ...]] = ("real",)  # The kinds of value that it can learn, the widest first.
@@ -133,6 +134,10 @@ class Estimator:
     def needs_every_update(self) -> bool:
         """Whether a part of it learns nothing from a refit, once rows have left the memory."""
         return False
+
+    @property
+    def name(self) -> str:
+        return name_of(self.method)
 
     @property
     def effort(self) -> float:
@@ -193,7 +198,8 @@ class Estimator:
 
     def tucker(self) -> Decomposition:
         decompose = self._learner().decompose
-        assert decompose is not None, f"{self.method} has no factors."
+        if decompose is None:
+            raise InputError(f"{self.name} has no factors.")
         return decompose(self.state, self.axes.side)
 
     def components(self, mode: int) -> Components:

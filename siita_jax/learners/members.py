@@ -47,7 +47,11 @@ def _paths(node: Any, members: Members, path: tuple[str, ...]) -> Iterator[str]:
         yield from _paths(child, members, path if name == "." else (*path, name))
 
 
-def named_leaves(state: Any, members: Members) -> dict[str, Any]:
-    """The state's arrays in their order, each under its saved path."""
+def named_leaves(state: Any, members: Members | None) -> dict[str, Any]:
+    """The state's arrays in their order, each under its saved path. Without `members`, that is its path in Python."""
+    if members is None:
+        return {
+            jax.tree_util.keystr(at, simple=True, separator="/"): leaf for at, leaf in jax.tree.leaves_with_path(state)
+        }
     paths = map(without_optax_names, _paths(state, {**_SHARED, **members}, ()))
     return dict(zip(paths, jax.tree.leaves(state), strict=True))

@@ -49,13 +49,18 @@ _NOT_REAL = (
     "same_ids",
 )
 Method = str | Callable[..., Learner]
+OWN = "own"  # In a file, the method of a learner from outside.
 
 
-def estimator_of(method: str) -> Any:
+def name_of(method: Method) -> str:
+    return method if isinstance(method, str) else getattr(method, "__name__", type(method).__name__)
+
+
+def estimator_of(method: Method) -> Any:
     """A subclass of `Estimator`. Only listed ones are loaded, since a model file may name any method."""
-    if method not in ESTIMATORS:
-        raise InputError(f'A model can use auto, {", ".join(ESTIMATORS)}; "{method}" runs in evaluate and sweep only.')
-    module, name = ESTIMATORS[method].split(":")
+    if not callable(method) and method not in ESTIMATORS:
+        raise InputError(f'A model can use auto, {", ".join(ESTIMATORS)}; for "{method}", pass its constructor.')
+    module, name = ("own:Own" if callable(method) else ESTIMATORS[method]).split(":")
     return getattr(importlib.import_module(f"siita_jax.learners.{module}"), name)
 
 

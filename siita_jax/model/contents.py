@@ -12,6 +12,7 @@ from siita_jax.learners.estimator import Belief, Estimator
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.layout import with_layout
 from siita_jax.learners.observations import Axes, Observations
+from siita_jax.learners.recipes import Method
 from siita_jax.model.file.leftovers import Leftovers
 from siita_jax.model.track import Course, Record
 from siita_jax.tables.entries.ledger import Ledger
@@ -46,7 +47,7 @@ class Memory:
 class Given(NamedTuple):
     """What the user asked for, which is never changed. The method may be "auto"."""
 
-    method: str
+    method: Method
     options: dict[str, Any]
 
 

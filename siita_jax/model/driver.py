@@ -41,7 +41,7 @@ def _checked(contents: Contents, given: Observations, training: Training) -> Con
 def _reviewed(contents: Contents, given: Observations, training: Training) -> Contents:
     contents = guesses.guessed_anew(contents, given).replace(course=contents.course._replace(width=1.0))
     contents = following.reviewed(contents, given, lambda own: _checked(own, given, training))
-    log.info("Check: %s", contents.verdict)
+    log.info("Check: %s", contents.verdict, extra={"is_check": True})
     return contents.replace(verdict=contents.verdict and contents.verdict._replace(rows=given.size))
 
 

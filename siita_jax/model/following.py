@@ -41,9 +41,9 @@ def _with_filter(contents: Contents, following: Following, trial: Trial) -> Cont
 
 
 def _may_follow(contents: Contents, given: Observations | None) -> bool:
-    """A row that is a part of a sum says nothing by itself."""
-    task = contents.task
-    return bool(task.is_followed and not task.adds_up and given and np.count_nonzero(given.weights) >= _FEWEST_ROWS)
+    """A row that is a part of a sum says nothing by itself. A user's own learner is not to be outvoted by ours."""
+    suits = contents.task.is_followed and not (contents.task.adds_up or callable(contents.estimator.method))
+    return bool(suits and given and np.count_nonzero(given.weights) >= _FEWEST_ROWS)
 
 
 def caught_up(contents: Contents, given: Observations | None = None) -> Contents:

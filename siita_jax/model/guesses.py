@@ -7,7 +7,7 @@ from typing import Any
 from siita_jax.learners.estimator import Estimator
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
-from siita_jax.learners.recipes import Recipe, estimator_of, takes
+from siita_jax.learners.recipes import Method, Recipe, estimator_of, takes
 from siita_jax.model.contents import Contents, Memory
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tables.reading import log, quietly
@@ -15,14 +15,14 @@ from siita_jax.tasks import choosing
 from siita_jax.tasks.axes import axes_of
 
 
-def own_options(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
+def own_options(method: Method, options: Mapping[str, Any]) -> dict[str, Any]:
     """The memory is the driver's, and no method needs to be told to forget nothing."""
     idle = {"memory": estimator_of(method).gains_from_refits, "forgetting": options.get("forgetting") == 1}
     return {name: value for name, value in options.items() if takes(method, name) or not idle.get(name)}
 
 
 def estimator_for(
-    method: str, options: Mapping[str, Any], schema: Schema, kind: Kind, seed: int, memory: Memory | None
+    method: Method, options: Mapping[str, Any], schema: Schema, kind: Kind, seed: int, memory: Memory | None
 ) -> Estimator:
     family, own = estimator_of(method), dict(Recipe.of(method, own_options(method, options)).options)
     choices = family.choices_type(rank_grows=options.get("rank") is None, memory=memory.limit if memory else 0)

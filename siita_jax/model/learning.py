@@ -108,7 +108,7 @@ def _job(contents: Contents, events: Events, revision: str | None) -> str:
     digest = hashlib.sha256(
         repr(
             (
-                contents.estimator.method,
+                contents.estimator.name,
                 sorted(contents.estimator.options.items()),
                 contents.estimator.seed,
                 contents.kind,
@@ -133,7 +133,7 @@ def _job(contents: Contents, events: Events, revision: str | None) -> str:
 def _resumed(contents: Contents, checkpoint: Path | None, job: str) -> tuple[Contents, int]:
     if checkpoint is not None and checkpoint.exists():
         try:
-            saved, _ = storage.read(checkpoint)
+            saved, _ = storage.read(checkpoint, method if callable(method := contents.estimator.method) else None)
         except InputError as error:
             log.info("Ignored the checkpoint: %s", error)
         else:

@@ -12,7 +12,7 @@ import polars as pl
 
 from siita_jax.backend.threads import refuse_after_fork
 from siita_jax.errors import InputError
-from siita_jax.learners.base import Decomposition
+from siita_jax.learners.base import Decomposition, Learner
 from siita_jax.learners.recipes import estimator_of
 from siita_jax.model import learning, planning, updating
 from siita_jax.model.contents import Contents, Given
@@ -102,7 +102,7 @@ class Model:
         holidays: str | None = None,
         users: str | None = None,
         items: str | None = None,
-        method: str = "auto",
+        method: str | Callable[..., Learner] = "auto",
         setting: str = "streaming",
         step_rows: int | None = None,
         seed: int = 0,
@@ -129,6 +129,7 @@ class Model:
           users: in a table of events, the mode of the users; by default it is found from the data.
           items: in a table of events, the mode of the items.
           method: "auto" takes "temporal" for series, "logistic" or "implicit" for those kinds, and else "bayesian".
+            It may also be any function that returns a `Learner`, which then gets the `options`.
           setting: "batch" makes passes until a validation error stops falling.
           step_rows: learn in one pass, with a step per period and at most this many rows to a step.
           checkpoint: a file from which the same call resumes if it is interrupted. `save` removes it.
@@ -464,9 +465,10 @@ class Model:
         self._checkpoints = set()
 
     @classmethod
-    def load(cls, path: str | Path) -> "Model":
+    def load(cls, path: str | Path, *, method: Callable[..., Learner] | None = None) -> "Model":
+        """Open a saved model. One that was fitted with a learner of your own needs that `method` again."""
         refuse_after_fork()
-        return cls(*storage.read(Path(path).expanduser()))
+        return cls(*storage.read(Path(path).expanduser(), method))
 
 
 def answers_to(model: Model, table: Mapping[str, Any], interval: float | None) -> dict[str, np.ndarray]:

@@ -11,7 +11,7 @@ from siita_jax.errors import InputError
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.layout import with_layout
 from siita_jax.learners.observations import Observations
-from siita_jax.learners.recipes import Recipe, estimator_of, takes
+from siita_jax.learners.recipes import Method, Recipe, estimator_of, takes
 from siita_jax.model import driver, guesses
 from siita_jax.model.contents import Contents, Given, Memory
 from siita_jax.model.guesses import estimator_for, own_options
@@ -27,7 +27,7 @@ from siita_jax.tasks import choosing, kinds, nearby
 _MOST_STAND_INS = 2**20  # So that handing over costs no more than one block.
 
 
-def check_options(method: str, setting: str, options: Mapping[str, Any]) -> None:
+def check_options(method: Method, setting: str, options: Mapping[str, Any]) -> None:
     """Before the table is read."""
     memory = options.get("memory")
     if memory is not None and not (isinstance(memory, int) and 0 <= memory <= limits.MAX_ENTRIES_AT_ONCE // 2):
@@ -52,7 +52,7 @@ def with_knowledge(schema: Schema, given_bounds: Any, holidays: str | None, role
     return schema.with_mode(schema.time or 0, holidays=holidays)
 
 
-def _memory(method: str, setting: str, step_rows: int | None, options: Mapping[str, Any]) -> Memory | None:
+def _memory(method: Method, setting: str, step_rows: int | None, options: Mapping[str, Any]) -> Memory | None:
     family, limit = estimator_of(method), options.get("memory")
     is_one_pass = step_rows or setting == "batch" or options.get("forgetting") not in (None, 1)
     if choosing.TASKS[family.task].needs_memory or (family.gains_from_refits and not is_one_pass):
@@ -65,7 +65,7 @@ def _memory(method: str, setting: str, step_rows: int | None, options: Mapping[s
 def started(
     events: Events,
     schema: Schema,
-    method: str,
+    method: Method,
     kind: Kind,
     setting: str,
     step_rows: int | None,

@@ -10,8 +10,8 @@ from siita_jax.algebra.moments import moments_of
 from siita_jax.algebra.side import Side
 from siita_jax.backend.entries import Window
 from siita_jax.backend.loops import select
-from siita_jax.learners.base import Info, Learner, State, no_step
-from siita_jax.streams.scan import Scores, learn, no_scores, score
+from siita_jax.learners.base import Info, Learner, State, learn, no_step
+from siita_jax.streams.scan import Scores, no_scores, score
 from siita_jax.streams.stream import Stream
 
 _MOST_PATIENCE = 15  # Times the learner's own.

@@ -17,9 +17,8 @@ from siita_jax.backend.loops import repeat, select, when
 from siita_jax.backend.routes import hosted_or_compiled
 from siita_jax.errors import InputError
 from siita_jax.learners import replay
-from siita_jax.learners.base import Info, Learner, State, as_given, assemble
+from siita_jax.learners.base import Info, Learner, State, as_given, assemble, learn
 from siita_jax.learners.layout import Layout, checked_side, grown_layout, new_layout
-from siita_jax.streams.scan import learn
 
 
 class ReplayState(NamedTuple):

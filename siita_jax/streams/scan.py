@@ -5,15 +5,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from siita_jax.algebra.side import Side
 from siita_jax.backend.arrays import float_type, xp
 from siita_jax.backend.compilation import tuning
 from siita_jax.backend.entries import Entries, Window
-from siita_jax.backend.loops import all_finite, scan, select, when
-from siita_jax.learners.base import Info, Learner, State, as_given, no_step
+from siita_jax.backend.loops import scan
+from siita_jax.learners.base import Info, Learner, State, learn
 from siita_jax.streams.stream import Stream
 
 Trace = Callable[[State], Any]
@@ -38,22 +37,6 @@ def score(learner: Learner, state: State, window: Window, side: Side) -> Scores:
         return [xp.sum(chunk.weights * term) for term in (1, errors**2, errors)]
 
     return Scores(*window.sum(error_sums))
-
-
-def learn(learner: Learner, state: State, window: Window, side: Side) -> tuple[State, Info]:
-    if update := as_given(learner).update:
-        return update(state, window, side)
-
-    def padded_step(before: tuple[State, Info]) -> tuple[State, Info]:
-        """A learner with only a `step` gets entries padded to the longest step, and the same guarantees."""
-        entries = window.read(0, window.longest)
-        if window.axis is not None:  # It knows nothing of devices, so each gets all the entries.
-            entries = Entries(*jax.lax.all_gather(tuple(entries), window.axis, tiled=True))
-        after, info = learner.step(before[0], entries, side)
-        finite = all_finite(after) & ~jnp.asarray(info.diverged)
-        return select(finite, after, before[0]), Info(info.loss, ~finite)
-
-    return when(window.length > 0, padded_step, (state, no_step()), is_usual=True)
 
 
 def scan_stream(

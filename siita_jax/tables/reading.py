@@ -14,6 +14,7 @@ from siita_jax.errors import InputError
 
 log = logging.getLogger("siita_jax")
 
+UNNAMED = "the table"  # What messages call one that is no file.
 COMPACT_DATES = (
     *("yyyymmdd", "yyyymm", "yyyyww", "yyyyddd", "yyyymmddhh", "yyyymmddhhmm", "yyyymmddhhmmss", "yyyymmddhhmmssfff"),
     *("ddmmyyyy", "mmddyyyy", "mmyyyy", "yymmdd", "ddmmyy", "mmddyy", "yymmddhh", "yymmddhhmm", "yymmddhhmmss"),
@@ -29,14 +30,20 @@ _CHOICES = {
     "time_numbers": ("s", "ms", "us", "ns", "excel", "ordinal", "periods", *COMPACT_DATES),
 }
 _is_quiet = contextvars.ContextVar("quiet", default=False)
-_unwanted = contextvars.ContextVar("unwanted", default="")
+_hides_check = contextvars.ContextVar("unchecked", default=False)
 _has_no_places = contextvars.ContextVar("placeless", default=False)
 
 
 def _is_wanted(record: logging.LogRecord) -> bool:
-    if _has_no_places.get() and record.getMessage().startswith("the table"):
+    if (
+        _has_no_places.get()
+        and isinstance(record.args, tuple)
+        and any(str(first).startswith(UNNAMED) for first in record.args[:1])
+    ):
         return False
-    return record.levelno >= logging.WARNING or not (_is_quiet.get() or record.msg == _unwanted.get())
+    return record.levelno >= logging.WARNING or not (
+        _is_quiet.get() or (_hides_check.get() and hasattr(record, "is_check"))
+    )
 
 
 log.addFilter(_is_wanted)
@@ -56,8 +63,8 @@ def without_places() -> contextlib.AbstractContextManager[None]:
     return _setting(_has_no_places, True)
 
 
-def without_note(template: str, is_unwanted: bool) -> contextlib.AbstractContextManager[None]:
-    return _setting(_unwanted, template * is_unwanted)
+def check_shown(is_shown: bool) -> contextlib.AbstractContextManager[None]:
+    return _setting(_hides_check, not is_shown)
 
 
 def quietly() -> contextlib.AbstractContextManager[None]:

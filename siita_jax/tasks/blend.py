@@ -90,24 +90,10 @@ def mixed_std(weights: Mapping[str, Any], stds: Mapping[str, np.ndarray]) -> np.
 
 
 def least(gram: np.ndarray) -> np.ndarray:
-    """The weights, from 0 and adding up to 1, with the least wᵀ·gram·w; by Lawson and Hanson's active sets.
-
-    SciPy has this too, but importing its optimizers would add a sixth to a command's time.
-    """
-
-    def solved(is_used: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(np.where(np.outer(is_used, is_used), gram, np.eye(len(gram))), is_used)
-
-    weights = np.zeros(len(gram))
-    for _ in range(3 * len(gram)):
-        is_used, slopes = weights > 0, (1 - gram @ weights) * (weights == 0)
-        if slopes.max() < 1e-9:
-            break
-        is_used[slopes.argmax()] = True
-        while ((goal := solved(is_used)) < 0).any():
-            reach = np.divide(weights, weights - goal, out=np.full(len(gram), np.inf), where=goal < 0)
-            weights, is_used[reach.argmin()] = weights + reach.min() * (goal - weights), False
-        weights = goal
+    """The weights, from 0 and adding up to 1, with the least wᵀ·gram·w."""
+    sizes, directions = np.linalg.eigh(gram)
+    roots = np.sqrt(np.maximum(sizes, 1e-15 * sizes[-1]))  # Two answers may be the same.
+    weights = scipy.optimize.nnls((directions * roots).T, directions.sum(0) / roots)[0]
     return weights / weights.sum()
 
 

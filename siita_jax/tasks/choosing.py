@@ -10,7 +10,7 @@ from siita_jax.backend.keys import in_order, series_numbers, starts_series
 from siita_jax.errors import InputError
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
-from siita_jax.learners.recipes import estimator_of
+from siita_jax.learners.recipes import Method, estimator_of, name_of
 from siita_jax.learners.temporal.learner import MOST_COVARIATES
 from siita_jax.tables.entries.events import Events
 from siita_jax.tables.modes import pairs
@@ -110,7 +110,7 @@ def _chosen(events: Events | Remembered, kind: str, options: Mapping[str, Any]) 
     return method
 
 
-def _check_fits(schema: Schema, method: str) -> None:
+def _check_fits(schema: Schema, method: Method) -> None:
     task = estimator_of(method).task
     if task == "series" and schema.time is None:
         raise InputError(f'The {method} method needs a time. Mark one of the modes, like "date:day" or "date:time".')
@@ -120,9 +120,9 @@ def _check_fits(schema: Schema, method: str) -> None:
             "Make such a column one of the --modes, or give the rows where nothing happened too, with the value 0."
         )
     if schema.covariates and not estimator_of(method).takes_covariates:
-        raise InputError(f"{method} takes no covariates. Use the default method.")
+        raise InputError(f"{name_of(method)} takes no covariates. Use the default method.")
     if task != "series" and len(schema.modes) == 1 and (method != FOR_ONE_MODE or schema.time is not None):
-        raise InputError(f"{method} needs at least two modes. Use the default method.")
+        raise InputError(f"{name_of(method)} needs at least two modes. Use the default method.")
     if task != "events" and any(schema.roles):
         raise InputError(
             "--users and --items name the modes of a table of events. Pass --kind=implicit, or leave them out."
@@ -131,7 +131,7 @@ def _check_fits(schema: Schema, method: str) -> None:
         raise InputError(f"There are {len(schema.covariates)} covariates; the limit is {MOST_COVARIATES}.")
 
 
-def method_and_kind(events: Events | Remembered, method: str, options: Mapping[str, Any]) -> tuple[str, Kind]:
+def method_and_kind(events: Events | Remembered, method: Method, options: Mapping[str, Any]) -> tuple[Method, Kind]:
     """Kinds are guessed only for the methods that came with them."""
     schema, sample = events.schema, events.some_rows()
     name = schema.kind or kinds.guessed(events.kinds, events.lowest, events.highest, sample["value"])
@@ -140,7 +140,7 @@ def method_and_kind(events: Events | Remembered, method: str, options: Mapping[s
     _check_fits(schema, method)
     family = estimator_of(method)
     if (schema.kind and name not in family.kinds) or family.kinds[0] not in events.kinds:
-        raise InputError(f"{method} cannot learn values of the kind {name}. Use the default method.")
+        raise InputError(f"{name_of(method)} cannot learn values of the kind {name}. Use the default method.")
     weights = sample["weight"].prod(1)
     weight_unit = float(weights.sum() / max(np.count_nonzero(weights), 1))
     if not weight_unit:

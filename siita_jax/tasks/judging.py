@@ -185,7 +185,7 @@ class ValueJudge(abc.ABC):
         return Score(
             *(name, len(held), self.measure.name, plain[MODEL], plain[best], best),
             None
-            if self.task.kind.is_chance
+            if self.task.kind.is_chance or not np.ptp(edges, axis=0).any()
             else measures.coverage(self.rows.values[held], edges[0], edges[1], weights),
             None if scales is None else (scaled[MODEL], scaled[best]),
             self.measure.standard_error(truth, found[MODEL], weights, cases),

@@ -48,6 +48,12 @@ def test_debugging_switches_change_nothing(options):
     np.testing.assert_array_equal(switched, predictions())
 
 
+def test_a_fit_needs_no_jit_from_the_environment(spawn, tmp_path):
+    SALES.write_csv(tmp_path / "sales.csv")
+    process = spawn("fit --data=sales.csv --modes=store,product --value=sold --rank=2 --model=m", JAX_DISABLE_JIT="1")
+    assert "Saved m" in process.communicate(timeout=120)[0]
+
+
 def test_a_thread_may_outlive_the_main_one_and_a_forked_child_is_told_why_it_cannot_work(spawn):
     script = f"""{FITS}
 fit()

@@ -1,8 +1,5 @@
 """The same stream by the host route, by a compiled step, and with an accelerator's settings."""
 
-import functools
-
-import jax
 import numpy as np
 import pytest
 
@@ -12,7 +9,6 @@ from siita_jax.backend.compilation import targeting
 from siita_jax.evaluation.learners import CompiledRunner, LearnerRunner
 from siita_jax.evaluation.protocol import Protocol
 from siita_jax.evaluation.trials import runner_for, timings, trial
-from siita_jax.learners.bayesian import learner as bayesian
 from siita_jax.learners.recipes import Recipe
 from tests.problems import KEY
 
@@ -20,34 +16,10 @@ DATA = sj.load_dataset("synthetic")
 ENTRIES = sj.Entries(DATA.indices, DATA.values)
 
 
-def test_only_a_long_loop_of_steps_is_compiled_and_it_learns_the_same(monkeypatch, caplog):
-    steps = [sj.Entries(DATA.indices[n::120], DATA.values[n::120]) for n in range(12)]
-
-    def looped(host_steps):
-        monkeypatch.setattr(bayesian, "_HOST_STEPS", host_steps)
-        learner = sj.bayesian_siita(3)
-        with jax.log_compiles():
-            state = functools.reduce(lambda now, step: learner.step(now, step)[0], steps, learner.init(KEY, DATA.shape))
-        return learner, state, caplog.text.count("Compiling jit(guarded_update)")
-
-    (short, on_host, none), (long, switched, one) = looped(12), looped(5)
-    assert (none, one, int(switched.layout.steps)) == (0, 1, 12)
-    np.testing.assert_allclose(long.predict(switched, DATA.indices), short.predict(on_host, DATA.indices), atol=0.01)
-    with pytest.raises(sj.DivergenceError):
-        long.step(switched, steps[0]._replace(values=1e30 * steps[0].values))
-    assert np.isfinite(long.predict(switched, DATA.indices)).all()
-
-
-def test_a_compiled_step_takes_a_mode_of_one_row(monkeypatch):
-    """XLA then drops that mode's indices, and would abort on a fused function that took them."""
-
-    def learned(host_steps):
-        monkeypatch.setattr(bayesian, "_HOST_STEPS", host_steps)
-        learner, cells = sj.bayesian_siita(1), [[0, 0], [0, 1], [0, 2]]
-        state, _ = learner.step(learner.init(KEY, (1, 3)), sj.Entries(cells, [1.0, 2.0, 4.0]))
-        return learner.predict(state, cells)
-
-    np.testing.assert_allclose(learned(0), learned(None), atol=1e-3)
+def test_a_step_that_the_user_compiles_learns_the_same_even_with_a_mode_of_one_row(hasty):
+    learner, entries = sj.bayesian_siita(1), sj.Entries(np.array([[0, 0], [0, 1], [0, 2]]), np.array([1.0, 2.0, 4.0]))
+    plain, jitted = (step(learner.init(KEY, (1, 3)), entries)[0] for step in (learner.step, hasty(learner.step)))
+    np.testing.assert_allclose(*(learner.predict(state, entries.indices) for state in (plain, jitted)), atol=1e-3)
 
 
 @pytest.mark.parametrize(("constructor", "most_per_step"), [(sj.siita, 0), (sj.bayesian_siita, 30)])

@@ -16,7 +16,7 @@ from siita_jax.algebra.gaussian import (
     unrolled_outer,
 )
 from siita_jax.backend.arrays import is_certain, take, xp
-from siita_jax.backend.compilation import fused_if_hot, tuning
+from siita_jax.backend.compilation import tuning
 from siita_jax.backend.kernels import by_rows
 from siita_jax.learners.bayesian.state import Rows
 
@@ -72,7 +72,6 @@ def _with_stds(belief: RowMoments, covariance: Array, prior_std: Array) -> tuple
     return belief, xp.sqrt(xp.maximum(xp.diagonal(covariance), 1e-10 * prior_std**2))
 
 
-@fused_if_hot
 def _solve(sums: Sums, prior_mean: Array, prior_std: Array) -> tuple[RowMoments, Array]:
     mean, covariance = posterior(*sums, prior_mean, prior_std)
     return _with_stds(belief(mean, covariance), covariance, prior_std)

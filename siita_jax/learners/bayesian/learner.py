@@ -20,7 +20,6 @@ from siita_jax.learners.bayesian.values import no_values
 from siita_jax.learners.layout import Layout, checked_side
 
 DEFAULT_RANK = 12  # Unused components shrink away, and the cost grows with the square.
-_HOST_STEPS = 256  # So many take the host about half as long as compiling one does.
 HOST_PIECE = 2**17  # A piece solves for each of its rows once, so a large one repeats less.
 
 
@@ -144,7 +143,6 @@ def bayesian_siita(
         rewind=rewound,
         retire=step.retire,
         host_piece=HOST_PIECE,
-        host_steps=_HOST_STEPS,
         row_tables="rows",
         max_passes=30,
         patience=1,

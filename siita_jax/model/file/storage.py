@@ -13,12 +13,13 @@ import polars as pl
 import scipy
 
 from siita_jax.algebra.smoothness import Basis, Kernel
+from siita_jax.errors import InputError
 from siita_jax.files import atomic_write
 from siita_jax.learners.estimator import Estimator
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.members import named_leaves, without_optax_names
 from siita_jax.learners.observations import Observations
-from siita_jax.learners.recipes import Recipe, estimator_of
+from siita_jax.learners.recipes import OWN, Method, Recipe, estimator_of
 from siita_jax.model.contents import Contents, Given, Memory
 from siita_jax.model.file import migrations
 from siita_jax.model.file.archive import FORMAT, MANIFEST, VERSION, manifest_of, opened, revision_of
@@ -95,7 +96,8 @@ def _members(contents: Contents) -> dict[str, Any]:
     manifest = {
         "format": FORMAT,
         "version": VERSION,
-        "method": estimator.method,
+        "method": OWN if callable(estimator.method) else estimator.method,
+        "method_name": estimator.name,
         "options": estimator.options,
         "modes": modes,
         **{field: getattr(schema, field) for field in _SCHEMA_FIELDS},
@@ -110,7 +112,7 @@ def _members(contents: Contents) -> dict[str, Any]:
         "memory": contents.memory and {n: getattr(contents.memory, n) for n in ("limit", "pending", "retired")},
         "check": contents.verdict and contents.verdict.as_json(),
         "leftovers": contents.leftovers and contents.leftovers._asdict(),
-        "given": contents.given and contents.given._asdict(),
+        "given": None if callable(estimator.method) else contents.given and contents.given._asdict(),
         "track": contents.track,
         "course": contents.course._asdict(),
         "filter": following,
@@ -194,8 +196,8 @@ def _schema(archive: zipfile.ZipFile, manifest: dict[str, Any]) -> Schema:
     return Schema(modes, kind=manifest["given_kind"], **{name: _with_tuples(manifest[name]) for name in _SCHEMA_FIELDS})
 
 
-def _estimator(archive: zipfile.ZipFile, manifest: dict[str, Any], schema: Schema) -> Estimator:
-    family, recipe = estimator_of(manifest["method"]), Recipe.of(manifest["method"], manifest["options"])
+def _estimator(archive: zipfile.ZipFile, manifest: dict[str, Any], schema: Schema, method: Method) -> Estimator:
+    family, recipe = estimator_of(method), Recipe.of(method, manifest["options"])
     kind, choices, structure = (_with_tuples(manifest[name]) for name in ("kind", "choices", "structure"))
     saved = (mode.get("basis") for mode in manifest["modes"])
     bases = [basis and _basis(archive, f"modes/{n}/basis", basis) for n, basis in enumerate(saved)]
@@ -206,7 +208,12 @@ def _estimator(archive: zipfile.ZipFile, manifest: dict[str, Any], schema: Schem
     template = jax.eval_shape(lambda: bare.blank(manifest["sizes"]).state)
     stored = {_own_name(member): member for member in archive.namelist()}
     migrated, leaves = migrations.arrays(manifest, functools.partial(_state_array, archive), bare), []
-    for path, expected in named_leaves(template, family.members).items():
+    wanted = named_leaves(template, family.members)
+    if callable(method) and {name for name in archive.namelist() if name.startswith("state/")} != {
+        f"state/{at}.npy" for at in wanted
+    }:
+        raise InputError(f"The model has the state of another learner than {bare.name}: {manifest['method_name']}.")
+    for path, expected in wanted.items():
         array = migrated[path] if path in migrated else _array(archive, stored[f"state/{path}.npy"])
         leaves.append(array.astype(expected.dtype, copy=False))
         if array.shape != expected.shape:
@@ -214,14 +221,21 @@ def _estimator(archive: zipfile.ZipFile, manifest: dict[str, Any], schema: Schem
     return dataclasses.replace(bare, state=jax.device_put(jax.tree.unflatten(jax.tree.structure(template), leaves)))
 
 
-def read(path: Path) -> tuple[Contents, str]:
-    """The model and its revision."""
+def read(path: Path, method: Method | None = None) -> tuple[Contents, str]:
+    """The model and its revision. A file never names code to run, so a user's own `method` must be given again."""
     with opened(path) as archive:
         manifest = migrations.manifest(manifest_of(archive, path))
+        if manifest["method"] == OWN and not callable(method):
+            raise InputError(
+                f"{path} was fitted with {manifest['method_name']}, a learner of your own. Open it in Python, with "
+                "Model.load(path, method=constructor)."
+            )
+        if manifest["method"] != OWN and method is not None:
+            raise InputError(f"{path} has the built-in method {manifest['method']}. Load it without `method`.")
         schema = _schema(archive, manifest)
         contents = Contents(
             schema,
-            _estimator(archive, manifest, schema),
+            _estimator(archive, manifest, schema, method or manifest["method"]),
             manifest["memory"] and Memory(**manifest["memory"], rows=_remembered(archive, manifest, schema.shape)),
             manifest["step_rows"],
             tuple(manifest["history"]),

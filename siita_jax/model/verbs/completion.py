@@ -13,7 +13,7 @@ from siita_jax.model.model import Model
 from siita_jax.model.verbs.prediction import check_interval
 from siita_jax.tables.cells.tensors import Tensor, check_size
 from siita_jax.tables.modes.arrays import cells_of
-from siita_jax.tables.reading import quietly, without_note
+from siita_jax.tables.reading import check_shown, quietly
 from siita_jax.tables.writing.output import check_writable, write_table
 
 
@@ -44,7 +44,7 @@ def completed(
     check_size(tensor.shape)
     check_interval(None, interval)
     check_writable(Path(out).with_suffix(".csv") if out and is_array_file(out) else out)
-    with without_note("Check: %s", not check):
+    with check_shown(check):
         model = Model.fit(tensor, modes, value, side, **options)
     places, schema = np.ravel_multi_index(tuple(tensor.indices.T), tensor.shape), model._contents.schema
     with np.errstate(invalid="ignore"):

@@ -60,7 +60,7 @@ def describe(contents: Contents) -> str:
     options = ", ".join(f"{name}={value}" for name, value in sorted(contents.estimator.options.items()))
     entries, steps = contents.learned, contents.steps
     lines = [
-        f"method: {contents.estimator.method} ({options})",
+        f"method: {contents.estimator.name} ({options})",
         'value: "{}", from {:g} to {:g}'.format(schema.value, *contents.value_range) if schema.value else "value: none",
         f"learned: {entries:,} entries in {steps:,} step{'s' * (steps != 1)}",
         f"kind: {contents.kind}" + f', weighted by "{schema.weight}"' * bool(schema.weight),

@@ -21,7 +21,7 @@ from siita_jax.tables.cells.tensors import Tensor
 from siita_jax.tables.entries.panels import Cells
 from siita_jax.tables.modes.arrays import smooth_axis
 from siita_jax.tables.modes.naming import open_new, opened
-from siita_jax.tables.reading import Reading, log, quietly, with_meanings, without_note, without_places
+from siita_jax.tables.reading import Reading, check_shown, log, quietly, with_meanings, without_places
 from siita_jax.tables.writing import stamps
 from siita_jax.tables.writing.holes import Holed
 from siita_jax.tables.writing.output import check_writable, is_typed_output, write_table
@@ -89,7 +89,7 @@ def _answers(
         learned = dataclasses.replace(cells, values=np.where(parts, np.nan, cells.values))
         learned = learned.only(given | (blanks & bool(reading.absent)))
         table = learned.as_table(repeats=reading.repeats, absent=reading.absent)
-        with without_note("Check: %s", not check), without_places():
+        with check_shown(check), without_places():
             model = Model.fit(**table, **cells.schema.as_arguments() | options)
         _report_doubts(holed, model)
         with quietly(), without_places():

@@ -67,7 +67,7 @@ def outliers(contents: Contents, source: Any, k: int, reading: Reading) -> pl.Da
     if k < 1:
         raise InputError(f"k must be at least 1; got {k}.")
     if not contents.estimator.has_std or contents.kind.name == "implicit":
-        raise InputError(f"{contents.estimator.method} has no error bars to judge readings by. Use the default method.")
+        raise InputError(f"{contents.estimator.name} has no error bars to judge readings by. Use the default method.")
     remembered = contents.remembered and contents.task.merged(contents.remembered)
     learned = remembered and contents.weighed(remembered)
     if source is None:

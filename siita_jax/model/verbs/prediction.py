@@ -66,7 +66,7 @@ def check_interval(contents: Contents | None, interval: float | None) -> None:
         raise InputError(f"An interval is a share between 0 and 1, such as 0.9; got {interval}.")
     if interval is not None and contents is not None and not contents.estimator.has_std:
         raise InputError(
-            f"{contents.estimator.method} has no error bars, so it gives no interval. Use the default method."
+            f"{contents.estimator.name} has no error bars, so it gives no interval. Use the default method."
         )
 
 

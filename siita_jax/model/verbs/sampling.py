@@ -47,9 +47,7 @@ class Asked(NamedTuple):
 def asked(contents: Contents, source: Any, reading: Reading, columns: Sequence[str] = ()) -> Asked:
     """The cells of a table, with some of its `columns` as they are written."""
     if not contents.estimator.has_std:
-        raise InputError(
-            f"{contents.estimator.method} has no error bars, so it gives no draws. Use the default method."
-        )
+        raise InputError(f"{contents.estimator.name} has no error bars, so it gives no draws. Use the default method.")
     schema, names = contents.schema, [*(mode.name for mode in contents.schema.modes), *contents.schema.covariates]
     table, places = schema.open(source, reading, names)
     if not (pieces := list(table.pieces())):

@@ -18,7 +18,7 @@ from siita_jax.tables.cells.layouts import Sheet, table_of
 from siita_jax.tables.cells.sources import TYPED, File, Files, readable, steady
 from siita_jax.tables.cells.text import TextFile
 from siita_jax.tables.cells.workbooks import read_sheet
-from siita_jax.tables.reading import Reading
+from siita_jax.tables.reading import UNNAMED, Reading
 
 PIECE_ROWS = 2**19
 
@@ -28,7 +28,7 @@ def open_table(
     reading: Reading,
     names: Sequence[str],
     is_header: HeaderTest,
-    label: str = "the table",
+    label: str = UNNAMED,
     habits: Mapping[str, Any] | None = None,
     other_header: RowTest | None = None,
 ) -> Table:
