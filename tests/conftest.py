@@ -33,6 +33,11 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
+def pytest_collection_modifyitems(items):
+    """The folders of quick tests go last, so that neither worker waits long for the other."""
+    items.sort(key=lambda item: item.path.parent.name in ("algebra", "tables"))
+
+
 @pytest.fixture
 def hasty(monkeypatch):
     """Compile sooner still, for a program that has next to nothing to compute. Returns such a `jit`."""

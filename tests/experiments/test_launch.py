@@ -1,4 +1,5 @@
 import dataclasses
+import os
 import re
 from pathlib import Path
 
@@ -10,16 +11,20 @@ import pytest
 
 import launch
 from experiments.grid import Cell, Grid
+from experiments.tuning import CANDIDATES
 from siita_jax.algebra.purity import purities, top_rows
 from siita_jax.evaluation import trials
 from siita_jax.evaluation.finished import Finished
 
+pytestmark = pytest.mark.usefixtures("hasty")
 OWN = "tests.experiments.own_method"
 
 
 @pytest.mark.parametrize("choice", ["streaming", "all"])
 def test_a_quick_run_writes_its_report_and_resumes(tmp_path, monkeypatch, choice):
     sections, comparisons = (len(launch.EXPERIMENTS), 3) if choice == "all" else (1, 1)
+    for name in ("mast", "aircp") * (choice == "all"):  # The streaming baselines show that a grid is tried.
+        monkeypatch.setitem(CANDIDATES, name, [{"iterations": 5}])
     methods = f"--methods={OWN}:last_mean,{OWN}:exploding"
     arguments = [f"--experiment={choice}", "--quick", f"--out={tmp_path}", methods]
     launch.launch(arguments)
@@ -67,7 +72,8 @@ def test_purity_by_hand():
 
 
 @pytest.mark.parametrize(("name", "last"), [("compose", "finite difference"), ("next-paper", r"\bottomrule")])
-def test_the_notebook_runs_and_its_checks_hold(name, last, tmp_path):
+def test_the_notebook_runs_and_its_checks_hold(name, last, tmp_path, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace("level=1", "level=0"))
     notebook = nbformat.read(Path(launch.__file__).parent / "docs" / f"{name}.ipynb", as_version=4)
     nbclient.NotebookClient(notebook, timeout=400, resources={"metadata": {"path": str(tmp_path)}}).execute()
     assert last in "".join(output.text for output in notebook.cells[-1].outputs)

@@ -16,7 +16,6 @@ CELLS = np.argwhere(RANDOM.random(SHAPE) < 0.8)
 WAVES = np.sin(CELLS[:, 1] / 2) * (1 + CELLS[:, 0]) + 0.3 * RANDOM.normal(size=len(CELLS))
 CASES = {
     "bayesian": (lambda knob: sj.bayesian_siita(1, effort=0.1, forgetting=knob), WAVES),
-    "temporal": (lambda knob: sj.temporal_siita(3, rank=1, effort=0.1, forgetting=knob, memory=64), WAVES),
     # Its settings are all counts, so the knob is the weight of the entries.
     "logistic": (lambda knob: sj.logistic_siita(1, effort=0.5, passes=2), 0.1 + 0.8 * (WAVES > 0)),
     "implicit": (lambda knob: sj.implicit_siita(1, penalty=knob, passes=2), 1 + np.abs(WAVES)),
@@ -62,7 +61,7 @@ OPTIONS = {
     ),
     "nn_siita": (functools.partial(sj.nn_siita, 2, inner_steps=2, own_rows=True), {"relative_step": 0.1}),
     "gradient_learner": (offsets, {"step": 0.01}),
-    "bayesian": (functools.partial(sj.bayesian_siita, 1, effort=0.1), {"forgetting": 0.9}),
+    "temporal": (functools.partial(sj.temporal_siita, rank=1, effort=0.1, memory=64), {"forgetting": 0.9}),
     "mast": (functools.partial(sj.mast, 2, iterations=3), {"alpha": 1e-3, "forgetting": 0.9, "eta": 0.1}),
     "aircp": (functools.partial(sj.aircp, 2, iterations=3), {"alpha": 0.1, "l2": 0.1, "eta": 0.1}),
     "olstec": (functools.partial(sj.olstec, 2), {"forgetting": 0.9, "l2": 1.0, "coefficient_l2": 1.0}),

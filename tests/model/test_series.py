@@ -149,6 +149,7 @@ def test_the_shared_part_is_a_tucker_pair_and_the_other_verbs_work(model):
     assert model.recommend("sensor", {"time": TIMES[:1]}, 2)["sensor"].to_list() == ["s9", "s8"]
 
 
+@pytest.mark.usefixtures("hasty")
 def test_four_devices_give_one_devices_model(fitted):
     model = sj.Model.fit(long(TIMES, GIVEN), **SENSORS, devices=jax.devices())
     np.testing.assert_allclose(model.predict(FUTURE)["prediction"], fitted.predict(FUTURE)["prediction"], rtol=0.01)
