@@ -14,7 +14,7 @@ _LEARNERS = {
     "siita": ("relative_step", 0.003),
     "nn_siita": ("relative_step", 0.003),
     "mast": ("alpha", 0.3),
-    "aircp": ("alpha", 0.3),
+    "aircp": ("l2", 0.3),
     "olstec": ("forgetting", 0.99),
     "tecpsgd": ("step_size", 0.01),
     "post": ("tolerance", 1e-3),

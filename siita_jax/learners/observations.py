@@ -66,6 +66,7 @@ class Axes(NamedTuple):
     shifts: tuple[tuple[float, ...], ...] = ()  # In a table of series, as `tasks/series/shifts.py` finds them.
     symmetry: int = 0  # In a table of cells, 1 if swapping a pair's ids keeps the value, and −1 if it reverses it.
     nearby: tuple[Any, ...] = ()  # The fields of the `Process` over all modes, if `tasks/nearby.py` suits them.
+    pair: tuple[int, ...] = ()  # Two modes that hold the same ids, if there are such.
     bases: tuple[Basis | None, ...] = ()  # Per mode, what its side table goes through. One without columns drops it.
 
     @property

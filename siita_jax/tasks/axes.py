@@ -37,4 +37,4 @@ def axes_of(schema: Schema, constant_feature: bool = False, bases: Sequence[Basi
             days = calendar.special_days(periods, unit, mode.holidays)
         time = Time(schema.time, periods, units.length(unit), bool(mode.calendar), days)
     categorical = tuple(name in schema.categories for name in schema.covariates)
-    return Axes(schema.shape, list(side), features, time, categorical, bases=tuple(bases))
+    return Axes(schema.shape, list(side), features, time, categorical, pair=schema.pair, bases=tuple(bases))

@@ -129,14 +129,14 @@ class Bayesian(Estimator):
         return float(self.state.values.scatter) * float(self.state.values.scale) ** 2
 
     def _with_noise(self, rows: Observations) -> Self:
-        """One step of EM, for the mode with scales of its own or else the shortest."""
+        """One step of EM, for the mode with scales of its own or else the shortest. A pair would need one for both."""
+        modes = set(range(len(self.axes.shape))) - {self.axes.time_mode, *self.axes.pair}
         if (mode := self.kind.scales.mode) is None:
-            mode = min(set(range(len(self.axes.shape))) - {self.axes.time_mode}, key=self.axes.shape.__getitem__)
-        some = (
-            rows.only(np.random.default_rng(0).integers(rows.size, size=_NOISE_ROWS))
-            if rows.size > _NOISE_ROWS
-            else rows
-        )
+            mode = min(modes, key=self.axes.shape.__getitem__, default=None)
+        if mode is None:
+            return self
+        is_large = rows.size > _NOISE_ROWS
+        some = rows.only(np.random.default_rng(0).integers(rows.size, size=_NOISE_ROWS)) if is_large else rows
         mean, std = self.predict(some := some.only(some.weights > 0))[MODEL]
         noise = self._scatter * self.choices.noise.at(some.indices)
         squares = some.weights * ((mean - some.values) ** 2 + np.maximum(std**2 - noise, 0))
