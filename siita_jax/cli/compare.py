@@ -58,7 +58,7 @@ def compare(flags: FlagValues) -> None:
         candidates=flags.candidates,
         settings=protocols.setting(flags, data),
         missing=missing,
-        scoring=protocols.scoring(flags, data),
+        scoring=protocols.scoring(flags),
         horizon=flags.horizon,
         splits=flags.splits,
         seeds=protocols.seeds(flags),

@@ -84,10 +84,16 @@ def evaluate(flags: FlagValues) -> None:
     is_for_a_learner = flags["setting"].present and flags.scoring != "prequential" and not flags.steps
     method = flags.method or (AUTO if arguments.is_file(flags.data) and not is_for_a_learner else "bayesian")
     data = protocols.dataset(flags, [method])
-    method = FOR_SERIES if not flags.method and protocols.scoring(flags, data) == "series" else method
+    is_wide = data.source and data.source[1].wide and data.source[1].time is not None
+    scoring = (
+        "series"
+        if is_wide and not (flags.scoring or flags["missing"].present or data.folds)
+        else protocols.scoring(flags)
+    )
+    method = FOR_SERIES if scoring == "series" and not flags.method else method
     record, finished, found = protocols.record(flags, data), Finished(out / "finished", flags.resume), []
     tracks.prepare(out / "steps.png")
-    for protocol in protocols.protocols(flags, data, method):
+    for protocol in protocols.protocols(flags, data, method, scoring):
         runs = protocol.runs(protocols.seeds(flags), flags.splits, protocols.USUAL_SPLITS)
         found.append(
             evaluated(protocol, recipe_for(protocol, method, arguments.options(flags)), runs, finished, devices)

@@ -54,11 +54,8 @@ def dataset(flags: FlagValues, methods: Sequence[str]) -> Dataset:
     return data if flags.features is None else data.with_features([m for m in flags.features if m != "none"])
 
 
-def scoring(flags: FlagValues, data: Dataset) -> str:
-    """By default, a wide table is scored as series."""
-    is_wide = data.source and data.source[1].wide and data.source[1].time is not None
-    is_series = flags.horizon is not None or (is_wide and not (flags["missing"].present or data.folds))
-    return flags.scoring or ("series" if is_series else "held_out")
+def scoring(flags: FlagValues) -> str:
+    return flags.scoring or ("held_out" if flags.horizon is None else "series")
 
 
 def setting(flags: FlagValues, data: Dataset) -> Any:
@@ -67,14 +64,13 @@ def setting(flags: FlagValues, data: Dataset) -> Any:
     return "streaming" if is_in_time and not flags["setting"].present else flags.setting
 
 
-def protocols(flags: FlagValues, data: Dataset, method: str) -> list[Protocol]:
+def protocols(flags: FlagValues, data: Dataset, method: str, scoring: str) -> list[Protocol]:
     """For one method. A `Model` learns all the training rows at once, unless they are to come in steps."""
     found = [
-        Protocol(data, setting(flags, data), own, flags.missing, flags.horizon, flags.k)
-        for own in scorings(scoring(flags, data))
+        Protocol(data, setting(flags, data), own, flags.missing, flags.horizon, flags.k) for own in scorings(scoring)
     ]
     if not found[0].is_ranked:
-        arguments.refuse_unused(flags, ["k", "users", "items"], "here: it is for rankings of events")
+        arguments.refuse_unused(flags, ["k"], "here: it is for rankings of events")
     if not is_model(found[0], method) or found[0].scoring == "prequential" or data.arrival is not None:
         return found
     if flags.setting != "batch":

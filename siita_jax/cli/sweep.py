@@ -30,7 +30,7 @@ def _grid(flags: FlagValues) -> dict[str, list[Any]]:
 def sweep(flags: FlagValues) -> None:
     devices, out, grid = devices_for(flags, everything=True), Path(flags.out), _grid(flags)
     data = protocols.dataset(flags, [flags.method])
-    protocol, *others = protocols.protocols(flags, data, flags.method)
+    protocol, *others = protocols.protocols(flags, data, flags.method, protocols.scoring(flags))
     if others:
         raise InputError("A sweep needs one measure. For series, pass --scoring=hidden_runs or --scoring=forecasts.")
     points = [dict(zip(grid, values)) for values in itertools.product(*grid.values())]

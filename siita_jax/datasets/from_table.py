@@ -63,6 +63,9 @@ def table_dataset(
     )
     marks = [own for own in (*test, None if is_a_mode else steps) if isinstance(own, str)]
     shaped = opened(source, modes, value, reading, arguments, marks)
+    has_arrays = any(own is not None and not isinstance(own, str) for own in (*test, steps))
+    if has_arrays and (shaped.reading.repeats or shaped.reading.absent):
+        raise InputError("With `repeats` or `absent`, the rows are rearranged. So give `test` and `steps` as columns.")
     table = Table.read(shaped, arguments)
     if not (is_entry := ~np.isnan(table.cells.values)).any():
         raise InputError(f"{shaped.table.name} has no row with a value.")

@@ -75,6 +75,8 @@ class Protocol:
             raise InputError("Prequential scoring needs a stream of several steps. The batch setting has one.")
         if self.scoring in ("latest", *OF_SERIES) and self.source[1].time is None:
             raise InputError(f'The scoring "{self.scoring}" needs a mode marked as a time, like "date:day".')
+        if self.data.source and any(map(self.source[0].arguments.get, ("users", "items"))) and not self.is_ranked:
+            raise InputError("--users and --items are for rankings of events. Pass --kind=implicit, or leave them out.")
         for number, fold in enumerate(self.data.folds):
             if np.shape(fold) != np.shape(self.data.values) or set(np.unique(fold)) != {0, 1}:
                 raise InputError(f"Fold {number} must be true for some of the entries, and false for the others.")
