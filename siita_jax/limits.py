@@ -1,7 +1,6 @@
 """Sizes beyond which work is refused before anything is allocated."""
 
 import contextlib
-import ctypes
 import math
 import os
 from collections.abc import Sequence
@@ -83,9 +82,3 @@ def check_memory(numbers: int) -> None:
             f"The model would take {4 * numbers / 1e9:,.0f} GB, and this machine allows "
             f"{usable / 1e9:.0f} GB. Lower the rank or the number of rows."
         )
-
-
-def release_freed_memory() -> None:
-    """glibc keeps freed blocks for the thread that used them, which can add a gigabyte between large programs."""
-    with contextlib.suppress(AttributeError, OSError, TypeError):  # Other C libraries have no such call.
-        ctypes.CDLL(None).malloc_trim(0)

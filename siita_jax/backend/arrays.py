@@ -91,8 +91,13 @@ def hosted(function: Callable[..., Any]) -> Callable[..., Any]:
 def pad_rows(array: Any, rows: int, mode: Any = "constant") -> Any:
     if len(array) == rows:
         return array
-    widths = [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1)
-    return (jnp if is_traced(array) else np).pad(array, widths, mode)
+    if is_traced(array) or mode != "constant":
+        return (jnp if is_traced(array) else np).pad(
+            array, [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1), mode
+        )
+    longer = np.zeros((rows, *array.shape[1:]), array.dtype)  # For small arrays, `np.pad` takes ten times as long.
+    longer[: len(array)] = array
+    return longer
 
 
 def capacity_for(count: Any, fixed: int) -> int:

@@ -56,7 +56,6 @@ def targeting(platform: str) -> contextlib.AbstractContextManager[None]:
     return _setting(_platform, platform)
 
 
-_ONE_PIECE_GAINS_BEFORE = (0, 11)  # The JAX version. On 0.12, kernels in one piece are no quicker.
 _FUSING = "xla_cpu_experimental_ynn_fusion_type"
 # On a CPU, a chunk's operations are too small to repay a library call or a second thread.
 _CPU_OPTIONS = {
@@ -96,62 +95,21 @@ def own_conventions() -> Iterator[None]:
         yield
 
 
-def unchecked() -> contextlib.AbstractContextManager[None]:
-    """For a call of an executable, which heeds only these switches. Setting them takes as long as a small kernel."""
-    is_debugging = jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    return own_conventions() if is_debugging else contextlib.nullcontext()
-
-
 class Program:
     """`jax.jit` with this platform's precision and options, for a function that no other program encloses."""
 
-    def __init__(self, function: Callable[..., Any], more_options: dict[str, Any] | None = None, **jit: Any) -> None:
+    def __init__(self, function: Callable[..., Any], **jit: Any) -> None:
         @functools.wraps(function)
         def tuned(*arguments: Any) -> Any:
             with _setting(_own_program, True), jax.default_matmul_precision(tuning().precision):
                 return function(*arguments)
 
         with own_conventions():
-            jitted = jax.jit(tuned, compiler_options=_options() | (more_options or {}), **jit)
+            jitted = jax.jit(tuned, compiler_options=_options(), **jit)
         self._call, self.lower = own_conventions()(jitted.__call__), own_conventions()(jitted.lower)
 
     def __call__(self, *arguments: Any) -> Any:
         return self._call(*arguments)
-
-
-@functools.cache
-def _one_piece_options() -> dict[str, Any]:
-    return _accepted(
-        {
-            "xla_cpu_use_fusion_emitters": False,  # With them, JAX 0.10 puts no scatter in one piece.
-            "xla_backend_optimization_level": 1,  # These two save a quarter of the compiling, and cost no speed.
-            "xla_llvm_disable_expensive_passes": True,
-        }
-    )
-
-
-def _as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
-    from jax.experimental.scheduling_groups import xla_metadata_call
-
-    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
-
-
-def in_one_piece(function: Callable[..., Any], *shapes: Any) -> Any:
-    """An executable that is a single machine function. XLA would otherwise call each operation of a loop by itself.
-
-    That halves the time to compile, and speeds up a loop of tiny operations several times. The request is
-    experimental and covers few operations; without it, only speed is lost.
-    """
-    with contextlib.suppress(Exception), own_conventions():
-        whole = functools.wraps(function)(_as_one_function(function))
-        return Program(whole, _one_piece_options()).lower(*shapes).compile()
-    return Program(function).lower(*shapes).compile()
-
-
-def kernel_executable(function: Callable[..., Any], *shapes: Any) -> Any:
-    if jax.__version_info__ < _ONE_PIECE_GAINS_BEFORE:
-        return in_one_piece(function, *shapes)
-    return Program(function).lower(*shapes).compile()
 
 
 def is_tracing() -> bool:

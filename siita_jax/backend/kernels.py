@@ -6,7 +6,6 @@ function. Of its bound arguments, Python values shape the program, and matrices 
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,14 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from siita_jax import limits
-from siita_jax.backend.arrays import add_rows, float_type, on_host
-from siita_jax.backend.blocks import Function, aligned_zeros, new_tables, padded, runner
+from siita_jax.backend.arrays import add_rows, float_type, on_host, pad_rows
+from siita_jax.backend.blocks import Function, runner
 from siita_jax.backend.compilation import bucket
 from siita_jax.backend.entries import Entries, Window
 from siita_jax.backend.keys import in_order
 from siita_jax.backend.loops import over_chunks
-from siita_jax.backend.threads import MOST_SIDE_BY_SIDE, in_parallel
+from siita_jax.backend.threads import in_parallel
 
 _CHUNKS_PER_BLOCK = 16  # So many repay a call and a thread. Each call clears a whole block for its results.
 _BLOCK_ROWS, BLOCK_ENTRIES = 2**10, 2**15  # A float32 sum of many more terms than this would lose percents.
@@ -31,37 +29,30 @@ _CACHED_ROWS = 2**11  # A shorter table stays in the cache in any order.
 
 
 def _block_of(tree: Any, rows: Any, size: int) -> Any:
-    return jax.tree.map(lambda column: part if len(part := column[rows]) == size else padded(part, size), tree)
+    return jax.tree.map(lambda column: pad_rows(column[rows], size), tree)
 
 
-def _by_blocks(function: Function, count: int, size: int, tables: Any, capacity: int, spent: Any) -> Any:
+def _by_blocks(function: Function, count: int, size: int, tables: Any, capacity: int) -> Any:
     stride = size * _CHUNKS_PER_BLOCK
 
     def block(first: int) -> Any:
         return np.int32(min(count - first, stride)), size, *_block_of(tables, slice(first, first + stride), stride)
 
-    run, like = runner(by_rows, function, example := block(0))
-    results = new_tables(capacity, jax.tree.leaves(like), jax.tree.leaves(spent))
-
-    def fill(first: int) -> None:
-        for whole, part in zip(results, jax.tree.leaves(run(block(first) if first else example))):
-            whole[first : first + stride] = part[: min(capacity - first, stride)]
-
-    list(in_parallel(fill, range(0, min(count, capacity), stride)))
-    return jax.tree.unflatten(jax.tree.structure(like), results)
+    run = runner(by_rows, function, example := block(0))
+    parts = in_parallel(lambda first: run(block(first) if first else example), range(0, max(count, 1), stride))
+    return jax.tree.map(lambda *own: pad_rows(np.concatenate(own)[:capacity], capacity), *parts)
 
 
-def by_rows(function: Function, count: Any, size: int, *tables: Any, spent: Any = (), on_numpy: Any = None) -> Any:
+def by_rows(function: Function, count: Any, size: int, *tables: Any, on_numpy: Any = None) -> Any:
     """`function(*tables)`, which must work row by row, on the first `count` rows, `size` at a time.
 
-    What the other rows get is unspecified. The host may write its first results over `spent`, which has their shapes.
-    It gives a few rows to `on_numpy`, if there is such a form of the function.
+    What the other rows get is unspecified. The host gives a few rows to `on_numpy`, a form of the function for NumPy.
     """
     capacity = len(jax.tree.leaves(tables)[0])
     if on_host():
         if on_numpy and capacity <= _FEW:
             return on_numpy(*tables)
-        return _by_blocks(function, count, size, tables, capacity, spent)
+        return _by_blocks(function, count, size, tables, capacity)
 
     def chunk(first: Array | int) -> Any:
         return function(
@@ -77,23 +68,13 @@ def by_rows(function: Function, count: Any, size: int, *tables: Any, spent: Any 
     return over_chunks(count, capacity, size, fill, zeros)
 
 
-def table_of(columns: Sequence[Any]) -> Any:
-    """The columns side by side, as floats, in a table that a kernel reads without a copy."""
-    if not on_host():
-        return jnp.stack(columns, 1, dtype=float_type())
-    if len(columns[0]) > MOST_SIDE_BY_SIDE:  # Such a table cannot reuse what NumPy has freed.
-        limits.release_freed_memory()
-    (table,) = new_tables(len(columns[0]), [np.zeros((0, len(columns)), float_type())], ())
-    return np.stack(columns, 1, out=table, casting="unsafe")
-
-
 def _called(function: Function, *arguments: Any) -> Any:
     return function(*arguments)
 
 
 def on_a_block(function: Function, *block: Any) -> Any:
     """`function(*block)` as a kernel of the host, from any thread."""
-    return runner(_called, function, block)[0](block)
+    return runner(_called, function, block)(block)
 
 
 def at_once(function: Function, *columns: Any) -> Any:
@@ -145,7 +126,7 @@ class Segments(NamedTuple):
 
         def segment(part: tuple[int, np.ndarray]) -> _Segment:
             first_row, positions = part
-            columns = jax.tree.map(lambda column: padded(column.take(positions, 0), BLOCK_ENTRIES), entries)
+            columns = jax.tree.map(lambda column: pad_rows(column.take(positions, 0), BLOCK_ENTRIES), entries)
             return _Segment(first_row, len(positions), columns)
 
         return cls(window, rows, list(in_parallel(segment, parts)))
@@ -164,18 +145,14 @@ class Segments(NamedTuple):
             window = Window(block.entries, np.int32(0), np.int32(block.length), BLOCK_ENTRIES, self.window.chunk)
             return window, np.int32(block.first_row), _BLOCK_ROWS
 
-        run, like = runner(_row_sums, term, arguments(self.blocks[0]))
-        totals, begun = [aligned_zeros(self.rows, part) for part in jax.tree.leaves(like)], None
+        run, totals = runner(_row_sums, term, arguments(self.blocks[0])), None
         # The blocks are added in their order, so the result does not depend on the number of cores.
         for block, sums in zip(self.blocks, in_parallel(lambda block: run(arguments(block)), self.blocks)):
-            for total, part in zip(totals, jax.tree.leaves(sums)):
-                own = total[block.first_row : block.first_row + _BLOCK_ROWS]
-                if block.first_row == begun:
-                    own += part[: len(own)]
-                else:  # Fresh memory costs more if it is read before it is written.
-                    own[:] = part[: len(own)]
-            begun = block.first_row
-        return jax.tree.unflatten(jax.tree.structure(like), totals)
+            if totals is None:
+                totals = jax.tree.map(lambda part: np.zeros((self.rows, *part.shape[1:]), part.dtype), sums)
+            for total, part in zip(jax.tree.leaves(totals), jax.tree.leaves(sums)):
+                total[block.first_row : block.first_row + _BLOCK_ROWS] += part[: self.rows - block.first_row]
+        return totals
 
 
 def _row_sums(term: Function, window: Window, first_row: Any, rows: int) -> Any:

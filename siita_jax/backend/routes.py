@@ -12,10 +12,8 @@ from jax.sharding import Mesh, NamedSharding
 from siita_jax.backend import devices as meshes
 from siita_jax.backend.arrays import hosted, is_traced, pad_rows
 from siita_jax.backend.compilation import bucket, compiled, current_platform, is_tracing
-from siita_jax.backend.threads import beside
 
 Choice = TypeVar("Choice")
-_warmed_up: set[str] = set()
 _COMPILED_PIECE = 2**14  # One program then serves any number of rows.
 
 
@@ -52,11 +50,6 @@ class Route(NamedTuple):
 
     def either(self, on_the_host: Choice, for_programs: Choice) -> Choice:
         return on_the_host if self.is_host else for_programs
-
-    def warm_up(self, name: str, job: Callable[[], Any]) -> None:
-        """Once in a process, let a spare core run a `job` for the sake of the host's kernels that it compiles."""
-        beside(job, self.is_host and name not in _warmed_up)
-        _warmed_up.add(name)
 
     def runnable(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return hosted(function) if self.is_host else compiled(function)

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from siita_jax.backend.arrays import on_host, take, xp
-from siita_jax.backend.blocks import padded
+from siita_jax.backend.arrays import on_host, pad_rows, take, xp
 from siita_jax.backend.compilation import bucket, tuning
 from siita_jax.backend.kernels import on_a_block
 from siita_jax.backend.loops import Carry, repeat
@@ -87,7 +86,7 @@ class SegmentedScan(NamedTuple):
             return scan(self.blocks[0].lanes, *columns)
 
         def run(block: _Block) -> Any:
-            own = jax.tree.map(lambda column: padded(column[block.positions], self.capacity), columns)
+            own = jax.tree.map(lambda column: pad_rows(column[block.positions], self.capacity), columns)
             return jax.tree.map(lambda result: result[: rows(block)].copy(), on_a_block(scan, block.lanes, *own))
 
         return jax.tree.map(lambda *parts: np.concatenate(parts), *in_parallel(run, self.blocks))
@@ -96,7 +95,7 @@ class SegmentedScan(NamedTuple):
         """For a scan whose results have a row per position. What those outside the chains get is unspecified."""
         results = self._results(scan, columns, lambda block: block.positions.stop - block.positions.start)
         length = len(jax.tree.leaves(columns)[0])
-        return jax.tree.map(lambda part: part if len(part) == length else padded(part, length), results)
+        return jax.tree.map(lambda part: pad_rows(part, length), results)
 
     def per_chain(self, scan: functools.partial[Any], *columns: Any) -> Any:
         """For a scan whose results have a row per chain, in their order."""

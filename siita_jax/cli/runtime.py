@@ -56,11 +56,8 @@ class _Repairing:
 
 def use_compilation_cache() -> None:
     """Unless the user has chosen a folder for JAX, compiled programs are kept in ours."""
-    chosen = jax.config.values["jax_compilation_cache_dir"]
     with contextlib.suppress(OSError):
-        if chosen and "://" not in str(chosen):  # JAX would make it only after the first kernels had looked for it.
-            Path(chosen).mkdir(parents=True, exist_ok=True)
-        elif chosen is None:
+        if jax.config.values["jax_compilation_cache_dir"] is None:
             (folder := cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             prune(folder, _MOST_CACHE_BYTES)

@@ -11,7 +11,6 @@ import numpy as np
 import polars as pl
 from jax.sharding import Mesh
 
-from siita_jax.backend import blocks
 from siita_jax.backend.arrays import hosted, pad_rows
 from siita_jax.backend.compilation import Program, compiled
 from siita_jax.backend.devices import local, mesh_of, require_same_on_all_hosts
@@ -19,7 +18,8 @@ from siita_jax.backend.threads import one_blas_thread
 from siita_jax.errors import DivergenceError
 from siita_jax.evaluation.plans import Fold, Plan, key_of_split, step_errors, streams_of
 from siita_jax.evaluation.protocol import Protocol, Split
-from siita_jax.evaluation.runners import Learned, Runner, timed
+from siita_jax.evaluation.runners import Learned, Runner
+from siita_jax.evaluation.timing import timed
 from siita_jax.learners.base import State, learn
 from siita_jax.learners.recipes import Recipe
 from siita_jax.streams import mesh as meshes
@@ -73,19 +73,19 @@ class LearnerRunner(Runner):
         return np.array([own(state, indices, self.streams.side) for own in predictors if own], float)
 
     def _run(self, fold: Fold) -> Any:
-        seconds, side, compiled_before = [], self.streams.side, blocks.compile_seconds()
+        steps, side = [], self.streams.side
 
         def clocked(*arguments: Any) -> Any:
-            results, elapsed = timed(learn, self.learner, *arguments)
-            seconds.append(elapsed)
+            results, *times = timed(learn, self.learner, *arguments)
+            steps.append(times)
             return results
 
         state = self.learner.init(_key_of_split(fold.seed), self.streams.protocol.data.shape, side)
         with one_blas_thread():
             scan = hosted(functools.partial(scan_stream, self.learner._replace(update=clocked)))
             results = scan(state, fold.train, side, fold.test)
-        compiling = blocks.compile_seconds() - compiled_before
-        return results, {"fit_seconds": sum(seconds), "step_seconds": seconds, "compile_seconds": compiling}
+        seconds, compiling = np.reshape(steps, (-1, 2)).T.tolist()
+        return results, {"fit_seconds": sum(seconds), "step_seconds": seconds, "compile_seconds": sum(compiling)}
 
     def fit(self, split: Split) -> tuple[Learned, np.ndarray]:
         (state, *history), timings = self._run(self.streams.fold(split))

@@ -1,15 +1,14 @@
 """What a trial asks of a method. `learners.py`, `models.py` and `references.py` each answer for their own."""
 
 import abc
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from siita_jax.backend import blocks
 from siita_jax.evaluation.protocol import HELD, TRAIN, Protocol, Split
+from siita_jax.evaluation.timing import timed
 from siita_jax.tasks.task import Scorer
 
 
@@ -42,12 +41,6 @@ def error_sums(errors: np.ndarray) -> list[float]:
     return [len(errors), errors @ errors, np.abs(errors).sum()]
 
 
-def timed(action: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    """Its result, and its seconds without the compiling of kernels."""
-    began = time.perf_counter() - blocks.compile_seconds()
-    return action(*arguments), time.perf_counter() - blocks.compile_seconds() - began
-
-
 class Runner(abc.ABC):
     """One method with its options, under one protocol."""
 
@@ -78,19 +71,19 @@ class StepByStep(Runner):
 
     def fit(self, split: Split) -> tuple[Learned, np.ndarray]:
         train, held = (np.flatnonzero(split.part == own) for own in (TRAIN, HELD))
-        first, count, compiled = self._steps[train].min(), self._steps.max() + 1, blocks.compile_seconds()
-        sums, seconds, steps = np.zeros((3, count)), np.zeros(count), self._steps[train]
-        learned, seconds[first] = timed(self.started, train[steps == first], split.seed)
+        first, count = self._steps[train].min(), self._steps.max() + 1
+        sums, (seconds, compiling), steps = np.zeros((3, count)), np.zeros((2, count)), self._steps[train]
+        learned, seconds[first], compiling[first] = timed(self.started, train[steps == first], split.seed)
         for step in range(first, count):
             if step > first and len(rows := train[steps == step]):
-                seconds[step] = timed(learned.update, rows)[1]
+                _, seconds[step], compiling[step] = timed(learned.update, rows)
             if not self.protocol.is_ranked and len(rows := held[self._steps[held] <= step]):
                 sums[:, step] = error_sums(
                     learned.answers(rows)["prediction"].to_numpy() - self.protocol.data.values[rows]
                 )
         if not self._timings and (split.part <= HELD).all():
             self._timings = {"fit_seconds": seconds.sum(), "step_seconds": seconds.tolist()}
-            self._timings["compile_seconds"] = blocks.compile_seconds() - compiled
+            self._timings["compile_seconds"] = compiling.sum()
         return learned, sums
 
     def timings(self, split: Split) -> dict[str, Any]:

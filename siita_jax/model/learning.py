@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from siita_jax import limits
 from siita_jax.backend.devices import is_writer
 from siita_jax.backend.threads import one_blas_thread
 from siita_jax.errors import DivergenceError, InputError
@@ -18,7 +17,6 @@ from siita_jax.model import driver, planning
 from siita_jax.model.contents import Contents
 from siita_jax.model.file import storage
 from siita_jax.model.training import Training
-from siita_jax.tables.entries import events as event_tables
 from siita_jax.tables.entries.events import Events, progress
 from siita_jax.tables.entries.ledger import Ledger, id_hashes
 from siita_jax.tables.reading import log
@@ -172,8 +170,6 @@ def learn_stream(contents: Contents, events: Events, running: Running) -> Conten
                     storage.write(dataclasses.replace(contents, history=partial), running.checkpoint, is_private=True)
                     saved_at = time.monotonic()
             steps += len(batch)
-            if events.count > event_tables.BATCH_ROWS:
-                limits.release_freed_memory()
             bar.update(sum(map(len, batch)))
     if not contents.history:
         log.info("The kind of the values: %s.", contents.kind)

@@ -2,14 +2,12 @@
 
 import logging
 import warnings
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import siita_jax as sj
-from siita_jax.backend import blocks, executables
 from siita_jax.cli import runtime
 from tests.problems import SHOP, shop
 
@@ -75,33 +73,8 @@ def cache(tmp_path):
     jax.config.update("jax_compilation_cache_dir", before)
 
 
-def test_a_kernel_that_cannot_be_saved_is_still_used(cache, monkeypatch):
-    def refuse(_):
-        raise ValueError("no serialisation")
-
-    monkeypatch.setattr("jax.experimental.serialize_executable.serialize", refuse)
-    assert executables.stored(blocks.padded, "", lambda: "compiled") == "compiled"
-    assert not list(cache.iterdir())
-
-
-def test_the_cache_follows_the_processors_instructions_and_nothing_else_about_it(monkeypatch, tmp_path):
-    monkeypatch.chdir(tmp_path)
-
-    def key_for(description):
-        monkeypatch.setattr(executables, "_CPU_INFO", Path(description))
-        return executables._circumstances.__wrapped__()
-
-    for name, text in {"a": "MHz: 1\nflags: avx", "b": "MHz: 2\nflags: avx", "c": "MHz: 1\nflags: avx avx2"}.items():
-        Path(name).write_text(text)
-    assert key_for("a") == key_for("b") != key_for("c")
-
-
-def test_a_fit_outlives_jaxs_experimental_names_and_xlas_options(spawn):
+def test_a_fit_outlives_xlas_options(spawn):
     script = f"""
-import sys, jax
-for name in ("serialize_executable", "scheduling_groups"):
-    sys.modules[f"jax.experimental.{{name}}"] = None
-sys.modules["jax.extend.core"] = None
 from siita_jax.backend import compilation
 compilation._CPU_OPTIONS = {{f"{{name}}_withdrawn": value for name, value in compilation._CPU_OPTIONS.items()}}
 {FITS}
@@ -124,4 +97,4 @@ def test_a_command_keeps_its_first_kernel_in_a_cache_folder_that_it_had_to_make(
     output = spawn(command, JAX_COMPILATION_CACHE_DIR=str(folder := tmp_path / "new" / "cache")).communicate(
         timeout=200
     )
-    assert list(folder.glob("siita_*")), output
+    assert list(folder.glob("jit_siita_kernel*")), output

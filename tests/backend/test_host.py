@@ -44,14 +44,11 @@ def scaled_and_summed(table, factors):
 def test_blocks_of_rows_cover_a_table(capacity, count):
     table, factors = np.random.default_rng(0).random((capacity, 3)), np.linspace(1, 2, capacity)
 
-    def twice(table, factors):
-        kernel = functools.partial(scaled_and_summed)
-        spent, _ = kernels.by_rows(kernel, count, 4, -table, factors)
-        scaled, sums = kernels.by_rows(kernel, count, 4, table, factors, spent=spent)
-        assert np.shares_memory(scaled, spent)
+    def by_blocks(table, factors):
+        scaled, sums = kernels.by_rows(functools.partial(scaled_and_summed), count, 4, table, factors)
         return scaled[:count], sums[:count]
 
-    for found, expected in zip(hosted(twice)(table, factors), scaled_and_summed(table, factors)):
+    for found, expected in zip(hosted(by_blocks)(table, factors), scaled_and_summed(table, factors)):
         np.testing.assert_allclose(found, expected[:count], 1e-5)
 
 
@@ -127,23 +124,6 @@ def test_a_jit_is_noticed_even_if_it_passes_only_constants():
 def test_a_withdrawn_compiler_option_leaves_the_others():
     wanted = compilation._CPU_OPTIONS
     assert compilation._accepted(wanted | {"xla_withdrawn": True}) == compilation._accepted(wanted) != {}
-
-
-def test_xla_still_compiles_a_kernel_in_one_piece_and_only_when_asked():
-    def kernel(table, rows):
-        return jax.lax.fori_loop(0, rows[0], lambda _, now: arrays.add_rows(now, rows, now**2), table)
-
-    arguments = np.full((999, 99), 0.5, np.float32), np.arange(1, 1000, dtype=np.int32)
-    asked, plain = compilation.in_one_piece(kernel, *arguments), jax.jit(kernel).lower(*arguments).compile()
-    assert ["xla_cpu_small_call" in executable.as_text() for executable in (asked, plain)] == [True, False]
-    np.testing.assert_array_equal(asked(*arguments), plain(*arguments))
-
-
-def test_a_kernel_that_cannot_be_one_piece_still_compiles():
-    values = np.float32([[4, 2], [2, 3]])
-    np.testing.assert_allclose(
-        compilation.in_one_piece(jax.numpy.linalg.inv, values)(values), np.linalg.inv(values), 1e-5
-    )
 
 
 @pytest.mark.parametrize("method", ["bayesian", "temporal"])
@@ -231,12 +211,6 @@ def test_a_pattern_has_the_dense_tensors_values_and_sums_however_full_it_is(shap
         expected = np.zeros((shape[mode], 3))
         np.add.at(expected, cells[:, mode], weights[:, None] * np.delete(gathered, mode, 0).prod(0))
         np.testing.assert_allclose(found, expected, rtol=1e-4)
-
-
-@pytest.mark.parametrize("run", [hosted, jax.jit])
-def test_columns_of_any_type_make_a_table_of_floats(run):
-    table = run(kernels.table_of)((np.array([3, 4]), np.array([0.5, 1.5]), np.array([True, False])))
-    assert table.dtype == np.float32 and table.tolist() == [[3, 0.5, 1], [4, 1.5, 0]]
 
 
 def test_blas_gets_its_threads_back_when_the_last_caller_leaves():

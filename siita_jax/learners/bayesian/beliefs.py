@@ -82,16 +82,9 @@ def _solve_few(sums: Sums, prior_mean: Array, prior_std: Array) -> tuple[RowMome
     return _with_stds(belief(mean, covariance, outer), covariance, prior_std)
 
 
-def solved(sums: Sums, prior_mean: Array, prior_std: Array, count: Any, spent: Any = ()) -> tuple[RowMoments, Array]:
-    """The posteriors of the first `count` rows, and their standard deviations. A `spent` belief is lost."""
+def solved(sums: Sums, prior_mean: Array, prior_std: Array, count: Any) -> tuple[RowMoments, Array]:
+    """The posteriors of the first `count` rows, and their standard deviations."""
     prior_std = xp.broadcast_to(prior_std, prior_mean.shape)
     return by_rows(
-        functools.partial(_solve),
-        count,
-        tuning().row_chunk,
-        sums,
-        prior_mean,
-        prior_std,
-        spent=spent,
-        on_numpy=_solve_few,
+        functools.partial(_solve), count, tuning().row_chunk, sums, prior_mean, prior_std, on_numpy=_solve_few
     )

@@ -103,7 +103,7 @@ def _learn(
                 return evidence.evidence(segments, believed, mode, state.values)[0].plus(past)
 
             sums = branch(number > 0, with_entries, start, is_usual=True)
-            return beliefs.solved(sums, centre + (number == 0) * nudge * std, std, own.count, believed[mode])
+            return beliefs.solved(sums, centre + (number == 0) * nudge * std, std, own.count)
 
         if mode == 0:  # It goes first, so of its belief to start from only the mean is read.
             guess = believed[0]._replace(mean=xp.where(is_new, centre + nudge * std, stored_mean))

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from siita_jax.backend import executables
 from siita_jax.backend.arrays import hosted, pad_rows
+from siita_jax.backend.compilation import compiled
 from siita_jax.learners.dynamic import predictive, settings, state, step
 from siita_jax.learners.dynamic.predictive import Cells
 from siita_jax.learners.dynamic.settings import Form, Tuning
@@ -31,6 +31,7 @@ class Readings(NamedTuple):
         return jax.tree.map(lambda column: column[rows], self)
 
 
+@functools.partial(compiled, static_argnums=0)
 def _learn(form: Form, filters: Filters, readings: Readings, blocks: Array, is_rehearsal: Array) -> Any:
     def one_block(number: Array, carry: tuple[Filters, Array]) -> tuple[Filters, Array]:
         block = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, number * BLOCK, BLOCK), readings)
@@ -41,13 +42,11 @@ def _learn(form: Form, filters: Filters, readings: Readings, blocks: Array, is_r
     return lax.fori_loop(0, blocks, one_block, (filters, paths))
 
 
-def _padded(tree: Any, rows: int) -> Any:
-    def padded(column: np.ndarray) -> np.ndarray:
-        longer = np.zeros((rows, *column.shape[1:]), column.dtype)
-        longer[: len(column)] = column
-        return longer
+_predict = compiled(predictive.predict, static_argnums=0)
 
-    return jax.tree.map(padded, tree)
+
+def _padded(tree: Any, rows: int) -> Any:
+    return jax.tree.map(lambda column: pad_rows(column, rows), tree)
 
 
 def _pieces(form: Form, rows: np.ndarray) -> Iterator[slice]:
@@ -86,14 +85,14 @@ class Follower:
             wanted = [*(used[group[0]] for group in form.groups), *used.values()]
             small = [_padded(Table(*(column[ids] for column in table)), _ROWS) for table, ids in zip(tables, wanted)]
             own, cut = readings.only(piece), len(form.groups)
-            after, path = executables.run(
-                _learn,
+            found = _learn(
                 form,
                 filters._replace(offsets=tuple(small[:cut]), factors=tuple(small[cut:])),
                 _padded(own._replace(cells=own.cells._replace(rows=slots)), _ENTRIES),
                 np.int32(-(-count // BLOCK)),
                 np.bool_(is_rehearsal),
             )
+            after, path = jax.tree.map(np.asarray, found)
             for table, ids, new in zip(tables, wanted, [*after.offsets, *after.factors]):
                 table.beliefs[ids], table.marks[ids] = new.beliefs[: len(ids)], new.marks[: len(ids)]
             filters = after._replace(offsets=filters.offsets, factors=filters.factors)
@@ -130,7 +129,7 @@ class Follower:
                 hosted(functools.partial(predictive.read, self.form))(lean, own.rows),
             )
             asked = filters._replace(offsets=(), factors=()), *_padded((own, *tables), _ASKED)
-            found.append(executables.run(predictive.predict, self.form, *asked)[:, : len(own.rows)])
+            found.append(np.asarray(_predict(self.form, *asked))[:, : len(own.rows)])
             is_new.append((tables[0].marks[..., COUNT] == 0).any(1))
         return np.hstack(found, dtype=float), np.concatenate(is_new)
 

@@ -113,8 +113,6 @@ class Temporal(Estimator):
         judge = training.judge
         self = self._fitted_to(rows if judge is None else judge.rows, training)
         readings, is_small = self._sorted(rows), rows.size < _SMALL_PANEL * training.effort
-        if judge and rows.size < _SMALL_PANEL:  # A first such fit is nearly all compiling, and the check needs more.
-            Route.of(training.devices).warm_up(__name__, lambda: self.predict(rows.only(slice(1)), parts=self.parts))
         if judge is None or not is_small:
             return self._learned(readings, training, {"share": 1.0 if judge is None else _ONLY_ROUND})
 

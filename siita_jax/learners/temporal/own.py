@@ -5,6 +5,7 @@ Its parameters are a few draws from their posterior over the `candidates`, and i
 
 import functools
 import operator
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from siita_jax.backend.arrays import (
     add_rows,
     capacity_for,
     constant,
+    float_type,
     overwrite_rows,
     replaced,
     root,
@@ -25,7 +27,7 @@ from siita_jax.backend.arrays import (
     xp,
 )
 from siita_jax.backend.compilation import tuning
-from siita_jax.backend.kernels import by_rows, table_of
+from siita_jax.backend.kernels import by_rows
 from siita_jax.backend.loops import iterate, repeat, select
 from siita_jax.learners.temporal import candidates
 from siita_jax.learners.temporal.cycles import Cycle, all_phases, bridged
@@ -53,6 +55,10 @@ class Filter(NamedTuple):
     squares: Array
     logs: Array
     scored: Array  # For each series.
+
+
+def _table(columns: Sequence[Array]) -> Float[Array, "readings columns"]:
+    return xp.stack(columns, 1, dtype=float_type())
 
 
 def _parameters(table: Float[Array, "series draws 8"]) -> Parameters:
@@ -247,7 +253,7 @@ def refitted(
         _phase(settings, panel.step),
         _shifts(panel, rest, counts, starts, stops),
     )
-    readings = table_of(columns)
+    readings = _table(columns)
 
     longest = max((cycle.period for cycle in settings.cycles), default=1)
     table = xp.asarray(candidates.table(longest), values.dtype)
@@ -277,7 +283,7 @@ def updated(settings: Settings, panel: Panel, values: Array, counts: Array, seri
     columns = elapsed / panel.of_series(spacing), values - long, counts, _phase(settings, panel.step), 0 * counts
     late = xp.round(panel.by_series((panel.step <= latest).astype(values.dtype))[0]).astype(np.int32)
     first = xp.where(own.sums.scored > 0, starts + late, stops)
-    return _continued(settings, own, table_of(columns), panel, first, series.count), values - short - long
+    return _continued(settings, own, _table(columns), panel, first, series.count), values - short - long
 
 
 def _averaged(means: Array, variances: Array, squares: Float[Array, "n draws"], count: Array) -> Float[Array, "n 2"]:
@@ -350,7 +356,7 @@ def predicted(
     if in_gaps:
         ends = (up_to(residuals, replaced(keys, np.s_[:, -1], end)) for end in (-(2**30), 2**30))
         (first, stop), after = ends, up_to(residuals, keys)
-        readings = table_of((residuals.keys[:, -1], residuals.rows.adjusted, residuals.rows.precision > 0))
+        readings = _table((residuals.keys[:, -1], residuals.rows.adjusted, residuals.rows.precision > 0))
         smoother = functools.partial(_between, _flat(draws, squares, scored, spacing), readings)
         window = xp.maximum(first, after - _NEIGHBOURS), after, stop
         is_within = is_known & (ahead <= 0) & (stop > first)

@@ -18,7 +18,6 @@ from siita_jax.backend.arrays import float_type, pad_rows, xp
 from siita_jax.backend.keys import in_order, starts_series
 from siita_jax.backend.loops import all_finite
 from siita_jax.backend.routes import Route, hosted_or_compiled, in_pieces
-from siita_jax.backend.threads import MOST_SIDE_BY_SIDE
 from siita_jax.learners.base import embed
 from siita_jax.learners.layout import Layout
 from siita_jax.learners.observations import Observations
@@ -102,10 +101,7 @@ def learned(
     limits.check_memory(numbers_in(settings, needed))
     capacity = Capacity(*map(route.preallocated, capacity_of(state), needed, _SMALLEST))
     program = _program(settings, route, None if refit is None else tuple(refit.items()))
-    found = program(resized(settings, state, capacity, state.layout), batch, side, forgetting)
-    if needed.readings > MOST_SIDE_BY_SIDE:
-        limits.release_freed_memory()
-    return found
+    return program(resized(settings, state, capacity, state.layout), batch, side, forgetting)
 
 
 def retired(settings: Settings, state: TemporalState, last: int) -> TemporalState:
