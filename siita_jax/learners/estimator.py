@@ -1,5 +1,6 @@
 """What a family of learners gives `Model`: a few functions on a table's arrays. The defaults suit any `Learner`."""
 
+import abc
 import dataclasses
 import functools
 import inspect
@@ -27,6 +28,7 @@ from siita_jax.learners.replay import Schedule
 from siita_jax.learners.search import Judge
 
 MODEL = "model"  # The name of an estimator's main answer, among its parts.
+Scorer = Callable[[slice, slice], np.ndarray]  # From some queries and some candidates to their matrix of scores.
 
 
 class Belief(NamedTuple):
@@ -94,7 +96,7 @@ class Estimator:
 
     members: ClassVar[Members | None] = {}
     choices_type: ClassVar[type[Choices]] = Choices
-    task: ClassVar[str] = "cells"  # Or "series" or "events". Those tasks ask for a few more functions.
+    task: ClassVar[str] = "cells"  # Or "series" or "events".
     kinds: ClassVar[tuple[str, ...]] = ("real",)  # The kinds of value that it can learn, the widest first.
     parts: ClassVar[tuple[str, ...]] = (MODEL,)  # The answers that the check may weigh.
     has_std: ClassVar[bool] = False
@@ -192,6 +194,14 @@ class Estimator:
         """Which cells err together. Only the proportions count. By default all of an error is noise."""
         return Errors([Term.of(cells.indices, np.zeros((cells.size, 1)))], np.ones(cells.size))
 
+    def scorer(self, rows: Sequence[np.ndarray], along: int) -> Scorer | None:
+        """A quicker way than `predict` to score some queries × some of the `rows` of mode `along`, or None."""
+        return None
+
+    def without_each(self, rows: Observations) -> Belief:
+        """For rows that it has learned; if it can, each with its own share in the fit taken out."""
+        return self.predict(rows)[MODEL]
+
     def seen(self, mode: int) -> np.ndarray:
         """Which of a mode's rows have had an entry."""
         return np.ones(self.axes.shape[mode], bool)
@@ -218,6 +228,20 @@ class Estimator:
         key = (key_of if learner.is_on_xp else threefry_key)(self.seed)
         state = learner.init(key, capacity, padded_side(self.axes.side, capacity))
         return replace(self, state=with_layout(state, shape=np.array(self.axes.shape, np.int32)))
+
+
+class SeriesEstimator(Estimator, abc.ABC):
+    """One for which each combination of ids is a series in time."""
+
+    task = "series"
+
+    @abc.abstractmethod
+    def series(self) -> np.ndarray:
+        """The combinations of ids, time aside, that it has met."""
+
+    @abc.abstractmethod
+    def scales(self, rows: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of each row's series: its centre, its scale, and its readings per non-zero one, or inf if it has too few."""
 
 
 Family = TypeVar("Family", bound=Estimator)

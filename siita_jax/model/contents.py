@@ -2,30 +2,33 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from siita_jax.algebra.smoothness import Basis
-from siita_jax.learners.estimator import Belief, Estimator
+from siita_jax.learners.estimator import Belief, Estimator, Scorer, SeriesEstimator
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.layout import with_layout
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.learners.recipes import Method
 from siita_jax.model.file.leftovers import Leftovers
 from siita_jax.model.track import Course, Record
+from siita_jax.model.training import Training
+from siita_jax.tables.entries import events
 from siita_jax.tables.entries.ledger import Ledger
 from siita_jax.tables.modes import pairs
 from siita_jax.tables.modes.schema import Schema
 from siita_jax.tasks import answering, trust
 from siita_jax.tasks.axes import axes_of
-from siita_jax.tasks.blend import Blend
+from siita_jax.tasks.blend import Blend, Situation
 from siita_jax.tasks.cells.following import Following
 from siita_jax.tasks.choosing import TASKS
+from siita_jax.tasks.encoding import Encoding
 from siita_jax.tasks.known import Past
 from siita_jax.tasks.stacking import Contenders, Stack
-from siita_jax.tasks.task import Aids, Scorer, Task
+from siita_jax.tasks.task import Aids, HeldOut, Task
 from siita_jax.tasks.verdict import Verdict
 
 
@@ -43,6 +46,32 @@ class Memory:
     rows: Observations | None = None
     made: dict[Any, Any] = dataclasses.field(default_factory=dict, compare=False)  # From the rows before those.
 
+    @property
+    def block_rows(self) -> int:
+        """The most rows that are learned at once."""
+        return max(self.limit, events.BATCH_ROWS)
+
+
+class Predictor(Protocol):
+    """How a model learns and answers. Rows called `given` have the table's values; beliefs are about its numbers."""
+
+    def fit(self, model: "Contents", given: Observations, training: Training) -> "Contents":
+        """Make every choice anew, and learn these rows. If the training has a split, choose by the held-out ones."""
+
+    def finish(self, model: "Contents", given: Observations, training: Training) -> "Contents":
+        """After such a fit, learn the held-out rows too. Without the split, learn all of them afresh."""
+
+    def refit(self, model: "Contents", given: Observations, training: Training) -> "Contents":
+        """Learn the remembered rows again, with the choices that were made."""
+
+    def update(self, model: "Contents", steps: Sequence[Observations], training: Training) -> "Contents":
+        """Learn more rows."""
+
+    def retire(self, model: "Contents", given: Observations) -> "Contents":
+        """These rows leave the memory, so what they have taught must outlast a refit."""
+
+    def predict(self, model: "Contents", cells: Observations, with_std: bool) -> Belief: ...
+
 
 class Given(NamedTuple):
     """What the user asked for, which is never changed. The method may be "auto"."""
@@ -55,6 +84,7 @@ class Given(NamedTuple):
 class Contents:
     """`history` has a record per table learned. A model without a `memory` learns in one pass, a period to a step."""
 
+    predictor: Predictor
     schema: Schema
     estimator: Estimator
     memory: Memory | None = None
@@ -68,10 +98,28 @@ class Contents:
     course: Course = dataclasses.field(default_factory=Course)
     following: Following | None = None
     stack: Stack = dataclasses.field(default_factory=Stack)
+    held_out: HeldOut | None = None  # Only during the check.
 
     @property
     def kind(self) -> Kind:
         return self.estimator.kind
+
+    @property
+    def axes(self) -> Axes:
+        return self.estimator.axes
+
+    @property
+    def encoding(self) -> Encoding:
+        return Encoding(self.kind, self.axes)
+
+    @property
+    def is_of_series(self) -> bool:
+        return isinstance(self.estimator, SeriesEstimator)
+
+    @property
+    def series(self) -> np.ndarray | None:
+        """The combinations of ids that go on through time, if the table is made of those."""
+        return self.estimator.series() if isinstance(self.estimator, SeriesEstimator) else None
 
     @property
     def task(self) -> Task:
@@ -116,10 +164,7 @@ class Contents:
     def aids(self) -> Aids:
         if not (past := self.past):
             return Aids()
-        aids, verdict = self.task.aids(self.estimator, self.verdict, past), self.verdict
-        return aids._replace(
-            known=self.task.known(self.estimator, past), placements=verdict.placements if verdict else ()
-        )
+        return self.task.aids(self.estimator, self.verdict, past)._replace(known=self.task.known(self.estimator, past))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "aids"}
@@ -129,6 +174,12 @@ class Contents:
 
     def with_estimator(self, **changes: Any) -> "Contents":
         return self.replace(estimator=dataclasses.replace(self.estimator, **changes))
+
+    def with_kind(self, **changes: Any) -> "Contents":
+        return self.with_estimator(kind=dataclasses.replace(self.kind, **changes))
+
+    def with_verdict(self, **changes: Any) -> "Contents":
+        return self.replace(verdict=self.verdict and self.verdict._replace(**changes))
 
     def with_steps(self, steps: int) -> "Contents":
         return self.with_estimator(state=with_layout(self.estimator.state, steps=np.int32(steps)))
@@ -152,15 +203,19 @@ class Contents:
         losses, scores = self.course.simple_losses, self.verdict.scores if self.verdict else ()
         return [*sorted(losses, key=losses.__getitem__), *(score.simple_answer for score in reversed(scores))]
 
-    def _checked(self, cells: Observations, with_std: bool) -> Belief:
-        predict: Any = self.estimator.predict
+    def beliefs(self, cells: Observations, with_std: bool, parts: Collection[str] = ()) -> dict[str, Belief]:
+        """The estimator's own, and at least those of its `parts` that are named."""
         if self.leftovers:
-            predict = functools.partial(self.leftovers.predict, self.estimator, self.aids.simple)
-        belief = answering.believed(self.task, predict, self.blend, self.aids, cells, with_std)
-        return Belief(*self.kind.moments(*belief, True)) if self.kind.knots else belief
+            return self.leftovers.predict(self.estimator, self.aids.simple, cells, with_std, parts)
+        return self.estimator.predict(cells, with_std, parts)
+
+    def situation(self, cells: Observations) -> Situation:
+        return self.task.situation(self.aids.simple, cells.indices, self.blend.is_ragged)
 
     def contenders(self, cells: Observations, with_std: bool = True) -> Contenders:
-        return self.task.contenders(self._checked, self.aids, self.following, self.completed(cells), with_std)
+        """The answers that earlier updates weigh."""
+        believe = functools.partial(self.predictor.predict, self)
+        return self.task.contenders(believe, self.aids, self.following, self.completed(cells), with_std)
 
     def mixed(self, found: Contenders) -> Belief:
         mean, std = self.stack.mixed(found)

@@ -16,11 +16,9 @@ from siita_jax.errors import DivergenceError, InputError
 from siita_jax.model import driver, planning
 from siita_jax.model.contents import Contents
 from siita_jax.model.file import storage
-from siita_jax.model.training import Training
 from siita_jax.tables.entries.events import Events, progress
 from siita_jax.tables.entries.ledger import Ledger, id_hashes
 from siita_jax.tables.reading import log
-from siita_jax.tasks import trust
 
 DOUBTED = '%s: %.10g in column "%s" is very far from what the model predicts, so it counts for little or nothing.'
 _MOST_RECORDS = 1000  # Of tables learned.
@@ -153,7 +151,7 @@ def _learn_steps(contents: Contents, steps: list[np.ndarray], running: Running, 
 def _batches(contents: Contents, events: Events) -> Iterator[list[np.ndarray]]:
     if contents.memory is None:
         return events.batches(_step_rows(contents, events))
-    rows = (contents.memory.limit and contents.step_rows) or driver.block_rows(contents)
+    rows = (contents.memory.limit and contents.step_rows) or contents.memory.block_rows
     return ([block] for block in events.blocks(rows))
 
 
@@ -178,7 +176,5 @@ def learn_stream(contents: Contents, events: Events, running: Running) -> Conten
 
 
 def learn_batch(contents: Contents, events: Events, running: Running) -> Contents:
-    given, estimator = contents.observations(events.everything()), contents.estimator
-    rows = contents.task.encoded(trust.weighed(given, driver.first_trust(contents, given, running.devices)))
-    training = Training(running.devices, batch_seed=estimator.seed)
-    return recorded(contents.replace(estimator=estimator.update([rows], training)), events)
+    given = contents.observations(events.everything())
+    return recorded(driver.learn(contents, [given], running.devices, contents.estimator.seed), events)

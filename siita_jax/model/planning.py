@@ -8,13 +8,15 @@ import numpy as np
 
 from siita_jax import limits
 from siita_jax.errors import InputError
+from siita_jax.learners.estimator import SeriesEstimator
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.layout import with_layout
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.recipes import Method, Recipe, estimator_of, takes
-from siita_jax.model import driver, guesses
+from siita_jax.model import default, driver, guesses
 from siita_jax.model.contents import Contents, Given, Memory
 from siita_jax.model.guesses import estimator_for, own_options
+from siita_jax.model.parts.transform import encodings
 from siita_jax.model.verbs import prediction
 from siita_jax.tables.entries.events import Events
 from siita_jax.tables.modes import bounds
@@ -55,7 +57,7 @@ def with_knowledge(schema: Schema, given_bounds: Any, holidays: str | None, role
 def _memory(method: Method, setting: str, step_rows: int | None, options: Mapping[str, Any]) -> Memory | None:
     family, limit = estimator_of(method), options.get("memory")
     is_one_pass = step_rows or setting == "batch" or options.get("forgetting") not in (None, 1)
-    if choosing.TASKS[family.task].needs_memory or (family.gains_from_refits and not is_one_pass):
+    if issubclass(family, SeriesEstimator) or (family.gains_from_refits and not is_one_pass):
         return Memory(limits.DEFAULT_MEMORY if limit is None else limit)
     if limit:
         log.info("The memory is not used with --step_rows, --forgetting or --setting=batch.")
@@ -82,11 +84,11 @@ def started(
             f'write it as "{schema.modes[0].name}:number" or "{schema.modes[0].name}:time", or name a second mode.'
         )
     estimator = estimator_for(method, options, schema, kind, seed, memory).started(events.count)
-    contents = Contents(schema, estimator, memory, step_rows, given=given)
+    contents = Contents(default.DEFAULT, schema, estimator, memory, step_rows, given=given)
     if memory is not None:  # The check will choose the transform.
         return contents
     sample = contents.observations(events.some_rows())
-    return contents.with_estimator(kind=contents.task.encodings(sample)[0])
+    return contents.with_estimator(kind=encodings(contents, sample)[0])
 
 
 def with_categories(contents: Contents, schema: Schema) -> Contents:

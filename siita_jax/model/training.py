@@ -1,28 +1,28 @@
-"""What the driver lends an estimator while it learns."""
+"""What the parts of a model lend each other, and its estimator, while it learns."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
+
 from siita_jax.backend.entries import Entries
 from siita_jax.learners.base import Learner, State
-from siita_jax.learners.estimator import Estimator
 from siita_jax.learners.search import Judge
 from siita_jax.streams.drivers import run_batch, run_promptly
 from siita_jax.streams.stream import Stream
 from siita_jax.tables.reading import log
+from siita_jax.tasks.splits import Split
 
 
 class Training(NamedTuple):
-    """With a `batch_seed`, its one step is passed over until the error on a validation part stops falling."""
+    """With a `batch_seed`, the one step is passed over until the error on a validation part stops falling."""
 
-    devices: Sequence[Any] | None
+    devices: Sequence[jax.Device] | None
     effort: float = 1.0
+    split: Split | None = None  # During the check.
     judge: Judge | None = None
     batch_seed: int | None = None
-
-    @classmethod
-    def of(cls, estimator: Estimator, devices: Sequence[Any] | None) -> "Training":
-        return cls(devices, estimator.effort)
+    refit_follows: bool = False  # The estimator then need not learn an update's rows.
 
     def run(self, learner: Learner, state: State, steps: Sequence[Entries], side: Any) -> State:
         if self.batch_seed is not None:

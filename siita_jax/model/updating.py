@@ -8,9 +8,10 @@ import polars as pl
 
 from siita_jax.errors import InputError
 from siita_jax.learners.observations import Observations
-from siita_jax.model import following, learning, planning, track
+from siita_jax.model import learning, planning, track
 from siita_jax.model.contents import Contents
 from siita_jax.model.learning import Running
+from siita_jax.model.parts import following
 from siita_jax.model.verbs import correction
 from siita_jax.tables.entries.events import Events
 from siita_jax.tables.reading import log
@@ -35,7 +36,7 @@ def _foreseen(contents: Contents, new: Observations, used: Stack) -> tuple[Fores
     found = task.foreseen(contents, contents.past, new, lambda: contents.replace(stack=used).mixed(contenders()))
     if not (found and found.surprises.size):
         return found, contents.stack
-    return found, contents.stack.after(contenders(), task.encoded(new), task.most_worth)
+    return found, contents.stack.after(contenders(), task.encoding.encoded(new), task.most_worth)
 
 
 def _times(contents: Contents, events: Events) -> list[str | None]:

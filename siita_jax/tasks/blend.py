@@ -4,7 +4,7 @@ Both depend on a cell's situation: whether it lies in a gap or ahead of its seri
 reading.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -46,6 +46,9 @@ class Knot(NamedTuple):
     width: float  # What the standard deviation is multiplied by.
 
 
+_STRAIGHT = Knot(RISING_GAP, 1.0, {LINES: 1.0}, 1.0)
+
+
 class Blend(NamedTuple):
     """Between the knots, weights are interpolated in the log of the distance. Without any, the model stands alone."""
 
@@ -56,7 +59,7 @@ class Blend(NamedTuple):
     def names(self) -> set[str]:
         return {name for knot in self.knots for name in knot.weights}
 
-    def alone(self) -> "Blend":
+    def without_baselines(self) -> "Blend":
         """The same widths, with the simple answers' weight on the model. Kriging needs only the rows nearby."""
 
         def kept(weights: Mapping[str, float]) -> Weights:
@@ -64,23 +67,25 @@ class Blend(NamedTuple):
 
         return self._replace(knots=tuple(knot._replace(weights=kept(knot.weights)) for knot in self.knots))
 
-    def at(self, situation: Situation) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """Each part's weights, and the widths."""
-        count = len(situation.distance)
-        weights, width = {name: np.zeros(count) for name in self.names | {MODEL}}, np.ones(count)
-        weights[MODEL][:] = 1
+    def _interpolated(self, situation: Situation, field: Callable[[Knot], float], otherwise: float) -> np.ndarray:
+        found = np.full(len(situation.distance), otherwise, float)
         for place in (GAP, AHEAD, RISING_GAP):
-            knots = [knot for knot in self.knots if knot.place == place]
-            own = (situation.place == place) & np.isfinite(situation.distance)
-            if not knots and place == RISING_GAP:
-                knots = [Knot(place, 1.0, {LINES: 1.0}, 1.0)]
-                weights.setdefault(LINES, np.zeros(count))
-            if knots and own.any():
+            knots = [knot for knot in self.knots if knot.place == place] or [_STRAIGHT] * (place == RISING_GAP)
+            if knots and (own := (situation.place == place) & np.isfinite(situation.distance)).any():
                 places = np.log(np.maximum(situation.distance[own], 1)), np.log([knot.distance for knot in knots])
-                width[own] = np.interp(*places, [knot.width for knot in knots])
-                for name, column in weights.items():
-                    column[own] = np.interp(*places, [knot.weights.get(name, 0) for knot in knots])
-        return {name: column for name, column in weights.items() if column.any()}, width
+                found[own] = np.interp(*places, list(map(field, knots)))
+        return found
+
+    def weights(self, situation: Situation) -> dict[str, np.ndarray]:
+        """Of each answer that has any."""
+
+        def of(name: str) -> np.ndarray:
+            return self._interpolated(situation, lambda knot: knot.weights.get(name, 0), name == MODEL)
+
+        return {name: column for name in sorted(self.names | {MODEL, LINES}) if (column := of(name)).any()}
+
+    def widths(self, situation: Situation) -> np.ndarray:
+        return self._interpolated(situation, lambda knot: knot.width, 1)
 
 
 def mixed_std(weights: Mapping[str, Any], stds: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -179,41 +184,59 @@ def _bands(distance: np.ndarray) -> list[np.ndarray]:
     return bands
 
 
+def _distance_of(distances: np.ndarray) -> float:
+    return float(np.exp(np.log(np.maximum(distances, 1)).mean()))
+
+
+def _places(situation: Situation) -> Iterator[tuple[int, np.ndarray, list[np.ndarray]]]:
+    """Each place that has rows, those rows, and their bands."""
+    for place in (GAP, AHEAD, RISING_GAP):
+        if len(own := np.flatnonzero((situation.place == place) & np.isfinite(situation.distance))):
+            yield place, own, [own[band] for band in _bands(np.maximum(situation.distance[own], 1))]
+
+
 def fitted(
     errors: Mapping[str, np.ndarray],
-    stds: Mapping[str, np.ndarray],
     scales: np.ndarray,
     situation: Situation,
     case: np.ndarray,
     is_robust: np.ndarray,
     believed: Callable[[Weights], Weights],
 ) -> tuple[Knot, ...]:
-    """From held-out rows: each part's errors, and the standard deviations of those parts that have any.
+    """A knot for each band, from each answer's held-out errors. Where a row `is_robust`, it may be an outlier."""
+    names, knots, scaled = list(errors), [], np.column_stack(list(errors.values())) / scales[:, None]
 
-    Where a row `is_robust`, a large error may be an outlier. The widths are for the weights that are `believed`.
-    """
-    names, knots = list(errors), []
-    table = np.column_stack(list(errors.values()))
-    for place in (GAP, AHEAD, RISING_GAP):
-        own = np.flatnonzero((situation.place == place) & np.isfinite(situation.distance))
-        if not len(own):
-            continue
+    def shares_on(rows: np.ndarray, prior: np.ndarray, trust: float) -> np.ndarray:
+        return _simplex_weights(scaled[rows], is_robust[rows], len(np.unique(case[rows])), prior, trust)
+
+    for place, own, bands in _places(situation):
         trusted = LINES if place == RISING_GAP else MODEL
-        scaled, alone = table / scales[:, None], np.equal(names, trusted).astype(float)
-        pooled = _simplex_weights(scaled[own], is_robust[own], len(np.unique(case[own])), alone, _TRUST_IN_THE_MODEL)
+        pooled = shares_on(own, np.equal(names, trusted).astype(float), _TRUST_IN_THE_MODEL)
         if SMOOTH in names:
             pooled = _hedged(pooled, scaled[own], np.isin(names, (MODEL, SMOOTH)))
         if (nearest := float(situation.distance[own].min())) > _KNOT_RATIO**2:  # What holds far off may not hold near.
             knots.append(Knot(place, nearest / _KNOT_RATIO, {trusted: 1.0}, 1.0))
-        for rows in (own[band] for band in _bands(np.maximum(situation.distance[own], 1))):
-            cases, is_all = len(np.unique(case[rows])), len(rows) == len(own)
-            shares = (
-                pooled if is_all else _simplex_weights(scaled[rows], is_robust[rows], cases, pooled, _TRUST_IN_THE_POOL)
-            )
-            weights = believed(_named(names, shares))
-            shares = np.array([weights.get(name, 0) for name in names])
-            std = mixed_std(weights, {name: std[rows] for name, std in stds.items()})
-            width = width_for(np.abs(table[rows] @ shares) / np.maximum(std, 1e-30), cases) if std.any() else 1.0
-            distance = float(np.exp(np.log(np.maximum(situation.distance[rows], 1)).mean()))
-            knots.append(Knot(place, distance, weights, width))
+        for rows in bands:
+            shares = pooled if len(bands) == 1 else shares_on(rows, pooled, _TRUST_IN_THE_POOL)
+            knots.append(Knot(place, _distance_of(situation.distance[rows]), believed(_named(names, shares)), 1.0))
     return tuple(knots)
+
+
+def widened(
+    blend: Blend,
+    errors: Mapping[str, np.ndarray],
+    stds: Mapping[str, np.ndarray],
+    situation: Situation,
+    case: np.ndarray,
+) -> Blend:
+    """With the width in each band that would have held enough of these held-out errors."""
+    knots = {(knot.place, knot.distance): knot for knot in blend.knots}
+    for place, _, bands in _places(situation):
+        for rows in bands:
+            key = place, _distance_of(situation.distance[rows])
+            weights = knots[key].weights if key in knots else {MODEL: 1.0}
+            error = sum(weight * errors[name][rows] for name, weight in weights.items())
+            std = mixed_std(weights, {name: std[rows] for name, std in stds.items()})
+            width = width_for(np.abs(error) / np.maximum(std, 1e-30), len(np.unique(case[rows]))) if std.any() else 1.0
+            knots[key] = Knot(*key, weights, width)
+    return blend._replace(knots=tuple(knots.values()))

@@ -2,9 +2,8 @@
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,40 +11,20 @@ import numpy as np
 from siita_jax.learners.estimator import MODEL, Belief, Estimator, Training
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
-from siita_jax.learners.offsets import OFFSETS
 from siita_jax.tasks import answering, blend, measures
-from siita_jax.tasks.blend import Blend, Situation, Weights
+from siita_jax.tasks.blend import Weights
+from siita_jax.tasks.held_out import HeldValues, Means, Outcomes
 from siita_jax.tasks.known import Known, Past
 from siita_jax.tasks.nearby import NEARBY
 from siita_jax.tasks.newcomers import survey
 from siita_jax.tasks.newcomers.placing import AVERAGE, Placement
 from siita_jax.tasks.splits import CELLS, IDS, TRAIN, Split
 from siita_jax.tasks.task import Aids, Foreseeing, Task
-from siita_jax.tasks.verdict import Examined, Foresight, Score
+from siita_jax.tasks.verdict import Foresight, Score
 
-Means = dict[str, np.ndarray]
 _MOST_JUDGED = 2**13  # Rows, each time that an estimator asks.
 _MOST_ASKED = 2**15  # Rows of one part.
 _FEWEST_HELD = 0.1  # A share of the held-out ids' rows. Fewer are those of ids that another mode's took along.
-
-
-def _spreads(series: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The standard deviation of each row's series; for a constant one, that of a typical series."""
-    counts = np.maximum(np.bincount(series, weights), 1e-300)
-    deviations = values - (np.bincount(series, weights * values) / counts)[series]
-    found = np.sqrt(np.bincount(series, weights * deviations**2) / counts)
-    varies = found > 1e-9 * found.max()
-    return np.where(varies, found, np.median(found[varies]) if varies.any() else 1)[series]
-
-
-class Outcomes(NamedTuple):
-    """For the held-out `rows`: each part's and each simple answer's numbers, and the simple answers' `values`."""
-
-    rows: np.ndarray
-    situation: Situation
-    means: Means
-    stds: Means
-    values: Means
 
 
 class ValueJudge(abc.ABC):
@@ -57,7 +36,16 @@ class ValueJudge(abc.ABC):
         held = np.flatnonzero(split.part == CELLS)
         held = held[:: len(held) // _MOST_JUDGED + 1]
         self.held, self.simple_loss = rows.only(held), np.inf
-        self._weights = (rows.weights * split.importance)[held] / _spreads(series, rows.values, rows.weights)[held] ** 2
+        self._weights = (rows.weights * split.importance)[held] / self.spreads(rows.values)[held] ** 2
+
+    def spreads(self, values: np.ndarray) -> np.ndarray:
+        """The standard deviation of each row's series; for a constant one, that of a typical series."""
+        series, weights = self.series, self.rows.weights
+        counts = np.maximum(np.bincount(series, weights), 1e-300)
+        deviations = values - (np.bincount(series, weights * values) / counts)[series]
+        found = np.sqrt(np.bincount(series, weights * deviations**2) / counts)
+        varies = found > 1e-9 * found.max()
+        return np.where(varies, found, np.median(found[varies]) if varies.any() else 1)[series]
 
     @abc.abstractmethod
     def simple_means(self, known: np.ndarray, places: np.ndarray) -> tuple[Any, Means, Means]:
@@ -79,9 +67,6 @@ class ValueJudge(abc.ABC):
         """Whether this answer may get a weight."""
         return True
 
-    def calibrated(self, means: np.ndarray, held: np.ndarray) -> Kind:
-        return self.task.kind
-
     def loss_of(self, means: np.ndarray) -> float:
         return float(self.measure.losses(self.held.values, means) @ self._weights / (self._weights.sum() + 1e-300))
 
@@ -99,15 +84,18 @@ class ValueJudge(abc.ABC):
         return Known(lambda: self.rows.only(is_known), answers=self.task.extras)
 
     def _values(self, held: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        kind, numbers = self.task.kind, self.task.unscaled(self.rows.indices[held], Belief(numbers, numbers)).mean
+        kind, numbers = (
+            self.task.kind,
+            self.task.encoding.unscaled(self.rows.indices[held], Belief(numbers, numbers)).mean,
+        )
         return numbers.clip(0, 1) if kind.is_chance else kind.decoded(numbers) + kind.offset
 
-    def _answered(self, kind: Kind, held: np.ndarray, belief: Belief) -> np.ndarray:
+    def answered(self, kind: Kind, held: np.ndarray, belief: Belief) -> np.ndarray:
         """As `predict` would give it, within the bounds and the training rows' habits; but at the latest level."""
         task, indices, values = dataclasses.replace(self.task, kind=kind), self.rows.indices[held], self.given.values
         aids = Aids(habits=self.habits(self.split.part == TRAIN))
         found = answering.in_units(task, aids, indices, belief, (values.min(), values.max()))["prediction"]
-        factor, offset = task.to_latest_level(indices)
+        factor, offset = task.encoding.to_latest_level(indices)
         return factor * found + offset
 
     def habits(self, known: np.ndarray) -> Any:
@@ -131,16 +119,16 @@ class ValueJudge(abc.ABC):
             if own := survey.surveyed(task.schema, mode, asked, believe, known, task.kind.is_chance, task.effort):
                 held, (mean, std) = held[own.places], own.belief
                 answers = {name: self._values(held, numbers) for name, numbers in own.simple.items()}
-                answers[MODEL] = self._answered(task.kind, held, own.belief)
+                answers[MODEL] = self.answered(task.kind, held, own.belief)
                 name = f'rows of held-out "{task.schema.modes[mode].name}" ids'
-                score = self._score(name, held, answers, mean + np.outer([-blend.Z, blend.Z], std), None, own.ids)
+                score = self.score(name, held, answers, mean + np.outer([-blend.Z, blend.Z], std), None, own.ids)
                 average = self.measure(
                     self.given.values[held], answers[AVERAGE], (rows.weights * self.split.importance)[held]
                 )
                 found.append((own.placement._replace(worth=1 - score.model / (average + 1e-300)), score))
         return found
 
-    def _outcomes(self, estimator: Estimator, training: Training) -> Outcomes:
+    def held_out(self, estimator: Estimator, training: Training) -> HeldValues | None:
         rows, split, known, found = self.rows, self.split, self.split.part == TRAIN, []
         answers = self._known(known).answers  # Made once, since they do not follow the latest readings.
         for is_asked, is_new in split.in_turn():
@@ -158,22 +146,10 @@ class ValueJudge(abc.ABC):
             means |= {name: own.mean for name, own in (beliefs | extras).items()}
             situation = self.task.situation(simple, cells.indices, split.is_ragged)
             found.append(Outcomes(held, situation, means, stds, values))
-        return jax.tree.map(lambda *columns: np.concatenate(columns), *found)
+        outcomes = jax.tree.map(lambda *columns: np.concatenate(columns), *found)
+        return HeldValues(self, outcomes) if len(outcomes.rows) else None
 
-    def _error_scales(self, outcomes: Outcomes, is_robust: np.ndarray) -> np.ndarray:
-        """What the model expects of each series' errors in gaps and in forecasts, so that all count alike.
-
-        The errors themselves would favour whichever answer was lucky in a series with few rows. A series of mostly
-        zeros says little about its own scale, so it gets at least that of a typical one.
-        """
-        group = 2 * self.series[outcomes.rows] + (outcomes.situation.place == blend.AHEAD)
-        variances = np.bincount(group, outcomes.stds[MODEL] ** 2) / np.maximum(np.bincount(group), 1)
-        if not variances.any():
-            return np.ones(len(group))
-        least = np.quantile(variances[group[~is_robust]], 0.75) * ~is_robust if not is_robust.all() else 0
-        return np.sqrt(variances[group] + least + 1e-24 * variances.max())
-
-    def _score(
+    def score(
         self, name: str, held: np.ndarray, found: Means, edges: np.ndarray, scales: np.ndarray | None, cases: np.ndarray
     ) -> Score:
         truth, weights = self.given.values[held], (self.rows.weights * self.split.importance)[held]
@@ -191,54 +167,13 @@ class ValueJudge(abc.ABC):
             self.measure.standard_error(truth, found[MODEL], weights, cases),
         )
 
-    def examined(self, estimator: Estimator, training: Training) -> Examined:
-        rows, given, split, outcomes = self.rows, self.given, self.split, self._outcomes(estimator, training)
-        if not len(held := outcomes.rows):
-            return Examined(self.task.kind)
-        errors = {name: mean - rows.values[held] for name, mean in outcomes.means.items() if self.leaned_on(name)}
-        noise = blend.noise_of(rows.weights[held], errors[MODEL], outcomes.stds[MODEL])
-        scales = self._error_scales(outcomes, is_robust := self.is_robust(held)) * noise
-        scales = scales / np.sqrt(split.importance[held])
-        stds = {name: std * noise for name, std in outcomes.stds.items()}
-        believed = functools.partial(self.believed, {name: own / noise for name, own in errors.items()})
-        knots = blend.fitted(errors, stds, scales, outcomes.situation, split.case[held], is_robust, believed)
-        mixture = Blend(knots, split.is_ragged)
-        weights, width = mixture.at(outcomes.situation)
-        mean = sum((weight * outcomes.means[name] for name, weight in weights.items()), np.zeros(len(held)))
-        std, kind = width * blend.mixed_std(weights, outcomes.stds), self.calibrated(mean, held)
-        ours = self._answered(kind, held, Belief(mean, std))
-        edges, spread = (
-            mean + np.outer([-blend.Z, blend.Z], std * noise),
-            _spreads(self.series, given.values, rows.weights)[held],
-        )
-        in_many_units, scores = np.quantile(spread, 0.98) > measures.DIFFERENT_UNITS * np.quantile(spread, 0.02), []
-        for name, own, called in self.parts(split.part[held]):
-            found = {called.get(answer, answer): values[own] for answer, values in outcomes.values.items()}
-            if own.any():
-                found[MODEL] = ours[own]
-                scores.append(
-                    self._score(
-                        name,
-                        held[own],
-                        found,
-                        edges[:, own],
-                        spread[own] if in_many_units else None,
-                        split.case[held[own]],
-                    )
-                )
-        # Squares follow the few largest errors, so the absolute ones get a say too.
-        error = np.prod([own(given.values[held], ours, scales=spread * noise) for own in (measures.RMSE, measures.MAE)])
-        answers = mean, outcomes.means.get(OFFSETS, mean)
-        blended, plain = (measures.RMSE(rows.values[held], means, rows.weights[held]) for means in answers)
-        return Examined(kind, mixture, tuple(scores), float(error), (blended / (plain + 1e-300)) ** 2)
-
 
 def foreseen(task: Task, model: Foreseeing, past: Past | None, new: Observations, belief: Belief) -> Foresight:
     """For values. A model without a memory has no simple answers, but for the mean of its own."""
     kind, simple = dataclasses.replace(task.kind, knots=()), task.simple_answers(past, new.indices) if past else {}
     answers, has_std = model.in_units(new.indices, belief), belief.std.any() or kind.is_chance
     ours, scale = answers["prediction"], np.maximum(answers["std"] if has_std else np.ptp(model.value_range) / 4, 1e-30)
-    surprises = kind.surprise(task.encoded(new).values, *belief) if has_std else (new.values - ours) / scale
+    surprises = kind.surprise(task.encoding.encoded(new).values, *belief) if has_std else (new.values - ours) / scale
 
     simple = simple or {"the mean answer": np.full(new.size, ours.mean())}
 

@@ -6,22 +6,66 @@ forty, its weight then falls, and at twice that it is 0. Only values that are fa
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from siita_jax.backend.keys import groups, in_order
-from siita_jax.learners.estimator import MODEL, Estimator, Training
+from siita_jax.learners.estimator import MODEL, Estimator, SeriesEstimator, Training
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
 from siita_jax.tables.reading import quietly
-from siita_jax.tables.typed.extremes import DEVIATIONS
-
-if TYPE_CHECKING:
-    from siita_jax.tasks.task import Task
+from siita_jax.tables.typed.extremes import DEVIATIONS, usual_reach
+from siita_jax.tasks import transforms
+from siita_jax.tasks.cells.transforms import scaled, units_mode
+from siita_jax.tasks.series import shifts
+from siita_jax.tasks.series.neighbours import NEIGHBOURS, Neighbours
+from siita_jax.tasks.series.task import SeriesTask
+from siita_jax.tasks.splits import chances
+from siita_jax.tasks.task import Task
 
 _GOLDEN = (5**0.5 - 1) / 2
 _LEEWAY = 10  # Where a peak is predicted, the tolerance is so many times its height.
+_PILOT_READINGS = 2**13  # Of other series than those with far values.
+Ranges = tuple[np.ndarray, np.ndarray]  # For each row, the usual value and how far from it others may be.
+
+
+def with_reach(task: Task, given: Observations, is_whole: bool) -> Kind:
+    """The kind of cells, once they have these rows. Later rows widen its reach, to keep ahead of values that grow."""
+    kind = task.kind
+    if isinstance(task, SeriesTask) or not task.is_scale_free:
+        return kind
+    values = task.encoding.encoded(given).values if kind.scales.spreads else given.values
+    if kind.reach and not is_whole:
+        return dataclasses.replace(kind, reach=max(kind.reach, 2 * np.abs(values - kind.centre).max()))
+    centre, reach = usual_reach(some := transforms.some(values), np.zeros(len(some), int))
+    return dataclasses.replace(kind, centre=float(centre[0]), reach=float(np.nan_to_num(reach[0], posinf=0)))
+
+
+def _ranges_of_kind(task: Task, given: Observations) -> Ranges:
+    centre, reach = np.full(given.size, task.kind.centre), np.full(given.size, task.kind.reach or np.inf)
+    if not (task.kind.scales.spreads and task.kind.reach):
+        return centre, reach
+    usual, end = (task.encoding.decoded(given.indices, numbers) for numbers in (centre, centre + reach))
+    return usual, end - usual
+
+
+def _ranges_of_model(task: Task, estimator: Estimator, given: Observations) -> Ranges:
+    if not isinstance(estimator, SeriesEstimator) or task.kind.is_chance:
+        return _ranges_of_kind(task, given)
+    centre, scale, sparseness = estimator.scales(given)
+    usual, higher = (task.encoding.decoded(given.indices, numbers) for numbers in (centre, centre + scale))
+    return usual, np.where(higher > usual, DEVIATIONS * sparseness * (higher - usual + 1e-300), np.inf)
+
+
+def _ranges_of_rows(task: Task, given: Observations) -> Ranges:
+    if isinstance(task, SeriesTask):
+        return _ranges_of_kind(task, given) if task.kind.is_chance else usual_reach(given.values, _series(task, given))
+    task = dataclasses.replace(task, kind=scaled(Kind(), units_mode(task, Kind(), given), given))
+    return _ranges_of_kind(dataclasses.replace(task, kind=with_reach(task, given, is_whole=True)), given)
+
+
+def _series(task: Task, given: Observations) -> np.ndarray:
+    return groups(task.axes.keys(given.indices)[:, :-1])
 
 
 def _trust(values: np.ndarray, centre: np.ndarray, reach: np.ndarray, predict: Callable[..., np.ndarray]) -> np.ndarray:
@@ -34,25 +78,25 @@ def _trust(values: np.ndarray, centre: np.ndarray, reach: np.ndarray, predict: C
     return trust
 
 
-def _totals(task: "Task", given: Observations) -> Observations:
+def _totals(task: Task, given: Observations) -> Observations:
     """A row that is a part of a sum is judged by that sum."""
     if task.rows_add_up or not task.adds_up:
         return given
     return given._replace(values=np.bincount(cell := groups(given.indices), given.values)[cell])
 
 
-def of_model(task: "Task", estimator: Estimator, given: Observations) -> np.ndarray:
+def of_model(task: Task, estimator: Estimator, given: Observations) -> np.ndarray:
     """For an estimator that has learned from such rows."""
     given = _totals(task, given)
 
     def predict(far: np.ndarray) -> np.ndarray:
         cells = task.completed(given.only(far), [given])
-        return task.decoded(cells.indices, estimator.predict(cells, False)[MODEL].mean)
+        return task.encoding.decoded(cells.indices, estimator.predict(cells, False)[MODEL].mean)
 
-    return _trust(given.values, *task.reaches(estimator, given), predict)
+    return _trust(given.values, *_ranges_of_model(task, estimator, given), predict)
 
 
-def of_update(task: "Task", estimator: Estimator, new: Observations) -> np.ndarray:
+def of_update(task: Task, estimator: Estimator, new: Observations) -> np.ndarray:
     """If most of the new rows of an id or a period surprise the model, or most of all, the model is out of date."""
     if not (is_doubted := (trust := of_model(task, estimator, new)) < 1).any():
         return trust
@@ -61,7 +105,7 @@ def of_update(task: "Task", estimator: Estimator, new: Observations) -> np.ndarr
     return trust
 
 
-def _halves(task: "Task", rows: Observations) -> np.ndarray:
+def _halves(task: Task, rows: Observations) -> np.ndarray:
     """Two folds, in step with no period. A run of one value in time stays whole, so it cannot vouch for itself."""
     is_new, order = np.ones(rows.size, bool), np.arange(rows.size)
     if task.axes.time is not None:
@@ -70,22 +114,25 @@ def _halves(task: "Task", rows: Observations) -> np.ndarray:
     return ((is_new.cumsum() - 1) * _GOLDEN % 1 > 0.5)[np.argsort(order)]
 
 
-def of_pilot(task: "Task", estimator: Estimator, given: Observations, training: Training) -> np.ndarray:
+def of_pilot(task: Task, estimator: Estimator, given: Observations, training: Training) -> np.ndarray:
     """For rows that no model has learned. Each half of the far ones is predicted by a quick model of the other rows.
 
     That model learns the values squeezed, so that none can wreck it. It would shrink a rare seasonal peak away, so a
     seasonal simple answer takes its place where that is closer.
     """
-    centre, reach = task.reaches(None, given := _totals(task, given))
-    if (np.abs(given.values - centre) > reach).any():  # They may be a new level.
-        factor, offset = dataclasses.replace(task, axes=task.with_shifts(given)).to_latest_level(given.indices)
-        centre, reach = task.reaches(None, given := given._replace(values=factor * given.values + offset))
+    centre, reach = _ranges_of_rows(task, given := _totals(task, given))
+    if isinstance(task, SeriesTask) and (np.abs(given.values - centre) > reach).any():  # They may be a new level.
+        factor, offset = task.encoding._replace(axes=shifts.axes_with(task, given)).to_latest_level(given.indices)
+        centre, reach = _ranges_of_rows(task, given := given._replace(values=factor * given.values + offset))
 
     def predict(far: np.ndarray) -> np.ndarray:
         unit, mean = reach / DEVIATIONS, np.zeros(len(far))
         squeezed = given._replace(values=np.arcsinh((given.values - centre) / unit))
         folds = _halves(task, given.only(far))
-        is_near = task.near(given, far)
+        is_near = np.ones(given.size, bool)
+        if isinstance(task, SeriesTask):
+            series = _series(task, given)
+            is_near = np.isin(series, series[far]) | (chances([series], task.seed) < _PILOT_READINGS / given.size)
         with quietly():
             axes = task.surveyed(squeezed.only(is_near), estimator.options.get("periods"))
             options = {**estimator.options, "effort": training.effort}
@@ -93,7 +140,9 @@ def of_pilot(task: "Task", estimator: Estimator, given: Observations, training: 
             for own in (folds == fold for fold in np.unique(folds)):
                 known, held = squeezed.only(np.setdiff1d(np.flatnonzero(is_near), far[own])), squeezed.only(far[own])
                 answers = [blank.fit(known, training).predict(held, False)[MODEL].mean]
-                answers += dataclasses.replace(task, axes=axes).seasonal_answers(known, held.indices)
+                for cycle in axes.cycles:
+                    seasonal = Neighbours(axes.keys(known.indices), known.values, [cycle])
+                    answers.append(seasonal.predictions([NEIGHBOURS], axes.keys(held.indices))[NEIGHBOURS])
                 mean[own] = np.choose(np.abs(answers - held.values).argmin(0), answers)
         return centre[far] + unit[far] * np.sinh(mean.clip(-90, 90))
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from siita_jax.algebra.process import Process
-from siita_jax.learners.kinds import Kind
 from siita_jax.tasks.blend import Blend, Knot
 from siita_jax.tasks.events.lookalikes import Ridge
 from siita_jax.tasks.newcomers.placing import Placement
@@ -50,16 +49,6 @@ class Score(NamedTuple):
         )
 
 
-class Examined(NamedTuple):
-    """`kind` may be calibrated. `error` sums up the held-out rows, on a scale that no transform changes."""
-
-    kind: Kind
-    blend: Blend = Blend()
-    scores: tuple[Score, ...] = ()
-    error: float = 0.0
-    relative_error: float | None = None  # For cells, the mean squared error over that of an offset for each id.
-
-
 class Foresight(NamedTuple):
     """How some rows were predicted before they were learned. They count as `worth` independent ones.
 
@@ -87,7 +76,8 @@ class Verdict(NamedTuple):
     blend: Blend = Blend()
     ridge: Ridge | None = None
     placements: tuple[Placement, ...] = ()  # The last scores are theirs.
-    relative_error: float | None = None  # As in `Examined`.
+    relative_error: float | None = None  # For cells, the mean squared error over that of an offset for each id.
+    error: float = 0.0  # On a scale that no transform changes. It only chooses among those, and is not saved.
 
     def __str__(self) -> str:
         if not self.scores:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -14,7 +14,7 @@ from siita_jax.backend.arrays import float_type, hosted
 from siita_jax.backend.entries import Entries
 from siita_jax.backend.keys import groups
 from siita_jax.learners.base import Learner
-from siita_jax.learners.estimator import Belief, Choices, Estimator, Training, with_rank
+from siita_jax.learners.estimator import Belief, Choices, Estimator, Scorer, Training, with_rank
 from siita_jax.learners.events import learner, weighing
 from siita_jax.learners.events.estimator import MOST_PASSES, SETTLED, EventEstimator
 from siita_jax.learners.events.learner import FIRST_PENALTY
@@ -230,8 +230,7 @@ class Implicit(EventEstimator):
     def predict(self, cells: Observations, with_std: bool = True, parts: Collection[str] = ()) -> dict[str, Belief]:
         return super().predict(cells._replace(indices=self._timeless(cells.indices)), with_std)
 
-    def scorer(self, rows: Sequence[np.ndarray], along: int) -> Callable[[slice, slice], np.ndarray] | None:
-        """A quicker way than `predict` to a matrix of some queries × some of the `rows` of mode `along`, or None."""
+    def scorer(self, rows: Sequence[np.ndarray], along: int) -> Scorer | None:
         rows = [index * (not self._pair or n != self.axes.time_mode) for n, index in enumerate(rows)]
         factors = self.factors()
         tables = [factor[index] for factor, index in zip(factors, rows)]

@@ -17,7 +17,7 @@ from siita_jax.backend.keys import groups, in_order
 from siita_jax.backend.routes import Route, hosted_or_compiled
 from siita_jax.errors import DivergenceError
 from siita_jax.learners.base import Decomposition, key_of, seeds_of
-from siita_jax.learners.estimator import Belief, Choices, Components, Estimator, Training, padded_side
+from siita_jax.learners.estimator import Belief, Choices, Components, SeriesEstimator, Training, padded_side
 from siita_jax.learners.layout import checked_side, grown_layout, new_layout, with_layout
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.learners.search import Trial, settled
@@ -55,9 +55,9 @@ class TemporalChoices(Choices):
         object.__setattr__(self, "coding", Coding(*self.coding))  # A file holds it as a plain tuple.
 
 
-class Temporal(Estimator):
+class Temporal(SeriesEstimator):
     choices: TemporalChoices
-    members, choices_type, task, parts = MEMBERS, TemporalChoices, "series", predictive.PARTS
+    members, choices_type, parts = MEMBERS, TemporalChoices, predictive.PARTS
     kinds = ("real", "count", "positive", "binary")
     has_std = is_scale_free = gains_from_refits = takes_covariates = True
     learns_in_one_pass, schedule = False, SCHEDULE
@@ -201,14 +201,10 @@ class Temporal(Estimator):
         state = running.empty(self._settings, Capacity(*sizes["tables"]), seed, layout)
         return replace(self, state=with_layout(state, shape=np.array(self._shape, np.int32)))
 
-    # What the task of series asks for.
-
     def series(self) -> np.ndarray:
-        """The combinations of ids, time aside, that it has met."""
         return np.asarray(self.state.series.keys)[: self.state.series.count]
 
     def scales(self, rows: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of each row's series: its centre, its scale, and its readings per non-zero one, or inf if it has too few."""
         series, keys = self.state.series, self.axes.keys(rows.indices)[:, :-1].astype(np.int32)
         places, is_found = hosted(find)(series._replace(rows=()), keys)
         own, sums = series.rows.parameters, series.rows.sums.known
@@ -219,7 +215,6 @@ class Temporal(Estimator):
         return centre, scale, np.where(is_known, count / np.maximum(non_zero, 1e-9), np.inf)
 
     def without_each(self, rows: Observations) -> Belief:
-        """For remembered rows, each with its own share in the fit taken out."""
         keys, *readings = self._encoded(rows)
         predict = running.predictor(predictive.without_itself, self._settings)
         return Belief(*np.array(predict(self.state, (keys, Readings(*readings)), self._side).T, np.float64))

@@ -20,6 +20,7 @@ from siita_jax.learners.kinds import Kind
 from siita_jax.learners.members import named_leaves, without_optax_names
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.recipes import OWN, Method, Recipe, estimator_of
+from siita_jax.model import default
 from siita_jax.model.contents import Contents, Given, Memory
 from siita_jax.model.file import migrations
 from siita_jax.model.file.archive import FORMAT, MANIFEST, VERSION, manifest_of, opened, revision_of
@@ -234,6 +235,7 @@ def read(path: Path, method: Method | None = None) -> tuple[Contents, str]:
             raise InputError(f"{path} has the built-in method {manifest['method']}. Load it without `method`.")
         schema = _schema(archive, manifest)
         contents = Contents(
+            default.DEFAULT,
             schema,
             _estimator(archive, manifest, schema, method or manifest["method"]),
             manifest["memory"] and Memory(**manifest["memory"], rows=_remembered(archive, manifest, schema.shape)),

@@ -8,13 +8,40 @@ import polars as pl
 from siita_jax.algebra.ranking import top
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition
+from siita_jax.learners.offsets import OFFSETS, Offsets
+from siita_jax.learners.scales import Scales
 from siita_jax.model.contents import Contents
 from siita_jax.model.verbs.prediction import row_of
 from siita_jax.tables.cells.frames import labelled
 
 
+def _with_offsets(contents: Contents, core: np.ndarray, factors: list[np.ndarray]) -> Decomposition:
+    """A blend with the simple answer adds two columns to each factor: a constant, and the offsets."""
+    if contents.kind.is_chance or (plain := contents.aids.simple) is None:
+        return core, factors
+    weights, order = contents.blend.knots[0].weights, core.ndim
+    own = 1 - sum(weights.get(name, 0) for name in Offsets.names)
+    core = np.pad(own * core, (0, 2))
+    core[(-2,) * order] = (1 - own) * (plain.mean + contents.kind.offset)
+    core[tuple(np.eye(order, dtype=int) - 2)] = weights.get(OFFSETS, 0)
+    columns = zip(factors, plain.offsets)
+    return core, [np.column_stack([f, np.ones(len(f)), np.pad(o, (0, len(f) - len(o)))]) for f, o in columns]
+
+
+def _with_scales(scales: Scales, core: np.ndarray, factors: list[np.ndarray]) -> Decomposition:
+    """Scales add a column to each factor: the centres, or a constant."""
+    if scales.mode is None or not scales.spreads:
+        return core, factors
+    centres, spreads = scales.at(np.arange(len(factors[scales.mode]))[:, None].repeat(core.ndim, 1))
+    core, wider = np.pad(core, (0, 1)), [np.c_[factor, np.ones(len(factor))] for factor in factors]
+    core[(-1,) * core.ndim], wider[scales.mode] = 1, np.c_[factors[scales.mode] * np.c_[spreads], centres]
+    return core, wider
+
+
 def tucker(contents: Contents) -> Decomposition:
-    core, factors = contents.task.tucker(contents.estimator, contents.blend, lambda: contents.aids)
+    core, factors = contents.estimator.tucker()
+    if contents.task.is_followed:
+        core, factors = _with_scales(contents.kind.scales, *_with_offsets(contents, core, factors))
     return core.astype(np.float64), [factor.astype(np.float64) for factor in factors]
 
 

@@ -55,7 +55,7 @@ def _all_series(contents: Contents) -> pl.DataFrame:
     """Columns are named by the modes' numbers. A model that keeps no series has every combination of its ids."""
     schema = contents.schema
     numbers = [n for n in range(len(schema.modes)) if n != schema.time]
-    if (known := contents.task.series(contents.estimator)) is None:
+    if (known := contents.series) is None:
         check_size(math.prod(schema.shape[n] for n in numbers))
         rows = np.indices([schema.shape[n] for n in numbers]).reshape(len(numbers), -1)
     else:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from siita_jax.backend.keys import groups
 from siita_jax.errors import InputError
-from siita_jax.learners.estimator import Belief
+from siita_jax.learners.estimator import MODEL, Belief
 from siita_jax.learners.observations import Observations
 from siita_jax.model.contents import Contents
 from siita_jax.model.training import Training
@@ -22,27 +23,31 @@ from siita_jax.tasks.series import runs
 
 
 def _judged(contents: Contents, rows: Observations, learned: Observations | None) -> tuple[Belief, np.ndarray]:
-    belief = Belief(*contents.task.without_each(contents.estimator, rows, learned))
-    return belief, contents.kind.surprise(rows.values, *belief)
+    both = rows.then(learned) if learned else rows
+    reading = groups(np.column_stack([both.indices, both.values.astype(np.float32).view(np.int32)]))
+    is_learned, found = np.isin(reading[: rows.size], reading[rows.size :]), np.zeros((2, rows.size))
+    found[:, is_learned] = contents.estimator.without_each(rows.only(is_learned))
+    found[:, ~is_learned] = contents.estimator.predict(rows.only(~is_learned))[MODEL]
+    return Belief(*found), contents.kind.surprise(rows.values, *found)
 
 
 def _without_runs(
     contents: Contents, rows: Observations, learned: Observations | None, surprise: np.ndarray, k: int
 ) -> tuple[Contents, Observations] | None:
     """The model, learned again without the runs that would make the list; and the rows that it has then learned."""
-    if learned is None or contents.task.series(contents.estimator) is None or not rows.size:
+    if learned is None or contents.series is None or not rows.size:
         return None
     suspects = runs.suspects(contents.task.places(rows.indices), surprise, np.sort(np.abs(surprise))[-k:][0])
     if not len(suspects) or not (is_gone := correction.matches(learned, rows.indices[suspects])[0]).any():
         return None
     learned = learned.only(~is_gone)
-    estimator = contents.estimator.refit(contents.completed(learned), Training.of(contents.estimator, None))
+    estimator = contents.estimator.refit(contents.completed(learned), Training(None, contents.estimator.effort))
     return contents.replace(estimator=estimator), learned
 
 
 def _ranked(contents: Contents, given: Observations, remembered: Observations | None, k: int) -> pl.DataFrame:
     task, values = contents.task, given.values
-    rows, learned = task.encoded(contents.completed(given)), remembered and task.encoded(remembered)
+    rows, learned = task.encoding.encoded(contents.completed(given)), remembered and task.encoding.encoded(remembered)
     belief, surprise = _judged(contents, rows, learned)
     with quietly():
         if cleaned := _without_runs(contents, rows, learned, surprise, k):
@@ -71,7 +76,7 @@ def outliers(contents: Contents, source: Any, k: int, reading: Reading) -> pl.Da
     remembered = contents.remembered and contents.task.merged(contents.remembered)
     learned = remembered and contents.weighed(remembered)
     if source is None:
-        if remembered is None or contents.task.series(contents.estimator) is None:
+        if remembered is None or contents.series is None:
             raise InputError("The model remembers no series. Give it a table of readings to judge, with --data.")
         return _ranked(contents, remembered, learned, k)
     found = pl.concat(_of_table(contents, source, learned, k, reading))

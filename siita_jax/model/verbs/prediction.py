@@ -93,7 +93,7 @@ def unseen_modes(schema: Schema, rows: Sequence[np.ndarray]) -> pl.Series:
 
 def _with_new_series(contents: Contents, unseen: pl.Series, indices: np.ndarray) -> pl.Series:
     """Known ids that have never made a series together are marked like "store+brand"."""
-    schema, known = contents.schema, contents.task.series(contents.estimator)
+    schema, known = contents.schema, contents.series
     numbers = [n for n in range(len(schema.modes)) if n != schema.time]
     if known is None or len(numbers) < 2:
         return unseen

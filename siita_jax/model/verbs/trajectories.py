@@ -8,8 +8,8 @@ import polars as pl
 
 from siita_jax.errors import InputError
 from siita_jax.figures import tracks
-from siita_jax.model import following
 from siita_jax.model.contents import Contents
+from siita_jax.model.parts import following
 from siita_jax.model.verbs.prediction import row_of
 from siita_jax.tasks.blend import Z
 
@@ -49,7 +49,7 @@ def trajectory(contents: Contents, number: int, ids: Any, plot: str | Path | Non
         raise InputError(f'Name at least one id of "{mode.name}".')
     known = contents.weighed(known)
     rows = following.in_time_order(contents, contents.task.merged(known) if contents.task.adds_up else known)
-    visits, who, belief = contents.task.following(rows).path(schema, rows, number)
+    visits, who, belief = following.blank_filter(contents, rows).path(schema, rows, number)
     time, unit = contents.estimator.axes.time, contents.kind.unit if contents.kind.transform == "none" else 1
     periods = 1 + visits if time is None else schema.modes[time.mode].periods[rows.indices[visits, time.mode]]
     found = pl.DataFrame({"row": who, "period": periods, "offset": unit * belief.mean, "std": unit * belief.std})

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from siita_jax.backend.threads import in_parallel
-from siita_jax.learners.estimator import MODEL, Training
+from siita_jax.learners.estimator import MODEL, Estimator, Training
+from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.learners.search import eased
 from siita_jax.tasks.blend import GAP, Blend, Knot
 from siita_jax.tasks.events.popularity import PAIRS
 from siita_jax.tasks.events.queries import Queries, queries_of
-from siita_jax.tasks.verdict import Examined, Score
+from siita_jax.tasks.verdict import Score, Verdict
 
 _MOST_QUERIES, _MOST_CANDIDATES = 1024, 4096
 _MANY_REPEATS = 0.05  # If this share of the held-out events are repeats, those are ranked too.
@@ -63,28 +64,11 @@ class EventJudge:
         judge._queries = [own for own in self._queries if own.barred is not None]
         return judge if any(own.wanted.any() for own in judge._queries) else self
 
-    def loss(self, estimator: Any) -> float:
+    def loss(self, estimator: Estimator) -> float:
         return 1 / self._ndcg(self._scores(estimator.scorer))
 
-    def of_new_ids(self, estimator: Any) -> list[Any]:
-        return []
-
-    def examined(self, estimator: Any, training: Training) -> Examined:
-        if not self._queries:
-            return Examined(estimator.kind)
-        own, name = self._scores(estimator.scorer), max(self._simple, key=lambda name: self._ndcg(self._simple[name]))
-
-        def leaning(share: float) -> list[np.ndarray]:
-            return [(1 - share) * model + share * plain for model, plain in zip(own, self._simple[name])]
-
-        found = dict(zip(_LEANINGS, in_parallel(lambda share: self._ndcg(leaning(share)), _LEANINGS)))
-        share = max(found, key=found.__getitem__)
-        if self._is_timed:  # The model was tuned on this very slice, and the future will differ from it.
-            good_enough = _AS_GOOD * max(found.values())
-            share = max(other for other in (*_LEANINGS[:-1], share) if found[other] >= good_enough)
-        weights = {part: weight for part, weight in ((MODEL, 1 - share), (name, share)) if weight}
-        blend = Blend((Knot(GAP, 1.0, weights, 1.0),) if share else ())
-        return Examined(estimator.kind, blend, (self._score(leaning(share)),))
+    def held_out(self, estimator: Estimator, training: Training) -> "HeldEvents | None":
+        return HeldEvents(self, self._scores(estimator.scorer)) if self._queries else None
 
     def _score(self, scores: Sequence[np.ndarray], chosen: str | None = None) -> Score:
         """Beside the `chosen` simple answer, or else the best."""
@@ -99,3 +83,27 @@ class EventJudge:
         """None, if nothing can be asked."""
         chosen = next(name for name in (*favourites, *self._simple) if name in self._simple)
         return self._score(self._scores(scorer), chosen) if self._queries else None
+
+
+class HeldEvents:
+    """The model's scores for the judge's queries, which may be blended with those of the best simple answer."""
+
+    def __init__(self, judge: EventJudge, scores: Sequence[np.ndarray]) -> None:
+        self._judge, self._scores = judge, scores
+        self._name = max(judge._simple, key=lambda name: judge._ndcg(judge._simple[name]))
+
+    def _blended(self, share: float) -> list[np.ndarray]:
+        return [(1 - share) * own + share * plain for own, plain in zip(self._scores, self._judge._simple[self._name])]
+
+    def blend(self) -> Blend:
+        found = dict(zip(_LEANINGS, in_parallel(lambda share: self._judge._ndcg(self._blended(share)), _LEANINGS)))
+        share = max(found, key=found.__getitem__)
+        if self._judge._is_timed:  # The model was tuned on this very slice, and the future will differ from it.
+            good_enough = _AS_GOOD * max(found.values())
+            share = max(other for other in (*_LEANINGS[:-1], share) if found[other] >= good_enough)
+        weights = {part: weight for part, weight in ((MODEL, 1 - share), (self._name, share)) if weight}
+        return Blend((Knot(GAP, 1.0, weights, 1.0),) if share else ())
+
+    def verdict(self, mixture: Blend, kind: Kind) -> Verdict:
+        share = mixture.knots[0].weights[self._name] if mixture.knots else 0.0
+        return Verdict(self._judge.rows.size, (self._judge._score(self._blended(share)),), mixture)

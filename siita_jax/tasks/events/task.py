@@ -2,27 +2,22 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from siita_jax.algebra.smoothness import Basis
-from siita_jax.learners.estimator import MODEL
-from siita_jax.learners.kinds import Kind
+from siita_jax.learners.estimator import MODEL, Estimator
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.tables.reading import log
 from siita_jax.tasks.blend import Blend
-from siita_jax.tasks.events import new_items, splits
+from siita_jax.tasks.events import splits
 from siita_jax.tasks.events.lookalikes import Lookalikes, pairs_of
 from siita_jax.tasks.events.popularity import Lately, Pairs
 from siita_jax.tasks.events.rankings import EventJudge
 from siita_jax.tasks.events.roles import roles_of
 from siita_jax.tasks.known import Past
-from siita_jax.tasks.newcomers import survey
 from siita_jax.tasks.splits import TRAIN, Split, of_cells
 from siita_jax.tasks.task import Aids, Foreseeing, Scorer, Task
-from siita_jax.tasks.verdict import Examined, Foresight, Verdict
+from siita_jax.tasks.verdict import Foresight, Verdict
 
 _LATEST_KNOWN = 2**16  # Events that an update's simple answers are made from, beside its own users'.
 _EVENTS_PER_CASE, _MOST_WORTH = 20, 100  # Few events are hits, so it takes many to tell two rankings apart.
@@ -35,8 +30,6 @@ def _happened(rows: Observations, split: Split) -> list[Observations]:
 
 
 class EventTask(Task):
-    """Its estimator also has `scorer(rows, along)`."""
-
     rows_add_up = True
 
     def _in_words(self, roles: Sequence[int]) -> str:
@@ -48,26 +41,14 @@ class EventTask(Task):
             log.info("Roles: %s. To name others, pass --users and --items.", self._in_words(roles))
         return self.axes._replace(roles=roles)
 
-    def described(self, estimator: Any) -> list[str]:
+    def described(self, estimator: Estimator) -> list[str]:
         return [f"roles: {self._in_words(self.axes.roles)}"] if self.axes.roles else []
-
-    def encodings(self, given: Observations) -> list[Kind]:
-        strengths = given.values[given.values > 0]
-        return [replace(self.kind, unit=float(np.median(strengths)) if len(strengths) else 1.0)]
 
     def split(self, rows: Observations) -> Split | None:
         if self.axes.time is None or len(self.axes.shape) == 2:
             return of_cells(rows.indices, self.seed)
         keys, users = self.axes.keys(rows.indices), rows.indices[:, self.axes.roles[0]]
         return splits.of_latest(users, keys[:, -1], self.seed) or of_cells(keys[:, :-1], self.seed)
-
-    def with_held_ids(self, split: Split, rows: Observations) -> Split:
-        """`new_items` holds items out after the fit."""
-        return split
-
-    def bases(self, given: Observations) -> list[Basis | None]:
-        """Events have no values to fit a prior to."""
-        return survey.bases(self.schema, given, None)
 
     def _simple(self, rows: Observations) -> Lately | Pairs:
         axes = self.axes
@@ -81,22 +62,16 @@ class EventTask(Task):
         train, held = _happened(rows, split)
         return EventJudge(self.axes, train, held, self._simple(train), self.seed, self.effort)
 
-    def verdict(self, estimator: Any, found: Examined, given: Observations) -> Verdict:
-        verdict = super().verdict(estimator, found, given)
-
-        def scorer(rows: Sequence[np.ndarray], along: int) -> Scorer | None:
-            return self.scorer(estimator, found.blend, self.aids(estimator, verdict, Past(given, 0, {})), rows, along)
-
-        return verdict._replace(ridge=new_items.ridge_for(estimator, given, scorer, self.effort))
-
-    def aids(self, estimator: Any, verdict: Verdict | None, past: Past) -> Aids:
+    def aids(self, estimator: Estimator, verdict: Verdict | None, past: Past) -> Aids:
         simple = self._simple(past.rows) if verdict and verdict.blend.knots else None
         if not (verdict and (ridge := verdict.ridge)):
             return Aids(simple)
         had = pairs_of(past.rows, self.axes.shape, list(ridge.pair))
         return Aids(simple, lookalikes=Lookalikes(ridge, had, self.axes.side[ridge.pair[1]]))
 
-    def scorer(self, estimator: Any, blend: Blend, aids: Aids, rows: Sequence[np.ndarray], along: int) -> Scorer | None:
+    def scorer(
+        self, estimator: Estimator, blend: Blend, aids: Aids, rows: Sequence[np.ndarray], along: int
+    ) -> Scorer | None:
         if (own := estimator.scorer(rows, along)) is None:
             return None
         weights = blend.knots[0].weights if aids.simple else {MODEL: 1.0}
@@ -107,7 +82,7 @@ class EventTask(Task):
 
         return aids.lookalikes.scorer(leaning, rows, along, self.axes.side) if aids.lookalikes else leaning
 
-    def foreseen(self, model: Foreseeing, past: Past | None, new: Observations, belief: Any) -> Foresight | None:
+    def foreseen(self, model: Foreseeing, past: Past | None, new: Observations, belief: object) -> Foresight | None:
         if past is None or not self.axes.roles:
             return None
         users, known, new = self.axes.roles[0], past.rows, new.only(new.values > 0)

@@ -5,10 +5,16 @@ nearly all the readings of the window take part, the windows on either side stay
 half as far only to come back.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import scipy
 
-from siita_jax.backend.keys import groups, starts_series
+from siita_jax.backend.keys import groups, in_order, starts_series
+from siita_jax.learners.observations import Axes, Observations
+
+if TYPE_CHECKING:
+    from siita_jax.tasks.task import Task
 
 Shifts = tuple[tuple[float, ...], ...]  # The series' ids, the first period at the new level, a factor and an offset.
 _SHORTEST_WINDOW, _FEWEST_WINDOWS, _LASTS = 7, 6, 4  # In readings; in windows of a series, and on each side of a shift.
@@ -100,10 +106,22 @@ def found(keys: np.ndarray, values: np.ndarray, covariates: np.ndarray, period: 
     )
 
 
-def are_alike(shifts: Shifts, others: Shifts) -> bool:
+def _are_alike(shifts: Shifts, others: Shifts) -> bool:
     return [own[:-2] for own in shifts] == [own[:-2] for own in others] and np.allclose(
         [own[-2:] for own in shifts], [own[-2:] for own in others], rtol=0.03
     )
+
+
+def axes_with(task: "Task", given: Observations) -> Axes:
+    """The task's very axes, unless these rows of series show other shifts."""
+    axes = task.axes
+    if task.kind.is_chance:
+        return axes
+    rows = task.merged(given.only(given.weights > 0))
+    rows = rows.only(in_order(axes.keys(rows.indices)))
+    values, period = rows.values.clip(-1e15, 1e15), round(min(axes.cycles, default=0))
+    shifts = found(axes.keys(rows.indices), values, rows.covariates, period) if rows.size else ()
+    return axes if _are_alike(shifts, axes.shifts) else axes._replace(shifts=shifts)
 
 
 def to_latest(shifts: Shifts, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
