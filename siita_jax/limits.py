@@ -10,6 +10,7 @@ from pathlib import Path
 from siita_jax.errors import InputError
 
 DEFAULT_MEMORY = 2**21  # Entries that a model remembers; a refit of as many stays under 3 GB.
+MOST_GROWN_BYTES = 2**33  # A rank grows by itself only so far. The limit is fixed, so every machine gives one result.
 MAX_ORDER = 12
 MAX_RANK = 256
 MAX_EFFORT = 4

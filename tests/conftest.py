@@ -45,7 +45,7 @@ def hasty(monkeypatch):
 
     quick = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
     options = compilation._options() | compilation._accepted(quick)
-    monkeypatch.setattr(compilation, "_options", lambda: options)
+    monkeypatch.setattr(compilation, "_options", lambda is_small=False: options)
     return functools.partial(jax.jit, compiler_options=options)
 
 

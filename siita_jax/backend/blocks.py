@@ -15,7 +15,7 @@ from siita_jax.backend.arrays import hosting, pad_rows
 from siita_jax.backend.compilation import Program, own_conventions
 
 Function = functools.partial[Any]
-_SMALLEST_TABLE = 2**18  # Numbers. Padding so many takes no time, and small tables then share one program.
+_SMALLEST_TABLE = 2**16  # Numbers. Padding so many takes little time, and small tables then share one program.
 _compiling: dict[Callable[..., Any], threading.Lock] = {}  # For each function, so that two can compile at once.
 
 
@@ -45,7 +45,11 @@ def _program(
 
     kernel.__name__ = f"siita_kernel{function.__name__}"
     with hosting(False):
-        return Program(kernel).lower(*(leaf for leaf in leaves if isinstance(leaf, jax.ShapeDtypeStruct))).compile()
+        return (
+            Program(kernel, is_small=True)
+            .lower(*(leaf for leaf in leaves if isinstance(leaf, jax.ShapeDtypeStruct)))
+            .compile()
+        )
 
 
 def runner(loop: Callable[..., chex.ArrayTree], function: Function, example: Any) -> Callable[[Any], Any]:
@@ -58,7 +62,8 @@ def runner(loop: Callable[..., chex.ArrayTree], function: Function, example: Any
     )
     with _compiling.setdefault(function.func, threading.Lock()):
         program = _program(loop, function.func, structure, *likes)
-    arrays = jax.device_put(list(filter(_is_array, bound)))
+    # Each call copies the NumPy arrays that it gets, so large ones are handed over once.
+    arrays = [jax.device_put(own) if own.size > 2 * _SMALLEST_TABLE else own for own in filter(_is_array, bound)]
 
     def run(block: Any) -> Any:
         with own_conventions():

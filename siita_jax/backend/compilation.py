@@ -65,6 +65,13 @@ _CPU_OPTIONS = {
 }
 
 
+# Small loops compile in half the time with these, and run as fast.
+_QUICKLY_COMPILED = {
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
+
+
 def _accepted(options: dict[str, Any]) -> dict[str, Any]:
     """Any option may be withdrawn, and only speed depends on them."""
     try:
@@ -75,8 +82,8 @@ def _accepted(options: dict[str, Any]) -> dict[str, Any]:
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
-    return _accepted(_CPU_OPTIONS) if jax.default_backend() == "cpu" else {}
+def _options(is_small: bool = False) -> dict[str, Any]:
+    return _accepted(_CPU_OPTIONS | (_QUICKLY_COMPILED if is_small else {})) if jax.default_backend() == "cpu" else {}
 
 
 def reductions_fuse() -> bool:
@@ -98,14 +105,14 @@ def own_conventions() -> Iterator[None]:
 class Program:
     """`jax.jit` with this platform's precision and options, for a function that no other program encloses."""
 
-    def __init__(self, function: Callable[..., Any], **jit: Any) -> None:
+    def __init__(self, function: Callable[..., Any], is_small: bool = False, **jit: Any) -> None:
         @functools.wraps(function)
         def tuned(*arguments: Any) -> Any:
             with _setting(_own_program, True), jax.default_matmul_precision(tuning().precision):
                 return function(*arguments)
 
         with own_conventions():
-            jitted = jax.jit(tuned, compiler_options=_options(), **jit)
+            jitted = jax.jit(tuned, compiler_options=_options(is_small), **jit)
         self._call, self.lower = own_conventions()(jitted.__call__), own_conventions()(jitted.lower)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -117,9 +124,9 @@ def is_tracing() -> bool:
     return is_traced(checkpoint_name(np.int32(0), "probe"))  # Of all operations, this one does least outside a `jit`.
 
 
-def compiled(function: Callable[..., Any], **jit_arguments: Any) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], is_small: bool = False, **jit_arguments: Any) -> Callable[..., Any]:
     """`Program(function)` when called from the host; inside another program, a plain `jit`."""
-    own = functools.cache(lambda: Program(function, **jit_arguments))
+    own = functools.cache(lambda: Program(function, is_small, **jit_arguments))
     nested = jax.jit(function, **jit_arguments)
 
     @functools.wraps(function)

@@ -18,6 +18,7 @@ from siita_jax.backend.threads import in_parallel
 
 _POSITIONS_PER_LANE, _CHUNK_PER_LANE = 64, 16  # A program has as many lanes as these allow.
 _SHORTEST_BLOCK, _USUAL_BLOCK = 2**12, 2**14  # The second fits the cache. A longer chain gets a longer block.
+_LANES_PER_BLOCK = 16  # With one, calling the tiny operations of each position would take most of the time.
 
 
 class Lanes(NamedTuple):
@@ -28,7 +29,7 @@ class Lanes(NamedTuple):
     direction: Array
 
     @classmethod
-    def of(cls, starts_chain: Array, count: Array, lanes: int) -> "Lanes":
+    def of(cls, starts_chain: Array, count: Array | int, lanes: int) -> "Lanes":
         """Cut the first `count` positions into about equal runs of whole chains."""
         positions = xp.arange(len(starts_chain), dtype=np.int32)
         starts = xp.cumsum(starts_chain & (positions < count), dtype=np.int32)
@@ -55,16 +56,18 @@ class _Block(NamedTuple):
     lanes: Lanes
 
 
+def _lanes_of(starts: np.ndarray) -> Lanes:
+    return Lanes.of(np.append(starts, False), len(starts), _LANES_PER_BLOCK)
+
+
 def _blocks(starts: np.ndarray, count: int) -> tuple[list[_Block], int]:
     edges = np.append(np.flatnonzero(starts[:count]), count)
     capacity = bucket(max(int(np.diff(edges).max(initial=0)), min(count, _USUAL_BLOCK)), _SHORTEST_BLOCK)
     cuts = [0]
     while len(cuts) == 1 or edges[cuts[-1]] < count:
         cuts.append(int(np.searchsorted(edges, edges[cuts[-1]] + capacity, "right")) - 1)
-    return [
-        _Block(slice(edges[a], edges[b]), b - a, Lanes(*np.array([[0], [edges[b] - edges[a]], [1]], np.int32)))
-        for a, b in itertools.pairwise(cuts)
-    ], capacity
+    spans = [(slice(edges[a], edges[b]), b - a) for a, b in itertools.pairwise(cuts)]
+    return [_Block(own, chains, _lanes_of(starts[own])) for own, chains in spans], capacity
 
 
 class SegmentedScan(NamedTuple):

@@ -15,7 +15,8 @@ from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition, Learner
 from siita_jax.learners.recipes import estimator_of
 from siita_jax.model import learning, planning, updating
-from siita_jax.model.contents import Contents, Given
+from siita_jax.model.contents import Contents, Given, Predictor
+from siita_jax.model.default import DEFAULT
 from siita_jax.model.file import archive, storage
 from siita_jax.model.learning import Running
 from siita_jax.model.verbs import (
@@ -110,6 +111,7 @@ class Model:
         devices: Sequence[Any] | None = None,
         checkpoint: str | Path | None = None,
         checkpoint_seconds: float = 60.0,
+        predictor: Predictor = DEFAULT,
         **options: Any,
     ) -> "Model":
         """Learn a table of events, or a tensor in any form that docs/arrays.md lists.
@@ -133,6 +135,7 @@ class Model:
           setting: "batch" makes passes until a validation error stops falling.
           step_rows: learn in one pass, with a step per period and at most this many rows to a step.
           checkpoint: a file from which the same call resumes if it is interrupted. `save` removes it.
+          predictor: other parts around the learner, for an ablation; see docs/contributing.md.
           options: the method's own, such as `rank`, `forgetting` or `memory`; and `missing_values`, `blank_ids`,
             `ids`, `repeats` and `absent`, which may be keys of `reading` too.
         """
@@ -155,7 +158,7 @@ class Model:
             method, values = choosing.method_and_kind(events, method, options)
             non_negative = estimator_of(method).needs_non_negative_features
             schema = with_sides(events.schema, side, how, non_negative, side_columns or {})
-            contents = planning.started(events, schema, method, values, setting, step_rows, seed, given)
+            contents = planning.started(predictor, events, schema, method, values, setting, step_rows, seed, given)
             if setting == "batch" and contents.memory is None:
                 return cls(learning.learn_batch(contents, events, running))
             return cls(learning.learn_stream(contents, events, running), None, running.checkpoint)

@@ -13,8 +13,8 @@ from siita_jax.learners.kinds import Kind
 from siita_jax.learners.layout import with_layout
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.recipes import Method, Recipe, estimator_of, takes
-from siita_jax.model import default, driver, guesses
-from siita_jax.model.contents import Contents, Given, Memory
+from siita_jax.model import driver, guesses
+from siita_jax.model.contents import Contents, Given, Memory, Predictor
 from siita_jax.model.guesses import estimator_for, own_options
 from siita_jax.model.parts.transform import encodings
 from siita_jax.model.verbs import prediction
@@ -65,6 +65,7 @@ def _memory(method: Method, setting: str, step_rows: int | None, options: Mappin
 
 
 def started(
+    predictor: Predictor,
     events: Events,
     schema: Schema,
     method: Method,
@@ -84,7 +85,7 @@ def started(
             f'write it as "{schema.modes[0].name}:number" or "{schema.modes[0].name}:time", or name a second mode.'
         )
     estimator = estimator_for(method, options, schema, kind, seed, memory).started(events.count)
-    contents = Contents(default.DEFAULT, schema, estimator, memory, step_rows, given=given)
+    contents = Contents(predictor, schema, estimator, memory, step_rows, given=given)
     if memory is not None:  # The check will choose the transform.
         return contents
     sample = contents.observations(events.some_rows())

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from siita_jax.backend.compilation import bucket
 from siita_jax.backend.routes import Route, hosted_or_compiled, in_pieces
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition
-from siita_jax.learners.bayesian import laplace, predictive, starts, step
+from siita_jax.learners.bayesian import predictive, starts, step
+from siita_jax.learners.bayesian.laplace import start_at
 from siita_jax.learners.bayesian.learner import DEFAULT_RANK, HOST_PIECE, rewound
 from siita_jax.learners.bayesian.members import MEMBERS
 from siita_jax.learners.bayesian.state import numbers_per_row
@@ -36,16 +37,13 @@ from siita_jax.learners.scales import Noise
 from siita_jax.learners.search import HASTY, Judge, Trial, settled
 
 _IN_USE, _NEGLIGIBLE = 0.05, 1e-3  # A component's mean square, as a share of the noise's and of the values'.
-_COMING_INTO_USE = 0.01  # After one round, so much of the noise's will do. In ratings the weakest has far less.
 _HIGHEST_RANK = 48  # The cost grows with its square.
 _ALWAYS_ALLOWED_RANK = 100  # Up to here, learning takes seconds even if it is pointless.
 _FIRST_ROUND, _LATER_ROUND, _ONLY_ROUND = 0.5, 0.25, 0.6  # Shares of the effort.
 _MOST_ROUNDS = 12
-_SETTLED, _CLEARLY = 0.005, 0.05  # Shares of the loss: the least gain from a round, and more than rounds would add.
+_SETTLED = 0.005  # The least share of the loss that a round must gain.
 _FEW_HELD = 0.05  # A smaller share of held-out rows is learned by an update, and not by another round.
-_ENTRIES_PER_ROW = 8  # With fewer, no start is likely to determine several modes' factors.
-_TINY_TABLE = 2000  # Entries. Trying costs so little here that half as many per row will do.
-_SMALL_TABLE = 2**15  # Up to here, every start that has a chance is followed to its end.
+_FEWEST_TO_SEARCH = 4  # Entries for each row. With fewer, no start is likely to determine several modes' factors.
 _RECOVERED, _NEAR = 0.05, 1.2  # Shares of the simple answer's loss.
 _NOISE_ROWS, _OUTLIER = 2**15, 5  # Those that give the ids' noise; and where an error is capped, in its deviations.
 _COPIES = 10  # While learning, a row's beliefs, sums and blocks take this many times its own memory.
@@ -75,12 +73,6 @@ class BayesianChoices(Choices):
         return self.effects.taken_from(rows)._replace(weights=rows.weights / self.noise.at(rows.indices))
 
 
-class _Begun(NamedTuple):
-    trial: Trial
-    is_from_point: bool = False
-    is_settled: bool = False
-
-
 class Bayesian(Estimator):
     choices: BayesianChoices
     members, choices_type = MEMBERS, BayesianChoices
@@ -104,14 +96,14 @@ class Bayesian(Estimator):
             raise InputError(f"{rows:,} entries cannot determine {rank} components. Take --rank={useful} or less.")
         return super().started(rows)
 
-    def _needs_more_components(self, rows: Observations, effort: float, in_use: float) -> bool:
+    def _needs_more_components(self, rows: Observations, effort: float) -> bool:
         rank, values = self.options["rank"], self.state.values
         if not self.choices.rank_grows or 2 * rank > _HIGHEST_RANK * min(effort, 1):
             return False
         some = rows.indices[:: rows.size // 2**14 + 1]
         terms = np.prod([np.asarray(mode.mean)[index, 1:] for mode, index in zip(self.state.rows, some.T)], 0)
-        least = max(in_use * float(values.scatter), _NEGLIGIBLE) * float(values.scale) ** 2
-        return bool(terms.var(0).min() > least) and self._bytes_at(2 * rank) < limits.usable_memory()
+        least = max(_IN_USE * float(values.scatter), _NEGLIGIBLE) * float(values.scale) ** 2
+        return bool(terms.var(0).min() > least) and self._bytes_at(2 * rank) < limits.MOST_GROWN_BYTES
 
     def _swept(self, state: Any, rows: Observations, training: Training, share: float) -> Self:
         learner = self._learner(effort=min(share * training.effort, limits.MAX_EFFORT))
@@ -155,65 +147,40 @@ class Bayesian(Estimator):
         self = self._with_noise(rows)._with_effects(rows) if self.state.retired is None else self
         return self._swept(_rewound(self.state), rows, training, _LATER_ROUND)
 
-    def _point_start(self, rows: Observations, training: Training, judge: Judge) -> _Begun | None:
+    def _from_search(self, rows: Observations, training: Training, judge: Judge) -> Trial | None:
         shape, rank = self.axes.shape, self.options["rank"]
-        fewest = _ENTRIES_PER_ROW * sum(shape) / (2 if rows.size < _TINY_TABLE else 1)
-        if len(shape) < 3 or rows.size < fewest or not isinstance(rank, int):
+        if len(shape) < 3 or rows.size < _FEWEST_TO_SEARCH * sum(shape) or not isinstance(rank, int):
             return None
         rows, held = map(self.choices.effects.taken_from, (rows, judge.held))
-        if not (start := starts.best_start(rows, held, shape, rank, training.effort, self.seed, judge.simple_loss)):
-            return None
-        trial = Trial.of(replace(self, state=laplace.started_from(self.blank().state, start)), judge)
-        return _Begun(trial, True, start.is_settled and not any(self.axes.features))  # Only sweeps use the features.
+        start = starts.best_start(rows, held, shape, rank, training.effort, self.seed, judge.simple_loss)
+        return start and Trial.of(replace(self, state=start_at(self.blank().state, rows.entries, *start)), judge)
 
-    def _begun(self, rows: Observations, training: Training, judge: Judge, seeks_start: bool) -> list[_Begun]:
-        """After a round from the usual start, and from the point estimate, as far as each is worth its time."""
-
-        def swept(start: _Begun) -> _Begun:
-            return _Begun(Trial.of(start.trial.estimator.refit(rows, training), judge), True)
-
-        point, is_large = self._point_start(rows, training, judge) if seeks_start else None, rows.size > _SMALL_TABLE
-        if point and point.trial.loss < _RECOVERED * judge.simple_loss:
-            return [point if point.is_settled and is_large else swept(point)]
-        share = _FIRST_ROUND if training.effort > HASTY else _ONLY_ROUND
-        usual = Trial.of(self._swept(self.blank().state, rows, training, share), judge)
-        if point is None or point.trial.loss > (usual.loss if is_large else _NEAR * judge.simple_loss):
-            return [_Begun(usual)]
-        return [_Begun(usual), swept(point)]
-
-    def _searched(self, rows: Observations, training: Training, judge: Judge, seeks_start: bool = True) -> Trial:
-        """A larger rank searches for a point estimate only if the smaller one had a use for its own."""
-        begun, is_large = self._begun(rows, training, judge, seeks_start), rows.size > _SMALL_TABLE
-        least_gain = _SETTLED * (2 if is_large else 1)  # A dear round must earn more.
-
-        def settle(own: _Begun) -> Trial:
-            rounds = _MOST_ROUNDS * training.effort * (training.effort > HASTY and not own.is_settled)
-            return settled(own.trial, lambda now: now.refit(rows, training), judge, rounds, least_gain)
-
-        @functools.cache
-        def larger() -> Trial:
-            return with_rank(self, 2 * self.options["rank"])._searched(rows, training, judge, begun[-1].is_from_point)
-
-        def is_too_small(trial: Trial, in_use: float, margin: float) -> bool:
-            is_full = trial.estimator._needs_more_components(rows, training.effort, in_use)
-            return is_full and larger().beats(trial, margin)
-
-        # A needless try of the next rank costs four times as much with each doubling.
-        early = _COMING_INTO_USE if self.options["rank"] <= DEFAULT_RANK else _IN_USE
-        best = min((own.trial for own in begun), key=lambda trial: trial.loss)
-        if not (is_large and is_too_small(best, early, _CLEARLY)):
-            best, *others = map(settle, begun)
-            best = next((other for other in others if other.beats(best, _SETTLED)), best)
-            if not is_too_small(best, _IN_USE, 0):
-                return best
+    def _best(self, rows: Observations, training: Training, judge: Judge, may_search: bool = True) -> Trial:
+        """The better of two starts, each followed until it settles; and then a higher rank, if this one is full."""
+        found, trials = self._from_search(rows, training, judge) if may_search else None, []
+        if not found or found.loss > _RECOVERED * judge.simple_loss:
+            share = _FIRST_ROUND if training.effort > HASTY else _ONLY_ROUND
+            trials.append(Trial.of(self._swept(self.blank().state, rows, training, share), judge))
+        if found and (may_search := found.loss < _NEAR * judge.simple_loss):
+            trials.append(Trial.of(found.estimator.refit(rows, training), judge))
+        rounds = _MOST_ROUNDS * training.effort * (training.effort > HASTY)
+        first, *others = (
+            settled(own, lambda now: now.refit(rows, training), judge, rounds, _SETTLED) for own in trials
+        )
+        best = next((other for other in others if other.beats(first, _SETTLED)), first)
+        if not best.estimator._needs_more_components(rows, training.effort):
+            return best
+        larger = with_rank(self, 2 * self.options["rank"])._best(rows, training, judge, bool(found and may_search))
+        if not larger.beats(best, 0):
+            return best
         training.note(f"All components were in use, so the rank grew from {self.options['rank']}.")
-        return larger()
+        return larger
 
     def fit(self, rows: Observations, training: Training) -> Self:
         self = replace(self, choices=replace(self.choices, noise=Noise()))._with_effects(rows)
         if training.judge is None:
             return super().fit(rows, training)
-        return self._searched(rows, training, training.judge).estimator
+        return self._best(rows, training, training.judge).estimator
 
     def retired(self, rows: Observations) -> Self:
         return super().retired(self.choices.prepared(rows))

@@ -1,33 +1,25 @@
 """The posterior about a point estimate: each row's precision is ΦᵀΦ/σ², with the other rows taken as known."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from siita_jax.algebra.alternating import Factors
+from siita_jax.algebra import alternating
 from siita_jax.algebra.gaussian import outer
 from siita_jax.backend.arrays import hosted, pad_rows
+from siita_jax.backend.entries import Entries
 from siita_jax.backend.routes import hosted_or_compiled
+from siita_jax.errors import InputError
 from siita_jax.learners.bayesian import beliefs
 from siita_jax.learners.bayesian.hyperprior import initial_prior
 from siita_jax.learners.bayesian.state import BayesianState, Rows
 from siita_jax.learners.bayesian.values import LEAST_NOISE
+from siita_jax.learners.layout import checked_entries
 
 _OFFSET_VARIANCE, _LEAST_VARIANCE = 0.01, 1e-3  # The components stand in for the offsets, and the unused ones are 0.
-
-
-class Start(NamedTuple):
-    """A value is about mean + scale · the CP product. In `grams`, Φ has a first column of ones for the offset."""
-
-    mean: float
-    scale: float
-    factors: Factors
-    grams: list[np.ndarray]
-    noise: float  # σ² ÷ scale²
-    entries: float
-    is_settled: bool  # It does not overfit, and its entries weigh alike. So a posterior's sweeps would gain nothing.
 
 
 @hosted_or_compiled
@@ -35,19 +27,56 @@ def _stds(rows: Rows) -> Array:
     return beliefs.solved(beliefs.past_of(rows), rows.prior_mean, rows.prior_std, len(rows.mean))[1]
 
 
-def started_from(blank: BayesianState, start: Start) -> BayesianState:
-    """A state that has learned the start's entries.
+def _checked(state: BayesianState, factors: Sequence[ArrayLike]) -> list[np.ndarray]:
+    if not isinstance(state, BayesianState) or state.values.entries > 0:
+        raise InputError("`start_at` takes a state of `bayesian_siita` that has learned nothing.")
+    arrays, rank = [np.asarray(factor, np.float32) for factor in factors], state.rows[0].mean.shape[1] - 1
+    wanted = [(rows, rank) for rows in np.asarray(state.layout.shape).tolist()]
+    if (shapes := [array.shape for array in arrays]) != wanted or not all(np.isfinite(own).all() for own in arrays):
+        raise InputError(f"`factors` must be finite matrices of the shapes {wanted}; got {shapes}.")
+    return arrays
 
-    Each prior is centred on its mode's rows. Its variance is their mean square, as a few rows may be alike by chance.
+
+def start_at(
+    state: BayesianState, entries: Entries, factors: Sequence[ArrayLike], level: float = 0.0, noise: float | None = None
+) -> BayesianState:
+    """Start `bayesian_siita` from CP factors of your own, in place of random ones. It cannot be traced.
+
+    >>> import jax
+    >>> from siita_jax import Entries, bayesian_siita
+    >>> learner = bayesian_siita(rank=1)
+    >>> entries = Entries([[0, 0], [0, 1], [1, 0]], [1.0, 3.0, 2.0])
+    >>> state = start_at(learner.init(jax.random.key(0), (2, 2)), entries, [[[1.0], [2.0]], [[1.0], [3.0]]])
+    >>> learner.predict(state, [[1, 1]]).round().tolist()
+    [6.0]
+
+    Args:
+      state: from `init`.
+      entries: those that the factors were fitted to.
+      factors: a rows × rank matrix for each mode. A value is about level + Σᵣ Πₙ factors[n][iₙ, r].
+      level: the constant in that sum.
+      noise: the variance of the noise. By default it is the factors' mean squared error on the entries.
+
+    Returns:
+      A state that has learned the entries. To refine it on the same ones, call `rewind` and then `step`.
     """
-    noise, rank = start.noise + LEAST_NOISE, start.factors[0].shape[1]
-    figures: Any = {"origin": start.mean, "entries": start.entries, "scale": start.scale}
-    state = blank._replace(values=blank.values._replace(**figures | {"noise": noise, "scatter": noise}))
-    modes, priors = [], []
-    for mode, (rows, prior, factor, gram) in enumerate(zip(blank.rows, blank.priors, start.factors, start.grams)):
+    arrays, blank = _checked(state, factors), state
+    indices, values, weights = map(np.asarray, checked_entries(entries, state.layout))
+    indices, values, weights = indices[weights > 0], values[weights > 0], weights[weights > 0]
+    if not (len(values) and (scale := float(values.std())) > 0):
+        raise InputError("`start_at` needs entries whose values differ.")
+    noise = np.mean((level + alternating.values_at(arrays, indices) - values) ** 2) if noise is None else noise
+    noise, rank = noise / scale**2 + LEAST_NOISE, arrays[0].shape[1]
+    figures = {"origin": level, "entries": weights.sum(), "scale": scale, "noise": noise, "scatter": noise}
+    state = state._replace(values=state.values._replace(**figures))
+    arrays = alternating.balanced([arrays[0] / scale, *arrays[1:]])
+    designs, modes, priors = [np.pad(own, [(0, 0), (1, 0)], constant_values=1) for own in arrays], [], []
+    for mode, (rows, prior, factor) in enumerate(zip(blank.rows, blank.priors, arrays)):
+        blocks = alternating.blocks_of(indices, values, list(map(len, arrays)), mode)
+        gram = pad_rows(weights.mean() * alternating.grams(blocks, designs, mode), len(rows.mean))
+        mean, is_seen = pad_rows(np.pad(factor, [(0, 0), (1, 0)]), len(rows.mean)), gram[:, 0] > 0
         units = np.asarray(hosted(BayesianState.units)(state, mode))
-        gram, mean = pad_rows(gram, len(rows.mean)), pad_rows(np.pad(factor, [(0, 0), (1, 0)]), len(rows.mean))
-        is_seen = gram[:, 0] > 0
+        # The prior's variance is the rows' mean square, since a few rows may be alike by chance.
         variance = np.append(_OFFSET_VARIANCE, np.maximum(np.square(mean[is_seen, 1:]).mean(0), _LEAST_VARIANCE))
         prior = hosted(initial_prior)(np.array(True), rank, rank + 1, len(prior.slopes))._replace(
             intercept=mean[is_seen].mean(0) * units,
@@ -55,13 +84,12 @@ def started_from(blank: BayesianState, start: Start) -> BayesianState:
             last=np.flatnonzero(is_seen)[-1],
             observed=is_seen.sum(),
         )
-        prior_std: Any = np.tile(np.sqrt(variance) * units, (len(mean), 1))
         rows = rows._replace(
             precision=gram / (noise * hosted(outer)(units[None])),
             mean=mean * units,
             prior_mean=is_seen[:, None] * prior.intercept,
-            prior_std=prior_std,
-            noise=is_seen * noise * start.scale**2,
+            prior_std=np.tile(np.sqrt(variance) * units, (len(mean), 1)),  # type: ignore[arg-type]
+            noise=is_seen * noise * scale**2,
         )
         modes.append(rows)
         priors.append(prior)

@@ -5,14 +5,13 @@ whose modes all matter alike.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from siita_jax.algebra import alternating
 from siita_jax.algebra.alternating import Factors, Unfolding
 from siita_jax.backend.threads import in_parallel
-from siita_jax.learners.bayesian.laplace import Start
 from siita_jax.learners.observations import Observations
 
 _SPREAD = 2.5  # The values are scaled to this, so that factors of about 1 fit them.
@@ -27,8 +26,15 @@ _WORK = 2e5  # Entries × sweeps that may pass without progress. So a small tabl
 _WEAK = 0.3  # A component with a smaller share of the strongest one's size is started again.
 _CLEAR = 1.5  # Times the most negative eigenvalue, which shows what noise can give.
 _CONVERGED = 0.005  # The start that is kept goes on until a sweep gains less.
-_OVERFIT, _UNEVEN = 1.4, 0.1  # The held-out error over the entries' own, and the weights' deviation over their mean.
 _SAMPLE = 2**14  # So many entries give a mean square to about 1%.
+
+
+class Start(NamedTuple):
+    """The last arguments of `start_at`."""
+
+    factors: Factors
+    level: float
+    noise: float
 
 
 class _Fit(NamedTuple):
@@ -39,7 +45,7 @@ class _Fit(NamedTuple):
 class _Search:
     """The longest mode is solved first, so it needs no start. Sweeps stop unless the error soon passes the `bar`."""
 
-    def __init__(self, rows: Observations, held: Observations, shape: Sequence[int], seed: Any, bar: float) -> None:
+    def __init__(self, rows: Observations, held: Observations, shape: Sequence[int], seed: int, bar: float) -> None:
         self.bar = bar
         self.indices, self.values, self.held = np.asfortranarray(rows.indices), rows.values.astype(np.float32), held
         self.shape, self.random, self.modes = shape, np.random.default_rng(seed), np.argsort(shape)[::-1].tolist()
@@ -54,11 +60,6 @@ class _Search:
     def scored(self, factors: Factors) -> _Fit:
         errors = alternating.values_at(factors, self.held.indices) - self.held.values
         return _Fit(factors, float(errors**2 @ self.held.weights / (self.held.values**2 @ self.held.weights + 1e-30)))
-
-    def overfits(self, fit: _Fit) -> bool:
-        some = slice(None, None, len(self.values) // _SAMPLE + 1)
-        errors = alternating.values_at(fit.factors, self.indices[some]) - self.values[some]
-        return bool(fit.error * np.mean(self.held.values**2) > _OVERFIT * np.mean(errors**2))
 
     def _left(self, factors: Factors) -> np.ndarray:
         return self.values - alternating.values_at(factors, self.indices) if factors[0].any() else self.values
@@ -131,7 +132,7 @@ def best_start(
     shape: Sequence[int],
     rank: int,
     effort: float,
-    seed: Any,
+    seed: int,
     simple_loss: float,
 ) -> Start | None:
     """Rounds of alternating least squares, each from what the last one left, while the error on `held` falls."""
@@ -147,9 +148,6 @@ def best_start(
     search = _Search(rows, held, shape, seed, bar)
     if not (best := search.best_of_rounds(rank, patience, plateau)):
         return None
-    factors = alternating.balanced([best.factors[0] / _SPREAD, *best.factors[1:]])
-    designs, weight = [np.pad(factor, [(0, 0), (1, 0)], constant_values=1) for factor in factors], rows.weights.mean()
-    grams = [weight * alternating.grams(blocks, designs, mode) for mode, blocks in enumerate(search.blocks)]
-    is_settled = not search.overfits(best) and rows.weights.std() < _UNEVEN * weight
-    noise = best.error * np.mean(held.values**2) / _SPREAD**2
-    return Start(mean, _SPREAD * unit, factors, grams, noise, rows.weights.sum(), is_settled)
+    return Start(
+        [best.factors[0] * np.float32(unit), *best.factors[1:]], mean, best.error * np.mean(held.values**2) * unit**2
+    )

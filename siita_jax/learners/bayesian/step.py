@@ -26,8 +26,6 @@ _SWEEPS = 2  # At least: one for each mode to hear of the others, and one to set
 _EXTRA_SWEEPS = 14  # For a step that holds all entries so far; fewer as its share falls.
 _ENTRIES_PER_ROW, _LEAST_SUPPORT = 10, 0.1  # With fewer entries, factors could only fit noise: their prior narrows.
 _NUDGE = 0.35  # New rows start this many deviations from their prior, at random, so that they part ways.
-# A first step of few sweeps, or of dear ones, has little time for that, so its rows start a whole deviation away.
-_FEW_SWEEPS, _MANY_ENTRIES = 5, 2**17
 # The other rows' uncertainty shrinks a row towards zero. Kept whole in Λ, it would hold the row there long after
 # they have become certain; so only this share is kept as precision, and the rest in the information vector.
 _KEPT_UNCERTAINTY = 0.35
@@ -53,15 +51,13 @@ def _by_row(window: Window, touched: list[Touched], mode: int) -> Segments:
     )
 
 
-def _opened(
-    settings: Settings, state: BayesianState, mode: int, touched: list[Touched], window: Window, distance: Array
-) -> _Mode:
+def _opened(settings: Settings, state: BayesianState, mode: int, touched: list[Touched], window: Window) -> _Mode:
     own, step = touched[mode], state.layout.steps + 1
     rows = state.shard(mode).read(state.rows[mode], own.rows)
     start = beliefs.past_of(rows).times(state.values.trust(rows.noise))
     aged = xp.where(rows.written == REWOUND, 0, settings.forgetting ** (step - rows.written))
     chance = random_uniform(state.seed[0] + mode * state.seed[1], own.rows, settings.size)
-    nudge = distance * chance * products.is_factor(chance) * (rows.noise == 0)[:, None]
+    nudge = _NUDGE * chance * products.is_factor(chance) * (rows.noise == 0)[:, None]
     past = None if is_certain((aged * rows.noise == 0).all()) else start.times(aged)
     past = rows.frozen.times(rows.written == REWOUND).plus(past) if rows.frozen else past
     return _Mode(own, _by_row(window, touched, mode), start, past, nudge, rows.mean, (rows.noise == 0)[:, None])
@@ -86,9 +82,7 @@ def _learn(
     most_touched = xp.stack([own.count for own in touched]).max()
     is_thin = (extra == 0) & (most_touched > arrival.weight / 2)  # Such rows hardly interact, and one sweep will do.
     sweeps = _SWEEPS + extra - is_thin
-    is_pressed = arrival.first & ((sweeps <= _FEW_SWEEPS) | (arrival.weight > _MANY_ENTRIES))
-    distance = xp.where(is_pressed, 1, xp.asarray(_NUDGE))
-    modes = [_opened(settings, state, mode, touched, window, distance) for mode in range(len(touched))]
+    modes = [_opened(settings, state, mode, touched, window) for mode in range(len(touched))]
 
     def turn(
         state: BayesianState, believed: list[RowMoments], mode: int, number: Array

@@ -31,7 +31,7 @@ class Readings(NamedTuple):
         return jax.tree.map(lambda column: column[rows], self)
 
 
-@functools.partial(compiled, static_argnums=0)
+@functools.partial(compiled, is_small=True, static_argnums=0)
 def _learn(form: Form, filters: Filters, readings: Readings, blocks: Array, is_rehearsal: Array) -> Any:
     def one_block(number: Array, carry: tuple[Filters, Array]) -> tuple[Filters, Array]:
         block = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, number * BLOCK, BLOCK), readings)
@@ -42,7 +42,7 @@ def _learn(form: Form, filters: Filters, readings: Readings, blocks: Array, is_r
     return lax.fori_loop(0, blocks, one_block, (filters, paths))
 
 
-_predict = compiled(predictive.predict, static_argnums=0)
+_predict = compiled(predictive.predict, is_small=True, static_argnums=0)
 
 
 def _padded(tree: Any, rows: int) -> Any:

@@ -95,7 +95,7 @@ class EventEstimator(Estimator):
         if not self.choices.rank_grows or self.options["rank"] >= _HIGHEST_RANK:
             return False
         numbers = sum(self.state.layout.capacity) * 2 * self.options["rank"] * NUMBERS_PER_COORDINATE
-        return 4 * numbers < limits.usable_memory() / 2
+        return 4 * numbers < limits.MOST_GROWN_BYTES
 
     def doubled(self) -> Self:
         larger = with_rank(self, 2 * self.options["rank"]).blank()
