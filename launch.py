@@ -95,8 +95,7 @@ def launch(arguments: list[str]) -> None:
     flags = parse("python launch.py", LAUNCH, arguments or ["--help"])
     if flags.data_dir:  # The benchmarks start processes, which must find it too.
         os.environ["SIITA_DATA_DIR"] = flags.data_dir
-    wanted = ["board" if name == "accuracy" else name for name in flags.benchmark or ()]
-    experiments, benchmarks = _chosen(flags.experiment, EXPERIMENTS), _chosen(wanted, BENCHMARKS)
+    experiments, benchmarks = _chosen(flags.experiment, EXPERIMENTS), _chosen(flags.benchmark, BENCHMARKS)
     if experiments or not benchmarks:
         importlib.import_module("experiments.paper").run(experiments or EXPERIMENTS, flags)
     for name in benchmarks:

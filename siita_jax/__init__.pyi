@@ -11,6 +11,7 @@ from .learners.baselines.aircp import aircp
 from .learners.baselines.mast import mast
 from .learners.baselines.post import post
 from .learners.baselines.slices import olstec, tecpsgd
+from .learners.bayesian.laplace import start_at
 from .learners.bayesian.learner import bayesian_siita, cp_factors
 from .learners.dynamic.learner import dynamic_siita
 from .learners.events.learner import implicit_siita, logistic_siita
@@ -70,6 +71,7 @@ __all__ = [
     "save_state",
     "siita",
     "similarity_features",
+    "start_at",
     "tecpsgd",
     "temporal_siita",
     "with_replay",

@@ -56,6 +56,7 @@ def test_editors_see_the_names_that_programs_do():
         "logistic_siita",
         "implicit_siita",
         "with_replay",
+        "start_at",
         "kernel_features",
         "gradient_learner",
     ],

@@ -82,6 +82,11 @@ class Window:
         weights = inside.astype(values.dtype) if weights is None else jnp.where(inside, weights, 0)
         return Entries(indices, jnp.where(weights > 0, values, 0), weights)
 
+    def whole(self) -> Entries:
+        """All its entries, padded to the longest step. Each device gets those of the others too."""
+        entries = self.read(0, self.longest)
+        return entries if self.axis is None else Entries(*lax.all_gather(tuple(entries), self.axis, tiled=True))
+
     def fold(self, body: Callable[[Carry, Entries], Carry], carry: Carry) -> Carry:
         """Pass `carry` through `body` for each chunk of this device's entries."""
         size = _HOST_CHUNK if on_host() else self.chunk

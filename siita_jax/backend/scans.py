@@ -29,7 +29,7 @@ class Lanes(NamedTuple):
     direction: Array
 
     @classmethod
-    def of(cls, starts_chain: Array, count: Array | int, lanes: int) -> "Lanes":
+    def of(cls, starts_chain: Array | np.ndarray, count: Array | int, lanes: int) -> "Lanes":
         """Cut the first `count` positions into about equal runs of whole chains."""
         positions = xp.arange(len(starts_chain), dtype=np.int32)
         starts = xp.cumsum(starts_chain & (positions < count), dtype=np.int32)

@@ -381,7 +381,6 @@ VERBS = {
                 Flag("exclude", TEXT, None, "a table of pairs never to recommend"),
                 Flag("without", LIST, [], "ids to recommend to nobody"),
                 Flag("new_only", SWITCH, False, "leave out what the model remembers of each user"),
-                Flag("detailed", SWITCH, False, "keep the given ids as they were written, and add a column `unseen`"),
                 SIDE,
                 CLIP,
                 TABLE_OUT,

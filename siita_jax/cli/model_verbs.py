@@ -129,7 +129,6 @@ def recommend(flags: FlagValues) -> None:
         exclude=flags.exclude,
         without=flags.without,
         new_only=flags.new_only,
-        detailed=flags.detailed,
         side=side,
         clip=flags.clip,
         reading=arguments.reading(flags),

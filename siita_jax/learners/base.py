@@ -21,6 +21,7 @@ from siita_jax.backend.routes import hosted_or_compiled, in_pieces
 from siita_jax.errors import DivergenceError, InputError
 from siita_jax.learners.layout import (
     Layout,
+    SideInput,
     checked_entries,
     checked_indices,
     checked_side,
@@ -43,29 +44,29 @@ class Info(NamedTuple):
 
 
 class Init(Protocol):
-    def __call__(self, key: Array, shape: Sequence[int], side: Any = None) -> State: ...
+    def __call__(self, key: Array, shape: Sequence[int], side: SideInput = None) -> State: ...
 
 
 class Step(Protocol):
-    def __call__(self, state: State, entries: Entries, side: Any = None) -> tuple[State, Info]: ...
+    def __call__(self, state: State, entries: Entries, side: SideInput = None) -> tuple[State, Info]: ...
 
 
 class Predict(Protocol):
-    def __call__(self, state: State, indices: Any, side: Any = None) -> Any: ...
+    def __call__(self, state: State, indices: Any, side: SideInput = None) -> Any: ...
 
 
 class Sample(Protocol):
     def __call__(
-        self, state: State, key: Array, indices: Any, n: int, side: Any = None, noise: bool = True
+        self, state: State, key: Array, indices: Any, n: int, side: SideInput = None, noise: bool = True
     ) -> Array: ...
 
 
 class Grow(Protocol):
-    def __call__(self, state: State, shape: Sequence[int], side: Any = None) -> State: ...
+    def __call__(self, state: State, shape: Sequence[int], side: SideInput = None) -> State: ...
 
 
 class Decompose(Protocol):
-    def __call__(self, state: State, side: Any = None) -> Decomposition: ...
+    def __call__(self, state: State, side: SideInput = None) -> Decomposition: ...
 
 
 Kernel = Callable[[State, Array, Side], Array]
@@ -136,10 +137,7 @@ def learn(learner: Learner, state: State, window: Window, side: Side) -> tuple[S
 
     def padded_step(before: tuple[State, Info]) -> tuple[State, Info]:
         """A learner with only a `step` gets entries padded to the longest step, and the same guarantees."""
-        entries = window.read(0, window.longest)
-        if window.axis is not None:  # It knows nothing of devices, so each gets all the entries.
-            entries = Entries(*jax.lax.all_gather(tuple(entries), window.axis, tiled=True))
-        after, info = learner.step(before[0], entries, side)
+        after, info = learner.step(before[0], window.whole(), side)
         finite = all_finite(after) & ~jnp.asarray(info.diverged)
         return select(finite, after, before[0]), Info(info.loss, ~finite)
 
@@ -175,7 +173,7 @@ def embed(old: State, fresh: State) -> State:
 def _checked_predictor(kernel: Callable[[State, Array, Side], Array], host_piece: int | None) -> Predict:
     run = in_pieces(kernel, host_piece)
 
-    def predict(state: State, indices: Any, side: Any = None) -> Any:
+    def predict(state: State, indices: Any, side: SideInput = None) -> Any:
         indices, side = checked_indices(indices, state.layout), checked_side(side, state.layout)
         return jax.device_put(run(state, indices, side) if len(indices) else np.zeros(0, float_type()))
 
@@ -192,7 +190,7 @@ def _sampler(
             return draws.outcomes(key, found, n, noise, mean)
         return mean + predict_std(state, indices, side) * draws.standard_scores(key, found, n, noise)
 
-    def sample(state: State, key: Array, indices: Any, n: int, side: Any = None, noise: bool = True) -> Array:
+    def sample(state: State, key: Array, indices: Any, n: int, side: SideInput = None, noise: bool = True) -> Array:
         require(lambda count: count.dtype.kind in "iu" and count >= 1, n, "n", "a whole number from 1")
         return drawn(key, state, checked_indices(indices, state.layout), n, checked_side(side, state.layout), noise)
 
@@ -227,7 +225,7 @@ def assemble(
     def fresh(key: Array, layout: Layout, side: Side) -> State:
         return jax.device_put(run_init(key_bits(key) if host_piece else key, layout, side))
 
-    def checked_init(key: Array, shape: Sequence[int], side: Any = None) -> State:
+    def checked_init(key: Array, shape: Sequence[int], side: SideInput = None) -> State:
         layout = new_layout(shape, side)
         return fresh(key, layout, checked_side(side, layout))
 
@@ -247,13 +245,13 @@ def assemble(
         found = run_update(state, _window_of(entries, capacity, chunk_size(capacity)), side)
         return jax.device_put(found) if host_piece else found
 
-    def step(state: State, entries: Entries, side: Any = None) -> tuple[State, Info]:
+    def step(state: State, entries: Entries, side: SideInput = None) -> tuple[State, Info]:
         after, info = one_step(state, checked_entries(entries, state.layout), checked_side(side, state.layout))
         if not is_traced(info) and np.asarray(info.diverged):
             raise DivergenceError(int(state.layout.steps) + 1, state, learner.advice)
         return after, info
 
-    def checked_grow(state: State, shape: Sequence[int], side: Any = None) -> State:
+    def checked_grow(state: State, shape: Sequence[int], side: SideInput = None) -> State:
         layout = grown_layout(state.layout, shape, side)
         side = checked_side(side, layout)
         if grow is not None:
@@ -262,7 +260,7 @@ def assemble(
             state = embed(state, fresh(threefry_key(int(layout.steps)), layout, side))
         return state._replace(layout=layout)
 
-    def checked_decompose(state: State, side: Any = None) -> Decomposition:
+    def checked_decompose(state: State, side: SideInput = None) -> Decomposition:
         assert decompose is not None
         core, factors = decompose(state, checked_side(side, state.layout))
         if is_traced((core, factors, state.layout)):  # The rows in use are not known then, so the spare ones stay.

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from siita_jax.algebra import similarity
 from siita_jax.algebra.draws import Errors, Term
@@ -20,7 +21,7 @@ from siita_jax.backend.routes import Route, hosted_or_compiled
 from siita_jax.errors import InputError
 from siita_jax.learners.base import Decomposition, Learner, State, key_of, threefry_key
 from siita_jax.learners.kinds import Kind
-from siita_jax.learners.layout import checked_entries, checked_indices, checked_side, with_layout
+from siita_jax.learners.layout import SideInput, checked_entries, checked_indices, checked_side, with_layout
 from siita_jax.learners.members import Members
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.learners.recipes import Method, Recipe, constructor_of, name_of, takes
@@ -34,8 +35,8 @@ Scorer = Callable[[slice, slice], np.ndarray]  # From some queries and some cand
 class Belief(NamedTuple):
     """A Gaussian for each cell, in the learner's numbers."""
 
-    mean: np.ndarray
-    std: np.ndarray
+    mean: Float[np.ndarray, " cells"]
+    std: Float[np.ndarray, " cells"]
 
 
 class Components(NamedTuple):
@@ -46,10 +47,10 @@ class Components(NamedTuple):
 
 
 class Training(Protocol):
-    """What the driver lends an estimator while it learns."""
+    """What a model lends an estimator while it learns."""
 
     @property
-    def devices(self) -> Sequence[Any] | None: ...
+    def devices(self) -> Sequence[jax.Device] | None: ...
 
     @property
     def effort(self) -> float: ...
@@ -57,7 +58,7 @@ class Training(Protocol):
     @property
     def judge(self) -> Judge | None: ...
 
-    def run(self, learner: Learner, state: State, steps: Sequence[Entries], side: Any) -> State: ...
+    def run(self, learner: Learner, state: State, steps: Sequence[Entries], side: SideInput) -> State: ...
 
     def note(self, message: str) -> None: ...
 
@@ -107,7 +108,10 @@ class Estimator:
     takes_covariates: ClassVar[bool] = False
     needs_constant_feature: ClassVar[bool] = False
     needs_non_negative_features: ClassVar[bool] = False
-    capacity_for: ClassVar[Any] = staticmethod(lambda rows: bucket(rows, 1024))  # Spare rows save compilations.
+
+    def capacity_for(self, rows: int) -> int:
+        """Spare rows save compilations."""
+        return bucket(rows, 1024)
 
     def _learner(self, **more: Any) -> Learner:
         more = {name: v for name, v in ({"time_mode": self.axes.time_mode} | more).items() if takes(self.method, name)}

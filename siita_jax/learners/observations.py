@@ -4,18 +4,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from siita_jax.algebra.smoothness import Basis
 from siita_jax.backend.entries import Entries
 
 
 class Observations(NamedTuple):
-    """Rows of a table: `indices` (n, order), `values` (n,), `weights` (n,) and `covariates` (n, k)."""
+    """Rows of a table."""
 
-    indices: np.ndarray
-    values: np.ndarray
-    weights: np.ndarray
-    covariates: np.ndarray
+    indices: Int[np.ndarray, "n order"]
+    values: Float[np.ndarray, " n"]
+    weights: Float[np.ndarray, " n"]
+    covariates: Float[np.ndarray, "n covariates"]
 
     @classmethod
     def at(cls, indices: np.ndarray, covariates: np.ndarray | None = None) -> "Observations":
@@ -31,7 +32,7 @@ class Observations(NamedTuple):
     def entries(self) -> Entries:
         return Entries(self.indices, self.values, self.weights)
 
-    def only(self, rows: Any) -> "Observations":
+    def only(self, rows: np.ndarray | slice) -> "Observations":
         if isinstance(rows, np.ndarray) and rows.dtype == bool:  # NumPy would search the mask again for each column.
             rows = np.flatnonzero(rows)
         return Observations(*(c.take(rows, 0) if isinstance(rows, np.ndarray) else c[rows] for c in self))

@@ -16,7 +16,7 @@ from siita_jax.tasks.axes import axes_of
 
 
 def own_options(method: Method, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The memory is the driver's, and no method needs to be told to forget nothing."""
+    """The memory is the model's, and no method needs to be told to forget nothing."""
     idle = {"memory": estimator_of(method).gains_from_refits, "forgetting": options.get("forgetting") == 1}
     return {name: value for name, value in options.items() if takes(method, name) or not idle.get(name)}
 

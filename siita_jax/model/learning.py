@@ -30,7 +30,7 @@ _SMALLEST_UNTIMED_STEP = 100  # A gradient of fewer entries is mostly noise.
 class Running(NamedTuple):
     """How to run: on which devices, where and how often to keep a checkpoint, and from which `revision` of a file."""
 
-    devices: Sequence[Any] | None = None
+    devices: driver.Devices = None
     checkpoint: Path | None = None
     checkpoint_seconds: float = 60.0
     revision: str | None = None

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import jax
 import numpy as np
 import polars as pl
 
@@ -108,7 +109,7 @@ class Model:
         step_rows: int | None = None,
         seed: int = 0,
         reading: Mapping[str, Any] | None = None,
-        devices: Sequence[Any] | None = None,
+        devices: Sequence[jax.Device] | None = None,
         checkpoint: str | Path | None = None,
         checkpoint_seconds: float = 60.0,
         predictor: Predictor = DEFAULT,
@@ -191,7 +192,7 @@ class Model:
         strict: bool = False,
         append: str | None = None,
         reading: Mapping[str, Any] | None = None,
-        devices: Sequence[Any] | None = None,
+        devices: Sequence[jax.Device] | None = None,
         checkpoint: str | Path | None = None,
         checkpoint_seconds: float = 60.0,
     ) -> "Model":
@@ -351,15 +352,13 @@ class Model:
         new_only: bool = False,
         side: Mapping[str, Any] | None = None,
         clip: bool = False,
-        detailed: bool = False,
         reading: Mapping[str, Any] | None = None,
     ) -> Any:
         """The `k` ids of mode `along` with the highest predictions, for each row of ids in `given`.
 
         Without a time column, the latest period is meant. Pairs in the table `exclude` are never recommended,
-        and the ids in `without` to nobody. `new_only` leaves out what the model remembers of each user. With
-        `detailed`, the given ids keep their own types, and a last column `unseen`
-        names the modes whose id has no entries.
+        and the ids in `without` to nobody. `new_only` leaves out what the model remembers of each user. A last
+        column, `unseen`, names the modes whose id has no entries.
         """
         how = self._reading(reading)
         contents = self._with_features(self._contents.schema, side, how)
@@ -374,7 +373,6 @@ class Model:
                 [without] if isinstance(without, str | int) else without,
                 how,
                 clip,
-                detailed,
                 new_only,
             ),
         )

@@ -128,7 +128,7 @@ def _stand_ins(contents: Contents, known: tuple[int, ...]) -> Observations:
     return rows._replace(values=(random.random(count) < prediction.values(contents, rows.indices)).astype(float))
 
 
-def widened(contents: Contents, events: Events, devices: Any) -> Contents:
+def widened(contents: Contents, events: Events, devices: driver.Devices) -> Contents:
     """For values that a guessed kind does not hold. If the method cannot learn the wider kind, it hands over."""
     old, memory = contents.estimator, contents.memory
     name = kinds.widened(old.kind.name, events.kinds, events.lowest == events.highest == 1)

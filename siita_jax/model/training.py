@@ -1,12 +1,13 @@
 """What the parts of a model lend each other, and its estimator, while it learns."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
 from siita_jax.backend.entries import Entries
 from siita_jax.learners.base import Learner, State
+from siita_jax.learners.layout import SideInput
 from siita_jax.learners.search import Judge
 from siita_jax.streams.drivers import run_batch, run_promptly
 from siita_jax.streams.stream import Stream
@@ -24,7 +25,7 @@ class Training(NamedTuple):
     batch_seed: int | None = None
     refit_follows: bool = False  # The estimator then need not learn an update's rows.
 
-    def run(self, learner: Learner, state: State, steps: Sequence[Entries], side: Any) -> State:
+    def run(self, learner: Learner, state: State, steps: Sequence[Entries], side: SideInput) -> State:
         if self.batch_seed is not None:
             return run_batch(learner, state, steps[0], side, seed=self.batch_seed, devices=self.devices)[0]
         return run_promptly(learner, state, Stream.from_steps(steps), side, self.devices)[0]

@@ -6,38 +6,25 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from siita_jax import limits
 from siita_jax.algebra.side import Side
-from siita_jax.backend.arrays import pad_rows, set_rows, take, xp
-from siita_jax.backend.compilation import tuning
-from siita_jax.backend.entries import Entries, Window
+from siita_jax.backend.arrays import pad_rows, xp
+from siita_jax.backend.entries import Window
 from siita_jax.backend.loops import repeat, select, when
 from siita_jax.backend.routes import hosted_or_compiled
 from siita_jax.errors import InputError
 from siita_jax.learners import replay
 from siita_jax.learners.base import Info, Learner, State, as_given, assemble, learn
-from siita_jax.learners.layout import Layout, checked_side, grown_layout, new_layout
+from siita_jax.learners.layout import Layout, SideInput, checked_side, grown_layout, new_layout
 
 
 class ReplayState(NamedTuple):
     learned: State  # The learner's own state, with every entry in it.
     frozen: State  # For a learner that cannot `retire`, a second state with only the entries that have left.
-    entries: Entries  # The first `held` are remembered, the oldest first.
-    held: Any
-    pending: Any  # How many have come since they were last learned again.
+    memory: replay.Memory  # The oldest entries first.
     layout: Layout
-
-
-def _joined(state: ReplayState, new: Entries) -> tuple[Entries, Any]:
-    """The remembered entries and then the new ones, without their padding; and their number."""
-    counts, size = new.weights > 0, len(state.entries.values) + len(new.values)
-    places = xp.where(counts, state.held + xp.cumsum(counts, dtype=np.int32) - 1, size)
-    joined = jax.tree.map(
-        lambda old, added: set_rows(xp.concatenate([old, 0 * added]), places, added), state.entries, new
-    )
-    return joined, state.held + counts.sum(dtype=np.int32)
 
 
 def _learned_again(learner: Learner, state: ReplayState, whole: Window, step: Window, side: Side) -> State:
@@ -61,25 +48,22 @@ def _update(
     learner: Learner, capacity: int, state: ReplayState, window: Window, side: Side
 ) -> tuple[ReplayState, Info]:
     learned, info = learn(learner, state.learned, window, side)
-    new = window.read(0, window.longest)
-    if window.axis is not None:  # Every device remembers all the entries.
-        new = Entries(*lax.all_gather(tuple(new), window.axis, tiled=True))
-    entries, held = _joined(state, new._replace(weights=new.weights * ~info.diverged))
-    whole = Window(entries, np.int32(0), held, len(entries.values), tuning().entry_chunk)
-    step = dataclasses.replace(window, start=0, stop=held - state.held, longest=len(new.values))
-    pending, size = state.pending + step.length, len(state.entries.values)
-    is_due = replay.Schedule().is_due(pending, held) & (state.held > 0) & ~info.diverged
-    state = state._replace(learned=learned, pending=pending * ~is_due)
+    new, size = window.whole(), state.memory.size
+    memory = state.memory.then(new._replace(weights=new.weights * ~info.diverged))
+    whole = memory.first(memory.held)
+    step = dataclasses.replace(window, start=0, stop=memory.held - state.memory.held, longest=len(new.values))
+    is_due = replay.Schedule().is_due(memory.pending, memory.held) & (state.memory.held > 0) & ~info.diverged
+    state = state._replace(learned=learned)
     state = when(is_due, lambda now: now._replace(learned=_learned_again(learner, now, whole, step, side)), state)
-    leaving = dataclasses.replace(whole, stop=xp.where(held > size, held - capacity, 0))
+    leaving = memory.first(xp.where(memory.held > size, memory.held - capacity, 0))
 
     def retired(now: ReplayState) -> ReplayState:
         if learner.retire is None:
             return now._replace(frozen=learn(learner, now.frozen, leaving, side)[0])
         return now._replace(learned=learner.retire(now.learned, leaving, side))
 
-    kept = jax.tree.map(lambda column: take(column, leaving.stop + xp.arange(size)), entries)
-    return when(leaving.stop > 0, retired, state)._replace(entries=kept, held=held - leaving.stop), info
+    memory = memory._replace(pending=memory.pending * ~is_due).without_first(leaving.stop, size)
+    return when(leaving.stop > 0, retired, state)._replace(memory=memory), info
 
 
 def with_replay(learner: Learner, capacity: int) -> Learner:
@@ -107,18 +91,18 @@ def with_replay(learner: Learner, capacity: int) -> Learner:
 
     learner = as_given(learner)
 
-    def init(key: Array, shape: Sequence[int], side: Any = None) -> ReplayState:
+    def init(key: Array, shape: Sequence[int], side: SideInput = None) -> ReplayState:
         learned, size = learner.init(key, shape, side), replay.room_for(int(capacity))
         limits.check_memory(size * (len(shape) + 2))
-        entries = Entries(xp.zeros((size, len(shape)), np.int32), xp.zeros(size), xp.zeros(size))
-        layout, none = _layout_of(learned, new_layout(shape, side)), np.int32(0)
+        memory, layout = replay.Memory.empty(size, len(shape)), _layout_of(learned, new_layout(shape, side))
         if learner.retire is None:
-            return ReplayState(learned, learned, entries, none, none, layout)
-        nothing = Window(jax.tree.map(lambda column: pad_rows(column[:0], 1), entries), none, none + 1, 1, 1)
+            return ReplayState(learned, learned, memory, layout)
+        padding = jax.tree.map(lambda column: pad_rows(column[:0], 1), memory.entries)
+        nothing = Window(padding, np.int32(0), np.int32(1), 1, 1)
         prepare = hosted_or_compiled(learner.retire) if learner.is_on_xp else learner.retire
-        return ReplayState(prepare(learned, nothing, checked_side(side, layout)), None, entries, none, none, layout)
+        return ReplayState(prepare(learned, nothing, checked_side(side, layout)), None, memory, layout)
 
-    def grow(state: ReplayState, shape: Sequence[int], side: Any = None) -> ReplayState:
+    def grow(state: ReplayState, shape: Sequence[int], side: SideInput = None) -> ReplayState:
         assert learner.grow is not None
         learned, frozen = (None if own is None else learner.grow(own, shape, side) for own in state[:2])
         layout = _layout_of(learned, grown_layout(state.layout, shape, side))

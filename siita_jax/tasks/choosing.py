@@ -132,10 +132,8 @@ def _check_fits(schema: Schema, method: Method) -> None:
 
 
 def method_and_kind(events: Events | Remembered, method: Method, options: Mapping[str, Any]) -> tuple[Method, Kind]:
-    """Kinds are guessed only for the methods that came with them."""
     schema, sample = events.schema, events.some_rows()
     name = schema.kind or kinds.guessed(events.kinds, events.lowest, events.highest, sample["value"])
-    guesses = method == "auto" or estimator_of(method).task == "series"
     method = _chosen(events, name, options) if method == "auto" else method
     _check_fits(schema, method)
     family = estimator_of(method)
@@ -146,7 +144,7 @@ def method_and_kind(events: Events | Remembered, method: Method, options: Mappin
     if not weight_unit:
         raise InputError(f'Every weight in column "{schema.weight}" of {events.name} is 0.')
     weight_unit = 1.0 if method == "implicit" else weight_unit  # Its rows add up, and have no noise to set a scale.
-    kind = Kind(name if name in family.kinds and (guesses or schema.kind) else family.kinds[0], weight_unit=weight_unit)
+    kind = Kind(name if name in family.kinds else family.kinds[0], weight_unit=weight_unit)
     # float32 keeps seven digits, so values far from zero for their range are shifted first.
     middle = (events.lowest + events.highest) / 2
     if family.is_scale_free and not kind.is_chance and abs(middle) > _FAR_FROM_ZERO * (events.highest - events.lowest):

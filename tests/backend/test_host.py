@@ -127,19 +127,18 @@ def test_a_withdrawn_compiler_option_leaves_the_others():
 
 
 @pytest.mark.parametrize("method", ["bayesian", "temporal"])
-def test_the_smallest_kernels_read_all_their_arguments(method):
-    """Or XLA would end the process. With one component, the most can be simplified away."""
+def test_a_model_of_one_component_fits_constant_series(method):
     table = {"id": np.arange(60) % 3, "time": np.arange(60) // 3, "y": np.arange(60) % 3 + 0.5}
     model = sj.Model.fit(table, ["id", "time:step"], "y", method=method, rank=1)
     np.testing.assert_allclose(model.predict(table, interval=0.9)["prediction"], table["y"], atol=0.1)
 
 
 @pytest.mark.parametrize("modes", [["user", "item"], ["user", "item", "day:step"]])
-def test_a_model_whose_ids_grow_thirtyfold_compiles_nothing_more(modes):
+def test_a_growing_model_compiles_nothing_until_its_tables_double(modes):
     def day(number):
         random = np.random.default_rng(number)
-        user, item = random.integers(0, 300 * number, (2, 2000))
-        return {"user": user, "item": item, "day": np.full(2000, number), "y": random.normal(size=2000)}
+        user, item = random.integers(0, 2100 + 60 * number, (2, 20_000))
+        return {"user": user, "item": item, "day": np.full(20_000, number), "y": random.normal(size=20_000)}
 
     model, compiled = sj.Model.fit(day(1), modes, "y", effort=0.1), []
     model.update(day(2)).predict(day(2))  # The filter starts here.
@@ -151,7 +150,7 @@ def test_a_model_whose_ids_grow_thirtyfold_compiles_nothing_more(modes):
     try:
         for number in (3, 10, 30):
             model.update(day(number)).predict(day(number))
-        model.update({name: column[:99] for name, column in day(40).items()})
+        model.update({name: column[:99] for name, column in day(33).items()})
         assert not compiled
         jax.jit(lambda x: x + 1)(0)
         assert compiled

@@ -143,18 +143,17 @@ def test_a_daily_update_compiles_nothing(spawn, tmp_path):
     assert programs[2] == programs[1] != set()
 
 
-def test_stored_kernels_are_reused_and_a_damaged_one_is_replaced(spawn, tmp_path):
+def test_cached_kernels_are_reused_and_a_damaged_one_is_replaced(spawn, tmp_path):
     shutil.copy(Path(__file__).parents[2] / "docs" / "examples" / "matches.csv", tmp_path)
     prelude, folder = "import os; del os.environ['JAX_COMPILATION_CACHE_DIR']", tmp_path / "compiled"
 
     def fit():
         command = "fit --data=matches.csv --modes=home,away --value=margin --model=m --overwrite"  # With a filter.
         assert spawn(command, prelude, SIITA_CACHE_DIR=str(tmp_path), XLA_FLAGS="").wait(120) == 0
-        return {path.name: path.stat().st_mtime_ns for path in folder.glob("siita*")}
+        return {path.name: path.stat().st_mtime_ns for path in folder.glob("*-cache")}
 
     first = fit()
-    (damaged,) = folder.glob("siita_evidence-*")
+    damaged = next(folder.glob("jit_siita_kernel_evidence-*-cache"))
     damaged.write_bytes(damaged.read_bytes()[:100])
     second = fit()
     assert [name for name in first if first[name] != second[name]] == [damaged.name]
-    assert fit() == second

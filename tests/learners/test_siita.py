@@ -117,7 +117,7 @@ def test_a_hundred_steps_of_growth_compile_a_handful_of_times(hasty):
 def test_a_stream_is_traced_once_and_nothing_is_dense():
     chex.clear_trace_counter()
     shape = 1_000_000, 500_000, 100_000
-    learner = sj.siita(2, entry_loss=chex.assert_max_traces(half_squared_error, n=4))
+    learner = sj.siita(2, likelihood=(chex.assert_max_traces(half_squared_error, n=4), lambda scores: scores))
     random = np.random.default_rng(0)
     steps = [sj.Entries(random.integers(0, shape, (n, 3)), np.full(n, 2.0)) for n in (1, 3000, 0, 70, 5, 900)]
     state, info = sj.run_stream(learner, learner.init(KEY, shape), steps)

@@ -8,7 +8,7 @@ import pytest
 
 import siita_jax as sj
 from experiments.benchmarks import tasks
-from siita_jax.model import check
+from siita_jax.model.parts.learned import Learned
 from siita_jax.tasks import measures
 from siita_jax.tasks.splits import CELLS, TRAIN
 
@@ -74,7 +74,7 @@ def test_the_check_prints_the_errors_of_its_held_out_rows_and_nothing_else(seed)
     table = panel(np.array([100] + [1] * 19)).filter((pl.col("step") // 12 + pl.col("series")) % 3 != 1)
     model = sj.Model.fit(table, ["series", "step:step"], "value", seed=seed, periods=())
     task, rows = model._contents.task, model._contents.remembered
-    split = task.split(rows := task.arranged(rows))
+    split = task.split(rows := rows.only(np.lexsort(task.places(rows.indices).T[::-1])))
     (series, step), errors = task.places(rows.indices).T, np.zeros(rows.size)
     for own in (series == number for number in range(20)):
         known = own & (split.part == TRAIN)
@@ -106,7 +106,7 @@ def test_seasons_drift_only_where_a_typical_phase_has_a_reading(readings, phases
 
 @pytest.mark.parametrize("is_noise_relative", [False, True])
 def test_a_large_table_gets_a_whole_fit_of_logs_only_if_they_have_a_chance(is_noise_relative, monkeypatch):
-    random, whole, tried = np.random.default_rng(0), [], check._tried
+    random, whole, tried = np.random.default_rng(0), [], Learned.fit
     cells = random.integers(0, (3000, 300), (280_000, 2))
     value = np.prod([random.gamma(2, size=(3000, 3))[index] for index in cells.T], 0).sum(1)
     noise = random.normal(size=len(value))
@@ -116,11 +116,11 @@ def test_a_large_table_gets_a_whole_fit_of_logs_only_if_they_have_a_chance(is_no
         "y": value * np.exp(noise) if is_noise_relative else value + noise**2 / 9,
     }
 
-    def noted(contents, given, *arguments, **keywords):
+    def noted(self, contents, given, *arguments, **keywords):
         whole.extend([contents.kind.transform] * (given.size > 200_000))
-        return tried(contents, given, *arguments, **keywords)
+        return tried(self, contents, given, *arguments, **keywords)
 
-    monkeypatch.setattr(check, "_tried", noted)
+    monkeypatch.setattr(Learned, "fit", noted)
     sj.Model.fit(table, ["a", "b"], "y", rank=4)
     assert whole == (["log", "none"] if is_noise_relative else ["none"])
 

@@ -164,7 +164,7 @@ def test_recommendations_leave_ids_out_and_keep_types(fitted):
     plain = fitted.recommend("item", {"user": [3, 999]}, 3)
     best = plain["item"][0]
     for how in ({"without": [int(best)]}, {"exclude": {"item": [best]}}):
-        found = fitted.recommend("item", {"user": [3, 999]}, 2, detailed=True, **how)
+        found = fitted.recommend("item", {"user": [3, 999]}, 2, **how)
         assert found["item"][:2].equals(plain["item"][1:3])
         assert (found["user"].to_list(), found["unseen"].to_list()) == ([3, 3, 999, 999], [None, None, "user", "user"])
 
@@ -239,7 +239,7 @@ def test_the_commands(siita):
     siita(f"fit {flags} --model=m")
     assert len(siita("similar --model=m --mode=item --id=4 --k=3")[0].splitlines()) == 4
     assert "learned again without them" in siita("forget --model=m --mode=user --id=7")[1]
-    assert siita("recommend --model=m --along=item --given=user=7 --detailed --without=1,4")[0].endswith(",user\n")
+    assert siita("recommend --model=m --along=item --given=user=7 --without=1,4")[0].endswith(",user\n")
     siita(f"evaluate {flags} --splits=1 --out=r")
     scores = json.loads(Path("r/results.json").read_text())["scores"]
     assert scores["siita"]["ndcg_at_10"] > 2 * scores["popularity"]["ndcg_at_10"]

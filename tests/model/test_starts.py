@@ -9,7 +9,7 @@ import siita_jax as sj
 from experiments.benchmarks.tasks import thin
 from siita_jax.algebra import alternating
 from siita_jax.backend.arrays import hosted
-from siita_jax.learners.bayesian import laplace, starts
+from siita_jax.learners.bayesian import starts
 from siita_jax.learners.observations import Observations
 from tests.problems import rmse
 
@@ -77,20 +77,11 @@ def test_the_posterior_about_a_start_is_the_one_that_sweeps_reach():
     train, test, _ = planted(shape := (60, 50, 40), 3, 60_000)
     rows, held = (Observations.at(t[:, :3].to_numpy())._replace(values=t["value"].to_numpy()) for t in (train, test))
     start, learner = starts.best_start(rows, held, shape, 3, 1, 0, np.inf), sj.bayesian_siita(3, time_mode=None)
-    state = laplace.started_from(learner.init(jax.random.key(0), shape), start)
+    state = sj.start_at(learner.init(jax.random.key(0), shape), rows.entries, *start)
     swept, _ = learner.step(hosted(learner.rewind)(state), rows.entries)
-    assert start.is_settled
     assert rmse(learner.predict(state, held.indices), learner.predict(swept, held.indices)) < 0.01
     np.testing.assert_allclose(*(learner.predict_std(own, held.indices) for own in (state, swept)), rtol=0.05)
     np.testing.assert_allclose(*(sj.cp_factors(own).factor_stds[1] for own in (state, swept)), rtol=0.15)
-
-
-@pytest.mark.parametrize(("count", "weights"), [(2000, [1]), (60_000, [1, 9])])
-def test_a_start_that_overfits_or_ignores_weights_is_not_settled(count, weights):
-    train, test, _ = planted(shape := (60, 50, 40), 3, count)
-    rows, held = (Observations.at(t[:, :3].to_numpy())._replace(values=t["value"].to_numpy()) for t in (train, test))
-    rows = rows._replace(weights=np.resize(np.array(weights, float), count))
-    assert not starts.best_start(rows, held, shape, 3, 1, 0, np.inf).is_settled
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -98,3 +89,38 @@ def test_a_tensor_that_is_too_thin_to_find_is_answered_no_worse_than_by_the_mean
     task = thin((30, 30, 30), 4, 0.02, seed, 3000)
     found, truth = sj.Model.fit(task.train, task.modes, "value").predict(task.test)["prediction"], task.test["value"]
     assert rmse(found, truth) < 1.02 * rmse(np.full(len(truth), task.train["value"].mean()), truth)
+
+
+def test_a_callers_own_factors_lead_to_a_tensor_that_the_random_start_misses():
+    random, shape = np.random.default_rng(0), (30, 30, 30)
+    factors, cells = [random.normal(size=(30, 4)) for _ in shape], random.integers(0, shape, (2000, 3))
+    values = np.prod([own[index] for own, index in zip(factors, cells.T)], 0).sum(1) + random.normal(0, 0.1, 2000)
+    learner, entries = sj.bayesian_siita(4, time_mode=None), sj.Entries(cells[:1200], values[:1200])
+    blank, rough = learner.init(jax.random.key(0), shape), [own + random.normal(0, 0.1, own.shape) for own in factors]
+    errors = [
+        rmse(learner.predict(learner.step(start, entries)[0], cells[1200:]), values[1200:])
+        for start in (blank, learner.rewind(sj.start_at(blank, entries, rough)))
+    ]
+    assert errors[1] < 0.2 < 1 < errors[0]
+    with pytest.raises(sj.InputError, match=r"shapes \[\(30, 4\)"):
+        sj.start_at(blank, entries, [own[:, :3] for own in factors])
+
+
+@pytest.mark.parametrize("count", [2000, 2**15, 2**17])
+def test_one_more_entry_changes_a_fit_little(count):
+    shape = (rows := round(count**0.5), rows, 12)
+    train, test, modes = planted(shape, 2, count + 1, offsets=1)
+    train = train.with_columns(pl.col("value") + np.random.default_rng(1).normal(size=count + 1))
+    states = [
+        (learner := sj.bayesian_siita(3)).step(
+            learner.init(jax.random.key(0), shape), sj.Entries(rows[modes].to_numpy(), rows["value"].to_numpy())
+        )[0]
+        for rows in (train[:count], train)
+    ]
+    assert rmse(*(learner.predict(state, test[modes].to_numpy()) for state in states)) < 0.05
+
+
+def test_the_rank_grows_alike_on_a_machine_with_little_memory(monkeypatch):
+    train, _, modes = planted((60, 50), 20, 9000)
+    monkeypatch.setattr("siita_jax.limits.usable_memory", lambda: 2e7)
+    assert "rank=24" in sj.Model.fit(train, modes, "value").describe()

@@ -38,9 +38,7 @@ def averaging_repeats(window: Window) -> Window:
 
     The filled tensor has one value per cell. Adding each repeat's residual would overshoot it, and diverge.
     """
-    entries = window.read(0, window.longest)
-    if window.axis is not None:  # Repeats may lie on different devices.
-        entries = jax.lax.all_gather(entries, window.axis, tiled=True)
+    entries = window.whole()  # Repeats may lie on different devices.
     order = jnp.lexsort([*entries.indices.T, entries.weights == 0])
     indices, values, weights = (column[order] for column in entries)
     cell = jnp.cumsum((indices != jnp.roll(indices, 1, axis=0)).any(axis=1))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from siita_jax.algebra.gaussian import (
     numpy_posterior,
@@ -22,17 +23,17 @@ from siita_jax.learners.bayesian.state import Rows
 
 
 class RowMoments(NamedTuple):
-    mean: Array  # (rows, D)  E[θ]
-    outer: Array  # (rows, packed)  (1, E[e])(1, E[e])ᵀ
-    spread: Array  # (rows, packed)  the covariance of (1, e)
-    cross: Array  # (rows, D)  cov(b, θ)
+    mean: Float[Array, "rows D"]  # E[θ]
+    outer: Float[Array, "rows packed"]  # (1, E[e])(1, E[e])ᵀ
+    spread: Float[Array, "rows packed"]  # the covariance of (1, e)
+    cross: Float[Array, "rows D"]  # cov(b, θ)
 
 
 class Sums(NamedTuple):
     """What some entries say of each row."""
 
-    precision: Array  # (rows, packed)  Λ
-    information: Array  # (rows, D)  h
+    precision: Float[Array, "rows packed"]  # Λ
+    information: Float[Array, "rows D"]  # h
 
     def times(self, shares: Array) -> "Sums":
         if is_certain((shares == 1).all()):

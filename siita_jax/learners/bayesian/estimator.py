@@ -20,7 +20,7 @@ from siita_jax.learners.bayesian import predictive, starts, step
 from siita_jax.learners.bayesian.laplace import start_at
 from siita_jax.learners.bayesian.learner import DEFAULT_RANK, HOST_PIECE, rewound
 from siita_jax.learners.bayesian.members import MEMBERS
-from siita_jax.learners.bayesian.state import numbers_per_row
+from siita_jax.learners.bayesian.state import BayesianState, numbers_per_row
 from siita_jax.learners.effects import Effects, beside_offsets
 from siita_jax.learners.estimator import (
     MODEL,
@@ -78,7 +78,9 @@ class Bayesian(Estimator):
     members, choices_type = MEMBERS, BayesianChoices
     kinds = ("real", "count", "positive")
     has_std = is_scale_free = gains_from_refits = takes_covariates = True
-    capacity_for = staticmethod(lambda rows: Route.of().capacity(rows, 1024))
+
+    def capacity_for(self, rows: int) -> int:
+        return Route.of().capacity(rows, 1024)
 
     def _bytes_at(self, rank: int) -> int:
         return 4 * _COPIES * sum(bucket(rows, 1024) for rows in self.axes.shape) * numbers_per_row(rank + 1)
@@ -105,7 +107,7 @@ class Bayesian(Estimator):
         least = max(_IN_USE * float(values.scatter), _NEGLIGIBLE) * float(values.scale) ** 2
         return bool(terms.var(0).min() > least) and self._bytes_at(2 * rank) < limits.MOST_GROWN_BYTES
 
-    def _swept(self, state: Any, rows: Observations, training: Training, share: float) -> Self:
+    def _swept(self, state: BayesianState, rows: Observations, training: Training, share: float) -> Self:
         learner = self._learner(effort=min(share * training.effort, limits.MAX_EFFORT))
         entries = self.choices.prepared(rows).entries
         return replace(self, state=training.run(learner, state, [entries], self.axes.side))

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from siita_jax.algebra.gaussian import packed_size
 from siita_jax.algebra.shards import Shard
@@ -20,24 +21,24 @@ class Rows(NamedTuple):
     A row's covariance, and the information vector of its entries, follow from these, and are not stored.
     """
 
-    precision: Array  # (rows, packed)  Λ, from all past entries
-    mean: Array  # (rows, D)
-    std: Array  # (rows, D)
-    prior_mean: Array  # (rows, D)
-    prior_std: Array  # (rows, D)
-    noise: Array  # (rows,)  σ²
-    written: Array  # (rows,)  the step; or REWOUND, if its entries are about to be learned again
+    precision: Float[Array, "rows packed"]  # Λ, from all past entries
+    mean: Float[Array, "rows D"]
+    std: Float[Array, "rows D"]
+    prior_mean: Float[Array, "rows D"]
+    prior_std: Float[Array, "rows D"]
+    noise: Float[Array, " rows"]  # σ²
+    written: Int[Array, " rows"]  # the step; or REWOUND, if its entries are about to be learned again
     frozen: Any = None  # The `Sums` from the entries that have left a memory, if any may.
 
 
 class Prior(NamedTuple):
     """θ[i] ~ N(intercept + A[i]·slopes, variance), with the variances relative to the values' scale."""
 
-    intercept: Array  # (D,)
-    slopes: Array  # (features, D)
-    variance: Array  # (D,)
-    slope_variance: Array  # (D,)
-    persistence: Array  # (D,)  in the time mode, how much of a row's departure carries over to the next
+    intercept: Float[Array, " D"]
+    slopes: Float[Array, "features D"]
+    variance: Float[Array, " D"]
+    slope_variance: Float[Array, " D"]
+    persistence: Float[Array, " D"]  # in the time mode, how much of a row's departure carries over to the next
     leads: Array  # whether this is one of the two modes whose factors start around 0 rather than 1
     last: Any  # the highest row observed, or -1
     observed: Any  # how many rows have been

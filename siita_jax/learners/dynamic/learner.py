@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from siita_jax import limits
 from siita_jax.algebra.moments import merge, moments_of
@@ -39,9 +39,7 @@ def _in_order(window: Window, time_mode: int | None) -> Window:
     """All the step's entries, by time and without padding, on every device: each depends on those before it."""
     if time_mode is None and window.entries.weights is None and window.axis is None:
         return Window(window.entries, window.start, window.stop, window.longest, step.BLOCK)
-    entries = window.read(0, window.longest)
-    if window.axis is not None:
-        entries = Entries(*lax.all_gather(tuple(entries), window.axis, tiled=True))
+    entries = window.whole()
     is_given = entries.weights > 0
     order = jnp.argsort(jnp.where(is_given, 0 if time_mode is None else entries.indices[:, time_mode], 2**31 - 1))
     entries = jax.tree.map(lambda column: column[order], entries)

@@ -49,7 +49,10 @@ _rewound = hosted_or_compiled(rewound)
 class EventEstimator(Estimator):
     members = MEMBERS
     has_std, gains_from_refits, learns_in_one_pass = True, True, False
-    capacity_for = staticmethod(finely)  # Spare rows cost these learners work.
+
+    def capacity_for(self, rows: int) -> int:
+        """Spare rows cost these learners work."""
+        return finely(rows)
 
     def _learner(self, **more: Any) -> Learner:
         return super()._learner(passes=1, **more)

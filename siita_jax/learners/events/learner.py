@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from siita_jax import limits
 from siita_jax.algebra.draws import Errors, Term
@@ -130,9 +130,7 @@ def _first_passes(
 
     after, info = repeat(count, passes, another, (state._replace(rows=start, history=None), no_step()))
     if state.history is not None:
-        entries = window.read(0, window.longest)
-        entries = entries if window.axis is None else Entries(*lax.all_gather(tuple(entries), window.axis, tiled=True))
-        after = remembering(settings, after._replace(history=state.history), entries)
+        after = remembering(settings, after._replace(history=state.history), window.whole())
     return select(info.diverged, state, after), info
 
 

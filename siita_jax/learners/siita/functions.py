@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from siita_jax.algebra.likelihoods import EntryLoss, Likelihood, half_squared_error, likelihood_of
+from siita_jax.algebra.likelihoods import likelihood_of
 from siita_jax.algebra.side import Side
 from siita_jax.algebra.tucker import OwnRows, Params
 from siita_jax.backend.compilation import tuning
@@ -23,14 +23,6 @@ def per_mode(l2_factors: Any, order: int) -> Array:
     if weights.shape not in ((), (order,)):
         raise InputError(f"`l2_factors` has {weights.size} numbers, but the tensor has {order} modes.")
     return jnp.broadcast_to(weights, order)
-
-
-def one_likelihood(likelihood: Any, entry_loss: EntryLoss) -> Likelihood:
-    if entry_loss is half_squared_error:
-        return likelihood_of(likelihood)
-    if likelihood != "gaussian":
-        raise InputError("Give `entry_loss` or `likelihood`, not both.")
-    return likelihood_of(likelihood)._replace(loss=entry_loss)
 
 
 def _checked(params: Params, side: SideInput) -> tuple[Layout, Side]:
@@ -58,7 +50,6 @@ def loss(
     l2_factors: float | Sequence[float] | Array = 0.0,
     l2_core: float | Array = 0.0,
     *,
-    entry_loss: EntryLoss = half_squared_error,
     likelihood: Any = "gaussian",
 ) -> Array:
     """½‖P_Ω(X − G ×₁ A₁U₁ … ×ₙ AₙUₙ)‖² + λ_g‖G‖² + Σ λₙ‖Uₙ‖². `jax.grad` of it gives the paper's gradients.
@@ -71,6 +62,6 @@ def loss(
     indices, values, weights = checked_entries(entries, layout)
     weights = jnp.ones_like(values) if weights is None else weights
     entries = Entries(indices, jnp.where(weights > 0, values, 0), weights)
-    penalties, of_entry = per_mode(l2_factors, len(matrices)), one_likelihood(likelihood, entry_loss).loss
+    penalties, of_entry = per_mode(l2_factors, len(matrices)), likelihood_of(likelihood).loss
     with jax.default_matmul_precision(tuning().precision):
         return algorithm.loss(params, entries, matrices, penalties, l2_core, of_entry)

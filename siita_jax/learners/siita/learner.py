@@ -11,7 +11,7 @@ import optax
 from jax import Array
 
 from siita_jax import limits
-from siita_jax.algebra.likelihoods import EntryLoss, half_squared_error
+from siita_jax.algebra.likelihoods import likelihood_of
 from siita_jax.algebra.side import Side
 from siita_jax.algebra.tucker import Params, contract, embeddings, full_core
 from siita_jax.backend.compilation import compiled
@@ -23,7 +23,7 @@ from siita_jax.learners.gradient.algorithm import Projection
 from siita_jax.learners.gradient.learner import GradientState, Method, Penalty, Rule, init, learner_of
 from siita_jax.learners.layout import Layout
 from siita_jax.learners.siita import algorithm, growth, scaling
-from siita_jax.learners.siita.functions import one_likelihood, per_mode
+from siita_jax.learners.siita.functions import per_mode
 from siita_jax.learners.siita.start import Start, factor_shapes, scaled_start, uniform_start, unit_start, with_own_rows
 
 # The embeddings A·U are made once for all of a step's chunks.
@@ -114,7 +114,6 @@ def siita(
     start: Start | None = None,
     relative_step: float | Array | None = None,
     own_rows: bool = False,
-    entry_loss: EntryLoss = half_squared_error,
     likelihood: Any = "gaussian",
     penalty: Penalty | None = None,
     core: str = "tucker",
@@ -142,7 +141,6 @@ def siita(
       relative_step: the default optimizer's step, as a share of the values' spread.
       own_rows: give each row of a mode with features a term of its own, for embeddings A·U + V. The default
         optimizer is then Adagrad.
-      entry_loss: the loss of (predictions, values), elementwise.
       likelihood: as in `gradient_learner`. The model gives the score, and `predict` the mean. The scaled start and
         the default step are those of the scores.
       penalty: a function of (params, side) that is added to each step's loss, such as a `laplacian_penalty`.
@@ -170,7 +168,7 @@ def siita(
         algorithm.model,
         scaling.default_rule(own_rows, relative_step) if optimizer is None else optimizer,
         inner_steps,
-        one_likelihood(likelihood, entry_loss),
+        likelihood_of(likelihood),
         penalties,
         project,
         stages=STAGES,

@@ -1,17 +1,17 @@
 """The temporal learner, as a `Learner`."""
 
-import functools
 import math
 from collections.abc import Sequence
 
+import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from siita_jax import limits
 from siita_jax.algebra.draws import Errors
-from siita_jax.algebra.keyed import Keyed, distinct, merged, only, resized
+from siita_jax.algebra.keyed import Keyed, distinct, resized
 from siita_jax.algebra.side import Side, rows_times
-from siita_jax.backend.arrays import is_traced, xp
+from siita_jax.backend.arrays import is_traced, take, xp
 from siita_jax.backend.entries import Entries, Window
 from siita_jax.backend.loops import when
 from siita_jax.backend.routes import hosted_or_compiled
@@ -29,17 +29,16 @@ from siita_jax.learners.base import (
     seeds_of,
 )
 from siita_jax.learners.layout import Layout
+from siita_jax.learners.replay import Memory
 from siita_jax.learners.temporal import factoring, predictive, step
 from siita_jax.learners.temporal.cycles import cycles_of
 from siita_jax.learners.temporal.state import (
     NEVER,
     Capacity,
     Readings,
-    Replay,
     Settings,
     TemporalState,
     empty_state,
-    empty_table,
     numbers_in,
     profiles_that_fit,
 )
@@ -49,6 +48,7 @@ SCHEDULE = replay.Schedule(enough=2**14)  # A refit on fewer readings would spoi
 MOST_COVARIATES = 32  # Each widens every series' matrix.
 _MOST_SERIES = 2**17  # A state has a row for every combination of ids, up to this many.
 _SMALLEST_MEMORY = 2**10  # Small problems then share a program.
+_LAST = 2**31 - 1  # The step of padding, so that it sorts to the end.
 
 
 def _keys(settings: Settings, indices: Array) -> Array:
@@ -62,52 +62,57 @@ def _covariates(settings: Settings, keys: Array, side: Side) -> Array:
     return rows_times(features, keys[:, -1], xp.eye(features.shape[1], settings.covariates))
 
 
-def _batch(settings: Settings, state: TemporalState, window: Window, side: Side) -> step.Batch:
-    entries = window.read(0, window.longest)
-    if window.axis is not None:
-        entries = Entries(*lax.all_gather(tuple(entries), window.axis, tiled=True))
+def _readings(settings: Settings, entries: Entries, side: Side) -> Keyed:
     keys, count = _keys(settings, entries.indices), (entries.weights > 0).sum(dtype=np.int32)
     order = xp.lexsort((entries.values, *keys.T[::-1], entries.weights == 0))
     keys = keys[order]
-    rows = Readings(entries.values[order], entries.weights[order], _covariates(settings, keys, side))
-    readings = Keyed(keys, rows, count)
-    steps = xp.sort(xp.where(readings.used, keys[:, -1], 2**31 - 1))[:, None]
-    return step.Batch(
-        readings, distinct(keys[:, :-1], count, state.series.capacity), distinct(steps, count, state.latents.capacity)
+    return Keyed(
+        keys, Readings(entries.values[order], entries.weights[order], _covariates(settings, keys, side)), count
     )
 
 
-def _with_capacity(state: TemporalState, memory: Replay, rows: int) -> TemporalState:
-    memory = memory._replace(readings=resized(memory.readings, rows))
-    return state._replace(residuals=resized(state.residuals, rows), replay=memory)
+def _batch(state: TemporalState, readings: Keyed) -> step.Batch:
+    steps = xp.sort(xp.where(readings.used, readings.keys[:, -1], _LAST))[:, None]
+    series = distinct(readings.keys[:, :-1], readings.count, state.series.capacity)
+    return step.Batch(readings, series, distinct(steps, readings.count, state.latents.capacity))
 
 
-def _without_oldest(count: int, both: tuple[TemporalState, Keyed]) -> tuple[TemporalState, Keyed]:
-    """With as many of the latest steps as have at most `count` readings."""
-    state, held = both
-    last = xp.sort(xp.where(held.used, held.keys[:, -1], NEVER))[-count - 1]
-    return step.retire(state, last), only(held, held.used & (held.keys[:, -1] > last), held.capacity)
+def _by_time(settings: Settings, memory: Memory, kept: int) -> tuple[Memory, Array, Array]:
+    """With the oldest steps first; how many entries must leave, as whole steps, so that `kept` stay; and their last."""
+    steps = xp.where(xp.arange(memory.size) < memory.held, memory.entries.indices[:, settings.time_mode], _LAST)
+    order = xp.argsort(steps, stable=True)
+    last = take(steps[order], memory.held - kept - 1)
+    entries = jax.tree.map(lambda column: column[order], memory.entries)
+    return memory._replace(entries=entries), (steps <= last).sum(dtype=np.int32), last
 
 
 def _update(
-    settings: Settings, state: TemporalState, window: Window, side: Side, memory: int, forgetting: float | Array
+    settings: Settings, state: TemporalState, window: Window, side: Side, most: int, forgetting: float | Array
 ) -> tuple[TemporalState, Info]:
     """The step joins the memory. It is learned alone, or with the whole memory if a refit is due."""
-    assert state.replay is not None
-    batch, capacity, axis = _batch(settings, state, window, side), state.residuals.capacity, window.axis
-    new, limit = batch.readings, min(memory, capacity)
-    held = merged(resized(state.replay.readings, capacity + new.capacity), new, new.used)
-    after = step.admit(settings, state._replace(residuals=resized(state.residuals, held.capacity)), batch, side)
-    pending = state.replay.pending + new.count
-    is_due = SCHEDULE.is_due(pending, held.count, state.series.rows.sums.retired.count.sum())
-    refit = functools.partial(step.refit, afresh=state.sealed == NEVER)
+    assert state.memory is not None
+    entries, size, axis = window.whole(), state.memory.size, window.axis
+    batch, memory = _batch(state, new := _readings(settings, entries, side)), state.memory.then(entries)
+    after = state._replace(residuals=resized(state.residuals, memory.size), memory=None)
+    after = step.admit(settings, after, batch, side)
+    is_due = SCHEDULE.is_due(memory.pending, memory.held, state.series.rows.sums.retired.count.sum())
+
+    def refitted(now: TemporalState) -> TemporalState:
+        held = _readings(settings, memory.first(memory.held).read(0, memory.size), side)
+        return step.refit(settings, now, held, side, forgetting, axis, afresh=state.sealed == NEVER)
+
+    def retired(carry: tuple[TemporalState, Memory, Array]) -> tuple[TemporalState, Memory, Array]:
+        ordered, leaving, last = _by_time(settings, carry[1], replay.kept_of(min(most, size)))
+        return step.retire(carry[0], last), ordered, leaving
+
     after = when(~is_due, lambda now: step.update(settings, now, batch, side, forgetting, axis), after)
-    after = when(is_due, lambda now: refit(settings, now, held, side, forgetting, axis), after)
+    after = when(is_due, refitted, after)
     errors = predictive.shared_part(settings, after, new.keys, new.rows.covariates, side).mean - new.rows.values
     loss = xp.where(new.used, new.rows.weights * errors**2, 0).sum()
-    after, held = when(held.count > limit, functools.partial(_without_oldest, replay.kept_of(limit)), (after, held))
+    after, kept, leaving = when(memory.held > min(most, size), retired, (after, memory, 0 * memory.held))
+    kept = kept._replace(pending=memory.pending * ~is_due).without_first(leaving, size)
     has_capacity = xp.maximum(after.series.count, batch.series.count) <= after.series.capacity
-    after = _with_capacity(after, Replay(held, pending * ~is_due), capacity)
+    after = after._replace(residuals=resized(after.residuals, size), memory=kept)
     return keep_if_finite(after, state, xp.where(has_capacity, loss, np.nan))
 
 
@@ -172,9 +177,9 @@ def temporal_siita(
         capacity = Capacity(series, steps, max(min(memory, series * steps), _SMALLEST_MEMORY))
         chosen = chosen._replace(own_cycles=profiles_that_fit(cycles, series) if own_cycles is None else own_cycles)
         limits.check_memory(numbers_in(chosen, capacity))
-        zeros = xp.zeros(capacity.readings)
-        readings = empty_table(Readings(zeros, zeros, xp.zeros((len(zeros), chosen.covariates))), len(layout.capacity))
-        return empty_state(chosen, capacity, seed, layout)._replace(replay=Replay(readings, np.int32(0)))
+        return empty_state(chosen, capacity, seed, layout)._replace(
+            memory=Memory.empty(capacity.readings, len(layout.capacity))
+        )
 
     def grow(state: TemporalState, layout: Layout, side: Side) -> TemporalState:
         if settings(layout).covariates != settings(state.layout).covariates:

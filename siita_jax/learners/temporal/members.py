@@ -4,7 +4,7 @@ from siita_jax.learners.members import Members
 from siita_jax.learners.temporal import state
 
 MEMBERS: Members = {
-    state.TemporalState: ". series moments residuals sealed seed layout replay",
+    state.TemporalState: ". series moments residuals sealed seed layout memory",
     state.Parameters: "dynamics population",
     state.Dynamics: "rate power seasons",
     state.HierarchicalPrior: "lines departures variance unit profile_variance unexplained share rate",

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from siita_jax.algebra.gaussian import packed_size
 from siita_jax.algebra.keyed import Keyed
 from siita_jax.algebra.regression import Line
 from siita_jax.backend.arrays import float_type, xp
 from siita_jax.learners.layout import Layout
+from siita_jax.learners.replay import Memory
 from siita_jax.learners.temporal.cycles import Cycle, all_phases
 
 NEVER = np.int32(-(2**30))  # Before every step.
@@ -61,15 +62,15 @@ class Settings(NamedTuple):
 class Evidence(NamedTuple):
     """Sums over some of a series' readings."""
 
-    count: Any
-    non_zero: Array
-    spread: Array  # Squares about the centre.
-    squares: Array  # Squares of the residuals.
-    fit_variance: Array  # The variance of the fitted values.
-    precision: Array  # Λ of the loadings, packed.
-    information: Array  # Their h.
-    phase_precision: Array
-    phase_information: Array
+    count: Float[Array, " series"]  # type: ignore[assignment]
+    non_zero: Float[Array, " series"]
+    spread: Float[Array, " series"]  # Squares about the centre.
+    squares: Float[Array, " series"]  # Squares of the residuals.
+    fit_variance: Float[Array, " series"]  # The variance of the fitted values.
+    precision: Float[Array, "series packed"]  # Λ of the loadings.
+    information: Float[Array, "series loadings"]  # Their h.
+    phase_precision: Float[Array, "series phases"]
+    phase_information: Float[Array, "series phases"]
 
 
 class Sums(NamedTuple):
@@ -78,19 +79,19 @@ class Sums(NamedTuple):
 
 
 class SeriesParameters(NamedTuple):
-    centre: Array
-    scale: Array
-    noise: Array  # The variance of the noise.
-    ar_variance: Array  # The variance of the AR(1) component r.
-    share: Array  # The share of the residuals' variance that r has.
-    rate: Array  # r keeps exp(−rate) of itself per step.
+    centre: Float[Array, " series"]
+    scale: Float[Array, " series"]
+    noise: Float[Array, " series"]  # The variance of the noise.
+    ar_variance: Float[Array, " series"]  # The variance of the AR(1) component r.
+    share: Float[Array, " series"]  # The share of the residuals' variance that r has.
+    rate: Float[Array, " series"]  # r keeps exp(−rate) of itself per step.
 
 
 class SeriesPosterior(NamedTuple):
-    mean: Array  # Of the loadings: on a constant, the covariates and the shared components.
-    covariance: Array
-    latest: Array  # The step of the latest reading.
-    tip: Array  # The mean and the variance of r/√ar_variance at the latest reading.
+    mean: Float[Array, "series loadings"]  # On a constant, the covariates and the shared components.
+    covariance: Float[Array, "series packed"]
+    latest: Int[Array, " series"]  # The step of the latest reading.
+    tip: Float[Array, "series 2"]  # The mean and the variance of r/√ar_variance at the latest reading.
 
 
 class OwnParameters(NamedTuple):
@@ -142,16 +143,16 @@ class Series(NamedTuple):
 class Latent(NamedTuple):
     """The posterior of the shared components at one step."""
 
-    mean: Array
-    covariance: Array
+    mean: Float[Array, "steps rank"]
+    covariance: Float[Array, "steps packed"]
 
 
 class Residual(NamedTuple):
     """The posterior at one reading. Gaps are filled from those on either side."""
 
-    precision: Array  # Of its noise; lower for a surprising reading.
-    moments: Array  # The mean and the variance of r/√ar_variance.
-    adjusted: Array  # What the own part's covariates and profiles leave of it.
+    precision: Float[Array, " readings"]  # Of its noise; lower for a surprising reading.
+    moments: Float[Array, "readings 2"]  # The mean and the variance of r/√ar_variance.
+    adjusted: Float[Array, " readings"]  # What the own part's covariates and profiles leave of it.
 
 
 class Readings(NamedTuple):
@@ -163,9 +164,9 @@ class Readings(NamedTuple):
 class Dynamics(NamedTuple):
     """Component k is its seasons plus a chain with variance `power[k]` that keeps exp(−rate[k]) per step."""
 
-    rate: Array
-    power: Array
-    seasons: Array  # (phases, rank)
+    rate: Float[Array, " rank"]
+    power: Float[Array, " rank"]
+    seasons: Float[Array, "phases rank"]
 
 
 class HierarchicalPrior(NamedTuple):
@@ -188,11 +189,6 @@ class Parameters(NamedTuple):
     hierarchy: HierarchicalPrior
 
 
-class Replay(NamedTuple):
-    readings: Keyed  # `Readings` by ids, then step.
-    pending: Any  # How many have been learned since the last refit.
-
-
 class TemporalState(NamedTuple):
     parameters: Parameters
     series: Keyed  # `Series` by ids.
@@ -201,7 +197,7 @@ class TemporalState(NamedTuple):
     sealed: Array  # The latest step with a retired reading.
     seed: Array
     layout: Layout
-    replay: Replay | None = None  # The memory of a bare `Learner`. A `Model` has its driver's instead.
+    memory: Memory | None = None  # A `Model` has its own instead, with the values as they were given.
 
     def with_parameters(self, **changes: Any) -> "TemporalState":
         return self._replace(parameters=self.parameters._replace(**changes))

@@ -1,6 +1,6 @@
 """The temporal learner's kernels: `admit` new series and steps, then `update` or `refit`; and `retire` old readings.
 
-They keep no readings and follow no schedule. Those are the caller's: `learner.py`, or the driver of a `Model`.
+They keep no readings and follow no schedule. Those are the caller's: `learner.py`, or a `Model`.
 """
 
 import functools

@@ -57,7 +57,9 @@ def say_what_stays(contents: Contents, unmatched: int) -> None:
         )
 
 
-def replaced(contents: Contents, is_gone: np.ndarray, new: Observations, places: np.ndarray, devices: Any) -> Contents:
+def replaced(
+    contents: Contents, is_gone: np.ndarray, new: Observations, places: np.ndarray, devices: driver.Devices
+) -> Contents:
     """Each `new` row takes its place in the memory, or at the end if that is −1."""
     assert contents.memory is not None and contents.memory.rows is not None
     old, settled = contents.memory.rows, contents.memory.rows.size - contents.memory.pending

@@ -170,7 +170,6 @@ def recommend(
     without: Any,
     reading: Reading,
     clip: bool,
-    detailed: bool,
     new_only: bool,
 ) -> pl.DataFrame:
     """Candidates are the ids with entries, and those known only from the side table."""
@@ -201,7 +200,5 @@ def recommend(
     columns = [m.labels(queries[str(n)].gather(query)) for n, m in enumerate(schema.modes) if n != along]
     predictions = scores[query, place].clip(*contents.value_range) if clip else scores[query, place]
     columns += [pl.Series("rank", place + 1), *mode.named(chosen), pl.Series("prediction", predictions)]
-    if not detailed:
-        return labelled(columns)
     marks = unseen_modes(schema, [r[best[query, place] if n == along else query] for n, r in enumerate(rows)])
     return _in_own_types(labelled([*columns, marks]), schema, along, source, reading)
