@@ -87,11 +87,6 @@ def predicted(belief: Gaussian, step: Transition) -> Gaussian:
     return Gaussian(step.of(belief.mean), [whole[b][a] + step.noise.get((a, b), 0) for a, b in PAIRS])
 
 
-def shifted(belief: Gaussian, is_shift: Array) -> Gaussian:
-    """An intervention: where it is 1, the level is unknown again."""
-    return belief._replace(covariance=[belief.covariance[0] + DIFFUSE * is_shift, *belief.covariance[1:]])
-
-
 class Innovation(NamedTuple):
     """A reading's error and its variance; and the latter's reciprocal, or 0 where there is no reading."""
 

@@ -127,9 +127,13 @@ class Estimator:
         """Learn these rows afresh. If the training has a judge, make every choice by it."""
         return self.blank().update([rows], training)
 
-    def refit(self, rows: Observations, training: Training, unlearned: np.ndarray | None = None) -> Self:
-        """Learn the memory again, with the choices made. After the check, a mask marks its `unlearned` rows."""
-        return self.fit(rows, training) if unlearned is None else self.update([rows.only(unlearned)], training)
+    def refit(self, rows: Observations, training: Training) -> Self:
+        """Learn the memory again, with the choices made."""
+        return self.fit(rows, training)
+
+    def finish(self, rows: Observations, training: Training) -> Self:
+        """After a fit to most of these rows, learn all of them."""
+        return self.refit(rows, training)
 
     def update(self, steps: Sequence[Observations], training: Training) -> Self:
         """Learn more rows, a step at a time."""

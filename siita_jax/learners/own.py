@@ -103,5 +103,5 @@ class Own(Estimator):
             start, lambda now: now._passed(rows, training, 2 * now.choices.passes), judge, most, _WORTHWHILE
         ).estimator
 
-    def refit(self, rows: Observations, training: Training, unlearned: np.ndarray | None = None) -> Self:
+    def refit(self, rows: Observations, training: Training) -> Self:
         return self._afresh(rows, training, self.choices.passes)

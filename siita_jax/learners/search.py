@@ -25,9 +25,6 @@ class Judge(Protocol):
 
     def loss(self, estimator: Any) -> float: ...
 
-    def without_repeats(self) -> "Judge":
-        """One that scores only cells whose ids have not occurred together before."""
-
 
 class Trial(NamedTuple):
     estimator: Any

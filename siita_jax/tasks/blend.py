@@ -12,7 +12,6 @@ import numpy as np
 import scipy
 
 from siita_jax.learners.estimator import MODEL
-from siita_jax.tasks.extras import SMOOTH
 from siita_jax.tasks.measures import INTERVAL
 from siita_jax.tasks.nearby import NEARBY
 from siita_jax.tasks.series.neighbours import LINES
@@ -21,8 +20,7 @@ GAP, AHEAD, RISING_GAP = range(3)  # The last is in a series that never falls.
 Z = NormalDist().inv_cdf((1 + INTERVAL) / 2)
 _HIGHEST_LEVEL = 0.95  # So that a few cases cannot demand the very worst error.
 _TRUST_IN_THE_MODEL, _TRUST_IN_THE_POOL = 8.0, 24.0  # In cases. Knots lean toward the weights for all distances.
-_TRUST_IN_THE_WIDTH, _TRUST_IN_THE_MEAN = 20, 300  # In rows.
-_ALIKE = 0.4  # The correlation that is assumed of two unlike models' errors.
+_TRUST_IN_THE_WIDTH = 20  # In rows.
 _LEAST_WEIGHT = 0.03  # A part with less is not worth computing.
 _KNOT_RATIO, _FEWEST_PER_KNOT = 3.0, 8
 _LARGEST_ERROR = 4.0  # In mean absolute errors; a larger one counts as its size, and not as its square.
@@ -102,9 +100,7 @@ def least(gram: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
-def _simplex_weights(
-    errors: np.ndarray, is_robust: np.ndarray, cases: float, prior: np.ndarray, trust: float
-) -> np.ndarray:
+def _simplex_weights(errors: np.ndarray, cases: float, prior: np.ndarray, trust: float) -> np.ndarray:
     """The weights, from 0 and adding up to 1, with the least loss; moved toward `prior` if the cases are few.
 
     Even a few refute a prior whose errors are many times another answer's, so the move shrinks by that ratio.
@@ -112,20 +108,12 @@ def _simplex_weights(
     weights = prior
     for _ in range(2):
         sizes = np.abs(errors @ weights)
-        rows = errors / np.sqrt(np.maximum(is_robust * sizes / (_LARGEST_ERROR * sizes.mean() + 1e-300), 1))[:, None]
+        rows = errors / np.sqrt(np.maximum(sizes / (_LARGEST_ERROR * sizes.mean() + 1e-300), 1))[:, None]
         gram = rows.T @ rows.astype(float) / len(rows)
         weights = least(gram / (prior @ gram @ prior + 1e-8 * gram.trace() + 1e-300) + 1e-4 * np.eye(len(prior)))
     cases *= max(1 - len(prior) / len(errors), 0)  # So few rows could be fitted exactly.
     ratio = min(np.sqrt(gram.diagonal().min() / (prior @ gram @ prior + 1e-300)), 1)
     return weights + (prior - weights) * ratio * trust / (cases + trust)
-
-
-def _hedged(weights: np.ndarray, errors: np.ndarray, is_model: np.ndarray) -> np.ndarray:
-    """Two unlike models nearly always gain from a mean, and a few rows flatter the one whose fit they have steered."""
-    sizes, shares = np.sqrt((errors[:, is_model] ** 2).mean(0)) + 1e-150, np.zeros(len(weights))
-    covariance = np.outer(sizes, sizes) * np.where(np.eye(len(sizes)), 1, _ALIKE)
-    shares[is_model] = least(covariance / covariance.max())
-    return weights + (shares - weights) * _TRUST_IN_THE_MEAN / (_TRUST_IN_THE_MEAN + len(errors))
 
 
 def _named(names: list[str], shares: np.ndarray) -> dict[str, float]:
@@ -139,7 +127,7 @@ def _named(names: list[str], shares: np.ndarray) -> dict[str, float]:
 def weights_of(errors: Mapping[str, np.ndarray], cases: int, trusted: str) -> dict[str, float]:
     """For answers with these held-out errors. With few cases, the weight stays near the `trusted` one."""
     table, prior = np.column_stack(list(errors.values())), np.equal(list(errors), trusted).astype(float)
-    return _named(list(errors), _simplex_weights(table, np.ones(len(table), bool), cases, prior, _TRUST_IN_THE_MODEL))
+    return _named(list(errors), _simplex_weights(table, cases, prior, _TRUST_IN_THE_MODEL))
 
 
 def if_proven(weights: Mapping[str, float], plain: Mapping[str, float], errors: Mapping[str, np.ndarray]) -> Weights:
@@ -200,20 +188,17 @@ def fitted(
     scales: np.ndarray,
     situation: Situation,
     case: np.ndarray,
-    is_robust: np.ndarray,
     believed: Callable[[Weights], Weights],
 ) -> tuple[Knot, ...]:
-    """A knot for each band, from each answer's held-out errors. Where a row `is_robust`, it may be an outlier."""
+    """A knot for each band, from each answer's held-out errors."""
     names, knots, scaled = list(errors), [], np.column_stack(list(errors.values())) / scales[:, None]
 
     def shares_on(rows: np.ndarray, prior: np.ndarray, trust: float) -> np.ndarray:
-        return _simplex_weights(scaled[rows], is_robust[rows], len(np.unique(case[rows])), prior, trust)
+        return _simplex_weights(scaled[rows], len(np.unique(case[rows])), prior, trust)
 
     for place, own, bands in _places(situation):
         trusted = LINES if place == RISING_GAP else MODEL
         pooled = shares_on(own, np.equal(names, trusted).astype(float), _TRUST_IN_THE_MODEL)
-        if SMOOTH in names:
-            pooled = _hedged(pooled, scaled[own], np.isin(names, (MODEL, SMOOTH)))
         if (nearest := float(situation.distance[own].min())) > _KNOT_RATIO**2:  # What holds far off may not hold near.
             knots.append(Knot(place, nearest / _KNOT_RATIO, {trusted: 1.0}, 1.0))
         for rows in bands:

@@ -38,26 +38,24 @@ class HeldValues:
         self._errors = {name: mean - self.rows.values for name, mean in outcomes.means.items() if judge.leaned_on(name)}
         self._noise = blend.noise_of(self.rows.weights, self._errors[MODEL], outcomes.stds[MODEL])
 
-    def _error_scales(self, is_robust: np.ndarray) -> np.ndarray:
+    def _error_scales(self) -> np.ndarray:
         """What the model expects of each series' errors in gaps and in forecasts, so that all count alike.
 
-        The errors themselves would favour whichever answer was lucky in a series with few rows. A series of mostly
-        zeros says little about its own scale, so it gets at least that of a typical one.
+        The errors themselves would favour whichever answer was lucky in a series with few rows.
         """
         outcomes = self._outcomes
         group = 2 * self.judge.series[outcomes.rows] + (outcomes.situation.place == blend.AHEAD)
         variances = np.bincount(group, outcomes.stds[MODEL] ** 2) / np.maximum(np.bincount(group), 1)
         if not variances.any():
             return np.ones(len(group))
-        least = np.quantile(variances[group[~is_robust]], 0.75) * ~is_robust if not is_robust.all() else 0
-        return np.sqrt(variances[group] + least + 1e-24 * variances.max())
+        return np.sqrt(variances[group] + 1e-24 * variances.max())
 
     def blend(self) -> Blend:
         judge, (held, situation, *_) = self.judge, self._outcomes
-        scales = self._error_scales(is_robust := judge.is_robust(held)) * self._noise
+        scales = self._error_scales() * self._noise
         scales = scales / np.sqrt(judge.split.importance[held])
         believed = functools.partial(judge.believed, {name: own / self._noise for name, own in self._errors.items()})
-        knots = blend.fitted(self._errors, scales, situation, self._cases, is_robust, believed)
+        knots = blend.fitted(self._errors, scales, situation, self._cases, believed)
         return Blend(knots, judge.split.is_ragged)
 
     def widened(self, mixture: Blend) -> Blend:

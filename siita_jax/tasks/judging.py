@@ -55,10 +55,6 @@ class ValueJudge(abc.ABC):
     def parts(self, part: np.ndarray) -> list[tuple[str, np.ndarray, Mapping[str, str]]]:
         """For each score: its name, a mask of its rows, and what it calls the simple answers if not by their names."""
 
-    def is_robust(self, held: np.ndarray) -> np.ndarray:
-        """Where a large error may be an outlier."""
-        return np.ones(len(held), bool)
-
     def believed(self, errors: Means, weights: Weights) -> Weights:
         """With as much weight on the model as these held-out errors can justify."""
         return weights
@@ -72,9 +68,6 @@ class ValueJudge(abc.ABC):
 
     def loss(self, estimator: Estimator) -> float:
         return self.loss_of(estimator.predict(self.held, False)[MODEL].mean)
-
-    def without_repeats(self) -> "ValueJudge":
-        return self
 
     def _known(self, is_known: np.ndarray) -> Known:
         if not (

@@ -82,8 +82,7 @@ def test_a_new_click_counts_at_once_and_survives_saving(fitted, tmp_path):
     assert str(item) not in before and str(item) in after
 
 
-def test_a_hasty_fit_of_a_long_history_counts_every_event_once(monkeypatch):
-    monkeypatch.setattr("siita_jax.learners.events.implicit._MANY_EVENTS", 1000)
+def test_a_hasty_fit_counts_every_event_once():
     model = sj.Model.fit(EVENTS, MODES, rank=4, effort=0.25)
     keys, _, count = model._contents.estimator.state.history.pairs
     kept = {(model.ids("user")[user], model.ids("item")[item]) for user, item in keys[:count]}

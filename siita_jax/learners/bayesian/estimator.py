@@ -41,8 +41,7 @@ _HIGHEST_RANK = 48  # The cost grows with its square.
 _ALWAYS_ALLOWED_RANK = 100  # Up to here, learning takes seconds even if it is pointless.
 _FIRST_ROUND, _LATER_ROUND, _ONLY_ROUND = 0.5, 0.25, 0.6  # Shares of the effort.
 _MOST_ROUNDS = 12
-_SETTLED = 0.005  # The least share of the loss that a round must gain.
-_FEW_HELD = 0.05  # A smaller share of held-out rows is learned by an update, and not by another round.
+_SETTLED = 0.01  # The least share of the loss that a round must gain.
 _FEWEST_TO_SEARCH = 4  # Entries for each row. With fewer, no start is likely to determine several modes' factors.
 _RECOVERED, _NEAR = 0.05, 1.2  # Shares of the simple answer's loss.
 _NOISE_ROWS, _OUTLIER = 2**15, 5  # Those that give the ids' noise; and where an error is capped, in its deviations.
@@ -142,10 +141,8 @@ class Bayesian(Estimator):
             self = self._with_effects(functools.reduce(Observations.then, steps))
         return super().update(list(map(self.choices.prepared, steps)), training)
 
-    def refit(self, rows: Observations, training: Training, unlearned: np.ndarray | None = None) -> Self:
+    def refit(self, rows: Observations, training: Training) -> Self:
         """One more round of sweeps, from where the rows stand."""
-        if unlearned is not None and unlearned.mean() < _FEW_HELD:
-            return self.update([rows.only(unlearned)], training)
         self = self._with_noise(rows)._with_effects(rows) if self.state.retired is None else self
         return self._swept(_rewound(self.state), rows, training, _LATER_ROUND)
 

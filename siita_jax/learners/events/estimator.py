@@ -72,18 +72,14 @@ class EventEstimator(Estimator):
         factors = [factor[:, -int(np.max(self.options["rank"])) :] for factor in self.factors()]
         return Components(factors[mode], similarity.of_components(factors, mode, self.kind.name == "binary"))
 
-    def passed(
-        self, rows: Observations, training: Training, passes: int = 1, share: float = 1, **settings: float
-    ) -> Self:
+    def passed(self, rows: Observations, training: Training, passes: int = 1, **settings: float) -> Self:
         """More passes over the same rows."""
         state = self.state._replace(**{name: float_type().type(value) for name, value in settings.items()})
         for _ in range(passes):
-            state = training.run(
-                self._learner(effort=share * training.effort), _rewound(state), [rows.entries], self.axes.side
-            )
+            state = training.run(self._learner(effort=training.effort), _rewound(state), [rows.entries], self.axes.side)
         return replace(self, state=state)
 
-    def refit(self, rows: Observations, training: Training, unlearned: np.ndarray | None = None) -> Self:
+    def refit(self, rows: Observations, training: Training) -> Self:
         return self.passed(rows, training, _LAST_PASSES)
 
     @property
@@ -181,7 +177,7 @@ class Logistic(EventEstimator):
         choices = replace(self.choices, retired_at_revival=self.choices.retired)
         return replace(self, state=self.state._replace(rows=tuple(modes)), choices=choices)
 
-    def refit(self, rows: Observations, training: Training, unlearned: np.ndarray | None = None) -> Self:
+    def refit(self, rows: Observations, training: Training) -> Self:
         """Past the memory no fit starts afresh, so components that had too few entries get another chance here."""
         now, then = (rows.size + count for count in (self.choices.retired, self.choices.retired_at_revival))
         if now > _REVIVAL * then and self._unused().any():

@@ -25,7 +25,6 @@ from siita_jax.learners.replay import Schedule
 from siita_jax.learners.search import HASTY, Judge, Trial, climbed, settled
 
 _ABSENCE_STEP, _PENALTY_STEP, _MOST_STEPS = 2.5, 1.4, 8  # The strides of the search.
-_MANY_EVENTS, _SHORT_TRIAL = 2**18, 0.66  # With so many, a share of a pass is enough to try a setting.
 _WORTH_A_CHANGE = 0.02  # A share of the loss. A smaller gain in NDCG is within the check's noise.
 _FEWEST_TO_TUNE = 100  # Held-out events; with fewer, the first settings stay.
 _ZEROS_PER_EVENT = 5  # The first weight of all absent cells, where every mode has factors.
@@ -79,11 +78,10 @@ class Implicit(EventEstimator):
 
     def _tuned(self, rows: Observations, training: Training, judge: Judge) -> Trial:
         """The settings that rank held-out events best. Each trial is one pass that starts from its neighbour."""
-        share = _SHORT_TRIAL if rows.size > _MANY_EVENTS else 1
 
         def changed(start: Trial, name: str, factor: float) -> Trial:
             def move(now: Self) -> Self:
-                return now.passed(rows, training, 1, share, **{name: factor * getattr(now.state, name)})
+                return now.passed(rows, training, **{name: factor * getattr(now.state, name)})
 
             is_free = name not in self.options and training.effort > HASTY
             return climbed(start, move, judge, _MOST_STEPS * is_free, _WORTH_A_CHANGE)
@@ -113,8 +111,6 @@ class Implicit(EventEstimator):
         judge, order = training.judge, len(self.axes.shape) - bool(self.axes.time)
         if judge is None or judge.held.size < _FEWEST_TO_TUNE:
             return self._choosing(leading=2)._started(rows, training).refit(rows, training)
-        if self._pair and self.choices.memory:  # The history foretells repeats, so the tastes need not.
-            judge = judge.without_repeats()
         counts = {2} if "leading" in self.options else {2, max(order, 2)}
         trials = [self._choosing(leading=count)._tuned(rows, training, judge) for count in sorted(counts)]
         fitted = min(trials, key=lambda trial: trial.loss).estimator
@@ -171,12 +167,9 @@ class Implicit(EventEstimator):
         weighed = fitted._with_history(fitted.state.history._replace(weights=weights or fitted.state.history.weights))
         return min(weighed, fitted, key=judge.loss)
 
-    def refit(self, rows: Observations, training: Training, unlearned: np.ndarray | None = None) -> Self:
-        """A long history is dear to make again, so a hasty fit only adds the held-out events, which are the latest."""
+    def refit(self, rows: Observations, training: Training) -> Self:
         if self.state.history is None:
             return super().refit(rows, training)
-        if unlearned is not None and training.effort <= HASTY and rows.size > _MANY_EVENTS:
-            return self.update([rows.only(unlearned)], training)
         tastes = self._with_history(None).refit(self._pooled(rows), training)
         if self.state.rows[0].frozen:  # The history has had these rows, and others that it could not have again.
             return tastes._with_history(self.state.history)

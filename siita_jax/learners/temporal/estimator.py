@@ -122,11 +122,11 @@ class Temporal(SeriesEstimator):
         first = Trial.of(self._learned(readings, training, {"share": _FIRST_ROUND}), judge)
         return settled(first, swept, judge, _MOST_ROUNDS * training.effort, _SETTLED).estimator
 
-    def refit(self, rows: Observations, training: Training, unlearned: np.ndarray | None = None) -> Self:
+    def finish(self, rows: Observations, training: Training) -> Self:
+        return self._learned(self._sorted(rows), training, {"afresh": False, "share": _LAST_ROUND, "keeps_draws": True})
+
+    def refit(self, rows: Observations, training: Training) -> Self:
         """Afresh while it can be, since a longer table may have more series, categories and special days."""
-        if unlearned is not None:
-            how = {"afresh": False, "share": _LAST_ROUND, "keeps_draws": True}
-            return self._learned(self._sorted(rows), training, how)
         if self.state.sealed == NEVER:
             return self.fit(rows, training)
         return self._learned(self._sorted(rows), training, {"afresh": False})

@@ -4,7 +4,6 @@ Its parameters are a few draws from their posterior over the `candidates`, and i
 """
 
 import functools
-import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -39,7 +38,6 @@ _SCREENED, _FEWEST_SCREENED, _MOST_SCREENED = 2**14, 128, 1024  # Readings of al
 _MOST_FILTERED = 1024  # Of a series' latest readings. Older ones count through its fixed profiles.
 _POOLING_ROUNDS, _POOLED_SHARE = 2, 0.7  # How far the candidates' prior follows the other series' posteriors.
 _NEIGHBOURS = 10  # Readings on each side of a gap that its smoother takes.
-_FAR_JUMP, _SHIFT_LASTS = 8, 4  # In a series' mean jumps; and in readings on each side.
 _SHORT_PERIOD = 12  # Forecasts learn a period up to this long as drifting seasons alone.
 
 
@@ -76,24 +74,23 @@ def _fresh(p: Parameters, level: Array, phases: int) -> Filter:
 
 
 def _filtered(p: Parameters, start: Filter, readings: Array, first: Array, count: Array, most: int) -> Filter:
-    """The rows of `readings` hold the time since the one before, the value, whether it counts, the phase, and whether
-    the level shifts there."""
+    """The rows of `readings` hold the time since the one before, the value, whether it counts, and the phase."""
     series, draws = len(first), start.season_mean.shape[1]
     phases, lanes = len(start.season_mean) // series, functools.partial(xp.repeat, repeats=draws)
 
     def advance(number: Array, now: Filter) -> Filter:
         is_due = number < count
-        elapsed, value, counts, phase, shifts = take(readings, first + number).T * is_due
+        elapsed, value, counts, phase = take(readings, first + number).T * is_due
         row = xp.arange(series) * phases + phase.astype(np.int32)
         mean, variance = (take(table, row).ravel() if phases > 1 else table.ravel() for table in now[1:3])
-        before = structural.shifted(structural.predicted(now.belief, Transition.over(p, lanes(elapsed))), lanes(shifts))
+        before = structural.predicted(now.belief, Transition.over(p, lanes(elapsed)))
         belief, news = structural.conditioned(before, lanes(value) - mean, 1 + variance, lanes(counts))
-        is_scored = lanes(counts * (now.scored >= 0) * (1 - shifts))  # The first reading only sets the level.
+        is_scored = lanes(counts * (now.scored >= 0))  # The first reading only sets the level.
         now = now._replace(
             belief=belief,
             squares=now.squares + is_scored * news.error**2 * news.precision,
             logs=now.logs + is_scored * xp.log(news.variance),
-            scored=now.scored + counts * (1 - shifts),
+            scored=now.scored + counts,
         )
         if phases == 1:
             return now
@@ -175,20 +172,6 @@ def _profile(panel: Panel, cycle: Cycle, values: Array, counts: Array, starts: A
     return bridged(totals * between[:, None] / (seen * between[:, None] + within[:, None]), seen > 0)
 
 
-def _shifts(panel: Panel, values: Array, counts: Array, starts: Array, stops: Array) -> Array:
-    """Where a series jumps far, and stays. A Gaussian model would read a trend into that."""
-    position, steps = xp.arange(len(values)), range(_SHIFT_LASTS)
-    is_inside = (position - _SHIFT_LASTS >= panel.of_series(starts)) & (
-        position + _SHIFT_LASTS <= panel.of_series(stops)
-    )
-    jump = values - xp.roll(values, 1)
-    count, sizes = panel.by_series(counts * is_inside, counts * is_inside * xp.abs(jump))
-    is_far = xp.abs(jump) * panel.of_series(count) > _FAR_JUMP * panel.of_series(sizes)
-    across = (xp.roll(values, -n) - xp.roll(values, n + 1) for n in steps)
-    stays = functools.reduce(operator.and_, (change * jump > jump**2 / 2 for change in across))
-    return is_inside & is_far & stays & (counts * xp.roll(counts, 1) > 0)
-
-
 def _fixed(settings: Settings, profiles: Array, rows: Array, steps: Array) -> tuple[Array, Array]:
     """The profiles' effects: those that the drifting seasons stand in for, and the others."""
     zeros = xp.zeros(len(rows))
@@ -246,13 +229,7 @@ def refitted(
         )
     spacing = xp.maximum(xp.floor(typical(panel.gap)), 1)
     values = values - _fixed(settings, profiles, panel.series, panel.step)[1]
-    columns = (
-        panel.gap / spacing,
-        values,
-        counts,
-        _phase(settings, panel.step),
-        _shifts(panel, rest, counts, starts, stops),
-    )
+    columns = (panel.gap / spacing, values, counts, _phase(settings, panel.step))
     readings = _table(columns)
 
     longest = max((cycle.period for cycle in settings.cycles), default=1)
@@ -280,7 +257,7 @@ def updated(settings: Settings, panel: Panel, values: Array, counts: Array, seri
     short, long = _fixed(settings, profiles, panel.series, panel.step)
     latest = panel.of_series(own.posterior.latest)
     elapsed = panel.step - xp.maximum(xp.where(panel.first, latest, xp.roll(panel.step, 1)), latest)
-    columns = elapsed / panel.of_series(spacing), values - long, counts, _phase(settings, panel.step), 0 * counts
+    columns = elapsed / panel.of_series(spacing), values - long, counts, _phase(settings, panel.step)
     late = xp.round(panel.by_series((panel.step <= latest).astype(values.dtype))[0]).astype(np.int32)
     first = xp.where(own.sums.scored > 0, starts + late, stops)
     return _continued(settings, own, _table(columns), panel, first, series.count), values - short - long

@@ -23,9 +23,8 @@ class Learned:
         return model.replace(estimator=estimator, held_out=judge.held_out(estimator, training))
 
     def finish(self, model: Contents, given: Observations, training: Training) -> Contents:
-        rows, estimator, split = model.encoding.encoded(given), model.estimator, training.split
-        estimator = estimator.refit(rows, training, split.part != TRAIN) if split else estimator.fit(rows, training)
-        return model.replace(estimator=estimator, held_out=None)
+        learn = model.estimator.finish if training.split else model.estimator.fit
+        return model.replace(estimator=learn(model.encoding.encoded(given), training), held_out=None)
 
     def refit(self, model: Contents, given: Observations, training: Training) -> Contents:
         return model.replace(estimator=model.estimator.refit(model.encoding.encoded(given), training))

@@ -1,6 +1,5 @@
 """Judging a model of events: how well it ranks the held-out ones, by NDCG@10."""
 
-import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,7 +19,6 @@ from siita_jax.tasks.verdict import Score, Verdict
 _MOST_QUERIES, _MOST_CANDIDATES = 1024, 4096
 _MANY_REPEATS = 0.05  # If this share of the held-out events are repeats, those are ranked too.
 _LEANINGS = (0.0, 0.1, 0.3, 0.6, 1.0)
-_AS_GOOD = 0.99
 
 
 def _queries(axes: Axes, train: np.ndarray, held: np.ndarray, along: int, seed: int, most: int) -> Sequence[Queries]:
@@ -59,11 +57,6 @@ class EventJudge:
         logs = [np.log(own.gains(matrix.__getitem__)[1] + 1e-6) for own, matrix in zip(self._queries, scores)]
         return float(np.exp(np.mean(logs))) if logs else 1e-6
 
-    def without_repeats(self) -> "EventJudge":
-        judge = copy.copy(self)
-        judge._queries = [own for own in self._queries if own.barred is not None]
-        return judge if any(own.wanted.any() for own in judge._queries) else self
-
     def loss(self, estimator: Estimator) -> float:
         return 1 / self._ndcg(self._scores(estimator.scorer))
 
@@ -98,9 +91,6 @@ class HeldEvents:
     def blend(self) -> Blend:
         found = dict(zip(_LEANINGS, in_parallel(lambda share: self._judge._ndcg(self._blended(share)), _LEANINGS)))
         share = max(found, key=found.__getitem__)
-        if self._judge._is_timed:  # The model was tuned on this very slice, and the future will differ from it.
-            good_enough = _AS_GOOD * max(found.values())
-            share = max(other for other in (*_LEANINGS[:-1], share) if found[other] >= good_enough)
         weights = {part: weight for part, weight in ((MODEL, 1 - share), (self._name, share)) if weight}
         return Blend((Knot(GAP, 1.0, weights, 1.0),) if share else ())
 

@@ -18,7 +18,7 @@ from siita_jax.tasks.judging import ValueJudge
 from siita_jax.tasks.known import Past
 from siita_jax.tasks.newcomers import survey
 from siita_jax.tasks.newcomers.placing import Believe
-from siita_jax.tasks.series import splits, transforms
+from siita_jax.tasks.series import splits
 from siita_jax.tasks.series.habits import Habits
 from siita_jax.tasks.series.neighbours import BEYOND_THE_END, LINES, MOVED, Neighbours
 from siita_jax.tasks.splits import CELLS, Split
@@ -48,9 +48,6 @@ class SeriesJudge(ValueJudge):
     def parts(self, part: np.ndarray) -> list[tuple[str, np.ndarray, Mapping[str, str]]]:
         gaps = "readings hidden in gaps" + (" like the real ones" if self.split.has_gaps else "")
         return [(gaps, part == CELLS, {}), ("forecasts of the latest readings", part > CELLS, BEYOND_THE_END)]
-
-    def is_robust(self, held: np.ndarray) -> np.ndarray:
-        return ~transforms.mostly_zeros(self.series, self.given.values)[self.series[held]]
 
 
 class SeriesTask(Task):
