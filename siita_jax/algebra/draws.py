@@ -91,7 +91,8 @@ def standard_scores(key: Array, errors: Errors, count: int, noise: bool) -> Floa
     """Draws of the errors, each over the standard deviation that it has with the noise."""
     (first, second), variance = jax.random.split(key), 0 if errors.noise is None else errors.noise
     found = signal(first, errors, count)
-    found += jnp.sqrt(variance) * jax.random.normal(second, found.shape) if noise else 0
+    if noise:
+        found = found + jnp.sqrt(variance) * jax.random.normal(second, found.shape)
     return found / jnp.sqrt(errors.variance + variance + 1e-30)
 
 

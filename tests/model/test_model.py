@@ -93,7 +93,7 @@ def test_recommendations_match_sorting_all_predictions(model, monkeypatch, block
             {"store": stores, "product": [product] * len(stores), "date": ["2024-03-24"] * len(stores)}
         )
         expected = everything.sort("prediction", descending=True)["store"].head(4)
-        assert best.filter(pl.col("product") == product)["store"].equals(expected)
+        assert best.filter(pl.col("product") == int(product))["store"].equals(expected)
     assert best["name"][0].startswith("Café")
 
 

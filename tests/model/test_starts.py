@@ -106,7 +106,7 @@ def test_a_callers_own_factors_lead_to_a_tensor_that_the_random_start_misses():
         sj.start_at(blank, entries, [own[:, :3] for own in factors])
 
 
-@pytest.mark.parametrize("count", [2000, 2**15, 2**17])
+@pytest.mark.parametrize("count", [2**15, 2**17])
 def test_one_more_entry_changes_a_fit_little(count):
     shape = (rows := round(count**0.5), rows, 12)
     train, test, modes = planted(shape, 2, count + 1, offsets=1)

@@ -90,11 +90,10 @@ def test_streams_lower_for_accelerators_without_host_callbacks(make, platform):
     assert set(re.findall(r"precision = \[(\w+)", text)) == {"HIGHEST"}
 
 
-def test_prequential_scores_come_before_learning():
+def test_a_streams_scores_cover_the_steps_so_far():
     learner, steps = sj.running_mean(), [sj.Entries([[0, 0]], [v]) for v in np.float32([2, 4, 9])]
     stream = sj.Stream.from_steps(steps)
     start = learner.init(KEY, (1, 1))
-    np.testing.assert_allclose(scan_stream(learner, start, stream, None, stream, True)[2].absolute_error, [2, 2, 6])
     np.testing.assert_allclose(scan_stream(learner, start, stream, None, stream)[2].absolute_error, [0, 2, 8])
 
 

@@ -61,7 +61,8 @@ def start_at(
       A state that has learned the entries. To refine it on the same ones, call `rewind` and then `step`.
     """
     arrays, blank = _checked(state, factors), state
-    indices, values, weights = map(np.asarray, checked_entries(entries, state.layout))
+    indices, values, weights = jax.tree.map(np.asarray, checked_entries(entries, state.layout))
+    weights = np.ones_like(values) if weights is None else weights
     indices, values, weights = indices[weights > 0], values[weights > 0], weights[weights > 0]
     if not (len(values) and (scale := float(values.std())) > 0):
         raise InputError("`start_at` needs entries whose values differ.")

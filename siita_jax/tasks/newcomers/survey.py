@@ -9,8 +9,9 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from siita_jax.algebra.smoothness import Basis
+from siita_jax.algebra.smoothness import Basis, Kernel
 from siita_jax.backend.keys import groups
 from siita_jax.learners.estimator import MODEL, Belief
 from siita_jax.learners.observations import Observations
@@ -37,6 +38,8 @@ _FEWEST_IDS, _FEWEST_ROWS = 3, 8
 _LEAST_CELLS, _CELLS_PER_ROW, _MOST_CELLS = 2**17, 4, 2**20  # Of a panel, so that its cost follows the fit's.
 _DENSE = 0.1  # A share of the cells.
 _MOST_ASKED = 2**13
+_EVIDENT = 0.95  # The probability that features matter.
+UNUSED = Basis(Kernel(), scipy.sparse.csr_array((0, 1)), np.zeros((0, 0)))
 
 
 def described_modes(schema: Schema) -> list[int]:
@@ -88,7 +91,9 @@ def bases(schema: Schema, rows: Observations, effort: float | None) -> list[Basi
         if effort is None or mode.attributes.relation or len(geometry.known) < _FEWEST_IDS:
             return geometry.basis(None)
         own = rows.only(np.isin(rows.indices[:, number], geometry.anchors))
-        return geometry.basis(Asked(geometry, number, own, believe, known, effort).panel.priors()[0][0])
+        prior, probability = Asked(geometry, number, own, believe, known, effort).panel.priors()[0]
+        # Where ids share few cells, only the learner can see what their features explain.
+        return UNUSED if probability < _EVIDENT and _is_dense(rows, number) else geometry.basis(prior)
 
     return list(itertools.starmap(of, enumerate(schema.modes)))
 
