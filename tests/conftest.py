@@ -27,7 +27,9 @@ QUICK_COMPILER = [
 ]
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILER))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads would take time from the other worker.
+os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "0")  # With no idle core, a handover to a thread only waits.
 gc.set_threshold(50_000)  # Tracing makes many objects and few cycles.
+jax.config.update("jax_cpu_enable_async_dispatch", False)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
@@ -38,15 +40,27 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.parent.name in ("algebra", "tables"))
 
 
+def jit_with(monkeypatch, level, has_emitters):
+    """Our own programs get these options too."""
+    from siita_jax.backend import compilation
+
+    wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": has_emitters}
+    options = compilation._options() | compilation._accepted(wanted)
+    usual = compilation._options
+    monkeypatch.setattr(compilation, "_options", lambda is_small=False: usual(True) if is_small else options)
+    return functools.partial(jax.jit, compiler_options=options)
+
+
 @pytest.fixture
 def hasty(monkeypatch):
     """Compile sooner still, for a program that has next to nothing to compute. Returns such a `jit`."""
-    from siita_jax.backend import compilation
+    return jit_with(monkeypatch, 0, False)
 
-    quick = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    options = compilation._options() | compilation._accepted(quick)
-    monkeypatch.setattr(compilation, "_options", lambda is_small=False: options)
-    return functools.partial(jax.jit, compiler_options=options)
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For a program that runs longer than it compiles."""
+    return jit_with(monkeypatch, 2, True)
 
 
 @pytest.fixture

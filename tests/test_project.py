@@ -104,9 +104,10 @@ def test_a_shown_line_must_read_like_the_printed_one():
         "docs/arrays.md",
         "docs/next-paper.md",
         "docs/library.md",
+        "docs/contributing.md",
     ],
 )
-def test_the_examples_in_the_manual_run_and_print_what_it_shows(siita, hasty, page):
+def test_the_examples_in_the_manual_run_and_print_what_it_shows(siita, page):
     """`launch.py`, and `siita evaluate` without a file, are left to their own tests."""
     shutil.copytree(ROOT / "docs", "docs", ignore=shutil.ignore_patterns("*.png"))
     blocks, names = re.findall(r"```(sh|python|text)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL), {}

@@ -84,7 +84,7 @@ def test_a_grid_and_its_transpose_multiply_as_dense_matrices_do(run, shape, coun
     np.testing.assert_allclose(found[1], np.einsum("krc,rkw->ckw", dense, tables[1]), rtol=1e-4)
 
 
-@pytest.mark.parametrize("lengths", [[1], [9000, 1, 7383, 5, 16_000], [3, 4000, 60_000, 2]])
+@pytest.mark.parametrize("lengths", [[1], [9000, 1, 7383, 5, 16_000], [3, 9000, 60_000, 2]])
 def test_blocks_of_chains_give_what_one_program_gives(lengths):
     count = sum(lengths)
     starts = np.isin(np.arange(count + 3), np.cumsum([0, *lengths]))
@@ -137,8 +137,8 @@ def test_a_model_of_one_component_fits_constant_series(method):
 def test_a_growing_model_compiles_nothing_until_its_tables_double(modes):
     def day(number):
         random = np.random.default_rng(number)
-        user, item = random.integers(0, 520 + 15 * number, (2, 4000))
-        return {"user": user, "item": item, "day": np.full(4000, number), "y": random.normal(size=4000)}
+        user, item = random.integers(0, 1030 + 30 * number, (2, 9000))
+        return {"user": user, "item": item, "day": np.full(9000, number), "y": random.normal(size=9000)}
 
     model, compiled = sj.Model.fit(day(1), modes, "y", effort=0.1), []
     model.update(day(2)).predict(day(2))  # The filter starts here.

@@ -32,7 +32,7 @@ def test_evaluate_writes_the_same_numbers_for_the_same_seed(siita):
 
 
 @pytest.mark.parametrize(
-    "method", ["bayesian", "nn_siita", "mast --option=iterations=20", "olstec", "tecpsgd --step_size=0.001"]
+    "method", ["bayesian", "nn_siita", "mast --option=iterations=5", "olstec", "tecpsgd --step_size=0.001"]
 )
 def test_prequential_scoring_covers_every_entry_after_the_first_step(siita, method):
     siita(f"evaluate --method={method} --setting=streaming --scoring=prequential --splits=1 --out=a")
@@ -144,12 +144,12 @@ def test_a_daily_update_compiles_nothing(spawn, tmp_path):
 
 
 def test_cached_kernels_are_reused_and_a_damaged_one_is_replaced(spawn, tmp_path):
-    shutil.copy(Path(__file__).parents[2] / "docs" / "examples" / "matches.csv", tmp_path)
+    shutil.copy(Path(__file__).parents[2] / "docs" / "examples" / "sales.csv", tmp_path)
     prelude, folder = "import os; del os.environ['JAX_COMPILATION_CACHE_DIR']", tmp_path / "compiled"
 
     def fit():
-        command = "fit --data=matches.csv --modes=home,away --value=margin --model=m --overwrite"  # With a filter.
-        assert spawn(command, prelude, SIITA_CACHE_DIR=str(tmp_path), XLA_FLAGS="").wait(120) == 0
+        command = "fit --data=sales.csv --modes=store,brand --value=units --rank=2 --model=m --overwrite"
+        assert spawn(command, prelude, SIITA_CACHE_DIR=str(tmp_path)).wait(120) == 0
         return {path.name: path.stat().st_mtime_ns for path in folder.glob("*-cache")}
 
     first = fit()

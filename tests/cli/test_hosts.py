@@ -1,6 +1,7 @@
 """Two real processes on loopback."""
 
 import json
+import os
 import socket
 from pathlib import Path
 
@@ -21,7 +22,9 @@ driver.learn = lambda *a, **k: os.kill(os.getpid(), 9) if len(calls) == 2 else c
 
 
 @pytest.fixture
-def pair(spawn):
+def pair(spawn, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace("level=1", "level=0"))
+
     def run(command, preludes=("", ""), own_flags=("", "")):
         with socket.socket() as free:
             free.bind(("127.0.0.1", 0))

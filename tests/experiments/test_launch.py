@@ -1,3 +1,4 @@
+import ast
 import dataclasses
 import os
 import re
@@ -16,21 +17,19 @@ from siita_jax.algebra.purity import purities, top_rows
 from siita_jax.evaluation import trials
 from siita_jax.evaluation.finished import Finished
 
-pytestmark = pytest.mark.usefixtures("hasty")
+DOCS = Path(launch.__file__).parent / "docs"
 OWN = "tests.experiments.own_method"
 
 
-@pytest.mark.parametrize("choice", ["streaming", "all"])
-def test_a_quick_run_writes_its_report_and_resumes(tmp_path, monkeypatch, choice):
-    sections, comparisons = (len(launch.EXPERIMENTS), 3) if choice == "all" else (1, 1)
-    for name in ("mast", "aircp") * (choice == "all"):  # The streaming baselines show that a grid is tried.
+def test_a_quick_run_writes_its_report_and_resumes(tmp_path, monkeypatch):
+    for name in ("mast", "aircp"):  # The streaming baselines show that a grid is tried.
         monkeypatch.setitem(CANDIDATES, name, [{"iterations": 5}])
     methods = f"--methods={OWN}:last_mean,{OWN}:exploding"
-    arguments = [f"--experiment={choice}", "--quick", f"--out={tmp_path}", methods]
+    arguments = ["--experiment=all", "--quick", f"--out={tmp_path}", methods]
     launch.launch(arguments)
     report = (tmp_path / "report.md").read_text()
-    assert report.count("\n## ") == sections
-    assert len(re.findall(r"\| \d\.\d{3} \| diverged in 2 ", report)) == report.count("diverged") == comparisons
+    assert report.count("\n## ") == len(launch.EXPERIMENTS)
+    assert len(re.findall(r"\| \d\.\d{3} \| diverged in 2 ", report)) == report.count("diverged") == 3
     assert all((tmp_path / name).stat().st_size > 10_000 for name in re.findall(r"\((\w+\.png)\)", report))
 
     assert "last_mean (1 of 6 candidates)" in report
@@ -54,6 +53,7 @@ def test_a_file_takes_the_place_of_a_data_set(tmp_path):
     columns = [f"--data={tmp_path / 'rows.csv'}", "--modes=a,b,t:step", "--value=y"]
     launch.launch(["--experiment=own_rows", "--quick", f"--out={tmp_path}", *columns])
     assert set(pl.read_csv(tmp_path / "splits.csv")["data"]) == {"rows.csv"}
+    assert (tmp_path / "report.md").read_text().count("\n## ") == 1
 
 
 @pytest.mark.parametrize("choice", [["--experiment=sweep"], ["--experiment", "sweep"]])
@@ -71,9 +71,14 @@ def test_purity_by_hand():
     assert (shares.tolist(), commonest.tolist()) == ([1, 0.5], [1, 0])
 
 
-@pytest.mark.parametrize(("name", "last"), [("compose", "finite difference"), ("next-paper", r"\bottomrule")])
-def test_the_notebook_runs_and_its_checks_hold(name, last, tmp_path, monkeypatch):
+def test_the_notebook_runs_and_its_checks_hold(tmp_path, monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace("level=1", "level=0"))
-    notebook = nbformat.read(Path(launch.__file__).parent / "docs" / f"{name}.ipynb", as_version=4)
+    notebook = nbformat.read(DOCS / "compose.ipynb", as_version=4)
     nbclient.NotebookClient(notebook, timeout=400, resources={"metadata": {"path": str(tmp_path)}}).execute()
-    assert last in "".join(output.text for output in notebook.cells[-1].outputs)
+    assert "finite difference" in "".join(output.text for output in notebook.cells[-1].outputs)
+
+
+def test_the_other_notebook_has_the_code_that_its_page_runs():
+    cells = [cell.source for cell in nbformat.read(DOCS / "next-paper.ipynb", 4).cells if cell.cell_type == "code"]
+    blocks = re.findall(r"```python\n(.*?)```", (DOCS / "next-paper.md").read_text(), re.DOTALL)
+    assert cells and ast.dump(ast.parse("\n".join(cells))) == ast.dump(ast.parse("\n".join(blocks[:2])))

@@ -121,6 +121,6 @@ def test_one_more_entry_changes_a_fit_little(count):
 
 
 def test_the_rank_grows_alike_on_a_machine_with_little_memory(monkeypatch):
-    train, _, modes = planted((60, 50), 20, 9000)
-    monkeypatch.setattr("siita_jax.limits.usable_memory", lambda: 2e7)
+    train, _, modes = planted((200, 150), 20, 25_000)
+    monkeypatch.setattr("siita_jax.limits.usable_memory", lambda: 2e7)  # Enough to start at rank 12.
     assert "rank=24" in sj.Model.fit(train, modes, "value").describe()
