@@ -40,27 +40,16 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.parent.name in ("algebra", "tables"))
 
 
-def jit_with(monkeypatch, level, has_emitters):
-    """Our own programs get these options too."""
-    from siita_jax.backend import compilation
-
-    wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": has_emitters}
-    options = compilation._options() | compilation._accepted(wanted)
-    usual = compilation._options
-    monkeypatch.setattr(compilation, "_options", lambda is_small=False: usual(True) if is_small else options)
-    return functools.partial(jax.jit, compiler_options=options)
-
-
 @pytest.fixture
 def hasty(monkeypatch):
     """Compile sooner still, for a program that has next to nothing to compute. Returns such a `jit`."""
-    return jit_with(monkeypatch, 0, False)
+    from siita_jax.backend import compilation
 
-
-@pytest.fixture
-def optimised(monkeypatch):
-    """For a program that runs longer than it compiles."""
-    return jit_with(monkeypatch, 2, True)
+    quick = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    usual, options = compilation._options, compilation._options() | compilation._accepted(quick)
+    # The kernels are kept for later tests, which may have much to compute.
+    monkeypatch.setattr(compilation, "_options", lambda is_small=False: usual(True) if is_small else options)
+    return functools.partial(jax.jit, compiler_options=options)
 
 
 @pytest.fixture

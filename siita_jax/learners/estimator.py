@@ -100,7 +100,6 @@ class Estimator:
     task: ClassVar[str] = "cells"  # Or "series" or "events".
     kinds: ClassVar[tuple[str, ...]] = ("real",)  # The kinds of value that it can learn, the widest first.
     parts: ClassVar[tuple[str, ...]] = (MODEL,)  # The answers that the check may weigh.
-    has_std: ClassVar[bool] = False
     is_scale_free: ClassVar[bool] = False  # Its values may be shifted, transformed and weighed.
     gains_from_refits: ClassVar[bool] = False  # A model then remembers its rows.
     schedule: ClassVar[Schedule] = Schedule()
@@ -144,6 +143,10 @@ class Estimator:
     def needs_every_update(self) -> bool:
         """Whether a part of it learns nothing from a refit, once rows have left the memory."""
         return False
+
+    @property
+    def has_std(self) -> bool:
+        return self._learner().predict_std is not None
 
     @property
     def name(self) -> str:

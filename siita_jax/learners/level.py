@@ -20,7 +20,7 @@ class Level(Estimator):
 
     members = {MeanState: "values layout"}  # noqa: RUF012
     kinds = ("real", "count", "positive", "binary")
-    has_std = is_scale_free = gains_from_refits = takes_covariates = True
+    is_scale_free = gains_from_refits = takes_covariates = True
     learns_in_one_pass = False
 
     def blank(self, sizes: Mapping[str, Any] | None = None) -> Self:

@@ -71,10 +71,6 @@ class Own(Estimator):
     choices_type = OwnChoices
     gains_from_refits = True
 
-    @property
-    def has_std(self) -> bool:  # type: ignore[override]
-        return self._learner().predict_std is not None
-
     def _learner(self, **more: Any) -> Learner:
         return _with_layout(super()._learner(**more))  # type: ignore[arg-type]
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 
 from siita_jax.backend.entries import Entries
+from siita_jax.backend.threads import MOST_SIDE_BY_SIDE
 from siita_jax.learners.base import Learner, State
 from siita_jax.learners.layout import SideInput
 from siita_jax.learners.search import Judge
@@ -24,6 +25,10 @@ class Training(NamedTuple):
     judge: Judge | None = None
     batch_seed: int | None = None
     refit_follows: bool = False  # The estimator then need not learn an update's rows.
+
+    def has_room(self, rows: int) -> bool:
+        """For two jobs on so many rows at once."""
+        return self.devices in (None, jax.devices()[:1]) and rows <= MOST_SIDE_BY_SIDE
 
     def run(self, learner: Learner, state: State, steps: Sequence[Entries], side: SideInput) -> State:
         if self.batch_seed is not None:

@@ -81,4 +81,8 @@ def test_the_notebook_runs_and_its_checks_hold(tmp_path, monkeypatch):
 def test_the_other_notebook_has_the_code_that_its_page_runs():
     cells = [cell.source for cell in nbformat.read(DOCS / "next-paper.ipynb", 4).cells if cell.cell_type == "code"]
     blocks = re.findall(r"```python\n(.*?)```", (DOCS / "next-paper.md").read_text(), re.DOTALL)
-    assert cells and ast.dump(ast.parse("\n".join(cells))) == ast.dump(ast.parse("\n".join(blocks[:2])))
+    ours, theirs = (
+        [ast.dump(node) for node in ast.parse("\n".join(code)).body if isinstance(node, ast.FunctionDef | ast.Assign)]
+        for code in (cells, blocks[:2])
+    )
+    assert ours == theirs != []

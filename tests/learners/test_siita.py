@@ -41,7 +41,7 @@ RECOVERING = sj.siita((3, 2, 2))
 
 @pytest.mark.parametrize("kind", ["random", "standard_normal"])
 @pytest.mark.parametrize("seed", [0, 1])
-def test_recovers_a_planted_tensor_and_rows_known_only_by_features(kind, seed, optimised):
+def test_recovers_a_planted_tensor_and_rows_known_only_by_features(kind, seed):
     draw = getattr(np.random.default_rng(seed), kind)
     side = [draw((40, 6)), draw((30, 5)), None]
     tensor = dense_tucker(draw((3, 2, 2)), [side[0] @ draw((6, 3)), side[1] @ draw((5, 2)), draw((10, 2))])

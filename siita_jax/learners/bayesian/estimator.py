@@ -76,7 +76,7 @@ class Bayesian(Estimator):
     choices: BayesianChoices
     members, choices_type = MEMBERS, BayesianChoices
     kinds = ("real", "count", "positive")
-    has_std = is_scale_free = gains_from_refits = takes_covariates = True
+    is_scale_free = gains_from_refits = takes_covariates = True
 
     def capacity_for(self, rows: int) -> int:
         return Route.of().capacity(rows, 1024)

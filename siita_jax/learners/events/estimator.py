@@ -48,7 +48,7 @@ _rewound = hosted_or_compiled(rewound)
 
 class EventEstimator(Estimator):
     members = MEMBERS
-    has_std, gains_from_refits, learns_in_one_pass = True, True, False
+    has_std, gains_from_refits, learns_in_one_pass = True, True, False  # A chance implies its own spread.
 
     def capacity_for(self, rows: int) -> int:
         """Spare rows cost these learners work."""

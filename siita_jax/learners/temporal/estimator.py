@@ -59,7 +59,7 @@ class Temporal(SeriesEstimator):
     choices: TemporalChoices
     members, choices_type, parts = MEMBERS, TemporalChoices, predictive.PARTS
     kinds = ("real", "count", "positive", "binary")
-    has_std = is_scale_free = gains_from_refits = takes_covariates = True
+    is_scale_free = gains_from_refits = takes_covariates = True
     learns_in_one_pass, schedule = False, SCHEDULE
 
     @property

@@ -2,7 +2,7 @@
 
 import functools
 
-from siita_jax.backend.threads import MOST_SIDE_BY_SIDE, beside
+from siita_jax.backend.threads import beside
 from siita_jax.learners.estimator import Belief
 from siita_jax.learners.observations import Observations
 from siita_jax.model.contents import Contents
@@ -30,7 +30,7 @@ class Placed(Wrapper):
         if not isinstance(held := model.held_out, HeldValues):
             model = self.inner.finish(model, given, training)
             return _with_ridge(model, given, training.effort) if model.task.rows_add_up else model
-        has_room = given.size <= MOST_SIDE_BY_SIDE and any(mode.side for mode in model.schema.modes)
+        has_room = training.has_room(given.size) and any(mode.side for mode in model.schema.modes)
         surveyed = beside(functools.partial(held.judge.of_new_ids, model.estimator), has_room)
         model, found = self.inner.finish(model, given, training), surveyed()
         assert model.verdict is not None

@@ -3,10 +3,9 @@
 import dataclasses
 import functools
 
-import jax
 import numpy as np
 
-from siita_jax.backend.threads import MOST_SIDE_BY_SIDE, beside
+from siita_jax.backend.threads import beside
 from siita_jax.learners.kinds import Kind
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.search import HASTY
@@ -63,8 +62,7 @@ class Transformed(Wrapper):
         longest = given.indices[:, np.argmax(model.axes.shape)]
         sample = given.only(chances([longest], model.estimator.seed) < _SAMPLE / given.size)
         quick = training._replace(effort=HASTY, split=model.task.split(sample))
-        has_room = training.devices in (None, jax.devices()[:1]) and sample.size <= MOST_SIDE_BY_SIDE
-        of_rival = beside(functools.partial(self._tried, model, rival, sample, quick), has_room)
+        of_rival = beside(functools.partial(self._tried, model, rival, sample, quick), training.has_room(sample.size))
         own, other = _verdict(self._tried(model, model.kind, sample, quick)), _verdict(of_rival())
         doubt = max((score.standard_error or 0 for score in own.scores + other.scores), default=np.inf)
         return own.error > (1 + _CLEARLY_MORE * doubt) * other.error

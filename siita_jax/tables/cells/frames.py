@@ -25,9 +25,9 @@ def is_pandas(source: Any) -> bool:
     return hasattr(source, "iloc") and hasattr(source, "columns")
 
 
-def _cell_text(cell: Any) -> str:
+def cell_text(cell: Any) -> str:
     if isinstance(cell, list | tuple | set | np.ndarray):
-        return "|".join(map(_cell_text, cell))
+        return "|".join(map(cell_text, cell))
     whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53
     return str(int(cell) if whole else cell)
 
@@ -48,7 +48,7 @@ def _from_pandas(series: Any, name: str) -> pl.Series:
     elif isinstance(series.dtype, np.dtype) and series.dtype.kind in "biufM":
         values = series.to_numpy()
         return pl.Series(name, values.astype("M8[us]") if values.dtype.kind == "M" else values, nan_to_null=True)
-    cells = [None if blank else _cell_text(cell) for cell, blank in zip(series, series.isna())]
+    cells = [None if blank else cell_text(cell) for cell, blank in zip(series, series.isna())]
     return pl.Series(name, cells, pl.String)
 
 
@@ -71,7 +71,7 @@ def from_sequence(cells: Any, name: str) -> pl.Series:
         with contextlib.suppress(TypeError, OverflowError, pl.exceptions.PolarsError):
             if (series := pl.Series(name, cells)).dtype != pl.Object and not getattr(series.dtype, "time_zone", None):
                 return series
-    return pl.Series(name, [None if cell is None else _cell_text(cell) for cell in cells], pl.String)
+    return pl.Series(name, [None if cell is None else cell_text(cell) for cell in cells], pl.String)
 
 
 def _from_columns(source: Mapping[Any, Any]) -> pl.DataFrame:
@@ -147,5 +147,5 @@ def as_text(series: pl.Series) -> pl.Series:
     if isinstance(series.dtype, pl.List | pl.Array):
         return series.cast(pl.List(pl.String)).list.join("|")
     if series.dtype.is_nested() or series.dtype in (pl.Object, pl.Duration):
-        return pl.Series(series.name, [None if cell is None else _cell_text(cell) for cell in series], pl.String)
+        return pl.Series(series.name, [None if cell is None else cell_text(cell) for cell in series], pl.String)
     return series.cast(pl.String)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from siita_jax.errors import InputError
+from siita_jax.tables.cells.frames import cell_text
 from siita_jax.tables.cells.sources import File
 from siita_jax.tables.cells.text import SAMPLE_ROWS, Records, as_cells
 from siita_jax.tables.reading import log
@@ -25,13 +26,9 @@ def _book(file: File, with_results: bool) -> Any:
         raise InputError(f"{file} is no readable xlsx workbook ({error}). Save it as xlsx or CSV.") from None
 
 
-def _text(value: Any) -> str:
-    return str(int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value)
-
-
 def _texts(sheet: Any) -> Texts:
     """The public ways through a sheet would make every cell up to its furthest one, which may be billions."""
-    return {place: _text(cell.value) for place, cell in sheet._cells.items() if cell.value is not None}
+    return {place: cell_text(cell.value) for place, cell in sheet._cells.items() if cell.value is not None}
 
 
 def _with_results(file: File, sheet: Any) -> Texts:
@@ -42,7 +39,7 @@ def _with_results(file: File, sheet: Any) -> Texts:
         for place in formulas:
             cell = results.cell(*place)
             unsaved = "" if cell.data_type == "str" else f"{texts[place]} (a formula without a saved result)"
-            texts[place] = unsaved if cell.value is None else _text(cell.value)
+            texts[place] = unsaved if cell.value is None else cell_text(cell.value)
     for merged in sheet.merged_cells.ranges:
         if text := texts.get((merged.min_row, merged.min_col)):
             texts |= {(row, merged.min_col): text for row in range(merged.min_row, merged.max_row + 1)}
