@@ -17,8 +17,9 @@ from siita_jax.backend.loops import Carry, repeat
 from siita_jax.backend.threads import in_parallel
 
 _POSITIONS_PER_LANE, _CHUNK_PER_LANE = 64, 16  # A program has as many lanes as these allow.
-_SHORTEST_BLOCK, _USUAL_BLOCK = 2**12, 2**14  # The second fits the cache. A longer chain gets a longer block.
-_LANES_PER_BLOCK = 16  # With one, calling the tiny operations of each position would take most of the time.
+_SHORTEST_BLOCK, _USUAL_BLOCK = 2**12, 2**14  # The second fits the cache. Long chains get longer blocks.
+# Chains run side by side, or calling the tiny operations of each position would take most of the time.
+_LANES_PER_BLOCK, _CHAINS_PER_BLOCK = 16, 8
 
 
 class Lanes(NamedTuple):
@@ -56,18 +57,19 @@ class _Block(NamedTuple):
     lanes: Lanes
 
 
-def _lanes_of(starts: np.ndarray) -> Lanes:
-    return Lanes.of(np.append(starts, False), len(starts), _LANES_PER_BLOCK)
-
-
 def _blocks(starts: np.ndarray, count: int) -> tuple[list[_Block], int]:
     edges = np.append(np.flatnonzero(starts[:count]), count)
-    capacity = bucket(max(int(np.diff(edges).max(initial=0)), min(count, _USUAL_BLOCK)), _SHORTEST_BLOCK)
+    longest, lanes = int(np.diff(edges).max(initial=0)), _LANES_PER_BLOCK if len(edges) > 2 else 1
+    capacity = bucket(min(count, max(_CHAINS_PER_BLOCK * longest, _USUAL_BLOCK)), _SHORTEST_BLOCK)
     cuts = [0]
     while len(cuts) == 1 or edges[cuts[-1]] < count:
         cuts.append(int(np.searchsorted(edges, edges[cuts[-1]] + capacity, "right")) - 1)
-    spans = [(slice(edges[a], edges[b]), b - a) for a, b in itertools.pairwise(cuts)]
-    return [_Block(own, chains, _lanes_of(starts[own])) for own, chains in spans], capacity
+    return [
+        _Block(
+            own := slice(edges[a], edges[b]), b - a, Lanes.of(np.append(starts[own], False), len(starts[own]), lanes)
+        )
+        for a, b in itertools.pairwise(cuts)
+    ], capacity
 
 
 class SegmentedScan(NamedTuple):

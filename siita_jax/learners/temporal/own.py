@@ -191,8 +191,8 @@ def _spans(panel: Panel) -> tuple[Array, Array]:
 
 
 def _series_chunk() -> int:
-    """One series at a time takes a CPU over twice as long."""
-    return max(tuning().row_chunk // 32, 2)
+    """One series at a time takes a CPU several times as long."""
+    return max(tuning().row_chunk // 32, 4)
 
 
 def _continued(settings: Settings, own: Own, readings: Array, panel: Panel, first: Array, series: Any) -> Own:

@@ -56,11 +56,9 @@ def _may_follow(model: Contents, given: Observations | None) -> bool:
 
 def caught_up(model: Contents, given: Observations | None = None) -> Contents:
     """With a filter that has learned these rows, or else the remembered ones, unless it has one."""
-    if (
-        model.following
-        or not has_part(model.predictor, Followed)
-        or not _may_follow(model, given := given or model.remembered)
-    ):
+    if model.following or not has_part(model.predictor, Followed):
+        return model
+    if not _may_follow(model, given := given or model.remembered):
         return model
     assert given is not None
     return _with_filter(model, *_started(model, model.weighed(given)))
