@@ -64,11 +64,9 @@ def _blocks(starts: np.ndarray, count: int) -> tuple[list[_Block], int]:
     cuts = [0]
     while len(cuts) == 1 or edges[cuts[-1]] < count:
         cuts.append(int(np.searchsorted(edges, edges[cuts[-1]] + capacity, "right")) - 1)
+    spans = [(slice(edges[a], edges[b]), b - a) for a, b in itertools.pairwise(cuts)]
     return [
-        _Block(
-            own := slice(edges[a], edges[b]), b - a, Lanes.of(np.append(starts[own], False), len(starts[own]), lanes)
-        )
-        for a, b in itertools.pairwise(cuts)
+        _Block(own, chains, Lanes.of(np.append(starts[own], False), len(starts[own]), lanes)) for own, chains in spans
     ], capacity
 
 

@@ -23,7 +23,6 @@ _TRUST_IN_THE_MODEL, _TRUST_IN_THE_POOL = 8.0, 24.0  # In cases. Knots lean towa
 _TRUST_IN_THE_WIDTH = 20  # In rows.
 _LEAST_WEIGHT = 0.03  # A part with less is not worth computing.
 _KNOT_RATIO, _FEWEST_PER_KNOT = 3.0, 8
-_LARGEST_ERROR = 4.0  # In mean absolute errors; a larger one counts as its size, and not as its square.
 _DOUBTFUL_TO_SURE = 1.5, 3.5  # Standard errors of a gain.
 Weights = dict[str, float]
 
@@ -101,16 +100,12 @@ def least(gram: np.ndarray) -> np.ndarray:
 
 
 def _simplex_weights(errors: np.ndarray, cases: float, prior: np.ndarray, trust: float) -> np.ndarray:
-    """The weights, from 0 and adding up to 1, with the least loss; moved toward `prior` if the cases are few.
+    """The weights, from 0 and adding up to 1, with the least squared error; moved toward `prior` if the cases are few.
 
     Even a few refute a prior whose errors are many times another answer's, so the move shrinks by that ratio.
     """
-    weights = prior
-    for _ in range(2):
-        sizes = np.abs(errors @ weights)
-        rows = errors / np.sqrt(np.maximum(sizes / (_LARGEST_ERROR * sizes.mean() + 1e-300), 1))[:, None]
-        gram = rows.T @ rows.astype(float) / len(rows)
-        weights = least(gram / (prior @ gram @ prior + 1e-8 * gram.trace() + 1e-300) + 1e-4 * np.eye(len(prior)))
+    gram = errors.T @ errors.astype(float) / len(errors)
+    weights = least(gram / (prior @ gram @ prior + 1e-8 * gram.trace() + 1e-300) + 1e-4 * np.eye(len(prior)))
     cases *= max(1 - len(prior) / len(errors), 0)  # So few rows could be fitted exactly.
     ratio = min(np.sqrt(gram.diagonal().min() / (prior @ gram @ prior + 1e-300)), 1)
     return weights + (prior - weights) * ratio * trust / (cases + trust)

@@ -18,13 +18,12 @@ from siita_jax.tasks.known import Known, Past
 from siita_jax.tasks.nearby import NEARBY
 from siita_jax.tasks.newcomers import survey
 from siita_jax.tasks.newcomers.placing import AVERAGE, Placement
-from siita_jax.tasks.splits import CELLS, IDS, TRAIN, Split
+from siita_jax.tasks.splits import CELLS, TRAIN, Split
 from siita_jax.tasks.task import Aids, Foreseeing, Task
 from siita_jax.tasks.verdict import Foresight, Score
 
 _MOST_JUDGED = 2**13  # Rows, each time that an estimator asks.
 _MOST_ASKED = 2**15  # Rows of one part.
-_FEWEST_HELD = 0.1  # A share of the held-out ids' rows. Fewer are those of ids that another mode's took along.
 
 
 class ValueJudge(abc.ABC):
@@ -102,12 +101,7 @@ class ValueJudge(abc.ABC):
             return estimator.predict(cells, with_std)[MODEL]
 
         for mode in survey.described_modes(task.schema):
-            is_held = (part == IDS) & np.isin(rows.indices[:, mode], rows.indices[part != IDS, mode], invert=True)
-            if (time := task.axes.time_mode) is not None:  # A time that the fit has not met would make it a forecast.
-                is_held &= np.isin(rows.indices[:, time], rows.indices[part == TRAIN, time])
-            held = np.flatnonzero(
-                (is_held if is_held.sum() > _FEWEST_HELD * (part == IDS).sum() else part == CELLS) & (rows.weights > 0)
-            )
+            held = np.flatnonzero((part == CELLS) & (rows.weights > 0))
             asked = rows.only(held)
             if own := survey.surveyed(task.schema, mode, asked, believe, known, task.kind.is_chance, task.effort):
                 held, (mean, std) = held[own.places], own.belief

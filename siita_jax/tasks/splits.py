@@ -7,14 +7,14 @@ import numpy as np
 
 from siita_jax.tables.entries.ledger import mixed
 
-IDS, TRAIN, CELLS = -2, -1, 0
+TRAIN, CELLS = -1, 0
 FEWEST_ROWS = 100  # With fewer, a score would be noise.
 SHARE, _SMALL_SHARE, _SMALL_TABLE = 0.1, 0.2, 1000
 MOST_HELD = 2**14  # So many give an error to about 1%.
 
 
 class Split(NamedTuple):
-    """Each row's `part` is TRAIN, CELLS, IDS if its id is held out whole, or the number of its stretch from 1.
+    """Each row's `part` is TRAIN, CELLS, or the number of its stretch from 1.
 
     Rows with the same `case` were hidden together, and `importance` makes up for kinds of gap that are hidden more
     often than they occur. If `is_ragged`, the series end at different times.

@@ -24,7 +24,6 @@ from siita_jax.learners.bayesian.values import Arrival, Values, arrive, with_noi
 
 _SWEEPS = 2  # At least: one for each mode to hear of the others, and one to settle.
 _EXTRA_SWEEPS = 14  # For a step that holds all entries so far; fewer as its share falls.
-_ENTRIES_PER_ROW, _LEAST_SUPPORT = 10, 0.1  # With fewer entries, factors could only fit noise: their prior narrows.
 _NUDGE = 0.35  # New rows start this many deviations from their prior, at random, so that they part ways.
 # The other rows' uncertainty shrinks a row towards zero. Kept whole in Λ, it would hold the row there long after
 # they have become certain; so only this share is kept as precision, and the rest in the information vector.
@@ -76,8 +75,6 @@ def _learn(
     touched = touched_by(window, state.layout.capacity)
     before = state.values
     sample = evidence.noise_sample(window.with_indices(tuple(own.slots for own in touched)))
-    most_rows = xp.stack([p.leads * xp.maximum(p.observed, own.count) for p, own in zip(state.priors, touched)]).max()
-    support = xp.clip(before.entries / most_rows / _ENTRIES_PER_ROW, _LEAST_SUPPORT, 1)
     extra = xp.floor(_EXTRA_SWEEPS * settings.effort * arrival.share + 0.01).astype(np.int32)
     most_touched = xp.stack([own.count for own in touched]).max()
     is_thin = (extra == 0) & (most_touched > arrival.weight / 2)  # Such rows hardly interact, and one sweep will do.
@@ -89,8 +86,7 @@ def _learn(
     ) -> tuple[BayesianState, RowMoments]:
         """Sweep 0 leaves the step's entries out, and so gives the beliefs to start from."""
         (own, segments, start, past, nudge, stored_mean, is_new), prior = modes[mode], state.priors[mode]
-        variance = prior.variance * xp.where(prior.leads & products.is_factor(prior.variance), support, 1)
-        std, centre = xp.sqrt(variance) * state.units(mode), expected_rows(prior, side[mode], own.rows)
+        std, centre = xp.sqrt(prior.variance) * state.units(mode), expected_rows(prior, side[mode], own.rows)
 
         def solve() -> tuple[RowMoments, Array]:
             def with_entries() -> Sums:

@@ -17,7 +17,6 @@ from siita_jax.tasks.held_out import Means
 from siita_jax.tasks.judging import ValueJudge
 from siita_jax.tasks.known import Answer, Past
 from siita_jax.tasks.nearby import NEARBY
-from siita_jax.tasks.newcomers import survey
 from siita_jax.tasks.newcomers.placing import Believe
 from siita_jax.tasks.splits import CELLS, TRAIN, Split
 from siita_jax.tasks.stacking import FILTER, Contenders
@@ -82,8 +81,7 @@ class CellTask(Task):
         return both.only(np.append(np.ones(rows.size, bool), ~np.isin(cells[rows.size :], cells[: rows.size])))
 
     def split(self, rows: Observations) -> Split | None:
-        split = splits.of_cells(pairs.unordered(self.schema, rows.indices), self.seed)
-        return split and survey.with_held_ids(split, self.schema, rows, self.seed)
+        return splits.of_cells(pairs.unordered(self.schema, rows.indices), self.seed)
 
     def judge(self, rows: Observations, given: Observations, split: Split) -> CellJudge:
         return CellJudge(self, rows, given, split)

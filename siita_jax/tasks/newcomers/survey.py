@@ -1,7 +1,6 @@
 """What a side table is worth: each held-out row is predicted as if its id had no entries.
 
-Where a mode's ids are many, some are held out of the fit. Where they are few, each is left out of its own answer in
-turn, which needs no fit.
+Each id is left out of its own answer in turn, which needs no further fit.
 """
 
 import functools
@@ -31,9 +30,7 @@ from siita_jax.tasks.newcomers.placing import (
     answer,
     contexts_of,
 )
-from siita_jax.tasks.splits import IDS, Split, chances
 
-_MANY_IDS, _HELD_SHARE, _MOST_HELD_IDS = 500, 0.08, 400
 _FEWEST_IDS, _FEWEST_ROWS = 3, 8
 _LEAST_CELLS, _CELLS_PER_ROW, _MOST_CELLS = 2**17, 4, 2**20  # Of a panel, so that its cost follows the fit's.
 _DENSE = 0.1  # A share of the cells.
@@ -45,15 +42,6 @@ UNUSED = Basis(Kernel(), scipy.sparse.csr_array((0, 1)), np.zeros((0, 0)))
 def described_modes(schema: Schema) -> list[int]:
     """Those whose new ids are kriged from whole known ids. A lone mode's are kriged from the nearest rows."""
     return [n for n, mode in enumerate(schema.modes) if mode.side and n != schema.time and len(schema.modes) > 1]
-
-
-def with_held_ids(split: Split, schema: Schema, rows: Observations, seed: int) -> Split:
-    part = split.part.copy()
-    for mode in described_modes(schema):
-        if (count := len(np.unique(ids := rows.indices[:, mode]))) >= _MANY_IDS:
-            is_held = chances([ids, np.full(rows.size, mode)], seed) < min(_HELD_SHARE, _MOST_HELD_IDS / count)
-            part[is_held] = IDS if is_held.mean() < 2 * _HELD_SHARE else part[is_held]
-    return split._replace(part=part)
 
 
 def _is_dense(rows: Observations, mode: int) -> bool:

@@ -16,7 +16,6 @@ from siita_jax.tasks.cells.following import Following
 from siita_jax.tasks.held_out import Means
 from siita_jax.tasks.judging import ValueJudge
 from siita_jax.tasks.known import Past
-from siita_jax.tasks.newcomers import survey
 from siita_jax.tasks.newcomers.placing import Believe
 from siita_jax.tasks.series import splits
 from siita_jax.tasks.series.habits import Habits
@@ -96,8 +95,7 @@ class SeriesTask(Task):
         return rows._replace(covariates=filled)
 
     def split(self, rows: Observations) -> Split | None:
-        split = splits.of_series(self.axes.keys(rows.indices), self.axes.cycles, self.seed)
-        return split and survey.with_held_ids(split, self.schema, rows, self.seed)
+        return splits.of_series(self.axes.keys(rows.indices), self.axes.cycles, self.seed)
 
     def judge(self, rows: Observations, given: Observations, split: Split) -> SeriesJudge:
         return SeriesJudge(
