@@ -20,7 +20,7 @@ CANDIDATES: dict[str, list[Options]] = {
     "siita": _SIITA,
     "nn_siita": _SIITA,
     # It has no step and no penalty, but stopping early regularises it. On ratings, its 500 rounds never converge.
-    "post": [{}, *({"rounds": rounds} for rounds in (50, 20, 10, 5, 2))],
+    "post": [{}, *({"rounds": rounds} for rounds in (50, 10, 5, 2, 1))],
     "mast": [
         {},
         {"iterations": 100, "center": False},
