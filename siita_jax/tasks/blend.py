@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 
 from siita_jax.learners.estimator import MODEL
+from siita_jax.tasks.extras import SMOOTH
 from siita_jax.tasks.measures import INTERVAL
 from siita_jax.tasks.nearby import NEARBY
 from siita_jax.tasks.series.neighbours import LINES
@@ -20,9 +21,11 @@ GAP, AHEAD, RISING_GAP = range(3)  # The last is in a series that never falls.
 Z = NormalDist().inv_cdf((1 + INTERVAL) / 2)
 _HIGHEST_LEVEL = 0.95  # So that a few cases cannot demand the very worst error.
 _TRUST_IN_THE_MODEL, _TRUST_IN_THE_POOL = 8.0, 24.0  # In cases. Knots lean toward the weights for all distances.
-_TRUST_IN_THE_WIDTH = 20  # In rows.
+_TRUST_IN_THE_WIDTH, _TRUST_IN_THE_MEAN = 20, 300  # In rows.
+_ALIKE = 0.4  # The correlation that is assumed of two unlike models' errors.
 _LEAST_WEIGHT = 0.03  # A part with less is not worth computing.
 _KNOT_RATIO, _FEWEST_PER_KNOT = 3.0, 8
+_LARGEST_ERROR = 4.0  # In mean absolute errors; a larger one counts as its size, and not as its square.
 _DOUBTFUL_TO_SURE = 1.5, 3.5  # Standard errors of a gain.
 Weights = dict[str, float]
 
@@ -100,15 +103,27 @@ def least(gram: np.ndarray) -> np.ndarray:
 
 
 def _simplex_weights(errors: np.ndarray, cases: float, prior: np.ndarray, trust: float) -> np.ndarray:
-    """The weights, from 0 and adding up to 1, with the least squared error; moved toward `prior` if the cases are few.
+    """The weights, from 0 and adding up to 1, with the least loss; moved toward `prior` if the cases are few.
 
     Even a few refute a prior whose errors are many times another answer's, so the move shrinks by that ratio.
     """
-    gram = errors.T @ errors.astype(float) / len(errors)
-    weights = least(gram / (prior @ gram @ prior + 1e-8 * gram.trace() + 1e-300) + 1e-4 * np.eye(len(prior)))
+    weights = prior
+    for _ in range(2):
+        sizes = np.abs(errors @ weights)
+        rows = errors / np.sqrt(np.maximum(sizes / (_LARGEST_ERROR * sizes.mean() + 1e-300), 1))[:, None]
+        gram = rows.T @ rows.astype(float) / len(rows)
+        weights = least(gram / (prior @ gram @ prior + 1e-8 * gram.trace() + 1e-300) + 1e-4 * np.eye(len(prior)))
     cases *= max(1 - len(prior) / len(errors), 0)  # So few rows could be fitted exactly.
     ratio = min(np.sqrt(gram.diagonal().min() / (prior @ gram @ prior + 1e-300)), 1)
     return weights + (prior - weights) * ratio * trust / (cases + trust)
+
+
+def _hedged(weights: np.ndarray, errors: np.ndarray, is_model: np.ndarray) -> np.ndarray:
+    """Two unlike models nearly always gain from a mean, and a few rows flatter the one whose fit they have steered."""
+    sizes, shares = np.sqrt((errors[:, is_model] ** 2).mean(0)) + 1e-150, np.zeros(len(weights))
+    covariance = np.outer(sizes, sizes) * np.where(np.eye(len(sizes)), 1, _ALIKE)
+    shares[is_model] = least(covariance / covariance.max())
+    return weights + (shares - weights) * _TRUST_IN_THE_MEAN / (_TRUST_IN_THE_MEAN + len(errors))
 
 
 def _named(names: list[str], shares: np.ndarray) -> dict[str, float]:
@@ -194,6 +209,8 @@ def fitted(
     for place, own, bands in _places(situation):
         trusted = LINES if place == RISING_GAP else MODEL
         pooled = shares_on(own, np.equal(names, trusted).astype(float), _TRUST_IN_THE_MODEL)
+        if SMOOTH in names:
+            pooled = _hedged(pooled, scaled[own], np.isin(names, (MODEL, SMOOTH)))
         if (nearest := float(situation.distance[own].min())) > _KNOT_RATIO**2:  # What holds far off may not hold near.
             knots.append(Knot(place, nearest / _KNOT_RATIO, {trusted: 1.0}, 1.0))
         for rows in bands:

@@ -140,8 +140,12 @@ def test_a_growing_model_compiles_nothing_until_its_tables_double(modes):
         user, item = random.integers(0, 1030 + 30 * number, (2, 9000))
         return {"user": user, "item": item, "day": np.full(9000, number), "y": random.normal(size=9000)}
 
+    def few(number):
+        return {name: column[:99] for name, column in day(number).items()}
+
     model, compiled = sj.Model.fit(day(1), modes, "y", effort=0.1), []
     model.update(day(2)).predict(day(2))  # The filter starts here.
+    model.update(few(2), force=True)  # Few rows have a size of their own.
 
     def count(event, seconds, **_):
         compiled.extend([event] * ("compile" in event))
@@ -150,7 +154,7 @@ def test_a_growing_model_compiles_nothing_until_its_tables_double(modes):
     try:
         for number in (3, 10, 30):
             model.update(day(number)).predict(day(number))
-        model.update({name: column[:99] for name, column in day(33).items()})
+        model.update(few(33))
         assert not compiled
         jax.jit(lambda x: x + 1)(0)
         assert compiled

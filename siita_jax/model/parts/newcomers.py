@@ -45,7 +45,6 @@ class Placed(Wrapper):
         if model.is_of_series and aids.simple and len(model.axes.shape) > 2 and not kind.is_chance:
             believe = functools.partial(peers.believed, believe, aids.simple, model.axes, kind)
         if aids.known and model.verdict:
-            return placing.placed(believe, model.schema, aids.known, model.verdict.placements, kind.is_chance)(
-                cells, with_std
-            )
+            placements = model.verdict.placements
+            return placing.placed(believe, model.schema, aids.known, placements, kind.is_chance)(cells, with_std)
         return believe(cells, with_std)
