@@ -65,7 +65,7 @@ _CPU_OPTIONS = {
 }
 
 
-# Small loops compile in half the time with these, and run as fast.
+# Small loops compile sooner with these, and run as fast.
 _QUICKLY_COMPILED = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,

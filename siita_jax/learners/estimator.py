@@ -209,10 +209,6 @@ class Estimator:
         """A quicker way than `predict` to score some queries × some of the `rows` of mode `along`, or None."""
         return None
 
-    def without_each(self, rows: Observations) -> Belief:
-        """For rows that it has learned; if it can, each with its own share in the fit taken out."""
-        return self.predict(rows)[MODEL]
-
     def seen(self, mode: int) -> np.ndarray:
         """Which of a mode's rows have had an entry."""
         return np.ones(self.axes.shape[mode], bool)
@@ -253,6 +249,10 @@ class SeriesEstimator(Estimator, abc.ABC):
     @abc.abstractmethod
     def scales(self, rows: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of each row's series: its centre, its scale, and its readings per non-zero one, or inf if it has too few."""
+
+    @abc.abstractmethod
+    def without_each(self, rows: Observations) -> Belief:
+        """For remembered rows, each with its own share in the fit taken out."""
 
 
 Family = TypeVar("Family", bound=Estimator)

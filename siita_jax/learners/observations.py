@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from siita_jax.algebra.smoothness import Basis
 from siita_jax.backend.entries import Entries
+from siita_jax.backend.keys import groups
 
 
 class Observations(NamedTuple):
@@ -84,3 +85,7 @@ class Axes(NamedTuple):
         assert self.time is not None
         ids = np.delete(indices, self.time.mode, 1) if len(self.shape) > 1 else np.zeros_like(indices)
         return np.column_stack([ids, self.time.periods[indices[:, self.time.mode]]])
+
+    def series_of(self, indices: np.ndarray) -> np.ndarray:
+        """A number from 0 for each cell's combination of ids, time aside."""
+        return groups(self.keys(indices)[:, :-1])

@@ -59,13 +59,13 @@ def _ranges_of_model(task: Task, estimator: Estimator, given: Observations) -> R
 
 def _ranges_of_rows(task: Task, given: Observations) -> Ranges:
     if isinstance(task, SeriesTask):
-        return _ranges_of_kind(task, given) if task.kind.is_chance else usual_reach(given.values, _series(task, given))
+        return (
+            _ranges_of_kind(task, given)
+            if task.kind.is_chance
+            else usual_reach(given.values, task.axes.series_of(given.indices))
+        )
     task = dataclasses.replace(task, kind=scaled(Kind(), units_mode(task, Kind(), given), given))
     return _ranges_of_kind(dataclasses.replace(task, kind=with_reach(task, given, is_whole=True)), given)
-
-
-def _series(task: Task, given: Observations) -> np.ndarray:
-    return groups(task.axes.keys(given.indices)[:, :-1])
 
 
 def _trust(values: np.ndarray, centre: np.ndarray, reach: np.ndarray, predict: Callable[..., np.ndarray]) -> np.ndarray:
@@ -131,7 +131,7 @@ def of_pilot(task: Task, estimator: Estimator, given: Observations, training: Tr
         folds = _halves(task, given.only(far))
         is_near = np.ones(given.size, bool)
         if isinstance(task, SeriesTask):
-            series = _series(task, given)
+            series = task.axes.series_of(given.indices)
             is_near = np.isin(series, series[far]) | (chances([series], task.seed) < _PILOT_READINGS / given.size)
         with quietly():
             axes = task.surveyed(squeezed.only(is_near), estimator.options.get("periods"))

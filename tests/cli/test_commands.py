@@ -157,3 +157,4 @@ def test_cached_kernels_are_reused_and_a_damaged_one_is_replaced(spawn, tmp_path
     damaged.write_bytes(damaged.read_bytes()[:100])
     second = fit()
     assert [name for name in first if first[name] != second[name]] == [damaged.name]
+    assert fit() == second

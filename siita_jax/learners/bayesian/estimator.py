@@ -160,7 +160,8 @@ class Bayesian(Estimator):
         if not found or found.loss > _RECOVERED * judge.simple_loss:
             share = _FIRST_ROUND if training.effort > HASTY else _ONLY_ROUND
             trials.append(Trial.of(self._swept(self.blank().state, rows, training, share), judge))
-        if found and (may_search := found.loss < _NEAR * judge.simple_loss):
+        is_near = found is not None and found.loss < _NEAR * judge.simple_loss
+        if found and is_near:
             trials.append(Trial.of(found.estimator.refit(rows, training), judge))
         rounds = _MOST_ROUNDS * training.effort * (training.effort > HASTY)
         first, *others = (
@@ -169,7 +170,7 @@ class Bayesian(Estimator):
         best = next((other for other in others if other.beats(first, _SETTLED)), first)
         if not best.estimator._needs_more_components(rows, training.effort):
             return best
-        larger = with_rank(self, 2 * self.options["rank"])._best(rows, training, judge, bool(found and may_search))
+        larger = with_rank(self, 2 * self.options["rank"])._best(rows, training, judge, may_search=is_near)
         if not larger.beats(best, 0):
             return best
         training.note(f"All components were in use, so the rank grew from {self.options['rank']}.")

@@ -13,7 +13,7 @@ from siita_jax.algebra.draws import Errors
 from siita_jax.algebra.keyed import Keyed, find, only
 from siita_jax.algebra.side import Side
 from siita_jax.backend.arrays import float_type, hosted
-from siita_jax.backend.keys import groups, in_order
+from siita_jax.backend.keys import in_order
 from siita_jax.backend.routes import Route, hosted_or_compiled
 from siita_jax.errors import DivergenceError
 from siita_jax.learners.base import Decomposition, key_of, seeds_of
@@ -103,7 +103,7 @@ class Temporal(SeriesEstimator):
         coding, cycles = Coding.of(self.axes, rows), self.axes.cycles
         if coding.days and coding.days != self.choices.coding.days:
             training.note(f"Days with effects of their own: {', '.join(coding.days)}.")
-        series = int(groups(self.axes.keys(rows.indices)[:, :-1]).max()) + 1
+        series = int(self.axes.series_of(rows.indices).max()) + 1
         own_cycles = profiles_that_fit(cycles_of(cycles), series, _PROFILE_CELLS_PER_READING * rows.size)
         may_drift = bool(series * min(cycles, default=0) <= rows.size)
         choices = replace(self.choices, coding=coding, own_cycles=own_cycles, may_drift=may_drift)

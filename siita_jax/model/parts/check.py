@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from siita_jax.backend.keys import groups
 from siita_jax.learners.observations import Observations
 from siita_jax.learners.search import HASTY
 from siita_jax.model.contents import Contents
@@ -15,7 +14,7 @@ _HASTY_ROWS, _HASTY_SERIES = 2**16, 24  # A hasty check takes at least so many.
 
 def _some_series(model: Contents, given: Observations) -> Observations:
     """Of a large panel, some whole series. All would have to be learned twice."""
-    series = groups(model.axes.keys(given.indices)[:, :-1])
+    series = model.axes.series_of(given.indices)
     order = np.argsort(chances([np.arange(count := series.max() + 1)], model.estimator.seed))
     wanted = max(_HASTY_SERIES, count * _HASTY_ROWS // given.size)
     return given.only((order < wanted)[series]) if 2 * wanted < count else given

@@ -24,7 +24,9 @@ def _kept(model: Contents, rows: Observations, limit: int) -> np.ndarray:
         return periods > np.partition(periods, leaving - 1)[leaving - 1]
     older, is_spent = rows.only(slice(rows.size - limit // 2)), np.zeros(rows.size, bool)
     is_spent[: older.size] = model.estimator.is_spent(model.encoding.encoded(older))
-    return np.argsort(np.argsort(~is_spent, kind="stable")) >= leaving
+    kept = np.ones(rows.size, bool)
+    kept[np.argsort(~is_spent, kind="stable")[:leaving]] = False
+    return kept
 
 
 def _is_due(model: Contents, memory: Memory, rows: Observations, pending: int) -> bool:

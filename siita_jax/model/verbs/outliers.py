@@ -9,7 +9,7 @@ import polars as pl
 
 from siita_jax.backend.keys import groups
 from siita_jax.errors import InputError
-from siita_jax.learners.estimator import MODEL, Belief
+from siita_jax.learners.estimator import MODEL, Belief, SeriesEstimator
 from siita_jax.learners.observations import Observations
 from siita_jax.model.contents import Contents
 from siita_jax.model.training import Training
@@ -22,13 +22,19 @@ from siita_jax.tasks import answering
 from siita_jax.tasks.series import runs
 
 
-def _judged(contents: Contents, rows: Observations, learned: Observations | None) -> tuple[Belief, np.ndarray]:
+def _without_each(estimator: SeriesEstimator, rows: Observations, learned: Observations | None) -> Belief:
     both = rows.then(learned) if learned else rows
     reading = groups(np.column_stack([both.indices, both.values.astype(np.float32).view(np.int32)]))
     is_learned, found = np.isin(reading[: rows.size], reading[rows.size :]), np.zeros((2, rows.size))
-    found[:, is_learned] = contents.estimator.without_each(rows.only(is_learned))
-    found[:, ~is_learned] = contents.estimator.predict(rows.only(~is_learned))[MODEL]
-    return Belief(*found), contents.kind.surprise(rows.values, *found)
+    found[:, is_learned] = estimator.without_each(rows.only(is_learned))
+    found[:, ~is_learned] = estimator.predict(rows.only(~is_learned))[MODEL]
+    return Belief(*found)
+
+
+def _judged(contents: Contents, rows: Observations, learned: Observations | None) -> tuple[Belief, np.ndarray]:
+    own = contents.estimator
+    belief = _without_each(own, rows, learned) if isinstance(own, SeriesEstimator) else own.predict(rows)[MODEL]
+    return belief, contents.kind.surprise(rows.values, *belief)
 
 
 def _without_runs(

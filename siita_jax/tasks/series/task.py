@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from siita_jax.algebra import periodicity
-from siita_jax.backend.keys import groups, in_order, series_numbers
+from siita_jax.backend.keys import in_order, series_numbers
 from siita_jax.learners.estimator import Belief, Estimator, SeriesEstimator
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.tables.reading import log
@@ -84,7 +84,7 @@ class SeriesTask(Task):
         if not (is_blank := np.isnan(rows.covariates)).any() or not known:
             return rows
         indices, given = (np.concatenate([part[n] for part in (rows, *known)]) for n in (0, 3))
-        series, counts = groups(self.axes.keys(indices)[:, :-1]), ~np.isnan(given)
+        series, counts = self.axes.series_of(indices), ~np.isnan(given)
         counts[: rows.size] = False
         with np.errstate(invalid="ignore"):
             means = [
