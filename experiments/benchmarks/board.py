@@ -230,8 +230,8 @@ def _checked(model: sj.Model, row: Row) -> str | None:
         alike = [score for score in model.check if f'"{new[0]}" ids' in score["task"]]
     if not alike:
         return None
-    error = alike[0]["standard_error"]
-    return f"{alike[0]['model']:.4g}" + (f" ± {error:.0%}" if error else "")
+    score = alike[0]
+    return f"{score['model']:.4g}" + (" ({:.3g} to {:.3g})".format(*score["likely"]) if score["likely"] else "")
 
 
 def _measured(row: Row, seeds: int) -> list[Any]:

@@ -210,7 +210,7 @@ class Contents:
         return self.estimator.predict(cells, with_std, parts)
 
     def situation(self, cells: Observations) -> Situation:
-        return self.task.situation(self.aids.simple, cells.indices, self.blend.is_ragged)
+        return self.task.situation(self.aids.simple, cells.indices, self.blend.pattern)
 
     def contenders(self, cells: Observations, with_std: bool = True) -> Contenders:
         """The answers that earlier updates weigh."""

@@ -16,8 +16,10 @@ from siita_jax.tasks.extras import SMOOTH
 from siita_jax.tasks.measures import INTERVAL
 from siita_jax.tasks.nearby import NEARBY
 from siita_jax.tasks.series.neighbours import LINES
+from siita_jax.tasks.splits import Pattern
 
-GAP, AHEAD, RISING_GAP = range(3)  # The last is in a series that never falls.
+# A rising gap is in a series that never falls. In a blackout, a cell's related series have no reading either.
+GAP, AHEAD, RISING_GAP, BLACKOUT = _PLACES = range(4)
 Z = NormalDist().inv_cdf((1 + INTERVAL) / 2)
 _HIGHEST_LEVEL = 0.95  # So that a few cases cannot demand the very worst error.
 _TRUST_IN_THE_MODEL, _TRUST_IN_THE_POOL = 8.0, 24.0  # In cases. Knots lean toward the weights for all distances.
@@ -53,7 +55,7 @@ class Blend(NamedTuple):
     """Between the knots, weights are interpolated in the log of the distance. Without any, the model stands alone."""
 
     knots: tuple[Knot, ...] = ()
-    is_ragged: bool = False
+    pattern: Pattern = Pattern()
 
     @property
     def names(self) -> set[str]:
@@ -67,10 +69,15 @@ class Blend(NamedTuple):
 
         return self._replace(knots=tuple(knot._replace(weights=kept(knot.weights)) for knot in self.knots))
 
+    def _knots_in(self, place: int) -> list[Knot]:
+        if knots := [knot for knot in self.knots if knot.place == place]:
+            return knots
+        return self._knots_in(GAP) if place == BLACKOUT else [_STRAIGHT] * (place == RISING_GAP)
+
     def _interpolated(self, situation: Situation, field: Callable[[Knot], float], otherwise: float) -> np.ndarray:
         found = np.full(len(situation.distance), otherwise, float)
-        for place in (GAP, AHEAD, RISING_GAP):
-            knots = [knot for knot in self.knots if knot.place == place] or [_STRAIGHT] * (place == RISING_GAP)
+        for place in _PLACES:
+            knots = self._knots_in(place)
             if knots and (own := (situation.place == place) & np.isfinite(situation.distance)).any():
                 places = np.log(np.maximum(situation.distance[own], 1)), np.log([knot.distance for knot in knots])
                 found[own] = np.interp(*places, list(map(field, knots)))
@@ -188,7 +195,7 @@ def _distance_of(distances: np.ndarray) -> float:
 
 def _places(situation: Situation) -> Iterator[tuple[int, np.ndarray, list[np.ndarray]]]:
     """Each place that has rows, those rows, and their bands."""
-    for place in (GAP, AHEAD, RISING_GAP):
+    for place in _PLACES:
         if len(own := np.flatnonzero((situation.place == place) & np.isfinite(situation.distance))):
             yield place, own, [own[band] for band in _bands(np.maximum(situation.distance[own], 1))]
 

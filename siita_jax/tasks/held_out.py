@@ -56,7 +56,7 @@ class HeldValues:
         scales = scales / np.sqrt(judge.split.importance[held])
         believed = functools.partial(judge.believed, {name: own / self._noise for name, own in self._errors.items()})
         knots = blend.fitted(self._errors, scales, situation, self._cases, believed)
-        return Blend(knots, judge.split.is_ragged)
+        return Blend(knots, judge.split.pattern)
 
     def widened(self, mixture: Blend) -> Blend:
         stds = {name: std * self._noise for name, std in self._outcomes.stds.items()}
@@ -74,7 +74,7 @@ class HeldValues:
         edges = belief.mean + np.outer([-blend.Z, blend.Z], belief.std * self._noise)
         spread, scores = judge.spreads(judge.given.values)[held], []
         in_many_units = np.quantile(spread, 0.98) > measures.DIFFERENT_UNITS * np.quantile(spread, 0.02)
-        for name, own, called in judge.parts(judge.split.part[held]):
+        for name, own, called in judge.parts(outcomes.situation.place, judge.split.part[held]):
             if own.any():
                 found = {called.get(answer, answer): values[own] for answer, values in outcomes.values.items()}
                 found[MODEL], scales = ours[own], spread[own] if in_many_units else None

@@ -51,12 +51,16 @@ class ValueJudge(abc.ABC):
         """The simple answers from the `known` rows; and what they say of some cells, as numbers and as values."""
 
     @abc.abstractmethod
-    def parts(self, part: np.ndarray) -> list[tuple[str, np.ndarray, Mapping[str, str]]]:
+    def parts(self, place: np.ndarray, part: np.ndarray) -> list[tuple[str, np.ndarray, Mapping[str, str]]]:
         """For each score: its name, a mask of its rows, and what it calls the simple answers if not by their names."""
 
     def believed(self, errors: Means, weights: Weights) -> Weights:
         """With as much weight on the model as these held-out errors can justify."""
         return weights
+
+    def unmet(self, held: np.ndarray, ours: np.ndarray, simple: np.ndarray, cases: np.ndarray) -> float:
+        """What cases that were not held out might add to the mean loss."""
+        return 0.0
 
     def leaned_on(self, name: str) -> bool:
         """Whether this answer may get a weight."""
@@ -131,7 +135,7 @@ class ValueJudge(abc.ABC):
             values |= {name: self._values(held, own.mean) for name, own in extras.items() if name != NEARBY}
             stds = {name: own.std for name, own in (beliefs | extras).items() if own.std is not None}
             means |= {name: own.mean for name, own in (beliefs | extras).items()}
-            situation = self.task.situation(simple, cells.indices, split.is_ragged)
+            situation = self.task.situation(simple, cells.indices, split.pattern)
             found.append(Outcomes(held, situation, means, stds, values))
         outcomes = jax.tree.map(lambda *columns: np.concatenate(columns), *found)
         return HeldValues(self, outcomes) if len(outcomes.rows) else None
@@ -145,13 +149,17 @@ class ValueJudge(abc.ABC):
             for own in (1.0, 1.0 if scales is None else scales)
         )
         best = min((answer for answer in found if answer != MODEL), key=scaled.__getitem__)
+        error, power = self.measure.standard_error(truth, found[MODEL], weights, cases), self.measure.power
+        low, high = plain[MODEL] * np.exp([-2 * error, 2 * error])
+        high = (high ** (1 / power) + self.unmet(held, found[MODEL], found[best], cases)) ** power
         return Score(
             *(name, len(held), self.measure.name, plain[MODEL], plain[best], best),
             None
             if self.task.kind.is_chance or not np.ptp(edges, axis=0).any()
             else measures.coverage(self.rows.values[held], edges[0], edges[1], weights),
             None if scales is None else (scaled[MODEL], scaled[best]),
-            self.measure.standard_error(truth, found[MODEL], weights, cases),
+            error,
+            (float(low), float(high)),
         )
 
 

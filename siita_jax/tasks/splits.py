@@ -13,18 +13,29 @@ SHARE, _SMALL_SHARE, _SMALL_TABLE = 0.1, 0.2, 1000
 MOST_HELD = 2**14  # So many give an error to about 1%.
 
 
+class Pattern(NamedTuple):
+    """How a table of series lacks readings.
+
+    If `is_ragged`, the series end at different times. Those that share their ids in the columns `together` often go
+    missing at the same times, in a *blackout*. With no columns that is all of them, and with None there are none.
+    """
+
+    is_ragged: bool = False
+    together: Sequence[int] | None = None
+
+
 class Split(NamedTuple):
     """Each row's `part` is TRAIN, CELLS, or the number of its stretch from 1.
 
     Rows with the same `case` were hidden together, and `importance` makes up for kinds of gap that are hidden more
-    often than they occur. If `is_ragged`, the series end at different times.
+    often than they occur.
     """
 
     part: np.ndarray
     case: np.ndarray
     importance: np.ndarray
     has_gaps: bool = True
-    is_ragged: bool = False
+    pattern: Pattern = Pattern()
 
     @classmethod
     def of(cls, is_held: np.ndarray) -> "Split":

@@ -21,7 +21,7 @@ from siita_jax.tasks.events.lookalikes import Lookalikes
 from siita_jax.tasks.known import Answer, Known, Past
 from siita_jax.tasks.newcomers.placing import Believe
 from siita_jax.tasks.series.habits import Habits
-from siita_jax.tasks.splits import Split
+from siita_jax.tasks.splits import Pattern, Split
 from siita_jax.tasks.stacking import Contenders
 from siita_jax.tasks.verdict import Foresight, Verdict
 
@@ -148,7 +148,7 @@ class Task(abc.ABC):
         """The answers that earlier updates weigh. `believe` gives the model's, as the check has weighed its parts."""
         return Contenders({MODEL: believe(cells, with_std)}, np.full(cells.size, -1))
 
-    def situation(self, simple: Any, indices: np.ndarray, is_ragged: bool) -> Situation:
+    def situation(self, simple: Any, indices: np.ndarray, pattern: Pattern) -> Situation:
         return Situation.plain(len(indices))
 
     def scorer(

@@ -9,16 +9,20 @@ from siita_jax.algebra.process import Process
 from siita_jax.tasks.blend import Blend, Knot
 from siita_jax.tasks.events.lookalikes import Ridge
 from siita_jax.tasks.newcomers.placing import Placement
+from siita_jax.tasks.splits import Pattern
 
-_ROUGH = 0.075  # With a larger standard error, a score may well be off by 15%.
 _CLEAR_GAIN = 0.01  # A smaller one is no more than the simple answer.
+
+
+def _rounded(number: float) -> str:
+    return f"{float(f'{number:.3g}'):g}"
 
 
 class Score(NamedTuple):
     """The model beside the best simple answer, on some held-out `rows`.
 
     With series in different units, `scaled` has both errors again, in each series' own standard deviations.
-    `standard_error` is that of the model's score, as a share of it.
+    `standard_error` is that of the model's score, as a share of it. On other rows it is `likely` in a range.
     """
 
     task: str
@@ -30,6 +34,7 @@ class Score(NamedTuple):
     coverage: float | None = None
     scaled: tuple[float, float] | None = None
     standard_error: float | None = None
+    likely: tuple[float, float] | None = None
 
     @property
     def found_more(self) -> bool:
@@ -38,11 +43,11 @@ class Score(NamedTuple):
 
     def __str__(self) -> str:
         model, simple = self.scaled or (self.model, self.simple)
-        units = f" of each series' standard deviation ({self.model:.4g} in the table's units)" * bool(self.scaled)
-        if not self.scaled and (self.standard_error or 0) > _ROUGH:
-            units = f" (give or take {self.standard_error:.0%})"
-        held = "" if self.coverage is None else f", and 90% intervals hold {self.coverage:.0%}"
+        units = f" (likely {_rounded(self.likely[0])} to {_rounded(self.likely[1])})" if self.likely else ""
+        if self.scaled:
+            units = f" of each series' standard deviation, or {self.model:.4g} in the table's units{units}"
         found = "" if self.found_more else ", so the model has found no more than that"
+        held = "" if self.coverage is None else f"; 90% intervals hold {self.coverage:.0%}"
         return (
             f"on {self.rows:,} {self.task}, the {self.measure} is {model:.4g}{units}, "
             f"against {simple:.4g} for {self.simple_answer}{found}{held}"
@@ -83,24 +88,29 @@ class Verdict(NamedTuple):
         if not self.scores:
             return f"{self.rows:,} rows are too few to check, so the choices are the cautious ones."
         own = len(self.scores) - len(self.placements)
-        return "\n  ".join(
-            ["; ".join(map(str, self.scores[:own])) + ".", *(f"New ids: {s}." for s in self.scores[own:])]
-        )
+        first, *others = map(str, self.scores[:own])
+        lines = [first, *(line[0].upper() + line[1:] for line in others), *(f"New ids: {s}" for s in self.scores[own:])]
+        return ".\n  ".join(lines) + "."
 
     def as_json(self) -> dict[str, Any]:
         scores = [score._asdict() for score in self.scores]
         knots = [knot._asdict() for knot in self.blend.knots]
         ridge = {"ridge": self.ridge._asdict()} if self.ridge else {}
-        found = {"rows": self.rows, "scores": scores, "knots": knots, "is_ragged": self.blend.is_ragged, **ridge}
+        found = {"rows": self.rows, "scores": scores, "knots": knots, **self.blend.pattern._asdict(), **ridge}
         return found | {"placements": [own._asdict() for own in self.placements], "relative_error": self.relative_error}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Verdict":
-        blend = Blend(tuple(Knot(**knot) for knot in saved["knots"]), saved["is_ragged"])
+        blend = Blend(
+            tuple(Knot(**knot) for knot in saved["knots"]), Pattern(saved["is_ragged"], saved.get("together"))
+        )
         ridge = Ridge(**saved["ridge"]) if "ridge" in saved else None
         placements = tuple(
             Placement(**own | {"priors": [(Process(*prior), share) for prior, share in own["priors"]]})
             for own in saved.get("placements", ())
         )
-        scores = tuple(Score(**score) for score in saved["scores"])
+        scores = tuple(
+            Score(**{name: tuple(own) if isinstance(own, list) else own for name, own in score.items()})
+            for score in saved["scores"]
+        )
         return cls(saved["rows"], scores, blend, ridge, placements, saved.get("relative_error"))

@@ -86,6 +86,20 @@ def test_the_check_prints_the_errors_of_its_held_out_rows_and_nothing_else(seed)
     assert model.check[0]["simple"] == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_likely_range_allows_for_a_large_series_that_no_hidden_gap_has_met(seed):
+    table = panel(np.array([25] + [1] * 59), 120, seed)
+    is_hidden = (pl.col("step") // 12 + pl.col("series")) % 4 == 1
+    model = sj.Model.fit(table.filter(~is_hidden), ["series", "step:step"], "value", seed=seed)
+    low, high = model.check[0]["likely"]
+    assert low < rmse(model, table.filter(is_hidden)) < high < 30 * low
+
+
+def test_nights_and_scattered_holes_are_no_blackouts():
+    table = panel(np.ones(6), 480).filter(pl.col("step") % 24 < 15).sample(fraction=0.6, seed=0)
+    assert len(sj.Model.fit(table, ["series", "step:step"], "value", periods=(24,)).check) == 2
+
+
 def test_a_wild_reading_spoils_neither_the_checks_score_nor_its_simple_answer():
     table = panel(np.ones(40))
     wild = table.with_columns(value=pl.when(pl.col("step") + pl.col("series") > 0).then("value").otherwise(999999))

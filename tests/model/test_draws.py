@@ -11,11 +11,11 @@ from tests.problems import KEY
 pytestmark = pytest.mark.usefixtures("hasty")
 
 
-def panel(seed=0):
+def panel(seed=0, weeks=60):
     """Forty stores whose four brands share each week's shock, so their errors do not cancel in a total."""
     random = np.random.default_rng(seed)
-    rows = pd.DataFrame(np.argwhere(np.ones((40, 4, 60))), columns=["store", "brand", "week"])
-    shocks, levels = random.normal(size=(4, 60)), random.normal(size=(40, 4))
+    rows = pd.DataFrame(np.argwhere(np.ones((40, 4, weeks))), columns=["store", "brand", "week"])
+    shocks, levels = random.normal(size=(4, weeks)), random.normal(size=(40, 4))
     return rows.assign(
         y=levels[rows.store, rows.brand] + shocks[rows.brand, rows.week] + random.normal(0, 0.5, len(rows))
     )
@@ -36,6 +36,22 @@ def test_totals_hold_where_independent_errors_would_not(fitted):
     np.testing.assert_allclose(totals.prediction, answers.prediction)
     first = model.sample(later)[:, (later.brand == 0) & (later.week == 45)].sum(1)
     assert (totals.cells[0], totals.chance_above[0]) == (40, (first > 5).mean())
+
+
+@pytest.mark.parametrize("whose", [["brand"], []])
+def test_where_related_series_go_missing_together_the_check_does_so_too(whose, tmp_path):
+    """Nothing tells such a week's shock, so its error is about twice that of a single hole."""
+    rows, by = panel(1, 300), [*whose, "week"]
+    block = rows.groupby(by).ngroup().to_numpy()
+    is_hidden = (np.random.default_rng(0).random(block.max() + 1) < 0.15)[block] & rows.week.between(2, 297)
+    sj.Model.fit(rows[~is_hidden], ["store", "brand", "week:step"], "y").save(tmp_path / "m")
+    model, hidden = sj.Model.load(tmp_path / "m"), rows[is_hidden]
+    single, _, together = model.check
+    assert together["task"] == f"""readings hidden in all series{' of one "brand"' * bool(whose)} at once"""
+    error = np.sqrt(np.mean((model.predict(hidden).prediction - hidden.y) ** 2))
+    assert single["likely"][1] < together["likely"][0] < error < together["likely"][1]
+    truth, totals = hidden.groupby(["brand", "week"]).y.sum().to_numpy(), model.totals(hidden, ["brand", "week"])
+    assert np.mean((totals.low <= truth) & (truth <= totals.high)) >= 0.8
 
 
 def test_the_commands_give_what_the_methods_do(fitted, siita):
@@ -108,14 +124,12 @@ def test_the_pure_form(name):
     assert alike[1, 2] > 0.1 + abs(alike[1, 3])
 
 
-def test_a_brands_weekly_total_over_all_stores(data_dir):
+@pytest.mark.parametrize("hidden", ["the last weeks", "a tenth of the brands' weeks"])
+def test_a_brands_weekly_total_over_all_stores(data_dir, hidden):
     rows = pd.read_csv(data_dir / "orange-juice" / "promotions.csv.gz")
-    model, later = (
-        sj.Model.fit(rows.query("week < 149"), ["store", "brand", "week:step"], "units"),
-        rows.query("week >= 149"),
-    )
-    totals, truth = (
-        model.totals(later, ["brand", "week"], n=256),
-        later.groupby(["brand", "week"], sort=False).units.sum(),
-    )
-    assert 0.8 <= np.mean((totals.low <= truth.to_numpy()) & (truth.to_numpy() <= totals.high)) <= 0.97
+    block = rows.groupby(["brand", "week"]).ngroup()
+    is_test = rows.week >= 149 if "last" in hidden else (np.random.default_rng(0).random(block.max() + 1) < 0.1)[block]
+    model, test = sj.Model.fit(rows[~is_test], ["store", "brand", "week:step"], "units"), rows[is_test]
+    totals = model.totals(test, ["brand", "week"], n=256)
+    truth = test.groupby(["brand", "week"], sort=False).units.sum().to_numpy()
+    assert 0.8 <= np.mean((totals.low <= truth) & (truth <= totals.high)) <= 0.97

@@ -18,7 +18,7 @@ from siita_jax.tasks.judging import ValueJudge
 from siita_jax.tasks.known import Answer, Past
 from siita_jax.tasks.nearby import NEARBY
 from siita_jax.tasks.newcomers.placing import Believe
-from siita_jax.tasks.splits import CELLS, TRAIN, Split
+from siita_jax.tasks.splits import CELLS, TRAIN, Pattern, Split
 from siita_jax.tasks.stacking import FILTER, Contenders
 from siita_jax.tasks.task import Aids, Foreseeing, Task
 from siita_jax.tasks.verdict import Foresight, Verdict
@@ -40,7 +40,7 @@ class CellJudge(ValueJudge):
             return self._simple, means, {name: self.task.encoding.decoded(places, mean) for name, mean in means.items()}
         return self._simple, means, Offsets(self.given.only(known)).predictions(Offsets.names, places)
 
-    def parts(self, part: np.ndarray) -> list[tuple[str, np.ndarray, Mapping[str, str]]]:
+    def parts(self, place: np.ndarray, part: np.ndarray) -> list[tuple[str, np.ndarray, Mapping[str, str]]]:
         return [("held-out rows", part == CELLS, {})]
 
     def believed(self, errors: Means, weights: Weights) -> Weights:
@@ -125,7 +125,7 @@ class CellTask(Task):
 
         return Contenders({name: of_both(*own) for name, own in answers.items()}, band[: cells.size])
 
-    def situation(self, simple: Any, indices: np.ndarray, is_ragged: bool) -> Situation:
+    def situation(self, simple: Any, indices: np.ndarray, pattern: Pattern) -> Situation:
         """The offsets know nothing of a new id's features, so there the model stands alone."""
         modes = zip(simple.counts, indices.T, self.axes.features) if simple and not self.axes.nearby else ()
         is_new = [np.append(counts, 0).take(index, mode="clip") == 0 for counts, index, width in modes if width > 1]

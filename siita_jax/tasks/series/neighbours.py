@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from siita_jax.backend.arrays import hosted
-from siita_jax.backend.keys import in_order, search, starts_series
+from siita_jax.backend.keys import in_order, runs, search, starts_series
 
 LINES, NEIGHBOURS, SERIES_MEAN = "straight lines", "the neighbouring periods", "each series' mean"
 LAST_PERIOD = "the last period"
@@ -36,6 +36,7 @@ class Neighbours:
         self._means = np.append(means, self.values.mean(-1, keepdims=True), -1)
         self.latest, self.lag = int(keys[:, -1].max()), round(min(periods, default=0))
         self.names = (LINES, *[NEIGHBOURS] * bool(self.lag), SERIES_MEAN)
+        self._blocks: dict[tuple[int, ...], np.ndarray] = {}
 
     @functools.cached_property
     def rises(self) -> np.ndarray:
@@ -56,6 +57,14 @@ class Neighbours:
         """The number of each cell's series, or −1. Keys are ids and then a period."""
         found = hosted(search)(self.ids, len(self.ids), keys[:, :-1]) - 1
         return np.where((self.ids[found] == keys[:, :-1]).all(1), found, -1).astype(np.int64)
+
+    def in_blackout(self, keys: np.ndarray, columns: Sequence[int]) -> np.ndarray:
+        """Whether no series that shares these columns' ids with a cell has a reading at its time."""
+        if (blocks := self._blocks.get(tuple(columns))) is None:
+            order, is_first = runs(known := np.column_stack([self.ids[:, columns][self.series], self.steps]))
+            blocks = self._blocks[tuple(columns)] = known[order[is_first]]
+        asked = keys[:, [*columns, -1]]
+        return (blocks[hosted(search)(blocks, len(blocks), asked) - 1] != asked).any(1)
 
     def _place(self, keys: np.ndarray) -> np.ndarray:
         return self.series_of(keys) * _STEPS + (keys[:, -1].astype(np.int64) - self._origin)

@@ -11,7 +11,7 @@ from siita_jax.learners.estimator import Belief, Estimator, SeriesEstimator
 from siita_jax.learners.observations import Axes, Observations
 from siita_jax.tables.reading import log
 from siita_jax.tasks import judging
-from siita_jax.tasks.blend import AHEAD, GAP, RISING_GAP, Blend, Knot, Situation
+from siita_jax.tasks.blend import AHEAD, BLACKOUT, GAP, RISING_GAP, Blend, Knot, Situation
 from siita_jax.tasks.cells.following import Following
 from siita_jax.tasks.held_out import Means
 from siita_jax.tasks.judging import ValueJudge
@@ -20,7 +20,7 @@ from siita_jax.tasks.newcomers.placing import Believe
 from siita_jax.tasks.series import splits
 from siita_jax.tasks.series.habits import Habits
 from siita_jax.tasks.series.neighbours import BEYOND_THE_END, LINES, MOVED, Neighbours
-from siita_jax.tasks.splits import CELLS, Split
+from siita_jax.tasks.splits import CELLS, Pattern, Split
 from siita_jax.tasks.stacking import Contenders
 from siita_jax.tasks.task import Aids, Foreseeing, Task
 from siita_jax.tasks.verdict import Foresight, Verdict
@@ -44,9 +44,28 @@ class SeriesJudge(ValueJudge):
         readings = Neighbours(self.task.places(rows.indices), rows.values, self.task.axes.cycles)
         return Habits(readings, ((rows.values - offset) / factor)[readings.order], self.task.schema.kind == "real")
 
-    def parts(self, part: np.ndarray) -> list[tuple[str, np.ndarray, Mapping[str, str]]]:
+    def parts(self, place: np.ndarray, part: np.ndarray) -> list[tuple[str, np.ndarray, Mapping[str, str]]]:
         gaps = "readings hidden in gaps" + (" like the real ones" if self.split.has_gaps else "")
-        return [(gaps, part == CELLS, {}), ("forecasts of the latest readings", part > CELLS, BEYOND_THE_END)]
+        names = [mode.name for mode in self.task.schema.modes if not mode.unit]
+        whose = "".join(f' of one "{names[column]}"' for column in self.split.pattern.together or ())
+        return [
+            (gaps, (part == CELLS) & (place != BLACKOUT), {}),
+            ("forecasts of the latest readings", part > CELLS, BEYOND_THE_END),
+            (f"readings hidden in all series{whose} at once", (part == CELLS) & (place == BLACKOUT), {}),
+        ]
+
+    def unmet(self, held: np.ndarray, ours: np.ndarray, simple: np.ndarray, cases: np.ndarray) -> float:
+        """A few gaps hold most of the squared error, and a sample may lack them: a holiday, or the largest series.
+
+        So this allows for one gap as bad as the simple answer's worst, and for three in the largest series.
+        """
+        if self.task.kind.is_chance:
+            return 0.0
+        truth, spreads = self.given.values[held], self.spreads(self.given.values)
+        shares = (weights := (self.rows.weights * self.split.importance)[held]) / weights.sum()
+        sizes, worst = (np.bincount(cases - cases.min(), shares * own) for own in (1, (simple - truth) ** 2))
+        in_largest = shares @ ((ours - truth) / spreads[held]) ** 2 * spreads.max() ** 2
+        return float(worst.max() + 3 * (sizes @ sizes) * in_largest)
 
 
 class SeriesTask(Task):
@@ -114,14 +133,16 @@ class SeriesTask(Task):
     def places(self, indices: np.ndarray) -> np.ndarray:
         return self.axes.keys(indices)
 
-    def situation(self, simple: Any, indices: np.ndarray, is_ragged: bool) -> Situation:
+    def situation(self, simple: Any, indices: np.ndarray, pattern: Pattern) -> Situation:
         """A series that has fallen silent while the others go on has a gap, unless all end at their own times."""
         if simple is None:
             return Situation(np.full(len(indices), GAP), np.full(len(indices), np.inf))
         before, after = simple.around(keys := self.axes.keys(indices))[0]
-        is_ahead = np.isinf(after) & (is_ragged | (keys[:, -1] > simple.latest))
+        is_ahead = np.isinf(after) & (pattern.is_ragged | (keys[:, -1] > simple.latest))
         is_rising = simple.rises[simple.series_of(keys)] & np.isfinite(before + after)
-        return Situation(np.select([is_ahead, is_rising], [AHEAD, RISING_GAP], GAP), np.minimum(before, after))
+        is_dark = pattern.together is not None and simple.in_blackout(keys, pattern.together)
+        place = np.select([is_ahead, is_rising, is_dark], [AHEAD, RISING_GAP, BLACKOUT], GAP)
+        return Situation(place, np.minimum(before, after))
 
     def contenders(
         self, believe: Believe, aids: Aids, following: Following | None, cells: Observations, with_std: bool
