@@ -36,20 +36,7 @@ EXPERIMENTS = (
     "movielens_1m",
     "clusters",
 )
-BENCHMARKS = (
-    "board",
-    "compiling",
-    "gradient",
-    "growth",
-    "peers",
-    "recovery",
-    "scale",
-    "sharding",
-    "streams",
-    "sweep_speed",
-    "branches",
-    "waiting",
-)
+BENCHMARKS = ("board", "streams", "recovery", "waiting", "scale", "sweep_speed", "gradient")
 LAUNCH = Verb(
     "Run experiments into one report. With --experiment=sweep, the flags are those of `siita sweep`.",
     "--experiment=streaming --quick",

@@ -7,10 +7,8 @@ from pathlib import Path
 import polars as pl
 
 from siita_jax.datasets.dataset import Dataset
-from siita_jax.datasets.from_table import table_dataset
 from siita_jax.datasets.public import load_dataset, ml_1m_from
 from siita_jax.errors import InputError
-from siita_jax.tables.reading import Reading
 
 
 def _folder(name: str) -> Path:
@@ -39,11 +37,3 @@ def movielens_1m_copies() -> list[Dataset]:
         return [load_dataset("ml-1m")]
     tail = load_dataset("ml-1m", _folder("ml-1m-tail"))
     return [dataclasses.replace(tail, name="ml-1m (partial: last 20%)"), untimed_movielens_1m()]
-
-
-def orange_juice(method: str = "bayesian") -> Dataset:
-    """Log unit sales by store, brand and week (Montgomery 1997, from the R package bayesm), encoded for `method`."""
-    files = folder("orange-juice")
-    modes, side = ["store", "brand", "week:step"], {"store": files / "stores.csv"}
-    data = table_dataset(files / "sales.csv", modes, "logmove", Reading(), [method], side=side)
-    return dataclasses.replace(data, name="orange-juice")

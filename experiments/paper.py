@@ -9,6 +9,7 @@ import polars as pl
 from absl.flags import FlagValues
 
 from experiments import report
+from experiments.benchmarks.harness import measured_by
 from experiments.grid import Grid
 from siita_jax.cli import compare, protocols
 from siita_jax.cli.runtime import use_compilation_cache
@@ -51,13 +52,19 @@ def run(names: Sequence[str], flags: FlagValues) -> None:
     grid = _grid(flags)
     sections = [importlib.import_module(f"experiments.{name}").run(grid) for name in names]
     introduction = f"""\
-Test RMSE, as the mean over time steps and over {grid.splits} splits with seed {grid.seed}. In each cell, SIITA and each
-baseline get six candidate settings, and the one with the lowest validation error runs on every split. `bayesian` runs
-with its defaults, whatever the cell's rank. All methods get the paper's side information. Times are warm, for learning
-alone, and from a single run, so ratios near 1 are ties. Written by `launch.py`, which keeps each split's figures
-in splits.csv.
+This report reruns the experiments of Nimishakavi, Mishra, Gupta and Talukdar (2018), beside their published figures.
 
-`post` is newer than the paper. As published it has no offsets, which costs it dearly where rows have few entries."""
+- Each figure is the test RMSE, averaged over the time steps and over {grid.splits} splits with seed {grid.seed}.
+- A *cell* is one data set, share of missing entries and rank.
+- In each cell, SIITA and each baseline try six settings. The one with the lowest validation error runs on every split.
+- `bayesian` runs with its defaults, whatever the cell's rank.
+- All methods are offered the paper's side information.
+- `post` is newer than the paper. As published it has no offsets, so it does badly where rows have few entries.
+- Times are for learning alone, after compiling. Each is from a single run, so ratios near 1 are ties.
+
+The first table counts the cases in which each of the paper's claims held."""
+    command = f"python launch.py --experiment={','.join(flags.experiment or ['all'])} --splits={grid.splits}"
+    closing = measured_by(command + " --quick" * flags.quick)
     grid.finished.report()
     write_json(grid.out / "results.json", {"flags": flags.flag_values_dict(), "data": grid.records})
     if grid.rows:
@@ -66,5 +73,5 @@ in splits.csv.
         )
         write_table([pl.concat(grid.rows, how="diagonal_relaxed").unique(maintain_order=True)], grid.out / "splits.csv")
     with atomic_write(grid.out / "report.md") as file:
-        file.write(report.document(introduction, sections).encode())
+        file.write(f"{report.document(introduction, sections)}\n{closing}\n".encode())
     print(f"The report is {grid.out / 'report.md'}")

@@ -41,27 +41,40 @@ _PANELS = {
 }
 _FORECASTERS = tuple((name, functools.partial(forecasters.forecast, method=name)) for name in ("AutoETS", "AutoTheta"))
 _NOTE = """\
-Each row is `Model.fit` with no setting but the columns, on one split; where no mask is named, a random fifth is
-held out, or a panel's last stretch. "Default" is seed 0, and "Spread" the range over seeds 0 to 2. "Check"
-is the model's [own estimate](../check.md), with its standard error, where it has the same measure and kind of task.
-"Covers" is the share of test values inside the 90% intervals. A row is "lost" if any other figure in
-it is better.
+The board scores the default on every table that we have. Each row is `Model.fit` with no setting but the columns, on
+one split. [data.md](../data.md) describes the tables and their test rows. Where it names none, a random fifth is held
+out. Chicago and etth1 are forecast 28 days and 24 hours at a time, with an update after each forecast.
 
-Lower is better for RMSE, MAE, MAPE (in per cent) and MASE, which is each series' mean absolute error over that of
-repeating the last season in its past. Chicago and etth1 are forecast 28 days and 24 hours at a time, with an `update`
-after each. Higher is better for average precision (AP), filtered mean reciprocal rank (MRR) and NDCG@10, which leaves
-out each user's training items except in groceries' next four weeks.
+The default's constants are the same for all tables. Most were chosen on validation parts of these tables. We also
+looked at the test figures while designing the methods, so those may be slightly optimistic."""
+_ACCURACY = """\
+"Default" is the score with seed 0, and "Spread" is its range over three seeds. A row is "lost" if any other score in it
+is better.
 
-Our seconds are a warm fit, with its check. A peer's include its features, its choice of settings on a validation part,
-and its predictions. LightGBM gets each series' neighbouring readings, the same time in other periods, and the other
-series' mean; where days are missing, it learns from hidden days. On tables with side information it gets their
-columns, the covariates and, if that helps, each id's mean. AutoETS and AutoTheta are statsforecast's, on all cores.
-myFM has rank 10 and 100 samples, TensorLy's CP the better of two ranks, EASE the best of three penalties, and
-ALS is the `implicit` library's, the best of five settings. The published figures are each the best of several methods,
-from the notebooks of `xinychen/transdim` and `xinychen/tensor-learning`, on the same masks.
+- Lower is better for RMSE, MAE, MAPE (in per cent) and MASE. MASE is each series' mean absolute error, divided by the
+  error of repeating the last season in its past.
+- Higher is better for average precision (AP), filtered mean reciprocal rank (MRR) and NDCG@10. NDCG@10 leaves out each
+  user's training items, except in groceries' next four weeks."""
+_PEERS = """\
+| Peer | Its settings |
+| --- | --- |
+| LightGBM, on series | It gets each series' nearest readings, the same time in other periods, and the other \
+series' mean. Where days are missing, it learns from hidden days. |
+| LightGBM, with side tables | It gets their columns, the covariates and, if that helps, each id's mean. |
+| AutoETS, AutoTheta | statsforecast's, on all cores |
+| myFM | Rank 10 and 100 samples |
+| Surprise, cmfrec | The best of three settings of SVD, and of up to four of ALS. They ignore the time. |
+| TensorLy's CP | The better of two ranks |
+| EASE, ALS | The best of three penalties, and of five settings of the library `implicit` |
+| Published | The best of several methods on the same test rows, as their authors report it. The traffic and \
+electricity figures are from `xinychen/transdim` and `xinychen/tensor-learning`. |"""
+_DETAILS = """\
+"Check" is the model's [own estimate](../check.md) of its score, with the likely range. It is shown where the check has
+the same measure. We designed that range while looking at the rows with gaps. "Covers" is the share of the test values
+inside their 90% intervals.
 
-The default's constants are the same for all data. Most were chosen on validation parts of these tables, but the test
-figures were looked at while the methods were designed, so they may be slightly optimistic."""
+Our seconds are those of a warm fit, with its check. A peer's seconds include making its features, choosing its settings
+on a validation part, and predicting."""
 
 
 class Row(NamedTuple):
@@ -126,7 +139,7 @@ def _rows(quick: bool) -> Iterator[Row]:
     yield Row(tasks.fine_dust(), "RMSE", mean("day"), published="0.288 FunBaT-CP")
     yield Row(tasks.small("lecturers", ["student", "lecturer"], "rating"), "RMSE", mean(), myfm)
     for task in (tasks.plain_ratings(), tasks.ratings("ml-100k"), tasks.ratings("yelp"), *tasks.large_ratings()):
-        yield Row(task, "RMSE", mean(), myfm)
+        yield Row(task, "RMSE", mean(), [*myfm, ("Surprise", rivals.funk_svd), ("cmfrec", rivals.collective_als)])
     yield Row(tasks.kinship(), "AP", mean("term"), cp(40, 80))
     for task in (tasks.plays(), tasks.clicks()):
         yield Row(task, "NDCG@10", ("popularity", rankers.popularity), [("ALS", rankers.tuned_als)])
@@ -231,10 +244,10 @@ def _checked(model: sj.Model, row: Row) -> str | None:
     if not alike:
         return None
     score = alike[0]
-    return f"{score['model']:.4g}" + (" ({:.3g} to {:.3g})".format(*score["likely"]) if score["likely"] else "")
+    return f"{score['model']:.4g}" + (" ({:.4g} to {:.4g})".format(*score["likely"]) if score["likely"] else "")
 
 
-def _measured(row: Row, seeds: int) -> list[Any]:
+def _measured(row: Row, seeds: int) -> dict[str, Any]:
     task = row.task
     ours: list[float] = []
     log.info("%s", task.name)
@@ -247,25 +260,32 @@ def _measured(row: Row, seeds: int) -> list[Any]:
         runs = [timed(functools.partial(peer, task)) for _, peer in row.peers]
         naive, peers = _score(row, row.naive[1](task)), [_score(row, found) for found, _ in runs]
     sign, rivalled = -1 if row.measure in _GAINS else 1, [naive, *peers, *map(float, row.published.split()[:1])]
-    return [
-        task.name,
-        model.describe().split()[1],
-        row.measure,
-        f"{ours[0]:.4g}",
-        f"{np.ptp(ours) / ours[0]:.1%}",
-        _checked(model, row),
-        None if coverage is None or row.measure == "AP" else f"{coverage:.0%}",
-        f"{naive:.4g} {row.naive[0]}",
-        "; ".join(f"{score:.4g} {name}" for score, (name, _) in zip(peers, row.peers)) or None,
-        row.published or None,
-        "lost" if any(sign * other < sign * ours[0] for other in rivalled) else None,
-        f"{seconds:.1f}",
-        "; ".join(f"{seconds:.1f}" for _, seconds in runs) or None,
-    ]
+    return {
+        "Data": task.name,
+        "Method": model.describe().split()[1],
+        "Measure": row.measure,
+        "Default": f"{ours[0]:.4g}",
+        "Spread": f"{np.ptp(ours) / ours[0]:.1%}",
+        "Check": _checked(model, row),
+        "Covers": None if coverage is None or row.measure == "AP" else f"{coverage:.0%}",
+        "Naive": f"{naive:.4g} {row.naive[0]}",
+        "Peers": "; ".join(f"{score:.4g} {name}" for score, (name, _) in zip(peers, row.peers)) or None,
+        "Published": row.published or None,
+        "": "lost" if any(sign * other < sign * ours[0] for other in rivalled) else "",
+        "Our seconds": f"{seconds:.1f}",
+        "Peers' seconds": "; ".join(f"{seconds:.1f}" for _, seconds in runs) or None,
+    }
 
 
 def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     use_compilation_cache()
-    header = ["Data", "Chose", "Measure", "Default", "Spread", "Check", "Covers", "Naive", "Peers", "Published", ""]
     rows = [_measured(row, _SEEDS) for row in _rows(quick)]
-    return ["# The board", _NOTE, report.table([*header, "Our s", "Peers' s"], rows)]
+
+    def table(*header: str) -> str:
+        return report.table(header, ([row[name] for name in header] for row in rows))
+
+    lost = f"The default loses {sum(bool(row['']) for row in rows)} of these {len(rows)} rows."
+    accuracy = table("Data", "Measure", "Default", "Spread", "Naive", "Peers", "Published", "")
+    details = table("Data", "Method", "Check", "Covers", "Our seconds", "Peers' seconds")
+    sections = "## Accuracy", _ACCURACY, lost, accuracy, "## The peers", _PEERS, "## Checks, intervals and times"
+    return ["# The board", _NOTE, *sections, _DETAILS, details]

@@ -11,6 +11,7 @@ import optax
 
 import siita_jax as sj
 from experiments import report
+from experiments.benchmarks import compiling
 from experiments.benchmarks.harness import best_seconds, in_process
 from siita_jax.algebra import tucker
 from siita_jax.algebra.likelihoods import half_squared_error
@@ -112,8 +113,8 @@ def _own_model(quick: bool) -> str:
         times = [best_seconds(functools.partial(sj.run_stream, *run, stream, data.side), 20) for run in runs]
         ratios.append(f"{times[0] / times[1]:.2f} at rank {rank}")
     return (
-        f"SIITA written through `gradient_learner` takes this multiple of the built-in's time for a warm stream of "
-        f"{data.name} with its features: {', '.join(ratios)}."
+        f"On a warm stream of {data.name}, SIITA written with "
+        f"`gradient_learner` takes this multiple of the built-in one's time: {', '.join(ratios)}."
     )
 
 
@@ -144,7 +145,8 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         "Our speed-up",
     ]
     note = f"""\
-{count:,} entries of a {SHAPE} tensor in float32, best of five. On all cores the chunked kernel shares the entries
-among a CPU device per core, as `--devices` does, and XLA threads the whole-batch gradient.
-The numba loop has one thread."""
-    return ["# The SIITA gradient", note, report.table(header, rows), _own_model(quick)]
+This is one gradient of SIITA's loss on {count:,} entries of a {" × ".join(map(str, SHAPE))} tensor, in float32. Each
+time is the best of five. Our kernel reads the entries in chunks. On all cores, it gives each core a share of them, as
+`--devices` does. XLA threads the whole-batch gradient by itself. The hand-written numba loop has one thread."""
+    one = "## One gradient of the paper's loss", note, report.table(header, rows), _own_model(quick)
+    return ["# The speed of gradients", *one, *compiling.blocks(quick)]

@@ -64,15 +64,18 @@ print("\\n" + json.dumps((result or {{}}) | {{"peak_mb": int(peak) / 1000}}))
     return json.loads(output.splitlines()[-1]) | {"process_seconds": seconds}
 
 
+def measured_by(command: str) -> str:
+    cores = f"{usable_cores()} {platform.machine()} core{'s' * (usable_cores() > 1)}"
+    versions = f"Python {platform.python_version()} and JAX {jax.__version__} on the {jax.default_backend().upper()}"
+    return f"Measured by `{command}` on {cores}, with {versions}."
+
+
 def run(name: str, out: str, quick: bool) -> None:
     """Write `<name>.md`, and any figure, into `out`."""
     log.info("Running the %s benchmark.", name)
     with tempfile.TemporaryDirectory() as scratch:
         blocks = importlib.import_module(f"experiments.benchmarks.{name}").run(Path(out), Path(scratch), quick)
-    cores = f"{usable_cores()} {platform.machine()} core(s)"
-    machine = f"{cores}, Python {platform.python_version()}, JAX {jax.__version__}"
-    command = f"python launch.py --benchmark={name}{' --quick' * quick}"
-    content = "\n\n".join([*blocks, f"Measured by `{command}` on {machine}, on the {jax.default_backend()}."]) + "\n"
+    content = "\n\n".join([*blocks, measured_by(f"python launch.py --benchmark={name}{' --quick' * quick}")]) + "\n"
     with atomic_write(Path(out) / f"{name}.md") as file:
         file.write(content.encode())
     print(content)

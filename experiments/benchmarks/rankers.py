@@ -95,11 +95,6 @@ def _als(data: _Matrices, factors: int, penalty: float, confidence: float) -> pl
     return data.best(model.user_factors[data.asked] @ model.item_factors.T)
 
 
-def every_als(task: Task) -> list[pl.DataFrame]:
-    data = _Matrices(task)
-    return [_als(data, *setting) for setting in _ALS]
-
-
 def _ease(data: _Matrices, penalty: float) -> pl.DataFrame:
     """Steck (2019): each item regressed on the others."""
     had = data.had.toarray()

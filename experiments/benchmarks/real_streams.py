@@ -22,22 +22,27 @@ _SPANS = {"day": "1d", "week": "1w", "month": "1mo"}
 _PEERS = {"Elo": stream_peers.elo, "river": stream_peers.river, "kickscore": stream_peers.kickscore}
 _STEP, _SMALL_UPDATE, _ROUNDS = 256, 10, 7
 _NOTE = """\
-`Model.fit` gets the first part of each table, and no setting but the columns. [`backtest`](../streams.md#backtest) then
-predicts each later period before `update` learns it. "Simple" is the best simple answer, and "Covers" the share of the
-values inside their 90% intervals. A row is "lost" if any other figure in it is better.
+`Model.fit` gets the first part of each table, with no setting but the columns. [A backtest](../streams.md#backtest)
+then predicts each later period before the model learns it. [data.md](../data.md) describes the tables.
 
-The peers are scored in the same way. Elo's steps and river's are the best of a grid on the first part. For matches, Elo
-has one rating for each id and learns the home advantage; elsewhere it has a rating for each id of each mode. River's
-`BiasedMF` has ten components. kickscore is made for matches. It gives each id a constant and a Matérn ½ process, the
-best of eight by its own evidence.
+- "Covers" is the share of the values that lay inside their 90% intervals.
+- "Simple" is the best of the simple answers that a backtest scores.
+- The peers are scored in the same way. Their step sizes are the best of a grid on the first part.
+- For matches, Elo has one rating for each id, and learns the home advantage. Elsewhere it has a rating for each id of
+  each mode.
+- River's `BiasedMF` has ten components.
+- kickscore is made for matches. It gives each id a constant and a Matérn ½ process, the best of eight by its own
+  marginal likelihood.
+- A row is "lost" if any other figure in it is better than the default's.
 
-The filter was designed while these figures were looked at, so they may be slightly optimistic. Each is one seed."""
+Each figure is from one seed. We looked at them while designing the filter, so they may be slightly optimistic."""
 _SPEED_NOTE = f"""\
-Each time is the median of {_ROUNDS} rounds, in which it takes turns with river's `BiasedMF`. The model has learned
-80% of the ratings in time order, and gets its rows as a dict of columns."""
+The model has learned the first 80% of MovieLens 100K, and gets its rows as a dict of columns. Each time is the median
+of {_ROUNDS} rounds. River's `BiasedMF` learns the same ratings in each round, as a yardstick."""
 _GROWTH_NOTE = """\
-A generated stream of 300 × 200 cells comes in updates of 1,000 rows, to a model with a memory of {memory:,} rows. The
-times include the refits. The model grows only by its digests of rows, which stop at 262,144, and by its track."""
+The next table follows a long stream of 300 × 200 generated cells. It comes in updates of 1,000 rows, to a model with a
+memory of {memory:,} rows. The times include the refits. The model grows only by its track of updates and by its hashes
+of rows, which stop at 262,144."""
 
 
 def _stream(name: str, table: pl.DataFrame, unit: str, **more: Any) -> Stream:
@@ -99,7 +104,7 @@ def _row(stream: Stream, quick: bool) -> list[Any]:
 def _speeds(table: pl.DataFrame) -> list[list[str]]:
     ids, first = table.columns[:2], len(table) * 4 // 5
     indices, values = table.select(pl.col(ids).rank("dense") - 1).to_numpy().astype(int), table["value"].to_numpy()
-    problem = peer_methods.Problem([], indices, values, indices[:, 0], [])
+    problem = peer_methods.Problem([], indices, values, [])
     river, _ = peer_methods.river(problem, 0.025, 0.0)
     learner = sj.dynamic_siita()
     start = learner.init(jax.random.key(0), indices.max(0) + 1)

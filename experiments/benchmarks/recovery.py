@@ -34,10 +34,11 @@ _LARGE = (
 _SEEDS, _PENALTIES = (0, 1, 2), (4.0, 15.0, 40.0)
 _ALS_RANK, _ALS_SWEEPS = 12, 80
 _NOTE = f"""\
-Each tensor has rank {_RANK}, standard normal factors and noise 0.1, so an RMSE near 0.1 on the unseen cells is a
-recovery. Each figure is one fit. TensorLy's CP takes the better of ranks {_RANK} and 10 on a validation part. Plain ALS
-is ridge CP at rank {_ALS_RANK} from one random start, with {_ALS_SWEEPS} sweeps and a penalty that falls from 4 by 7% a
-sweep, down to 0.3."""
+How much of a tensor must be seen before it can be completed? Each tensor here has rank {_RANK}, standard normal
+factors and noise of 0.1. So an RMSE near 0.1 on the unseen cells means that it was recovered. Each figure is one fit.
+
+TensorLy's CP takes the better of ranks {_RANK} and 10 on a validation part. Plain ALS is ridge CP at rank {_ALS_RANK},
+with {_ALS_SWEEPS} sweeps from one random start. Its penalty starts at 4, and falls by 7% a sweep, down to 0.3."""
 
 
 def default(task: Task) -> np.ndarray:
@@ -101,8 +102,8 @@ def _at_size(quick: bool) -> list[str]:
                 "and its error bars."
             )
     header = ["Shape", "Rank", "Entries", "Worst RMSE", "Warm fit, s"]
-    note = "The default on large tensors of the same kind, over three seeds. Each time is their median."
-    return ["## At size", note, report.table(header, rows), *filter(None, [race])]
+    note = "This is the default on larger tensors of the same kind. Each time is the median over three seeds."
+    return ["## Large tensors", note, report.table(header, rows), *filter(None, [race])]
 
 
 def run(out: Path, scratch: Path, quick: bool) -> list[str]:

@@ -1,5 +1,6 @@
 """The board's naive answers and peers. Each maps a task to its test predictions or, for clicks, its top tens."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,7 @@ def _problem(task: Task) -> tuple[peer_methods.Problem, np.ndarray]:
             side.append(None if features is None else features[distinct])
     indices, count = np.stack(rows, 1), len(task.train)
     values = task.train[task.value].to_numpy().astype(float) if task.value else np.ones(count)
-    return peer_methods.Problem(list(map(len, ids)), indices[:count], values, np.zeros(count), side), indices[count:]
+    return peer_methods.Problem(list(map(len, ids)), indices[:count], values, side), indices[count:]
 
 
 def _squared_error(trial: Task, predictions: np.ndarray) -> float:
@@ -97,6 +98,25 @@ def factorisation_machine(task: Task, scale: float = 1) -> np.ndarray:
     side = [None if features is None else scale * features for features in problem.side]
     fit, predict = peer_methods.myfm(problem._replace(side=side), 100)
     return predict(fit(), cells)
+
+
+def _tuned(task: Task, method: Callable[..., peer_methods.Contender], grid: Sequence[Any]) -> np.ndarray:
+    def predicted(task: Task, settings: Any) -> np.ndarray:
+        problem, cells = _problem(task)
+        fit, predict = method(problem, *settings)
+        return np.asarray(predict(fit(), cells))
+
+    trial = validation(task)
+    return predicted(task, min(grid, key=lambda settings: _squared_error(trial, predicted(trial, settings))))
+
+
+def funk_svd(task: Task) -> np.ndarray:
+    return _tuned(task, peer_methods.surprise, [(100, 0.005, 0.02), (50, 0.01, 0.05), (50, 0.015, 0.1)])
+
+
+def collective_als(task: Task) -> np.ndarray:
+    sides = (False, True) if task.options.get("side") else (False,)
+    return _tuned(task, peer_methods.cmfrec, [(*own, side) for own in ((10, 12.0), (40, 15.0)) for side in sides])
 
 
 def machine_for_new_ids(task: Task) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""How time and memory grow with the entries, and a step's cost with the rows of the model."""
+"""How time and memory grow with the entries, the rows and the devices."""
 
 import functools
 from pathlib import Path
@@ -10,6 +10,7 @@ import polars as pl
 
 import siita_jax as sj
 from experiments import report
+from experiments.benchmarks import growth, sharding
 from experiments.benchmarks.harness import best_seconds, in_process
 from siita_jax.backend.compilation import Program
 from siita_jax.cli.main import dispatch
@@ -49,7 +50,7 @@ def _commands(scratch: Path, counts: tuple[int, int]) -> list[list[Any]]:
             in_process(f"{__name__}:command", *verb, f"--data={scratch}/{count}.{kind}") for verb, count, kind in runs
         ]
         for (verb, count, kind), result in zip(runs, results):
-            growth = (
+            ratio = (
                 f"{result['process_seconds'] / results[0]['process_seconds']:.1f}×"
                 if verb is fit and kind == "parquet"
                 else None
@@ -60,7 +61,7 @@ def _commands(scratch: Path, counts: tuple[int, int]) -> list[list[Any]]:
                     f"{verb[0]}, {kind}",
                     f"{count:,}",
                     f"{result['process_seconds']:.1f}",
-                    growth,
+                    ratio,
                     f"{result['peak_mb']:.0f}",
                 ]
             )
@@ -87,10 +88,14 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
         for rows, seconds in zip(sizes, (small, large))
     ]
     return [
-        "# Scale",
-        f"Whole commands in one pass, on synthetic entries, in random order, in the shape of the paper's full YELP: "
-        f"{FULL_YELP}.",
-        report.table(["Method", "Command", "Entries", "Process, s", "Growth", "Peak MB"], commands),
-        f"A `bayesian` step of {STEP:,} entries within a stream, with the periodic refits of the priors averaged in:",
+        "# Large tables",
+        "## Ratings in one pass",
+        "Each row is a whole command, with `--step_rows` for a fit. The entries are generated, and come in random "
+        f"order. The tensor has the shape of the paper's full YELP, {' × '.join(f'{n:,}' for n in FULL_YELP)}.",
+        report.table(["Method", "Command", "Entries", "Seconds", "Growth", "Peak MB"], commands),
+        f"The next table times a `bayesian` step of {STEP:,} entries in a compiled stream, as the model grows. The "
+        "periodic refits of the priors are averaged in.",
         report.table(["Rows in the model", "ms per step", "Ratio"], steps),
+        *growth.blocks(scratch, quick),
+        *sharding.blocks(quick),
     ]

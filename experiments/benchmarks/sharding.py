@@ -5,7 +5,6 @@ import math
 import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -22,9 +21,11 @@ from siita_jax.streams.scan import scan_stream
 
 _STEP, _STEPS = 4096, 8
 _NOTE = """\
-`run_stream` with `keep_sharded`, at rank 12, on {shape} rows and {steps} steps of {step:,} entries. Bytes are those
-of one device: the state that it holds afterwards, and the compiled program's working memory. The difference is the
-largest between 1,000 predictions and those on one device. Processes talk over loopback."""
+This is `run_stream` with `keep_sharded=True`, for `bayesian_siita` at rank 12. The modes have {shape} rows, and the
+stream has {steps} steps of {step:,} entries. The devices are simulated on the CPU, and processes talk over loopback.
+
+"State" is what one device holds afterwards, and "Working" is the compiled program's working memory on it. "Difference"
+is the largest change in 1,000 predictions, beside those of one device."""
 
 
 def _stream(rows: int) -> sj.Stream:
@@ -77,7 +78,7 @@ def _on_two_processes(rows: int) -> dict[str, Any]:
     return first
 
 
-def run(out: Path, scratch: Path, quick: bool) -> list[str]:
+def blocks(quick: bool) -> list[str]:
     rows = 2**12 if quick else 800_000
     results = {f"{n} device(s)": in_process(f"{__name__}:measured", rows, n) for n in (1, 2, 4)}
     results["2 processes"] = _on_two_processes(rows)
@@ -95,4 +96,4 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     ]
     header = ["Where", "State, MB", "÷ one device's", "Working, MB", "Difference", "Exchanges of 1 kB or more, kB"]
     note = _NOTE.format(shape=f"{rows:,} + {rows // 4:,}", steps=_STEPS, step=_STEP)
-    return ["# Sharding", note, report.table(header, table)]
+    return ["## Several devices", note, report.table(header, table)]

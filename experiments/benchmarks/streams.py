@@ -22,20 +22,21 @@ _STEPS, _MEMORIES, _REPLAY_STEP = (64, 256, 1024, 4096, 16384), (4, 16, 32, 64),
 _MODEL_STEP = 1024
 _ENTRIES, _HELD, _RIVER_RATES = 200_000, 10_000, (0.01, 0.025, 0.05, 0.1)
 _NOTE = f"""\
-Each tensor has standard normal factors and noise of 0.1, so an RMSE near 0.1 is a recovery. Its {_ENTRIES:,} entries
-come in random order, and {_HELD:,} more are the test. Each figure is one seed.
+Each tensor has standard normal factors and noise of 0.1, so an RMSE near 0.1 means that it was recovered. Its
+{_ENTRIES:,} entries come in random order, and {_HELD:,} more are the test. Each figure is from one seed.
 
-- "The filter" is `dynamic_siita`. It takes an entry at a time, so the size of a step hardly matters to it.
-- "One pass" is `bayesian_siita`, which needs large steps. Neither of the two keeps an entry.
-- "With replay" is `bayesian_siita` inside `with_replay`, in steps of {_REPLAY_STEP}. "Model" gets updates of
-  {_MODEL_STEP:,} rows. Their memory is counted in entries for each row of each mode.
+- "One pass" is `bayesian_siita`. It keeps no entries, and needs large steps.
+- "The filter" is `dynamic_siita`. It keeps none either, and the size of a step hardly matters to it.
+- "With replay" is `bayesian_siita` inside `with_replay`, in steps of {_REPLAY_STEP} entries.
+- "Model" gets updates of {_MODEL_STEP:,} rows.
+- A memory of "4 a row" holds four times as many entries as the modes have rows.
 - "One fit" is `Model.fit` on all the entries.
-- River's `BiasedMF` has the best of {len(_RIVER_RATES)} rates on a validation part, and takes only a matrix. POST has
-  its defaults and the true rank."""
+- River's `BiasedMF` has the best of {len(_RIVER_RATES)} rates on a validation part. It takes only a matrix.
+- POST has its defaults and the true rank."""
 _DRIFT_NOTE = """\
-In a drifting stream of {count:,} entries, the factors of 300 users slowly turn into others, by 1.5 radians in all.
-There are 200 items, the rank is 4, and the noise 0.1. On the last quarter, with each 1,000 rows predicted before
-`update` learns them, `Model` has an RMSE of {error:.3f}."""
+The last stream drifts. Over {count:,} entries, the factors of 300 users slowly turn by 1.5 radians. There are 200
+items, the rank is 4, and the noise is 0.1. `Model` predicts each 1,000 rows before it learns them. Its RMSE on the last
+quarter is {error:.3f}."""
 
 
 class Planted(NamedTuple):

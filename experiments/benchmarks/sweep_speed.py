@@ -20,7 +20,7 @@ from siita_jax.evaluation.plans import Streams
 from siita_jax.evaluation.protocol import Protocol
 from siita_jax.learners.recipes import Recipe
 
-STEP_SIZES = ("1e-6", "2e-6", "5e-6", "1e-5", "2e-5", "3e-5", "5e-5", "1e-4")
+STEP_SIZES = ("1e-6", "1e-5", "3e-5", "1e-4")
 PENALTIES = ("0", "0.01", "0.1", "1")
 _LEARNERS: dict[str, tuple[str, dict[str, Any]]] = {
     "siita": ("streaming", {}),
@@ -63,12 +63,16 @@ def run(out: Path, scratch: Path, quick: bool) -> list[str]:
     seconds("evaluate", "warm-up", *trials[0])
     together, apart = seconds("sweep", "sweep", *grid), sum(seconds("evaluate", "alone", *trial) for trial in trials)
     rows = [[len(trials), f"{together:.1f}", f"{apart:.1f}", f"{apart / together:.1f}×"]]
-    note = "SIITA on the synthetic data, as whole commands, both with the compilation cache filled."
+    note = (
+        "One `siita sweep` runs all its trials in one program. Here it is beside a `siita evaluate` for each trial. "
+        "Both run SIITA on the synthetic data, with a full compilation cache."
+    )
     return [
-        "# Sweep speed",
+        "# The speed of sweeps",
         note,
         report.table(["Trials", "siita sweep, s", "siita evaluate each, s", "Speed-up"], rows),
-        "Eight splits, warm, on one CPU device with a GPU's chunk sizes. MAST and AirCP make 20 iterations, "
+        "On a GPU, a sweep runs eight trials at once under `vmap`. The next table runs that program on one CPU device, "
+        "to show how much work the batching adds. It says nothing of a GPU's time. MAST and AirCP make 20 iterations, "
         "and `temporal` gets a fuller tensor of 12 × 8 × 20.",
         report.table(
             ["Method", "In turn, s", "At once, s", "Ratio"], list(map(_batched, ["mean"] if quick else _LEARNERS))

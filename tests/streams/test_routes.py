@@ -1,10 +1,14 @@
 """The same stream by the host route, by a compiled step, and with an accelerator's settings."""
 
+import collections
+from unittest import mock
+
+import jax
 import numpy as np
 import pytest
+from jax import lax
 
 import siita_jax as sj
-from experiments.benchmarks.branches import decisions
 from siita_jax.backend.compilation import targeting
 from siita_jax.evaluation.learners import CompiledRunner, LearnerRunner
 from siita_jax.evaluation.protocol import Protocol
@@ -20,6 +24,33 @@ def test_a_step_that_the_user_compiles_learns_the_same_even_with_a_mode_of_one_r
     learner, entries = sj.bayesian_siita(1), sj.Entries(np.array([[0, 0], [0, 1], [0, 2]]), np.array([1.0, 2.0, 4.0]))
     plain, jitted = (step(learner.init(KEY, (1, 3)), entries)[0] for step in (learner.step, hasty(learner.step)))
     np.testing.assert_allclose(*(learner.predict(state, entries.indices) for state in (plain, jitted)), atol=1e-3)
+
+
+def decisions(action):
+    """The loop tests and the branches in the programs that `action` traces and runs."""
+    counts = collections.Counter()
+    fori_loop, while_loop, cond = lax.fori_loop, lax.while_loop, lax.cond
+
+    def count(name, number):
+        jax.debug.callback(lambda found: counts.update({name: int(found)}), number)
+
+    def counted_fori_loop(lower, upper, *rest, **more):
+        if isinstance(upper, jax.core.Tracer):
+            count("tests", upper - lower + 1)
+        return fori_loop(lower, upper, *rest, **more)
+
+    def counted_while_loop(condition, body, carry):
+        count("tests", 1)
+        return while_loop(condition, lambda now: (count("tests", 1), body(now))[1], carry)
+
+    def counted_cond(*arguments):
+        count("branches", 1)
+        return cond(*arguments)
+
+    with mock.patch.multiple(lax, fori_loop=counted_fori_loop, while_loop=counted_while_loop, cond=counted_cond):
+        jax.block_until_ready(action())
+        jax.effects_barrier()
+    return counts["tests"], counts["branches"]
 
 
 @pytest.mark.parametrize(("constructor", "most_per_step"), [(sj.siita, 0), (sj.bayesian_siita, 30)])
