@@ -124,6 +124,15 @@ def test_a_code_for_missing_is_a_hole_once_the_user_says_so(siita, code):
     assert (code in lines()[31]) == (code != "unavailable")
 
 
+@pytest.mark.parametrize("columns", [{}, {"modes": ["time:step"], "value": "gas"}])
+def test_a_code_is_noticed_in_any_piece_of_a_long_table(monkeypatch, columns):
+    monkeypatch.setattr("siita_jax.tables.cells.opening.PIECE_ROWS", 100)
+    table = pl.DataFrame({"time": range(300), "gas": [-200 if n in (250, 270) else float(wave(n)) for n in range(300)]})
+    for verb in (sj.Model.fit, sj.fill):
+        with pytest.raises(sj.InputError, match=r"row 251: .*--missing_values=-200"):
+            verb(table, **columns)
+
+
 def test_rare_sales_are_no_code_and_a_lone_stray_is_named_with_its_line(siita):
     rows = [
         f"{t},{999 * (n % 30 == 0) + n % 11 * (n % 4 == 0)},{'' if n == 9 else -9999 if n == 60 else wave(n)}"

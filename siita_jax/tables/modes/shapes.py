@@ -9,7 +9,7 @@ import polars as pl
 
 from siita_jax.errors import InputError
 from siita_jax.tables.cells import opening
-from siita_jax.tables.cells.columns import Column, Table, simplified
+from siita_jax.tables.cells.columns import Column, Pieces, Table, simplified
 from siita_jax.tables.cells.frames import is_pandas
 from siita_jax.tables.modes import advice
 from siita_jax.tables.modes.ids import as_text
@@ -124,11 +124,18 @@ def by_time(schema: Schema, reading: Reading, table: Table, across: str, heading
 
 
 def with_meanings(shaped: Shaped) -> Shaped:
-    """Its first rows are searched for codes that may mean a blank, unless the user has said which do."""
+    """Each piece will be searched for codes that may mean a blank, unless the user has said which do."""
     schema, table, reading = shaped.schema, shaped.table, shaped.reading
-    if reading.missing_values is None and schema.kind != "implicit" and table.first_piece:
-        for column in (table.first_piece[place] for place in shaped.values):
-            codes.refuse_any(column, NumberReader(reading.decimal, table.marks).read(column))
+    readers = {place: NumberReader(reading.decimal, table.marks) for place in shaped.values}
+
+    def searched(piece: list[Column]) -> list[Column]:
+        for place, reader in readers.items():
+            codes.refuse_any(piece[place], reader.read(piece[place]))
+        return piece
+
+    if reading.missing_values is None and schema.kind != "implicit":
+        pieces = Pieces(lambda: map(searched, table.pieces()))
+        shaped = dataclasses.replace(shaped, table=dataclasses.replace(table, pieces=pieces))
     return shaped.with_schema(dataclasses.replace(schema, habits=schema.habits | reading.meanings()))
 
 
