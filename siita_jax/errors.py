@@ -4,7 +4,7 @@ from typing import Any
 
 
 class SiitaError(Exception):
-    """Something the user can mend; the message says where, what and how."""
+    """The base of our errors. Its message says what is wrong, where, and how to mend it."""
 
 
 class InputError(SiitaError, ValueError):

@@ -151,16 +151,20 @@ def kernel_features(
 ) -> np.ndarray:
     """A side matrix under which ids with close features get close factors. The cost is linear in the ids.
 
-    >>> side = kernel_features([[0.0], [0.1], [3.0]])
-    >>> (side @ side.T).round(2)[0]
-    array([1.  , 1.  , 0.59])
-
     Args:
       features: a row per id, dense or sparse. Distances are Euclidean, so put the columns on a common scale.
       width: the kernel's length, in median distances between ids.
       kernel: "gaussian", or the rougher "exponential".
       columns: the most columns of the result.
       known: only the first so many rows define the columns. Their rows then stay the same as more ids are appended.
+
+    Returns:
+      A dense matrix A with a row for each id. A·Aᵀ is about the kernel matrix.
+
+    Example:
+      >>> side = kernel_features([[0.0], [0.1], [3.0]])
+      >>> (side @ side.T).round(2)[0]
+      array([1.  , 1.  , 0.59])
     """
     features = _checked(features, "features")
     if kernel not in (GAUSSIAN, EXPONENTIAL) or not width > 0 or columns < 1:
@@ -169,16 +173,30 @@ def kernel_features(
 
 
 def similarity_features(similarities: Any, *, columns: int = COLUMNS, known: int | None = None) -> np.ndarray:
-    """A side matrix A with A·Aᵀ ≈ `similarities`, which is square. The other arguments are `kernel_features`' own."""
+    """A side matrix under which similar ids get close factors.
+
+    Args:
+      similarities: a square matrix, with a row and a column for each id.
+      columns: the most columns of the result.
+      known: only the first so many rows define the columns. Their rows then stay the same as more ids are appended.
+
+    Returns:
+      A dense matrix A with a row for each id. A·Aᵀ is about `similarities`.
+    """
     similarities = _checked(similarities, "similarities", is_square=True)
     landmarks = _known(similarities.shape[0], known)
     return given_basis(similarities[landmarks], landmarks, columns)(similarities)
 
 
 def graph_features(links: Any, hops: int = 1) -> Any:
-    """A sparse side matrix whose row i says where a walk from id i ends, after `hops` steps that may also stand still.
+    """A side matrix under which linked ids get close factors.
 
-    `links` is a square matrix of weights. A link that is given one way holds both ways.
+    Args:
+      links: a square matrix of weights, dense or sparse. A link that is given one way holds both ways.
+      hops: the length of a random walk over the links. At each hop the walk may also stand still.
+
+    Returns:
+      A sparse matrix, whose row i says where a walk from id i ends.
     """
     if hops < 1:
         raise InputError(f"`hops` must be at least 1; got {hops}.")

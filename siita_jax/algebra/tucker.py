@@ -19,16 +19,23 @@ _ROWS_PER_ASKED = 32  # With no more rows than this for each one that is asked f
 
 
 class OwnRows(NamedTuple):
-    """A factor whose embedding is A·U + V: `shared` is U, with a row per feature, and `own` is V."""
+    """A factor whose embeddings are A·U + V.
+
+    Attributes:
+      shared: U, with a row for each feature.
+      own: V, with a row for each id.
+    """
 
     shared: Float[Array, "features rank"]
     own: Float[Array, "rows rank"]
 
 
 class Params(NamedTuple):
-    """The core G, and per mode a factor U with one row per feature (or per row), or `OwnRows`.
+    """The parameters of SIITA.
 
-    The core has shape `rank`. For a CP model it is a vector: the diagonal.
+    Attributes:
+      core: G, of the shape `rank`. For a CP model it is a vector: the diagonal.
+      factors: a matrix U or an `OwnRows` for each mode. U has a row for each feature, or else for each id.
     """
 
     core: Any

@@ -18,9 +18,12 @@ _HOST_CHUNK = 2**16  # Long enough to hide the cost of a NumPy call, and short e
 
 
 class Entries(NamedTuple):
-    """Observed cells: `indices` (n, order) from 0, `values` (n,), and optional `weights` (n,).
+    """Observed cells of a tensor. A value of 0 is an ordinary observation.
 
-    An entry of weight 0 is padding. A value of 0 is an ordinary observation.
+    Attributes:
+      indices: a row for each entry and a column for each mode, counted from 0.
+      values: one for each entry.
+      weights: one for each entry, or None. An entry of weight 0 is padding.
     """
 
     indices: Any

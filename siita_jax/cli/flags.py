@@ -38,7 +38,7 @@ KNOWLEDGE = [
     Flag("holidays", TEXT, None, "a country like US, or a region like US-CA, whose holidays may matter"),
 ]
 KIND = Flag("kind", TEXT, None, "real, binary, count, positive or implicit; by default found from the values")
-WEIGHT = Flag("weight", TEXT, None, "a column of weights")
+WEIGHT = Flag("weight", TEXT, None, "a column that says how many observations each row stands for")
 ROLES = [
     Flag("users", TEXT, None, "in a table of events, the mode of the users; by default found from the data"),
     Flag("items", TEXT, None, "in a table of events, the mode of the items; by default found from the data"),
@@ -78,8 +78,8 @@ READING = [
 LEARNER_OPTIONS = [
     Flag("rank", TEXT, None, "one rank, or one per mode like 10,10,2"),
     Flag("step_size", REAL, None, "a fixed step size; siita's is scaled to the data by default"),
-    Flag("l2", REAL, None, "the ridge penalty λ"),
-    Flag("inner_steps", WHOLE, None, "siita's K"),
+    Flag("l2", REAL, None, "the weight λ of the ridge penalty"),
+    Flag("inner_steps", WHOLE, None, "for siita: K, the optimizer steps for each time step"),
     Flag("start", TEXT, None, "siita's start: scaled, unit or uniform (the authors')"),
     Flag("own_rows", SWITCH, None, "for siita: give each row a term of its own beside its features"),
     Flag("forgetting", REAL, None, "the weight that a step's evidence keeps a step later"),
@@ -92,7 +92,7 @@ DEVICES = [
     Flag("coordinator", TEXT, None, "HOST:PORT of process 0, to run on several hosts"),
     Flag("coordinator_bind", TEXT, None, "the HOST:PORT that process 0 listens on, if others reach it by another"),
     Flag("processes", WHOLE, None, "how many processes run this command"),
-    Flag("process", WHOLE, None, "which of them this is, from 0"),
+    Flag("process", WHOLE, None, "the number of this process, from 0"),
     Flag("peer_timeout", WHOLE, 30, "seconds of silence after which a process counts as dead"),
 ]
 _ANY_METHOD = (
@@ -178,8 +178,8 @@ VERBS = {
             "Methods": [
                 Flag("methods", LIST, None, _ANY_METHOD),
                 Flag("grid", REPEATED, [], "METHOD.NAME=A,B,C: values to tune; without METHOD., for your own methods"),
-                Flag("candidates", WHOLE, None, "how many each method gets; by default as many as the smallest grid"),
-                Flag("rank", TEXT, None, "for each method that takes one, but auto and bayesian find their own"),
+                Flag("candidates", WHOLE, None, "how many settings each method tries; by default the smallest grid's"),
+                Flag("rank", TEXT, None, "the rank of every method but auto and bayesian, which find their own"),
                 Flag(
                     "option", REPEATED, [], "METHOD.NAME=VALUE: a fixed option; without METHOD., for all that take it"
                 ),
@@ -189,8 +189,8 @@ VERBS = {
                 Flag("setting", LIST, ["multi_aspect"], "some of multi_aspect, streaming and batch"),
                 Flag("missing", LIST, ["0.2"], "shares of the cells to hold out"),
                 Flag("splits", WHOLE, None, "how many random splits; by default 5"),
-                Flag("measures", LIST, [], "your own, as module:function of (values, predictions), and perhaps std"),
-                Flag("higher_is_better", LIST, [], "the names of those that are no losses"),
+                Flag("measures", LIST, [], "your own measures, each a module:function of (values, predictions)"),
+                Flag("higher_is_better", LIST, [], "the names of your measures for which higher is better"),
                 Flag("pick_by", TEXT, None, "the measure that picks the candidates, such as nll; by default the first"),
                 Flag("out", TEXT, "results/compare", "the folder for splits.csv, table.md, table.tex and curves.png"),
             ],
@@ -202,11 +202,11 @@ VERBS = {
         "compare",
     ),
     "fit": Verb(
-        "Learn a table of events, and save the model.",
+        "Learn a table, and save the model.",
         "--data=sales.csv --modes=store,brand,date:week --value=units --model=sales.siita",
         {
             "Flags": [
-                Flag("data", REPEATED, None, "a file, folder or pattern of events, or -; may be repeated"),
+                Flag("data", REPEATED, None, "a file, folder or pattern, or - for standard input; may be repeated"),
                 *COLUMNS,
                 *ABOUT_THE_VALUES,
                 MODEL,
@@ -237,7 +237,7 @@ VERBS = {
         {
             "Flags": [
                 MODEL,
-                Flag("data", REPEATED, None, "a file, folder or pattern of new events, or -; may be repeated"),
+                Flag("data", REPEATED, None, "a file, folder or pattern of new rows, or - for standard input"),
                 SIDE,
                 Flag("force", SWITCH, False, "learn every row, even those that the model has learned before"),
                 Flag("replace", SWITCH, False, "these rows take the place of their cells' earlier ones"),
@@ -284,7 +284,7 @@ VERBS = {
         "--data=matches.csv --modes=home,away,date:week --value=margin --start=2024-01-01",
         {
             "Flags": [
-                Flag("data", REPEATED, None, "a file, folder or pattern of events, or -; may be repeated"),
+                Flag("data", REPEATED, None, "a file, folder or pattern, or - for standard input; may be repeated"),
                 Flag(
                     "start", TEXT, None, "a time in the first period to predict; the rows before it are the first fit"
                 ),
@@ -376,7 +376,7 @@ VERBS = {
                 MODEL,
                 Flag("along", TEXT, None, "the mode to recommend"),
                 Flag("given", REPEATED, [], "MODE=ID: one query; repeat it for each other mode"),
-                Flag("data", TEXT, None, "or a table of queries; a time left out means the latest"),
+                Flag("data", TEXT, None, "a table of queries, in place of --given; no time means the latest"),
                 Flag("k", WHOLE, 10, "how many per query"),
                 Flag("exclude", TEXT, None, "a table of pairs never to recommend"),
                 Flag("without", LIST, [], "ids to recommend to nobody"),
@@ -398,7 +398,14 @@ VERBS = {
     "forget": Verb(
         "Remove an id, or some cells, with their remembered entries.",
         "--model=clicks.siita --mode=user --id=42",
-        {"Flags": [MODEL, *_ONE_ID, Flag("data", TEXT, None, "or a table of cells")], "Reading": READING},
+        {
+            "Flags": [
+                MODEL,
+                *_ONE_ID,
+                Flag("data", TEXT, None, "a table of cells to remove, in place of --mode and --id"),
+            ],
+            "Reading": READING,
+        },
         ("model",),
     ),
     "clusters": Verb(

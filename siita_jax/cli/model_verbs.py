@@ -30,8 +30,6 @@ def _learning(flags: FlagValues) -> Iterator[dict[str, Any]]:
             "checkpoint": checkpoint,
             "checkpoint_seconds": flags.checkpoint_seconds,
         }
-        if is_writer():
-            log.info("Saved %s", flags.model)
 
 
 def fit(flags: FlagValues) -> None:

@@ -13,12 +13,23 @@ from siita_jax.tables.modes.schema import Schema
 
 @dataclasses.dataclass(frozen=True)
 class Dataset:
-    """Observed cells, side information, and how the multi-aspect setting's box grows.
+    """A tensor's observed entries, with its side information and the order in which the entries arrive.
 
-    `streaming_steps` gives each entry's step in the streaming setting; by default, its last index.
-    `categories` and `titles` describe the rows of mode 1, for clusters.
-    `folds` are published test masks, which take the place of random splits. `arrival` gives each entry's step in
-    both streaming settings. `source` is the table that the entries were read from, if any, with each row's id.
+    Attributes:
+      name: for tables and figures.
+      modes: the modes' names.
+      shape: the number of rows in each mode.
+      indices: the observed cells, with a row for each and a column for each mode.
+      values: their values.
+      side: a side matrix or None for each mode.
+      start: the shape of the first box in the multi-aspect setting.
+      increment: how many rows that box gains in each mode at each step.
+      streaming_steps: each entry's step in the streaming setting. By default it is the entry's last index.
+      categories: the names of the second mode's features, for the experiment on clusters.
+      titles: the names of the second mode's rows.
+      folds: published test masks, which take the place of random splits.
+      arrival: each entry's step in both streaming settings, if that is given.
+      source: the table that the entries were read from, if any.
     """
 
     name: str
@@ -37,7 +48,14 @@ class Dataset:
     source: tuple[Table, Schema] | None = dataclasses.field(default=None, repr=False)
 
     def steps(self, setting: str) -> np.ndarray:
-        """The step, from 0, at which each entry arrives."""
+        """Say when each entry arrives.
+
+        Args:
+          setting: "multi_aspect", "streaming" or "batch".
+
+        Returns:
+          Each entry's step from 0, as `Stream.from_labels` takes it.
+        """
         if setting == "batch":
             return np.zeros(len(self.values), np.int32)
         if self.arrival is not None:
@@ -48,7 +66,14 @@ class Dataset:
         return (-(-beyond_start // np.array(self.increment))).max(axis=1)
 
     def with_features(self, modes: Sequence[str]) -> "Dataset":
-        """Keep the side information of the named modes only."""
+        """Keep only some of the side information.
+
+        Args:
+          modes: the names of the modes that keep theirs.
+
+        Returns:
+          A new `Dataset`.
+        """
         available = [mode for mode, features in zip(self.modes, self.side) if features is not None]
         for mode in modes:
             if mode not in available:

@@ -159,7 +159,20 @@ NAMES = ("synthetic", *_READERS)
 
 
 def load_dataset(name: str = "synthetic", data_dir: str | Path | None = None) -> Dataset:
-    """Load `synthetic`, `ml-100k`, `ml-1m` or `yelp`, downloading it if it is nowhere to be found."""
+    """Load a data set by name, and download it if it is not found. docs/data.md has the sources and their terms.
+
+    Args:
+      name: "synthetic", "ml-100k", "ml-1m" or "yelp". The first is generated, and needs no files.
+      data_dir: the folder with its files. By default they are looked for under `$SIITA_DATA_DIR`, and then in the
+        cache.
+
+    Returns:
+      A `Dataset`.
+
+    Example:
+      >>> load_dataset("synthetic").shape
+      (200, 150, 20)
+    """
     if name == "synthetic":
         return planted()
     if name not in _READERS:

@@ -140,19 +140,29 @@ def backtest(
     reading: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Backtest:
-    """Fit a model to the rows before `start`. Then predict each later period, and only then learn it by `update`.
+    """Fit a model to the rows before `start`. Then predict each later period, and only afterwards learn it.
 
     Args:
-      table, modes, value, side, covariates, weight, reading: as for `Model.fit`. One of the modes must be a time.
+      table: in any form that `Model.fit` takes.
+      modes: the id columns. One of them must be a time.
+      value: the column of values.
+      side: a side table for each of some modes, by the mode's name.
       start: a time in the first period to predict, written as a date or as the table's period number.
       horizon: how many periods are predicted between two updates.
       forecasts: columns with forecasts of your own, to score beside the model's. Their blanks are not scored.
+      covariates: columns that vary by row, such as a price.
+      weight: a column of weights. They count in the learning, and not in the errors.
       out: a folder for predictions.csv, periods.csv, results.json and the picture periods.png.
+      reading: as for `Model.fit`.
       options: the other arguments of `Model.fit`.
 
     Returns:
-      A `Backtest`, with the predictions, each period's errors, and the errors over all periods. Weights count in
-      the learning, and not in the errors.
+      A `Backtest`, with the predictions, each period's errors, and the errors over all periods.
+
+    Example:
+      >>> table = {"step": range(40), "level": [1.0, 5.0] * 20}
+      >>> len(backtest(table, ["step:step"], "level", start=37).periods)
+      3
     """
     if not isinstance(horizon, int | np.integer) or horizon < 1:
         raise InputError(f"The horizon must be a whole number of periods from 1; got {horizon}.")

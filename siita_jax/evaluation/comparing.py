@@ -189,6 +189,11 @@ def compare(
 
     Returns:
       A `Comparison`, with a row for each trial in `splits`, and the table as `markdown` and `latex`.
+
+    Example:
+      >>> from siita_jax import load_dataset
+      >>> compare(load_dataset("synthetic"), ["mean"], splits=2).splits["split"].to_list()
+      [0, 1]
     """
     named, grids, options = _named(methods), grids or {}, options or {}
     for name in (grids.keys() | options.keys()) - named.keys():

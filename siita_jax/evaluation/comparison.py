@@ -101,10 +101,7 @@ def _mean_and_error(scores: np.ndarray, best: float) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Comparison:
-    """`splits` is a frame with a row per method and split; `markdown` and `latex` are the table.
-
-    `curves` has the test errors after each step, and `record` the data's hash, the git commit and the versions.
-    """
+    """The results of `compare`. A notebook shows it as a table."""
 
     name: str
     outcomes: Sequence[Outcome]
@@ -121,6 +118,7 @@ class Comparison:
 
     @property
     def splits(self) -> pl.DataFrame:
+        """A frame with a row for each method and split, and a column for each measure."""
         names = [*self.measures, *(name for name in ("nll", "crps", "coverage") if name not in self.measures)]
         rows = [
             {"method": own.method, "split": split}
@@ -135,6 +133,7 @@ class Comparison:
 
     @property
     def curves(self) -> pl.DataFrame:
+        """A frame with the test error after each step."""
         rows = [
             (own.method, split, seed, *own.labels.values(), step, *figures)
             for own in self.outcomes
@@ -211,6 +210,7 @@ class Comparison:
 
     @property
     def markdown(self) -> str:
+        """The table in Markdown, with its caption."""
         blocks = [markdown_text(self._caption)]
         for title, group in self._groups():
             rows = [
@@ -225,7 +225,7 @@ class Comparison:
 
     @property
     def latex(self) -> str:
-        """It needs the package booktabs."""
+        """The table in LaTeX, with its caption. It needs the package booktabs."""
         width = len(self._header)
         lines = [r"\begin{table}", r"\centering\small", rf"\caption{{{_latex_text(self._caption)}}}"]
         lines += [
@@ -241,7 +241,11 @@ class Comparison:
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", r"\end{table}", ""])
 
     def draw(self, path: str | Path) -> None:
-        """The test RMSE after each step, as the mean over the splits. A single pass is drawn as a level line."""
+        """Draw the test RMSE after each step, as the mean over the splits. A single pass is drawn as a level line.
+
+        Args:
+          path: the .png file to write.
+        """
         panels = []
         for title, group in self._groups():
             lines = {own.method: average(own.trials)["rmse_per_step"] for own in group if not own.diverged}
@@ -255,7 +259,11 @@ class Comparison:
         draw_panels(Path(path), panels, min(len(panels), 2))
 
     def write(self, folder: str | Path) -> None:
-        """splits.csv, curves.csv, results.json, table.md, table.tex and curves.png."""
+        """Write splits.csv, curves.csv, results.json, table.md, table.tex and curves.png.
+
+        Args:
+          folder: where they go. It is made if need be.
+        """
         (folder := Path(folder)).mkdir(parents=True, exist_ok=True)
         write_table([self.splits], folder / "splits.csv")
         write_table([self.curves], folder / "curves.csv")

@@ -37,7 +37,12 @@ _SMALLEST_STEP = 2**12  # Padding is skipped, so it costs nothing, and each new 
 
 
 class Info(NamedTuple):
-    """A step's loss on its own entries after learning them, and whether it diverged and was undone."""
+    """What a step reports.
+
+    Attributes:
+      loss: the loss on the step's own entries, after learning them.
+      diverged: whether the step left the finite numbers, and was undone.
+    """
 
     loss: Array
     diverged: Array

@@ -18,7 +18,11 @@ class MeanState(NamedTuple):
 
 
 def running_mean() -> Learner:
-    """Predict the mean of all values so far, with their standard deviation."""
+    """Predict the mean of all values so far, with their standard deviation.
+
+    Returns:
+      A `Learner` with `predict_std`.
+    """
 
     def update(state: MeanState, window: Window, side: Side) -> tuple[MeanState, Info]:
         new = moments_of(window)

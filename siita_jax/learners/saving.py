@@ -31,7 +31,15 @@ def _named(state: State) -> dict[str, Any]:
 
 
 def save_state(path: str | Path, state: State) -> None:
-    """Write a state's arrays to an .npz file, atomically and without pickle."""
+    """Write a learner's state to an .npz file, atomically and without pickle.
+
+    Such a file is a checkpoint for one version of the code. Only `Model.save` writes files that later versions must
+    open.
+
+    Args:
+      path: the file to write.
+      state: the state of any learner.
+    """
     arrays = {name: np.asarray(jax.random.key_data(a) if is_key(a) else a) for name, a in _named(state).items()}
     for name, array in arrays.items():
         if array.dtype.hasobject:
@@ -47,9 +55,14 @@ def save_state(path: str | Path, state: State) -> None:
 
 
 def load_state(path: str | Path, like: State) -> State:
-    """The state that `save_state` wrote. `like` is any state of the same learner, such as a fresh one.
+    """Read a state that `save_state` wrote.
 
-    The saved state may have grown since: its sizes are the file's.
+    Args:
+      path: the file.
+      like: any state of the same learner, such as a fresh one.
+
+    Returns:
+      The saved state. It keeps its own sizes, even if it had grown beyond those of `like`.
     """
     try:
         with np.load(Path(path).expanduser(), allow_pickle=False) as file:

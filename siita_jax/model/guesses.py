@@ -41,7 +41,12 @@ def guessed_anew(contents: Contents, rows: Observations) -> Contents:
     is_same = (method, kind.name, bool(kind.offset)) == (old.method, old.kind.name, bool(old.kind.offset))
     if is_same or not all(takes(method, name) for name in own_options(method, given.options)):
         return contents
-    log.info("With %s rows, the method is now %s, and the kind %s.", f"{rows.size:,}", method, kind.name)
+    log.info(
+        "With %s rows, the table looks different. It is learned again, by the method %s and as %s values.",
+        f"{rows.size:,}",
+        method,
+        kind.name,
+    )
     kind = dataclasses.replace(kind, weight_unit=old.kind.weight_unit)
     heir = estimator_for(method, given.options, contents.schema, kind, old.seed, contents.memory)
     return contents.replace(estimator=heir.started(rows.size), verdict=None)

@@ -131,7 +131,7 @@ def _resumed(contents: Contents, checkpoint: Path | None, job: str) -> tuple[Con
         try:
             saved, _ = storage.read(checkpoint, method if callable(method := contents.estimator.method) else None)
         except InputError as error:
-            log.info("Ignored the checkpoint: %s", error)
+            log.info("Starting afresh, since the checkpoint cannot be used: %s", error)
         else:
             if saved.history[-1].get("job") == job:
                 log.info("Resuming from %s, after %d batches.", checkpoint, saved.history[-1]["batches"])
@@ -170,7 +170,7 @@ def learn_stream(contents: Contents, events: Events, running: Running) -> Conten
             steps += len(batch)
             bar.update(sum(map(len, batch)))
     if not contents.history:
-        log.info("The kind of the values: %s.", contents.kind)
+        log.info("Took the values as %s. If that is wrong, pass --kind.", contents.kind)
     _report_doubts(contents, events)
     return recorded(contents, events)
 

@@ -73,12 +73,17 @@ def _one_at_a_time(method: Method) -> Method:
 
 
 class Model:
-    """A learner with a user's ids and features. Make one with `Model.fit` or `Model.load`.
+    """A model of your own table, which knows its ids, times and side tables. Make one with `Model.fit` or `Model.load`.
 
-    A table is a path or a list of them, a frame, a dict of columns or a list of records.
-    `reading` settles what a file leaves
-    ambiguous, as in `{"date_order": "dmy"}`; docs/files.md lists its keys. Notes on how each table was read go
-    to the `siita_jax` logger at level INFO.
+    A table is a path or a list of paths, a pandas or polars frame, a dict of columns or a list of records. An answer is
+    a pandas frame if the table that you asked about was one, and otherwise a polars frame. Notes on how each table was
+    read go to the `siita_jax` logger, at the level INFO.
+
+    Example:
+      >>> rows = [{"shop": s, "item": i, "price": 10.0 * s + i} for s in range(20) for i in range(10)]
+      >>> model = Model.fit(rows[:-1], ["shop", "item"], "price")
+      >>> round(model.predict({"shop": [19], "item": [9]})["prediction"][0], -1)
+      200.0
     """
 
     def __init__(self, contents: Contents, revision: str | None = None, checkpoint: Path | None = None) -> None:
@@ -115,30 +120,39 @@ class Model:
         predictor: Predictor = DEFAULT,
         **options: Any,
     ) -> "Model":
-        """Learn a table of events, or a tensor in any form that docs/arrays.md lists.
+        """Learn a table, or a tensor in any form that docs/arrays.md lists.
+
+        With neither `modes` nor `value`, the table is wide: a column of times or names, and a column for each series.
 
         Args:
-          modes: the id columns; `"date:week"` or `"date:time"` marks a time, and `"depth:number"` a mode of numbers.
-            With neither them nor `value`, the table is wide: a column of times or names, and one for each series.
-          side: a table of attributes per mode name.
-          side_columns: per mode name, the attributes to use, each as `column` or `column:kind`.
-          covariates: columns that vary by row, such as a price or a kind of promotion. Predictions then need them
-            too. Write `"column:category"` for categories that are numbered.
-          kind: "real", "binary", "count", "positive" or "implicit"; by default it is found from the values.
-            Without a `value`, the rows are implicit feedback.
+          data: the table or the tensor.
+          modes: the id columns. "date:week" or "date:time" marks a time, and "depth:number" a mode of numbers.
+          value: the column of values. Without one, each row is an event, such as a click.
+          side: a side table for each of some modes, by the mode's name.
+          side_columns: the attributes to use, by the mode's name. Each is written "column" or "column:kind".
+          covariates: columns that vary by row, such as a price. Predictions then need them too. Write "column:category"
+            for categories that are numbered.
+          kind: "real", "binary", "count", "positive" or "implicit". By default it is found from the values.
           weight: a column that says how many observations each row stands for.
           bounds: the lowest and the highest answer, like `(0, 100)`; or those of some series, `{"rain": (0, None)}`.
           holidays: a country like "US", or a region like "US-CA", whose holidays may have effects in series.
-          users: in a table of events, the mode of the users; by default it is found from the data.
+          users: in a table of events, the mode of the users. By default it is found from the data.
           items: in a table of events, the mode of the items.
-          method: "auto" takes "temporal" for series, "logistic" or "implicit" for those kinds, and else "bayesian".
-            It may also be any function that returns a `Learner`, which then gets the `options`.
+          method: "auto" chooses among "temporal", "logistic", "implicit" and "bayesian". You may also name one of
+            those, "siita" or "nn_siita", or pass any function that returns a `Learner`.
           setting: "batch" makes passes until a validation error stops falling.
-          step_rows: learn in one pass, with a step per period and at most this many rows to a step.
+          step_rows: learn in one pass, with a step for each period and at most this many rows in a step.
+          seed: of every random choice.
+          reading: settles what a file leaves ambiguous, as in `{"date_order": "dmy"}`. docs/files.md lists the keys.
+          devices: several JAX devices, among which the work is shared.
           checkpoint: a file from which the same call resumes if it is interrupted. `save` removes it.
+          checkpoint_seconds: how often that file is written.
           predictor: other parts around the learner, for an ablation; see docs/contributing.md.
-          options: the method's own, such as `rank`, `forgetting` or `memory`; and `missing_values`, `blank_ids`,
-            `ids`, `repeats` and `absent`, which may be keys of `reading` too.
+          options: the method's own, such as `rank`, `effort` or `memory`. Also `missing_values`, `blank_ids`, `ids`,
+            `repeats` and `absent`, which may be keys of `reading` too.
+
+        Returns:
+          The fitted model.
         """
         refuse_after_fork()
         seed, step_rows, options = _plain(seed), _plain(step_rows), {name: _plain(v) for name, v in options.items()}
@@ -196,15 +210,30 @@ class Model:
         checkpoint: str | Path | None = None,
         checkpoint_seconds: float = 60.0,
     ) -> "Model":
-        """Learn new rows, new attribute rows, or both, in place. After an error the model is as it was.
+        """Learn new rows, in place. After an error, the model is as it was.
 
-        The rows are first predicted, and the result is added to `track`.
+        The rows are predicted before they are learned, and that score is added to `track`.
 
         Args:
-          force: learn even those rows that were learned before as one table.
+          data: a table with the model's columns. It may have new ids in any mode.
+          side: new or changed rows of side tables, by the mode's name.
+          force: learn every row, even those that the model has learned before.
           replace: these rows take the place of their cells' earlier ones.
-          strict: refuse a table that is unlike what the model expects, instead of warning.
+          strict: refuse a table that is unlike what the model expects. By default it is learned, with a warning.
           append: for an array, the mode in which its rows come after the model's.
+          reading: as for `Model.fit`.
+          devices: several JAX devices, among which the work is shared.
+          checkpoint: a file from which the same call resumes if it is interrupted. `save` removes it.
+          checkpoint_seconds: how often that file is written.
+
+        Returns:
+          This model.
+
+        Example:
+          >>> table = {"user": ["a", "b"], "film": ["Up", "Heat"], "stars": [4, 2]}
+          >>> model = Model.fit(table, ["user", "film"], "stars")
+          >>> model.update({"user": ["c"], "film": ["Up"], "stars": [5]}).ids("user")
+          ['a', 'b', 'c']
         """
         how, schema, data = self._reading(reading), self._contents.schema, steady(data)
         if data is None:
@@ -219,7 +248,7 @@ class Model:
                 if shaped.lacks_ids:
                     updating.refuse_if_overlapping(self._contents, events)
             counts = zip(schema.modes, self._contents.schema.shape, events.schema.shape)
-            new_ids = [f'{now - before:,} of "{mode.name}"' for mode, before, now in counts if not mode.unit]
+            new_ids = [f'{now - before:,} in "{mode.name}"' for mode, before, now in counts if not mode.unit]
             log.info("New ids: %s.", ", ".join(new_ids) or "none")
             running = Running(devices, Path(checkpoint) if checkpoint else None, checkpoint_seconds, self._revision)
             self._checkpoints.update(filter(None, [running.checkpoint]))
@@ -238,12 +267,19 @@ class Model:
         out: str | Path | None = None,
         reading: Mapping[str, Any] | None = None,
     ) -> Any:
-        """The rows of `cells` with `prediction`, `std` if the method has one, and `unseen` added.
+        """Predict the value of each cell in a table.
 
-        With an `interval` such as 0.9, `low` and `high` follow: that share of values should lie between them.
+        Args:
+          cells: a table with the model's id columns, and its covariates if it has any.
+          side: side tables for ids that the model has not met. They serve this call only.
+          clip: keep the predictions within the range of the values learned.
+          interval: a share such as 0.9. That share of the values should lie between `low` and `high`.
+          out: a file to write the rows to, a piece at a time, in place of returning them.
+          reading: as for `Model.fit`.
 
-        `side` gives features of ids that the model has not met, for this call only. `clip` keeps predictions
-        within the range of the values learned. With `out`, the rows go to that file piece by piece instead.
+        Returns:
+          The rows of `cells`, with columns added: `prediction`, `std` if the method has one, `low` and `high` with an
+          `interval`, and `unseen`, which names the modes whose id has no entries.
         """
         how = self._reading(reading)
         cells = arrays.asked(steady(cells), self._contents.schema, how)
@@ -279,8 +315,8 @@ class Model:
           n: how many draws.
           noise: False gives draws of the values' means, which vary only as far as the model is unsure.
           seed: the same one gives the same draws.
-          side: features of ids that the model has not met.
-          reading: as for `fit`.
+          side: side tables for ids that the model has not met. They serve this call only.
+          reading: as for `Model.fit`.
 
         Returns:
           An array of n × cells. With the noise, each column has the `prediction` and the `std` of `predict`.
@@ -307,7 +343,11 @@ class Model:
           by: its columns to group by. The other modes are added up. By default there is one total.
           interval: the share of totals that should lie between `low` and `high`.
           above: a threshold, whose chance of being exceeded is then `chance_above`.
-          n, noise, seed, side, reading: as for `sample`.
+          n: how many draws.
+          noise: False gives draws of the values' means, which vary only as far as the model is unsure.
+          seed: the same one gives the same draws.
+          side: side tables for ids that the model has not met. They serve this call only.
+          reading: as for `Model.fit`.
 
         Returns:
           A row for each group, with its number of `cells`, and the total's `prediction`, `std`, `low` and `high`.
@@ -325,19 +365,34 @@ class Model:
         plot: str | Path | None = None,
         reading: Mapping[str, Any] | None = None,
     ) -> Any:
-        """A row for each series and each of the next `horizon` periods, with `prediction` and `std`.
+        """Forecast every series.
 
-        `data` holds the planned covariates, by time and by as many of the ids as they depend on; without a
-        `horizon`, its times are forecast. `plot` names a picture to draw.
+        Args:
+          horizon: how many periods. Without it, the times in `data` are forecast.
+          data: the planned covariates, by time and by as many of the ids as they depend on.
+          side: side tables for ids that the model has not met. They serve this call only.
+          interval: a share such as 0.9, to add `low` and `high`.
+          plot: a .png file in which to draw some series, with their readings, forecasts and bands.
+          reading: as for `Model.fit`.
+
+        Returns:
+          A row for each series and each of the next periods, with `prediction` and `std`.
         """
         how = self._reading(reading)
         contents = self._with_features(self._contents.schema, side, how)
         return like(data, forecasting.forecast(contents, horizon, data, how, interval, plot))
 
     def outliers(self, data: Any = None, k: int = 20, *, reading: Mapping[str, Any] | None = None) -> Any:
-        """The `k` most surprising rows of `data`, or of those that the model remembers, each judged without itself.
+        """Find the most surprising rows. Each is compared with what all the others predict.
 
-        `surprise` is the distance from the `prediction` in standard deviations, negative for a low reading.
+        Args:
+          data: the rows to judge. By default they are those that the model remembers.
+          k: how many to list.
+          reading: as for `Model.fit`.
+
+        Returns:
+          Those rows, with `prediction`, `std` and `surprise`. The surprise is the value's distance from its prediction
+          in standard deviations, and is negative for a low value.
         """
         return like(data, outliers.outliers(self._contents, data, k, self._reading(reading)))
 
@@ -354,11 +409,22 @@ class Model:
         clip: bool = False,
         reading: Mapping[str, Any] | None = None,
     ) -> Any:
-        """The `k` ids of mode `along` with the highest predictions, for each row of ids in `given`.
+        """List the ids of one mode that have the highest predictions.
 
-        Without a time column, the latest period is meant. Pairs in the table `exclude` are never recommended,
-        and the ids in `without` to nobody. `new_only` leaves out what the model remembers of each user. A last
-        column, `unseen`, names the modes whose id has no entries.
+        Args:
+          along: the mode to recommend, such as the items.
+          given: a table of queries, with ids of the other modes. Without a time column, the latest period is meant.
+          k: how many ids for each query.
+          exclude: a table of pairs never to recommend.
+          without: ids to recommend to nobody.
+          new_only: leave out what the model remembers of each user.
+          side: side tables for ids that the model has not met. They serve this call only.
+          clip: keep the predictions within the range of the values learned.
+          reading: as for `Model.fit`.
+
+        Returns:
+          `k` rows for each query, with its ids, the `rank`, the recommended id and its `prediction`. A last column,
+          `unseen`, names the modes whose id has no entries.
         """
         how = self._reading(reading)
         contents = self._with_features(self._contents.schema, side, how)
@@ -378,7 +444,16 @@ class Model:
         )
 
     def similar(self, mode: str, id: Any, k: int = 10) -> pl.DataFrame:
-        """The `k` ids of `mode` that behave most like `id`, with a `similarity` from −1 to 1."""
+        """List the ids that behave most like a given one, by the cosine of their predictions over all cells.
+
+        Args:
+          mode: the mode of the id.
+          id: the id, in its exact spelling.
+          k: how many to list.
+
+        Returns:
+          A row for each, with its `rank` and a `similarity` from −1 to 1.
+        """
         return factors.similar(self._contents, self._contents.schema.find(mode), id, k)
 
     def trajectory(self, mode: str, ids: Any, *, plot: str | Path | None = None) -> pl.DataFrame:
@@ -397,31 +472,67 @@ class Model:
 
     @_one_at_a_time
     def forget(self, mode: str, id: Any) -> "Model":
-        """Remove an id with its attributes and its remembered entries, in place, and log what trace stays."""
+        """Remove an id, with its attributes and its remembered entries, in place. A warning says what stays of it.
+
+        Args:
+          mode: the mode of the id.
+          id: the id, in its exact spelling.
+
+        Returns:
+          This model.
+        """
         self._contents = forgetting.forget(self._contents, self._contents.schema.find(mode), id)
         self._remove_checkpoints()
         return self
 
     @_one_at_a_time
     def forget_cells(self, cells: Any, *, reading: Mapping[str, Any] | None = None) -> "Model":
-        """Remove the remembered entries of the cells in this table, in place, and log what trace stays."""
+        """Remove the remembered entries of some cells, in place. A warning says if anything stays of them.
+
+        Args:
+          cells: a table with the model's id columns.
+          reading: as for `Model.fit`.
+
+        Returns:
+          This model.
+        """
         self._contents = correction.forget_cells(self._contents, steady(cells), self._reading(reading))
         self._remove_checkpoints()
         return self
 
     def clusters(self, mode: str, top: int = 5, category: str | None = None) -> pl.DataFrame:
-        """Each component's `top` rows of `mode`, with their purity against a `category` column of its side table."""
+        """List the rows that load most on each component. `method="nn_siita"` gives the most readable ones.
+
+        Args:
+          mode: the mode whose rows to list.
+          top: how many rows for each component.
+          category: a column of the mode's side table. A cluster's purity is the share of its rows in their commonest
+            category.
+
+        Returns:
+          A row for each component and each of its top ids.
+        """
         return clustering.clusters(self._contents, self._contents.schema.find(mode), top, category)
 
     def ids(self, mode: str) -> list[str]:
-        """A mode's ids, in the order of its factor's rows."""
+        """List a mode's ids.
+
+        Args:
+          mode: its name.
+
+        Returns:
+          The ids as text, in the order of the rows of the mode's factor.
+        """
         schema = self._contents.schema
         return schema.modes[schema.find(mode)].labels().to_list()
 
     def tucker(self) -> Decomposition:
-        """The `(core, factors)` pair, as TensorLy takes it. Of a temporal model, the part that its series share.
+        """Give the model as a Tucker decomposition. Of a model of series, it is the part that the series share.
 
-        For a table of yes-or-no values it gives log odds, and for one learned as logs those; see docs/kinds.md.
+        For yes-or-no values it describes log odds. For other cells that were learned as logs, it describes the logs.
+
+        Returns:
+          The pair `(core, factors)`, as `tensorly.tucker_to_tensor` takes it. The factors' rows follow `ids`.
         """
         return factors.tucker(self._contents)
 
@@ -443,11 +554,21 @@ class Model:
         return list(map(dict, self._contents.track))
 
     def describe(self) -> str:
+        """Describe the model in words, as `siita inspect` does.
+
+        Returns:
+          Lines on the method, the modes, the side tables, the check and the latest updates.
+        """
         return description.describe(self._contents)
 
     @_one_at_a_time
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write the model atomically. Unless `overwrite`, only the file it was loaded from is replaced."""
+        """Write the model to a file, atomically. The file holds the rows that the model remembers.
+
+        Args:
+          path: the file. If it exists, it must be the revision that this model was loaded from or last saved as.
+          overwrite: replace any file there.
+        """
         path = Path(path).expanduser()
         with archive.locked(path):
             if path.exists() and not overwrite and (self._revision is None or archive.revision(path) != self._revision):
@@ -459,6 +580,8 @@ class Model:
             self._revision = archive.revision(path)
             self._checkpoints.discard(path)
             self._remove_checkpoints(archive.checkpoint_of(path))
+        held = self._contents.remembered
+        log.info("Saved %s, which holds %s of your rows.", path, f"{held.size:,}" if held else "none")
 
     def _remove_checkpoints(self, *more: Path) -> None:
         for path in {*self._checkpoints, *more}:
@@ -467,7 +590,15 @@ class Model:
 
     @classmethod
     def load(cls, path: str | Path, *, method: Callable[..., Learner] | None = None) -> "Model":
-        """Open a saved model. One that was fitted with a learner of your own needs that `method` again."""
+        """Open a saved model, of this or any earlier version.
+
+        Args:
+          path: the file.
+          method: for a model that was fitted with a learner of your own, that constructor again.
+
+        Returns:
+          The model.
+        """
         refuse_after_fork()
         return cls(*storage.read(Path(path).expanduser(), method))
 

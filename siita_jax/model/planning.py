@@ -60,7 +60,7 @@ def _memory(method: Method, setting: str, step_rows: int | None, options: Mappin
     if issubclass(family, SeriesEstimator) or (family.gains_from_refits and not is_one_pass):
         return Memory(limits.DEFAULT_MEMORY if limit is None else limit)
     if limit:
-        log.info("The memory is not used with --step_rows, --forgetting or --setting=batch.")
+        log.info("--memory is ignored: with --step_rows, --forgetting or --setting=batch, the model keeps no rows.")
     return None if family.learns_in_one_pass else Memory(0)
 
 

@@ -84,14 +84,14 @@ def updated(contents: Contents, events: Events, running: Running, replace: bool,
     course = contents.course.after(found) if found and expects else contents.course
     log.info("Before learning them: %s.", found.score if found else "there is nothing to score these rows by")
     if alarm := course.alarm:
-        log.info("Alarm: %s.", alarm)
+        log.info("Alarm: %s. The rows are learned as usual; see whether the data has changed.", alarm)
     contents = contents.replace(course=course.reported(), stack=stack)
     if not replace:
         _warn_of_second_values(contents, events.name, new, places)
     else:
         correction.say_what_stays(contents, int(((places < 0) & (new.indices < events.known_shape).all(1)).sum()))
     if replace and is_gone.any():
-        log.info("Replaced %s entries.", f"{is_gone.sum():,}")
+        log.info("Replaced %s entries, and learned the remembered rows again.", f"{is_gone.sum():,}")
         contents = planning.widened(contents, events, running.devices)
         contents = learning.recorded(correction.replaced(contents, is_gone, new, places, running.devices), events)
     else:

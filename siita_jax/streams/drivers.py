@@ -108,13 +108,29 @@ def run_stream(
     keep_sharded: bool = False,
     trace: Trace | None = None,
 ) -> tuple[Any, ...]:
-    """Learn a whole stream in one compiled `lax.scan`; the `Info` has a position per step.
+    """Learn a whole stream in one compiled `lax.scan`.
 
-    `trace` is a function of the state, such as a test error. Its values after each step are then a third result.
+    Args:
+      learner: any `Learner`.
+      state: its state, such as one from `learner.init`.
+      stream: a `Stream`, or a list with an `Entries` for each step.
+      side: None, or a list with a side matrix or None for each mode.
+      devices: several devices, among which each step's entries are shared. So are the rows of `bayesian_siita`.
+      keep_sharded: leave those rows on their devices afterwards, so that no device ever holds them all.
+      trace: a function of the state, such as a test error, to evaluate after each step.
 
-    With several `devices`, each holds a share of every step's entries, and of the rows of `bayesian_siita`. With
-    `keep_sharded` the rows stay on their devices afterwards, so that none ever holds them all. A divergence raises
-    `DivergenceError`; under `jit` or `vmap`, read `Info.diverged` instead.
+    Returns:
+      The last state, and an `Info` with a position for each step. With `trace`, its stacked values are a third result.
+
+    Raises:
+      DivergenceError: if a step diverges. Under `jit` or `vmap` nothing can raise, so read `Info.diverged`.
+
+    Example:
+      >>> from siita_jax import running_mean
+      >>> learner, steps = running_mean(), [Entries([[0, 0]], [2.0]), Entries([[1, 0]], [4.0])]
+      >>> state, info = run_stream(learner, learner.init(jax.random.key(0), (2, 2)), steps)
+      >>> learner.predict(state, [[1, 1]]).tolist()
+      [3.0]
     """
     stream = stream if isinstance(stream, Stream) else Stream.from_steps(stream)
     return _run(scan_stream, learner, state, stream, side, Route.of(devices, False), keep_sharded, trace)[
@@ -154,9 +170,21 @@ def run_batch(
     seed: int = 0,
     devices: Sequence[jax.Device] | None = None,
 ) -> tuple[State, Info]:
-    """Pass over `entries` until the error on a tenth of their cells stops falling, then learn those too.
+    """Pass over all the entries again and again, until a validation error stops falling.
 
-    The `Info` has a position per pass; under `jit`, also a NaN for each pass that was not made.
+    A tenth of the cells is held out for that error. The run then goes on from its best pass with those cells too, for a
+    fifth as many passes.
+
+    Args:
+      learner: a `Learner` that serves the batch setting.
+      state: its state, such as one from `learner.init`.
+      entries: all the entries.
+      side: None, or a list with a side matrix or None for each mode.
+      seed: picks the validation cells.
+      devices: several devices, among which the entries are shared.
+
+    Returns:
+      The last state, and an `Info` with a position for each pass. Under `jit`, a pass that was not made has a NaN loss.
     """
     if "batch" not in learner.settings:
         raise InputError(f"This learner cannot serve the batch setting; use {' or '.join(learner.settings)}.")

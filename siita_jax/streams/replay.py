@@ -73,18 +73,22 @@ def with_replay(learner: Learner, capacity: int) -> Learner:
     leave, and what they have taught is frozen into the state. So the state has a fixed size, and the work per entry is
     bounded. With room for every entry it approaches the batch fit; 64 entries for each row of each mode come near.
 
-    >>> import jax
-    >>> from siita_jax import Entries, running_mean
-    >>> learner = with_replay(running_mean(), capacity=2)
-    >>> state = learner.init(jax.random.key(0), (1, 1))
-    >>> for value in (1.0, 2.0, 3.0, 6.0):
-    ...     state, info = learner.step(state, Entries([[0, 0]], [value]))
-    >>> learner.predict(state, [[0, 0]]).tolist()
-    [3.0]
-
     Args:
       learner: any. One without `retire` is kept twice: with all entries, and with only those that have left.
       capacity: in entries. Up to a seventh more are held, so that they can leave together.
+
+    Returns:
+      A `Learner`, whose state holds the remembered entries too.
+
+    Example:
+      >>> import jax
+      >>> from siita_jax import Entries, running_mean
+      >>> learner = with_replay(running_mean(), capacity=2)
+      >>> state = learner.init(jax.random.key(0), (1, 1))
+      >>> for value in (1.0, 2.0, 3.0, 6.0):
+      ...     state, info = learner.step(state, Entries([[0, 0]], [value]))
+      >>> learner.predict(state, [[0, 0]]).tolist()
+      [3.0]
     """
     if not isinstance(capacity, int | np.integer) or not 0 < capacity <= limits.MAX_ENTRIES_AT_ONCE // 2:
         raise InputError(f"`capacity` must be a whole number of entries, from 1 to 2²⁹; got {capacity}.")

@@ -17,7 +17,7 @@ from siita_jax.errors import InputError
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stream:
-    """Step t holds `entries[offsets[t]:offsets[t + 1]]`. Make one with `from_steps` or `from_labels`."""
+    """The entries of many steps, in flat arrays for `lax.scan`. Make one with `from_steps` or `from_labels`."""
 
     entries: Entries
     offsets: Any
@@ -27,7 +27,20 @@ class Stream:
 
     @classmethod
     def from_labels(cls, entries: Entries, labels: Any, steps: int | None = None) -> "Stream":
-        """Entry i arrives at step `labels[i]`, from 0. Entries keep their order within a step."""
+        """Make a stream from entries that each name their step. They keep their order within a step.
+
+        Args:
+          entries: those of all steps.
+          labels: each entry's step, from 0.
+          steps: the least number of steps, if the last ones may be empty.
+
+        Returns:
+          A `Stream`.
+
+        Example:
+          >>> Stream.from_labels(Entries([[0, 0], [1, 2]], [4.0, 5.0]), [0, 2]).steps
+          3
+        """
         labels = np.asarray(labels)
         for column in jax.tree.leaves(entries, is_leaf=lambda node: isinstance(node, list)):
             if labels.shape != (len(column),):
@@ -48,7 +61,14 @@ class Stream:
 
     @classmethod
     def from_steps(cls, steps: Sequence[Entries]) -> "Stream":
-        """One `Entries` per step, of any lengths."""
+        """Make a stream from a list of steps.
+
+        Args:
+          steps: an `Entries` for each step, of any length.
+
+        Returns:
+          A `Stream`.
+        """
         for number, step in enumerate(steps, 1):
             if len(step.indices) != len(step.values):
                 raise InputError(f"Step {number} has {len(step.indices)} indices and {len(step.values)} values.")
@@ -66,23 +86,53 @@ class Stream:
 
     @property
     def steps(self) -> int:
+        """The number of steps."""
         return len(self.offsets) - 1
 
     def window(self, start: Any, stop: Any) -> Window:
+        """Look at some of the entries, as the drivers do.
+
+        Args:
+          start: the position of the first. Step t starts at `offsets[t]`.
+          stop: the position after the last.
+
+        Returns:
+          A window, as `Learner.update` takes it.
+        """
         return Window(self.entries, start, stop, self.longest, chunk_for(self.longest, self.chunk), self.axis)
 
     def only(self, first: int, stop: int) -> "Stream":
-        """The same stream with every step emptied but `first` to `stop`."""
+        """Empty all but some steps. The arrays keep their shapes, so a compiled program is reused.
+
+        Args:
+          first: the first step to keep.
+          stop: the step after the last one to keep.
+
+        Returns:
+          A new `Stream`.
+        """
         offsets = np.asarray(self.offsets)
         return dataclasses.replace(self, offsets=offsets.clip(offsets[first], offsets[stop]))
 
     def in_one_window(self) -> "Stream":
-        """The same stream, sized so that a window may span all of its steps."""
+        """Size the stream for passes over all its steps at once.
+
+        Returns:
+          A new `Stream`, in which one window may span every step.
+        """
         stored = len(self.entries.values)
         return dataclasses.replace(self, longest=bucket(stored), chunk=chunk_size(stored))
 
     def padded(self, entries: int | None = None, steps: int | None = None) -> "Stream":
-        """The same stream in longer arrays, by default of a bucket's length, so that programs are reused."""
+        """Lengthen the arrays, so that streams of different sizes share a compiled program.
+
+        Args:
+          entries: the arrays' new length. By default it is rounded up to one of a few sizes.
+          steps: the new number of steps. The added ones are empty.
+
+        Returns:
+          A new `Stream`.
+        """
         entries = entries or bucket(len(self.entries.values))
         return dataclasses.replace(
             self,

@@ -77,7 +77,7 @@ def is_made_of_series(keys: np.ndarray, values: np.ndarray, is_paired: bool = Fa
     found = usual >= _ENOUGH_TIMES or usual >= max(_FEWEST_TIMES, _DENSE * all_times)
     if not found and usual >= _FEWEST_TIMES and _persists(series[is_new_time], values[is_new_time]):
         return True, "a reading is much like the one before it with the same ids"
-    return found, f"a typical row's ids occur at {'' if found else 'only '}{usual:,} of {all_times:,} times"
+    return found, f"the same ids typically recur at {'' if found else 'only '}{usual:,} of the {all_times:,} times"
 
 
 def _is_series(events: Events | Remembered, options: Mapping[str, Any]) -> tuple[bool, str]:
@@ -106,7 +106,7 @@ def _chosen(events: Events | Remembered, kind: str, options: Mapping[str, Any]) 
         found, reason = _is_series(events, options)
         method = "temporal" if found else "logistic" if is_event else "bayesian"
         reason += ", and the values are 0 or 1" * (method == "logistic")
-    log.info("Chose the method %s: %s.", method, reason)
+    log.info("Chose the method %s, because %s.", method, reason)
     return method
 
 

@@ -86,7 +86,7 @@ class Verdict(NamedTuple):
 
     def __str__(self) -> str:
         if not self.scores:
-            return f"{self.rows:,} rows are too few to check, so the choices are the cautious ones."
+            return f"{self.rows:,} rows are too few to check, so the model keeps its cautious settings."
         own = len(self.scores) - len(self.placements)
         first, *others = map(str, self.scores[:own])
         lines = [first, *(line[0].upper() + line[1:] for line in others), *(f"New ids: {s}" for s in self.scores[own:])]

@@ -66,7 +66,7 @@ def test_every_data_flag_is_learned_and_overrides_a_flag_file(siita):
     Path("flags").write_text("--data=0.csv\n--method=siita\n")
     siita(f"fit --flagfile=flags --data=1.csv --data 2.csv {SHOP_FLAGS} --model=m")
     assert "learned: 1,000" in siita("inspect --model=m")[0]
-    assert 'New ids: 0 of "store", 0 of "product".' in siita("update --model=m --data=0.csv")[1]
+    assert 'New ids: 0 in "store", 0 in "product".' in siita("update --model=m --data=0.csv")[1]
 
 
 def test_a_row_of_an_array_without_entries_is_unseen_until_it_has_one():

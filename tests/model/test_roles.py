@@ -49,7 +49,7 @@ def test_real_users_are_found_without_their_names(data_dir):
 def test_names_and_the_users_word_come_first(siita):
     pl.DataFrame({"user": HITS, "thing": EVENTS["items have hits"][0], "day": DAY}).write_csv("a.csv")
     fit = "fit --data=a.csv --modes=thing,user,day:step --model=m --overwrite --rank=2"
-    assert 'Roles: the users are "user", and the items "thing"' in siita(fit)[1]
+    assert 'Guessed that the users are "user", and the items "thing"' in siita(fit)[1]
     siita(f"{fit} --items=user")
     model = sj.Model.load("m").update({"user": HITS, "thing": HITS % 7, "day": DAY + 60})
     assert 'the users are "thing", and the items "user"' in model.describe()

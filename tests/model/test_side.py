@@ -97,7 +97,7 @@ def test_the_check_and_inspect_say_what_the_table_is_worth(wavy):
     assert score["task"] == 'rows of held-out "site" ids'
     assert score["model"] == pytest.approx(error(wavy, NEW), rel=0.4)
     assert "\n  New ids: on " in wavy.describe()
-    assert "below the average id's, mostly by kriging, whose leading columns are" in wavy.describe()
+    assert "%, mostly through kriging, whose leading columns are" in wavy.describe()
 
 
 def test_far_from_all_ids_only_the_trend_goes_on_and_the_band_is_wide(wavy):

@@ -88,7 +88,7 @@ def test_files_serve_the_other_verbs(siita, hasty):
     siita("fit --data=a.npy --model=m")
     assert len(siita("predict --model=m --data=a.npy")[0].splitlines()) == 1 + WHOLE.size
     assert "pass --append=mode0" in (np.save("b.npy", HOLED[:2]) or siita("update --model=m --data=b.npy", status=1)[1])
-    assert '2 of "mode0"' in siita("update --model=m --data=b.npy --append=mode0")[1]
+    assert '2 in "mode0"' in siita("update --model=m --data=b.npy --append=mode0")[1]
     assert sj.compare(HOLED, ["mean"], splits=1).splits["rmse"][0] == pytest.approx(VALUES.std(), rel=0.3)
 
 

@@ -46,10 +46,22 @@ def aircp(
     tolerance: float = 1e-5,
     center: bool | None = None,
 ) -> Learner:
-    """Batch CP completion whose factors are smooth over the similarity A·Aᵀ, with weight `alpha`.
+    """AirCP: batch CP completion, with factors that are smooth over the similarity A·Aᵀ of the features.
 
-    One step is the whole fit. `alpha` defaults to 1/order, and `l2` to 1/√(the longest mode).
-    With no weight given, it fits the values less their mean; docs/library.md lists the defaults.
+    With none of the settings that default to None, it takes ones that suit sparse data. With any, the others take their
+    published defaults. docs/baselines.md lists both.
+
+    Args:
+      rank: the number of components.
+      alpha: the weight of the smoothness.
+      l2: the ridge penalty on the factors.
+      eta: ADMM's first penalty, which grows with each iteration.
+      iterations: the most that it makes.
+      tolerance: they stop once the model changes by less than this share.
+      center: fit the values less their running mean.
+
+    Returns:
+      A `Learner` for the batch setting. One step is the whole fit.
     """
     given = {"alpha": alpha, "l2": l2, "eta": eta, "center": center}
     alpha, l2, eta, center = settled(given, {"eta": 1e-4, "center": False}, {"center": True})

@@ -43,11 +43,25 @@ def mast(
     tolerance: float = 1e-5,
     center: bool | None = None,
 ) -> Learner:
-    """Multi-aspect streaming CP with a nuclear norm, of weight `alpha`, on each factor.
+    """MAST: multi-aspect streaming CP, with a nuclear norm on each factor.
 
-    The box grows to the highest index seen in each mode. Entries inside the previous box are ignored: the
-    previous factors stand in for it, with weight `forgetting`. The first step is fitted by TNCP.
-    With no weight given, it fits the values less their mean; docs/library.md lists the defaults.
+    Each step's box reaches the highest index seen in each mode. Entries inside the previous box are ignored, since the
+    previous factors stand in for it. The first step is fitted by TNCP.
+
+    With none of the settings that default to None, it takes ones that suit sparse data. With any, the others take their
+    published defaults. docs/baselines.md lists both.
+
+    Args:
+      rank: the number of components.
+      alpha: the weight of the nuclear norms.
+      forgetting: the weight of the previous box.
+      eta: ADMM's first penalty, which grows with each iteration.
+      iterations: the most for one step.
+      tolerance: they stop once the model changes by less than this share.
+      center: fit the values less their running mean.
+
+    Returns:
+      A `Learner` for the multi-aspect and streaming settings. It uses no side information.
     """
     alpha, forgetting, eta, center = settled(
         {"alpha": alpha, "forgetting": forgetting, "eta": eta, "center": center}, _PUBLISHED, {"center": True}

@@ -105,6 +105,9 @@ def post(rank: int = 3, *, rounds: float | Array = 500, tolerance: float | Array
       rank: of the CP model.
       rounds: the most for one step.
       tolerance: they stop once the touched means have moved by less than this, as a sum of absolute values.
+
+    Returns:
+      A `Learner` with `predict_std` and `sample`.
     """
     require(lambda n: n >= 1, rounds, "rounds", "at least 1")
     require(lambda t: t >= 0, tolerance, "tolerance", "zero or more")

@@ -99,10 +99,20 @@ def olstec(
     coefficient_l2: float | None = None,
     center: bool | None = None,
 ) -> Learner:
-    """Recursive least squares for every row of A and B. On sparse data, keep `forgetting` near 1.
+    """OLSTEC: online CP by recursive least squares. Slice t of the tensor is A·diag(c)·Bᵀ.
 
-    `coefficient_l2`, the ridge on c, defaults to `forgetting`, as in the author's code.
-    With no setting given, it takes ones that suit sparse data; docs/library.md lists the defaults.
+    With none of the settings that default to None, it takes ones that suit sparse data. With any, the others take their
+    published defaults. docs/baselines.md lists both.
+
+    Args:
+      rank: the number of components.
+      forgetting: the weight that earlier slices keep at each step. On sparse data, keep it near 1.
+      l2: the ridge penalty on A and B.
+      coefficient_l2: the ridge penalty on c. The author's code uses `forgetting` for it.
+      center: fit the values less their running mean.
+
+    Returns:
+      A `Learner` for the streaming setting. It needs three modes, with the time last.
     """
     forgetting, l2, coefficient_l2, center = settled(
         {"forgetting": forgetting, "l2": l2, "coefficient_l2": coefficient_l2, "center": center},
@@ -131,9 +141,19 @@ def olstec(
 def tecpsgd(
     rank: limits.Rank = 3, *, step_size: float | None = None, l2: float | None = None, center: bool | None = None
 ) -> Learner:
-    """One gradient step per slice on A and B, of size η₀ / (1 + λη₀t).
+    """TeCPSGD: online CP by one gradient step for each slice. Step t has the size η₀ / (1 + λη₀t).
 
-    With no setting given, it takes ones that suit sparse data; docs/library.md lists the defaults.
+    With none of the settings that default to None, it takes ones that suit sparse data. With any, the others take their
+    published defaults. docs/baselines.md lists both.
+
+    Args:
+      rank: the number of components.
+      step_size: η₀.
+      l2: the ridge penalty λ.
+      center: fit the values less their running mean.
+
+    Returns:
+      A `Learner` for the streaming setting. It needs three modes, with the time last.
     """
     step_size, l2, center = settled(
         {"step_size": step_size, "l2": l2, "center": center},

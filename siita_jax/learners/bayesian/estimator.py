@@ -173,7 +173,7 @@ class Bayesian(Estimator):
         larger = with_rank(self, 2 * self.options["rank"])._best(rows, training, judge, may_search=is_near)
         if not larger.beats(best, 0):
             return best
-        training.note(f"All components were in use, so the rank grew from {self.options['rank']}.")
+        training.note(f"The data needed every component, so the rank was raised from {self.options['rank']}.")
         return larger
 
     def fit(self, rows: Observations, training: Training) -> Self:

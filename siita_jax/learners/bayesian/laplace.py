@@ -42,14 +42,6 @@ def start_at(
 ) -> BayesianState:
     """Start `bayesian_siita` from CP factors of your own, in place of random ones. It cannot be traced.
 
-    >>> import jax
-    >>> from siita_jax import Entries, bayesian_siita
-    >>> learner = bayesian_siita(rank=1)
-    >>> entries = Entries([[0, 0], [0, 1], [1, 0]], [1.0, 3.0, 2.0])
-    >>> state = start_at(learner.init(jax.random.key(0), (2, 2)), entries, [[[1.0], [2.0]], [[1.0], [3.0]]])
-    >>> learner.predict(state, [[1, 1]]).round().tolist()
-    [6.0]
-
     Args:
       state: from `init`.
       entries: those that the factors were fitted to.
@@ -59,6 +51,15 @@ def start_at(
 
     Returns:
       A state that has learned the entries. To refine it on the same ones, call `rewind` and then `step`.
+
+    Example:
+      >>> import jax
+      >>> from siita_jax import Entries, bayesian_siita
+      >>> learner = bayesian_siita(rank=1)
+      >>> entries = Entries([[0, 0], [0, 1], [1, 0]], [1.0, 3.0, 2.0])
+      >>> state = start_at(learner.init(jax.random.key(0), (2, 2)), entries, [[[1.0], [2.0]], [[1.0], [3.0]]])
+      >>> learner.predict(state, [[1, 1]]).round().tolist()
+      [6.0]
     """
     arrays, blank = _checked(state, factors), state
     indices, values, weights = jax.tree.map(np.asarray, checked_entries(entries, state.layout))

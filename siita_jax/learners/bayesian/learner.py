@@ -68,6 +68,13 @@ def cp_factors(state: BayesianState, side: Any = None) -> CPFactors:
     """The posterior means and standard deviations of a state of `bayesian_siita`. An unseen row has its prior's.
 
     Each deviation is for the other modes' factors as they stand, since only the products are determined.
+
+    Args:
+      state: a state of `bayesian_siita`.
+      side: the side matrices that it has learned with.
+
+    Returns:
+      The `level`; and lists of `offsets`, `factors`, `offset_stds` and `factor_stds`, each with an array for each mode.
     """
     if not isinstance(state, BayesianState):
         raise InputError(f"`cp_factors` takes a state of `bayesian_siita`; got a {type(state).__name__}.")
@@ -92,20 +99,24 @@ def bayesian_siita(
     A value is Σₙ bₙ + Σᵣ Πₙ eₙᵣ + noise. Each row's offset b and factor e have a Gaussian prior centred on its
     features, and the noise and the priors are estimated as the entries arrive.
 
-    >>> import jax
-    >>> from siita_jax import Entries
-    >>> learner = bayesian_siita()
-    >>> state = learner.init(jax.random.key(0), (2, 2))
-    >>> state, info = learner.step(state, Entries([[0, 0], [0, 1], [1, 0]], [4.0, 5.0, 3.0]))
-    >>> learner.predict_std(state, [[1, 1]]).shape
-    (1,)
-
     Args:
       rank: the most components, 12 by default; those that the data does not support shrink away. With one rank
         per mode, a mode's factor is fixed at 1 beyond its own.
       forgetting: the weight that a row's evidence keeps from one step to the next.
       time_mode: the mode whose next rows should resemble its latest, or None.
       effort: up to 4; below 1 is quicker and less accurate.
+
+    Returns:
+      A `Learner` with `predict_std` and `sample`. `cp_factors` reads the factors of its state.
+
+    Example:
+      >>> import jax
+      >>> from siita_jax import Entries
+      >>> learner = bayesian_siita()
+      >>> state = learner.init(jax.random.key(0), (2, 2))
+      >>> state, info = learner.step(state, Entries([[0, 0], [0, 1], [1, 0]], [4.0, 5.0, 3.0]))
+      >>> learner.predict_std(state, [[1, 1]]).shape
+      (1,)
     """
     require(lambda weight: 0 < weight <= 1, forgetting, "forgetting", "above 0 and at most 1")
     check_effort(effort)

@@ -59,15 +59,6 @@ def dynamic_siita(
     A value is a moving level, plus a slow and a fast offset for each of its rows, plus a product of their factors. The
     variances and time scales are fitted as the entries arrive, by the likelihood of the filter's own predictions.
 
-    >>> import jax
-    >>> from siita_jax import Entries
-    >>> learner = dynamic_siita(binary=True, same_ids=True)
-    >>> state = learner.init(jax.random.key(0), (3, 3))
-    >>> state, info = learner.step(state, Entries([[0, 1], [1, 2], [0, 2], [2, 0]], [1.0, 1.0, 1.0, 0.0]))
-    >>> first_wins, last_wins = learner.predict(state, [[0, 2], [2, 0]])
-    >>> bool(first_wins > last_wins)
-    True
-
     Args:
       rank: the number of components, 10 by default.
       time_mode: the mode whose row numbers are the times; its features are covariates. None makes the order of
@@ -79,6 +70,16 @@ def dynamic_siita(
 
     Returns:
       A `Learner`. It knows only the present: a cell of an earlier time gets its rows' latest beliefs.
+
+    Example:
+      >>> import jax
+      >>> from siita_jax import Entries
+      >>> learner = dynamic_siita(binary=True, same_ids=True)
+      >>> state = learner.init(jax.random.key(0), (3, 3))
+      >>> state, info = learner.step(state, Entries([[0, 1], [1, 2], [0, 2], [2, 0]], [1.0, 1.0, 1.0, 0.0]))
+      >>> first_wins, last_wins = learner.predict(state, [[0, 2], [2, 0]])
+      >>> bool(first_wins > last_wins)
+      True
     """
     require(lambda length: length > 0, 1 if span is None else span, "span", "above 0")
 

@@ -202,7 +202,9 @@ class Logistic(EventEstimator):
         while best.estimator._needs_more_components(rows):
             if not (larger := Trial.of(best.estimator.doubled()._annealed(rows, training), judge)).beats(best, 0):
                 break
-            training.note(f"All components are in use, so the rank grows to {larger.estimator.options['rank']}.")
+            training.note(
+                f"The data needed every component, so the rank was raised to {larger.estimator.options['rank']}."
+            )
             best = larger
         return settled(
             best, lambda now: now.passed(rows, training), judge, MOST_PASSES * training.effort, SETTLED

@@ -115,7 +115,9 @@ class Implicit(EventEstimator):
         trials = [self._choosing(leading=count)._tuned(rows, training, judge) for count in sorted(counts)]
         fitted = min(trials, key=lambda trial: trial.loss).estimator
         rank, absence, penalty = fitted.options["rank"], fitted.state.absence, fitted.state.penalty
-        training.note(f"Rank {rank}; an absent cell weighs {absence:.2g}, and the penalty is {penalty:.2g}.")
+        training.note(
+            f"Chose the rank {rank}, the penalty {penalty:.2g}, and a weight of {absence:.2g} for an empty cell."
+        )
         return fitted
 
     def _timeless(self, indices: np.ndarray) -> np.ndarray:

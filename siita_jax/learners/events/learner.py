@@ -208,19 +208,23 @@ def logistic_siita(
 
     The log odds are Σₙ bₙ + Σᵣ Πₙ eₙᵣ, and each row's offset b and factor e have a prior centred on its features.
 
-    >>> import jax
-    >>> from siita_jax import Entries
-    >>> learner = logistic_siita(rank=2)
-    >>> state = learner.init(jax.random.key(0), (20, 2))
-    >>> state, info = learner.step(state, Entries([[i, j] for i in range(20) for j in (0, 1)], [0, 1] * 20))
-    >>> learner.predict(state, [[0, 0], [0, 1]]).round().tolist()
-    [0.0, 1.0]
-
     Args:
       rank: the number of components; of one rank per mode, the largest.
       time_mode: a mode that only adjusts the components' weights, however long it is.
       effort: up to 4; it multiplies the sweeps in a pass.
       passes: how many times the first step is learned.
+
+    Returns:
+      A `Learner`, whose predictions are probabilities.
+
+    Example:
+      >>> import jax
+      >>> from siita_jax import Entries
+      >>> learner = logistic_siita(rank=2)
+      >>> state = learner.init(jax.random.key(0), (20, 2))
+      >>> state, info = learner.step(state, Entries([[i, j] for i in range(20) for j in (0, 1)], [0, 1] * 20))
+      >>> learner.predict(state, [[0, 0], [0, 1]]).round().tolist()
+      [0.0, 1.0]
     """
     return _learner(rank, time_mode, effort, passes, implicit=False)
 
@@ -243,14 +247,6 @@ def implicit_siita(
     With a `time_mode`, the score adds recent popularity, the user's repeats, and nearness to the user's latest
     items, each times one of `state.history.weights`. It is then a score for what comes next, whatever time is asked.
 
-    >>> import jax
-    >>> from siita_jax import Entries
-    >>> learner = implicit_siita(rank=2, penalty=0.1)
-    >>> state = learner.init(jax.random.key(0), (3, 3))
-    >>> state, info = learner.step(state, Entries([[0, 0], [0, 1], [1, 0], [2, 2]], [1, 1, 1, 1]))
-    >>> int(learner.predict(state, [[1, 1], [1, 2]]).argmax())
-    0
-
     Args:
       rank: the number of components; of one rank per mode, the largest.
       absence: the weight of a cell as a zero.
@@ -261,6 +257,18 @@ def implicit_siita(
       leading: how many of the longest modes have factors of their own. The others only adjust the components' weights.
       memory: the most (user, item) pairs that the history keeps. With 0 it keeps only the items' popularity.
       pair: the modes of the users and of the items; by default the first two that are not the time.
+
+    Returns:
+      A `Learner`, whose predictions are scores to rank by.
+
+    Example:
+      >>> import jax
+      >>> from siita_jax import Entries
+      >>> learner = implicit_siita(rank=2, penalty=0.1)
+      >>> state = learner.init(jax.random.key(0), (3, 3))
+      >>> state, info = learner.step(state, Entries([[0, 0], [0, 1], [1, 0], [2, 2]], [1, 1, 1, 1]))
+      >>> int(learner.predict(state, [[1, 1], [1, 2]]).argmax())
+      0
     """
     for name, value in (("absence", absence), ("penalty", penalty)):
         require(lambda number: number > 0, value, name, "positive")

@@ -139,16 +139,6 @@ def gradient_learner(
 
     It minimises Σ weight·loss(model(params, indices, side), value) + penalty(params, side).
 
-    >>> from siita_jax import Entries
-    >>> def init_params(key, shape, side):
-    ...     return [jnp.zeros(rows) for rows in shape]
-    >>> def offsets(params, indices, side):
-    ...     return params[0][indices[:, 0]] + params[1][indices[:, 1]]
-    >>> learner = gradient_learner(init_params, offsets, optax.sgd(0.25))
-    >>> state, info = learner.step(learner.init(jax.random.key(0), (2, 2)), Entries([[0, 0]], [4.0]))
-    >>> round(float(learner.predict(state, [[0, 1]])[0]))
-    2
-
     Args:
       init_params: from a key, the shape and the side matrices to any pytree, such as a flax or equinox module. `grow`
         calls it again for a larger shape, and keeps the leading corner of each array.
@@ -159,5 +149,19 @@ def gradient_learner(
         elementwise `loss(scores, values)` and `mean(scores)`. `predict` gives the mean.
       penalty: added to each step's loss.
       project: applied to the start and after every inner step.
+
+    Returns:
+      A `Learner`, whose state has your parameters in `params`.
+
+    Example:
+      >>> from siita_jax import Entries
+      >>> def init_params(key, shape, side):
+      ...     return [jnp.zeros(rows) for rows in shape]
+      >>> def offsets(params, indices, side):
+      ...     return params[0][indices[:, 0]] + params[1][indices[:, 1]]
+      >>> learner = gradient_learner(init_params, offsets, optax.sgd(0.25))
+      >>> state, info = learner.step(learner.init(jax.random.key(0), (2, 2)), Entries([[0, 0]], [4.0]))
+      >>> round(float(learner.predict(state, [[0, 1]])[0]))
+      2
     """
     return learner_of(Method(init_params, model, optimizer, inner_steps, likelihood_of(likelihood), penalty, project))

@@ -23,6 +23,9 @@ def laplacian_penalty(links: Any, rows: int | Callable[[Any, Side], Array], weig
       links: a square matrix of weights, dense or sparse. A link that is given one way holds both ways.
       rows: for SIITA, the number of the mode whose embeddings are E; or any function from (params, side) to E.
       weight: of the penalty in each step's loss.
+
+    Returns:
+      A function of (params, side), to pass as the `penalty` of `siita` or `gradient_learner`.
     """
     require(lambda w: w >= 0, weight, "weight", "zero or more")
     pairs = scipy.sparse.triu(links := checked_links(links), 1, "coo")

@@ -37,7 +37,17 @@ def _checked(params: Params, side: SideInput) -> tuple[Layout, Side]:
 
 
 def predict(params: Params, indices: Any, side: SideInput = None, *, likelihood: Any = "gaussian") -> Array:
-    """The values of G ×₁ A₁U₁ … ×ₙ AₙUₙ at `indices`, (n, order). A mode without a side matrix has A = I."""
+    """The values of G ×₁ A₁U₁ … ×ₙ AₙUₙ at `indices`, (n, order). A mode without a side matrix has A = I.
+
+    Args:
+      params: the core G and the factors U.
+      indices: the cells, with a row for each and a column for each mode.
+      side: None, or a list with a side matrix or None for each mode.
+      likelihood: as in `gradient_learner`. The prediction is its mean.
+
+    Returns:
+      A prediction for each of the n cells.
+    """
     layout, matrices = _checked(params, side)
     with jax.default_matmul_precision(tuning().precision):
         return likelihood_of(likelihood).mean(algorithm.model(params, checked_indices(indices, layout), matrices))
@@ -54,9 +64,21 @@ def loss(
 ) -> Array:
     """½‖P_Ω(X − G ×₁ A₁U₁ … ×ₙ AₙUₙ)‖² + λ_g‖G‖² + Σ λₙ‖Uₙ‖². `jax.grad` of it gives the paper's gradients.
 
-    >>> params = Params(core=np.ones((1, 1)), factors=(np.array([[1.0], [2.0]]), np.array([[3.0]])))
-    >>> float(loss(params, Entries([[1, 0]], [4.0]), l2_core=0.5))
-    2.5
+    Args:
+      params: the core G and the factors U.
+      entries: the observed cells Ω, with their values X.
+      side: None, or a list with a side matrix or None for each mode.
+      l2_factors: λₙ, one for all modes or one per mode.
+      l2_core: λ_g.
+      likelihood: another loss in place of the squares, as in `gradient_learner`.
+
+    Returns:
+      The loss, as a scalar.
+
+    Example:
+      >>> params = Params(core=np.ones((1, 1)), factors=(np.array([[1.0], [2.0]]), np.array([[3.0]])))
+      >>> float(loss(params, Entries([[1, 0]], [4.0]), l2_core=0.5))
+      2.5
     """
     layout, matrices = _checked(params, side)
     indices, values, weights = checked_entries(entries, layout)

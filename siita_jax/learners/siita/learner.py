@@ -122,12 +122,6 @@ def siita(
 
     It minimises ½‖P_Ω(X − G ×₁ A₁U₁ … ×ₙ AₙUₙ)‖² + λ_g‖G‖² + Σ λₙ‖Uₙ‖², all blocks moving together.
 
-    >>> import jax
-    >>> learner = siita(rank=(3, 3, 2), optimizer=optax.sgd(1e-3), l2_factors=0.1)
-    >>> state = learner.init(jax.random.key(0), (50, 40, 7))
-    >>> state.params.core.shape
-    (3, 3, 2)
-
     Args:
       rank: one for all modes, or one per mode.
       optimizer: any optax optimizer; `optax.sgd` is the paper's. By default, Adam with each parameter's
@@ -145,6 +139,16 @@ def siita(
         the default step are those of the scores.
       penalty: a function of (params, side) that is added to each step's loss, such as a `laplacian_penalty`.
       core: "tucker"; or "cp", for a fixed diagonal core, which is kept as a vector.
+
+    Returns:
+      A `Learner`, whose state has the core and the factors in `params`.
+
+    Example:
+      >>> import jax
+      >>> learner = siita(rank=(3, 3, 2), optimizer=optax.sgd(1e-3), l2_factors=0.1)
+      >>> state = learner.init(jax.random.key(0), (50, 40, 7))
+      >>> state.params.core.shape
+      (3, 3, 2)
     """
     start = start or ("scaled" if optimizer is None else "unit")
     require(lambda name: str(name) in get_args(Start), start, "start", "scaled, unit or uniform")
@@ -186,9 +190,19 @@ def nn_siita(
     project: Projection | None = None,
     **options: Any,
 ) -> Learner:
-    """`siita` with the core and factors projected onto the non-negative values after every inner step.
+    """NN-SIITA: `siita`, with the core and the factors kept non-negative after every inner step.
 
-    A `project` of your own is applied first, so the result is never negative.
+    Args:
+      rank: one for all modes, or one per mode.
+      optimizer: any optax optimizer. The default is that of `siita`.
+      inner_steps: K, the optimizer steps per time step.
+      l2_factors: λₙ, one for all modes or one per mode.
+      l2_core: λ_g.
+      project: a projection of your own. It is applied first, so the result is never negative.
+      options: the other arguments of `siita`.
+
+    Returns:
+      A `Learner`, whose state has the core and the factors in `params`.
     """
 
     def both(params: Params) -> Params:

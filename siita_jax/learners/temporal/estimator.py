@@ -102,7 +102,7 @@ class Temporal(SeriesEstimator):
         """With the choices that need no judge, and a state that has learned nothing."""
         coding, cycles = Coding.of(self.axes, rows), self.axes.cycles
         if coding.days and coding.days != self.choices.coding.days:
-            training.note(f"Days with effects of their own: {', '.join(coding.days)}.")
+            training.note(f"These days differ from others, and get effects of their own: {', '.join(coding.days)}.")
         series = int(self.axes.series_of(rows.indices).max()) + 1
         own_cycles = profiles_that_fit(cycles_of(cycles), series, _PROFILE_CELLS_PER_READING * rows.size)
         may_drift = bool(series * min(cycles, default=0) <= rows.size)

@@ -138,14 +138,6 @@ def temporal_siita(
     share x, which has seasons and moves as a Gaussian chain. A series' prior comes from its ids and their features.
     The first 32 features of the time mode are covariates, with an effect for each series.
 
-    >>> import jax
-    >>> from siita_jax import Entries
-    >>> learner = temporal_siita(periods=(2,))
-    >>> state = learner.init(jax.random.key(0), (1, 42))
-    >>> state, info = learner.step(state, Entries([[0, t] for t in range(40)], [1.0, 5.0] * 20))
-    >>> learner.predict(state, [[0, 40], [0, 41]]).round().tolist()
-    [1.0, 5.0]
-
     Args:
       periods: in steps, such as (24, 168) for hours.
       rank: the most shared components; of one rank per mode, the largest.
@@ -153,6 +145,18 @@ def temporal_siita(
       forgetting: the weight that a series' evidence keeps from one step of time to the next.
       time_mode: the mode that counts steps.
       effort: up to 4; below 1 is quicker and less accurate.
+
+    Returns:
+      A `Learner` with `predict_std` and `sample`.
+
+    Example:
+      >>> import jax
+      >>> from siita_jax import Entries
+      >>> learner = temporal_siita(periods=(2,))
+      >>> state = learner.init(jax.random.key(0), (1, 42))
+      >>> state, info = learner.step(state, Entries([[0, t] for t in range(40)], [1.0, 5.0] * 20))
+      >>> learner.predict(state, [[0, 40], [0, 41]]).round().tolist()
+      [1.0, 5.0]
     """
     check_effort(effort)
     require(lambda weight: 0 < weight <= 1, forgetting, "forgetting", "above 0 and at most 1")

@@ -97,7 +97,10 @@ class Followed(Wrapper):
         model = model.replace(stack=Stack()) if had_filter else model
         pair = pairs.found(model.schema, given.indices) if _may_follow(model, given) else model.schema.pair
         if pair != model.schema.pair:
-            log.info('"%s" and "%s" hold the same ids, and share them.', *(model.schema.modes[n].name for n in pair))
+            log.info(
+                '"%s" and "%s" hold the same ids, so each id is learned from both columns.',
+                *(model.schema.modes[n].name for n in pair),
+            )
             model = model.grown(dataclasses.replace(model.schema, pair=pair))
         model = model.with_estimator(axes=model.axes._replace(symmetry=0))
         if not (_may_follow(model, given) and (had_filter or pair)):

@@ -50,7 +50,9 @@ class Replayed(Wrapper):
             return model
         if memory.limit and not memory.retired:
             log.info(
-                "The entries have passed the memory of %s, so they will not all be learned again.", f"{memory.limit:,}"
+                "The memory of %s entries is full. Older entries stay learned, but can no longer be corrected. To keep "
+                "more, fit with a larger --memory.",
+                f"{memory.limit:,}",
             )
         if not (memory.limit or model.is_of_series):
             return model.with_memory(rows=None, retired=memory.retired + rows.size)

@@ -89,5 +89,5 @@ def forget_cells(contents: Contents, source: Any, reading: Reading) -> Contents:
     say_what_stays(contents, int(((first < 0) & (cells >= 0).all(1)).sum()))
     if contents.remembered is None or not is_gone.any():
         raise InputError(f"The model remembers no entry of the cells in {table.name}, so it is unchanged.")
-    log.info("Removed %s entries; %s of the rows named none.", f"{is_gone.sum():,}", f"{(first < 0).sum():,}")
+    log.info("Removed %s entries; %s of the rows matched no entry.", f"{is_gone.sum():,}", f"{(first < 0).sum():,}")
     return replaced(contents, is_gone, contents.remembered.only(slice(0)), first[:0], None)

@@ -31,10 +31,10 @@ def _kriging(placement: Placement, side: SideTable) -> str:
 
 def _worth(placement: Placement, side: SideTable) -> str:
     if placement.worth < _WORTHLESS:
-        return "worth on held-out ids: no more than the average id"
+        return "on held-out ids, these features do no better than the average id"
     leading = max(placement.weights, key=placement.weights.__getitem__)
     how = {KRIGING: _kriging(placement, side), MODEL: "the learner's prior"}.get(leading, leading)
-    return f"worth on held-out ids: an error {placement.worth:.1%} below the average id's, mostly by {how}"
+    return f"on held-out ids, these features lower the error by {placement.worth:.1%}, mostly through {how}"
 
 
 def _of_pair(contents: Contents) -> list[str]:

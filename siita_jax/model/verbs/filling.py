@@ -121,22 +121,36 @@ def fill(
     reading: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Any:
-    """`table` with its blank values filled, and every given cell as it was.
+    """Fill the blank values of a table or a tensor. Every given cell stays as it was.
 
-    Without `modes` and `value` the table is wide: a column or a pandas index of times, and a column for each
-    series; or one of names, and a column for each measure. A pandas frame or series comes back as one, a matrix as a
-    matrix, and any other table as a polars frame. A tensor comes back in its own type; with an `interval`, as
-    `(filled, low, high)`.
+    Without `modes` and `value`, the table is wide. It then has a column or a pandas index of times, and a column for
+    each series. It may also have a column of names, and one for each measure.
 
     Args:
+      table: a table or a tensor, in any form that `Model.fit` takes.
+      modes: the id columns of a long table.
+      value: its column of values.
+      side: a side table for each of some modes, by the mode's name.
+      covariates: columns that vary by row, such as a price.
       add_times: add a row for each time that is absent between the first and the last, and sort by time.
       max_gap: leave a gap wholly empty if it spans more of the table's times than this.
-      mark: add a column `filled` that says which cells were; in a wide table, `NAME_filled`.
-      interval: a share such as 0.9, to add `low` and `high`; in a wide table, `NAME_low` and `NAME_high`.
+      mark: add a column `filled` that marks the filled cells. A wide table gets a `NAME_filled` for each series.
+      interval: a share such as 0.9, to add `low` and `high`. A wide table gets `NAME_low` and `NAME_high`.
       check: log how good the filling is likely to be.
-      plot: a picture to draw, of some series with their readings, fills and bands.
-      out: a file to write the table to instead.
-      options: as for `Model.fit`, such as `bounds` and `holidays`.
+      plot: a .png file in which to draw some series, with their readings, fills and bands.
+      out: a file to write the table to, in place of returning it.
+      seed: of every random choice.
+      reading: as for `Model.fit`.
+      options: other arguments of `Model.fit`, such as `bounds` and `holidays`.
+
+    Returns:
+      The filled table. A pandas frame or series comes back as one, a matrix as a matrix, and any other table as a
+      polars frame. A tensor comes back in its own type, or with an `interval` as `(filled, low, high)`.
+
+    Example:
+      >>> table = {"step": range(40), "level": [None if n == 20 else 2.0 * n for n in range(40)]}
+      >>> round(fill(table, ["step:step"], "level")["level"][20])
+      40
     """
     given: dict[str, Any] = options | {
         "add_times": add_times,

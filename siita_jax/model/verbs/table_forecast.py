@@ -31,15 +31,29 @@ def forecast(
     reading: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Any:
-    """A row for each series of `table` and each of the next `horizon` periods, with `prediction` and `std`.
+    """Fit a table of series, and forecast each of them.
 
-    Without `modes` and `value` the table is wide: a column or a pandas index of times, and a column for each series.
+    Without `modes` and `value`, the table is wide: a column or a pandas index of times, and a column for each series.
 
     Args:
+      table: in any form that `Model.fit` takes.
+      horizon: how many periods to forecast.
+      modes: the id columns of a long table. One of them must be a time.
+      value: its column of values.
+      side: a side table for each of some modes, by the mode's name.
       covariates: columns such as a price. The table then needs rows for the coming periods, with blank values.
       interval: a share such as 0.9, to add `low` and `high`.
-      plot: a picture to draw, of some series with their readings, forecasts and bands.
-      options: as for `Model.fit`, such as `bounds` and `holidays`.
+      plot: a .png file in which to draw some series, with their readings, forecasts and bands.
+      reading: as for `Model.fit`.
+      options: other arguments of `Model.fit`, such as `bounds` and `holidays`.
+
+    Returns:
+      A frame with a row for each series and each of the next periods, with `prediction` and `std`.
+
+    Example:
+      >>> table = {"step": range(40), "level": [1.0, 5.0] * 20}
+      >>> forecast(table, 2, ["step:step"], "level", periods=2)["prediction"].round().to_list()
+      [1.0, 5.0]
     """
     check_horizon(horizon)
     check_interval(None, interval)

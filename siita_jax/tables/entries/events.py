@@ -80,11 +80,9 @@ class Events:
         self.digest = self._renumber(schema.shape, arrivals)
         self.repeats = self._count_repeats()
         self._warn_of_far_times()
-        log.info(
-            "%s: %s entries; %s rows with a blank value skipped; %s repeats of a cell kept as observations.",
-            self.name,
-            *(f"{count:,}" for count in (self.count, self.blanks, self.repeats)),
-        )
+        blanks = f" Skipped {self.blanks:,} rows with a blank value." * bool(self.blanks)
+        repeats = f" {self.repeats:,} of the entries repeat a cell, and all of them count." * bool(self.repeats)
+        log.info("%s: read %s entries.%s%s", self.name, f"{self.count:,}", blanks, repeats)
 
     def _path(self, piece: int, part: str = "rows") -> Path:
         return self._scratch / f"{piece}.{part}.npy"

@@ -51,7 +51,10 @@ def usual_modes(tensor: Tensor) -> list[str]:
     if not tensor.dims:
         names = [str(n + 1) if tensor.first else f"mode{n}" for n in range(len(tensor.shape))]
         if (axis := smooth_axis(tensor)) is not None:
-            log.info('Neighbours along "%s" are alike, so it is taken as a mode of numbers.', names[axis])
+            log.info(
+                'Neighbours along "%s" are alike, so it is taken as a mode of numbers. To avoid that, pass --modes.',
+                names[axis],
+            )
         return [name + f":{NUMBER}" * (n == axis) for n, name in enumerate(names)]
     dims = list(zip(tensor.dims, tensor.labels))
     dated = [dim for dim, labels in dims if labels is not None and labels.dtype in (pl.Date, pl.Datetime)]

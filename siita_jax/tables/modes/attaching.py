@@ -66,6 +66,11 @@ def with_sides(
         if mode.side is None:
             log.info('Features of "%s":\n  %s', mode.name, "\n  ".join(side.describe()))
         if lacking := int((positions(side.ids, mode.ids) < 0).sum()):
-            log.info('%s of %s ids of "%s" have no features.', f"{lacking:,}", f"{len(mode.ids):,}", mode.name)
+            log.info(
+                '%s of %s ids of "%s" have no row in the side table, so only their entries describe them.',
+                f"{lacking:,}",
+                f"{len(mode.ids):,}",
+                mode.name,
+            )
         schema = schema.with_mode(number, side=side)
     return schema

@@ -113,7 +113,11 @@ def guess_kind(column: Column) -> str | None:
         if (mostly and name_like) or (numeric | numbers.str.contains(_FAILED_NUMBER)).all():
             return "number"
         if mostly:
-            log.info('Column "%s" is mostly numbers, but holds "%s".', column.name, numbers.filter(~numeric)[0])
+            log.info(
+                'Column "%s" is taken as categories: it is mostly numbers, but holds "%s".',
+                column.name,
+                numbers.filter(~numeric)[0],
+            )
     return "category" if not name_like else "words" if words.is_free_text(text) else "name"
 
 

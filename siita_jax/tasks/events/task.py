@@ -38,7 +38,7 @@ class EventTask(Task):
     def surveyed(self, rows: Observations, periods: Sequence[float] | None = None) -> Axes:
         roles = roles_of(self.schema, self.axes, rows)
         if roles != self.axes.roles and None in self.schema.roles:
-            log.info("Roles: %s. To name others, pass --users and --items.", self._in_words(roles))
+            log.info("Guessed that %s. If that is wrong, pass --users and --items.", self._in_words(roles))
         return self.axes._replace(roles=roles)
 
     def described(self, estimator: Estimator) -> list[str]:

@@ -89,7 +89,7 @@ class SeriesTask(Task):
                 keys[order], rows.values[order].clip(-1e15, 1e15), time.seconds, time.is_calendar
             )
         if tuple(periods) != self.axes.cycles:
-            log.info("Periods, in steps: %s.", self._in_words(tuple(periods)))
+            log.info("Found these periods, in steps: %s.", self._in_words(tuple(periods)))
         return self.axes._replace(cycles=tuple(periods))
 
     def described(self, estimator: Estimator) -> list[str]:
