@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint experiments benchmarks
+.PHONY: run test lint docs notebooks experiments benchmarks
 
 run: $(VENV)/.has-core
 	$(BIN)/siita evaluate
@@ -14,6 +14,13 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+
+notebooks: $(VENV)/.has-test
+	$(BIN)/jupyter execute --inplace --NotebookClient.record_timing=False docs/*.ipynb
+	rm -rf docs/results
 
 experiments: $(VENV)/.has-core
 	$(BIN)/python launch.py --experiment=all

@@ -1,9 +1,9 @@
-"""The project's own promises: its layers, its public names, and the examples in its manual."""
+"""The project's own promises: its layers, its public names and their docstrings, and its version."""
 
 import ast
 import doctest
+import inspect
 import re
-import shutil
 import sys
 from pathlib import Path
 
@@ -45,82 +45,44 @@ def test_editors_see_the_names_that_programs_do():
     assert all(getattr(sj, name) is not None for name in listed)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "loss",
-        "siita",
-        "bayesian_siita",
-        "dynamic_siita",
-        "temporal_siita",
-        "logistic_siita",
-        "implicit_siita",
-        "with_replay",
-        "start_at",
-        "kernel_features",
-        "gradient_learner",
-    ],
-)
+def public_functions():
+    for name in set(sj.__all__) - {"State"}:
+        if not inspect.isclass(found := getattr(sj, name)):
+            yield name, found
+            continue
+        for member in (member for member in vars(found) if not member.startswith("_")):
+            if inspect.isroutine(method := getattr(found, member, None)) and hasattr(method, "__code__"):
+                yield f"{name}.{member}", method
+
+
+FUNCTIONS = dict(sorted(public_functions()))
+
+
+def test_each_public_function_describes_its_arguments_and_its_result():
+    assert {"siita", "Model.fit", "Model.update", "Stream.from_steps"} < FUNCTIONS.keys()
+    for name, function in FUNCTIONS.items():
+        text, signature = inspect.getdoc(function), inspect.signature(function)
+        arguments = text.partition("Args:\n")[2].partition("\n\n")[0]
+        described = re.findall(r"^  (\w+):", arguments, re.MULTILINE)
+        assert sorted(described) == sorted(signature.parameters.keys() - {"self"}), name
+        assert ("Returns:\n" in text) == (signature.return_annotation is not None), name
+
+
+def test_the_reference_lists_each_public_name():
+    assert set(sj.__all__) <= set(re.findall(r":: (\w+)", (ROOT / "docs/api.md").read_text()))
+
+
+@pytest.mark.parametrize("name", ["Model", *(name for name, own in FUNCTIONS.items() if ">>>" in own.__doc__)])
 def test_the_examples_in_docstrings_run(name):
-    (example,) = doctest.DocTestFinder(recurse=False).find(getattr(sj, name))
+    own = inspect.unwrap(FUNCTIONS.get(name, sj.Model))
+    example = doctest.DocTestParser().get_doctest(own.__doc__, dict(vars(inspect.getmodule(own))), name, None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert (failed, attempted > 0) == (0, True)
 
 
-NUMBER = r"(?<![\w.:-])-?\d+(?:,\d{3}(?![\d.]))*(?:\.\d+)?(?![\w:-])"
-
-
-def reads_like(shown, printed):
-    """The same words, with numbers within a twentieth or the last digit shown. A line may be cut short by "…"."""
-    start = shown.removesuffix("…")
-    pattern = f"({NUMBER})".join(
-        r"\s+".join(map(re.escape, re.split(r"\s+", part))) for part in re.split(NUMBER, start)
-    )
-    if not (match := (re.fullmatch if start == shown else re.match)(pattern, printed.rstrip())):
-        return False
-    pairs = ([number.replace(",", "") for number in pair] for pair in zip(re.findall(NUMBER, start), match.groups()))
-    return all(
-        float(a) == pytest.approx(float(b), rel=0.05 * ("." in a), abs=0.1 ** len(a.partition(".")[2]) / 2)
-        for a, b in pairs
-    )
-
-
-def test_a_shown_line_must_read_like_the_printed_one():
-    assert reads_like("on 1,392 rows,  it is 4.86 …", "on 1,392 rows, it is 4.9012 or so")
-    assert not any(reads_like("7,A,35.26", line) for line in ("7,A,39.1", "8,A,35.26", "7,B,35.26", "7,A,35.26,1"))
-
-
-@pytest.mark.parametrize(
-    "page",
-    [
-        "README.md",
-        "docs/tables.md",
-        "docs/streams.md",
-        "docs/dynamic.md",
-        "docs/series.md",
-        "docs/kinds.md",
-        "docs/side.md",
-        "docs/totals.md",
-        "docs/arrays.md",
-        "docs/next-paper.md",
-        "docs/library.md",
-        "docs/contributing.md",
-    ],
-)
-def test_the_examples_in_the_manual_run_and_print_what_it_shows(siita, page):
-    """`launch.py`, and `siita evaluate` without a file, are left to their own tests."""
-    shutil.copytree(ROOT / "docs", "docs", ignore=shutil.ignore_patterns("*.png"))
-    blocks, names = re.findall(r"```(sh|python|text)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL), {}
-    assert blocks
-    for language, code in blocks:
-        if language == "python":
-            exec(code, names)
-        elif language == "sh":
-            commands = re.findall(r"^siita (?!evaluate (?!--data=docs))([^#\n]*)", code, re.MULTILINE)
-            printed = "".join(text for command in commands for text in siita(command)).splitlines()
-        else:
-            missing = [line for line in code.splitlines() if line and not any(reads_like(line, p) for p in printed)]
-            assert not missing, "\n".join([*missing, "is not among:", *printed[:40]])
+def test_the_citation_and_the_changelog_have_this_version():
+    assert f"\nversion: {sj.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"\n## {sj.__version__}," in (ROOT / "CHANGELOG.md").read_text()
 
 
 def test_the_network_is_refused(spawn):

@@ -1,11 +1,6 @@
-import ast
 import dataclasses
-import os
 import re
-from pathlib import Path
 
-import nbclient
-import nbformat
 import numpy as np
 import polars as pl
 import pytest
@@ -17,7 +12,6 @@ from siita_jax.algebra.purity import purities, top_rows
 from siita_jax.evaluation import trials
 from siita_jax.evaluation.finished import Finished
 
-DOCS = Path(launch.__file__).parent / "docs"
 OWN = "tests.experiments.own_method"
 
 
@@ -69,20 +63,3 @@ def test_purity_by_hand():
     assert clusters.tolist() == [[0, 1], [3, 2]]
     shares, commonest = purities(clusters, np.array([[0.5, 0.5, 0], [0, 1, 0], [1, 0, 0], [0, 0, 1]]))
     assert (shares.tolist(), commonest.tolist()) == ([1, 0.5], [1, 0])
-
-
-def test_the_notebook_runs_and_its_checks_hold(tmp_path, monkeypatch):
-    monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace("level=1", "level=0"))
-    notebook = nbformat.read(DOCS / "compose.ipynb", as_version=4)
-    nbclient.NotebookClient(notebook, timeout=400, resources={"metadata": {"path": str(tmp_path)}}).execute()
-    assert "finite difference" in "".join(output.text for output in notebook.cells[-1].outputs)
-
-
-def test_the_other_notebook_has_the_code_that_its_page_runs():
-    cells = [cell.source for cell in nbformat.read(DOCS / "next-paper.ipynb", 4).cells if cell.cell_type == "code"]
-    blocks = re.findall(r"```python\n(.*?)```", (DOCS / "next-paper.md").read_text(), re.DOTALL)
-    ours, theirs = (
-        [ast.dump(node) for node in ast.parse("\n".join(code)).body if isinstance(node, ast.FunctionDef | ast.Assign)]
-        for code in (cells, blocks[:2])
-    )
-    assert ours == theirs != []

@@ -1,1 +1,1 @@
-"""Whether something happened: yes-or-no values, and implicit feedback. docs/kinds.md has the models."""
+"""Whether something happened: yes-or-no values, and implicit feedback. docs/kinds.md and docs/clicks.md say more."""

@@ -80,7 +80,7 @@ class Events:
         self.digest = self._renumber(schema.shape, arrivals)
         self.repeats = self._count_repeats()
         self._warn_of_far_times()
-        blanks = f" Skipped {self.blanks:,} rows with a blank value." * bool(self.blanks)
+        blanks = f" Skipped {self.blanks:,} blank values." * bool(self.blanks)
         repeats = f" {self.repeats:,} of the entries repeat a cell, and all of them count." * bool(self.repeats)
         log.info("%s: read %s entries.%s%s", self.name, f"{self.count:,}", blanks, repeats)
 
