@@ -19,7 +19,7 @@ docs: $(VENV)/.has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
 notebooks: $(VENV)/.has-test
-	$(BIN)/jupyter execute --inplace --NotebookClient.record_timing=False docs/*.ipynb
+	$(BIN)/jupyter execute --inplace docs/*.ipynb
 	rm -rf docs/results
 
 experiments: $(VENV)/.has-core

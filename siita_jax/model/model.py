@@ -142,7 +142,7 @@ class Model:
             those, "siita" or "nn_siita", or pass any function that returns a `Learner`.
           setting: "batch" makes passes until a validation error stops falling.
           step_rows: learn in one pass, with a step for each period and at most this many rows in a step.
-          seed: of every random choice.
+          seed: the seed of every random choice.
           reading: settles what a file leaves ambiguous, as in `{"date_order": "dmy"}`. docs/files.md lists the keys.
           devices: several JAX devices, among which the work is shared.
           checkpoint: a file from which the same call resumes if it is interrupted. `save` removes it.

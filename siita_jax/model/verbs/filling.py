@@ -139,7 +139,7 @@ def fill(
       check: log how good the filling is likely to be.
       plot: a .png file in which to draw some series, with their readings, fills and bands.
       out: a file to write the table to, in place of returning it.
-      seed: of every random choice.
+      seed: the seed of every random choice.
       reading: as for `Model.fit`.
       options: other arguments of `Model.fit`, such as `bounds` and `holidays`.
 
