@@ -109,8 +109,6 @@ class Verdict(NamedTuple):
             Placement(**own | {"priors": [(Process(*prior), share) for prior, share in own["priors"]]})
             for own in saved.get("placements", ())
         )
-        scores = tuple(
-            Score(**{name: tuple(own) if isinstance(own, list) else own for name, own in score.items()})
-            for score in saved["scores"]
-        )
+        scores = tuple(Score(**score) for score in saved["scores"])
+        scores = tuple(own._replace(likely=own.likely and (own.likely[0], own.likely[1])) for own in scores)
         return cls(saved["rows"], scores, blend, ridge, placements, saved.get("relative_error"))

@@ -96,7 +96,8 @@ def _blackouts(keys: np.ndarray, times: np.ndarray, series: np.ndarray) -> tuple
         return None
     ids, chance = keys[starts_series(keys), :-1], missed.sum() / (missed.sum() + len(keys))
     choices = [[], *([column] for column in range(ids.shape[1]) if ids.shape[1] > 1)]
-    blocks, shares = [], []
+    blocks: list[np.ndarray] = []
+    shares: list[float] = []
     for columns in choices:
         blocks.append(groups(np.column_stack([keys[:, columns], times])))
         group = groups(ids[:, columns] if columns else 0 * ids)
