@@ -29,7 +29,7 @@ def _losses(setting: str, results: dict[Cell, dict[str, Result]], baselines: Seq
         for failure, cells in found.items()
     ]
     if not lines:
-        return "No published figure and no tuned baseline beats `siita` or `bayesian` in any cell."
+        return "No published figure and no tuned baseline beats `siita` or `bayesian` in any case."
     return "Where we lose (data, missing, rank):\n\n" + "\n".join(lines)
 
 

@@ -55,12 +55,12 @@ def run(names: Sequence[str], flags: FlagValues) -> None:
 This report reruns the experiments of Nimishakavi, Mishra, Gupta and Talukdar (2018), beside their published figures.
 
 - Each figure is the test RMSE, averaged over the time steps and over {grid.splits} splits with seed {grid.seed}.
-- A *cell* is one data set, share of missing entries and rank.
-- In each cell, SIITA and each baseline try six settings. The one with the lowest validation error runs on every split.
-- `bayesian` runs with its defaults, whatever the cell's rank.
+- A *case* is one data set, share of missing entries and rank.
+- In each case, SIITA and each baseline try six settings. The one with the lowest validation error runs on every split.
+- `bayesian` runs with its defaults, whatever the rank of the case.
 - All methods are offered the paper's side information.
 - `post` is newer than the paper. As published it has no offsets, so it does badly where rows have few entries.
-- Times are for learning alone, after compiling. Each is from a single run, so ratios near 1 are ties.
+- Times are for learning alone with the picked setting, after compiling. Each is one run, so ratios near 1 are ties.
 
 The first table counts the cases in which each of the paper's claims held."""
     command = f"python launch.py --experiment={','.join(flags.experiment or ['all'])} --splits={grid.splits}"
