@@ -228,7 +228,7 @@ def test_an_unused_number_is_a_question_and_a_column_of_ones_a_note(caplog):
         sj.Model.fit(table(NOISY), MODES)
     with caplog.at_level(logging.INFO, "siita_jax"):
         model = sj.Model.fit(CLICKS.with_columns(y=1), MODES, "y", GROUPS)
-    assert "implicit: every value is 1" in caplog.text
+    assert "implicit, because every value is 1" in caplog.text
     assert own_share(model, np.arange(120)) == 1
 
 
