@@ -59,8 +59,10 @@ This report reruns the experiments of Nimishakavi, Mishra, Gupta and Talukdar (2
 - In each case, SIITA and each baseline try six settings. The one with the lowest validation error runs on every split.
 - `bayesian` runs with its defaults, whatever the rank of the case.
 - All methods are offered the paper's side information.
+- In the batch setting, a curve's last point is the model that is kept. It goes on from the best pass.
 - `post` is newer than the paper. As published it has no offsets, so it does badly where rows have few entries.
 - Times are for learning alone with the picked setting, after compiling. Each is one run, so ratios near 1 are ties.
+- The plots of time leave out a step that was too quick to measure.
 
 The first table counts the cases in which each of the paper's claims held."""
     command = f"python launch.py --experiment={','.join(flags.experiment or ['all'])} --splits={grid.splits}"

@@ -42,7 +42,7 @@ _PANELS = {
 _FORECASTERS = tuple((name, functools.partial(forecasters.forecast, method=name)) for name in ("AutoETS", "AutoTheta"))
 _NOTE = """\
 The board scores the default on a wide range of tables. Each row is `Model.fit` with no setting but the columns, on
-one split. [data.md](../data.md) describes the tables and their test rows. Where it names none, a random fifth is held
+one split. [A page](../data.md) describes the tables and their test rows. Where it names none, a random fifth is held
 out. Chicago and etth1 are forecast 28 days and 24 hours at a time, with an update after each forecast.
 
 The default's constants are the same for all tables. Most were chosen on validation parts of these tables. We also

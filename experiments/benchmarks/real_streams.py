@@ -23,7 +23,7 @@ _PEERS = {"Elo": stream_peers.elo, "river": stream_peers.river, "kickscore": str
 _STEP, _SMALL_UPDATE, _ROUNDS = 256, 10, 7
 _NOTE = """\
 `Model.fit` gets the first part of each table, with no setting but the columns. [A backtest](../streams.md#backtest)
-then predicts each later period before the model learns it. [data.md](../data.md) describes the tables.
+then predicts each later period before the model learns it. [A page](../data.md) describes the tables.
 
 - "Covers" is the share of the values that lay inside their 90% intervals.
 - "Simple" is the best of the simple answers that a backtest scores.
