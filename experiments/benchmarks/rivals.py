@@ -1,5 +1,6 @@
 """The board's naive answers and peers. Each maps a task to its test predictions or, for clicks, its top tens."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -89,8 +90,10 @@ def _problem(task: Task) -> tuple[peer_methods.Problem, np.ndarray]:
     return peer_methods.Problem(list(map(len, ids)), indices[:count], values, side), indices[count:]
 
 
-def _squared_error(trial: Task, predictions: np.ndarray) -> float:
-    return float(np.mean((predictions - trial.test[str(trial.value)].to_numpy()) ** 2))
+def _tuned(task: Task, trial: Task, predicted: Callable[[Task, Any], np.ndarray], grid: Sequence[Any]) -> np.ndarray:
+    """The test predictions of the setting with the least squared error on the `trial`."""
+    truth = trial.test[str(trial.value)].to_numpy()
+    return predicted(task, min(grid, key=lambda setting: np.mean((predicted(trial, setting) - truth) ** 2)))
 
 
 def factorisation_machine(task: Task, scale: float = 1) -> np.ndarray:
@@ -100,32 +103,28 @@ def factorisation_machine(task: Task, scale: float = 1) -> np.ndarray:
     return predict(fit(), cells)
 
 
-def _tuned(task: Task, method: Callable[..., peer_methods.Contender], grid: Sequence[Any]) -> np.ndarray:
-    def predicted(task: Task, settings: Any) -> np.ndarray:
-        problem, cells = _problem(task)
-        fit, predict = method(problem, *settings)
-        return np.asarray(predict(fit(), cells))
-
-    trial = validation(task)
-    return predicted(task, min(grid, key=lambda settings: _squared_error(trial, predicted(trial, settings))))
+def _by_peer(method: Callable[..., peer_methods.Contender], task: Task, settings: Sequence[Any]) -> np.ndarray:
+    problem, cells = _problem(task)
+    fit, predict = method(problem, *settings)
+    return np.asarray(predict(fit(), cells))
 
 
 def funk_svd(task: Task) -> np.ndarray:
-    return _tuned(task, peer_methods.surprise, [(100, 0.005, 0.02), (50, 0.01, 0.05), (50, 0.015, 0.1)])
+    grid = [(100, 0.005, 0.02), (50, 0.01, 0.05), (50, 0.015, 0.1)]
+    return _tuned(task, validation(task), functools.partial(_by_peer, peer_methods.surprise), grid)
 
 
 def collective_als(task: Task) -> np.ndarray:
     sides = (False, True) if task.options.get("side") else (False,)
-    return _tuned(task, peer_methods.cmfrec, [(*own, side) for own in ((10, 12.0), (40, 15.0)) for side in sides])
+    grid = [(*own, side) for own in ((10, 12.0), (40, 15.0)) for side in sides]
+    return _tuned(task, validation(task), functools.partial(_by_peer, peer_methods.cmfrec), grid)
 
 
 def machine_for_new_ids(task: Task) -> np.ndarray:
     """Its sampler overfits few rows of large features, so their scale is chosen on ids that are held out."""
     held = pl.nth(0).is_in(task.train[:, 0].unique().sort()[::5].implode())
     trial = task._replace(train=task.train.filter(~held), test=task.train.filter(held))
-    return factorisation_machine(
-        task, min(_SCALES, key=lambda s: _squared_error(trial, factorisation_machine(trial, s)))
-    )
+    return _tuned(task, trial, factorisation_machine, _SCALES)
 
 
 def plain_cp(task: Task, ranks: tuple[int, ...], iterations: int = 100) -> np.ndarray:
@@ -140,5 +139,4 @@ def plain_cp(task: Task, ranks: tuple[int, ...], iterations: int = 100) -> np.nd
         )
         return tensorly.cp_to_tensor(parts)[*cells.T]
 
-    trial = validation(task)
-    return predicted(task, min(ranks, key=lambda rank: _squared_error(trial, predicted(trial, rank))))
+    return _tuned(task, validation(task), predicted, ranks)
